@@ -1,0 +1,150 @@
+"""One factorisation of the mixed-model equations, and what follows from it."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from bayesmix.arrays import Floats
+from bayesmix.linalg import sweeps
+from bayesmix.linalg.structure import Gram, Structure, as_columns
+
+
+class Coefficients(NamedTuple):
+    """A solution of the equations."""
+
+    fixed: Floats
+    effects: Floats
+    dual: Floats  # G^-1 times the effects, which stays finite when G is singular
+
+
+class _SelectedInverse(NamedTuple):
+    panels: Floats
+    tail: Floats
+    logdet_gradient: Floats
+
+
+class System:
+    """The matrix [[Z'WZ + G^-1, Z'WX], [X'WZ, X'WX]], factored with the effects first.
+
+    Methods with ``joint`` cover the whole matrix when it is true, and only the effects' block otherwise.
+    `numpy.linalg.LinAlgError` means that the matrix is not positive definite.
+    """
+
+    def __init__(self, structure: Structure, gram: Gram, covariance: Floats) -> None:
+        self.structure, self.gram, self.covariance = structure, gram, covariance
+        pattern = structure.pattern
+        self._panels, tail = gram.panels.copy(), gram.tail.copy()
+        self._gain, self._pivot = np.empty((2, structure.n_sparse, structure.widest))
+        self._logdet = sweeps.eliminate(pattern, covariance, self._panels, tail, self._gain, self._pivot)
+        if structure.n_tail:
+            n_nodes = len(pattern.row_start) - 1
+            self._tail_nodes = pattern.first[n_nodes:], pattern.corner[n_nodes:]
+            self._factor_tail(tail)
+        if not np.isfinite(self._logdet):
+            raise np.linalg.LinAlgError("The random effects' precision is not positive definite.")
+
+    def _factor_tail(self, lower: Floats) -> None:
+        size = len(lower)
+        self._tail = lower + lower.T
+        self._tail.flat[:: size + 1] /= 2
+        product = self._multiply_tail(self._tail)
+        product.flat[:: size + 1] += 1
+        # The transpose, I + SG, is in LAPACK's layout, and is the matrix that the dual solves.
+        self._lu, self._swaps, _ = lapack.dgetrf(product.T, overwrite_a=True)
+        diagonal = self._lu.diagonal()
+        sign_changes = np.count_nonzero(diagonal < 0) + np.count_nonzero(self._swaps != np.arange(size))
+        self._logdet += np.nan if sign_changes % 2 or not diagonal.all() else np.log(np.abs(diagonal)).sum()
+
+    def _multiply_tail(self, columns: Floats) -> Floats:
+        return sweeps.multiply_levels(*self._tail_nodes, self.covariance, as_columns(columns))
+
+    def _solve_effects(self, right: Floats) -> tuple[Floats, Floats]:
+        pattern, split = self.structure.pattern, self.structure.n_sparse
+        effects = as_columns(right).copy()
+        dual = np.empty_like(effects)
+        sweeps.substitute_forward(pattern, self._panels, self._pivot, effects)
+        if self.structure.n_tail and effects.size:
+            dual[split:] = lapack.dgetrs(self._lu, self._swaps, effects[split:])[0]
+            effects[split:] = self._multiply_tail(dual[split:])
+        sweeps.substitute_backward(pattern, self._panels, self._gain, self._pivot, effects, dual)
+        return effects.reshape(right.shape), dual.reshape(right.shape)
+
+    @cached_property
+    def absorbed(self) -> tuple[Floats, Floats]:
+        """The effects, and their dual, that best reproduce each dense column."""
+        return self._solve_effects(self.gram.cross)
+
+    @cached_property
+    def _dense_block(self) -> tuple[Floats, float]:
+        schur = self.gram.dense - self.gram.cross.T @ self.absorbed[0]
+        if not schur.size:
+            return schur, 0.0
+        root, failed = lapack.dpotrf(schur, lower=True)
+        if failed:
+            raise np.linalg.LinAlgError("The fixed effects' precision is not positive definite.")
+        inverse_root = lapack.dtrtri(root, lower=True)[0]
+        return inverse_root.T @ inverse_root, 2 * float(np.log(root.diagonal()).sum())
+
+    @property
+    def fixed_covariance(self) -> Floats:
+        """(X'V^-1 X)^-1: the dense columns' block of the inverse."""
+        return self._dense_block[0]
+
+    @cached_property
+    def _inverse(self) -> _SelectedInverse:
+        structure = self.structure
+        gradient, tail = np.zeros((structure.size, structure.size)), np.zeros((0, 0))
+        if structure.n_tail:
+            work = 64 * structure.n_tail  # room for LAPACK's blocked algorithm
+            gain = as_columns(lapack.dgetri(self._lu, self._swaps, lwork=work)[0])
+            sweeps.sum_outer(*self._tail_nodes, self._tail, gain, gradient)
+            tail = self._multiply_tail(gain)
+        panels = sweeps.invert_selected(
+            structure.pattern, self._panels, self._gain, self._pivot, tail, gradient
+        )
+        return _SelectedInverse(panels, tail, gradient)
+
+    def solve(self, right_effects: Floats, right_fixed: Floats | None = None) -> Coefficients:
+        """Solve the whole system, or without ``right_fixed`` the effects' block with a zero fixed part."""
+        effects, dual = self._solve_effects(right_effects)
+        if right_fixed is None:
+            return Coefficients(np.zeros((len(self.gram.dense), *effects.shape[1:])), effects, dual)
+        fixed = self.fixed_covariance @ (right_fixed - self.gram.cross.T @ effects)
+        return Coefficients(fixed, effects - self.absorbed[0] @ fixed, dual - self.absorbed[1] @ fixed)
+
+    def logdet(self, *, joint: bool) -> float:
+        """log det(I + G Z'WZ), plus log det(X'V^-1 X) if joint."""
+        return self._logdet + (self._dense_block[1] if joint else 0.0)
+
+    def logdet_gradient(self, *, joint: bool) -> Floats:
+        """The derivative of `logdet` in G."""
+        gradient = self._inverse.logdet_gradient
+        if not joint:
+            return gradient
+        dual = self.absorbed[1]
+        return gradient - self.structure.outer(dual @ self.fixed_covariance, dual)
+
+    def predictor_variances(self, dense: Floats, *, joint: bool) -> Floats:
+        """The inverse's quadratic form in each row of [Z X]. Times the weights, these are the leverages."""
+        variances = self.structure.quadratic_forms(self._inverse.panels, self._inverse.tail)
+        if joint:
+            rest = dense - self.structure.matrix @ self.absorbed[0]
+            variances += np.einsum("ij,ij->i", rest @ self.fixed_covariance, rest)
+        return variances
+
+    def effect_covariances(self) -> list[Floats]:
+        """For each factor, its levels' diagonal blocks of (Z'WZ + G^-1)^-1."""
+        structure, pattern = self.structure, self.structure.pattern
+        blocks = []
+        for factor, span in zip(structure.factors, structure.spans, strict=True):
+            within = np.arange(factor.size)
+            first = np.arange(span.start, span.stop, factor.size)[:, None, None]
+            if span.start < structure.n_sparse:
+                start = pattern.panel_start[pattern.node_of[first]]
+                blocks.append(self._inverse.panels[start + within[:, None] * factor.size + within])
+            else:
+                start = first - structure.n_sparse
+                blocks.append(self._inverse.tail[start + within[:, None], start + within])
+        return blocks

@@ -1,0 +1,78 @@
+"""Warnings, and the wording that errors share."""
+
+import difflib
+import functools
+import inspect
+import os
+import warnings
+from collections.abc import Callable, Collection, Iterable
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class BayesmixWarning(UserWarning):
+    """Something in the data or the result needs the user's attention."""
+
+
+class FitError(RuntimeError):
+    """The model could not be fitted to these data."""
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep in the package the cause was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, BayesmixWarning, stacklevel=level)
+
+
+def listing(values: Iterable[Any], most: int = 6) -> str:
+    """Quote the first few values."""
+    items = [repr(value.item() if isinstance(value, np.generic) else value) for value in values]
+    rest = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + rest
+
+
+def unknown(kind: str, name: object, valid: Iterable[object]) -> str:
+    """Describe a name that is not among the valid ones, with the nearest that is."""
+    by_folded = {str(option).casefold(): str(option) for option in valid}
+    nearest = difflib.get_close_matches(str(name).casefold(), by_folded, n=1, cutoff=0.5)
+    hint = f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+    choices = f" Choose from {listing(by_folded.values(), most=15)}." if by_folded else " There are none."
+    return f"Unknown {kind} {name!r}.{hint}{choices}"
+
+
+def check_choice(kind: str, name: object, valid: Collection[str]) -> None:
+    """Raise unless ``name`` is one of ``valid``."""
+    if not isinstance(name, str) or name not in valid:
+        raise ValueError(unknown(kind, name, valid))
+
+
+def check_keywords(given: Iterable[str], valid: Collection[str]) -> None:
+    """Raise for the first keyword argument that is not one of ``valid``."""
+    for keyword in given:
+        if keyword not in valid:
+            raise TypeError(unknown("keyword", keyword, valid))
+
+
+def check_count(name: str, value: object, least: int = 1) -> None:
+    """Raise unless ``value`` is a whole number of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def suggests_keywords(function: Function) -> Function:
+    """Make a misspelt keyword name the nearest valid one, which Python does only from 3.13."""
+    valid = [name for name in inspect.signature(function).parameters if name != "self"]
+
+    @functools.wraps(function)
+    def checked(*arguments: Any, **keywords: Any) -> Any:
+        check_keywords(keywords, valid)
+        return function(*arguments, **keywords)
+
+    return cast(Function, checked)
