@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[Any]
 Integers = NDArray[Any]
 Booleans = NDArray[Any]
+Seed = int | np.random.Generator | None

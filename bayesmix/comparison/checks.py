@@ -1,0 +1,91 @@
+"""Refuse comparisons that mean nothing."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmix.arrays import Integers
+from bayesmix.design.design import Design
+from bayesmix.fitting.problem import Problem
+
+
+class Subject(NamedTuple):
+    """What the checks need to know of a model."""
+
+    design: Design
+    problem: Problem
+
+
+def align(subjects: Mapping[str, Subject]) -> dict[str, Integers]:
+    """Check that all models describe the same observations. Return each one's rows in the first one's order."""
+    (first_name, first), *_ = subjects.items()
+    orders = {}
+    for name, other in subjects.items():
+        pair = f"{first_name!r} and {name!r}"
+        orders[name] = order = _row_order(first.design, other.design, pair)
+        ours, theirs = first.problem.rows, other.problem.rows
+        if not np.allclose(ours.response, theirs.response[order], rtol=0, atol=1e-6 * np.std(ours.response)):
+            names = first.design.response.name, other.design.response.name
+            if names[0] == names[1]:
+                raise ValueError(f"{pair} have different values of {names[0]!r}. Fit both to one data frame.")
+            raise ValueError(
+                f"{pair} have different responses, {names[0]!r} and {names[1]!r}, whose likelihoods are on different "
+                "scales. Keep one response, and change the family or its link instead."
+            )
+        if first.problem.family.is_discrete != other.problem.family.is_discrete:
+            raise ValueError(
+                f"Of {pair}, one gives probabilities and the other densities, which do not compare. "
+                "Use discrete families for both, or continuous ones."
+            )
+        if not np.array_equal(ours.counts, theirs.counts[order]):
+            raise ValueError(
+                f"{pair} weight their rows' log-likelihoods differently. Give both the same weights."
+            )
+    return orders
+
+
+def _row_order(first: Design, other: Design, pair: str) -> Integers:
+    n_rows = len(first.index)
+    if len(other.index) == n_rows:
+        if first.index.is_unique and other.index.is_unique:
+            order = (
+                other.index.get_indexer(first.index) if first.index.nlevels == other.index.nlevels else [-1]
+            )
+            if np.min(order) >= 0:
+                return order
+        # The index cannot say, so go by position, if the same positions were dropped.
+        is_whole = first.used.all() and other.used.all() and not first.index.isin(other.index).any()
+        if is_whole or (np.array_equal(first.used, other.used) and first.index.equals(other.index)):
+            return np.arange(n_rows)
+    raise ValueError(
+        f"{pair} use different rows ({n_rows} and {len(other.index)} of them), so their criteria do not compare. "
+        "Give both the same rows: drop the incomplete ones first, with data.dropna()."
+    )
+
+
+def check_restricted(
+    subjects: Mapping[str, Subject], methods: Mapping[str, str], orders: Mapping[str, Integers]
+) -> None:
+    """A REML likelihood is that of residual contrasts, which change with the fixed effects."""
+    restricted = [name for name, method in methods.items() if method == "reml"]
+    if not restricted:
+        return
+    remedy = "Fit with method='ml', or compare by a conditional criterion, as with criteria=['caic']."
+    if len(restricted) < len(methods):
+        raise ValueError(
+            f"mAIC and BIC cannot compare a REML fit ({restricted[0]!r}) with other fits. {remedy}"
+        )
+    first = subjects[restricted[0]].problem
+    for name in restricted[1:]:
+        other = subjects[name].problem
+        ours, theirs = first.fixed[orders[restricted[0]]], other.fixed[orders[name]]
+        is_same_span = ours.shape == theirs.shape and np.allclose(
+            ours @ (ours.T @ theirs) / len(ours), theirs, atol=1e-6
+        )
+        volumes = [np.log(np.abs(problem.fixed_transform.diagonal())).sum() for problem in (first, other)]
+        if not (is_same_span and np.isclose(*volumes, rtol=0, atol=1e-6)):
+            raise ValueError(
+                f"mAIC and BIC cannot compare REML fits with different fixed effects, as {restricted[0]!r} and "
+                f"{name!r} have. {remedy}"
+            )

@@ -1,0 +1,100 @@
+"""A bootstrap interval for the difference in conditional AIC between two models."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from bayesmix.arrays import Floats, Integers, Seed
+from bayesmix.comparison.checks import Subject, align
+from bayesmix.criteria.conditional import WITHOUT_REFITS, default_method
+from bayesmix.fitting.fit import Fit, parts_of
+from bayesmix.fitting.solution import Solution
+from bayesmix.messages import FitError, check_choice, suggests_keywords
+from bayesmix.resampling.bootstrap import Bootstrap, check_options, collect
+from bayesmix.resampling.clusters import Clusters, choose_clusters
+from bayesmix.resampling.parallel import Run, map_refits
+from bayesmix.resampling.refit import as_copies, refit
+
+
+@suggests_keywords
+def bootstrap_difference(
+    first: Fit,
+    second: Fit,
+    n: int = 500,
+    *,
+    kind: str = "cluster",
+    method: str | None = None,
+    group: str | None = None,
+    random_seed: Seed = None,
+    n_jobs: int | None = None,
+    progressbar: bool = True,
+) -> Bootstrap:
+    """Bootstrap the first fit's conditional AIC less the second's. Below zero favours the first.
+
+    Both models are refitted to each replicate. The other parameters are those of `bootstrap`.
+
+    Parameters
+    ----------
+    kind
+        ``"cluster"`` resamples whole clusters, and so assumes neither model. ``"parametric"`` simulates from
+        the first fit, and shows what to expect if that model is true.
+    method
+        A method of `caic` that needs no refits.
+    """
+    (first_design, one), (second_design, other) = (
+        parts_of(fit, "bootstrap_difference") for fit in (first, second)
+    )
+    check_options(n, kind, group)
+    if method is not None:
+        check_choice("method without refits", method, WITHOUT_REFITS)
+    subjects = {"first": Subject(first_design, one.problem), "second": Subject(second_design, other.problem)}
+    pair = one, _reordered(other, align(subjects)["second"])
+    estimate = pd.Series({"difference": _caic(one, method) - _caic(other, method)})
+    if kind == "cluster":
+        factors = {factor.name: factor for solution in pair for factor in solution.problem.structure.factors}
+        task = partial(_resampled, pair, method, choose_clusters(list(factors.values()), group))
+    else:
+        copies = [as_copies(solution) for solution in pair]
+        if copies[0] is None or copies[1] is None:
+            raise ValueError("Weights that are not counts leave no data to simulate. Use kind='cluster'.")
+        task = partial(_simulated, (copies[0][0], copies[1][0]), method)
+    run = Run(random_seed, n_jobs, progressbar)
+    outcomes = map_refits(task, run.seeds(n), run, "Bootstrap")
+    return collect(kind, estimate, outcomes.results, n, first.flags + second.flags + outcomes.flags)
+
+
+def _reordered(solution: Solution, order: Integers) -> Solution:
+    problem = solution.problem.take(
+        order, [factor.codes[order] for factor in solution.problem.structure.factors]
+    )
+    return replace(
+        solution, problem=problem, state=solution.state._replace(predictor=solution.state.predictor[order])
+    )
+
+
+def _caic(solution: Solution, method: str | None) -> float:
+    return 2 * (
+        WITHOUT_REFITS[method or default_method(solution)](solution).df
+        - float(solution.pointwise_loglik.sum())
+    )
+
+
+def _difference(refits: list[Solution], method: str | None) -> Floats:
+    try:
+        return np.array([_caic(refits[0], method) - _caic(refits[1], method)])
+    except (ValueError, ArithmeticError) as error:
+        raise FitError(str(error)) from error
+
+
+def _resampled(pair: tuple[Solution, Solution], method: str | None, clusters: Clusters, seed: int) -> Floats:
+    resample = clusters.draw(np.random.default_rng(seed))
+    return _difference(
+        [refit(s, clusters.apply(s.problem, resample), rows=resample.rows) for s in pair], method
+    )
+
+
+def _simulated(pair: tuple[Solution, Solution], method: str | None, seed: int) -> Floats:
+    response = pair[0].simulate(np.random.default_rng(seed), new_effects=True)
+    return _difference([refit(s, s.problem.with_response(response)) for s in pair], method)

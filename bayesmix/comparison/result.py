@@ -1,0 +1,109 @@
+"""The table that `compare` returns."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import pandas as pd
+
+from bayesmix.criteria.criterion import LABELS, Criterion
+from bayesmix.fitting.fit import Fit
+from bayesmix.reports import Report, Reported, number
+
+
+def label(criterion: str) -> str:
+    """The printed name of a criterion such as ``"caic_yu_yau"``."""
+    name, _, method = criterion.partition("_")
+    return f"{LABELS[name]} ({method})" if method else LABELS[name]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Reported):
+    """Models compared by several criteria, on the deviance scale.
+
+    Attributes
+    ----------
+    details
+        A row for each criterion and model: ``value``, ``df``, ``delta`` from the smallest value and its
+        standard error ``delta_se``, the Akaike ``weight``, ``mc_se``, whether the model is ``best`` or the
+        choice of the ``rule_of_two``, the ``method``, and any ``flags``.
+    results
+        Each `Criterion`, by criterion and then by model.
+    fits, posteriors
+        What was fitted and sampled on the way, by model.
+    """
+
+    details: pd.DataFrame
+    results: dict[str, dict[str, Criterion]]
+    fits: dict[str, Fit]
+    posteriors: dict[str, object]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The values, unrounded: a row a model, and a column a criterion."""
+        table = pd.DataFrame({criterion: self.details.loc[criterion, "value"] for criterion in self.results})
+        return table.rename_axis(index="model")
+
+    @property
+    def best(self) -> pd.Series:
+        """The model with the smallest value of each criterion."""
+        return self._winners("best")
+
+    @property
+    def rule_of_two(self) -> pd.Series:
+        """For each criterion, the simplest model within 2 of the smallest value."""
+        return self._winners("rule_of_two")
+
+    @property
+    def predicts(self) -> pd.Series:
+        """Whether each criterion judges predictions for the same groups or for new ones."""
+        return pd.Series(
+            {name: next(iter(row.values())).predicts for name, row in self.results.items()}, name="predicts"
+        )
+
+    def _winners(self, column: str) -> pd.Series:
+        return pd.Series(dict(self.details.index[self.details[column]].tolist()), name=column)
+
+    def _report(self) -> Report:
+        details = self.details
+        verdicts = (
+            details["best"]
+            .map({True: "best", False: ""})
+            .str.cat(details["rule_of_two"].map({True: "rule of two", False: ""}), sep=", ")
+        )
+        columns = {
+            "value": ".2f",
+            "df": ".2f",
+            "delta": ".2f",
+            "delta_se": ".2f",
+            "weight": ".3f",
+            "mc_se": ".2f",
+        }
+        table = pd.DataFrame(
+            {name: [number(v, form) for v in details[name]] for name, form in columns.items()}
+        )
+        table["choice"] = verdicts.str.strip(", ").to_numpy()
+        marks: dict[str, int] = {}
+        table["flags"] = [
+            " ".join(
+                f"[{marks.setdefault(flag, len(marks) + 1)}]" for flag in self.results[criterion][model].flags
+            )
+            for criterion, model in details.index
+        ]
+        table.index = pd.MultiIndex.from_tuples(
+            [(label(criterion), model) for criterion, model in details.index]
+        )
+        table = table.loc[:, (table != "").any()]
+        by_target = defaultdict(list)
+        for criterion, target in self.predicts.items():
+            by_target[target].append(label(criterion))
+        facts = [f"Predicting for {target}: {', '.join(names)}" for target, names in by_target.items()]
+        notes = dict.fromkeys(
+            note for row in self.results.values() for result in row.values() for note in result.notes
+        )
+        footnotes = [f"[{mark}] {flag}" for flag, mark in marks.items()]
+        return Report(
+            "Model comparison, on the deviance scale: smaller is better",
+            facts,
+            [("", table)],
+            [*footnotes, *notes],
+        )

@@ -1,0 +1,45 @@
+"""Link functions. The inverse is the model, and is a PyTensor graph; the link itself only gives starts."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy import special
+
+from bayesmix.arrays import Floats
+
+
+class Link(NamedTuple):
+    """``has_units`` says that the predictor changes with the response's units."""
+
+    forward: Callable[[Floats], Floats]
+    inverse: Callable[[Any], Any]
+    has_units: bool = False
+    log_odds: Callable[[Any], Any] | None = None  # exact in the tails, where the probability rounds to 1
+
+
+def _probit_log_odds(eta: Any) -> Any:
+    side = pt.switch(eta < 0, -1.0, 1.0)
+    depth = side * eta / np.sqrt(2)
+    return side * (pt.log(2 - pt.erfc(depth)) - pt.log(pt.erfcx(depth)) + depth**2)
+
+
+def _cloglog_log_odds(eta: Any) -> Any:
+    rate = pt.exp(eta)
+    return rate + pt.log1mexp(
+        -pt.minimum(rate, 50.0)
+    )  # the derivatives of a term that is zero would overflow
+
+
+LINKS = {
+    "identity": Link(np.positive, lambda eta: eta, has_units=True),
+    "log": Link(np.log, pt.exp),
+    "inverse": Link(np.reciprocal, pt.reciprocal, has_units=True),
+    "sqrt": Link(np.sqrt, pt.square, has_units=True),
+    "logit": Link(special.logit, pt.sigmoid, log_odds=lambda eta: eta),
+    "probit": Link(special.ndtri, lambda eta: pt.erfc(-eta / np.sqrt(2)) / 2, log_odds=_probit_log_odds),
+    "cloglog": Link(
+        lambda mean: np.log(-np.log1p(-mean)), lambda eta: -pt.expm1(-pt.exp(eta)), log_odds=_cloglog_log_odds
+    ),
+}

@@ -1,0 +1,1 @@
+"""Information criteria, a file each."""

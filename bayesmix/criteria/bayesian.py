@@ -1,0 +1,131 @@
+"""WAIC and leave-one-out cross-validation, from posterior draws."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from bayesmix import arviz_adapter
+from bayesmix.arrays import Floats
+from bayesmix.criteria.criterion import SAME_GROUPS, Criterion
+from bayesmix.messages import check_choice, listing, suggests_keywords, warn
+from bayesmix.sampling.draws import SAMPLE_DIMS
+
+_LARGEST_RHAT = 1.05
+_LARGEST_VARIANCE = 0.4  # Vehtari, Gelman and Gabry (2017)
+
+
+class _Sample(NamedTuple):
+    groups: dict[str, xr.Dataset]
+    log_likelihood: xr.DataArray
+    values: Floats  # draws by points
+    index: pd.Index
+
+
+@suggests_keywords
+def waic(posterior: Any, *, var_name: str | None = None) -> Criterion:
+    """The widely applicable information criterion (Watanabe, 2010).
+
+    Parameters
+    ----------
+    posterior
+        What `Model.sample` returns, or any ArviZ object with a ``log_likelihood`` group.
+    var_name
+        The observed variable, if there are several.
+    """
+    sample = _read(posterior, var_name, "waic")
+    variances = sample.values.var(axis=0, ddof=1)
+    n_high = int(np.sum(variances > _LARGEST_VARIANCE))
+    flags = (
+        f"{n_high} points have a posterior variance above {_LARGEST_VARIANCE}, where LOO is safer than WAIC.",
+    )
+    return _criterion("waic", sample, _lppd(sample) - variances, flags * bool(n_high), None)
+
+
+@suggests_keywords
+def loo(posterior: Any, *, var_name: str | None = None) -> Criterion:
+    """Leave-one-out cross-validation by ArviZ's Pareto-smoothed importance sampling (Vehtari et al., 2017).
+
+    The parameters are those of `waic`.
+    """
+    sample = _read(posterior, var_name, "loo")
+    psis = arviz_adapter.psis_loo(sample.groups.get("posterior"), sample.log_likelihood)
+    n_high = int(np.sum(~(psis.pareto_k <= psis.good_k)))
+    flags = (f"{n_high} points have a Pareto k above {psis.good_k:.2f}, so their LOO terms are unreliable.",)
+    return _criterion("loo", sample, psis.elpd, flags * bool(n_high), psis)
+
+
+def _read(posterior: Any, var_name: str | None, caller: str) -> _Sample:
+    groups = arviz_adapter.groups_of(posterior)
+    if groups is None:
+        raise TypeError(
+            f"{caller} takes a posterior, such as model.sample() returns, not {type(posterior).__name__}."
+        )
+    if "log_likelihood" not in groups:
+        raise ValueError(f"{caller} needs a log_likelihood group. Add one with pymc.compute_log_likelihood.")
+    names = [str(name) for name in groups["log_likelihood"].data_vars]
+    if var_name is None and len(names) != 1:
+        raise ValueError(f"Choose one of the observed variables {listing(names)} with var_name=.")
+    name = names[0] if var_name is None else var_name
+    check_choice("observed variable", name, names)
+    array = groups["log_likelihood"][name].transpose(*SAMPLE_DIMS, ...)
+    values = array.to_numpy().reshape(array.shape[0] * array.shape[1], -1)
+    if len(values) < 2 or not np.isfinite(values).all():
+        raise ValueError(f"{caller} needs at least two draws, and a finite log-likelihood in every one.")
+    index = array.get_index(array.dims[2]).rename(None) if array.ndim == 3 else pd.RangeIndex(values.shape[1])
+    return _Sample(groups, array, values, index)
+
+
+def _lppd(sample: _Sample) -> Floats:
+    return special.logsumexp(sample.values, axis=0) - np.log(len(sample.values))
+
+
+def _criterion(
+    name: str, sample: _Sample, elpd: Floats, flags: tuple[str, ...], psis: arviz_adapter.Psis | None
+) -> Criterion:
+    loglik, draws = float(_lppd(sample).sum()), sample.groups.get("posterior")
+    flags = _sampler_flags(sample.groups) + flags
+    for flag in flags:
+        warn(flag)
+    is_approximate = draws is not None and draws.attrs.get("bayesmix_method") == "laplace"
+    return Criterion(
+        name=name,
+        method=name,
+        value=-2 * float(elpd.sum()),
+        df=loglik - float(elpd.sum()),
+        loglik=loglik,
+        n_obs=len(elpd),
+        predicts=SAME_GROUPS,
+        pointwise=pd.Series(-2 * elpd, sample.index, name=name),
+        mc_se=_monte_carlo_error(name, sample),
+        flags=flags,
+        notes=("The draws come from a normal approximation to the posterior.",) * is_approximate,
+        _n_draws=len(sample.values),
+        _psis=psis,
+    )
+
+
+def _monte_carlo_error(name: str, sample: _Sample) -> float | None:
+    """Linearise the criterion in the draws, and allow for their autocorrelation by batch means."""
+    values, n_batches = sample.values, int(np.sqrt(len(sample.values)))
+    if n_batches < 2:
+        return None
+    if name == "waic":
+        influence = len(values) * special.softmax(values, axis=0) - (values - values.mean(axis=0)) ** 2
+    else:
+        influence = -len(values) * special.softmax(-values, axis=0)
+    means = [batch.mean() for batch in np.array_split(influence.sum(axis=1), n_batches)]
+    return 2 * float(np.std(means, ddof=1) / np.sqrt(n_batches))
+
+
+def _sampler_flags(groups: dict[str, xr.Dataset]) -> tuple[str, ...]:
+    flags = []
+    if "diverging" in groups.get("sample_stats", ()) and (
+        count := int(groups["sample_stats"]["diverging"].sum())
+    ):
+        flags.append(f"{count} draws diverged. Sample again with a higher target_accept.")
+    if "posterior" in groups and (rhat := arviz_adapter.largest_rhat(groups["posterior"])) > _LARGEST_RHAT:
+        flags.append(f"The chains have not mixed: R-hat reaches {rhat:.2f}. Take more draws.")
+    return tuple(flags)

@@ -1,0 +1,52 @@
+"""Overholser's penalty (1.5), from resampled clusters and resampled rows within them."""
+
+from functools import partial
+
+import numpy as np
+
+from bayesmix.criteria.penalty import Penalty
+from bayesmix.criteria.refitting import REMEDY, on_copies, plain_model_penalty
+from bayesmix.fitting.solution import Solution
+from bayesmix.messages import check_count
+from bayesmix.resampling.clusters import Clusters, choose_clusters, counts_within
+from bayesmix.resampling.parallel import Run, map_refits
+from bayesmix.resampling.refit import refit
+
+
+def cluster_bootstrap(
+    solution: Solution, run: Run, *, n: int = 500, resample_clusters: bool = True, group: str | None = None
+) -> Penalty:
+    """How much better a refit suits its resampled rows than the same clusters' original rows."""
+    check_count("n", n, least=2)
+
+    def penalty(copies: Solution) -> Penalty:
+        try:
+            clusters = choose_clusters(copies.problem.structure.factors, group)
+        except ValueError as error:
+            raise ValueError(f"{error} {REMEDY}") from None
+        n_alone = int(np.sum(np.bincount(clusters.factor.codes) == 1))
+        if n_alone == clusters.factor.n_levels:
+            raise ValueError(
+                f"Each level of {clusters.factor.name!r} has one row, so none can be resampled. {REMEDY}"
+            )
+        task = partial(_optimism, copies, clusters, resample_clusters)
+        outcomes = map_refits(task, run.seeds(n), run, "Bootstrap", remedy=REMEDY)
+        alone = (
+            f"{n_alone} clusters have one row, which resampling cannot vary, so the penalty is too small.",
+        )
+        values = np.array(outcomes.results)
+        mc_se = float(values.std(ddof=1) / np.sqrt(len(values)))
+        return Penalty(float(values.mean()), None, mc_se, outcomes.flags + alone * bool(n_alone))
+
+    return plain_model_penalty(solution, is_simulated=True) or on_copies(solution, penalty)
+
+
+def _optimism(solution: Solution, clusters: Clusters, resample_clusters: bool, seed: int) -> float:
+    rng = np.random.default_rng(seed)
+    resample = clusters.draw(rng if resample_clusters else None)
+    counts = counts_within(resample, rng)
+    original = clusters.apply(solution.problem, resample)
+    found = refit(solution, original.with_counts(counts), rows=resample.rows).state
+    logp = original.kernel.logp(found.predictor, original.rows, found.parameters)
+    # The original fit's log-likelihood has the same expectation on both sets of rows, and shares their noise.
+    return float((counts - 1) @ (logp - solution.pointwise_loglik[resample.rows]))

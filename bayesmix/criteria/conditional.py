@@ -1,0 +1,119 @@
+"""The conditional AIC: choose a penalty, and label the result."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+from bayesmix.arrays import Seed
+from bayesmix.criteria.analytic import analytic
+from bayesmix.criteria.cluster_bootstrap import cluster_bootstrap
+from bayesmix.criteria.conventional import conventional, df_by_block, small_sample
+from bayesmix.criteria.covariance import covariance
+from bayesmix.criteria.criterion import SAME_GROUPS, Criterion
+from bayesmix.criteria.numeric import numeric
+from bayesmix.criteria.penalty import Penalty
+from bayesmix.criteria.stein import stein
+from bayesmix.criteria.yu_yau import yu_yau
+from bayesmix.design.design import Design
+from bayesmix.fitting.fit import Fit, parts_of
+from bayesmix.fitting.solution import Solution
+from bayesmix.messages import check_choice, check_keywords, warn
+from bayesmix.resampling.parallel import Run
+
+WITHOUT_REFITS: dict[str, Callable[[Solution], Penalty]] = {
+    method.__name__: method for method in (conventional, small_sample, analytic, yu_yau)
+}
+WITH_REFITS: dict[str, Callable[..., Penalty]] = {
+    "numeric": numeric,
+    "stein": stein,
+    "covariance": covariance,
+    "cluster_bootstrap": cluster_bootstrap,
+}
+METHODS = (*WITHOUT_REFITS, *WITH_REFITS)
+
+
+def default_method(solution: Solution) -> str:
+    """The best corrected method that needs no refits."""
+    return "analytic" if solution.problem.family.is_linear_normal else "yu_yau"
+
+
+def caic(
+    fit: Fit,
+    method: str | None = None,
+    *,
+    random_seed: Seed = None,
+    n_jobs: int | None = None,
+    progressbar: bool = True,
+    **options: Any,
+) -> Criterion:
+    """The conditional AIC, which judges predictions for new data from the same groups.
+
+    Parameters
+    ----------
+    method
+        By default ``"analytic"`` for a Gaussian linear model, and ``"yu_yau"`` for any other.
+
+        - ``"conventional"``: the trace of the hat matrix (Vaida and Blanchard, 2005).
+        - ``"small_sample"``: the same, with Hurvich and Tsai's (1989) correction.
+        - ``"analytic"``: the derivative of the fitted values (Greven and Kneib, 2010).
+        - ``"yu_yau"``: its counterpart for any family (Yu and Yau, 2012).
+        - ``"numeric"``: the derivative by two refits a row (Liang, Wu and Zou, 2008).
+        - ``"stein"``: a refit a row, for Poisson and Bernoulli (Säfken et al., 2014).
+        - ``"covariance"``: Efron's (2004) parametric bootstrap.
+        - ``"cluster_bootstrap"``: Overholser's resampling of clusters and rows.
+    n_jobs
+        The number of workers for refits. It never changes the result.
+    **options
+        - ``n=500``: the number of refits, for both bootstraps.
+        - ``dispersion="fixed"``: for ``"numeric"`` and ``"covariance"``. It takes the dispersion as known
+          and counts it as one parameter; ``"estimated"`` uses each refit's own.
+        - ``draws="conditional"``: for ``"covariance"``. It keeps the predicted effects; ``"joint"`` draws
+          new ones for each refit, and ``"nested"`` for every ``n_inner=10`` refits.
+        - ``variance_term=True``: for ``"covariance"`` with an estimated dispersion, Cederbaum's term (8.5).
+        - ``resample_clusters=True``, ``group=None``: for ``"cluster_bootstrap"``.
+    """
+    design, solution = parts_of(fit, "caic")
+    method = default_method(solution) if method is None else method
+    check_choice("method", method, METHODS)
+    check_keywords(options, [*options_of(method), "method", *Run._fields])
+    if method in WITH_REFITS:
+        penalty = WITH_REFITS[method](solution, Run(random_seed, n_jobs, progressbar), **options)
+    else:
+        penalty = WITHOUT_REFITS[method](solution)
+    for flag in penalty.flags:
+        warn(flag)
+    pointwise = None if penalty.by_row is None else 2 * (penalty.by_row - solution.pointwise_loglik)
+    return Criterion(
+        name="caic",
+        method=method,
+        value=2 * (penalty.df - fit.conditional_loglik),
+        df=penalty.df,
+        loglik=fit.conditional_loglik,
+        n_obs=fit.n_obs,
+        predicts=SAME_GROUPS,
+        pointwise=None if pointwise is None else pd.Series(pointwise, design.index, name="caic"),
+        mc_se=None if penalty.mc_se is None else 2 * penalty.mc_se,
+        df_by_term=_by_term(design, solution, penalty.df, method),
+        flags=fit.flags + penalty.flags,
+        notes=penalty.notes,
+    )
+
+
+def options_of(method: str) -> list[str]:
+    """The keywords that a method takes."""
+    return list(inspect.signature(WITH_REFITS[method]).parameters)[2:] if method in WITH_REFITS else []
+
+
+def _by_term(design: Design, solution: Solution, df: float, method: str) -> pd.Series:
+    """The conventional df of each term. What a method adds to their sum is its correction."""
+    problem = solution.problem
+    parts = {"fixed effects": float(problem.n_fixed)}
+    for block, block_df in zip(problem.blocks, df_by_block(solution), strict=True):
+        grouping = design.groupings[block.factor]
+        parts[f"({' + '.join(grouping.effect_names[block.columns])} | {grouping.name})"] = block_df
+    parts |= dict.fromkeys(problem.family.parameters, 1.0)
+    if method != "conventional":
+        parts["correction"] = df - sum(parts.values())
+    return pd.Series(parts, name="df")

@@ -1,0 +1,28 @@
+"""The trace of the hat matrix (Vaida and Blanchard, 2005), which takes the covariance parameters as known."""
+
+import numpy as np
+
+from bayesmix.criteria.penalty import Penalty, from_rows, leverages
+from bayesmix.fitting.solution import Solution
+
+
+def conventional(solution: Solution) -> Penalty:
+    """tr(H), plus one for each of the family's parameters."""
+    return from_rows(leverages(solution), len(solution.state.parameters))
+
+
+def small_sample(solution: Solution) -> Penalty:
+    """Hurvich and Tsai's (1989) correction, as Overholser (2.6) applies it to the conventional df."""
+    plain, n_rows = conventional(solution), solution.problem.rows.counts.sum()
+    if plain.df >= n_rows - 1:
+        raise ValueError(
+            f"The small-sample correction needs more rows ({n_rows:g}) than df + 1 ({plain.df + 1:.1f}). "
+            "Use method='conventional'."
+        )
+    return from_rows(np.asarray(plain.by_row) * n_rows / (n_rows - plain.df - 1))
+
+
+def df_by_block(solution: Solution) -> list[float]:
+    """Each covariance block's part of tr(H). The fixed effects have the rest, one each."""
+    products = solution.system.logdet_gradient(joint=True) * solution.state.covariance
+    return [float(products[block.span, block.span].sum()) for block in solution.problem.blocks]

@@ -1,0 +1,107 @@
+"""The result that every criterion returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmix import arviz_adapter
+from bayesmix.messages import warn
+from bayesmix.reports import Report, Reported, number
+
+LABELS = {"maic": "mAIC", "bic": "BIC", "caic": "cAIC", "waic": "WAIC", "loo": "LOO"}
+SAME_GROUPS, NEW_GROUPS = "the same groups", "new groups"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Criterion(Reported):
+    """An information criterion on the deviance scale, where smaller is better.
+
+    Attributes
+    ----------
+    name, method
+        Which criterion it is, and how its penalty was found.
+    value
+        ``-2 * loglik + 2 * df``; for BIC, ``-2 * loglik + log(n) * df``.
+    df
+        The effective number of parameters.
+    loglik
+        The log-likelihood that the penalty corrects.
+    predicts
+        ``"the same groups"`` or ``"new groups"``.
+    pointwise
+        Each row's part of ``value``, or None if it does not split by row.
+    mc_se
+        The Monte Carlo standard error of ``value``, or None if nothing was simulated.
+    df_by_term
+        The parts of ``df``, or None.
+    flags
+        Reasons not to trust the value.
+    notes
+        Anything else worth knowing.
+    """
+
+    name: str
+    method: str
+    value: float
+    df: float
+    loglik: float
+    n_obs: int
+    predicts: str
+    pointwise: pd.Series | None = None
+    mc_se: float | None = None
+    df_by_term: pd.Series | None = None
+    flags: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    _n_draws: int | None = None
+    _psis: arviz_adapter.Psis | None = field(default=None)
+
+    @property
+    def se(self) -> float | None:
+        """The standard error of ``value`` over rows, as ArviZ computes it."""
+        return None if self.pointwise is None else standard_error(self.pointwise.to_numpy())
+
+    @property
+    def pareto_k(self) -> pd.Series | None:
+        """For LOO, each point's Pareto shape."""
+        if self._psis is None or self.pointwise is None:
+            return None
+        return pd.Series(self._psis.pareto_k, self.pointwise.index, name="pareto_k")
+
+    def __float__(self) -> float:
+        return self.value
+
+    def to_arviz(self) -> Any:
+        """An ``ELPDData`` for `arviz.compare`, on ArviZ's log scale: ``elpd = -value / 2``.
+
+        ArviZ 0.x accepts only WAIC and LOO.
+        """
+        terms = (
+            np.full(self.n_obs, self.value / self.n_obs)
+            if self.pointwise is None
+            else self.pointwise.to_numpy()
+        )
+        se = standard_error(terms) / 2
+        result = arviz_adapter.elpd_data(
+            self.name, -terms / 2, se, self.df, self._n_draws, bool(self.flags), self._psis
+        )
+        if self.pointwise is None:
+            warn(
+                f"This {LABELS[self.name]} does not split by row, so ignore ArviZ's standard errors and weights for it."
+            )
+        return result
+
+    def _report(self) -> Report:
+        error = f" (Monte Carlo s.e. {self.mc_se:.2f})" if self.mc_se else ""
+        method = f" ({self.method})" * (self.method != self.name)
+        title = f"{LABELS[self.name]}{method}: {self.value:.2f}{error}"
+        facts = [f"df {self.df:.2f}; log-likelihood {self.loglik:.2f}; predicts for {self.predicts}"]
+        by_term = self.df_by_term
+        sections = [] if by_term is None else [("", by_term.map(lambda df: number(df, ".2f")).to_frame("df"))]
+        return Report(title, facts, sections, [*self.flags, *self.notes])
+
+
+def standard_error(terms: Any) -> float:
+    """The standard error of a sum of exchangeable terms."""
+    return float(np.sqrt(len(terms)) * np.std(terms))

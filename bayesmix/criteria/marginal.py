@@ -1,0 +1,40 @@
+"""AIC and BIC of the likelihood with the effects integrated out."""
+
+import numpy as np
+
+from bayesmix.criteria.criterion import NEW_GROUPS, Criterion
+from bayesmix.fitting.estimates import parameter_names
+from bayesmix.fitting.fit import Fit, parts_of
+
+_NOTES = {
+    "reml": "A REML likelihood compares only between models with the same fixed effects.",
+    "map": "The likelihood is taken at the posterior mode, so it is below its maximum.",
+    "joint": "The likelihood is taken at the joint estimate of the fixed effects, so it can be below its maximum.",
+}
+
+
+def maic(fit: Fit) -> Criterion:
+    """The marginal AIC, which judges predictions for new groups. As in lme4, every parameter counts one."""
+    return _marginal(fit, "maic")
+
+
+def bic(fit: Fit) -> Criterion:
+    """The Bayesian information criterion of the marginal likelihood, with the number of rows as sample size."""
+    return _marginal(fit, "bic")
+
+
+def _marginal(fit: Fit, name: str) -> Criterion:
+    design, solution = parts_of(fit, name)
+    df = float(len(parameter_names(design, solution.problem)))
+    cost = float(np.log(fit.n_obs)) if name == "bic" else 2.0
+    return Criterion(
+        name=name,
+        method=name,
+        value=-2 * fit.loglik + cost * df,
+        df=df,
+        loglik=fit.loglik,
+        n_obs=fit.n_obs,
+        predicts=NEW_GROUPS,
+        flags=fit.flags,
+        notes=(_NOTES[fit.method],) if fit.method in _NOTES else (),
+    )

@@ -1,0 +1,47 @@
+"""The derivative of the fitted values in the response, by refits (Liang, Wu and Zou, 2008)."""
+
+from functools import partial
+
+import numpy as np
+
+from bayesmix.criteria.penalty import Penalty, from_rows
+from bayesmix.criteria.refitting import REMEDY
+from bayesmix.fitting.solution import Solution
+from bayesmix.messages import check_choice
+from bayesmix.resampling.parallel import Run, map_refits
+from bayesmix.resampling.refit import refit
+
+_STEP = 0.01  # in the row's own standard deviations
+
+
+def numeric(solution: Solution, run: Run, *, dispersion: str = "fixed") -> Penalty:
+    """Cederbaum's (5.19) plus one for sigma; with ``dispersion="estimated"``, her (5.18)."""
+    check_choice("dispersion", dispersion, ("fixed", "estimated"))
+    problem = solution.problem
+    if not problem.family.is_normal:
+        raise ValueError(
+            f"The numeric penalty is for Gaussian models, not {problem.family!r}. Use method='yu_yau'."
+        )
+    outcomes = map_refits(
+        partial(_nudge, solution), range(problem.n_rows), run, "Refits", most=0, remedy=REMEDY
+    )
+    slopes, precision_slopes, precision_bends = np.transpose(outcomes.results)
+    if dispersion == "fixed":
+        return from_rows(slopes, 1)
+    residuals = problem.rows.response - problem.kernel.mean(solution.state.predictor)
+    standardized = residuals * np.sqrt(problem.rows.precision) / solution.state.parameters[0]
+    return from_rows(slopes - standardized * precision_slopes + precision_bends / 2)
+
+
+def _nudge(solution: Solution, row: int) -> tuple[float, float, float]:
+    """The slope of the row's fitted value, and the slope and bend of 1 / sigma^2, all free of units."""
+    problem, (sigma,) = solution.problem, solution.state.parameters
+    step, means, precisions = _STEP * sigma / np.sqrt(problem.rows.precision[row]), [], []
+    for sign in (1, -1):
+        response = problem.rows.response.copy()
+        response[row] += sign * step
+        state = refit(solution, problem.with_response(response), hold_zeros=True).state
+        means.append(problem.kernel.mean(state.predictor[row]))
+        precisions.append((sigma / state.parameters[0]) ** 2)
+    up, down = precisions
+    return (means[0] - means[1]) / (2 * step), (up - down) / (2 * _STEP), (up - 2 + down) / _STEP**2

@@ -1,0 +1,155 @@
+"""Evaluate a formula's terms with formulaic, and keep what new data will need."""
+
+import keyword
+import re
+import warnings
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import DataMismatchWarning
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.stateful_transforms import stateful_eval, stateful_transform
+
+from bayesmix.arrays import Floats
+from bayesmix.design.formula import QUOTED, FormulaError
+from bayesmix.messages import unknown
+
+_TOKEN = re.compile(rf"{QUOTED.pattern}|\d[\w.]*|[^\W\d][\w.]*|[()^]")
+
+
+def _categorical(data: Any, *arguments: Any, **keywords: Any) -> Any:
+    # Every number is a float by now, but level 2 should not be labelled 2.0.
+    if isinstance(data, pd.Series) and data.dtype.kind == "f":
+        data = data.map(lambda value: int(value) if value.is_integer() else value)
+    return TRANSFORMS["C"](data, *arguments, **keywords)
+
+
+@stateful_transform
+def _scale(data: Any, center: bool = True, scale: bool = True, _state: Any = None) -> Floats:
+    # formulaic's own would spread one missing value over all rows.
+    values = np.asarray(data, float)
+    if not _state:
+        finite = values[np.isfinite(values)]
+        centre = finite.mean() if center else 0.0
+        spread = np.sqrt(np.sum((finite - centre) ** 2) / (len(finite) - 1)) if scale else 1.0
+        _state.update(centre=centre, spread=spread or 1.0)
+    return (values - _state["centre"]) / _state["spread"]
+
+
+@stateful_transform
+def _center(data: Any, _state: Any = None) -> Floats:
+    return _scale(data, scale=False, _state=_state)
+
+
+_FUNCTIONS = {
+    # lag and hashed would depend on the order of the rows, or on chance.
+    **{name: function for name, function in TRANSFORMS.items() if name not in ("lag", "hashed", "Q")},
+    **{name: getattr(np, name) for name in ("sqrt", "abs", "log1p", "expm1", "sin", "cos", "tan", "pi")},
+    **dict.fromkeys(("C", "factor"), _categorical),
+    **dict.fromkeys(("scale", "standardize"), _scale),
+    "center": _center,
+    "True": True,
+    "False": False,
+    "None": None,
+}
+
+
+class Source(NamedTuple):
+    """Text that formulaic can read, and for each column in it whether it appears only inside C()."""
+
+    text: str
+    columns: dict[str, bool]
+
+
+def resolve(text: str, columns: Collection[str], *, is_expression: bool) -> Source:
+    """Find the columns in the text, quote the awkward ones, and read ``^`` in expressions as a power."""
+    used: dict[str, bool] = {}
+    in_call = [is_expression]
+
+    def rewrite(match: re.Match[str]) -> str:
+        token, before, after = match[0], text[: match.start()].rstrip(), text[match.end() :].lstrip()
+        if token == "(":
+            in_call.append(in_call[-1] or bool(re.search(r"\w$", before)))
+        elif token == ")":
+            in_call.pop()
+        elif token == "^":
+            return "**" if in_call[-1] else token
+        elif token[0] not in "'\"" and not token[0].isdigit() and not re.match("=[^=]", after):
+            name, is_known = token.strip("`"), token.split(".")[0] in _FUNCTIONS
+            if after.startswith("(") and token not in ("and", "or", "not", "in"):
+                if not is_known:
+                    raise FormulaError(unknown("function", token, sorted(_FUNCTIONS, key=len)))
+            elif name in columns:
+                is_factor = re.search(r"\b(C|factor)\($", before) and re.match("[,)]", after)
+                used[name] = used.get(name, True) and bool(is_factor)
+                return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+            elif not in_call[-1] or not (is_known or keyword.iskeyword(token)):
+                raise ValueError(unknown("column", name, columns))
+        return token
+
+    return Source(_TOKEN.sub(rewrite, text), used)
+
+
+@contextmanager
+def _explained(text: str) -> Iterator[None]:
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("error", DataMismatchWarning)
+        try:
+            yield
+        except DataMismatchWarning as mismatch:
+            levels = re.search(r"\{.*\}", str(mismatch))
+            found = levels[0] if levels else mismatch
+            raise ValueError(
+                f"A factor in {text!r} has levels that the model does not know: {found}."
+            ) from None
+        except Exception as error:  # the text is the user's own Python, so anything can come out of it
+            raise FormulaError(f"Cannot evaluate {text!r}: {str(error).splitlines()[0]}") from error
+
+
+class Expression:
+    """One column of values. The first evaluation fixes any centre or scale."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self._state: dict[str, Any] = {}
+
+    def evaluate(self, frame: pd.DataFrame) -> pd.Series:
+        if self.text.strip("`") in frame.columns:
+            return frame[self.text.strip("`")]
+        with _explained(self.text):
+            values = stateful_eval(self.text, {**_FUNCTIONS, **dict(frame.items())}, {}, self._state, None)
+            return pd.Series(getattr(values, "__wrapped__", values), index=frame.index, name=self.text)
+
+
+class Terms:
+    """A matrix of terms. The first evaluation fixes its levels, centres and scales."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self._spec: Any = None
+
+    def evaluate(self, frame: pd.DataFrame) -> Floats:
+        with _explained(self.text):
+            recipe = self._spec or formulaic.Formula(self.text)
+            if isinstance(recipe, formulaic.formula.StructuredFormula):
+                raise ValueError("a random term must stand alone, as in 'x + (1 | g)'.")
+            options = {} if self._spec else {"na_action": "ignore", "output": "numpy"}
+            matrix = recipe.get_model_matrix(frame, context=_FUNCTIONS, **options)
+            self._spec = matrix.model_spec
+            return np.asarray(matrix, float).reshape(len(frame), len(self.names))
+
+    @property
+    def names(self) -> list[str]:
+        """The name of each column."""
+        return [name.replace("`", "") for name in self._spec.column_names]
+
+    @property
+    def columns_by_term(self) -> dict[str, list[int]]:
+        return {
+            "Intercept" if str(term) == "1" else str(term).replace("`", ""): list(columns)
+            for term, columns in self._spec.term_indices.items()
+        }

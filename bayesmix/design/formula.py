@@ -1,0 +1,137 @@
+"""The parts of an lme4 formula that formulaic does not know: bars, offsets and binomial responses."""
+
+import re
+from typing import NamedTuple
+
+QUOTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")
+_NAME = re.compile(r"`([^`]+)`|((?:[^\W\d]|\.)[\w.]*)")
+_CLOSERS = {"(": ")", "[": "]", "{": "}"}
+
+
+class FormulaError(ValueError):
+    """The formula cannot be read."""
+
+
+class RandomTerm(NamedTuple):
+    """``(effects | group)``, where the group is the interaction of some columns."""
+
+    effects: str
+    group: tuple[str, ...]
+    correlated: bool
+
+
+class Formula(NamedTuple):
+    """A formula in pieces. The response, the trials and the offsets are Python expressions."""
+
+    text: str
+    response: str
+    trials: str | None
+    fixed: str
+    offsets: tuple[str, ...]
+    random: tuple[RandomTerm, ...]
+
+
+def parse(text: str) -> Formula:
+    """Split a formula into its response, fixed part, offsets and random terms."""
+    if not isinstance(text, str):
+        raise TypeError(f"The formula must be text such as 'y ~ x + (1 | g)', not {type(text).__name__}.")
+    sides = _split(re.sub(r"\s*[\r\n]\s*", " ", text), "~")
+    if len(sides) != 2 or not all(sides):
+        raise FormulaError(f"A formula has one '~', with the response before it and terms after: {text!r}.")
+    fixed, offsets, random = [], [], []
+    for sign, term in _signed_terms(sides[1]):
+        bar, offset = _random_terms(term), _arguments(term, "offset")
+        if (bar or offset is not None) and sign == "-":
+            raise FormulaError(f"{term} cannot be subtracted. Leave it out, or add it.")
+        if offset is not None:
+            if len(offset) != 1 or not offset[0]:
+                raise FormulaError(f"offset() takes one expression, not {term}.")
+            offsets.append(offset[0])
+        elif bar:
+            random += bar
+        else:
+            fixed.append(f"{sign} {term}")
+    fixed_part = " ".join(fixed).removeprefix("+ ") or "1"
+    return Formula(text, *_response(sides[0]), fixed_part, tuple(offsets), tuple(random))
+
+
+def _top_level(text: str) -> str:
+    """Blank out whatever is quoted or inside brackets, keeping every position."""
+    unquoted = QUOTED.sub(lambda match: "_" * len(match[0]), text)
+    expected: list[str] = []
+    shown = []
+    for character in unquoted:
+        if character in "`'\"":
+            raise FormulaError(f"A {character} is never closed in {text!r}.")
+        if character in _CLOSERS.values() and (not expected or expected.pop() != character):
+            raise FormulaError(f"A {character!r} closes nothing in {text!r}.")
+        shown.append("_" if expected else character)
+        if character in _CLOSERS:
+            expected.append(_CLOSERS[character])
+    if expected:
+        raise FormulaError(f"A {expected[-1]!r} is missing in {text!r}.")
+    return "".join(shown)
+
+
+def _split(text: str, separator: str) -> list[str]:
+    cuts = [match.start() for match in re.finditer(re.escape(separator), _top_level(text))]
+    starts = [0, *(cut + len(separator) for cut in cuts)]
+    return [text[start:stop].strip() for start, stop in zip(starts, [*cuts, len(text)], strict=True)]
+
+
+def _signed_terms(text: str) -> list[tuple[str, str]]:
+    terms = []
+    for position, added in enumerate(_split(text, "+")):
+        first, *removed = _split(added, "-")
+        if not (first or removed or position == 0) or not all(removed):
+            raise FormulaError(f"A '+' or '-' has no term after it in {text!r}.")
+        terms += [("+", first)] * bool(first) + [("-", term) for term in removed]
+    return terms
+
+
+def _arguments(text: str, function: str) -> list[str] | None:
+    """The arguments, if the text is one call to this function."""
+    call = re.fullmatch(rf"{function}\s*\((_*)\)", _top_level(text))
+    return _split(text[call.start(1) : call.end(1)], ",") if call else None
+
+
+def _unbracketed(text: str) -> str:
+    while re.fullmatch(r"\(_*\)", _top_level(text)):
+        text = text[1:-1].strip()
+    return text
+
+
+def _response(text: str) -> tuple[str, str | None]:
+    for function in ("p", "cbind"):
+        arguments = _arguments(text, function)
+        if arguments is not None:
+            if len(arguments) != 2 or not all(arguments):
+                raise FormulaError(f"Write p(successes, trials) or cbind(successes, failures), not {text}.")
+            successes, other = arguments
+            return successes, other if function == "p" else f"({successes}) + ({other})"
+    return text, None
+
+
+def _random_terms(term: str) -> list[RandomTerm]:
+    inner = _unbracketed(term)
+    if "|" not in _top_level(inner):
+        return []
+    if inner == term:
+        raise FormulaError(f"A random term needs its own parentheses, as in (1 + x | g): {term!r}.")
+    correlated = "||" not in _top_level(inner)
+    sides = _split(inner, "|" if correlated else "||")
+    if len(sides) != 2 or not all(sides) or any("|" in _top_level(side) for side in sides):
+        raise FormulaError(f"A random term is (effects | group) or (effects || group), not {term}.")
+    groups: list[tuple[str, ...]] = [()]
+    for part in _split(_unbracketed(sides[1]), "/"):
+        columns = [_group_column(name, term) for name in _split(_unbracketed(part), ":")]
+        groups.append(tuple(dict.fromkeys([*columns, *groups[-1]])))
+    return [RandomTerm(sides[0], group, correlated) for group in groups[1:]]
+
+
+def _group_column(text: str, term: str) -> str:
+    wrapped = _arguments(text, "(?:C|factor)")
+    name = _NAME.fullmatch(wrapped[0] if wrapped and len(wrapped) == 1 else text)
+    if not name:
+        raise FormulaError(f"The group in {term} must be a column, or columns joined by ':' or '/'.")
+    return name[1] or name[2]

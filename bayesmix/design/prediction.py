@@ -1,0 +1,53 @@
+"""The linear predictor on new data."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmix.arrays import Booleans, Floats
+from bayesmix.design.columns import as_frame, pick
+from bayesmix.design.design import Design
+from bayesmix.design.recipe import keep_rows, merge, note_gaps, read
+from bayesmix.messages import listing, warn
+
+
+def predict_linear(design: Design, new_data: Any, fixed: Floats, effects: list[Floats] | None) -> pd.Series:
+    """Evaluate offset + X beta + Z b, with the training levels and scales. Incomplete rows give NaN."""
+    data, recipe = as_frame(new_data), design.recipe
+    uses = merge(recipe.fixed_columns, {} if effects is None else recipe.random_columns)
+    frame = read(
+        data, {name: recipe.is_text.get(name, False) or is_factor for name, is_factor in uses.items()}
+    )
+    labels = {}
+    for name in [] if effects is None else recipe.group_columns:
+        if name not in data.columns:
+            raise ValueError(f"The new data lack the group {name!r}. Add it, or pass include_random=False.")
+        labels[name] = pick(data, name)
+    gaps: dict[str, Booleans] = {}
+    for name, column in [*frame.items(), *labels.items()]:
+        note_gaps(gaps, str(name), column)
+    complete = ~np.any([np.zeros(len(data), bool), *gaps.values()], axis=0)
+    result = np.full(len(data), np.nan)
+    if complete.any():
+        kept = keep_rows(frame, complete)
+        recipe.check_kinds(kept)
+        predictors, made_missing = recipe.predictors(kept, random=effects is not None)
+        gaps |= made_missing
+        values = predictors.offset + predictors.fixed[:, design.fixed.kept] @ fixed
+        for grouping, known in zip(design.groupings, effects or [], strict=False):
+            columns = [labels[name][complete] for name in grouping.columns]
+            codes = grouping.levels.locate(columns)
+            if (codes < 0).any():
+                new = dict.fromkeys(
+                    ":".join(map(str, row)) for row in zip(*(c[codes < 0] for c in columns), strict=True)
+                )
+                warn(
+                    f"{grouping.name!r} has new levels ({listing(new)}). Their rows get the population's "
+                    "prediction, with this factor's effects at zero."
+                )
+            values += np.sum(grouping.values(predictors) * known[codes], axis=1) * (codes >= 0)
+        result[complete] = values
+    if gaps:
+        warn(f"{np.isnan(result).sum()} predictions are NaN, because of missing values in {listing(gaps)}.")
+    return pd.Series(result, index=data.index)

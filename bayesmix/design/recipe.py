@@ -1,0 +1,113 @@
+"""A formula bound to a frame's columns: it turns that frame, or a new one, into raw arrays."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesmix.arrays import Booleans, Floats
+from bayesmix.design.columns import check_finite, pick, plain
+from bayesmix.design.expressions import Expression, Terms, resolve
+from bayesmix.design.formula import Formula
+
+
+class Predictors(NamedTuple):
+    """The right side of the formula, with a matrix for each random term."""
+
+    offset: Floats
+    fixed: Floats
+    random: list[Floats]
+
+
+class Recipe:
+    """What to compute from which columns. It remembers the levels and scales of the first frame it sees."""
+
+    def __init__(self, formula: Formula, columns: pd.Index) -> None:
+        self._listed = list(columns)
+        self.response_columns: dict[str, bool] = {}
+        self.fixed_columns: dict[str, bool] = {}
+        self.random_columns: dict[str, bool] = {}
+        self.response = Expression(self._resolve(formula.response, self.response_columns, True))
+        self.trials = formula.trials and Expression(
+            self._resolve(formula.trials, self.response_columns, True)
+        )
+        self.offsets = [Expression(self._resolve(text, self.fixed_columns, True)) for text in formula.offsets]
+        self.fixed = Terms(self._resolve(formula.fixed, self.fixed_columns, False))
+        self.random = [
+            Terms(self._resolve(term.effects, self.random_columns, False)) for term in formula.random
+        ]
+        self.is_text: dict[str, bool] = {}
+        self.group_columns = list(dict.fromkeys(name for term in formula.random for name in term.group))
+
+    def _resolve(self, text: str, used: dict[str, bool], is_expression: bool) -> str:
+        source = resolve(text, self._listed, is_expression=is_expression)
+        used.update(merge(used, source.columns))
+        return source.text
+
+    def check_kinds(self, frame: pd.DataFrame) -> None:
+        """Raise if a column has changed from numbers to a factor, or back, since the first frame."""
+        declared = merge(self.fixed_columns, self.random_columns)
+        for name, dtype in frame.dtypes.items():
+            if (dtype.kind != "f") != self.is_text[name] and not declared[name]:
+                kind = "a factor" if self.is_text[name] else "numeric"
+                raise ValueError(
+                    f"Column {name!r} was {kind} in the fitted data, and must be in the new data too."
+                )
+
+    def predictors(
+        self, frame: pd.DataFrame, *, random: bool = True
+    ) -> tuple[Predictors, dict[str, Booleans]]:
+        """Evaluate the right side. Also return, by name, the rows that a transform made missing."""
+        self.is_text = self.is_text or {name: dtype.kind != "f" for name, dtype in frame.dtypes.items()}
+        gaps: dict[str, Booleans] = {}
+        offset = np.zeros(len(frame))
+        for expression in self.offsets:
+            values = numbers(expression.evaluate(frame), "An offset")
+            note_gaps(gaps, f"offset({expression.text})", values)
+            offset += values
+        matrices = []
+        for terms in [self.fixed, *(self.random if random else [])]:
+            matrices.append(terms.evaluate(frame))
+            if not np.isfinite(matrices[-1]).all():
+                for name, columns in terms.columns_by_term.items():
+                    note_gaps(gaps, name, matrices[-1][:, columns].sum(axis=1))
+        return Predictors(offset, matrices[0], matrices[1:]), gaps
+
+
+def merge(*uses: dict[str, bool]) -> dict[str, bool]:
+    """Combine uses of columns: one is a declared factor only if it is one everywhere."""
+    return {name: all(use.get(name, True) for use in uses) for use in uses for name in use}
+
+
+def read(data: pd.DataFrame, uses: dict[str, bool]) -> pd.DataFrame:
+    """The used columns in their plain form, with rows numbered from zero."""
+    columns = {name: plain(pick(data, name), is_factor=is_factor) for name, is_factor in uses.items()}
+    for name, column in columns.items():
+        check_finite(name, column)
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(data)))
+
+
+def keep_rows(frame: pd.DataFrame, kept: Booleans) -> pd.DataFrame:
+    """Select rows, and forget the categories that none of them has."""
+    frame = frame.copy(deep=False) if kept.all() else frame[kept].reset_index(drop=True)
+    for name, dtype in frame.dtypes.items():
+        if isinstance(dtype, pd.CategoricalDtype):
+            frame[name] = frame[name].cat.remove_unused_categories()
+    return frame
+
+
+def numbers(column: pd.Series, role: str) -> Floats:
+    """The column as floats, or an error that shows a value that is not a number."""
+    values = plain(column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column)
+    if values.dtype.kind != "f":
+        example = values.dropna().iloc[0]
+        raise ValueError(f"{role} must be numeric, but {column.name!r} holds text such as {example!r}.")
+    return values.to_numpy()
+
+
+def note_gaps(gaps: dict[str, Booleans], name: str, values: Floats | pd.Series) -> None:
+    """Record where the values are missing. An infinity is an error."""
+    check_finite(name, values)
+    missing = np.asarray(pd.isna(values))
+    if missing.any():
+        gaps[name] = gaps.get(name, False) | missing

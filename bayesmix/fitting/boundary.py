@@ -1,0 +1,132 @@
+"""Minimise over positive semi-definite covariances, with the boundary decided by the optimality conditions.
+
+At a minimum each principal variance is zero or has zero slope, and the slope is not negative in any
+direction whose variance is zero. Both are judged against the block's resolution, so units do not matter.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmix.arrays import Floats
+from bayesmix.fitting.charts import RootChart, Spectrum
+from bayesmix.fitting.objective import Evaluation, Objective
+from bayesmix.fitting.optimizer import Infeasible, Record, attempt, minimize
+
+_ROUNDS = 16
+_ITERATIONS_PER_ROUND = 40
+_DOWNHILL = -1e-6
+
+
+class Position(NamedTuple):
+    """Where a search ended, with the curvature that lets the next one start warm."""
+
+    chart: RootChart
+    point: Floats
+    inverse_hessian: Floats | None
+
+
+class Optimum(NamedTuple):
+    position: Position
+    evaluation: Evaluation
+    resolutions: Floats
+    record: Record
+
+
+def search(objective: Objective, warm: Position | None = None, *, hold_zeros: bool = False) -> Optimum:
+    """Find the minimum. With ``hold_zeros``, the variances that are zero at the start stay so."""
+    if warm is not None:
+        return _descend(objective, warm, hold_zeros)
+    best = _descend(objective, _cold_start(objective, 1.0), hold_zeros=False)
+    if (
+        best.position.chart.ranks != [block.size for block in objective.problem.blocks]
+        or not best.record.converged
+    ):
+        # The boundary can be a local minimum beside a better one inside.
+        try:
+            other = _descend(objective, _cold_start(objective, 30.0), hold_zeros=False)
+        except Infeasible:
+            return best
+        best, other = (
+            (other, best) if other.evaluation.value < best.evaluation.value - 1e-8 else (best, other)
+        )
+        return best._replace(record=other.record.then(best.record))
+    return best
+
+
+def _cold_start(objective: Objective, inflation: float) -> Position:
+    start, blocks = objective.start(), objective.problem.blocks
+    variance = inflation * start.variance
+    spectra = [Spectrum(np.eye(block.size), np.full(block.size, variance)) for block in blocks]
+    chart = RootChart(blocks, spectra, np.full(len(blocks), variance / 10), start.others, start.units)
+    return Position(chart, chart.start, None)
+
+
+def _descend(objective: Objective, position: Position, hold_zeros: bool) -> Optimum:
+    blocks = objective.problem.blocks
+    record, most = (
+        Record(False, 0, 0, np.inf),
+        position.chart.ranks if hold_zeros else [b.size for b in blocks],
+    )
+    for _ in range(_ROUNDS):
+        chart = position.chart
+        limit = _ITERATIONS_PER_ROUND + 2 * len(position.point)
+        minimum = minimize(
+            partial(chart.evaluate, objective), position.point, position.inverse_hessian, limit
+        )
+        found, record = minimum.trial.details, record.then(minimum.record)
+        resolutions = objective.problem.resolutions(found.weights)
+        optimum = Optimum(Position(chart, minimum.point, minimum.inverse_hessian), found, resolutions, record)
+
+        covariance = chart.covariance(minimum.point)
+        slopes = [found.covariance_gradient[block.span, block.span] for block in blocks]
+        spectra = [
+            Spectrum.of(covariance[b.span, b.span], rank) for b, rank in zip(blocks, chart.ranks, strict=True)
+        ]
+        recentre = partial(
+            RootChart, blocks, resolutions=resolutions, others=chart.others(minimum.point), units=chart.units
+        )
+        lowered = list(map(_lower, spectra, slopes, resolutions))
+        raised = list(map(_raise, spectra, slopes, resolutions, most))
+        if [spectrum.rank for spectrum in lowered] != chart.ranks and _is_no_worse(
+            objective, recentre(lowered), found
+        ):
+            chart = recentre(lowered)
+        elif not record.converged:
+            chart = recentre(spectra)
+        elif [spectrum.rank for spectrum in raised] != chart.ranks:
+            chart = recentre(raised)
+        else:
+            return optimum
+        position = Position(chart, chart.start, None)
+    return optimum._replace(record=record._replace(converged=record.decrement < 1e-6))
+
+
+def _is_no_worse(objective: Objective, chart: RootChart, found: Evaluation) -> bool:
+    trial = attempt(partial(chart.evaluate, objective), chart.start)
+    return trial is not None and trial.value <= found.value + 1e-12 * (1000 + abs(found.value))
+
+
+def _lower(spectrum: Spectrum, slope: Floats, resolution: float) -> Spectrum:
+    """Zero the smallest variances while each is nearer to zero than its slope is."""
+    axes, variances = spectrum
+    rank = spectrum.rank
+    while rank and variances[rank - 1] / resolution < 1e-10 + min(
+        abs(axes[:, rank - 1] @ slope @ axes[:, rank - 1]) * resolution, 1e-2
+    ):
+        rank -= 1
+    return Spectrum(axes, variances[:rank])
+
+
+def _raise(spectrum: Spectrum, slope: Floats, resolution: float, most: int) -> Spectrum:
+    """Free the steepest direction of zero variance, if the objective falls along it."""
+    if spectrum.rank >= most:
+        return spectrum
+    kept, null = spectrum.axes[:, : spectrum.rank], spectrum.axes[:, spectrum.rank :]
+    slopes, turn = np.linalg.eigh(null.T @ slope @ null * resolution)
+    if slopes[0] > _DOWNHILL:
+        return spectrum
+    return Spectrum(
+        np.hstack([kept, null @ turn]), np.append(spectrum.variances, resolution * min(-slopes[0], 0.1))
+    )

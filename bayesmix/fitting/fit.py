@@ -1,0 +1,240 @@
+"""The result of fitting a model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmix.arrays import Floats, Seed
+from bayesmix.design.design import Design
+from bayesmix.design.prediction import predict_linear
+from bayesmix.fitting import estimates, summary
+from bayesmix.fitting.optimizer import Record
+from bayesmix.fitting.separation import separation
+from bayesmix.fitting.solution import Solution
+from bayesmix.messages import check_choice, check_count, suggests_keywords
+from bayesmix.reports import Report, Reported
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Reported):
+    """A fitted model, as `Model.fit` returns it. It is frozen and picklable.
+
+    Attributes
+    ----------
+    model
+        The `Model` that was fitted.
+    quadrature
+        The number of quadrature nodes, or None.
+    flags
+        Whatever makes this fit unreliable, in words.
+    """
+
+    model: Any
+    quadrature: int | None
+    flags: tuple[str, ...]
+    _design: Design
+    _solution: Solution
+
+    @property
+    def method(self) -> str:
+        """``"ml"``, ``"reml"``, ``"map"`` or ``"joint"``."""
+        return self._solution.estimator.method
+
+    @property
+    def n_obs(self) -> int:
+        """The number of rows used."""
+        return len(self._design.index)
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood with the effects integrated out; under REML, the restricted one."""
+        return self._solution.loglik
+
+    @property
+    def conditional_loglik(self) -> float:
+        """The log-likelihood given the predicted effects."""
+        return float(self._solution.pointwise_loglik.sum())
+
+    @property
+    def converged(self) -> bool:
+        return self._solution.record.converged
+
+    @property
+    def optimizer(self) -> Record:
+        """The search's iterations, its evaluations, and the gain that its last step still expected."""
+        return self._solution.record
+
+    @property
+    def singular(self) -> bool:
+        """Whether a variance is exactly zero, or effects are perfectly correlated."""
+        return self._solution.is_singular
+
+    @property
+    def _parameters(self) -> pd.Series:
+        return pd.Series(
+            self._solution.state.parameters, list(self._solution.problem.family.parameters), float
+        )
+
+    @property
+    def sigma(self) -> float | None:
+        """The scale of the errors, or None for a family that has none."""
+        return float(self._parameters["sigma"]) if "sigma" in self._parameters else None
+
+    @property
+    def family_parameters(self) -> pd.Series:
+        """The family's parameters other than sigma."""
+        return self._parameters.drop("sigma", errors="ignore")
+
+    @property
+    def fixed(self) -> pd.Series:
+        """The fixed effects."""
+        values = self._solution.problem.fixed_transform @ self._solution.state.fixed
+        return pd.Series(values, self._design.fixed_names, name="estimate")
+
+    @property
+    def fixed_covariance(self) -> pd.DataFrame:
+        """The covariance of the fixed effects, given the other parameters."""
+        transform, names = self._solution.problem.fixed_transform, self._design.fixed_names
+        return pd.DataFrame(transform @ self._solution.fixed_covariance @ transform.T, names, names)
+
+    @property
+    def fixed_se(self) -> pd.Series:
+        """The standard errors of the fixed effects."""
+        return pd.Series(np.sqrt(np.diag(self.fixed_covariance)), self._design.fixed_names, name="se")
+
+    @property
+    def covariances(self) -> dict[str, pd.DataFrame]:
+        """The covariance of each grouping factor's effects."""
+        matrices = estimates.covariances(self._solution.problem, self._solution.state)
+        pairs = zip(self._design.groupings, matrices, strict=True)
+        return {g.name: pd.DataFrame(matrix, g.effect_names, g.effect_names) for g, matrix in pairs}
+
+    @property
+    def random(self) -> dict[str, pd.DataFrame]:
+        """The predicted effects (conditional modes) of each grouping factor, a row a level."""
+        return self._by_level(estimates.effects(self._solution.problem, self._solution.state.effects))
+
+    @property
+    def random_covariances(self) -> dict[str, Floats]:
+        """Each level's conditional covariance matrix, given the data and all parameters, in `random`'s order."""
+        problem = self._solution.problem
+        transforms = [problem.effect_transform[span, span] for span in problem.structure.blocks]
+        parts = zip(
+            self._design.groupings, transforms, self._solution.system.effect_covariances(), strict=True
+        )
+        return {grouping.name: transform @ blocks @ transform.T for grouping, transform, blocks in parts}
+
+    @property
+    def random_se(self) -> dict[str, pd.DataFrame]:
+        """The conditional standard deviations of `random`."""
+        variances = [np.diagonal(blocks, axis1=1, axis2=2) for blocks in self.random_covariances.values()]
+        return self._by_level([np.sqrt(np.maximum(variance, 0)) for variance in variances])
+
+    def _by_level(self, arrays: list[Floats]) -> dict[str, pd.DataFrame]:
+        pairs = zip(self._design.groupings, arrays, strict=True)
+        return {g.name: pd.DataFrame(values, g.levels.index(g.name), g.effect_names) for g, values in pairs}
+
+    @property
+    def fitted(self) -> pd.Series:
+        """The mean of each used row given its effects; for a binomial response, the probability."""
+        return self.predict().rename("fitted")
+
+    @property
+    def residuals(self) -> pd.Series:
+        """The response, or a binomial response's proportion, less `fitted`."""
+        rows = self._solution.problem.rows
+        return (rows.response / rows.trials - self.fitted).rename("residual")
+
+    @suggests_keywords
+    def predict(
+        self, new_data: Any = None, *, include_random: bool = True, scale: str = "response"
+    ) -> pd.Series:
+        """Predict the mean.
+
+        Parameters
+        ----------
+        new_data
+            A frame like the model's; by default the fitted rows. A new group gets the population's
+            prediction, with its effects at zero, and a warning says so.
+        include_random
+            Whether to add the predicted effects.
+        scale
+            ``"response"``, or ``"link"`` for the linear predictor.
+        """
+        check_choice("scale", scale, ("response", "link"))
+        problem, state = self._solution.problem, self._solution.state
+        if new_data is None:
+            linear = pd.Series(
+                problem.predictor(state.fixed, state.effects * include_random), self._design.index
+            )
+        else:
+            effects = estimates.effects(problem, state.effects) if include_random else None
+            linear = predict_linear(self._design, new_data, self.fixed.to_numpy(), effects)
+        values = linear.to_numpy() if scale == "link" else problem.kernel.mean(linear.to_numpy())
+        return pd.Series(values, linear.index, name="prediction")
+
+    @suggests_keywords
+    def simulate(self, n: int = 1, *, new_effects: bool = True, random_seed: Seed = None) -> pd.DataFrame:
+        """Simulate responses for the fitted rows, a column each, keeping offsets, trials and precisions.
+
+        Parameters
+        ----------
+        n
+            The number of responses.
+        new_effects
+            Draw new random effects each time. Otherwise use the predicted ones.
+        """
+        check_count("n", n)
+        rng = np.random.default_rng(random_seed)
+        responses = [self._solution.simulate(rng, new_effects=new_effects) for _ in range(n)]
+        return pd.DataFrame(np.transpose(responses), self._design.index)
+
+    def summary(self) -> Report:
+        """The estimates, laid out as in lme4. It prints as text, and shows as HTML in a notebook."""
+        solution, design = self._solution, self._design
+        kind = "REML log-likelihood" if self.method == "reml" else "Log-likelihood"
+        facts = summary.facts(design, solution.problem.family)
+        facts.append(f"{kind}: {self.loglik:.2f}; conditional: {self.conditional_loglik:.2f}")
+        sections = [
+            *summary.variance_section(design, self.covariances, self.sigma),
+            *summary.estimate_section("Family parameters", self.family_parameters),
+            *summary.estimate_section(
+                "Fixed effects", self.fixed, self.fixed_se, "z value" if self.sigma is None else "t value"
+            ),
+        ]
+        singular = ["Singular fit: a variance is zero, or effects are perfectly correlated."] * self.singular
+        return Report(summary.title(solution, self.quadrature), facts, sections, [*singular, *self.flags])
+
+    def _report(self) -> Report:
+        return self.summary()
+
+
+def find_flags(design: Design, solution: Solution) -> tuple[str, ...]:
+    """Whatever the user should know before trusting the estimates."""
+    problem, flags = solution.problem, []
+    if solution.estimator.method != "map" and (
+        separated := separation(problem, solution.state, design.fixed_names)
+    ):
+        flags.append(separated)
+    if not solution.record.converged:
+        flags.append("The fit did not converge, so the estimates may not be the optimum.")
+    for (name, limits), value in zip(
+        problem.family.parameters.items(), solution.state.parameters, strict=True
+    ):
+        width = limits.upper - limits.lower
+        is_at_end = np.isfinite(width) and min(value - limits.lower, limits.upper - value) < 1e-5 * width
+        if is_at_end or value > limits.ceiling / 100:
+            flags.append(
+                f"{name} = {value:.4g} is at the edge of its range, so a simpler family fits as well."
+            )
+    return tuple(flags)
+
+
+def parts_of(fit: Any, caller: str) -> tuple[Design, Solution]:
+    """A fit's internals, for the package's own functions."""
+    if not isinstance(fit, Fit):
+        hint = " Call its fit() first." if hasattr(fit, "fit") else ""
+        raise TypeError(f"{caller} takes a Fit, not {type(fit).__name__}.{hint}")
+    return fit._design, fit._solution

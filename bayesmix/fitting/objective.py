@@ -1,0 +1,38 @@
+"""What every likelihood objective offers to the search."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+from bayesmix.arrays import Floats
+from bayesmix.fitting.problem import Problem, State
+
+
+class Evaluation(NamedTuple):
+    """Minus the log-likelihood, with its exact gradients in G and in the other unknowns.
+
+    ``weights`` are the rows' precisions in the units of G. The state is built only when it is asked for.
+    """
+
+    value: float
+    covariance_gradient: Floats
+    gradient: Floats
+    weights: Floats
+    state: Callable[[], State]
+
+
+class Start(NamedTuple):
+    """A first guess: one variance for all effects, and the other unknowns with the size of a long step."""
+
+    variance: float
+    others: Floats
+    units: Floats
+
+
+class Objective(Protocol):
+    """A function of the effects' covariance and of a vector of other, unbounded unknowns."""
+
+    problem: Problem
+
+    def start(self) -> Start: ...
+
+    def __call__(self, covariance: Floats, others: Floats) -> Evaluation: ...

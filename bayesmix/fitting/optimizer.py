@@ -1,0 +1,137 @@
+"""A safeguarded quasi-Newton minimiser.
+
+SciPy's minimisers start each run without curvature and stop on the gradient's size. Refits need to reuse
+the Hessian, and a stopping rule in units of log-likelihood that works below the objective's rounding error.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesmix.arrays import Floats
+
+# On the Newton decrement, which is twice the log-likelihood still to gain.
+_TOLERANCE = 1e-14
+_TOLERANCE_IN_NOISE = 1e-6
+
+
+class Infeasible(ArithmeticError):
+    """The objective has no value at this point."""
+
+
+class Trial(NamedTuple):
+    """An objective's value and gradient, with whatever else the caller wants back."""
+
+    value: float
+    gradient: Floats
+    details: Any
+
+
+Function = Callable[[Floats], Trial]
+
+
+class Record(NamedTuple):
+    """How a search went. ``decrement`` is twice the log-likelihood that its last step still expected."""
+
+    converged: bool
+    iterations: int
+    evaluations: int
+    decrement: float
+
+    def then(self, later: "Record") -> "Record":
+        return later._replace(
+            iterations=self.iterations + later.iterations, evaluations=self.evaluations + later.evaluations
+        )
+
+
+class Minimum(NamedTuple):
+    point: Floats
+    trial: Trial
+    inverse_hessian: Floats
+    record: Record
+
+
+def attempt(function: Function, point: Floats) -> Trial | None:
+    """Evaluate, or return None where the function has no finite value."""
+    try:
+        with np.errstate(all="ignore"):
+            trial = function(point)
+    except (Infeasible, np.linalg.LinAlgError):
+        return None
+    return trial if np.isfinite(trial.value + trial.gradient.sum()) else None
+
+
+def minimize(
+    function: Function, start: Floats, inverse_hessian: Floats | None = None, max_iterations: int = 200
+) -> Minimum:
+    """Minimise over coordinates in which 1 is a long step."""
+    evaluations = 0
+
+    def evaluate(point: Floats) -> Trial | None:
+        nonlocal evaluations
+        evaluations += 1
+        return attempt(function, point)
+
+    point, trial = start, evaluate(start)
+    if trial is None:
+        raise Infeasible("The objective has no finite value at the start.")
+    is_fresh = inverse_hessian is None
+    inverse = _inverse_curvature(evaluate, point, trial) if inverse_hessian is None else inverse_hessian
+    tolerance, iteration = _TOLERANCE, 0
+    while True:
+        step = -inverse @ trial.gradient
+        decrement = float(-step @ trial.gradient)
+        if decrement < tolerance or iteration == max_iterations:
+            break
+        iteration += 1
+        step /= max(1.0, np.max(np.abs(step) / (0.8 + 0.5 * np.abs(point))))
+        found = _line_search(evaluate, point, trial, step)
+        if found is None:
+            if is_fresh:
+                tolerance = _TOLERANCE_IN_NOISE
+                break
+            inverse, is_fresh = _inverse_curvature(evaluate, point, trial), True
+            continue
+        step, change = found[0], found[1].gradient - trial.gradient
+        point, trial, is_fresh = point + step, found[1], False
+        if (curvature := step @ change) > 1e-10 * np.sqrt((step @ step) * (change @ change)):
+            left = np.eye(len(step)) - np.outer(step, change / curvature)
+            inverse = left @ inverse @ left.T + np.outer(step, step / curvature)
+        else:
+            inverse, is_fresh = _inverse_curvature(evaluate, point, trial), True
+    return Minimum(point, trial, inverse, Record(decrement < tolerance, iteration, evaluations, decrement))
+
+
+def _line_search(
+    evaluate: Callable[[Floats], Trial | None], point: Floats, here: Trial, step: Floats
+) -> tuple[Floats, Trial] | None:
+    noise = 1e-12 * (100 + abs(here.value))
+    for _ in range(25):
+        slope, there = step @ here.gradient, evaluate(point + step)
+        if there is None:
+            step = step / 3
+            continue
+        rise = there.value - here.value
+        # Where the values differ by rounding alone, the gradient can still show progress.
+        if rise < min(1e-4 * slope, -noise) or (rise <= noise and abs(step @ there.gradient) < -0.99 * slope):
+            return step, there
+        if -slope < noise / 100:
+            break
+        step = step * np.clip(-slope / (2 * max(rise - slope, noise)), 0.1, 0.5)
+    return None
+
+
+def _inverse_curvature(evaluate: Callable[[Floats], Trial | None], point: Floats, here: Trial) -> Floats:
+    """Difference the gradient, and make every curvature positive."""
+    hessian = np.eye(len(point))
+    for axis, direction in enumerate(np.eye(len(point))):
+        for step in (1e-5, -1e-5):
+            if there := evaluate(point + step * direction):
+                hessian[axis] = (there.gradient - here.gradient) / step
+                break
+    hessian = (hessian + hessian.T) / 2
+    scales = np.sqrt(np.maximum(np.abs(hessian.diagonal()), 1e-9))
+    curvatures, axes = np.linalg.eigh(hessian / np.outer(scales, scales))
+    axes /= scales[:, None]
+    return axes / np.maximum(np.abs(curvatures), 1e-7) @ axes.T

@@ -1,0 +1,201 @@
+"""The posterior density of the PyMC model's variables, with the effects integrated out, and its mode."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmix.arrays import Booleans, Floats
+from bayesmix.fitting.likelihood import integrated
+from bayesmix.fitting.optimizer import Infeasible, Minimum, Trial, attempt, minimize
+from bayesmix.fitting.problem import Problem, State
+from bayesmix.fitting.solution import Solution, Surface
+from bayesmix.fitting.start import first_state
+from bayesmix.graph.correlation import correlation_root
+from bayesmix.graph.priors import Priors
+from bayesmix.messages import FitError
+
+
+class Group(NamedTuple):
+    """Where one factor's SDs and partial correlations are among the variables, and its block in G."""
+
+    sds: slice
+    partials: slice
+    pairs: list[tuple[int, int]]
+    span: slice
+
+    def correlation_root(self, values: Floats) -> Floats:
+        return correlation_root(2 * values[self.partials] - 1, self.pairs, self.sds.stop - self.sds.start)
+
+
+class Frame(NamedTuple):
+    """Search coordinates: the unpinned variables, unbounded, less an origin and in units of a long step."""
+
+    origin: Floats
+    units: Floats
+    pinned: Booleans
+
+    def free(self, point: Floats) -> Floats:
+        free = self.origin.copy()
+        free[~self.pinned] += point * self.units[~self.pinned]
+        return free
+
+    @property
+    def zero(self) -> Floats:
+        return np.zeros(np.count_nonzero(~self.pinned))
+
+
+class Posterior:
+    """Minus the log-density. With ``jacobian`` it is the density of the unbounded coordinates."""
+
+    def __init__(
+        self, problem: Problem, priors: Priors, guess: State | None, n_nodes: int | None = None
+    ) -> None:
+        self.problem, self.priors = problem, priors
+        self._guess = guess or first_state(problem)
+        self._likelihood = integrated(problem, self._guess, n_nodes)
+        self._to_fixed = np.linalg.solve(problem.fixed_transform, priors.fixed_map)
+        self._to_effects = np.linalg.inv(problem.effect_transform)
+        self._first_parameter = len(priors.bounds.lower) - len(problem.family.parameters)
+        self.groups = []
+        for factor, (names, span) in enumerate(zip(priors.groups, problem.structure.blocks, strict=True)):
+            within = [range(b.columns.start, b.columns.stop) for b in problem.blocks if b.factor == factor]
+            pairs = [(i, j) for columns in within for i in columns for j in columns if i < j]
+            self.groups.append(
+                Group(priors.spans[names.sd], priors.spans.get(names.vine, slice(0)), pairs, span)
+            )
+
+    def first_frame(self) -> Frame:
+        problem, bounds, spread = self.problem, self.priors.bounds, self.problem.spread()
+        values, units = np.full(len(bounds.lower), 0.5), np.ones(len(bounds.lower))
+        from_fixed = np.linalg.inv(self._to_fixed)
+        values[: problem.n_fixed] = from_fixed @ self._guess.fixed
+        units[: problem.n_fixed] = spread * np.linalg.norm(from_fixed, axis=1)
+        for group in self.groups:
+            values[group.sds] = spread / 2 * np.linalg.norm(problem.effect_transform[group.span], axis=1)
+        values[self._first_parameter :] = self._guess.parameters
+        free = bounds.free(values)
+        free = np.where(
+            np.isfinite(free), free, np.where(np.isfinite(bounds.upper - bounds.lower), 0, np.log(units))
+        )
+        return Frame(free, np.where(bounds.is_bounded, 1.0, units), np.zeros(len(free), bool))
+
+    def root(self, values: Floats) -> Floats:
+        """The Cholesky factor of the effects' covariance, in the user's units."""
+        root = np.zeros(self._to_effects.shape)
+        for group in self.groups:
+            root[group.span, group.span] = values[group.sds, None] * group.correlation_root(values)
+        return root
+
+    def unknowns(self, values: Floats) -> tuple[Floats, Floats, Floats]:
+        """G and beta in standardised coordinates, and the family's parameters."""
+        root = self._to_effects @ self.root(values)
+        return root @ root.T, self._to_fixed @ values[: self.problem.n_fixed], values[self._first_parameter :]
+
+    def evaluate(self, frame: Frame, point: Floats, *, jacobian: bool = False) -> Trial:
+        bounds, n_fixed, free = self.priors.bounds, self.problem.n_fixed, frame.free(point)
+        values, slopes = bounds.constrain(free)
+        found = self._likelihood.at(*self.unknowns(values))
+        gradient = np.zeros(len(values))
+        gradient[:n_fixed] = found.gradient[:n_fixed] @ self._to_fixed
+        gradient[self._first_parameter :] = found.gradient[n_fixed:]
+        to_root = 2 * self._to_effects.T @ found.covariance_gradient @ self._to_effects @ self.root(values)
+        for group in self.groups:
+            own = to_root[group.span, group.span]
+            gradient[group.sds] = np.sum(own * group.correlation_root(values), axis=1)
+            for position in range(len(values))[group.partials]:
+                nudged = values + 1e-30j * (np.arange(len(values)) == position)  # a complex step is exact
+                gradient[position] = (
+                    values[group.sds] @ np.sum(own * group.correlation_root(nudged).imag, axis=1) * 1e30
+                )
+        log_prior, prior_slope = self.priors.logp(values)
+        value, gradient = found.value - log_prior, (gradient - prior_slope) * slopes
+        if jacobian:
+            value, gradient = value - np.log(np.abs(slopes)).sum(), gradient - bounds.log_jacobian_slope(free)
+        return Trial(float(value), (gradient * frame.units)[~frame.pinned], found)
+
+    def prior_precision(self, frame: Frame) -> Floats:
+        """The priors' curvature in the standardised beta, where it is positive."""
+        n_fixed, (values, slopes) = self.problem.n_fixed, self.priors.bounds.constrain(frame.origin)
+        here, curvature = self.priors.logp(values)[1], np.zeros((n_fixed, n_fixed))
+        for position in np.flatnonzero(~frame.pinned[:n_fixed]):
+            moved = values.copy()
+            moved[position] += 1e-4 * frame.units[position] * slopes[position]
+            curvature[position] = (here - self.priors.logp(moved)[1])[:n_fixed] / (moved - values)[position]
+        from_fixed = np.linalg.inv(self._to_fixed)
+        curvatures, axes = np.linalg.eigh(from_fixed.T @ (curvature + curvature.T) @ from_fixed / 2)
+        return axes * np.maximum(curvatures, 0) @ axes.T
+
+    def descend(
+        self, frame: Frame, inverse_hessian: Floats | None = None, *, jacobian: bool = False
+    ) -> tuple[Frame, Minimum]:
+        """Minimise, and return the frame whose origin is the minimum."""
+        try:
+            minimum = minimize(
+                lambda x: self.evaluate(frame, x, jacobian=jacobian), frame.zero, inverse_hessian, 1000
+            )
+        except Infeasible as error:
+            raise FitError(f"The posterior mode was not found: {error}") from error
+        return frame._replace(origin=frame.free(minimum.point)), minimum
+
+
+@dataclass(frozen=True)
+class PosteriorMode:
+    """The mode on the variables' own scales, with no Jacobian, as `pymc.find_MAP` defines it."""
+
+    priors: Priors
+    n_nodes: int | None = None
+    method = "map"
+
+    def solve(self, problem: Problem, warm: Solution | None = None, *, hold_zeros: bool = False) -> Solution:
+        posterior = Posterior(problem, self.priors, warm and warm.state, self.n_nodes)
+        frame, inverse_hessian = warm.position if warm else (posterior.first_frame(), None)
+        if frame.pinned.any() and not hold_zeros:
+            first = posterior.first_frame()
+            frame, inverse_hessian = (
+                first._replace(origin=np.where(frame.pinned, first.origin, frame.origin)),
+                None,
+            )
+        frame, minimum = posterior.descend(frame, inverse_hessian)
+        if (pinned := self._pin(posterior, frame, minimum.trial.value)) is not frame:
+            frame, later = posterior.descend(pinned)
+            minimum = later._replace(record=minimum.record.then(later.record))
+        found = minimum.trial.details
+        state = found.state()
+        ranks = [
+            int(np.linalg.matrix_rank(state.covariance[b.span, b.span], rtol=1e-13)) for b in problem.blocks
+        ]
+        position = frame, minimum.inverse_hessian
+        precision = posterior.prior_precision(frame)
+        return Solution(problem, self, state, -float(found.value), ranks, minimum.record, position, precision)
+
+    def _pin(self, posterior: Posterior, frame: Frame, lowest: float) -> Frame:
+        """Put each variable on its bound where the density is no lower: a logarithm never arrives there."""
+        bounds = self.priors.bounds
+        for position in np.flatnonzero(bounds.is_bounded & ~frame.pinned):
+            here = np.arange(len(frame.origin)) == position
+            is_high = np.isfinite(bounds.upper - bounds.lower)[position] and frame.origin[position] > 0
+            moved = Frame(
+                np.where(here, np.inf if is_high else -np.inf, frame.origin), frame.units, frame.pinned | here
+            )
+            trial = attempt(lambda x, moved=moved: posterior.evaluate(moved, x), moved.zero)  # type: ignore[misc]
+            if trial and trial.value <= lowest + 1e-12 * (1000 + abs(lowest)):
+                frame = moved
+            elif abs(frame.origin[position]) > 100:
+                key = next(v.key for v in self.priors.variables if self.priors.spans[v.name].stop > position)
+                raise FitError(
+                    f"The posterior has no mode: its density is unbounded at the edge of {key!r}. Change that prior."
+                )
+        return frame
+
+    def surface(self, solution: Solution) -> Surface:
+        posterior, frame = (
+            Posterior(solution.problem, self.priors, solution.state, self.n_nodes),
+            solution.position[0],
+        )
+
+        def probe(shift: Floats) -> tuple[Floats, State]:
+            trial = posterior.evaluate(frame, shift)
+            return trial.gradient, trial.details.state()
+
+        return Surface(probe, len(frame.zero), profiles_fixed=False)

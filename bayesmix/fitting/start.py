@@ -1,0 +1,48 @@
+"""First guesses for any family, found from its density alone."""
+
+import numpy as np
+
+from bayesmix.arrays import Floats
+from bayesmix.components.parameters import Parameter
+from bayesmix.fitting.problem import Problem, State
+from bayesmix.messages import FitError, listing
+
+
+def first_state(problem: Problem) -> State:
+    """Regress the linked response on X, then scan each of the family's parameters on a coarse grid."""
+    typical, structure = problem.typical_predictor(), problem.structure
+    zeros, no_covariance = np.zeros(structure.n_effects), np.zeros((structure.size, structure.size))
+    # A regression line can leave the family's range under an identity link; a constant cannot.
+    for target in (typical, np.full_like(typical, typical.mean())):
+        fixed = problem.fixed.T @ target / problem.n_rows
+        predictor = problem.predictor(fixed, zeros)
+        state = State(fixed, zeros, zeros, no_covariance, _scan(problem, predictor), predictor)
+        (logp,) = problem.derivatives(state, "")
+        if np.isfinite(logp).all():
+            return state
+    culprits = np.unique(problem.rows.response[~np.isfinite(logp)])
+    raise FitError(
+        f"{problem.family!r} gives no density to some of the response, such as {listing(culprits, 3)}."
+    )
+
+
+def _scan(problem: Problem, predictor: Floats) -> Floats:
+    spread = float(np.std(problem.rows.response - problem.kernel.mean(predictor))) or 1.0
+    grids = [_grid(parameter, spread) for parameter in problem.family.parameters.values()]
+    values = np.array([grid[len(grid) // 2] for grid in grids])
+    for position in [*range(len(grids))] * min(len(grids), 2):
+        logliks = []
+        for values[position] in grids[position]:
+            logliks.append(problem.kernel.logp(predictor, problem.rows, values).sum())
+        values[position] = grids[position][np.argmax(np.nan_to_num(logliks, nan=-np.inf))]
+    return values
+
+
+def _grid(parameter: Parameter, spread: float) -> Floats:
+    lower, upper = parameter.lower, parameter.upper
+    steps = spread * np.logspace(-2, 2, 9) if parameter.has_units else np.logspace(-2, 2, 9)
+    if np.isfinite(lower) and np.isfinite(upper):
+        return lower + (upper - lower) * np.array([0.01, 0.03, 0.1, 0.3, 0.5, 0.7, 0.9])
+    if np.isfinite(lower) or np.isfinite(upper):
+        return lower + steps if np.isfinite(lower) else upper - steps
+    return np.array([-3, -1, -0.3, 0.3, 1, 3])  # not zero, which is a stationary point of a skewness

@@ -1,0 +1,270 @@
+"""The model's named variables and their priors: weakly informative and scaled to the data, unless replaced."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.distributions.transforms import _default_transform
+from pymc.logprob.abstract import MeasurableOp
+from pymc.logprob.utils import ParameterValueError
+from pytensor.graph.traversal import ancestors
+
+from bayesmix.arrays import Floats
+from bayesmix.components.parameters import Bounds, Parameter
+from bayesmix.design.design import Design
+from bayesmix.fitting.problem import Problem
+from bayesmix.graph.correlation import lkj_shapes
+from bayesmix.graph.interpreter import Program
+from bayesmix.graph.kernels import BUILDING
+from bayesmix.messages import unknown
+
+WIDTH = 2.5
+DEFAULT_ETA = 2.0
+_REAL, _POSITIVE, _UNIT = Parameter(-np.inf, np.inf), Parameter(0.0, np.inf), Parameter(0.0, 1.0)
+
+
+class Variable(NamedTuple):
+    """A free variable of the PyMC model. ``key`` is its name in ``priors=``, and a scalar has no labels."""
+
+    name: str
+    key: str
+    dim: str | None
+    labels: Sequence[str]
+    range: Parameter
+    description: str
+    distribution: Any
+    arguments: dict[str, Any] | None  # None when the distribution is the user's own object
+
+    @property
+    def size(self) -> int:
+        return len(self.labels) or 1
+
+    def prior(self) -> Any:
+        """A fresh, unregistered random variable of the right shape."""
+        shape = (len(self.labels),) if self.dim else ()
+        if self.arguments is not None:
+            return self.distribution.dist(**self.arguments, shape=shape)
+        return change_dist_size(self.distribution, shape[self.distribution.owner.op.ndim_supp :])
+
+
+class GroupNames(NamedTuple):
+    """The names of one grouping factor's variables and dimensions."""
+
+    sd: str
+    vine: str
+    corr: str
+    z: str
+    effects: str
+    level: str
+    term: str
+    pair: str
+
+
+class Priors:
+    """The variables in order: fixed terms, then each factor's SDs and correlations, then the family's."""
+
+    def __init__(self, design: Design, problem: Problem, chosen: Mapping[str, Any]) -> None:
+        self._chosen, self._taken = chosen, set[str]()
+        self.variables: list[Variable] = []
+        self.row_dim = self._claim("row")
+        family_names = [self._claim(name) for name in problem.family.parameters]
+        self.response = self._claim(design.response.name)
+        self._add_fixed(design, problem)
+        self.n_fixed_terms = len(self.variables)
+        self.groups = [
+            GroupNames(*(self._claim(f"{g.name}_{part}") for part in GroupNames._fields))
+            for g in design.groupings
+        ]
+        for grouping, names in zip(design.groupings, self.groups, strict=True):
+            effects, scales = (
+                grouping.effect_names,
+                WIDTH * problem.spread() * np.linalg.norm(grouping.transform, axis=1),
+            )
+            self._add(names.sd, names.term, effects, _POSITIVE, pm.HalfNormal, sigma=scales)
+            if grouping.pairs:
+                eta = chosen.get(names.corr, DEFAULT_ETA)
+                if isinstance(eta, bool) or not isinstance(eta, Real) or not 0 < float(eta) < np.inf:
+                    raise ValueError(f"The prior for {names.corr!r} is the LKJ shape eta, a positive number.")
+                shapes = lkj_shapes(float(eta), grouping.blocks)
+                labels = [f"{effects[i]}, {effects[j]}" for i, j in grouping.pairs]
+                prior = f"LKJ(eta={eta:g})", pm.Beta, {"alpha": shapes, "beta": shapes}
+                self.variables.append(Variable(names.vine, names.corr, names.pair, labels, _UNIT, *prior))
+        for name, parameter in zip(family_names, problem.family.parameters.values(), strict=True):
+            distribution, arguments = _family_default(parameter, problem)
+            self._add(name, None, [], parameter, distribution, **arguments)
+        keys = [variable.key for variable in self.variables]
+        for key in chosen:
+            if key not in keys:
+                raise ValueError(unknown("prior", key, keys))
+        stops = np.cumsum([variable.size for variable in self.variables], dtype=int)
+        self.spans = {
+            v.name: slice(stop - v.size, stop) for v, stop in zip(self.variables, stops, strict=True)
+        }
+
+    def _claim(self, name: str) -> str:
+        name = name.replace("/", "\N{DIVISION SLASH}")  # ArviZ's containers read a slash as a path
+        while name in self._taken:
+            name += "_"
+        self._taken.add(name)
+        return name
+
+    def _add(
+        self,
+        name: str,
+        dim: str | None,
+        labels: Sequence[str],
+        limits: Parameter,
+        default: Any,
+        **arguments: Any,
+    ) -> None:
+        if name in self._chosen:
+            prior = self._chosen[name]
+            variable = Variable(name, name, dim, labels, limits, _describe_chosen(name, prior), prior, None)
+            _check_chosen(variable)
+        else:
+            shown = ", ".join(f"{key}={_rounded(value)}" for key, value in arguments.items())
+            variable = Variable(
+                name, name, dim, labels, limits, f"{default.__name__}({shown})", default, arguments
+            )
+        self.variables.append(variable)
+
+    def _add_fixed(self, design: Design, problem: Problem) -> None:
+        terms, names, transform = design.fixed_terms, design.fixed_names, problem.fixed_transform
+        # Centre on the coefficients that come nearest to a constant predictor.
+        constant = np.full(problem.n_rows, problem.typical_predictor().mean())
+        projected = constant @ problem.fixed / problem.n_rows
+        spread = np.hypot(problem.spread(), np.sqrt(np.mean((constant - problem.fixed @ projected) ** 2)))
+        centres, scales = transform @ projected, WIDTH * spread * np.linalg.norm(transform, axis=1)
+        self.intercept: str | None = None
+        self.column_means = np.zeros(len(names))
+        for term, columns in terms.items():
+            name = self._claim(term)
+            if term == "Intercept" and len(names) > 1 and name not in self._chosen:
+                # A prior on the predictor's mean is free of the covariates' origins, and samples better.
+                self.intercept, self.column_means[1:] = name, design.fixed_values[:, 1:].mean(axis=0)
+                self._add(
+                    self._claim(f"{name}_centered"),
+                    None,
+                    [],
+                    _REAL,
+                    pm.Normal,
+                    mu=constant[0],
+                    sigma=WIDTH * spread,
+                )
+                self.variables[-1] = self.variables[-1]._replace(key=name)
+                continue
+            means = centres[columns] * (term == "Intercept" or "Intercept" not in terms) + 0.0
+            if [names[column] for column in columns] == [term]:
+                self._add(name, None, [], _REAL, pm.Normal, mu=means[0], sigma=scales[columns[0]])
+            else:
+                labels = [names[column] for column in columns]
+                self._add(
+                    name,
+                    self._claim(f"{name}_column"),
+                    labels,
+                    _REAL,
+                    pm.Normal,
+                    mu=means,
+                    sigma=scales[columns],
+                )
+
+    @property
+    def fixed_map(self) -> Floats:
+        """The matrix that turns the fixed variables into the user's coefficients."""
+        matrix = np.eye(len(self.column_means))
+        matrix[:1] -= self.column_means
+        return matrix
+
+    @cached_property
+    def bounds(self) -> Bounds:
+        """The support of every entry of every variable."""
+        with BUILDING:
+            supports = [np.broadcast_to(_support(v).T, (v.size, 2)) for v in self.variables]
+        return Bounds(*np.concatenate([np.zeros((0, 2)), *supports]).T)
+
+    @cached_property
+    def logp(self) -> Program:
+        """The joint log-density, and its gradient, of all variables in one vector."""
+        with BUILDING:
+            values = pt.dvector()
+            parts = [(v, values[self.spans[v.name]]) for v in self.variables]
+            total = sum(
+                (pm.logp(v.prior(), part if v.dim else part[0]).sum() for v, part in parts), 0 * values.sum()
+            )
+            return Program([values], [total, pt.grad(total, values)])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "logp"}
+
+
+def _family_default(parameter: Parameter, problem: Problem) -> tuple[Any, dict[str, Any]]:
+    lower, upper, rows = parameter.lower, parameter.upper, problem.rows
+    if parameter.has_units:
+        response = rows.response - problem.offset * (problem.family.link == "identity")
+        return pm.HalfNormal, {
+            "sigma": WIDTH * np.sqrt(np.mean(rows.precision * (response - response.mean()) ** 2))
+        }
+    if (lower, upper) == (0, np.inf):
+        return pm.HalfCauchy, {"beta": 30.0}
+    if np.isfinite([lower, upper]).all():
+        return pm.Uniform, {"lower": lower, "upper": upper}
+    limits = {name: value for name, value in (("lower", lower), ("upper", upper)) if np.isfinite(value)}
+    if limits:
+        return pm.TruncatedNormal, {"mu": next(iter(limits.values())), "sigma": 30.0, **limits}
+    return pm.Normal, {"mu": 0.0, "sigma": 10.0}
+
+
+def _rounded(values: Any) -> str:
+    shown = [f"{value:.3g}" for value in np.atleast_1d(values)]
+    return shown[0] if len(set(shown)) == 1 else f"[{', '.join(shown[:4] + ['...'] * (len(shown) > 4))}]"
+
+
+def _describe_chosen(name: str, prior: Any) -> str:
+    if not isinstance(getattr(getattr(prior, "owner", None), "op", None), MeasurableOp):
+        raise TypeError(
+            f"The prior for {name!r} must be a distribution such as pm.Normal.dist(0, 1), not {prior!r}."
+        )
+    return str(pm.printing.str_for_dist(prior)).rpartition(" ~ ")[2]
+
+
+def _support(variable: Variable) -> Floats:
+    """The lower and upper bounds, read from the transform that PyMC would sample under."""
+    prior = variable.prior()
+    transform = _default_transform(prior.owner.op, prior)
+    if transform is None:
+        return np.array([-np.inf, np.inf])
+    ends = [transform.backward(pt.full(prior.type.shape, end), *prior.owner.inputs) for end in (-1e3, 1e3)]
+    found = np.sort(Program([], ends)(rng=np.random.default_rng(0)), axis=0)
+    return np.where(np.abs(found) == 1e3, np.copysign(np.inf, found), found)
+
+
+def _check_chosen(variable: Variable) -> None:
+    prior, name = variable.distribution, variable.name
+    if prior.type.shape not in ((), (variable.size,) if variable.dim else ()):
+        wanted = (
+            f"a scalar, or have an entry for each of {list(variable.labels)}" if variable.dim else "a scalar"
+        )
+        raise ValueError(f"The prior for {name!r} must be {wanted}, but its shape is {prior.type.shape}.")
+    if not prior.dtype.startswith("float"):
+        raise ValueError(f"The prior for {name!r} must be continuous.")
+    lower, upper = _support(variable)
+    if np.any(lower < variable.range.lower) or np.any(upper > variable.range.upper):
+        raise ValueError(
+            f"The prior for {name!r} must lie within ({variable.range.lower:g}, {variable.range.upper:g})."
+        )
+    fresh = variable.prior()
+    inside = Bounds(lower, upper).constrain(np.zeros(fresh.type.shape))[0]
+    logp = pm.logp(fresh, inside, warn_rvs=False)
+    if any(v.owner and isinstance(v.owner.op, MeasurableOp) for v in ancestors([logp])):
+        raise ValueError(
+            f"The prior for {name!r} depends on another random variable. Its arguments must be numbers."
+        )
+    try:
+        Program([], [logp])()
+    except ParameterValueError as error:
+        raise ValueError(f"The prior for {name!r} has an invalid argument: it needs {error}.") from None

@@ -1,0 +1,84 @@
+"""The model as PyMC sees it."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayesmix.components.family import Likelihood, Rows
+from bayesmix.design.design import Design, Grouping
+from bayesmix.fitting.problem import Problem
+from bayesmix.graph.correlation import correlation_root
+from bayesmix.graph.priors import GroupNames, Priors
+
+
+def coordinates(design: Design, priors: Priors) -> dict[str, Any]:
+    """The labels along every dimension. Rows are numbered if the data's index cannot label them."""
+    index = design.index
+    is_plain = index.is_unique and (index.dtype.kind in "iu" or index.inferred_type == "string")
+    labels: dict[str, Any] = {priors.row_dim: index if is_plain else np.flatnonzero(design.used)}
+    labels |= {variable.dim: variable.labels for variable in priors.variables if variable.dim}
+    labels |= {
+        names.level: g.levels.index(g.name) for g, names in zip(design.groupings, priors.groups, strict=True)
+    }
+    return {dim: np.array(pd.Index(values).tolist()) for dim, values in labels.items()}
+
+
+def build_pymc(design: Design, problem: Problem, priors: Priors) -> pm.Model:
+    """Write the model in the user's units, with non-centred effects."""
+    with pm.Model(coords=coordinates(design, priors), model=None) as model:
+        free = {v.name: model.register_rv(v.prior(), v.name, dims=v.dim) for v in priors.variables}
+        variables = list(free.values())
+        predictor = pt.as_tensor(design.predictors.offset)
+        if priors.n_fixed_terms:
+            fixed = pt.concatenate([pt.atleast_1d(term) for term in variables[: priors.n_fixed_terms]])
+            predictor += pt.dot(design.fixed_values - priors.column_means, fixed)
+            if priors.intercept:
+                pm.Deterministic(priors.intercept, fixed[0] - pt.dot(priors.column_means, fixed))
+        for grouping, names in zip(design.groupings, priors.groups, strict=True):
+            effects = _add_effects(grouping, names, free)
+            predictor += (effects[grouping.codes] * grouping.values(design.predictors)).sum(axis=1)
+        family = problem.family
+        parameters = dict(
+            zip(family.parameters, variables[len(variables) - len(family.parameters) :], strict=True)
+        )
+        _add_response(priors.response, priors.row_dim, family, problem.rows, predictor, parameters)
+    return model
+
+
+def _add_effects(grouping: Grouping, names: GroupNames, free: dict[str, Any]) -> Any:
+    dims = names.level, names.term
+    effects = pm.Normal(names.z, dims=dims)
+    if grouping.pairs:
+        root = correlation_root(
+            2 * free[names.vine] - 1, grouping.pairs, len(grouping.effect_names), pt.stack
+        )
+        pm.Deterministic(
+            names.corr, pt.stack([root[i] @ root[j] for i, j in grouping.pairs]), dims=names.pair
+        )
+        effects = effects @ root.T
+    return pm.Deterministic(names.effects, effects * free[names.sd], dims=dims)
+
+
+def _add_response(
+    name: str, dim: str, family: Likelihood, rows: Rows, predictor: Any, parameters: dict[str, Any]
+) -> None:
+    observed = rows.response.astype(int) if family.is_discrete else rows.response
+    if (rows.counts == 1).all():
+        family.distribution(
+            name, **family.arguments(predictor, rows, parameters), observed=observed, dims=dim
+        )
+        return
+
+    def unweighted(predictor: Any, *values: Any) -> Any:
+        named = dict(zip(parameters, values, strict=False))  # PyMC appends the size
+        return family.distribution.dist(**family.arguments(predictor, rows, named))
+
+    def logp(value: Any, *inputs: Any) -> Any:
+        return rows.counts * pm.logp(unweighted(*inputs), value)
+
+    pm.CustomDist(
+        name, predictor, *parameters.values(), dist=unweighted, logp=logp, observed=observed, dims=dim
+    )

@@ -1,0 +1,200 @@
+"""The model: a formula, data and components. It ties the parts together and holds no numerics."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from bayesmix.arrays import Seed
+from bayesmix.components.families import as_family
+from bayesmix.components.family import Likelihood
+from bayesmix.design.columns import as_frame
+from bayesmix.design.design import Design, build_design
+from bayesmix.design.formula import parse
+from bayesmix.fitting.estimators import choose_estimator
+from bayesmix.fitting.fit import Fit, find_flags
+from bayesmix.fitting.problem import Problem, build_problem
+from bayesmix.fitting.summary import facts
+from bayesmix.graph.priors import Priors
+from bayesmix.graph.pymc_model import build_pymc
+from bayesmix.messages import check_keywords, suggests_keywords, warn
+from bayesmix.reports import Report, Reported
+from bayesmix.sampling.sample import sample
+
+
+class Model(Reported):
+    """A mixed model. It is immutable, and keeps its own copy of the data.
+
+    Parameters
+    ----------
+    formula
+        An lme4 formula, such as ``"y ~ x + (x | group)"``. Its terms are evaluated as Python, so never
+        pass text from an untrusted source.
+    data
+        A pandas or Polars frame, or a dict of arrays. Rows with missing values are dropped, with a warning.
+    family
+        ``"gaussian"``, ``"bernoulli"``, ``"binomial"``, ``"poisson"``, ``"negativebinomial"``, ``"gamma"``,
+        the class of that name with a link, or a `Family`.
+    effects, errors
+        The distribution of the random effects, and the errors' structure. None means normal and independent.
+    weights
+        A column's name, or a number for each row. For Gaussian and gamma responses they are precisions, as
+        in lme4; otherwise they multiply the log-density. Zero drops a row.
+    priors
+        Replacements for default priors, by the names that the model prints, such as
+        ``{"sigma": pm.Exponential.dist(0.1)}``. A correlation's prior is a number, the LKJ shape.
+    """
+
+    @suggests_keywords
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        family: str | Likelihood = "gaussian",
+        *,
+        effects: Any = None,
+        errors: Any = None,
+        weights: Any = None,
+        priors: Mapping[str, Any] | None = None,
+    ) -> None:
+        if effects is not None or errors is not None:
+            raise ValueError(
+                "The effects are normal and the errors independent: effects and errors must be None."
+            )
+        if not isinstance(priors, Mapping | None):
+            raise TypeError(
+                f"priors must be a dict from names to distributions, not {type(priors).__name__}."
+            )
+        parsed, frame, family = parse(formula), as_frame(data), as_family(family)
+        if not isinstance(weights, str | None):
+            weights = weights.copy() if isinstance(weights, pd.Series) else np.array(weights)
+        self._arguments: dict[str, Any] = {
+            "formula": formula,
+            "data": frame,
+            "family": family,
+            "effects": effects,
+            "errors": errors,
+            "weights": weights,
+            "priors": dict(priors or {}),
+        }
+        self._design = build_design(parsed, frame, weights)
+        self._problem = build_problem(self._design, family)
+        if priors:
+            _ = self._priors  # report a bad prior now, rather than at the first use
+
+    @property
+    def formula(self) -> str:
+        return self._design.formula.text
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """A copy of the data, with every row."""
+        return self._arguments["data"].copy()
+
+    @property
+    def family(self) -> Likelihood:
+        return self._problem.family
+
+    @cached_property
+    def _priors(self) -> Priors:
+        return Priors(self._design, self._problem, self._arguments["priors"])
+
+    @property
+    def priors(self) -> dict[str, str]:
+        """A description of every prior, under the name that replaces it."""
+        return {
+            v.key: v.description + ", at the covariates' means" * (v.key == self._priors.intercept)
+            for v in self._priors.variables
+        }
+
+    @cached_property
+    def pymc(self) -> pm.Model:
+        """The model as an ordinary `pymc.Model`, for use with PyMC's own tools."""
+        return build_pymc(self._design, self._problem, self._priors)
+
+    def replace(
+        self, formula: str | None = None, data: Any = None, family: Any = None, **changes: Any
+    ) -> "Model":
+        """Return a model like this one, with some of `Model`'s arguments changed."""
+        check_keywords(changes, self._arguments)
+        changes |= {
+            k: v for k, v in (("formula", formula), ("data", data), ("family", family)) if v is not None
+        }
+        return Model(**self._arguments | changes)
+
+    @suggests_keywords
+    def fit(self, method: str = "ml", *, quadrature: int | None = None) -> Fit:
+        """Estimate the parameters, with the random effects integrated out.
+
+        Parameters
+        ----------
+        method
+            ``"ml"``; ``"reml"``, which integrates the fixed effects out too; ``"map"``, the mode under the
+            priors; or ``"joint"``, which takes the fixed effects from their joint mode with the random ones.
+        quadrature
+            The number of adaptive Gauss-Hermite nodes in each dimension, for one grouping factor. By
+            default the integral is Laplace's, which is exact for a Gaussian response.
+        """
+        solution = choose_estimator(self._problem, method, quadrature, lambda: self._priors).solve(
+            self._problem
+        )
+        flags = find_flags(self._design, solution)
+        for flag in flags:
+            warn(flag)
+        return Fit(self, quadrature, flags, self._design, solution)
+
+    def sample(
+        self,
+        draws: int = 1000,
+        *,
+        method: str = "nuts",
+        chains: int = 4,
+        log_likelihood: bool = True,
+        random_seed: Seed = None,
+        n_jobs: int | None = None,
+        progressbar: bool = True,
+        **options: Any,
+    ) -> Any:
+        """Draw from the posterior.
+
+        Parameters
+        ----------
+        draws
+            The number of draws in each chain.
+        method
+            ``"nuts"``, or ``"laplace"`` for fast draws from a normal approximation.
+        log_likelihood
+            Whether to store each row's log-likelihood, which `waic` and `loo` need.
+        n_jobs
+            The number of chains to run at once.
+        **options
+            Passed to `pymc.sample`, such as ``tune`` and ``target_accept``.
+
+        Returns
+        -------
+        ArviZ's own container: a ``DataTree`` with PyMC 6, and an ``InferenceData`` with PyMC 5.
+        """
+        run = {"random_seed": random_seed, "n_jobs": n_jobs, "progressbar": progressbar}
+        return sample(
+            self._design, self._problem, self._priors, method, chains, draws, log_likelihood, run, options
+        )
+
+    def _report(self) -> Report:
+        priors = pd.DataFrame({"Prior": self.priors})
+        return Report("Model", facts(self._design, self.family), [("", priors)] * bool(len(priors)))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not name.startswith("_"):
+            raise AttributeError(f"A Model is immutable. Use replace() for a copy with another {name}.")
+        super().__setattr__(name, value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "pymc"}
+
+
+def parts_of_model(model: Model) -> tuple[Design, Problem]:
+    """A model's internals, for the package's own functions."""
+    return model._design, model._problem

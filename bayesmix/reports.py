@@ -1,0 +1,64 @@
+"""Titled tables that print as text and show as HTML, with the user's words kept as plain text."""
+
+import html
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+Section = tuple[str, pd.DataFrame]
+
+
+@dataclass(frozen=True)
+class Report:
+    """A title, some lines of facts, tables of text under headings, and notes."""
+
+    title: str
+    facts: Sequence[str] = ()
+    sections: Sequence[Section] = ()
+    notes: Sequence[str] = ()
+
+    def __repr__(self) -> str:
+        parts = ["\n".join([self.title, *self.facts])]
+        for heading, table in self.sections:
+            lines = [f"{heading}:"] * bool(heading) + [
+                line.rstrip() for line in table.to_string().splitlines()
+            ]
+            parts.append("\n".join(line for line in lines if line))
+        if self.notes:
+            parts.append("\n".join(textwrap.fill(note, 100, subsequent_indent="  ") for note in self.notes))
+        return "\n\n".join(parts)
+
+    def _repr_html_(self) -> str:
+        lines = [f"<strong>{html.escape(self.title)}</strong>", *map(html.escape, self.facts)]
+        parts = [f"<p>{'<br>'.join(lines)}</p>"]
+        for heading, table in self.sections:
+            with pd.option_context("display.max_colwidth", None):
+                parts += [
+                    f"<p><strong>{html.escape(heading)}</strong></p>" * bool(heading),
+                    table.to_html(border=0),
+                ]
+        parts += [f"<p><small>{html.escape(note)}</small></p>" for note in self.notes]
+        # Jupyter would typeset whatever lies between two dollar signs, unless an element holds each.
+        body = "".join(parts).replace("$", "<span>$</span>")
+        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+
+
+class Reported:
+    """Gives a class both reprs from its `_report`."""
+
+    def _report(self) -> Report:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return repr(self._report())
+
+    def _repr_html_(self) -> str:
+        return self._report()._repr_html_()
+
+
+def number(value: float, pattern: str = ".5g") -> str:
+    """Format a number, leaving a missing one blank."""
+    return "" if value is None or np.isnan(value) else format(value + 0.0, pattern)

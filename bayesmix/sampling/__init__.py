@@ -1,0 +1,1 @@
+"""Posterior draws, by NUTS or from the Laplace approximation."""

@@ -1,0 +1,67 @@
+"""Posterior draws as plain arrays, and as ArviZ's labelled groups."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from bayesmix.arrays import Floats
+from bayesmix.design.design import Design
+from bayesmix.fitting.problem import Problem
+from bayesmix.graph.priors import Priors
+from bayesmix.graph.pymc_model import coordinates
+
+SAMPLE_DIMS = ("chain", "draw")
+
+
+class Draws(NamedTuple):
+    """Every variable of the PyMC model by name, with the draws along the first axis."""
+
+    variables: dict[str, Floats]
+
+    def labelled(self, design: Design, priors: Priors, chains: int) -> xr.Dataset:
+        dims = {variable.name: (variable.dim,) if variable.dim else () for variable in priors.variables}
+        for names in priors.groups:
+            dims |= {
+                names.corr: (names.pair,),
+                names.z: (names.level, names.term),
+                names.effects: (names.level, names.term),
+            }
+        arrays = {
+            name: ((*SAMPLE_DIMS, *dims.get(name, ())), values.reshape(chains, -1, *values.shape[1:]))
+            for name, values in self.variables.items()
+        }
+        labels = {dim: values for dim, values in coordinates(design, priors).items() if dim != priors.row_dim}
+        dataset = xr.Dataset(arrays, labels)
+        return dataset.assign_coords({dim: np.arange(dataset.sizes[dim]) for dim in SAMPLE_DIMS})
+
+
+def pointwise_loglik(design: Design, problem: Problem, priors: Priors, posterior: xr.Dataset) -> xr.Dataset:
+    """Each row's log-density in each draw, from the same graph as the PyMC model's, with no compiling."""
+    shape = tuple(posterior.sizes[dim] for dim in SAMPLE_DIMS)
+    n_draws = shape[0] * shape[1]
+
+    def flat(name: str) -> Floats:
+        return posterior[name].to_numpy().reshape(n_draws, -1)
+
+    values = np.hstack([flat(variable.name) for variable in priors.variables])
+    fixed, parameters = (
+        values[:, : problem.n_fixed],
+        values[:, values.shape[1] - len(problem.family.parameters) :],
+    )
+    centred = design.fixed_values - priors.column_means
+    effects = [
+        (g, g.values(design.predictors), flat(n.effects))
+        for g, n in zip(design.groupings, priors.groups, strict=True)
+    ]
+    result = np.empty((n_draws, problem.n_rows))
+    for batch in np.array_split(np.arange(n_draws), min(n_draws, 1 + result.size // 200_000)):
+        predictor = problem.offset + fixed[batch] @ centred.T
+        for grouping, covariates, drawn in effects:
+            by_level = drawn[batch].reshape(len(batch), grouping.n_levels, -1)
+            predictor += np.einsum("dik,ik->di", by_level[:, grouping.codes], covariates)
+        result[batch] = problem.kernel.logp(predictor, problem.rows, parameters[batch].T[:, :, None])
+    labels = {dim: posterior[dim] for dim in SAMPLE_DIMS} | {
+        priors.row_dim: coordinates(design, priors)[priors.row_dim]
+    }
+    return xr.Dataset({priors.response: ((*SAMPLE_DIMS, priors.row_dim), result.reshape(*shape, -1))}, labels)

@@ -1,0 +1,85 @@
+"""Approximate draws: the parameters from a normal at their mode, and the effects given each draw of them."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from bayesmix.arrays import Floats
+from bayesmix.design.design import Design
+from bayesmix.fitting import estimates
+from bayesmix.fitting.mode import ModeFinder
+from bayesmix.fitting.optimizer import Infeasible
+from bayesmix.fitting.posterior import Posterior
+from bayesmix.fitting.problem import Problem, State
+from bayesmix.graph.priors import Priors
+from bayesmix.linalg.system import System
+from bayesmix.messages import FitError
+from bayesmix.sampling.draws import Draws
+
+_STEP = 1e-4
+
+
+class Approximation:
+    """A normal in the unbounded coordinates that NUTS works in, where the mode is never on a boundary."""
+
+    def __init__(self, design: Design, problem: Problem, priors: Priors) -> None:
+        self._design, self._problem, self._priors = design, problem, priors
+        self._posterior = posterior = Posterior(problem, priors, None)
+        self._frame, minimum = posterior.descend(posterior.first_frame(), jacobian=True)
+        self._mode: State = minimum.trial.details.state()
+        steps = _STEP * np.eye(len(self._frame.zero))
+        try:
+            up, down = (
+                [posterior.evaluate(self._frame, s, jacobian=True).gradient for s in side]
+                for side in (steps, -steps)
+            )
+            hessian = np.subtract(up, down) / (2 * _STEP)
+            self._root = np.linalg.inv(np.linalg.cholesky((hessian + hessian.T) / 2))
+        except (Infeasible, np.linalg.LinAlgError) as error:
+            raise FitError("The posterior is not near a normal at its mode. Use method='nuts'.") from error
+        self.converged = minimum.record.converged
+
+    def draw(self, n: int, rng: np.random.Generator) -> Draws:
+        priors, collected = self._priors, defaultdict(list)
+        for point in rng.standard_normal((n, len(self._root))) @ self._root:
+            values = priors.bounds.constrain(self._frame.free(point))[0]
+            for variable in priors.variables:
+                own = values[priors.spans[variable.name]]
+                collected[variable.name].append(own if variable.dim else own[0])
+            if priors.intercept:
+                collected[priors.intercept].append(priors.fixed_map[0] @ values[: self._problem.n_fixed])
+            if not priors.groups:
+                continue
+            root, effects = (
+                self._posterior.root(values),
+                estimates.effects(self._problem, self._draw_effects(values, rng)),
+            )
+            for names, group, own in zip(priors.groups, self._posterior.groups, effects, strict=True):
+                collected[names.effects].append(own)
+                collected[names.z].append(np.linalg.solve(root[group.span, group.span], own.T).T)
+                if group.pairs:
+                    rows = group.correlation_root(values)
+                    collected[names.corr].append([rows[i] @ rows[j] for i, j in group.pairs])
+        return Draws({name: np.array(drawn) for name, drawn in collected.items()})
+
+    def _draw_effects(self, values: Floats, rng: np.random.Generator) -> Floats:
+        """Perturb the prior and the data and solve again, which needs no factor of the conditional covariance."""
+        problem, finder = self._problem, ModeFinder(self._problem, free_fixed=False)
+        covariance, fixed, parameters = self._posterior.unknowns(values)
+        try:
+            with np.errstate(all="ignore"):
+                mode, system = finder.find(
+                    self._mode._replace(fixed=fixed, covariance=covariance, parameters=parameters)
+                )
+        except (Infeasible, np.linalg.LinAlgError) as error:
+            raise FitError(
+                "The normal approximation reaches impossible parameters. Use method='nuts'."
+            ) from error
+        weights = np.maximum(mode.weights, 0)
+        if (mode.weights < 0).any():
+            system = System(problem.structure, problem.structure.gram(weights, finder.dense), covariance)
+        prior = problem.draw_effects(covariance, rng)
+        noise = np.sqrt(weights) * rng.standard_normal(problem.n_rows) - weights * (
+            problem.structure.matrix @ prior
+        )
+        return mode.state.effects + prior + finder.solve(system, noise)[0].effects

@@ -1,0 +1,56 @@
+"""NUTS on the PyMC model, started from the Laplace approximation."""
+
+import inspect
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
+
+from bayesmix.arrays import Floats
+from bayesmix.design.design import Design
+from bayesmix.fitting.problem import Problem
+from bayesmix.graph.priors import Priors
+from bayesmix.graph.pymc_model import build_pymc
+from bayesmix.messages import FitError, check_keywords
+from bayesmix.sampling.draws import Draws
+from bayesmix.sampling.laplace import Approximation
+
+TARGET_ACCEPT = 0.9
+_PILOT_DRAWS = 50
+_STEP_OPTIONS = ("target_accept", "max_treedepth")
+_OWN_START = ("step", "init", "nuts", "nuts_sampler", "initvals", "compile_kwargs", "backend")
+
+
+def run_nuts(
+    design: Design, problem: Problem, priors: Priors, rng: np.random.Generator, options: dict[str, Any]
+) -> Any:
+    """Call `pymc.sample` with these options."""
+    accepted = {*inspect.signature(pm.sample).parameters, *_STEP_OPTIONS, "nuts"}
+    check_keywords(options, sorted(accepted - {"kwargs", "model", "return_inferencedata", "var_names"}))
+    if "step" not in options and "nuts" not in options:
+        options = {"target_accept": TARGET_ACCEPT} | options
+    with build_pymc(design, problem, priors) as model:
+        if not any(name in options for name in _OWN_START):
+            try:
+                pilot = Approximation(design, problem, priors).draw(max(_PILOT_DRAWS, options["chains"]), rng)
+            except FitError:
+                pass  # PyMC's own start needs no mode
+            else:
+                step_options = {name: options.pop(name) for name in _STEP_OPTIONS if name in options}
+                options["step"] = pm.NUTS(potential=_potential(model, priors, pilot), **step_options)
+                options["initvals"] = [
+                    {variable.name: pilot.variables[variable.name][chain] for variable in model.free_RVs}
+                    for chain in range(options["chains"])
+                ]
+        return pm.sample(random_seed=int(rng.integers(2**31)), **options)
+
+
+def _potential(model: pm.Model, priors: Priors, pilot: Draws) -> Any:
+    """A first mass matrix on the posterior's own scales, so that the response's units do not matter."""
+    n_draws = len(next(iter(pilot.variables.values())))
+    drawn: dict[str, Floats] = {name: values.reshape(n_draws, -1) for name, values in pilot.variables.items()}
+    free = priors.bounds.free(np.hstack([drawn[variable.name] for variable in priors.variables]))
+    drawn |= {name: free[:, span] for name, span in priors.spans.items()}
+    columns = np.hstack([drawn[model.values_to_rvs[value].name] for value in model.continuous_value_vars])
+    return QuadPotentialDiagAdapt(columns.shape[1], columns.mean(axis=0), columns.var(axis=0), 10)
