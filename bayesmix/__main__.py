@@ -32,9 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         print(f"  {name:17} {formula}")
     print("\nFitting and sampling. The first run also compiles, which takes a minute or two.\n")
     options = {"sample": {"method": chosen.sampler}}
-    result = bmx.compare(
-        models, ["maic", "caic", "waic", "loo"], options=options, random_seed=1, progressbar=False
-    )
+    result = bmx.compare(models, ["maic", "caic", "waic", "loo"], options=options, random_seed=1, progressbar=False)
     print(result)
     bmx.plot_compare(result).savefig(chosen.output, dpi=150)
     print(f"\nThe figure is in {chosen.output}.")

@@ -39,9 +39,7 @@ class Psis(NamedTuple):
 
 def psis_loo(draws: xr.Dataset | None, log_likelihood: xr.DataArray) -> Psis:
     """Pareto-smoothed importance sampling. The posterior's draws give the relative efficiency."""
-    groups = {"log_likelihood": log_likelihood.to_dataset(name="y")} | (
-        {} if draws is None else {"posterior": draws}
-    )
+    groups = {"log_likelihood": log_likelihood.to_dataset(name="y")} | ({} if draws is None else {"posterior": draws})
     options: dict[str, Any] = {"scale": "log"} if IS_LEGACY else {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # high k values become flags on the result
@@ -78,9 +76,7 @@ def elpd_data(
             )
         entries = {f"elpd_{kind}": elpd.sum(), "se": se, f"p_{kind}": df, **shared, f"{kind}_i": pointwise}
         entries |= (
-            {"pareto_k": diagnostics["pareto_k"], "scale": "log", "good_k": psis.good_k}
-            if psis
-            else {"scale": "log"}
+            {"pareto_k": diagnostics["pareto_k"], "scale": "log", "good_k": psis.good_k} if psis else {"scale": "log"}
         )
         return az.ELPDData(data=list(entries.values()), index=list(entries))
     from arviz_stats.utils import ELPDData
@@ -103,9 +99,7 @@ def draw_comparison(axes: Any, values: Floats, errors: Floats) -> None:
     rows = -np.arange(len(values), dtype=float)
     shown = np.isfinite(values)
     if IS_LEGACY and shown.sum() > 1:
-        table = pd.DataFrame(
-            {"elpd_loo": values, "se": np.nan_to_num(errors), "rank": 0, "scale": "deviance"}
-        )
+        table = pd.DataFrame({"elpd_loo": values, "se": np.nan_to_num(errors), "rank": 0, "scale": "deviance"})
         _draw_legacy(axes, table)
         return
     if IS_LEGACY:
@@ -137,7 +131,5 @@ def _draw_legacy(axes: Any, table: pd.DataFrame) -> None:
     for line in axes.lines[:-1]:
         line.set_ydata(np.asarray(line.get_ydata(), float) * stretch)
     for bars in axes.collections:
-        bars.set_segments(
-            [segment * [1, stretch] if len(segment) else segment for segment in bars.get_segments()]
-        )
+        bars.set_segments([segment * [1, stretch] if len(segment) else segment for segment in bars.get_segments()])
     axes.lines[-1].set_xdata([table["elpd_loo"].min()] * 2)

@@ -61,13 +61,9 @@ class Model(Reported):
         priors: Mapping[str, Any] | None = None,
     ) -> None:
         if effects is not None or errors is not None:
-            raise ValueError(
-                "The effects are normal and the errors independent: effects and errors must be None."
-            )
+            raise ValueError("The effects are normal and the errors independent: effects and errors must be None.")
         if not isinstance(priors, Mapping | None):
-            raise TypeError(
-                f"priors must be a dict from names to distributions, not {type(priors).__name__}."
-            )
+            raise TypeError(f"priors must be a dict from names to distributions, not {type(priors).__name__}.")
         parsed, frame, family = parse(formula), as_frame(data), as_family(family)
         if not isinstance(weights, str | None):
             weights = weights.copy() if isinstance(weights, pd.Series) else np.array(weights)
@@ -115,14 +111,10 @@ class Model(Reported):
         """The model as an ordinary `pymc.Model`, for use with PyMC's own tools."""
         return build_pymc(self._design, self._problem, self._priors)
 
-    def replace(
-        self, formula: str | None = None, data: Any = None, family: Any = None, **changes: Any
-    ) -> "Model":
+    def replace(self, formula: str | None = None, data: Any = None, family: Any = None, **changes: Any) -> "Model":
         """Return a model like this one, with some of `Model`'s arguments changed."""
         check_keywords(changes, self._arguments)
-        changes |= {
-            k: v for k, v in (("formula", formula), ("data", data), ("family", family)) if v is not None
-        }
+        changes |= {k: v for k, v in (("formula", formula), ("data", data), ("family", family)) if v is not None}
         return Model(**self._arguments | changes)
 
     @suggests_keywords
@@ -138,9 +130,7 @@ class Model(Reported):
             The number of adaptive Gauss-Hermite nodes in each dimension, for one grouping factor. By
             default the integral is Laplace's, which is exact for a Gaussian response.
         """
-        solution = choose_estimator(self._problem, method, quadrature, lambda: self._priors).solve(
-            self._problem
-        )
+        solution = choose_estimator(self._problem, method, quadrature, lambda: self._priors).solve(self._problem)
         flags = find_flags(self._design, solution)
         for flag in flags:
             warn(flag)
@@ -178,9 +168,7 @@ class Model(Reported):
         ArviZ's own container: a ``DataTree`` with PyMC 6, and an ``InferenceData`` with PyMC 5.
         """
         run = {"random_seed": random_seed, "n_jobs": n_jobs, "progressbar": progressbar}
-        return sample(
-            self._design, self._problem, self._priors, method, chains, draws, log_likelihood, run, options
-        )
+        return sample(self._design, self._problem, self._priors, method, chains, draws, log_likelihood, run, options)
 
     def _report(self) -> Report:
         priors = pd.DataFrame({"Prior": self.priors})

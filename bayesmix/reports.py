@@ -23,9 +23,7 @@ class Report:
     def __repr__(self) -> str:
         parts = ["\n".join([self.title, *self.facts])]
         for heading, table in self.sections:
-            lines = [f"{heading}:"] * bool(heading) + [
-                line.rstrip() for line in table.to_string().splitlines()
-            ]
+            lines = [f"{heading}:"] * bool(heading) + [line.rstrip() for line in table.to_string().splitlines()]
             parts.append("\n".join(line for line in lines if line))
         if self.notes:
             parts.append("\n".join(textwrap.fill(note, 100, subsequent_indent="  ") for note in self.notes))

@@ -65,8 +65,6 @@ def _level_blocks(matrix, factor):
 def test_nested_factors_need_no_dense_block():
     rows = np.arange(120_000)
     ones = np.ones((len(rows), 1))
-    structure = Structure(
-        [Factor("a", rows // 6, ones, 20_000), Factor("b", rows // 2, ones, 60_000)], len(rows)
-    )
+    structure = Structure([Factor("a", rows // 6, ones, 20_000), Factor("b", rows // 2, ones, 60_000)], len(rows))
     assert structure.n_tail == 0
     assert structure.pattern.panel_start[-1] == 2 * 60_000 + 20_000

@@ -39,20 +39,16 @@ def align(subjects: Mapping[str, Subject]) -> dict[str, Integers]:
                 "Use discrete families for both, or continuous ones."
             )
         if not np.array_equal(ours.counts, theirs.counts[order]):
-            raise ValueError(
-                f"{pair} weight their rows' log-likelihoods differently. Give both the same weights."
-            )
+            raise ValueError(f"{pair} weight their rows' log-likelihoods differently. Give both the same weights.")
     return orders
 
 
 def _row_order(first: Design, other: Design, pair: str) -> Integers:
     n_rows = len(first.index)
     if len(other.index) == n_rows:
-        if first.index.is_unique and other.index.is_unique:
-            order = (
-                other.index.get_indexer(first.index) if first.index.nlevels == other.index.nlevels else [-1]
-            )
-            if np.min(order) >= 0:
+        if first.index.is_unique and other.index.is_unique and first.index.nlevels == other.index.nlevels:
+            order = other.index.get_indexer(first.index)
+            if order.min() >= 0:
                 return order
         # The index cannot say, so go by position, if the same positions were dropped.
         is_whole = first.used.all() and other.used.all() and not first.index.isin(other.index).any()
@@ -73,9 +69,7 @@ def check_restricted(
         return
     remedy = "Fit with method='ml', or compare by a conditional criterion, as with criteria=['caic']."
     if len(restricted) < len(methods):
-        raise ValueError(
-            f"mAIC and BIC cannot compare a REML fit ({restricted[0]!r}) with other fits. {remedy}"
-        )
+        raise ValueError(f"mAIC and BIC cannot compare a REML fit ({restricted[0]!r}) with other fits. {remedy}")
     first = subjects[restricted[0]].problem
     for name in restricted[1:]:
         other = subjects[name].problem
@@ -84,7 +78,7 @@ def check_restricted(
             ours @ (ours.T @ theirs) / len(ours), theirs, atol=1e-6
         )
         volumes = [np.log(np.abs(problem.fixed_transform.diagonal())).sum() for problem in (first, other)]
-        if not (is_same_span and np.isclose(*volumes, rtol=0, atol=1e-6)):
+        if not (is_same_span and abs(volumes[0] - volumes[1]) < 1e-6):
             raise ValueError(
                 f"mAIC and BIC cannot compare REML fits with different fixed effects, as {restricted[0]!r} and "
                 f"{name!r} have. {remedy}"

@@ -93,14 +93,10 @@ def compare(
             for name, fit in fits.items():
                 results[criterion][name] = _as(name, _of_fit, criterion, fit, run, options.get(criterion, {}))
         sampling = {**run, **options.get("sample", {})}
-        posteriors = {
-            name: _as(name, model.sample, **sampling) for name, model in sources.items() if needs_draws
-        }
+        posteriors = {name: _as(name, model.sample, **sampling) for name, model in sources.items() if needs_draws}
         for criterion in (criterion for criterion in criteria if criterion in _BAYESIAN):
             for name, posterior in posteriors.items():
-                results[criterion][name] = _as(
-                    name, _BAYESIAN[criterion], posterior, **options.get(criterion, {})
-                )
+                results[criterion][name] = _as(name, _BAYESIAN[criterion], posterior, **options.get(criterion, {}))
 
     parameters = {name: frozenset(parameter_names(*subject)) for name, subject in subjects.items()}
     tables = {criterion: rank(row, orders, parameters) for criterion, row in results.items()}
@@ -110,7 +106,7 @@ def compare(
 def _of_fit(criterion: str, fit: Fit, run: dict[str, Any], options: Mapping[str, Any]) -> Criterion:
     if criterion in _MARGINAL:
         return _MARGINAL[criterion](fit, **options)
-    method = {"method": criterion.removeprefix("caic_")} if criterion != "caic" else {}
+    method: dict[str, Any] = {"method": criterion.removeprefix("caic_")} if criterion != "caic" else {}
     return caic(fit, **method, **{**run, **options})
 
 

@@ -43,9 +43,7 @@ def bootstrap_difference(
     method
         A method of `caic` that needs no refits.
     """
-    (first_design, one), (second_design, other) = (
-        parts_of(fit, "bootstrap_difference") for fit in (first, second)
-    )
+    (first_design, one), (second_design, other) = (parts_of(fit, "bootstrap_difference") for fit in (first, second))
     check_options(n, kind, group)
     if method is not None:
         check_choice("method without refits", method, WITHOUT_REFITS)
@@ -66,18 +64,13 @@ def bootstrap_difference(
 
 
 def _reordered(solution: Solution, order: Integers) -> Solution:
-    problem = solution.problem.take(
-        order, [factor.codes[order] for factor in solution.problem.structure.factors]
-    )
-    return replace(
-        solution, problem=problem, state=solution.state._replace(predictor=solution.state.predictor[order])
-    )
+    problem = solution.problem.take(order, [factor.codes[order] for factor in solution.problem.structure.factors])
+    return replace(solution, problem=problem, state=solution.state._replace(predictor=solution.state.predictor[order]))
 
 
 def _caic(solution: Solution, method: str | None) -> float:
     return 2 * (
-        WITHOUT_REFITS[method or default_method(solution)](solution).df
-        - float(solution.pointwise_loglik.sum())
+        WITHOUT_REFITS[method or default_method(solution)](solution).df - float(solution.pointwise_loglik.sum())
     )
 
 
@@ -90,9 +83,7 @@ def _difference(refits: list[Solution], method: str | None) -> Floats:
 
 def _resampled(pair: tuple[Solution, Solution], method: str | None, clusters: Clusters, seed: int) -> Floats:
     resample = clusters.draw(np.random.default_rng(seed))
-    return _difference(
-        [refit(s, clusters.apply(s.problem, resample), rows=resample.rows) for s in pair], method
-    )
+    return _difference([refit(s, clusters.apply(s.problem, resample), rows=resample.rows) for s in pair], method)
 
 
 def _simulated(pair: tuple[Solution, Solution], method: str | None, seed: int) -> Floats:

@@ -22,15 +22,11 @@ def rank(
 
     def simplest(names: pd.Index) -> str:
         # At a zero variance a larger model has the df of the smaller, so nesting decides first.
-        smallest = [
-            name for name in names if not any(parameters[other] < parameters[name] for other in names)
-        ]
+        smallest = [name for name in names if not any(parameters[other] < parameters[name] for other in names)]
         return min(smallest, key=lambda name: (round(df[name], 6), values[name]))
 
     best, chosen = simplest(values.index[delta <= _TIE]), simplest(values.index[delta <= 2])
-    terms = {
-        name: r.pointwise.to_numpy()[orders[name]] for name, r in results.items() if r.pointwise is not None
-    }
+    terms = {name: r.pointwise.to_numpy()[orders[name]] for name, r in results.items() if r.pointwise is not None}
     return pd.DataFrame(
         {
             "value": values,

@@ -78,28 +78,20 @@ class Comparison(Reported):
             "weight": ".3f",
             "mc_se": ".2f",
         }
-        table = pd.DataFrame(
-            {name: [number(v, form) for v in details[name]] for name, form in columns.items()}
-        )
+        table = pd.DataFrame({name: [number(v, form) for v in details[name]] for name, form in columns.items()})
         table["choice"] = verdicts.str.strip(", ").to_numpy()
         marks: dict[str, int] = {}
         table["flags"] = [
-            " ".join(
-                f"[{marks.setdefault(flag, len(marks) + 1)}]" for flag in self.results[criterion][model].flags
-            )
+            " ".join(f"[{marks.setdefault(flag, len(marks) + 1)}]" for flag in self.results[criterion][model].flags)
             for criterion, model in details.index
         ]
-        table.index = pd.MultiIndex.from_tuples(
-            [(label(criterion), model) for criterion, model in details.index]
-        )
+        table.index = pd.MultiIndex.from_tuples([(label(criterion), model) for criterion, model in details.index])
         table = table.loc[:, (table != "").any()]
         by_target = defaultdict(list)
         for criterion, target in self.predicts.items():
             by_target[target].append(label(criterion))
         facts = [f"Predicting for {target}: {', '.join(names)}" for target, names in by_target.items()]
-        notes = dict.fromkeys(
-            note for row in self.results.values() for result in row.values() for note in result.notes
-        )
+        notes = dict.fromkeys(note for row in self.results.values() for result in row.values() for note in result.notes)
         footnotes = [f"[{mark}] {flag}" for flag, mark in marks.items()]
         return Report(
             "Model comparison, on the deviance scale: smaller is better",

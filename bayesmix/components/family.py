@@ -40,7 +40,7 @@ class Likelihood:
     @property
     def key(self) -> Hashable:
         """Equal for families that have the same graph, in any process."""
-        return type(self), self.link
+        return type(self).__name__, self.link
 
     @property
     def is_discrete(self) -> bool:
@@ -100,9 +100,7 @@ class Likelihood:
 def require(name: str, values: Floats, is_valid: Any, wanted: str) -> None:
     """Raise unless every value is valid, and show some that are not."""
     if not np.all(is_valid):
-        raise ValueError(
-            f"{name!r} must hold {wanted}, but it has {listing(np.unique(values[~is_valid]), 3)}."
-        )
+        raise ValueError(f"{name!r} must hold {wanted}, but it has {listing(np.unique(values[~is_valid]), 3)}.")
 
 
 class Family(Likelihood):
@@ -148,9 +146,7 @@ class Family(Likelihood):
         self.parameters = {name: as_parameter(name, kind) for name, kind in (parameters or {}).items()}
         self._mean, self._arguments, self._key = mean, arguments, uuid.uuid4()
         if arguments is None:
-            accepted = [
-                a for a in inspect.signature(distribution.dist).parameters if a not in ("args", "kwargs")
-            ]
+            accepted = [a for a in inspect.signature(distribution.dist).parameters if a not in ("args", "kwargs")]
             for name in (mean, *self.parameters):
                 if name not in accepted:
                     raise ValueError(unknown(f"argument of {self.name}", name, accepted))
@@ -159,9 +155,7 @@ class Family(Likelihood):
         try:
             example = distribution.dist(**self._keywords(0.5, dict.fromkeys(self.parameters, 0.5)))
         except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"{self.name} cannot be built from a mean and these parameters: {error}"
-            ) from error
+            raise ValueError(f"{self.name} cannot be built from a mean and these parameters: {error}") from error
         if example.ndim:
             raise ValueError(f"A family needs a scalar distribution, and {self.name} is not one.")
         self._is_discrete = example.dtype.startswith("int")

@@ -27,9 +27,7 @@ def _probit_log_odds(eta: Any) -> Any:
 
 def _cloglog_log_odds(eta: Any) -> Any:
     rate = pt.exp(eta)
-    return rate + pt.log1mexp(
-        -pt.minimum(rate, 50.0)
-    )  # the derivatives of a term that is zero would overflow
+    return rate + pt.log1mexp(-pt.minimum(rate, 50.0))  # the derivatives of a term that is zero would overflow
 
 
 LINKS = {

@@ -38,9 +38,7 @@ def waic(posterior: Any, *, var_name: str | None = None) -> Criterion:
     sample = _read(posterior, var_name, "waic")
     variances = sample.values.var(axis=0, ddof=1)
     n_high = int(np.sum(variances > _LARGEST_VARIANCE))
-    flags = (
-        f"{n_high} points have a posterior variance above {_LARGEST_VARIANCE}, where LOO is safer than WAIC.",
-    )
+    flags = (f"{n_high} points have a posterior variance above {_LARGEST_VARIANCE}, where LOO is safer than WAIC.",)
     return _criterion("waic", sample, _lppd(sample) - variances, flags * bool(n_high), None)
 
 
@@ -60,9 +58,7 @@ def loo(posterior: Any, *, var_name: str | None = None) -> Criterion:
 def _read(posterior: Any, var_name: str | None, caller: str) -> _Sample:
     groups = arviz_adapter.groups_of(posterior)
     if groups is None:
-        raise TypeError(
-            f"{caller} takes a posterior, such as model.sample() returns, not {type(posterior).__name__}."
-        )
+        raise TypeError(f"{caller} takes a posterior, such as model.sample() returns, not {type(posterior).__name__}.")
     if "log_likelihood" not in groups:
         raise ValueError(f"{caller} needs a log_likelihood group. Add one with pymc.compute_log_likelihood.")
     names = [str(name) for name in groups["log_likelihood"].data_vars]
@@ -122,9 +118,7 @@ def _monte_carlo_error(name: str, sample: _Sample) -> float | None:
 
 def _sampler_flags(groups: dict[str, xr.Dataset]) -> tuple[str, ...]:
     flags = []
-    if "diverging" in groups.get("sample_stats", ()) and (
-        count := int(groups["sample_stats"]["diverging"].sum())
-    ):
+    if "diverging" in groups.get("sample_stats", ()) and (count := int(groups["sample_stats"]["diverging"].sum())):
         flags.append(f"{count} draws diverged. Sample again with a higher target_accept.")
     if "posterior" in groups and (rhat := arviz_adapter.largest_rhat(groups["posterior"])) > _LARGEST_RHAT:
         flags.append(f"The chains have not mixed: R-hat reaches {rhat:.2f}. Take more draws.")

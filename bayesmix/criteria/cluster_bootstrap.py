@@ -26,14 +26,10 @@ def cluster_bootstrap(
             raise ValueError(f"{error} {REMEDY}") from None
         n_alone = int(np.sum(np.bincount(clusters.factor.codes) == 1))
         if n_alone == clusters.factor.n_levels:
-            raise ValueError(
-                f"Each level of {clusters.factor.name!r} has one row, so none can be resampled. {REMEDY}"
-            )
+            raise ValueError(f"Each level of {clusters.factor.name!r} has one row, so none can be resampled. {REMEDY}")
         task = partial(_optimism, copies, clusters, resample_clusters)
         outcomes = map_refits(task, run.seeds(n), run, "Bootstrap", remedy=REMEDY)
-        alone = (
-            f"{n_alone} clusters have one row, which resampling cannot vary, so the penalty is too small.",
-        )
+        alone = (f"{n_alone} clusters have one row, which resampling cannot vary, so the penalty is too small.",)
         values = np.array(outcomes.results)
         mc_se = float(values.std(ddof=1) / np.sqrt(len(values)))
         return Penalty(float(values.mean()), None, mc_se, outcomes.flags + alone * bool(n_alone))

@@ -47,17 +47,11 @@ def covariance(
     check_choice("dispersion", dispersion, ("fixed", "estimated"))
     is_estimated = dispersion == "estimated"
     if is_estimated and not len(solution.state.parameters):
-        raise ValueError(
-            f"{solution.problem.family!r} has no dispersion to estimate. Use dispersion='fixed'."
-        )
+        raise ValueError(f"{solution.problem.family!r} has no dispersion to estimate. Use dispersion='fixed'.")
     if variance_term and not is_estimated:
-        raise ValueError(
-            "variance_term corrects for an estimated dispersion, so it needs dispersion='estimated'."
-        )
+        raise ValueError("variance_term corrects for an estimated dispersion, so it needs dispersion='estimated'.")
     if n_inner is not None and draws != "nested":
-        raise ValueError(
-            "n_inner is the number of responses for each draw of the effects, so it needs draws='nested'."
-        )
+        raise ValueError("n_inner is the number of responses for each draw of the effects, so it needs draws='nested'.")
     size = {"conditional": n, "joint": 1, "nested": 10 if n_inner is None else n_inner}[draws]
     if draws == "nested":
         check_count("n_inner", size, least=2)
@@ -75,7 +69,7 @@ def _penalty(solution: Solution, run: Run, form: Form, n: int, size: int) -> Pen
     outcomes = map_refits(partial(_contribution, solution, form), replicates, run, "Bootstrap", remedy=REMEDY)
     totals, by_row = (
         np.array([terms.sum() for terms in outcomes.results]),
-        sum(outcomes.results) / len(outcomes.results),
+        np.mean(outcomes.results, axis=0),
     )
     # Responses that share their effects are dependent, so the error comes from whole sets of them.
     sets = np.array(outcomes.positions) // (size if form.draws == "nested" else 1)
@@ -89,9 +83,7 @@ def _simulate(solution: Solution, draws: str, size: int, seed: int) -> list[Repl
     """Responses around one draw of the effects."""
     problem, rng = solution.problem, np.random.default_rng(seed)
     predictor = solution.draw_predictor(rng) if draws != "conditional" else solution.state.predictor
-    responses = problem.kernel.draw(
-        np.tile(predictor, (size, 1)), problem.rows, solution.state.parameters, rng
-    )
+    responses = problem.kernel.draw(np.tile(predictor, (size, 1)), problem.rows, solution.state.parameters, rng)
     if size == 1:
         deviations = responses - problem.rows.trials * problem.kernel.mean(predictor)
     else:
@@ -119,9 +111,7 @@ def _contribution(solution: Solution, form: Form, replicate: Replicate) -> Float
         )
 
     def optimism(predictor: Floats, parameters: Floats) -> Floats:
-        return kernel.logp(predictor, problem.rows, parameters) - kernel.logp(
-            predictor, fresh, parameters
-        ).mean(axis=0)
+        return kernel.logp(predictor, problem.rows, parameters) - kernel.logp(predictor, fresh, parameters).mean(axis=0)
 
     def gain(predictor: Floats, parameters: Floats) -> Floats:
         if not kernel.is_exponential:

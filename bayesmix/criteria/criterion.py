@@ -77,11 +77,7 @@ class Criterion(Reported):
 
         ArviZ 0.x accepts only WAIC and LOO.
         """
-        terms = (
-            np.full(self.n_obs, self.value / self.n_obs)
-            if self.pointwise is None
-            else self.pointwise.to_numpy()
-        )
+        terms = np.full(self.n_obs, self.value / self.n_obs) if self.pointwise is None else self.pointwise.to_numpy()
         se = standard_error(terms) / 2
         result = arviz_adapter.elpd_data(
             self.name, -terms / 2, se, self.df, self._n_draws, bool(self.flags), self._psis

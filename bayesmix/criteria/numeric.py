@@ -19,12 +19,8 @@ def numeric(solution: Solution, run: Run, *, dispersion: str = "fixed") -> Penal
     check_choice("dispersion", dispersion, ("fixed", "estimated"))
     problem = solution.problem
     if not problem.family.is_normal:
-        raise ValueError(
-            f"The numeric penalty is for Gaussian models, not {problem.family!r}. Use method='yu_yau'."
-        )
-    outcomes = map_refits(
-        partial(_nudge, solution), range(problem.n_rows), run, "Refits", most=0, remedy=REMEDY
-    )
+        raise ValueError(f"The numeric penalty is for Gaussian models, not {problem.family!r}. Use method='yu_yau'.")
+    outcomes = map_refits(partial(_nudge, solution), range(problem.n_rows), run, "Refits", most=0, remedy=REMEDY)
     slopes, precision_slopes, precision_bends = np.transpose(outcomes.results)
     if dispersion == "fixed":
         return from_rows(slopes, 1)

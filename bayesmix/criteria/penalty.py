@@ -29,9 +29,7 @@ def leverages(solution: Solution) -> Floats:
     return solution.weights * solution.system.predictor_variances(solution.problem.fixed, joint=True)
 
 
-def through_parameters(
-    probe: Callable[[Floats], tuple[Floats, Floats, Floats]], dimension: int
-) -> tuple[Floats, bool]:
+def through_parameters(probe: Callable[[Floats], tuple[Floats, Floats, Floats]], dimension: int) -> tuple[Floats, bool]:
     """Each row's influence on its own predictor that passes through the estimated parameters.
 
     ``probe`` gives, at a shift of the parameters, the gradient that the estimate sets to zero, the

@@ -24,8 +24,6 @@ def on_copies(solution: Solution, penalty: Callable[[Solution], Penalty]) -> Pen
     """Find a penalty with each row repeated as often as its weight says."""
     copies = as_copies(solution)
     if copies is None:
-        raise ValueError(
-            f"This penalty redraws observations, so weights must count them: whole, and modest. {REMEDY}"
-        )
+        raise ValueError(f"This penalty redraws observations, so weights must count them: whole, and modest. {REMEDY}")
     found = penalty(copies[0])
     return found if found.by_row is None else found._replace(by_row=np.bincount(copies[1], found.by_row))

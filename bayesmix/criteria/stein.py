@@ -38,9 +38,7 @@ def _penalty(solution: Solution, run: Run) -> Penalty:
         partial(_moved_predictor, solution, moved), rows.tolist(), run, "Refits", most=0, remedy=REMEDY
     )
     own = Rows(*(column[rows] for column in problem.rows))
-    before, after = (
-        problem.kernel.natural(at, own, ()) for at in (state.predictor[rows], np.array(outcomes.results))
-    )
+    before, after = (problem.kernel.natural(at, own, ()) for at in (state.predictor[rows], np.array(outcomes.results)))
     by_row = np.zeros(problem.n_rows)
     by_row[rows] = factors[rows] * (before - after)
     return from_rows(by_row)

@@ -29,9 +29,7 @@ def yu_yau(solution: Solution) -> Penalty:
 
     indirect, is_saddle = through_parameters(probe, chart.dimension)
     method = solution.estimator.method
-    notes = (
-        f"Yu and Yau derived their penalty for maximum likelihood, and this fit is by {method.upper()}.",
-    )
+    notes = (f"Yu and Yau derived their penalty for maximum likelihood, and this fit is by {method.upper()}.",)
     flags = ("The working likelihood is not concave here, so the Yu-Yau penalty is unreliable.",) * is_saddle
     penalty = from_rows(leverages(solution) + indirect, len(state.parameters))
     return penalty._replace(flags=flags, notes=notes if method in ("reml", "map") else ())

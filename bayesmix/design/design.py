@@ -115,9 +115,7 @@ def build_design(formula: Formula, data: pd.DataFrame, weights: Any) -> Design:
         if not gaps:
             break
     if missing_in:
-        warn(
-            f"Dropped {n_wanted - used.sum()} of {n_wanted} rows with missing values in {listing(missing_in)}."
-        )
+        warn(f"Dropped {n_wanted - used.sum()} of {n_wanted} rows with missing values in {listing(missing_in)}.")
 
     name = formula.response.replace("`", "")
     coded, success = _code_response(values.rename(name))
@@ -140,9 +138,7 @@ def _read_weights(data: pd.DataFrame, weights: Any) -> tuple[str, Floats | None]
         raise ValueError(f"weights must name a column, or give one number for each of the {len(data)} rows.")
     elif isinstance(weights, pd.Series) and not weights.index.equals(data.index):
         if not (weights.index.is_unique and data.index.isin(weights.index).all()):
-            raise ValueError(
-                "The index of weights is not the data's. Pass weights.to_numpy() to go by position."
-            )
+            raise ValueError("The index of weights is not the data's. Pass weights.to_numpy() to go by position.")
         column = weights.reindex(data.index).rename("weights")
     else:
         column = pd.Series(weights if isinstance(weights, pd.Series) else np.array(weights), name="weights")
@@ -190,7 +186,8 @@ def _group_terms(
     members: dict[frozenset[str], list[int]] = {}
     for position, term in enumerate(formula.random):
         members.setdefault(frozenset(term.group), []).append(position)
-    groupings, label_sets = [], {}
+    groupings = []
+    label_sets: dict[str, pd.Index] = {}
     for positions in members.values():
         columns = formula.random[positions[0]].group
         name = ":".join(columns)
@@ -220,9 +217,7 @@ def _group_terms(
                 "A term includes an intercept unless it is written as (0 + x | g)."
             )
         values, transform = np.hstack([b.values for b in bases]), block_diag(*(b.transform for b in bases))
-        groupings.append(
-            Grouping(name, columns, codes, levels, effect_names, sources, blocks, values, transform)
-        )
+        groupings.append(Grouping(name, columns, codes, levels, effect_names, sources, blocks, values, transform))
     for column, column_labels in label_sets.items():
         warn_of_similar_labels(column, column_labels)
     return tuple(sorted(groupings, key=lambda grouping: -grouping.n_levels))

@@ -86,12 +86,18 @@ def resolve(text: str, columns: Collection[str], *, is_expression: bool) -> Sour
             elif name in columns:
                 is_factor = re.search(r"\b(C|factor)\($", before) and re.match("[,)]", after)
                 used[name] = used.get(name, True) and bool(is_factor)
+                if keyword.iskeyword(name) and in_call[-1]:
+                    return f"{name}_"  # formulaic cannot quote a keyword inside Python code
                 return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
             elif not in_call[-1] or not (is_known or keyword.iskeyword(token)):
                 raise ValueError(unknown("column", name, columns))
         return token
 
     return Source(_TOKEN.sub(rewrite, text), used)
+
+
+def _context(frame: pd.DataFrame) -> dict[str, Any]:
+    return _FUNCTIONS | {f"{name}_": frame[name] for name in frame.columns if keyword.iskeyword(name)}
 
 
 @contextmanager
@@ -103,9 +109,7 @@ def _explained(text: str) -> Iterator[None]:
         except DataMismatchWarning as mismatch:
             levels = re.search(r"\{.*\}", str(mismatch))
             found = levels[0] if levels else mismatch
-            raise ValueError(
-                f"A factor in {text!r} has levels that the model does not know: {found}."
-            ) from None
+            raise ValueError(f"A factor in {text!r} has levels that the model does not know: {found}.") from None
         except Exception as error:  # the text is the user's own Python, so anything can come out of it
             raise FormulaError(f"Cannot evaluate {text!r}: {str(error).splitlines()[0]}") from error
 
@@ -121,7 +125,7 @@ class Expression:
         if self.text.strip("`") in frame.columns:
             return frame[self.text.strip("`")]
         with _explained(self.text):
-            values = stateful_eval(self.text, {**_FUNCTIONS, **dict(frame.items())}, {}, self._state, None)
+            values = stateful_eval(self.text, _context(frame) | dict(frame.items()), {}, self._state, None)
             return pd.Series(getattr(values, "__wrapped__", values), index=frame.index, name=self.text)
 
 
@@ -138,7 +142,7 @@ class Terms:
             if isinstance(recipe, formulaic.formula.StructuredFormula):
                 raise ValueError("a random term must stand alone, as in 'x + (1 | g)'.")
             options = {} if self._spec else {"na_action": "ignore", "output": "numpy"}
-            matrix = recipe.get_model_matrix(frame, context=_FUNCTIONS, **options)
+            matrix = recipe.get_model_matrix(frame, context=_context(frame), **options)
             self._spec = matrix.model_spec
             return np.asarray(matrix, float).reshape(len(frame), len(self.names))
 

@@ -17,7 +17,7 @@ class Levels(NamedTuple):
     labels: tuple[pd.Index, ...]
     combinations: Integers
 
-    def index(self, name: str) -> pd.Index:
+    def named(self, name: str) -> pd.Index:
         """One label for each level."""
         parts = [labels[codes] for labels, codes in zip(self.labels, self.combinations.T, strict=True)]
         if len(parts) == 1:
@@ -69,6 +69,4 @@ def warn_of_similar_labels(name: str, labels: pd.Index) -> None:
     for label in labels:
         alike["".join(str(label).split()).casefold()].append(label)
     if clashes := [group for group in alike.values() if len(group) > 1]:
-        warn(
-            f"Labels in {name!r} differ only in case or spaces, yet are separate groups: {listing(clashes)}."
-        )
+        warn(f"Labels in {name!r} differ only in case or spaces, yet are separate groups: {listing(clashes)}.")

@@ -16,9 +16,7 @@ def predict_linear(design: Design, new_data: Any, fixed: Floats, effects: list[F
     """Evaluate offset + X beta + Z b, with the training levels and scales. Incomplete rows give NaN."""
     data, recipe = as_frame(new_data), design.recipe
     uses = merge(recipe.fixed_columns, {} if effects is None else recipe.random_columns)
-    frame = read(
-        data, {name: recipe.is_text.get(name, False) or is_factor for name, is_factor in uses.items()}
-    )
+    frame = read(data, {name: recipe.is_text.get(name, False) or is_factor for name, is_factor in uses.items()})
     labels = {}
     for name in [] if effects is None else recipe.group_columns:
         if name not in data.columns:

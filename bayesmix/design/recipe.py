@@ -28,14 +28,10 @@ class Recipe:
         self.fixed_columns: dict[str, bool] = {}
         self.random_columns: dict[str, bool] = {}
         self.response = Expression(self._resolve(formula.response, self.response_columns, True))
-        self.trials = formula.trials and Expression(
-            self._resolve(formula.trials, self.response_columns, True)
-        )
+        self.trials = formula.trials and Expression(self._resolve(formula.trials, self.response_columns, True))
         self.offsets = [Expression(self._resolve(text, self.fixed_columns, True)) for text in formula.offsets]
         self.fixed = Terms(self._resolve(formula.fixed, self.fixed_columns, False))
-        self.random = [
-            Terms(self._resolve(term.effects, self.random_columns, False)) for term in formula.random
-        ]
+        self.random = [Terms(self._resolve(term.effects, self.random_columns, False)) for term in formula.random]
         self.is_text: dict[str, bool] = {}
         self.group_columns = list(dict.fromkeys(name for term in formula.random for name in term.group))
 
@@ -50,13 +46,9 @@ class Recipe:
         for name, dtype in frame.dtypes.items():
             if (dtype.kind != "f") != self.is_text[name] and not declared[name]:
                 kind = "a factor" if self.is_text[name] else "numeric"
-                raise ValueError(
-                    f"Column {name!r} was {kind} in the fitted data, and must be in the new data too."
-                )
+                raise ValueError(f"Column {name!r} was {kind} in the fitted data, and must be in the new data too.")
 
-    def predictors(
-        self, frame: pd.DataFrame, *, random: bool = True
-    ) -> tuple[Predictors, dict[str, Booleans]]:
+    def predictors(self, frame: pd.DataFrame, *, random: bool = True) -> tuple[Predictors, dict[str, Booleans]]:
         """Evaluate the right side. Also return, by name, the rows that a transform made missing."""
         self.is_text = self.is_text or {name: dtype.kind != "f" for name, dtype in frame.dtypes.items()}
         gaps: dict[str, Booleans] = {}

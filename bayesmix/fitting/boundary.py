@@ -39,18 +39,13 @@ def search(objective: Objective, warm: Position | None = None, *, hold_zeros: bo
     if warm is not None:
         return _descend(objective, warm, hold_zeros)
     best = _descend(objective, _cold_start(objective, 1.0), hold_zeros=False)
-    if (
-        best.position.chart.ranks != [block.size for block in objective.problem.blocks]
-        or not best.record.converged
-    ):
+    if best.position.chart.ranks != [block.size for block in objective.problem.blocks] or not best.record.converged:
         # The boundary can be a local minimum beside a better one inside.
         try:
             other = _descend(objective, _cold_start(objective, 30.0), hold_zeros=False)
         except Infeasible:
             return best
-        best, other = (
-            (other, best) if other.evaluation.value < best.evaluation.value - 1e-8 else (best, other)
-        )
+        best, other = (other, best) if other.evaluation.value < best.evaluation.value - 1e-8 else (best, other)
         return best._replace(record=other.record.then(best.record))
     return best
 
@@ -72,26 +67,20 @@ def _descend(objective: Objective, position: Position, hold_zeros: bool) -> Opti
     for _ in range(_ROUNDS):
         chart = position.chart
         limit = _ITERATIONS_PER_ROUND + 2 * len(position.point)
-        minimum = minimize(
-            partial(chart.evaluate, objective), position.point, position.inverse_hessian, limit
-        )
+        minimum = minimize(partial(chart.evaluate, objective), position.point, position.inverse_hessian, limit)
         found, record = minimum.trial.details, record.then(minimum.record)
         resolutions = objective.problem.resolutions(found.weights)
         optimum = Optimum(Position(chart, minimum.point, minimum.inverse_hessian), found, resolutions, record)
 
         covariance = chart.covariance(minimum.point)
         slopes = [found.covariance_gradient[block.span, block.span] for block in blocks]
-        spectra = [
-            Spectrum.of(covariance[b.span, b.span], rank) for b, rank in zip(blocks, chart.ranks, strict=True)
-        ]
+        spectra = [Spectrum.of(covariance[b.span, b.span], rank) for b, rank in zip(blocks, chart.ranks, strict=True)]
         recentre = partial(
             RootChart, blocks, resolutions=resolutions, others=chart.others(minimum.point), units=chart.units
         )
         lowered = list(map(_lower, spectra, slopes, resolutions))
         raised = list(map(_raise, spectra, slopes, resolutions, most))
-        if [spectrum.rank for spectrum in lowered] != chart.ranks and _is_no_worse(
-            objective, recentre(lowered), found
-        ):
+        if [spectrum.rank for spectrum in lowered] != chart.ranks and _is_no_worse(objective, recentre(lowered), found):
             chart = recentre(lowered)
         elif not record.converged:
             chart = recentre(spectra)
@@ -127,6 +116,4 @@ def _raise(spectrum: Spectrum, slope: Floats, resolution: float, most: int) -> S
     slopes, turn = np.linalg.eigh(null.T @ slope @ null * resolution)
     if slopes[0] > _DOWNHILL:
         return spectrum
-    return Spectrum(
-        np.hstack([kept, null @ turn]), np.append(spectrum.variances, resolution * min(-slopes[0], 0.1))
-    )
+    return Spectrum(np.hstack([kept, null @ turn]), np.append(spectrum.variances, resolution * min(-slopes[0], 0.1)))

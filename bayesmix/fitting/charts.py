@@ -72,9 +72,7 @@ class RootChart:
         root = self._root(point)
         found = objective(root @ root.T, self.others(point))
         in_root = (self._axes.T @ found.covariance_gradient @ root).ravel()[self._cells]
-        return Trial(
-            found.value, np.concatenate([2 * in_root * self._scales, found.gradient * self.units]), found
-        )
+        return Trial(found.value, np.concatenate([2 * in_root * self._scales, found.gradient * self.units]), found)
 
 
 class TangentChart:
@@ -83,9 +81,7 @@ class TangentChart:
     It is linear in the variances, as Yu and Yau's (2012) parameters are, and it never changes the rank.
     """
 
-    def __init__(
-        self, blocks: Sequence[Block], covariance: Floats, ranks: Sequence[int], resolutions: Floats
-    ) -> None:
+    def __init__(self, blocks: Sequence[Block], covariance: Floats, ranks: Sequence[int], resolutions: Floats) -> None:
         self._centre = covariance
         changes, turns = [], []
         for block, rank, resolution in zip(blocks, ranks, resolutions, strict=True):
@@ -115,6 +111,4 @@ class TangentChart:
     def gradient(self, point: Floats, covariance_gradient: Floats) -> Floats:
         inner, turn = self._parts(point)
         half = covariance_gradient @ turn
-        return np.concatenate(
-            [np.tensordot(self._changes, turn.T @ half), 2 * np.tensordot(self._turns, half @ inner)]
-        )
+        return np.concatenate([np.tensordot(self._changes, turn.T @ half), 2 * np.tensordot(self._turns, half @ inner)])

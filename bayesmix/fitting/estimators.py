@@ -13,9 +13,7 @@ from bayesmix.messages import check_choice, check_count
 METHODS = ("ml", "reml", "map", "joint")
 
 
-def choose_estimator(
-    problem: Problem, method: str, quadrature: int | None, priors: Callable[[], Priors]
-) -> Estimator:
+def choose_estimator(problem: Problem, method: str, quadrature: int | None, priors: Callable[[], Priors]) -> Estimator:
     """Check the options against the model."""
     check_choice("method", method, METHODS)
     if quadrature is not None:

@@ -73,9 +73,7 @@ class Fit(Reported):
 
     @property
     def _parameters(self) -> pd.Series:
-        return pd.Series(
-            self._solution.state.parameters, list(self._solution.problem.family.parameters), float
-        )
+        return pd.Series(self._solution.state.parameters, list(self._solution.problem.family.parameters), float)
 
     @property
     def sigma(self) -> float | None:
@@ -121,9 +119,7 @@ class Fit(Reported):
         """Each level's conditional covariance matrix, given the data and all parameters, in `random`'s order."""
         problem = self._solution.problem
         transforms = [problem.effect_transform[span, span] for span in problem.structure.blocks]
-        parts = zip(
-            self._design.groupings, transforms, self._solution.system.effect_covariances(), strict=True
-        )
+        parts = zip(self._design.groupings, transforms, self._solution.system.effect_covariances(), strict=True)
         return {grouping.name: transform @ blocks @ transform.T for grouping, transform, blocks in parts}
 
     @property
@@ -134,7 +130,7 @@ class Fit(Reported):
 
     def _by_level(self, arrays: list[Floats]) -> dict[str, pd.DataFrame]:
         pairs = zip(self._design.groupings, arrays, strict=True)
-        return {g.name: pd.DataFrame(values, g.levels.index(g.name), g.effect_names) for g, values in pairs}
+        return {g.name: pd.DataFrame(values, g.levels.named(g.name), g.effect_names) for g, values in pairs}
 
     @property
     def fitted(self) -> pd.Series:
@@ -148,9 +144,7 @@ class Fit(Reported):
         return (rows.response / rows.trials - self.fitted).rename("residual")
 
     @suggests_keywords
-    def predict(
-        self, new_data: Any = None, *, include_random: bool = True, scale: str = "response"
-    ) -> pd.Series:
+    def predict(self, new_data: Any = None, *, include_random: bool = True, scale: str = "response") -> pd.Series:
         """Predict the mean.
 
         Parameters
@@ -166,9 +160,7 @@ class Fit(Reported):
         check_choice("scale", scale, ("response", "link"))
         problem, state = self._solution.problem, self._solution.state
         if new_data is None:
-            linear = pd.Series(
-                problem.predictor(state.fixed, state.effects * include_random), self._design.index
-            )
+            linear = pd.Series(problem.predictor(state.fixed, state.effects * include_random), self._design.index)
         else:
             effects = estimates.effects(problem, state.effects) if include_random else None
             linear = predict_linear(self._design, new_data, self.fixed.to_numpy(), effects)
@@ -214,21 +206,15 @@ class Fit(Reported):
 def find_flags(design: Design, solution: Solution) -> tuple[str, ...]:
     """Whatever the user should know before trusting the estimates."""
     problem, flags = solution.problem, []
-    if solution.estimator.method != "map" and (
-        separated := separation(problem, solution.state, design.fixed_names)
-    ):
+    if solution.estimator.method != "map" and (separated := separation(problem, solution.state, design.fixed_names)):
         flags.append(separated)
     if not solution.record.converged:
         flags.append("The fit did not converge, so the estimates may not be the optimum.")
-    for (name, limits), value in zip(
-        problem.family.parameters.items(), solution.state.parameters, strict=True
-    ):
+    for (name, limits), value in zip(problem.family.parameters.items(), solution.state.parameters, strict=True):
         width = limits.upper - limits.lower
         is_at_end = np.isfinite(width) and min(value - limits.lower, limits.upper - value) < 1e-5 * width
         if is_at_end or value > limits.ceiling / 100:
-            flags.append(
-                f"{name} = {value:.4g} is at the edge of its range, so a simpler family fits as well."
-            )
+            flags.append(f"{name} = {value:.4g} is at the edge of its range, so a simpler family fits as well.")
     return tuple(flags)
 
 

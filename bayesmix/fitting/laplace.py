@@ -61,9 +61,7 @@ class Laplace:
         integral = self._integrate(mode, system)
         if integral.value < self._lowest:  # a wild trial point would be a poor start for the next mode
             self._guess, self._lowest = mode.state, integral.value
-        gradient = np.concatenate(
-            [integral.offset @ self.problem.fixed[:, : self._n_outer], integral.parameters]
-        )
+        gradient = np.concatenate([integral.offset @ self.problem.fixed[:, : self._n_outer], integral.parameters])
         return Evaluation(integral.value, integral.covariance, gradient, mode.weights, lambda: mode.state)
 
     def _integrate(self, mode: Point, system: System) -> Integral:

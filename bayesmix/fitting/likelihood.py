@@ -38,9 +38,9 @@ class MaximumLikelihood:
         return Laplace(problem, guess, joint=True, restricted=self.method == "reml")
 
     def solve(self, problem: Problem, warm: Solution | None = None, *, hold_zeros: bool = False) -> Solution:
-        objective = self._objective(problem, warm and warm.state)
+        objective = self._objective(problem, warm.state if warm else None)
         try:
-            position, found, _, record = search(objective, warm and warm.position, hold_zeros=hold_zeros)
+            position, found, _, record = search(objective, warm.position if warm else None, hold_zeros=hold_zeros)
         except Infeasible as error:
             raise FitError(separation(problem) or f"The fit failed: {error}") from error
         state = found.state()
@@ -53,9 +53,7 @@ class MaximumLikelihood:
         objective = self._objective(problem, solution.state)
         covariance, others = chart.covariance(point), chart.others(point)
         # The profiled objective's covariance is in units of sigma squared.
-        weights = solution.weights * (
-            solution.state.parameters[0] ** 2 if problem.family.is_linear_normal else 1
-        )
+        weights = solution.weights * (solution.state.parameters[0] ** 2 if problem.family.is_linear_normal else 1)
         tangent = TangentChart(problem.blocks, covariance, solution.ranks, problem.resolutions(weights))
 
         def probe(shift: Floats) -> tuple[Floats, State]:

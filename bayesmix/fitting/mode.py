@@ -46,17 +46,13 @@ class ModeFinder:
     def solve(self, system: System, per_row: Floats) -> tuple[Coefficients, Floats]:
         """Solve for the right side [Z X]' per_row. Also return the solution's part of the predictor."""
         structure = self.problem.structure
-        found = system.solve(
-            structure.transposed @ per_row, self.dense.T @ per_row if self.free_fixed else None
-        )
+        found = system.solve(structure.transposed @ per_row, self.dense.T @ per_row if self.free_fixed else None)
         return found, structure.matrix @ found.effects + self.dense @ found.fixed
 
     def _evaluate(self, state: State) -> Point:
         logp, slopes, curvatures = self.problem.derivatives(state, "", "e", "ee")
         value = logp.sum() - state.effects @ state.dual / 2
-        return Point(
-            state, value if np.isfinite(slopes @ curvatures + value) else -np.inf, slopes, -curvatures
-        )
+        return Point(state, value if np.isfinite(slopes @ curvatures + value) else -np.inf, slopes, -curvatures)
 
     def _moved(self, state: State, step: Coefficients, length: float) -> Point:
         fixed = state.fixed + length * step.fixed if self.free_fixed else state.fixed
@@ -94,9 +90,7 @@ class ModeFinder:
                 system, target, change = self._target(point, weights)
             except np.linalg.LinAlgError:
                 continue
-            step = Coefficients(
-                target.fixed, target.effects - point.state.effects, target.dual - point.state.dual
-            )
+            step = Coefficients(target.fixed, target.effects - point.state.effects, target.dual - point.state.dual)
             decrement = float(weights @ change**2 + step.effects @ step.dual)
             if decrement > -_TOLERANCE or not (weights < 0).any():
                 return system, step, decrement, is_newton

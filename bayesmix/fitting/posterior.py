@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmix.arrays import Booleans, Floats
-from bayesmix.fitting.likelihood import integrated
+from bayesmix.fitting.likelihood import MaximumLikelihood, integrated
 from bayesmix.fitting.optimizer import Infeasible, Minimum, Trial, attempt, minimize
 from bayesmix.fitting.problem import Problem, State
 from bayesmix.fitting.solution import Solution, Surface
@@ -48,10 +48,10 @@ class Frame(NamedTuple):
 class Posterior:
     """Minus the log-density. With ``jacobian`` it is the density of the unbounded coordinates."""
 
-    def __init__(
-        self, problem: Problem, priors: Priors, guess: State | None, n_nodes: int | None = None
-    ) -> None:
+    def __init__(self, problem: Problem, priors: Priors, guess: State | None, n_nodes: int | None = None) -> None:
         self.problem, self.priors = problem, priors
+        if guess is None and problem.family.is_linear_normal:  # nearly free, and it detects an exact fit
+            guess = MaximumLikelihood("ml").solve(problem).state
         self._guess = guess or first_state(problem)
         self._likelihood = integrated(problem, self._guess, n_nodes)
         self._to_fixed = np.linalg.solve(problem.fixed_transform, priors.fixed_map)
@@ -61,9 +61,7 @@ class Posterior:
         for factor, (names, span) in enumerate(zip(priors.groups, problem.structure.blocks, strict=True)):
             within = [range(b.columns.start, b.columns.stop) for b in problem.blocks if b.factor == factor]
             pairs = [(i, j) for columns in within for i in columns for j in columns if i < j]
-            self.groups.append(
-                Group(priors.spans[names.sd], priors.spans.get(names.vine, slice(0)), pairs, span)
-            )
+            self.groups.append(Group(priors.spans[names.sd], priors.spans.get(names.vine, slice(0)), pairs, span))
 
     def first_frame(self) -> Frame:
         problem, bounds, spread = self.problem, self.priors.bounds, self.problem.spread()
@@ -75,9 +73,7 @@ class Posterior:
             values[group.sds] = spread / 2 * np.linalg.norm(problem.effect_transform[group.span], axis=1)
         values[self._first_parameter :] = self._guess.parameters
         free = bounds.free(values)
-        free = np.where(
-            np.isfinite(free), free, np.where(np.isfinite(bounds.upper - bounds.lower), 0, np.log(units))
-        )
+        free = np.where(np.isfinite(free), free, np.where(np.isfinite(bounds.upper - bounds.lower), 0, np.log(units)))
         return Frame(free, np.where(bounds.is_bounded, 1.0, units), np.zeros(len(free), bool))
 
     def root(self, values: Floats) -> Floats:
@@ -131,9 +127,7 @@ class Posterior:
     ) -> tuple[Frame, Minimum]:
         """Minimise, and return the frame whose origin is the minimum."""
         try:
-            minimum = minimize(
-                lambda x: self.evaluate(frame, x, jacobian=jacobian), frame.zero, inverse_hessian, 1000
-            )
+            minimum = minimize(lambda x: self.evaluate(frame, x, jacobian=jacobian), frame.zero, inverse_hessian, 1000)
         except Infeasible as error:
             raise FitError(f"The posterior mode was not found: {error}") from error
         return frame._replace(origin=frame.free(minimum.point)), minimum
@@ -148,7 +142,7 @@ class PosteriorMode:
     method = "map"
 
     def solve(self, problem: Problem, warm: Solution | None = None, *, hold_zeros: bool = False) -> Solution:
-        posterior = Posterior(problem, self.priors, warm and warm.state, self.n_nodes)
+        posterior = Posterior(problem, self.priors, warm.state if warm else None, self.n_nodes)
         frame, inverse_hessian = warm.position if warm else (posterior.first_frame(), None)
         if frame.pinned.any() and not hold_zeros:
             first = posterior.first_frame()
@@ -162,9 +156,7 @@ class PosteriorMode:
             minimum = later._replace(record=minimum.record.then(later.record))
         found = minimum.trial.details
         state = found.state()
-        ranks = [
-            int(np.linalg.matrix_rank(state.covariance[b.span, b.span], rtol=1e-13)) for b in problem.blocks
-        ]
+        ranks = [int(np.linalg.matrix_rank(state.covariance[b.span, b.span], rtol=1e-13)) for b in problem.blocks]
         position = frame, minimum.inverse_hessian
         precision = posterior.prior_precision(frame)
         return Solution(problem, self, state, -float(found.value), ranks, minimum.record, position, precision)

@@ -130,9 +130,7 @@ def build_problem(design: Design, family: Likelihood) -> Problem:
     rows, groupings = family.observe(design.response), design.groupings
     n_rows = len(rows.response)
     if len(design.fixed.kept) >= n_rows and family.parameters:
-        raise ValueError(
-            f"{n_rows} rows cannot determine {len(design.fixed.kept)} fixed effects and a dispersion."
-        )
+        raise ValueError(f"{n_rows} rows cannot determine {len(design.fixed.kept)} fixed effects and a dispersion.")
     structure = Structure([Factor(g.name, g.codes, g.standardized, g.n_levels) for g in groupings], n_rows)
     blocks = tuple(
         Block(factor, columns, slice(corner.start + columns.start, corner.start + columns.stop))

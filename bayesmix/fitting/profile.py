@@ -26,9 +26,7 @@ class GaussianProfile:
         self._scale = float(np.sqrt(residuals @ residuals / problem.n_rows))
         if self._scale <= 1e-14 * np.abs(rows.response).max():
             raise FitError(EXACT_FIT)
-        self._gram = problem.structure.gram(
-            self._weights, np.column_stack([problem.fixed, residuals / self._scale])
-        )
+        self._gram = problem.structure.gram(self._weights, np.column_stack([problem.fixed, residuals / self._scale]))
         self._freedom = rows.counts.sum() - restricted * problem.n_fixed
         self._constant = (
             self._freedom * (1 + np.log(2 * np.pi * self._scale**2 / self._freedom))

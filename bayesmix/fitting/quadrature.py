@@ -68,9 +68,7 @@ class Quadrature(Laplace):
         base = problem.offset + problem.fixed @ state.fixed
         predictors = base[:, None] + np.einsum("ik,iqk->iq", loadings, grid[codes])
         columns = Rows(*(column[:, None] for column in problem.rows))
-        logp, slopes, *scores = problem.kernel.derivatives(
-            predictors, columns, state.parameters, "", "e", *letters
-        )
+        logp, slopes, *scores = problem.kernel.derivatives(predictors, columns, state.parameters, "", "e", *letters)
         terms = self._by_level(logp) - np.sum(grid**2, axis=2) / 2 + self._log_weights
         totals = special.logsumexp(terms, axis=1)
         shares = np.exp(terms - totals[:, None])
@@ -81,18 +79,14 @@ class Quadrature(Laplace):
         to_parameters = np.array([np.where(row_shares > 0, row_shares * score, 0).sum() for score in scores])
         to_loadings = np.einsum("iq,iqk->ik", to_predictors, grid[codes])
         to_grid = self._by_level(to_predictors[:, :, None] * loadings[:, None, :]) - shares[:, :, None] * grid
-        to_spreads = back @ to_grid.transpose(0, 2, 1) @ self._nodes @ turns + steep[:, None, :] * np.eye(
-            len(root)
-        )
+        to_spreads = back @ to_grid.transpose(0, 2, 1) @ self._nodes @ turns + steep[:, None, :] * np.eye(len(root))
         one, other = steep[:, :, None], steep[:, None, :]
         to_spreads = (to_spreads + to_spreads.transpose(0, 2, 1)) / 2
         to_information = -turns @ (to_spreads / (one * other * (one + other))) @ back
         turned = np.einsum("ijk,ik->ij", to_information[codes], loadings)
         to_weights = np.sum(turned * loadings, axis=1)
 
-        third, *mixed = problem.derivatives(
-            state, "eee", *(order + name for name in letters for order in ("e", "ee"))
-        )
+        third, *mixed = problem.derivatives(state, "eee", *(order + name for name in letters for order in ("e", "ee")))
         to_mode = -to_weights * third
         to_centres = to_grid.sum(axis=1) + self._by_level(to_mode[:, None] * loadings)
         adjoint = (spreads @ spreads @ to_centres[:, :, None])[codes, :, 0]

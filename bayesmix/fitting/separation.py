@@ -29,9 +29,7 @@ def separation(problem: Problem, state: State | None = None, names: Sequence[str
     )
     if not found.success or (towards @ found.x).max() < 1e-4:
         return None
-    sizes = np.abs(problem.fixed_transform @ found.x) * np.linalg.norm(
-        np.linalg.inv(problem.fixed_transform), axis=0
-    )
+    sizes = np.abs(problem.fixed_transform @ found.x) * np.linalg.norm(np.linalg.inv(problem.fixed_transform), axis=0)
     culprits = [name for name, size in zip(names, sizes, strict=False) if size > 1e-6 * sizes.max()]
     return (
         f"Complete separation{f' by {listing(culprits)}' if culprits else ''}: some responses are predicted "

@@ -21,9 +21,7 @@ def first_state(problem: Problem) -> State:
         if np.isfinite(logp).all():
             return state
     culprits = np.unique(problem.rows.response[~np.isfinite(logp)])
-    raise FitError(
-        f"{problem.family!r} gives no density to some of the response, such as {listing(culprits, 3)}."
-    )
+    raise FitError(f"{problem.family!r} gives no density to some of the response, such as {listing(culprits, 3)}.")
 
 
 def _scan(problem: Problem, predictor: Floats) -> Floats:
@@ -31,10 +29,10 @@ def _scan(problem: Problem, predictor: Floats) -> Floats:
     grids = [_grid(parameter, spread) for parameter in problem.family.parameters.values()]
     values = np.array([grid[len(grid) // 2] for grid in grids])
     for position in [*range(len(grids))] * min(len(grids), 2):
-        logliks = []
-        for values[position] in grids[position]:
-            logliks.append(problem.kernel.logp(predictor, problem.rows, values).sum())
-        values[position] = grids[position][np.argmax(np.nan_to_num(logliks, nan=-np.inf))]
+        trials = np.tile(values, (len(grids[position]), 1))
+        trials[:, position] = grids[position]
+        logliks = [problem.kernel.logp(predictor, problem.rows, trial).sum() for trial in trials]
+        values = trials[np.argmax(np.nan_to_num(logliks, nan=-np.inf))]
     return values
 
 

@@ -39,9 +39,7 @@ def facts(design: Design, family: object) -> list[str]:
     ]
 
 
-def variance_section(
-    design: Design, covariances: Mapping[str, pd.DataFrame], sigma: float | None
-) -> list[Section]:
+def variance_section(design: Design, covariances: Mapping[str, pd.DataFrame], sigma: float | None) -> list[Section]:
     """The variances, with each effect's correlations with those above it."""
     rows = {}
     for grouping in design.groupings:

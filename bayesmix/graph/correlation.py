@@ -25,10 +25,5 @@ def correlation_root(
 def lkj_shapes(eta: float, blocks: Sequence[slice]) -> Floats:
     """Each partial correlation is 2 Beta(shape, shape) - 1, independently, under the LKJ(eta) distribution."""
     return np.array(
-        [
-            eta + (b.stop - i - 2) / 2
-            for b in blocks
-            for i in range(b.start, b.stop)
-            for _ in range(i + 1, b.stop)
-        ]
+        [eta + (b.stop - i - 2) / 2 for b in blocks for i in range(b.start, b.stop) for _ in range(i + 1, b.stop)]
     )

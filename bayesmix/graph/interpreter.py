@@ -41,9 +41,7 @@ class Program:
             slots.setdefault(variable, len(slots))
         self._initial = [_constant(variable) for variable in slots]
         self._generators = [
-            slot
-            for v, slot in slots.items()
-            if isinstance(v.type, RandomType) and not v.owner and v not in inputs
+            slot for v, slot in slots.items() if isinstance(v.type, RandomType) and not v.owner and v not in inputs
         ]
         self._outputs = [slots[variable] for variable in outputs]
         last_use = {slots[variable]: node for node in nodes for variable in node.inputs}

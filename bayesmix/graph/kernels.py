@@ -97,9 +97,7 @@ class Kernel:
 
     def _sampler(self) -> Program:
         inputs, symbols = self._symbols(pt.dvector)
-        return Program(
-            list(inputs.values()), [self._family.distribution.dist(**self._family.arguments(*symbols))]
-        )
+        return Program(list(inputs.values()), [self._family.distribution.dist(**self._family.arguments(*symbols))])
 
     def derivatives(self, predictor: Floats, rows: Rows, parameters: Any, *orders: str) -> list[Floats]:
         """The named derivatives for each row, times its count."""

@@ -77,8 +77,7 @@ class Priors:
         self._add_fixed(design, problem)
         self.n_fixed_terms = len(self.variables)
         self.groups = [
-            GroupNames(*(self._claim(f"{g.name}_{part}") for part in GroupNames._fields))
-            for g in design.groupings
+            GroupNames(*(self._claim(f"{g.name}_{part}") for part in GroupNames._fields)) for g in design.groupings
         ]
         for grouping, names in zip(design.groupings, self.groups, strict=True):
             effects, scales = (
@@ -102,9 +101,7 @@ class Priors:
             if key not in keys:
                 raise ValueError(unknown("prior", key, keys))
         stops = np.cumsum([variable.size for variable in self.variables], dtype=int)
-        self.spans = {
-            v.name: slice(stop - v.size, stop) for v, stop in zip(self.variables, stops, strict=True)
-        }
+        self.spans = {v.name: slice(stop - v.size, stop) for v, stop in zip(self.variables, stops, strict=True)}
 
     def _claim(self, name: str) -> str:
         name = name.replace("/", "\N{DIVISION SLASH}")  # ArviZ's containers read a slash as a path
@@ -128,9 +125,7 @@ class Priors:
             _check_chosen(variable)
         else:
             shown = ", ".join(f"{key}={_rounded(value)}" for key, value in arguments.items())
-            variable = Variable(
-                name, name, dim, labels, limits, f"{default.__name__}({shown})", default, arguments
-            )
+            variable = Variable(name, name, dim, labels, limits, f"{default.__name__}({shown})", default, arguments)
         self.variables.append(variable)
 
     def _add_fixed(self, design: Design, problem: Problem) -> None:
@@ -193,9 +188,7 @@ class Priors:
         with BUILDING:
             values = pt.dvector()
             parts = [(v, values[self.spans[v.name]]) for v in self.variables]
-            total = sum(
-                (pm.logp(v.prior(), part if v.dim else part[0]).sum() for v, part in parts), 0 * values.sum()
-            )
+            total = sum((pm.logp(v.prior(), part if v.dim else part[0]).sum() for v, part in parts), 0 * values.sum())
             return Program([values], [total, pt.grad(total, values)])
 
     def __getstate__(self) -> dict[str, Any]:
@@ -206,9 +199,7 @@ def _family_default(parameter: Parameter, problem: Problem) -> tuple[Any, dict[s
     lower, upper, rows = parameter.lower, parameter.upper, problem.rows
     if parameter.has_units:
         response = rows.response - problem.offset * (problem.family.link == "identity")
-        return pm.HalfNormal, {
-            "sigma": WIDTH * np.sqrt(np.mean(rows.precision * (response - response.mean()) ** 2))
-        }
+        return pm.HalfNormal, {"sigma": WIDTH * np.sqrt(np.mean(rows.precision * (response - response.mean()) ** 2))}
     if (lower, upper) == (0, np.inf):
         return pm.HalfCauchy, {"beta": 30.0}
     if np.isfinite([lower, upper]).all():
@@ -226,9 +217,7 @@ def _rounded(values: Any) -> str:
 
 def _describe_chosen(name: str, prior: Any) -> str:
     if not isinstance(getattr(getattr(prior, "owner", None), "op", None), MeasurableOp):
-        raise TypeError(
-            f"The prior for {name!r} must be a distribution such as pm.Normal.dist(0, 1), not {prior!r}."
-        )
+        raise TypeError(f"The prior for {name!r} must be a distribution such as pm.Normal.dist(0, 1), not {prior!r}.")
     return str(pm.printing.str_for_dist(prior)).rpartition(" ~ ")[2]
 
 
@@ -246,9 +235,7 @@ def _support(variable: Variable) -> Floats:
 def _check_chosen(variable: Variable) -> None:
     prior, name = variable.distribution, variable.name
     if prior.type.shape not in ((), (variable.size,) if variable.dim else ()):
-        wanted = (
-            f"a scalar, or have an entry for each of {list(variable.labels)}" if variable.dim else "a scalar"
-        )
+        wanted = f"a scalar, or have an entry for each of {list(variable.labels)}" if variable.dim else "a scalar"
         raise ValueError(f"The prior for {name!r} must be {wanted}, but its shape is {prior.type.shape}.")
     if not prior.dtype.startswith("float"):
         raise ValueError(f"The prior for {name!r} must be continuous.")
@@ -261,9 +248,7 @@ def _check_chosen(variable: Variable) -> None:
     inside = Bounds(lower, upper).constrain(np.zeros(fresh.type.shape))[0]
     logp = pm.logp(fresh, inside, warn_rvs=False)
     if any(v.owner and isinstance(v.owner.op, MeasurableOp) for v in ancestors([logp])):
-        raise ValueError(
-            f"The prior for {name!r} depends on another random variable. Its arguments must be numbers."
-        )
+        raise ValueError(f"The prior for {name!r} depends on another random variable. Its arguments must be numbers.")
     try:
         Program([], [logp])()
     except ParameterValueError as error:

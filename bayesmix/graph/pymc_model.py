@@ -20,9 +20,7 @@ def coordinates(design: Design, priors: Priors) -> dict[str, Any]:
     is_plain = index.is_unique and (index.dtype.kind in "iu" or index.inferred_type == "string")
     labels: dict[str, Any] = {priors.row_dim: index if is_plain else np.flatnonzero(design.used)}
     labels |= {variable.dim: variable.labels for variable in priors.variables if variable.dim}
-    labels |= {
-        names.level: g.levels.index(g.name) for g, names in zip(design.groupings, priors.groups, strict=True)
-    }
+    labels |= {names.level: g.levels.named(g.name) for g, names in zip(design.groupings, priors.groups, strict=True)}
     return {dim: np.array(pd.Index(values).tolist()) for dim, values in labels.items()}
 
 
@@ -41,9 +39,7 @@ def build_pymc(design: Design, problem: Problem, priors: Priors) -> pm.Model:
             effects = _add_effects(grouping, names, free)
             predictor += (effects[grouping.codes] * grouping.values(design.predictors)).sum(axis=1)
         family = problem.family
-        parameters = dict(
-            zip(family.parameters, variables[len(variables) - len(family.parameters) :], strict=True)
-        )
+        parameters = dict(zip(family.parameters, variables[len(variables) - len(family.parameters) :], strict=True))
         _add_response(priors.response, priors.row_dim, family, problem.rows, predictor, parameters)
     return model
 
@@ -52,12 +48,8 @@ def _add_effects(grouping: Grouping, names: GroupNames, free: dict[str, Any]) ->
     dims = names.level, names.term
     effects = pm.Normal(names.z, dims=dims)
     if grouping.pairs:
-        root = correlation_root(
-            2 * free[names.vine] - 1, grouping.pairs, len(grouping.effect_names), pt.stack
-        )
-        pm.Deterministic(
-            names.corr, pt.stack([root[i] @ root[j] for i, j in grouping.pairs]), dims=names.pair
-        )
+        root = correlation_root(2 * free[names.vine] - 1, grouping.pairs, len(grouping.effect_names), pt.stack)
+        pm.Deterministic(names.corr, pt.stack([root[i] @ root[j] for i, j in grouping.pairs]), dims=names.pair)
         effects = effects @ root.T
     return pm.Deterministic(names.effects, effects * free[names.sd], dims=dims)
 
@@ -67,9 +59,7 @@ def _add_response(
 ) -> None:
     observed = rows.response.astype(int) if family.is_discrete else rows.response
     if (rows.counts == 1).all():
-        family.distribution(
-            name, **family.arguments(predictor, rows, parameters), observed=observed, dims=dim
-        )
+        family.distribution(name, **family.arguments(predictor, rows, parameters), observed=observed, dims=dim)
         return
 
     def unweighted(predictor: Any, *values: Any) -> Any:
@@ -79,6 +69,4 @@ def _add_response(
     def logp(value: Any, *inputs: Any) -> Any:
         return rows.counts * pm.logp(unweighted(*inputs), value)
 
-    pm.CustomDist(
-        name, predictor, *parameters.values(), dist=unweighted, logp=logp, observed=observed, dims=dim
-    )
+    pm.CustomDist(name, predictor, *parameters.values(), dist=unweighted, logp=logp, observed=observed, dims=dim)

@@ -55,25 +55,19 @@ def _apply(node: Any, parts: list[Any]) -> Any:
         axes = list(range(parts[0].ndim) if op.axis is None else op.axis)
         moved = np.moveaxis(parts[0], axes, range(len(axes)))
         slices = moved.reshape(-1, *moved.shape[len(axes) :])
-        return functools.reduce(
-            functools.partial(_each, combine), (slices[i, ...] for i in range(len(slices)))
-        )
+        return functools.reduce(functools.partial(_each, combine), (slices[i, ...] for i in range(len(slices))))
     if kind in _UNCHANGED:
         return parts[0]
     if kind == "MakeVector":
         return np.stack(parts)
     if kind == "Join":
         has_axis = hasattr(op, "axis")
-        return np.concatenate(
-            parts[0 if has_axis else 1 :], op.axis if has_axis else _numbers(parts[0]).item()
-        )
+        return np.concatenate(parts[0 if has_axis else 1 :], op.axis if has_axis else _numbers(parts[0]).item())
     if kind in ("Shape", "Shape_i"):
         return _constants(np.array(parts[0].shape, np.int64)[getattr(op, "i", ...)])
     if kind in _REARRANGING:
         positions: list[Any] = [None]
-        op.perform(
-            node, [np.arange(parts[0].size).reshape(parts[0].shape), *map(_numbers, parts[1:])], [positions]
-        )
+        op.perform(node, [np.arange(parts[0].size).reshape(parts[0].shape), *map(_numbers, parts[1:])], [positions])
         return parts[0].ravel()[np.asarray(positions[0], int)]
     raise ValueError(f"The log-density uses {op}, which bayesmix cannot differentiate row by row.")
 
@@ -99,8 +93,5 @@ def _constants(data: Any) -> Any:
 
 
 def _numbers(entries: Any) -> Any:
-    values = [
-        entry.data if isinstance(entry, Constant) else entry.eval(mode="FAST_COMPILE")
-        for entry in entries.flat
-    ]
+    values = [entry.data if isinstance(entry, Constant) else entry.eval(mode="FAST_COMPILE") for entry in entries.flat]
     return np.array(values, int).reshape(entries.shape)

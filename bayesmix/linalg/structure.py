@@ -85,7 +85,8 @@ class Structure:
         factors = [self.factors[f] for f in order]
         levels = np.array([factor.n_levels for factor in factors], np.int64)
         sizes = np.repeat(np.array([factor.size for factor in factors], np.int64), levels)
-        rows, heights, column = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)], 0
+        rows: list[Integers] = [np.zeros(0, np.int64)]
+        heights, column = [np.zeros(0, np.int64)], 0
         for factor in factors[:n_chain]:
             # A node's rows are the effects, from its own on, that share a row of the data with it.
             later = self._index[:, column:]

@@ -52,9 +52,7 @@ def _position(pattern: Pattern, row: int, column: int) -> int:
 
 
 @compiled
-def accumulate(
-    pattern: Pattern, index: Integers, value: Floats, weights: Floats, panels: Floats, tail: Floats
-) -> None:
+def accumulate(pattern: Pattern, index: Integers, value: Floats, weights: Floats, panels: Floats, tail: Floats) -> None:
     """Add Z'WZ to the panels and the tail. Row i of Z holds ``value[i]`` in the columns ``index[i]``."""
     split = len(pattern.node_of)
     for i in range(index.shape[0]):
@@ -110,9 +108,7 @@ def _reduce(augmented: Floats, size: int) -> float:
 
 
 @compiled
-def eliminate(
-    pattern: Pattern, covariance: Floats, panels: Floats, tail: Floats, gain: Floats, pivot: Floats
-) -> float:
+def eliminate(pattern: Pattern, covariance: Floats, panels: Floats, tail: Floats, gain: Floats, pivot: Floats) -> float:
     """Eliminate the sparse nodes in place, and return their share of log det(I + GC).
 
     Each node's K and M go to its effects' rows of ``gain`` and ``pivot``.

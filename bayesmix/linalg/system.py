@@ -101,9 +101,7 @@ class System:
             gain = as_columns(lapack.dgetri(self._lu, self._swaps, lwork=work)[0])
             sweeps.sum_outer(*self._tail_nodes, self._tail, gain, gradient)
             tail = self._multiply_tail(gain)
-        panels = sweeps.invert_selected(
-            structure.pattern, self._panels, self._gain, self._pivot, tail, gradient
-        )
+        panels = sweeps.invert_selected(structure.pattern, self._panels, self._gain, self._pivot, tail, gradient)
         return _SelectedInverse(panels, tail, gradient)
 
     def solve(self, right_effects: Floats, right_fixed: Floats | None = None) -> Coefficients:

@@ -87,16 +87,12 @@ def bootstrap(
     check_options(n, kind, group)
     flags = fit.flags
     if kind == "cluster":
-        replicate = partial(
-            refit_clusters, solution, choose_clusters(solution.problem.structure.factors, group)
-        )
+        replicate = partial(refit_clusters, solution, choose_clusters(solution.problem.structure.factors, group))
     else:
         copies = as_copies(solution)
         replicate = partial(_refit_simulated, copies[0] if copies else solution)
         if not copies:
-            flags += (
-                "The weights are not counts, so each row was simulated once and only the refits are weighted.",
-            )
+            flags += ("The weights are not counts, so each row was simulated once and only the refits are weighted.",)
     run, layout = Run(random_seed, n_jobs, progressbar), estimates.layout(design)
     outcomes = map_refits(partial(_parameters, replicate, layout), run.seeds(n), run, "Bootstrap")
     names = estimates.parameter_names(design, solution.problem)
@@ -111,15 +107,11 @@ def check_options(n: int, kind: str, group: str | None) -> None:
         raise ValueError("group chooses the clusters to resample, so it needs kind='cluster'.")
 
 
-def collect(
-    kind: str, estimate: pd.Series, results: list[Floats], n: int, flags: tuple[str, ...]
-) -> Bootstrap:
+def collect(kind: str, estimate: pd.Series, results: list[Floats], n: int, flags: tuple[str, ...]) -> Bootstrap:
     """Label the results, and warn of anything flagged."""
     for flag in flags:
         warn(flag)
-    return Bootstrap(
-        kind, estimate, pd.DataFrame(np.array(results), columns=estimate.index), n - len(results), flags
-    )
+    return Bootstrap(kind, estimate, pd.DataFrame(np.array(results), columns=estimate.index), n - len(results), flags)
 
 
 def refit_clusters(solution: Solution, clusters: Clusters, seed: int) -> Solution:

@@ -39,9 +39,7 @@ class Clusters:
     def apply(self, problem: Problem, resample: Resample) -> Problem:
         """The problem on those rows. Each draw is a new cluster, with new levels of any factor nested in it."""
         rows, draws = resample
-        codes = [
-            f.codes[rows] + draws * f.n_levels * f.nests_in(self.factor) for f in problem.structure.factors
-        ]
+        codes = [f.codes[rows] + draws * f.n_levels * f.nests_in(self.factor) for f in problem.structure.factors]
         taken = problem.take(rows, codes)
         return taken.with_counts(np.ones(len(rows)))  # which checks that beta is still determined
 

@@ -44,8 +44,7 @@ def parallel_map(function: Callable[[Item], Any], items: Sequence[Item], run: Ru
     n_workers = joblib.effective_n_jobs(run.n_jobs)
     size = max(1, len(items) // (_BATCHES_PER_WORKER * n_workers if n_workers > 1 else 100))
     batches = (
-        joblib.delayed(_run_batch)(function, items[start : start + size])
-        for start in range(0, len(items), size)
+        joblib.delayed(_run_batch)(function, items[start : start + size]) for start in range(0, len(items), size)
     )
     console = Console(stderr=True)
     is_shown = run.progressbar and (console.is_terminal or console.is_jupyter)

@@ -13,9 +13,7 @@ from bayesmix.messages import FitError
 MAX_COPIES = 1_000_000
 
 
-def refit(
-    solution: Solution, problem: Problem, *, hold_zeros: bool = False, rows: Integers | None = None
-) -> Solution:
+def refit(solution: Solution, problem: Problem, *, hold_zeros: bool = False, rows: Integers | None = None) -> Solution:
     """Solve the problem, starting from the solution. ``rows`` says which original row each of its rows is."""
     if rows is not None:
         solution = replace(solution, state=solution.state._replace(predictor=solution.state.predictor[rows]))

@@ -20,7 +20,9 @@ class Draws(NamedTuple):
     variables: dict[str, Floats]
 
     def labelled(self, design: Design, priors: Priors, chains: int) -> xr.Dataset:
-        dims = {variable.name: (variable.dim,) if variable.dim else () for variable in priors.variables}
+        dims: dict[str, tuple[str, ...]] = {
+            variable.name: (variable.dim,) if variable.dim else () for variable in priors.variables
+        }
         for names in priors.groups:
             dims |= {
                 names.corr: (names.pair,),
@@ -51,8 +53,7 @@ def pointwise_loglik(design: Design, problem: Problem, priors: Priors, posterior
     )
     centred = design.fixed_values - priors.column_means
     effects = [
-        (g, g.values(design.predictors), flat(n.effects))
-        for g, n in zip(design.groupings, priors.groups, strict=True)
+        (g, g.values(design.predictors), flat(n.effects)) for g, n in zip(design.groupings, priors.groups, strict=True)
     ]
     result = np.empty((n_draws, problem.n_rows))
     for batch in np.array_split(np.arange(n_draws), min(n_draws, 1 + result.size // 200_000)):

@@ -30,8 +30,7 @@ class Approximation:
         steps = _STEP * np.eye(len(self._frame.zero))
         try:
             up, down = (
-                [posterior.evaluate(self._frame, s, jacobian=True).gradient for s in side]
-                for side in (steps, -steps)
+                [posterior.evaluate(self._frame, s, jacobian=True).gradient for s in side] for side in (steps, -steps)
             )
             hessian = np.subtract(up, down) / (2 * _STEP)
             self._root = np.linalg.inv(np.linalg.cholesky((hessian + hessian.T) / 2))
@@ -72,14 +71,10 @@ class Approximation:
                     self._mode._replace(fixed=fixed, covariance=covariance, parameters=parameters)
                 )
         except (Infeasible, np.linalg.LinAlgError) as error:
-            raise FitError(
-                "The normal approximation reaches impossible parameters. Use method='nuts'."
-            ) from error
+            raise FitError("The normal approximation reaches impossible parameters. Use method='nuts'.") from error
         weights = np.maximum(mode.weights, 0)
         if (mode.weights < 0).any():
             system = System(problem.structure, problem.structure.gram(weights, finder.dense), covariance)
         prior = problem.draw_effects(covariance, rng)
-        noise = np.sqrt(weights) * rng.standard_normal(problem.n_rows) - weights * (
-            problem.structure.matrix @ prior
-        )
+        noise = np.sqrt(weights) * rng.standard_normal(problem.n_rows) - weights * (problem.structure.matrix @ prior)
         return mode.state.effects + prior + finder.solve(system, noise)[0].effects

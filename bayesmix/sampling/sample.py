@@ -56,9 +56,7 @@ def sample(
         rows = {priors.row_dim: coordinates(design, priors)[priors.row_dim]}
         groups = {
             "posterior": approximation.draw(chains * draws, rng).labelled(design, priors, chains),
-            "observed_data": xr.Dataset(
-                {priors.response: (priors.row_dim, problem.rows.response.copy())}, rows
-            ),
+            "observed_data": xr.Dataset({priors.response: (priors.row_dim, problem.rows.response.copy())}, rows),
         }
     groups["posterior"].attrs["bayesmix_method"] = method
     if log_likelihood:
