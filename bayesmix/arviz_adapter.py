@@ -64,10 +64,7 @@ def elpd_data(
     """A criterion in the form that `arviz.compare` takes: pointwise, and on the log scale."""
     pointwise = xr.DataArray(elpd, dims="row")
     shared = {"se": se, "n_samples": n_draws, "n_data_points": len(elpd), "warning": warning}
-    diagnostics = {
-        "pareto_k": psis and xr.DataArray(psis.pareto_k, dims="row"),
-        "good_k": psis and psis.good_k,
-    }
+    diagnostics = {"pareto_k": psis and xr.DataArray(psis.pareto_k, dims="row"), "good_k": psis and psis.good_k}
     if IS_LEGACY:
         if kind not in ("waic", "loo"):
             raise NotImplementedError(
@@ -81,14 +78,7 @@ def elpd_data(
         return az.ELPDData(data=list(entries.values()), index=list(entries))
     from arviz_stats.utils import ELPDData
 
-    entries = {
-        "elpd": float(elpd.sum()),
-        "p": df,
-        "scale": "log",
-        "elpd_i": pointwise,
-        **shared,
-        **diagnostics,
-    }
+    entries = {"elpd": float(elpd.sum()), "p": df, "scale": "log", "elpd_i": pointwise, **shared, **diagnostics}
     if "kind" in {field.name for field in dataclasses.fields(ELPDData)}:
         return ELPDData(kind=kind, **entries)
     return type("ELPDData", (ELPDData,), {"_kind": kind})(**entries)

@@ -34,10 +34,7 @@ class Report:
         parts = [f"<p>{'<br>'.join(lines)}</p>"]
         for heading, table in self.sections:
             with pd.option_context("display.max_colwidth", None):
-                parts += [
-                    f"<p><strong>{html.escape(heading)}</strong></p>" * bool(heading),
-                    table.to_html(border=0),
-                ]
+                parts += [f"<p><strong>{html.escape(heading)}</strong></p>" * bool(heading), table.to_html(border=0)]
         parts += [f"<p><small>{html.escape(note)}</small></p>" for note in self.notes]
         # Jupyter would typeset whatever lies between two dollar signs, unless an element holds each.
         body = "".join(parts).replace("$", "<span>$</span>")

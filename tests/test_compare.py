@@ -42,12 +42,11 @@ def test_table_has_the_criteria_and_their_differences(models):
     assert result.table.equals(bmx.compare(models, list(result.table), options=QUICK, random_seed=1).table)
 
 
-def test_rule_of_two_prefers_the_simpler_model():
-    data, simple = bmx.load_data("orthodont"), "distance ~ age + Sex + (1 | Subject)"
-    models = {"simple": bmx.Model(simple, data), "slope": bmx.Model(simple.replace("1 |", "age |"), data)}
-    result = bmx.compare(models | {"far": bmx.Model("distance ~ age", data)}, "caic")
+def test_rule_of_two_prefers_the_simpler_model(sleep):
+    formulas = {"simple": SLOPE, "curved": f"{SLOPE} + I(Days**2)", "far": INTERCEPT}
+    result = bmx.compare({name: bmx.Model(formula, sleep) for name, formula in formulas.items()}, "caic")
     assert 0 < result.details.loc[("caic", "simple"), "delta"] < 2
-    assert (result.best["caic"], result.rule_of_two["caic"]) == ("slope", "simple")
+    assert (result.best["caic"], result.rule_of_two["caic"]) == ("curved", "simple")
 
 
 def test_a_tie_at_the_boundary_goes_to_the_smaller_model():

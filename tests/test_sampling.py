@@ -73,7 +73,7 @@ def test_laplace_draws_are_near_nuts():
 def test_custom_family_samples_and_its_log_likelihood_is_pymcs():
     data = simulated(0, 10, 6).assign(y=lambda frame: special.expit(frame.y / 2))
     model = bmx.Model("y ~ x + (1 | g)", data, bmx.Family(pm.Beta, link="logit", parameters={"nu": "positive"}))
-    posterior = model.sample(300, tune=300, chains=2, random_seed=0, n_jobs=1, progressbar=False)
+    posterior = model.sample(300, tune=500, chains=2, target_accept=0.97, random_seed=0, n_jobs=1, progressbar=False)
     theirs = pm.compute_log_likelihood(posterior, model=model.pymc, extend_inferencedata=False, progressbar=False)
     assert_allclose(posterior.log_likelihood["y"], theirs["y"])
     assert bmx.loo(posterior).value == pytest.approx(bmx.caic(model.fit()).value, abs=6)

@@ -57,10 +57,7 @@ def compare(
         If the models have different rows or responses, mix probabilities with densities, or are REML fits
         with different fixed effects under mAIC or BIC.
     """
-    named, criteria = (
-        _name(models),
-        [criteria] if isinstance(criteria, str) else list(dict.fromkeys(criteria)),
-    )
+    named, criteria = (_name(models), [criteria] if isinstance(criteria, str) else list(dict.fromkeys(criteria)))
     if not criteria:
         raise ValueError("Name at least one criterion, such as 'caic'.")
     for criterion in criteria:

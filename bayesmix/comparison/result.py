@@ -70,14 +70,7 @@ class Comparison(Reported):
             .map({True: "best", False: ""})
             .str.cat(details["rule_of_two"].map({True: "rule of two", False: ""}), sep=", ")
         )
-        columns = {
-            "value": ".2f",
-            "df": ".2f",
-            "delta": ".2f",
-            "delta_se": ".2f",
-            "weight": ".3f",
-            "mc_se": ".2f",
-        }
+        columns = {"value": ".2f", "df": ".2f", "delta": ".2f", "delta_se": ".2f", "weight": ".3f", "mc_se": ".2f"}
         table = pd.DataFrame({name: [number(v, form) for v in details[name]] for name, form in columns.items()})
         table["choice"] = verdicts.str.strip(", ").to_numpy()
         marks: dict[str, int] = {}
@@ -94,8 +87,5 @@ class Comparison(Reported):
         notes = dict.fromkeys(note for row in self.results.values() for result in row.values() for note in result.notes)
         footnotes = [f"[{mark}] {flag}" for flag, mark in marks.items()]
         return Report(
-            "Model comparison, on the deviance scale: smaller is better",
-            facts,
-            [("", table)],
-            [*footnotes, *notes],
+            "Model comparison, on the deviance scale: smaller is better", facts, [("", table)], [*footnotes, *notes]
         )

@@ -67,10 +67,7 @@ def covariance(
 def _penalty(solution: Solution, run: Run, form: Form, n: int, size: int) -> Penalty:
     replicates = [r for seed in run.seeds(n // size) for r in _simulate(solution, form.draws, size, seed)]
     outcomes = map_refits(partial(_contribution, solution, form), replicates, run, "Bootstrap", remedy=REMEDY)
-    totals, by_row = (
-        np.array([terms.sum() for terms in outcomes.results]),
-        np.mean(outcomes.results, axis=0),
-    )
+    totals, by_row = (np.array([terms.sum() for terms in outcomes.results]), np.mean(outcomes.results, axis=0))
     # Responses that share their effects are dependent, so the error comes from whole sets of them.
     sets = np.array(outcomes.positions) // (size if form.draws == "nested" else 1)
     deviations = np.bincount(sets, totals - totals.mean())

@@ -60,10 +60,7 @@ def _cold_start(objective: Objective, inflation: float) -> Position:
 
 def _descend(objective: Objective, position: Position, hold_zeros: bool) -> Optimum:
     blocks = objective.problem.blocks
-    record, most = (
-        Record(False, 0, 0, np.inf),
-        position.chart.ranks if hold_zeros else [b.size for b in blocks],
-    )
+    record, most = (Record(False, 0, 0, np.inf), position.chart.ranks if hold_zeros else [b.size for b in blocks])
     for _ in range(_ROUNDS):
         chart = position.chart
         limit = _ITERATIONS_PER_ROUND + 2 * len(position.point)

@@ -34,12 +34,7 @@ class RootChart:
     """
 
     def __init__(
-        self,
-        blocks: Sequence[Block],
-        spectra: Sequence[Spectrum],
-        resolutions: Floats,
-        others: Floats,
-        units: Floats,
+        self, blocks: Sequence[Block], spectra: Sequence[Spectrum], resolutions: Floats, others: Floats, units: Floats
     ) -> None:
         size = blocks[-1].span.stop if blocks else 0
         self._axes, self._origin, self.units = np.zeros((size, size)), others, units

@@ -146,10 +146,7 @@ class PosteriorMode:
         frame, inverse_hessian = warm.position if warm else (posterior.first_frame(), None)
         if frame.pinned.any() and not hold_zeros:
             first = posterior.first_frame()
-            frame, inverse_hessian = (
-                first._replace(origin=np.where(frame.pinned, first.origin, frame.origin)),
-                None,
-            )
+            frame, inverse_hessian = (first._replace(origin=np.where(frame.pinned, first.origin, frame.origin)), None)
         frame, minimum = posterior.descend(frame, inverse_hessian)
         if (pinned := self._pin(posterior, frame, minimum.trial.value)) is not frame:
             frame, later = posterior.descend(pinned)

@@ -59,12 +59,7 @@ class GaussianProfile:
             effects = self._scale * (system.absorbed[0] @ combination)
             predictor = problem.predictor(fixed, effects)
             return State(
-                fixed,
-                effects,
-                dual * self._scale / variance,
-                covariance * variance,
-                np.sqrt([variance]),
-                predictor,
+                fixed, effects, dual * self._scale / variance, covariance * variance, np.sqrt([variance]), predictor
             )
 
         return Evaluation(value / 2, gradient / 2, np.zeros(0), self._weights, state)

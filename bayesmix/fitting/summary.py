@@ -10,12 +10,7 @@ from bayesmix.fitting.estimates import correlations
 from bayesmix.fitting.solution import Solution
 from bayesmix.reports import Section, number
 
-_METHODS = {
-    "ml": "maximum likelihood",
-    "reml": "REML",
-    "map": "posterior mode",
-    "joint": "joint likelihood",
-}
+_METHODS = {"ml": "maximum likelihood", "reml": "REML", "map": "posterior mode", "joint": "joint likelihood"}
 
 
 def title(solution: Solution, quadrature: int | None) -> str:

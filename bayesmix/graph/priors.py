@@ -12,6 +12,7 @@ from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import MeasurableOp
 from pymc.logprob.utils import ParameterValueError
+from pymc.printing import str_for_dist
 from pytensor.graph.traversal import ancestors
 
 from bayesmix.arrays import Floats
@@ -111,13 +112,7 @@ class Priors:
         return name
 
     def _add(
-        self,
-        name: str,
-        dim: str | None,
-        labels: Sequence[str],
-        limits: Parameter,
-        default: Any,
-        **arguments: Any,
+        self, name: str, dim: str | None, labels: Sequence[str], limits: Parameter, default: Any, **arguments: Any
     ) -> None:
         if name in self._chosen:
             prior = self._chosen[name]
@@ -143,13 +138,7 @@ class Priors:
                 # A prior on the predictor's mean is free of the covariates' origins, and samples better.
                 self.intercept, self.column_means[1:] = name, design.fixed_values[:, 1:].mean(axis=0)
                 self._add(
-                    self._claim(f"{name}_centered"),
-                    None,
-                    [],
-                    _REAL,
-                    pm.Normal,
-                    mu=constant[0],
-                    sigma=WIDTH * spread,
+                    self._claim(f"{name}_centered"), None, [], _REAL, pm.Normal, mu=constant[0], sigma=WIDTH * spread
                 )
                 self.variables[-1] = self.variables[-1]._replace(key=name)
                 continue
@@ -159,13 +148,7 @@ class Priors:
             else:
                 labels = [names[column] for column in columns]
                 self._add(
-                    name,
-                    self._claim(f"{name}_column"),
-                    labels,
-                    _REAL,
-                    pm.Normal,
-                    mu=means,
-                    sigma=scales[columns],
+                    name, self._claim(f"{name}_column"), labels, _REAL, pm.Normal, mu=means, sigma=scales[columns]
                 )
 
     @property
@@ -218,7 +201,7 @@ def _rounded(values: Any) -> str:
 def _describe_chosen(name: str, prior: Any) -> str:
     if not isinstance(getattr(getattr(prior, "owner", None), "op", None), MeasurableOp):
         raise TypeError(f"The prior for {name!r} must be a distribution such as pm.Normal.dist(0, 1), not {prior!r}.")
-    return str(pm.printing.str_for_dist(prior)).rpartition(" ~ ")[2]
+    return str(str_for_dist(prior)).rpartition(" ~ ")[2]
 
 
 def _support(variable: Variable) -> Floats:

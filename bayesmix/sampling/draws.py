@@ -47,10 +47,7 @@ def pointwise_loglik(design: Design, problem: Problem, priors: Priors, posterior
         return posterior[name].to_numpy().reshape(n_draws, -1)
 
     values = np.hstack([flat(variable.name) for variable in priors.variables])
-    fixed, parameters = (
-        values[:, : problem.n_fixed],
-        values[:, values.shape[1] - len(problem.family.parameters) :],
-    )
+    fixed, parameters = (values[:, : problem.n_fixed], values[:, values.shape[1] - len(problem.family.parameters) :])
     centred = design.fixed_values - priors.column_means
     effects = [
         (g, g.values(design.predictors), flat(n.effects)) for g, n in zip(design.groupings, priors.groups, strict=True)
