@@ -5,18 +5,22 @@ The names in ``__all__`` are the public interface. Every submodule is private.
 
 from bayesmix.comparison.compare import compare
 from bayesmix.comparison.difference import bootstrap_difference
-from bayesmix.comparison.plot import plot_compare
 from bayesmix.comparison.result import Comparison
+from bayesmix.components.divergences import DensityPower, GammaDivergence
 from bayesmix.components.families import Bernoulli, Binomial, Gamma, Gaussian, NegativeBinomial, Poisson
 from bayesmix.components.family import Family
+from bayesmix.components.student_t import StudentT
 from bayesmix.criteria.bayesian import loo, waic
 from bayesmix.criteria.conditional import caic
 from bayesmix.criteria.criterion import Criterion
+from bayesmix.criteria.cross_validation import cv
 from bayesmix.criteria.marginal import bic, maic
 from bayesmix.datasets import load_data
 from bayesmix.fitting.fit import Fit
 from bayesmix.messages import BayesmixWarning, FitError
 from bayesmix.model import Model
+from bayesmix.plots.comparison import plot_compare
+from bayesmix.plots.diagnostics import plot_estimates, plot_qq, plot_tuning, plot_weights
 from bayesmix.resampling.bootstrap import Bootstrap, bootstrap
 
 __version__ = "0.1.0"
@@ -28,22 +32,30 @@ __all__ = [
     "Bootstrap",
     "Comparison",
     "Criterion",
+    "DensityPower",
     "Family",
     "Fit",
     "FitError",
     "Gamma",
+    "GammaDivergence",
     "Gaussian",
     "Model",
     "NegativeBinomial",
     "Poisson",
+    "StudentT",
     "bic",
     "bootstrap",
     "bootstrap_difference",
     "caic",
     "compare",
+    "cv",
     "load_data",
     "loo",
     "maic",
     "plot_compare",
+    "plot_estimates",
+    "plot_qq",
+    "plot_tuning",
+    "plot_weights",
     "waic",
 ]

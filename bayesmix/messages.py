@@ -6,6 +6,7 @@ import inspect
 import os
 import warnings
 from collections.abc import Callable, Collection, Iterable
+from numbers import Real
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -21,6 +22,10 @@ class BayesmixWarning(UserWarning):
 
 class FitError(RuntimeError):
     """The model could not be fitted to these data."""
+
+
+class NotAvailable(ValueError):
+    """This kind of fit has no such criterion."""
 
 
 def warn(message: str) -> None:
@@ -64,6 +69,18 @@ def check_count(name: str, value: object, least: int = 1) -> None:
     """Raise unless ``value`` is a whole number of at least ``least``."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_number(
+    name: str, value: Any, *, least: float = -np.inf, above: float = -np.inf, most: float = np.inf
+) -> float:
+    """Return ``value`` as a float, or raise unless it is a finite number within the limits."""
+    is_number = isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(float(value))
+    if not (is_number and least <= value <= most and value > above):
+        limits = {"at least": least, "above": above, "at most": most}
+        wanted = " and ".join(f"{words} {limit:g}" for words, limit in limits.items() if np.isfinite(limit))
+        raise ValueError(f"{name} must be a number that is {wanted}, not {value!r}.")
+    return float(value)
 
 
 def suggests_keywords(function: Function) -> Function:

@@ -11,10 +11,11 @@ import pymc as pm
 from bayesmix.arrays import Seed
 from bayesmix.components.families import as_family
 from bayesmix.components.family import Likelihood
+from bayesmix.components.student_t import as_effects
 from bayesmix.design.columns import as_frame
 from bayesmix.design.design import Design, build_design
 from bayesmix.design.formula import parse
-from bayesmix.fitting.estimators import choose_estimator
+from bayesmix.estimators import check_components, choose_estimator
 from bayesmix.fitting.fit import Fit, find_flags
 from bayesmix.fitting.problem import Problem, build_problem
 from bayesmix.fitting.summary import facts
@@ -22,6 +23,7 @@ from bayesmix.graph.priors import Priors
 from bayesmix.graph.pymc_model import build_pymc
 from bayesmix.messages import check_keywords, suggests_keywords, warn
 from bayesmix.reports import Report, Reported
+from bayesmix.sampling.bootstrap import bootstrap_draws
 from bayesmix.sampling.sample import sample
 
 
@@ -60,8 +62,8 @@ class Model(Reported):
         weights: Any = None,
         priors: Mapping[str, Any] | None = None,
     ) -> None:
-        if effects is not None or errors is not None:
-            raise ValueError("The effects are normal and the errors independent: effects and errors must be None.")
+        if errors is not None:
+            raise ValueError("The errors are independent: errors must be None.")
         if not isinstance(priors, Mapping | None):
             raise TypeError(f"priors must be a dict from names to distributions, not {type(priors).__name__}.")
         parsed, frame, family = parse(formula), as_frame(data), as_family(family)
@@ -77,7 +79,8 @@ class Model(Reported):
             "priors": dict(priors or {}),
         }
         self._design = build_design(parsed, frame, weights)
-        self._problem = build_problem(self._design, family)
+        self._problem = build_problem(self._design, family, as_effects(effects))
+        check_components(self._problem, bool(priors))
         if priors:
             _ = self._priors  # report a bad prior now, rather than at the first use
 
@@ -101,6 +104,8 @@ class Model(Reported):
     @property
     def priors(self) -> dict[str, str]:
         """A description of every prior, under the name that replaces it."""
+        if not self.family.is_density:
+            return {}
         return {
             v.key: v.description + ", at the covariates' means" * (v.key == self._priors.intercept)
             for v in self._priors.variables
@@ -108,7 +113,10 @@ class Model(Reported):
 
     @cached_property
     def pymc(self) -> pm.Model:
-        """The model as an ordinary `pymc.Model`, for use with PyMC's own tools."""
+        """The model as an ordinary `pymc.Model`, for use with PyMC's own tools.
+
+        For a divergence or a robust loss, it is the normal model whose likelihood that replaces.
+        """
         return build_pymc(self._design, self._problem, self._priors)
 
     def replace(self, formula: str | None = None, data: Any = None, family: Any = None, **changes: Any) -> "Model":
@@ -138,7 +146,7 @@ class Model(Reported):
 
     def sample(
         self,
-        draws: int = 1000,
+        draws: int | None = None,
         *,
         method: str = "nuts",
         chains: int = 4,
@@ -150,10 +158,12 @@ class Model(Reported):
     ) -> Any:
         """Draw from the posterior.
 
+        A `GammaDivergence` has none, and gives ``chains * draws`` Dirichlet-weighted bootstrap estimates instead.
+
         Parameters
         ----------
         draws
-            The number of draws in each chain.
+            The number of draws in each chain: by default 1000, or 125 for the bootstrap.
         method
             ``"nuts"``, or ``"laplace"`` for fast draws from a normal approximation.
         log_likelihood
@@ -168,11 +178,23 @@ class Model(Reported):
         ArviZ's own container: a ``DataTree`` with PyMC 6, and an ``InferenceData`` with PyMC 5.
         """
         run = {"random_seed": random_seed, "n_jobs": n_jobs, "progressbar": progressbar}
-        return sample(self._design, self._problem, self._priors, method, chains, draws, log_likelihood, run, options)
+        if not self.family.is_density:
+            return bootstrap_draws(self.fit, self._design, self._problem, method, chains, draws, run, options)
+        return sample(
+            self._design,
+            self._problem,
+            self._priors,
+            method,
+            chains,
+            1000 if draws is None else draws,
+            log_likelihood,
+            run,
+            options,
+        )
 
     def _report(self) -> Report:
         priors = pd.DataFrame({"Prior": self.priors})
-        return Report("Model", facts(self._design, self.family), [("", priors)] * bool(len(priors)))
+        return Report("Model", facts(self._design, self._problem), [("", priors)] * bool(len(priors)))
 
     def __setattr__(self, name: str, value: Any) -> None:
         if not name.startswith("_"):

@@ -15,16 +15,17 @@ from bayesmix.comparison.result import Comparison
 from bayesmix.criteria.bayesian import loo, waic
 from bayesmix.criteria.conditional import METHODS, caic
 from bayesmix.criteria.criterion import Criterion
+from bayesmix.criteria.cross_validation import cv
 from bayesmix.criteria.marginal import bic, maic
 from bayesmix.fitting.estimates import parameter_names
 from bayesmix.fitting.fit import Fit
-from bayesmix.messages import BayesmixWarning, check_choice, listing, suggests_keywords, unknown
+from bayesmix.messages import BayesmixWarning, NotAvailable, check_choice, listing, suggests_keywords, unknown
 from bayesmix.model import Model, parts_of_model
 from bayesmix.resampling.parallel import Run
 
 _MARGINAL = {"maic": maic, "bic": bic}
 _BAYESIAN = {"waic": waic, "loo": loo}
-CRITERIA = (*_MARGINAL, "caic", *_BAYESIAN, *(f"caic_{method}" for method in METHODS))
+CRITERIA = (*_MARGINAL, "caic", "cv", *_BAYESIAN, *(f"caic_{method}" for method in METHODS))
 
 
 @suggests_keywords
@@ -45,11 +46,16 @@ def compare(
         Models or fits, in a dict by name, or in a list, where their formulas name them. A model is fitted
         by maximum likelihood, and is sampled once if WAIC or LOO is asked for.
     criteria
-        Any of ``"maic"``, ``"bic"``, ``"caic"``, ``"waic"`` and ``"loo"``. ``"caic_yu_yau"`` and the like
+        Any of ``"maic"``, ``"bic"``, ``"caic"``, ``"cv"``, ``"waic"`` and ``"loo"``. ``"caic_yu_yau"`` and the like
         name a method of `caic`.
     options
         Keywords for the steps on the way: for `Model.fit` under ``"fit"``, for `Model.sample` under
         ``"sample"``, and for a criterion under its name, as in ``{"caic_covariance": {"n": 2000}}``.
+
+    Returns
+    -------
+    Comparison
+        A cell is empty, with the reason in its flags, if the model has no such criterion or has it on another scale.
 
     Raises
     ------
@@ -84,25 +90,42 @@ def compare(
                 for name, model in sources.items()
             }
         if set(criteria) & set(_MARGINAL):
-            check_restricted(subjects, {name: fit.method for name, fit in fits.items()}, orders)
-        results: dict[str, dict[str, Criterion]] = {criterion: {} for criterion in criteria}
+            methods = {name: fit.method for name, fit in fits.items() if sources[name].family.is_density}
+            check_restricted(subjects, methods, orders)
+        results: dict[str, dict[str, Criterion | str]] = {criterion: {} for criterion in criteria}
         for criterion in (criterion for criterion in criteria if criterion not in _BAYESIAN):
             for name, fit in fits.items():
                 results[criterion][name] = _as(name, _of_fit, criterion, fit, run, options.get(criterion, {}))
         sampling = {**run, **options.get("sample", {})}
-        posteriors = {name: _as(name, model.sample, **sampling) for name, model in sources.items() if needs_draws}
+        sampled = [name for name, model in sources.items() if needs_draws and model.family.is_density]
+        posteriors = {name: _as(name, sources[name].sample, **sampling) for name in sampled}
         for criterion in (criterion for criterion in criteria if criterion in _BAYESIAN):
-            for name, posterior in posteriors.items():
-                results[criterion][name] = _as(name, _BAYESIAN[criterion], posterior, **options.get(criterion, {}))
+            for name, model in sources.items():
+                results[criterion][name] = f"{model.family!r} is not a likelihood, so it has no posterior. Use 'cv'."
+                if name in posteriors:
+                    results[criterion][name] = _as(
+                        name, _BAYESIAN[criterion], posteriors[name], **options.get(criterion, {})
+                    )
 
     parameters = {name: frozenset(parameter_names(*subject)) for name, subject in subjects.items()}
     tables = {criterion: rank(row, orders, parameters) for criterion, row in results.items()}
-    return Comparison(pd.concat(tables, names=["criterion", "model"]), results, fits, posteriors)
+    found = {c: {name: r for name, r in row.items() if isinstance(r, Criterion)} for c, row in results.items()}
+    return Comparison(pd.concat(tables, names=["criterion", "model"]), found, fits, posteriors)
 
 
-def _of_fit(criterion: str, fit: Fit, run: dict[str, Any], options: Mapping[str, Any]) -> Criterion:
+def _of_fit(criterion: str, fit: Fit, run: dict[str, Any], options: Mapping[str, Any]) -> Criterion | str:
+    """The criterion, or the reason why this kind of fit has none."""
+    try:
+        return _compute(criterion, fit, run, options)
+    except NotAvailable as reason:
+        return str(reason)
+
+
+def _compute(criterion: str, fit: Fit, run: dict[str, Any], options: Mapping[str, Any]) -> Criterion:
     if criterion in _MARGINAL:
         return _MARGINAL[criterion](fit, **options)
+    if criterion == "cv":
+        return cv(fit, **{**run, **options})
     method: dict[str, Any] = {"method": criterion.removeprefix("caic_")} if criterion != "caic" else {}
     return caic(fit, **method, **{**run, **options})
 

@@ -44,10 +44,13 @@ def bootstrap_difference(
         A method of `caic` that needs no refits.
     """
     (first_design, one), (second_design, other) = (parts_of(fit, "bootstrap_difference") for fit in (first, second))
+    check_choice("kind", kind, ("cluster", "parametric"))
     check_options(n, kind, group)
     if method is not None:
         check_choice("method without refits", method, WITHOUT_REFITS)
     subjects = {"first": Subject(first_design, one.problem), "second": Subject(second_design, other.problem)}
+    if one.score.scale != other.score.scale:
+        raise ValueError(f"The fits' criteria are on different scales: {one.score.scale}, and {other.score.scale}.")
     pair = one, _reordered(other, align(subjects)["second"])
     estimate = pd.Series({"difference": _caic(one, method) - _caic(other, method)})
     if kind == "cluster":
@@ -69,9 +72,7 @@ def _reordered(solution: Solution, order: Integers) -> Solution:
 
 
 def _caic(solution: Solution, method: str | None) -> float:
-    return 2 * (
-        WITHOUT_REFITS[method or default_method(solution)](solution).df - float(solution.pointwise_loglik.sum())
-    )
+    return 2 * (WITHOUT_REFITS[method or default_method(solution)](solution).df - float(solution.score.pointwise.sum()))
 
 
 def _difference(refits: list[Solution], method: str | None) -> Floats:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayesmix.criteria.criterion import LABELS, Criterion
 from bayesmix.fitting.fit import Fit
+from bayesmix.fitting.solution import DEVIANCE
 from bayesmix.reports import Report, Reported, number
 
 
@@ -25,7 +26,7 @@ class Comparison(Reported):
     details
         A row for each criterion and model: ``value``, ``df``, ``delta`` from the smallest value and its
         standard error ``delta_se``, the Akaike ``weight``, ``mc_se``, whether the model is ``best`` or the
-        choice of the ``rule_of_two``, the ``method``, and any ``flags``.
+        choice of the ``rule_of_two``, the ``method``, the ``scale``, and any ``flags``.
     results
         Each `Criterion`, by criterion and then by model.
     fits, posteriors
@@ -56,12 +57,15 @@ class Comparison(Reported):
     @property
     def predicts(self) -> pd.Series:
         """Whether each criterion judges predictions for the same groups or for new ones."""
-        return pd.Series(
-            {name: next(iter(row.values())).predicts for name, row in self.results.items()}, name="predicts"
-        )
+        targets = {name: next(iter(row.values())).predicts for name, row in self.results.items() if row}
+        return pd.Series(targets, name="predicts")
 
     def _winners(self, column: str) -> pd.Series:
         return pd.Series(dict(self.details.index[self.details[column]].tolist()), name=column)
+
+    def _flags(self, criterion: str, model: str) -> tuple[str, ...]:
+        cell = self.details.loc[criterion, model]
+        return (cell["flags"],) if pd.isna(cell["value"]) else self.results[criterion][model].flags
 
     def _report(self) -> Report:
         details = self.details
@@ -75,8 +79,8 @@ class Comparison(Reported):
         table["choice"] = verdicts.str.strip(", ").to_numpy()
         marks: dict[str, int] = {}
         table["flags"] = [
-            " ".join(f"[{marks.setdefault(flag, len(marks) + 1)}]" for flag in self.results[criterion][model].flags)
-            for criterion, model in details.index
+            " ".join(f"[{marks.setdefault(flag, len(marks) + 1)}]" for flag in self._flags(*cell))
+            for cell in details.index
         ]
         table.index = pd.MultiIndex.from_tuples([(label(criterion), model) for criterion, model in details.index])
         table = table.loc[:, (table != "").any()]
@@ -84,6 +88,10 @@ class Comparison(Reported):
         for criterion, target in self.predicts.items():
             by_target[target].append(label(criterion))
         facts = [f"Predicting for {target}: {', '.join(names)}" for target, names in by_target.items()]
+        scales = details["scale"].dropna().groupby("criterion", sort=False).first()
+        facts += [
+            f"{label(criterion)} has its own scale: {scale}" for criterion, scale in scales.items() if scale != DEVIANCE
+        ]
         notes = dict.fromkeys(note for row in self.results.values() for result in row.values() for note in result.notes)
         footnotes = [f"[{mark}] {flag}" for flag, mark in marks.items()]
         return Report(

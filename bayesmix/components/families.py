@@ -1,6 +1,6 @@
 """The named families."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from types import MappingProxyType
 from typing import Any
 
@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayesmix.arrays import Floats
-from bayesmix.components.family import Likelihood, Rows, require
+from bayesmix.components.family import Family, Likelihood, Rows, require
 from bayesmix.components.links import LINKS
 from bayesmix.components.parameters import Parameter
 from bayesmix.design.design import Response
@@ -35,11 +35,25 @@ class Gaussian(_Named):
     parameters = MappingProxyType({"sigma": Parameter(0.0, np.inf, has_units=True)})
     weights_are_precision = is_normal = True
 
+    @property
+    def is_location(self) -> bool:  # type: ignore[override]
+        return self.link == "identity"
+
     def arguments(self, predictor: Any, rows: Rows, parameters: Mapping[str, Any]) -> dict[str, Any]:
         return {"mu": self._mean(predictor), "sigma": parameters["sigma"] / rows.precision**0.5}
 
     def natural(self, predictor: Any, rows: Rows, parameters: Mapping[str, Any]) -> Any:
         return self._mean(predictor) * rows.precision / parameters["sigma"] ** 2
+
+
+class RobustNormal(Gaussian):
+    """A normal model for the bulk of the data, fitted by something other than its likelihood."""
+
+    is_robust, is_density, needs_independent_clusters = True, False, True
+
+    @property
+    def key(self) -> Hashable:
+        return Gaussian().key
 
 
 class Gamma(_Named):
@@ -172,7 +186,7 @@ def as_family(family: Any) -> Likelihood:
     if isinstance(family, str):
         check_choice("family", family, FAMILIES)
         return FAMILIES[family]()
-    if isinstance(family, type) and issubclass(family, _Named):
+    if isinstance(family, type) and issubclass(family, Likelihood) and family is not Family:
         return family()
     if not isinstance(family, Likelihood):
         raise TypeError(

@@ -36,6 +36,13 @@ class Likelihood:
     weights_are_precision = False
     is_binary = False
     is_normal = False
+    is_location = False  # the density depends on the predictor only through the residual
+    is_robust = False
+    is_density = True  # if not, ``fitting`` names the estimator that stands in for the likelihood
+    fitting = "likelihood"
+    shares_precision = False  # a cluster's errors and effects have one gamma-distributed precision
+    needs_independent_clusters = False
+    settings: Mapping[str, float] = MappingProxyType({})
 
     @property
     def key(self) -> Hashable:
@@ -45,11 +52,6 @@ class Likelihood:
     @property
     def is_discrete(self) -> bool:
         return isinstance(self.distribution, type) and issubclass(self.distribution, pm.Discrete)
-
-    @property
-    def is_linear_normal(self) -> bool:
-        """Whether the likelihood, with the effects integrated out, has a closed form."""
-        return self.is_normal and self.link == "identity"
 
     def arguments(self, predictor: Any, rows: Rows, parameters: Mapping[str, Any]) -> dict[str, Any]:
         """The distribution's arguments, as PyTensor graphs."""
@@ -62,6 +64,10 @@ class Likelihood:
     def stein_step(self, rows: Rows, mean: Floats) -> tuple[Floats, Floats] | None:
         """If the family has Stein's identity: each response's other value, and the factor on the change it makes."""
         return None
+
+    def row_weights(self, standardized: Floats, parameters: Floats) -> Floats:
+        """How much each row counts in a robust family's estimating equations."""
+        return np.ones(len(standardized))
 
     def extremes(self, rows: Rows) -> Floats:
         """-1 or 1 for a row whose likelihood is greatest as its predictor goes to that infinity, else 0."""

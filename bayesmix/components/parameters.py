@@ -17,6 +17,7 @@ class Parameter(NamedTuple):
     upper: float
     has_units: bool = False
     ceiling: float = np.inf
+    is_degrees: bool = False
 
 
 _KINDS = {

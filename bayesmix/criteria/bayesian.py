@@ -10,8 +10,8 @@ from scipy import special
 from bayesmix import arviz_adapter
 from bayesmix.arrays import Floats
 from bayesmix.criteria.criterion import SAME_GROUPS, Criterion
-from bayesmix.messages import check_choice, listing, suggests_keywords, warn
-from bayesmix.sampling.draws import SAMPLE_DIMS
+from bayesmix.messages import NotAvailable, check_choice, listing, suggests_keywords, warn
+from bayesmix.sampling.draws import BOOTSTRAP, SAMPLE_DIMS
 
 _LARGEST_RHAT = 1.05
 _LARGEST_VARIANCE = 0.4  # Vehtari, Gelman and Gabry (2017)
@@ -59,6 +59,10 @@ def _read(posterior: Any, var_name: str | None, caller: str) -> _Sample:
     groups = arviz_adapter.groups_of(posterior)
     if groups is None:
         raise TypeError(f"{caller} takes a posterior, such as model.sample() returns, not {type(posterior).__name__}.")
+    if "posterior" in groups and groups["posterior"].attrs.get("bayesmix_method") == BOOTSTRAP:
+        raise NotAvailable(
+            f"These are bootstrap estimates, not posterior draws, so they give no {caller}. Use caic or cv."
+        )
     if "log_likelihood" not in groups:
         raise ValueError(f"{caller} needs a log_likelihood group. Add one with pymc.compute_log_likelihood.")
     names = [str(name) for name in groups["log_likelihood"].data_vars]

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from bayesmix.criteria.penalty import Penalty
-from bayesmix.criteria.refitting import REMEDY, on_copies, plain_model_penalty
+from bayesmix.criteria.refitting import REMEDY, check_independent_rows, on_copies, plain_model_penalty
 from bayesmix.fitting.solution import Solution
 from bayesmix.messages import check_count
 from bayesmix.resampling.clusters import Clusters, choose_clusters, counts_within
@@ -17,6 +17,7 @@ def cluster_bootstrap(
     solution: Solution, run: Run, *, n: int = 500, resample_clusters: bool = True, group: str | None = None
 ) -> Penalty:
     """How much better a refit suits its resampled rows than the same clusters' original rows."""
+    check_independent_rows(solution)
     check_count("n", n, least=2)
 
     def penalty(copies: Solution) -> Penalty:

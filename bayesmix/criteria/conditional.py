@@ -9,7 +9,7 @@ import pandas as pd
 from bayesmix.arrays import Seed
 from bayesmix.criteria.analytic import analytic
 from bayesmix.criteria.cluster_bootstrap import cluster_bootstrap
-from bayesmix.criteria.conventional import conventional, df_by_block, small_sample
+from bayesmix.criteria.conventional import conventional, small_sample
 from bayesmix.criteria.covariance import covariance
 from bayesmix.criteria.criterion import SAME_GROUPS, Criterion
 from bayesmix.criteria.numeric import numeric
@@ -36,7 +36,7 @@ METHODS = (*WITHOUT_REFITS, *WITH_REFITS)
 
 def default_method(solution: Solution) -> str:
     """The best corrected method that needs no refits."""
-    return "analytic" if solution.problem.family.is_linear_normal else "yu_yau"
+    return "analytic" if solution.problem.family.is_location else "yu_yau"
 
 
 def caic(
@@ -53,7 +53,7 @@ def caic(
     Parameters
     ----------
     method
-        By default ``"analytic"`` for a Gaussian linear model, and ``"yu_yau"`` for any other.
+        By default ``"analytic"`` for a linear model, robust or not, and ``"yu_yau"`` for any other.
 
         - ``"conventional"``: the trace of the hat matrix (Vaida and Blanchard, 2005).
         - ``"small_sample"``: the same, with Hurvich and Tsai's (1989) correction.
@@ -78,24 +78,26 @@ def caic(
     method = default_method(solution) if method is None else method
     check_choice("method", method, METHODS)
     check_keywords(options, [*options_of(method), "method", *Run._fields])
+    score = solution.score
     if method in WITH_REFITS:
         penalty = WITH_REFITS[method](solution, Run(random_seed, n_jobs, progressbar), **options)
     else:
         penalty = WITHOUT_REFITS[method](solution)
     for flag in penalty.flags:
         warn(flag)
-    pointwise = None if penalty.by_row is None else 2 * (penalty.by_row - solution.pointwise_loglik)
+    pointwise = None if penalty.by_row is None else 2 * (penalty.by_row - score.pointwise)
     return Criterion(
         name="caic",
         method=method,
-        value=2 * (penalty.df - fit.conditional_loglik),
+        value=2 * (penalty.df - float(score.pointwise.sum())),
         df=penalty.df,
-        loglik=fit.conditional_loglik,
+        loglik=float(score.pointwise.sum()),
+        scale=score.scale,
         n_obs=fit.n_obs,
         predicts=SAME_GROUPS,
         pointwise=None if pointwise is None else pd.Series(pointwise, design.index, name="caic"),
         mc_se=None if penalty.mc_se is None else 2 * penalty.mc_se,
-        df_by_term=_by_term(design, solution, penalty.df, method),
+        df_by_term=_by_term(design, solution, penalty.df),
         flags=fit.flags + penalty.flags,
         notes=penalty.notes,
     )
@@ -106,14 +108,15 @@ def options_of(method: str) -> list[str]:
     return list(inspect.signature(WITH_REFITS[method]).parameters)[2:] if method in WITH_REFITS else []
 
 
-def _by_term(design: Design, solution: Solution, df: float, method: str) -> pd.Series:
+def _by_term(design: Design, solution: Solution, df: float) -> pd.Series:
     """The conventional df of each term. What a method adds to their sum is its correction."""
     problem = solution.problem
     parts = {"fixed effects": float(problem.n_fixed)}
-    for block, block_df in zip(problem.blocks, df_by_block(solution), strict=True):
+    for block, block_df in zip(problem.blocks, solution.information.df_by_block(), strict=True):
         grouping = design.groupings[block.factor]
         parts[f"({' + '.join(grouping.effect_names[block.columns])} | {grouping.name})"] = block_df
-    parts |= dict.fromkeys(problem.family.parameters, 1.0)
-    if method != "conventional":
-        parts["correction"] = df - sum(parts.values())
+    if problem.family.parameters:
+        parts[", ".join(problem.family.parameters)] = solution.score.dispersion_df
+    if abs(rest := df - sum(parts.values())) > 1e-8:
+        parts["correction"] = rest
     return pd.Series(parts, name="df")

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from bayesmix.criteria.penalty import Penalty, from_rows, leverages
+from bayesmix.criteria.penalty import Penalty, from_influence, from_rows
 from bayesmix.fitting.solution import Solution
 
 
 def conventional(solution: Solution) -> Penalty:
     """tr(H), plus one for each of the family's parameters."""
-    return from_rows(leverages(solution), len(solution.state.parameters))
+    return from_influence(solution, solution.information.leverages())
 
 
 def small_sample(solution: Solution) -> Penalty:
@@ -20,9 +20,3 @@ def small_sample(solution: Solution) -> Penalty:
             "Use method='conventional'."
         )
     return from_rows(np.asarray(plain.by_row) * n_rows / (n_rows - plain.df - 1))
-
-
-def df_by_block(solution: Solution) -> list[float]:
-    """Each covariance block's part of tr(H). The fixed effects have the rest, one each."""
-    products = solution.system.logdet_gradient(joint=True) * solution.state.covariance
-    return [float(products[block.span, block.span].sum()) for block in solution.problem.blocks]

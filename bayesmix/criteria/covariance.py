@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesmix.arrays import Floats
 from bayesmix.criteria.penalty import Penalty, from_rows
-from bayesmix.criteria.refitting import REMEDY, on_copies, plain_model_penalty
+from bayesmix.criteria.refitting import REMEDY, check_independent_rows, on_copies, plain_model_penalty
 from bayesmix.fitting.solution import Solution
 from bayesmix.messages import check_choice, check_count
 from bayesmix.resampling.parallel import Run, map_refits
@@ -42,11 +42,12 @@ def covariance(
     variance_term: bool | None = None,
 ) -> Penalty:
     """The covariance of each response with its own fitted natural parameter. See `caic` for the options."""
+    check_independent_rows(solution)
     check_count("n", n, least=2)
     check_choice("draws", draws, ("conditional", "joint", "nested"))
     check_choice("dispersion", dispersion, ("fixed", "estimated"))
     is_estimated = dispersion == "estimated"
-    if is_estimated and not len(solution.state.parameters):
+    if is_estimated and not solution.problem.family.parameters:
         raise ValueError(f"{solution.problem.family!r} has no dispersion to estimate. Use dispersion='fixed'.")
     if variance_term and not is_estimated:
         raise ValueError("variance_term corrects for an estimated dispersion, so it needs dispersion='estimated'.")
@@ -72,7 +73,7 @@ def _penalty(solution: Solution, run: Run, form: Form, n: int, size: int) -> Pen
     sets = np.array(outcomes.positions) // (size if form.draws == "nested" else 1)
     deviations = np.bincount(sets, totals - totals.mean())
     mc_se = np.sqrt(deviations @ deviations * len(deviations) / (len(deviations) - 1)) / len(totals)
-    n_counted = 0 if form.estimates_dispersion else len(solution.state.parameters)
+    n_counted = 0 if form.estimates_dispersion else solution.score.dispersion_df
     return from_rows(by_row, n_counted)._replace(mc_se=float(mc_se), flags=outcomes.flags)
 
 

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from bayesmix import arviz_adapter
+from bayesmix.fitting.solution import DEVIANCE
 from bayesmix.messages import warn
 from bayesmix.reports import Report, Reported, number
 
-LABELS = {"maic": "mAIC", "bic": "BIC", "caic": "cAIC", "waic": "WAIC", "loo": "LOO"}
+LABELS = {"maic": "mAIC", "bic": "BIC", "caic": "cAIC", "waic": "WAIC", "loo": "LOO", "cv": "CV"}
 SAME_GROUPS, NEW_GROUPS = "the same groups", "new groups"
 
 
@@ -30,6 +31,8 @@ class Criterion(Reported):
         The log-likelihood that the penalty corrects.
     predicts
         ``"the same groups"`` or ``"new groups"``.
+    scale
+        ``"deviance"``, or the name of another scale. Only values on one scale compare.
     pointwise
         Each row's part of ``value``, or None if it does not split by row.
     mc_se
@@ -49,6 +52,7 @@ class Criterion(Reported):
     loglik: float
     n_obs: int
     predicts: str
+    scale: str = DEVIANCE
     pointwise: pd.Series | None = None
     mc_se: float | None = None
     df_by_term: pd.Series | None = None
@@ -92,7 +96,9 @@ class Criterion(Reported):
         error = f" (Monte Carlo s.e. {self.mc_se:.2f})" if self.mc_se else ""
         method = f" ({self.method})" * (self.method != self.name)
         title = f"{LABELS[self.name]}{method}: {self.value:.2f}{error}"
-        facts = [f"df {self.df:.2f}; log-likelihood {self.loglik:.2f}; predicts for {self.predicts}"]
+        fit = "log-likelihood" if self.scale == DEVIANCE else self.scale
+        parts = f"df {self.df:.2f}; {fit}: {self.loglik:.2f}; " if np.isfinite(self.df) else f"Scale: {self.scale}; "
+        facts = [f"{parts}predicts for {self.predicts}"]
         by_term = self.df_by_term
         sections = [] if by_term is None else [("", by_term.map(lambda df: number(df, ".2f")).to_frame("df"))]
         return Report(title, facts, sections, [*self.flags, *self.notes])

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from bayesmix.criteria.criterion import NEW_GROUPS, Criterion
+from bayesmix.criteria.criterion import LABELS, NEW_GROUPS, Criterion
 from bayesmix.fitting.estimates import parameter_names
 from bayesmix.fitting.fit import Fit, parts_of
+from bayesmix.messages import NotAvailable
 
 _NOTES = {
     "reml": "A REML likelihood compares only between models with the same fixed effects.",
@@ -25,6 +26,10 @@ def bic(fit: Fit) -> Criterion:
 
 def _marginal(fit: Fit, name: str) -> Criterion:
     design, solution = parts_of(fit, name)
+    if not solution.problem.family.is_density:
+        raise NotAvailable(
+            f"{solution.problem.family!r} maximises no likelihood, so it has no {LABELS[name]}. Use 'cv'."
+        )
     df = float(len(parameter_names(design, solution.problem)))
     cost = float(np.log(fit.n_obs)) if name == "bic" else 2.0
     return Criterion(

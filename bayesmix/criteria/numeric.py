@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from bayesmix.criteria.penalty import Penalty, from_rows
+from bayesmix.criteria.penalty import Penalty, from_influence, from_rows
 from bayesmix.criteria.refitting import REMEDY
 from bayesmix.fitting.solution import Solution
 from bayesmix.messages import check_choice
@@ -18,20 +18,22 @@ def numeric(solution: Solution, run: Run, *, dispersion: str = "fixed") -> Penal
     """Cederbaum's (5.19) plus one for sigma; with ``dispersion="estimated"``, her (5.18)."""
     check_choice("dispersion", dispersion, ("fixed", "estimated"))
     problem = solution.problem
-    if not problem.family.is_normal:
-        raise ValueError(f"The numeric penalty is for Gaussian models, not {problem.family!r}. Use method='yu_yau'.")
+    if not (problem.family.is_normal or problem.family.is_location):
+        raise ValueError(
+            f"The numeric penalty is for linear and Gaussian models, not {problem.family!r}. Use method='yu_yau'."
+        )
+    if dispersion == "estimated" and (problem.family.is_robust or not problem.family.is_normal):
+        raise ValueError(f"dispersion='estimated' needs normal errors, not {problem.family!r}. Use method='analytic'.")
     outcomes = map_refits(partial(_nudge, solution), range(problem.n_rows), run, "Refits", most=0, remedy=REMEDY)
     slopes, precision_slopes, precision_bends = np.transpose(outcomes.results)
     if dispersion == "fixed":
-        return from_rows(slopes, 1)
-    residuals = problem.rows.response - problem.kernel.mean(solution.state.predictor)
-    standardized = residuals * np.sqrt(problem.rows.precision) / solution.state.parameters[0]
-    return from_rows(slopes - standardized * precision_slopes + precision_bends / 2)
+        return from_influence(solution, slopes)
+    return from_rows(slopes - solution.standardized_residuals * precision_slopes + precision_bends / 2)
 
 
 def _nudge(solution: Solution, row: int) -> tuple[float, float, float]:
     """The slope of the row's fitted value, and the slope and bend of 1 / sigma^2, all free of units."""
-    problem, (sigma,) = solution.problem, solution.state.parameters
+    problem, sigma = solution.problem, solution.problem.sigma(solution.state)
     step, means, precisions = _STEP * sigma / np.sqrt(problem.rows.precision[row]), [], []
     for sign in (1, -1):
         response = problem.rows.response.copy()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmix.arrays import Floats
-from bayesmix.fitting.solution import Solution
+from bayesmix.fitting.solution import Solution, Surface
 
 
 class Penalty(NamedTuple):
@@ -19,23 +19,24 @@ class Penalty(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def from_rows(by_row: Floats, n_counted: int = 0) -> Penalty:
-    """Sum the rows' shares, and add some parameters that each count one."""
+def from_rows(by_row: Floats, n_counted: float = 0) -> Penalty:
+    """Sum the rows' shares, and add the df of parameters that belong to no row."""
     return Penalty(float(by_row.sum() + n_counted), by_row + n_counted / len(by_row))
 
 
-def leverages(solution: Solution) -> Floats:
-    """The diagonal of the hat matrix."""
-    return solution.weights * solution.system.predictor_variances(solution.problem.fixed, joint=True)
+def from_influence(solution: Solution, influence: Floats) -> Penalty:
+    """The penalty for each row's influence on its own fit, and for the dispersion."""
+    score = solution.score
+    return from_rows(score.row_costs * influence, score.dispersion_df)
 
 
-def through_parameters(probe: Callable[[Floats], tuple[Floats, Floats, Floats]], dimension: int) -> tuple[Floats, bool]:
+def through_parameters(surface: Surface) -> tuple[Floats, bool]:
     """Each row's influence on its own predictor that passes through the estimated parameters.
 
-    ``probe`` gives, at a shift of the parameters, the gradient that the estimate sets to zero, the
-    predictor, and minus the objective's derivative in each response. With their Jacobians J, D and M, the
-    implicit function theorem gives the diagonal of D J^-1 M'. Also says whether J has a negative curvature.
+    With the Jacobians J, D and M of the probe's gradient, predictor and pull, the implicit function theorem
+    gives the diagonal of D J^-1 M'. Also says whether a supposed minimum has a negative curvature.
     """
+    probe, dimension = surface.probe, surface.dimension
     if not dimension:
         return np.zeros(()), False
     try:
@@ -47,7 +48,9 @@ def through_parameters(probe: Callable[[Floats], tuple[Floats, Floats, Floats]],
     # Along a direction that the data cannot identify, the predictor does not move either.
     kept = np.abs(values) > 1e-9
     values, axes = values[kept], axes[:, kept] / scales[:, None]
-    return np.einsum("ji,ji->i", (axes / values).T @ movement, axes.T @ pull), bool((values < -1e-4).any())
+    return np.einsum("ji,ji->i", (axes / values).T @ movement, axes.T @ pull), surface.is_minimum and bool(
+        (values < -1e-4).any()
+    )
 
 
 def _jacobians(probe: Callable[[Floats], tuple[Floats, ...]], dimension: int, step: float) -> list[Floats]:

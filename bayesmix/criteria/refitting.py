@@ -12,6 +12,13 @@ from bayesmix.resampling.refit import as_copies
 REMEDY = "method='yu_yau' needs no refits."
 
 
+def check_independent_rows(solution: Solution) -> None:
+    """Raise unless the fit maximises a likelihood in which rows are independent given the predictor."""
+    family = solution.problem.family
+    if not family.is_density or family.shares_precision:
+        raise ValueError(f"A bootstrap penalty does not cover {family!r}. Use method='analytic'.")
+
+
 def plain_model_penalty(solution: Solution, *, is_simulated: bool = False) -> Penalty | None:
     """With every variance at zero the model is a plain one, and its penalty is the number of parameters."""
     if any(solution.ranks) or solution.estimator.method == "map":

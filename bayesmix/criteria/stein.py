@@ -17,7 +17,7 @@ def stein(solution: Solution, run: Run) -> Penalty:
     """Refit with each response moved one step, and see how far its own natural parameter follows."""
     family = solution.problem.family
     if _step(solution) is None:
-        works = "analytic" if family.is_linear_normal else "yu_yau"
+        works = "analytic" if family.is_location else "yu_yau"
         raise ValueError(
             f"Stein's penalty is for Poisson and Bernoulli responses, not {family!r}. Use method={works!r}."
         )

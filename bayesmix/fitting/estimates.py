@@ -35,7 +35,7 @@ def parameter_names(design: Design, problem: Problem) -> pd.Index:
         terms = grouping.effect_names
         names += [f"sd({term} | {grouping.name})" for term in terms]
         names += [f"corr({terms[i]}, {terms[j]} | {grouping.name})" for i, j in grouping.pairs]
-    return pd.Index([*names, *problem.family.parameters])
+    return pd.Index([*names, *problem.parameters])
 
 
 def layout(design: Design) -> Layout:

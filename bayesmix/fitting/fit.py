@@ -39,7 +39,7 @@ class Fit(Reported):
 
     @property
     def method(self) -> str:
-        """``"ml"``, ``"reml"``, ``"map"`` or ``"joint"``."""
+        """``"ml"``, ``"reml"``, ``"map"``, ``"joint"``, or the name of a robust estimator."""
         return self._solution.estimator.method
 
     @property
@@ -49,7 +49,10 @@ class Fit(Reported):
 
     @property
     def loglik(self) -> float:
-        """The log-likelihood with the effects integrated out; under REML, the restricted one."""
+        """The log-likelihood with the effects integrated out; under REML, the restricted one.
+
+        For a divergence or a robust loss it is the normal model's, at the robust estimates.
+        """
         return self._solution.loglik
 
     @property
@@ -73,7 +76,7 @@ class Fit(Reported):
 
     @property
     def _parameters(self) -> pd.Series:
-        return pd.Series(self._solution.state.parameters, list(self._solution.problem.family.parameters), float)
+        return pd.Series(self._solution.state.parameters, list(self._solution.problem.parameters), float)
 
     @property
     def sigma(self) -> float | None:
@@ -82,8 +85,27 @@ class Fit(Reported):
 
     @property
     def family_parameters(self) -> pd.Series:
-        """The family's parameters other than sigma."""
-        return self._parameters.drop("sigma", errors="ignore")
+        """The parameters of the family and of the effects' distribution other than sigma, fixed or estimated."""
+        return pd.Series(
+            self._parameters.drop("sigma", errors="ignore").to_dict() | self._solution.settings, dtype=float
+        )
+
+    @property
+    def robustness_weights(self) -> pd.Series:
+        """How much each row counts in the fit: about 1 as a rule, and near 0 for an outlier."""
+        return pd.Series(self._solution.row_weights, self._design.index, name="weight", copy=True)
+
+    @property
+    def cluster_weights(self) -> dict[str, pd.Series]:
+        """The robustness weight of each level, by grouping factor."""
+        pairs = zip(self._design.groupings, self._solution.level_weights, strict=True)
+        return {g.name: pd.Series(weights, g.levels.named(g.name), name="weight", copy=True) for g, weights in pairs}
+
+    @property
+    def tuning(self) -> pd.DataFrame | None:
+        """The scores that chose a tuning constant, such as the H-scores behind ``gamma="auto"``; else None."""
+        scores = self._solution.tuning
+        return None if scores is None else scores.copy()
 
     @property
     def fixed(self) -> pd.Series:
@@ -119,7 +141,7 @@ class Fit(Reported):
         """Each level's conditional covariance matrix, given the data and all parameters, in `random`'s order."""
         problem = self._solution.problem
         transforms = [problem.effect_transform[span, span] for span in problem.structure.blocks]
-        parts = zip(self._design.groupings, transforms, self._solution.system.effect_covariances(), strict=True)
+        parts = zip(self._design.groupings, transforms, self._solution.information.effect_covariances(), strict=True)
         return {grouping.name: transform @ blocks @ transform.T for grouping, transform, blocks in parts}
 
     @property
@@ -187,7 +209,7 @@ class Fit(Reported):
         """The estimates, laid out as in lme4. It prints as text, and shows as HTML in a notebook."""
         solution, design = self._solution, self._design
         kind = "REML log-likelihood" if self.method == "reml" else "Log-likelihood"
-        facts = summary.facts(design, solution.problem.family)
+        facts = summary.facts(design, solution.problem)
         facts.append(f"{kind}: {self.loglik:.2f}; conditional: {self.conditional_loglik:.2f}")
         sections = [
             *summary.variance_section(design, self.covariances, self.sigma),
@@ -196,8 +218,11 @@ class Fit(Reported):
                 "Fixed effects", self.fixed, self.fixed_se, "z value" if self.sigma is None else "t value"
             ),
         ]
-        singular = ["Singular fit: a variance is zero, or effects are perfectly correlated."] * self.singular
-        return Report(summary.title(solution, self.quadrature), facts, sections, [*singular, *self.flags])
+        notes = ["Singular fit: a variance is zero, or effects are perfectly correlated."] * self.singular
+        tuning = solution.tuning
+        is_at_end = tuning is not None and len(tuning) > 1 and tuning.index[-1] in tuning.idxmin().tolist()
+        notes += ["A tuning score is least at the end of its grid. See plot_tuning and plot_weights."] * is_at_end
+        return Report(summary.title(solution, self.quadrature), facts, sections, [*notes, *self.flags])
 
     def _report(self) -> Report:
         return self.summary()
@@ -210,11 +235,11 @@ def find_flags(design: Design, solution: Solution) -> tuple[str, ...]:
         flags.append(separated)
     if not solution.record.converged:
         flags.append("The fit did not converge, so the estimates may not be the optimum.")
-    for (name, limits), value in zip(problem.family.parameters.items(), solution.state.parameters, strict=True):
+    for (name, limits), value in zip(problem.parameters.items(), solution.state.parameters, strict=True):
         width = limits.upper - limits.lower
         is_at_end = np.isfinite(width) and min(value - limits.lower, limits.upper - value) < 1e-5 * width
         if is_at_end or value > limits.ceiling / 100:
-            flags.append(f"{name} = {value:.4g} is at the edge of its range, so a simpler family fits as well.")
+            flags.append(f"{name} = {value:.4g} is at the edge of its range, so it is not a true maximum.")
     return tuple(flags)
 
 

@@ -7,20 +7,37 @@ import numpy as np
 from bayesmix.arrays import Floats
 from bayesmix.fitting.boundary import search
 from bayesmix.fitting.charts import TangentChart
+from bayesmix.fitting.clusterwise import MultivariateT, MultivariateTSolution
+from bayesmix.fitting.integrated import Integrated
 from bayesmix.fitting.laplace import Laplace
-from bayesmix.fitting.objective import Objective
+from bayesmix.fitting.objective import Evaluation, Objective
 from bayesmix.fitting.optimizer import Infeasible
 from bayesmix.fitting.problem import Problem, State
 from bayesmix.fitting.profile import EXACT_FIT, GaussianProfile
 from bayesmix.fitting.quadrature import Quadrature
+from bayesmix.fitting.reweighting import check_scale
 from bayesmix.fitting.separation import separation
-from bayesmix.fitting.solution import Solution, Surface
+from bayesmix.fitting.solution import Probe, Solution, Surface
 from bayesmix.messages import FitError
 
 
-def integrated(problem: Problem, guess: State | None, n_nodes: int | None) -> Laplace:
+def integrated(problem: Problem, guess: State | None, n_nodes: int | None) -> Integrated:
     """The likelihood of beta and the parameters, with the effects integrated out."""
-    return Quadrature(problem, guess, n_nodes) if n_nodes else Laplace(problem, guess)
+    if problem.family.shares_precision:  # it has a closed form, so every quadrature rule is exact
+        return MultivariateT(problem, guess)
+    # Level by level, a density that is not concave can be searched for its highest mode.
+    is_by_level = n_nodes or problem.effects or (problem.family.is_robust and len(problem.structure.factors) == 1)
+    return Quadrature(problem, guess, n_nodes or 1) if is_by_level else Laplace(problem, guess)
+
+
+def solution_type(problem: Problem) -> type[Solution]:
+    return MultivariateTSolution if problem.family.shares_precision else Solution
+
+
+def probe_of(problem: Problem, found: Evaluation, gradient: Floats) -> Probe:
+    """In a location family, raising a response is lowering its offset."""
+    state, pull = found.state(), found.offset_gradient
+    return Probe(gradient, state.predictor, problem.derivatives(state, "y")[0] if pull is None else pull)
 
 
 @dataclass(frozen=True)
@@ -31,7 +48,7 @@ class MaximumLikelihood:
     n_nodes: int | None = None
 
     def _objective(self, problem: Problem, guess: State | None) -> Objective:
-        if problem.family.is_linear_normal:  # where every quadrature rule is exact
+        if problem.is_linear_normal:  # where every quadrature rule is exact
             return GaussianProfile(problem, restricted=self.method == "reml")
         if self.method == "ml":
             return integrated(problem, guess, self.n_nodes)
@@ -46,22 +63,23 @@ class MaximumLikelihood:
         state = found.state()
         if problem.family.is_normal and state.parameters[0] < 2e-6 * _least_squares_sd(problem):
             raise FitError(EXACT_FIT)
-        return Solution(problem, self, state, -float(found.value), position.chart.ranks, record, position)
+        if problem.family.is_robust and problem.family.is_density:
+            check_scale(problem, state, "A larger nu avoids this.")
+        return solution_type(problem)(problem, self, state, -float(found.value), position.chart.ranks, record, position)
 
     def surface(self, solution: Solution) -> Surface:
         problem, (chart, point, _) = solution.problem, solution.position
         objective = self._objective(problem, solution.state)
         covariance, others = chart.covariance(point), chart.others(point)
-        # The profiled objective's covariance is in units of sigma squared.
-        weights = solution.weights * (solution.state.parameters[0] ** 2 if problem.family.is_linear_normal else 1)
+        weights = objective(covariance, others).weights
         tangent = TangentChart(problem.blocks, covariance, solution.ranks, problem.resolutions(weights))
 
-        def probe(shift: Floats) -> tuple[Floats, State]:
+        def probe(shift: Floats) -> Probe:
             found = objective(tangent.covariance(shift), others + chart.units * shift[tangent.dimension :])
             in_covariance = tangent.gradient(shift, found.covariance_gradient)
-            return np.append(in_covariance, found.gradient * chart.units), found.state()
+            return probe_of(problem, found, np.append(in_covariance, found.gradient * chart.units))
 
-        profiles_fixed = problem.family.is_linear_normal or self.method != "ml"
+        profiles_fixed = problem.is_linear_normal or self.method != "ml"
         return Surface(probe, tangent.dimension + len(others), profiles_fixed)
 
 

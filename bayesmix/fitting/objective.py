@@ -18,6 +18,7 @@ class Evaluation(NamedTuple):
     gradient: Floats
     weights: Floats
     state: Callable[[], State]
+    offset_gradient: Floats | None = None
 
 
 class Start(NamedTuple):

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmix.arrays import Booleans, Floats
-from bayesmix.fitting.likelihood import MaximumLikelihood, integrated
+from bayesmix.fitting.likelihood import MaximumLikelihood, integrated, probe_of, solution_type
 from bayesmix.fitting.optimizer import Infeasible, Minimum, Trial, attempt, minimize
 from bayesmix.fitting.problem import Problem, State
-from bayesmix.fitting.solution import Solution, Surface
+from bayesmix.fitting.solution import Probe, Solution, Surface
 from bayesmix.fitting.start import first_state
 from bayesmix.graph.correlation import correlation_root
 from bayesmix.graph.priors import Priors
@@ -50,13 +50,13 @@ class Posterior:
 
     def __init__(self, problem: Problem, priors: Priors, guess: State | None, n_nodes: int | None = None) -> None:
         self.problem, self.priors = problem, priors
-        if guess is None and problem.family.is_linear_normal:  # nearly free, and it detects an exact fit
+        if guess is None and problem.is_linear_normal:  # nearly free, and it detects an exact fit
             guess = MaximumLikelihood("ml").solve(problem).state
         self._guess = guess or first_state(problem)
-        self._likelihood = integrated(problem, self._guess, n_nodes)
+        self.likelihood = integrated(problem, self._guess, n_nodes)
         self._to_fixed = np.linalg.solve(problem.fixed_transform, priors.fixed_map)
         self._to_effects = np.linalg.inv(problem.effect_transform)
-        self._first_parameter = len(priors.bounds.lower) - len(problem.family.parameters)
+        self._first_parameter = len(priors.bounds.lower) - len(problem.parameters)
         self.groups = []
         for factor, (names, span) in enumerate(zip(priors.groups, problem.structure.blocks, strict=True)):
             within = [range(b.columns.start, b.columns.stop) for b in problem.blocks if b.factor == factor]
@@ -64,7 +64,7 @@ class Posterior:
             self.groups.append(Group(priors.spans[names.sd], priors.spans.get(names.vine, slice(0)), pairs, span))
 
     def first_frame(self) -> Frame:
-        problem, bounds, spread = self.problem, self.priors.bounds, self.problem.spread()
+        problem, bounds, spread = self.problem, self.priors.bounds, self.problem.spread
         values, units = np.full(len(bounds.lower), 0.5), np.ones(len(bounds.lower))
         from_fixed = np.linalg.inv(self._to_fixed)
         values[: problem.n_fixed] = from_fixed @ self._guess.fixed
@@ -91,7 +91,7 @@ class Posterior:
     def evaluate(self, frame: Frame, point: Floats, *, jacobian: bool = False) -> Trial:
         bounds, n_fixed, free = self.priors.bounds, self.problem.n_fixed, frame.free(point)
         values, slopes = bounds.constrain(free)
-        found = self._likelihood.at(*self.unknowns(values))
+        found = self.likelihood.at(*self.unknowns(values))
         gradient = np.zeros(len(values))
         gradient[:n_fixed] = found.gradient[:n_fixed] @ self._to_fixed
         gradient[self._first_parameter :] = found.gradient[n_fixed:]
@@ -156,7 +156,9 @@ class PosteriorMode:
         ranks = [int(np.linalg.matrix_rank(state.covariance[b.span, b.span], rtol=1e-13)) for b in problem.blocks]
         position = frame, minimum.inverse_hessian
         precision = posterior.prior_precision(frame)
-        return Solution(problem, self, state, -float(found.value), ranks, minimum.record, position, precision)
+        return solution_type(problem)(
+            problem, self, state, -float(found.value), ranks, minimum.record, position, precision
+        )
 
     def _pin(self, posterior: Posterior, frame: Frame, lowest: float) -> Frame:
         """Put each variable on its bound where the density is no lower: a logarithm never arrives there."""
@@ -183,8 +185,8 @@ class PosteriorMode:
             solution.position[0],
         )
 
-        def probe(shift: Floats) -> tuple[Floats, State]:
+        def probe(shift: Floats) -> Probe:
             trial = posterior.evaluate(frame, shift)
-            return trial.gradient, trial.details.state()
+            return probe_of(solution.problem, trial.details, trial.gradient)
 
         return Surface(probe, len(frame.zero), profiles_fixed=False)

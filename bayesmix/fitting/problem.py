@@ -1,6 +1,7 @@
 """A model as plain arrays in standardised coordinates: all that an estimator, or a worker, needs."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ from scipy.linalg import block_diag
 from bayesmix.arrays import Floats, Integers
 from bayesmix.components.family import Likelihood, Rows
 from bayesmix.components.links import LINKS
+from bayesmix.components.parameters import Parameter
+from bayesmix.components.student_t import StudentT
 from bayesmix.design.design import Design
 from bayesmix.graph.kernels import Kernel, kernel_of
 from bayesmix.linalg.structure import Factor, Structure
@@ -50,6 +53,25 @@ class Problem:
     structure: Structure
     effect_transform: Floats
     blocks: tuple[Block, ...]
+    effects: StudentT | None = None
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        """The family's parameters, then those of the other components."""
+        tails = self.effects.tails if self.effects else {}
+        return {**self.family.parameters, **{f"{name}_effects": limits for name, limits in tails.items()}}
+
+    @property
+    def is_linear_normal(self) -> bool:
+        """Whether the likelihood, with the effects integrated out, is normal."""
+        return self.family.is_normal and self.family.is_location and self.effects is None
+
+    def sigma(self, state: State) -> float:
+        return float(state.parameters[list(self.family.parameters).index("sigma")])
+
+    def lengths(self, state: State) -> list[Floats]:
+        """The squared Mahalanobis length of each level's effects, by factor."""
+        return [products.sum(axis=1) for products in self.structure.split(state.effects * state.dual)]
 
     @property
     def kernel(self) -> Kernel:
@@ -76,8 +98,14 @@ class Problem:
             typical = LINKS[self.family.link].forward(self.family.typical_means(self.rows))
         if not np.isfinite(typical).all():
             raise FitError(f"The response has values that the {self.family.link} link cannot reach.")
-        return typical - self.offset
+        typical = typical - self.offset
+        if self.family.is_robust:  # so that a gross outlier sets neither the start nor the priors' scales
+            centre = np.median(typical)
+            reach = 5 * robust_scale(typical - centre) or np.inf
+            return np.clip(typical, centre - reach, centre + reach)
+        return typical
 
+    @cached_property
     def spread(self) -> float:
         """The order of magnitude of effects on the predictor."""
         return float(self.typical_predictor().std()) if LINKS[self.family.link].has_units else 1.0
@@ -125,7 +153,12 @@ class Problem:
         )
 
 
-def build_problem(design: Design, family: Likelihood) -> Problem:
+def robust_scale(values: Floats) -> float:
+    """The median absolute value, scaled to be the SD of a centred normal."""
+    return float(np.median(np.abs(values))) / 0.6744897501960817
+
+
+def build_problem(design: Design, family: Likelihood, effects: StudentT | None) -> Problem:
     """Check that the family suits the data, and lay out the arrays."""
     rows, groupings = family.observe(design.response), design.groupings
     n_rows = len(rows.response)
@@ -146,4 +179,4 @@ def build_problem(design: Design, family: Likelihood) -> Problem:
             )
     transform = block_diag(np.zeros((0, 0)), *(grouping.transform for grouping in groupings))
     offset, fixed = design.predictors.offset, design.fixed
-    return Problem(family, rows, offset, fixed.values, fixed.transform, structure, transform, blocks)
+    return Problem(family, rows, offset, fixed.values, fixed.transform, structure, transform, blocks, effects)

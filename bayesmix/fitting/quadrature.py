@@ -3,15 +3,14 @@
 import itertools
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
 from bayesmix.arrays import Floats
 from bayesmix.components.family import Rows
-from bayesmix.fitting.laplace import Integral, Laplace
-from bayesmix.fitting.mode import Point
+from bayesmix.fitting.integrated import Integral, Integrated
+from bayesmix.fitting.levels import Levels, LevelSums, outer, times
 from bayesmix.fitting.problem import Problem, State
 from bayesmix.graph.kernels import letter
-from bayesmix.linalg.system import System
 
 MAX_EVALUATIONS = 20_000_000
 MAX_NODES = 200
@@ -32,44 +31,37 @@ def check_quadrature(problem: Problem, n_nodes: int) -> None:
         )
 
 
-class Quadrature(Laplace):
+class Quadrature(Integrated):
     """Each level's grid is centred at its mode and scaled by its curvature; the gradient follows the grid.
 
-    It works on spherical effects u, with b = G^(1/2) u. With one node it is the Laplace approximation.
+    With one node it is the Laplace approximation, which is how t effects get theirs.
     """
 
     def __init__(self, problem: Problem, guess: State | None, n_nodes: int) -> None:
         super().__init__(problem, guess)
         (self._factor,) = problem.structure.factors
+        self._sums = LevelSums(self._factor.codes)
         nodes, weights = special.roots_hermitenorm(n_nodes)
         grid = np.array(list(itertools.product(range(n_nodes), repeat=self._factor.size)))
         self._nodes = nodes[grid]
-        self._log_weights = (np.log(weights / weights.sum()) + nodes**2 / 2)[grid].sum(axis=1)
-        cells = self._factor.codes, np.arange(problem.n_rows)
-        self._members = sparse.csr_array((np.ones(problem.n_rows), cells))
+        self._log_weights = (np.log(weights) + nodes**2 / 2)[grid].sum(axis=1)
 
-    def _by_level(self, per_row: Floats) -> Floats:
-        return (self._members @ per_row.reshape(len(per_row), -1)).reshape(-1, *per_row.shape[1:])
-
-    def _integrate(self, mode: Point, system: System) -> Integral:
-        problem, state, codes, weights = self.problem, mode.state, self._factor.codes, mode.weights
-        letters = [letter(j) for j in range(len(state.parameters))]
-        # A trace of variance keeps the root differentiable on the boundary.
-        variances, axes = np.linalg.eigh(state.covariance)
-        sds = np.sqrt(np.maximum(variances, 0) + 1e-14 * problem.resolutions(weights).min())
-        root = axes * sds @ axes.T
-        loadings, centres = self._factor.values @ root, problem.structure.split(state.dual)[0] @ root
-        information = self._by_level(weights[:, None, None] * loadings[:, :, None] * loadings[:, None, :])
-        curvatures, turns = np.linalg.eigh(np.eye(len(root)) + information)
+    def integrate(self, guess: State) -> Integral:
+        problem, sums, codes = self.problem, self._sums, self._factor.codes
+        levels = Levels(problem, sums, guess)
+        modes = levels.modes()
+        state, centres, loadings, weights = levels.state(modes), modes.centres, levels.loadings, modes.weights
+        letters = [letter(j) for j in range(len(problem.family.parameters))]
+        curvatures, turns = np.linalg.eigh(modes.information)
         steep, back = np.sqrt(curvatures), turns.transpose(0, 2, 1)
         spreads = turns / steep[:, None, :] @ back
         grid = centres[:, None, :] + self._nodes @ spreads
 
-        base = problem.offset + problem.fixed @ state.fixed
-        predictors = base[:, None] + np.einsum("ik,iqk->iq", loadings, grid[codes])
+        predictors = levels.base[:, None] + np.einsum("ik,iqk->iq", loadings, grid[codes])
         columns = Rows(*(column[:, None] for column in problem.rows))
         logp, slopes, *scores = problem.kernel.derivatives(predictors, columns, state.parameters, "", "e", *letters)
-        terms = self._by_level(logp) - np.sum(grid**2, axis=2) / 2 + self._log_weights
+        prior, prior_slope, prior_score = levels.prior(grid, "", "q", "A")
+        terms = sums(logp) + prior + self._log_weights
         totals = special.logsumexp(terms, axis=1)
         shares = np.exp(terms - totals[:, None])
         row_shares = shares[codes]
@@ -78,27 +70,52 @@ class Quadrature(Laplace):
         to_predictors = np.where(row_shares > 0, row_shares * slopes, 0)
         to_parameters = np.array([np.where(row_shares > 0, row_shares * score, 0).sum() for score in scores])
         to_loadings = np.einsum("iq,iqk->ik", to_predictors, grid[codes])
-        to_grid = self._by_level(to_predictors[:, :, None] * loadings[:, None, :]) - shares[:, :, None] * grid
-        to_spreads = back @ to_grid.transpose(0, 2, 1) @ self._nodes @ turns + steep[:, None, :] * np.eye(len(root))
+        to_grid = sums(outer(to_predictors, loadings)) + 2 * (shares * prior_slope)[:, :, None] * grid
+        to_spreads = back @ to_grid.transpose(0, 2, 1) @ self._nodes @ turns + steep[:, None, :] * np.eye(
+            len(levels.sds)
+        )
         one, other = steep[:, :, None], steep[:, None, :]
         to_spreads = (to_spreads + to_spreads.transpose(0, 2, 1)) / 2
         to_information = -turns @ (to_spreads / (one * other * (one + other))) @ back
-        turned = np.einsum("ijk,ik->ij", to_information[codes], loadings)
-        to_weights = np.sum(turned * loadings, axis=1)
 
+        # The information depends on the mode: through the rows' weights, and through the prior's curvature.
         third, *mixed = problem.derivatives(state, "eee", *(order + name for name in letters for order in ("e", "ee")))
+        bend, twist, slope_by_nu, bend_by_nu = levels.prior(centres, "qq", "qqq", "qA", "qqA")
+        turned, radial = times(to_information[codes], loadings), times(to_information, centres)
+        to_weights, along, trace = (
+            np.sum(turned * loadings, 1),
+            np.sum(radial * centres, 1),
+            np.trace(to_information, 0, 1, 2),
+        )
         to_mode = -to_weights * third
-        to_centres = to_grid.sum(axis=1) + self._by_level(to_mode[:, None] * loadings)
-        adjoint = (spreads @ spreads @ to_centres[:, :, None])[codes, :, 0]
-        shift = np.sum(loadings * adjoint, axis=1)
+        to_centres = to_grid.sum(axis=1) + sums(to_mode[:, None] * loadings)
+        to_centres -= (4 * bend * trace + 8 * twist * along)[:, None] * centres + 8 * bend[:, None] * radial
+
+        # The mode in turn solves its score equation.
+        adjoint = times(spreads @ spreads, to_centres)
+        shift = np.sum(loadings * adjoint[codes], axis=1)
         to_mode -= weights * shift
         to_loadings += (
-            2 * weights[:, None] * turned + to_mode[:, None] * centres[codes] + mode.slopes[:, None] * adjoint
+            2 * weights[:, None] * turned + to_mode[:, None] * centres[codes] + modes.slopes[:, None] * adjoint[codes]
         )
         to_parameters += [
-            shift @ slope - to_weights @ bend for slope, bend in zip(mixed[::2], mixed[1::2], strict=True)
+            shift @ first - to_weights @ second for first, second in zip(mixed[::2], mixed[1::2], strict=True)
         ]
-        to_root = axes.T @ self._factor.values.T @ to_loadings @ axes
-        to_covariance = axes @ ((to_root + to_root.T) / 2 / np.add.outer(sds, sds)) @ axes.T
+        if len(state.parameters) > len(letters):
+            through_mode = 2 * slope_by_nu @ (np.sum(adjoint * centres, axis=1) - trace) - 4 * bend_by_nu @ along
+            to_parameters = np.append(to_parameters, np.sum(shares * prior_score) + through_mode)
+        to_root = levels.axes.T @ self._factor.values.T @ to_loadings @ levels.axes
+        to_covariance = levels.axes @ ((to_root + to_root.T) / 2 / np.add.outer(levels.sds, levels.sds)) @ levels.axes.T
         value = np.log(steep).sum() - totals.sum()
-        return Integral(value, -to_covariance, -to_predictors.sum(axis=1) - to_mode, -to_parameters)
+        return Integral(value, -to_covariance, -to_predictors.sum(axis=1) - to_mode, -to_parameters, state, weights)
+
+    def draw_effects(self, guess: State, rng: np.random.Generator) -> tuple[Floats, Floats | None]:
+        levels, effects = Levels(self.problem, self._sums, guess), self.problem.effects
+        modes = levels.modes()
+        roots = np.linalg.cholesky(np.linalg.inv(modes.information))
+        spherical = modes.centres + times(roots, rng.standard_normal(modes.centres.shape))
+        if effects is None:
+            return np.ravel(spherical @ levels.root), None
+        nu = effects.degrees(guess.parameters)
+        precisions = rng.gamma((nu + self._factor.size) / 2, 2 / (nu + np.sum(spherical**2, axis=1)))
+        return np.ravel(spherical @ levels.root), precisions

@@ -6,23 +6,47 @@ from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+import pandas as pd
 
 from bayesmix.arrays import Floats
+from bayesmix.fitting.information import Curvature, Information
 from bayesmix.fitting.optimizer import Record
 from bayesmix.fitting.problem import Problem, State
-from bayesmix.linalg.system import System
+from bayesmix.graph.radial import student_density
+
+DEVIANCE = "deviance"
+
+
+class Probe(NamedTuple):
+    """An objective's gradient in its parameters, the predictor, and minus its derivative in each response."""
+
+    gradient: Floats
+    predictor: Floats
+    pull: Floats
 
 
 class Surface(NamedTuple):
-    """An estimator's equations near its estimate, in coordinates that are zero there and of unit scale.
+    """An objective near its optimum, in coordinates that are zero there and of unit scale.
 
-    ``probe`` returns the equations' values and the state. The state's fixed effects follow the data at
-    once if ``profiles_fixed``; otherwise they are among the coordinates.
+    The fixed effects follow the data at once if ``profiles_fixed``; otherwise they are among the coordinates.
     """
 
-    probe: Callable[[Floats], tuple[Floats, State]]
+    probe: Callable[[Floats], Probe]
     dimension: int
-    profiles_fixed: bool
+    profiles_fixed: bool = True
+    is_minimum: bool = True
+
+
+class Score(NamedTuple):
+    """What a conditional criterion corrects: a score for each row, in the role of its log-likelihood.
+
+    A row's influence on its own fit costs ``row_costs``, and the dispersion costs ``dispersion_df``.
+    """
+
+    pointwise: Floats
+    dispersion_df: float
+    row_costs: Floats | float = 1.0
+    scale: str = DEVIANCE
 
 
 class Estimator(Protocol):
@@ -33,12 +57,15 @@ class Estimator(Protocol):
 
     def solve(self, problem: Problem, warm: "Solution | None" = None, *, hold_zeros: bool = False) -> "Solution": ...
 
-    def surface(self, solution: "Solution") -> Surface: ...
+    def surface(self, solution: Any) -> Surface: ...
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """``ranks`` has the rank of each covariance block; ``position`` is the estimator's own, for warm starts."""
+    """``ranks`` has the rank of each covariance block; ``position`` is the estimator's own, for warm starts.
+
+    The properties are those of a likelihood. Other estimators override them.
+    """
 
     problem: Problem
     estimator: Estimator
@@ -58,38 +85,74 @@ class Solution:
         """Each row's log-density, given the effects."""
         return self.problem.derivatives(self.state, "")[0]
 
+    @property
+    def score(self) -> Score:
+        return Score(self.pointwise_loglik, len(self.problem.family.parameters))
+
+    @property
+    def settings(self) -> dict[str, float]:
+        """The components' constants, such as a fixed nu."""
+        effects = self.problem.effects
+        return {**self.problem.family.settings, **({"nu_effects": effects.nu} if effects and effects.nu else {})}
+
+    @property
+    def tuning(self) -> pd.DataFrame | None:
+        """The scores behind a constant that was chosen from the data."""
+        return None
+
+    @property
+    def standardized_residuals(self) -> Floats:
+        """Residuals in units of their own scale, for a family that has a sigma."""
+        rows = self.problem.rows
+        residuals = rows.response - self.problem.kernel.mean(self.state.predictor)
+        return residuals * np.sqrt(rows.precision) / self.problem.sigma(self.state)
+
+    @property
+    def row_weights(self) -> Floats:
+        """How much each row counts in the estimating equations, against about one under normality."""
+        if not self.problem.family.is_robust:
+            return np.ones(self.problem.n_rows)
+        return self.problem.family.row_weights(self.standardized_residuals, self.state.parameters)
+
+    @property
+    def level_weights(self) -> list[Floats]:
+        """The same for each factor's levels."""
+        return self.curvature.level_weights or [np.ones(f.n_levels) for f in self.problem.structure.factors]
+
     @cached_property
-    def _linearized(self) -> tuple[Floats, System]:
-        structure, weights = self.problem.structure, -self.problem.derivatives(self.state, "ee")[0]
-        try:
-            system = System(structure, structure.gram(weights, self.problem.fixed), self.state.covariance)
-            system.logdet(joint=True)
-        except np.linalg.LinAlgError:  # separated rows carry no information at all
-            weights = np.maximum(weights, 1e-10 * np.abs(weights).max())
-            system = System(structure, structure.gram(weights, self.problem.fixed), self.state.covariance)
-        return weights, system
+    def curvature(self) -> Curvature:
+        problem, state = self.problem, self.state
+        rows = -problem.derivatives(state, "ee")[0]
+        if problem.effects is None:
+            return Curvature(rows)
+        (lengths,), size = problem.lengths(state), problem.structure.size
+        slope, bend = student_density()(("q", "qq"), lengths, 0.0, size, problem.effects.degrees(state.parameters))
+        return Curvature(rows, [-2 * slope], [4 * bend])
 
-    @property
-    def weights(self) -> Floats:
-        """Each row's observed information about its predictor."""
-        return self._linearized[0]
-
-    @property
-    def system(self) -> System:
-        """The joint information about the effects and beta, factored."""
-        return self._linearized[1]
+    @cached_property
+    def information(self) -> Information:
+        return Information(self.problem, self.state, self.curvature)
 
     @property
     def fixed_covariance(self) -> Floats:
         """The covariance of beta given the other parameters, including any information from priors."""
-        covariance = self.system.fixed_covariance
+        covariance = self._fixed_covariance_from_data()
         if self.prior_precision is None:
             return covariance
         return np.linalg.inv(np.linalg.inv(covariance) + self.prior_precision)
 
+    def _fixed_covariance_from_data(self) -> Floats:
+        return self.information.system.fixed_covariance
+
     def draw_predictor(self, rng: np.random.Generator) -> Floats:
         """The predictor with new random effects."""
-        return self.problem.predictor(self.state.fixed, self.problem.draw_effects(self.state.covariance, rng))
+        problem, state = self.problem, self.state
+        effects = problem.draw_effects(state.covariance, rng)
+        if problem.effects is not None:
+            nu = problem.effects.degrees(state.parameters)
+            precisions = [rng.gamma(nu / 2, 2 / nu, factor.n_levels) for factor in problem.structure.factors]
+            effects /= np.sqrt(problem.structure.spread(precisions))
+        return problem.predictor(state.fixed, effects)
 
     def simulate(self, rng: np.random.Generator, *, new_effects: bool) -> Floats:
         """Draw a response."""

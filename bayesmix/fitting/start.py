@@ -5,23 +5,33 @@ import numpy as np
 from bayesmix.arrays import Floats
 from bayesmix.components.parameters import Parameter
 from bayesmix.fitting.problem import Problem, State
+from bayesmix.fitting.reweighting import robust_state
 from bayesmix.messages import FitError, listing
 
 
 def first_state(problem: Problem) -> State:
     """Regress the linked response on X, then scan each of the family's parameters on a coarse grid."""
+    if problem.family.is_location and (problem.family.is_robust or problem.effects):
+        state = robust_state(problem)
+        return state._replace(parameters=np.append(state.parameters, _middles(problem)[1:]))
     typical, structure = problem.typical_predictor(), problem.structure
     zeros, no_covariance = np.zeros(structure.n_effects), np.zeros((structure.size, structure.size))
     # A regression line can leave the family's range under an identity link; a constant cannot.
     for target in (typical, np.full_like(typical, typical.mean())):
         fixed = problem.fixed.T @ target / problem.n_rows
         predictor = problem.predictor(fixed, zeros)
-        state = State(fixed, zeros, zeros, no_covariance, _scan(problem, predictor), predictor)
+        parameters = np.append(_scan(problem, predictor), _middles(problem)[len(problem.family.parameters) :])
+        state = State(fixed, zeros, zeros, no_covariance, parameters, predictor)
         (logp,) = problem.derivatives(state, "")
         if np.isfinite(logp).all():
             return state
     culprits = np.unique(problem.rows.response[~np.isfinite(logp)])
     raise FitError(f"{problem.family!r} gives no density to some of the response, such as {listing(culprits, 3)}.")
+
+
+def _middles(problem: Problem) -> Floats:
+    """Starts for degrees of freedom, which are low in their range, where the likelihood has some slope."""
+    return np.array([limits.lower + (limits.upper - limits.lower) / 30 for limits in problem.parameters.values()])
 
 
 def _scan(problem: Problem, predictor: Floats) -> Floats:

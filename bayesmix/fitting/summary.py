@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayesmix.design.design import Design
 from bayesmix.fitting.estimates import correlations
+from bayesmix.fitting.problem import Problem
 from bayesmix.fitting.solution import Solution
 from bayesmix.reports import Section, number
 
@@ -15,21 +16,21 @@ _METHODS = {"ml": "maximum likelihood", "reml": "REML", "map": "posterior mode",
 
 def title(solution: Solution, quadrature: int | None) -> str:
     """The kind of model, and how it was fitted."""
-    family, is_mixed = solution.problem.family, bool(solution.problem.blocks)
-    kind = f"{'Linear' if family.is_linear_normal else 'Generalized linear'}{' mixed' * is_mixed} model"
+    problem, method = solution.problem, solution.estimator.method
+    kind = f"{'Linear' if problem.family.is_location else 'Generalized linear'}{' mixed' * bool(problem.blocks)} model"
     integral = f" (quadrature, {quadrature} nodes)" if quadrature else " (Laplace approximation)"
-    is_approximate = is_mixed and not family.is_linear_normal
-    return f"{kind} fitted by {_METHODS[solution.estimator.method]}{integral * is_approximate}"
+    is_exact = not problem.blocks or problem.is_linear_normal or problem.family.shares_precision
+    return f"{kind} fitted by {_METHODS.get(method, method)}{integral * (not is_exact)}"
 
 
-def facts(design: Design, family: object) -> list[str]:
+def facts(design: Design, problem: Problem) -> list[str]:
     """The formula, the family and the size of the data."""
     response = design.response
     success = f"; {response.success!r} counts as success" if response.success is not None else ""
     groups = "".join(f"; {grouping.name}: {grouping.n_levels} groups" for grouping in design.groupings)
     return [
         f"Formula: {design.formula.text}",
-        f"Family: {family!r}{success}",
+        f"Family: {problem.family!r}{success}" + f"; effects: {problem.effects!r}" * bool(problem.effects),
         f"Rows: {len(design.index)}{', weighted' * (response.weights is not None)}{groups}",
     ]
 

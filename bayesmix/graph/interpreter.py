@@ -12,13 +12,14 @@ import numpy as np
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import io_toposort
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type import TensorType
 from scipy import special
 
 _VARIADIC = {"Add": np.add, "Mul": np.multiply}
+_REDUCTIONS = {"Sum": np.add, "Max": np.maximum}
 _WITHOUT_UFUNC: dict[str, Callable[..., Any]] = {
     "Softplus": lambda x: np.logaddexp(0.0, x),
     "Log1mexp": lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
@@ -81,6 +82,8 @@ class Program:
     def _perform(self, node: Any, arguments: list[Any]) -> list[Any]:
         if node in self._inner:
             return self._inner[node](*arguments)
+        if isinstance(node.op, CAReduce) and (ufunc := _REDUCTIONS.get(type(node.op).__name__)):
+            return [ufunc.reduce(arguments[0], axis=node.op.axis)]
         if isinstance(node.op, RandomVariable):
             rng, size, *parameters = arguments
             return [rng, np.asarray(node.op.rng_fn(rng, *parameters, None if size is None else tuple(size)))]

@@ -62,7 +62,7 @@ def simplify(graph: Any) -> Any:
 
 
 class Kernel:
-    """Everything numerical about a family. ``parameters`` has one entry for each, a number or an array."""
+    """Everything numerical about a family. ``parameters`` starts with the family's own, as numbers or arrays."""
 
     def __init__(self, family: Likelihood) -> None:
         self._family = family
@@ -99,9 +99,12 @@ class Kernel:
         inputs, symbols = self._symbols(pt.dvector)
         return Program(list(inputs.values()), [self._family.distribution.dist(**self._family.arguments(*symbols))])
 
+    def _inputs(self, predictor: Floats, rows: Rows, parameters: Any) -> tuple[Any, ...]:
+        return predictor, *rows[:3], *parameters[: len(self._family.parameters)]
+
     def derivatives(self, predictor: Floats, rows: Rows, parameters: Any, *orders: str) -> list[Floats]:
         """The named derivatives for each row, times its count."""
-        results = self._program(self._density)(orders, predictor, *rows[:3], *parameters)
+        results = self._program(self._density)(orders, *self._inputs(predictor, rows, parameters))
         shape = np.broadcast_shapes(predictor.shape, rows.response.shape)
         with np.errstate(invalid="ignore", over="ignore"):
             return [np.multiply(result, rows.counts, out=np.empty(shape)) for result in results]
@@ -120,11 +123,11 @@ class Kernel:
 
     def natural(self, predictor: Floats, rows: Rows, parameters: Any) -> Floats:
         """The factor that multiplies each response in an exponential family's log-likelihood."""
-        return self._program(self._natural)(predictor, *rows[:3], *parameters)[0] * rows.counts
+        return self._program(self._natural)(*self._inputs(predictor, rows, parameters))[0] * rows.counts
 
     def draw(self, predictor: Floats, rows: Rows, parameters: Any, rng: np.random.Generator) -> Floats:
         """Simulate a response for each predictor."""
-        arrays = np.broadcast_arrays(predictor, *rows[:3], *parameters)
+        arrays = np.broadcast_arrays(*self._inputs(predictor, rows, parameters))
         try:
             (drawn,) = self._program(self._sampler)(*(array.ravel() for array in arrays), rng=rng)
         except ValueError as error:

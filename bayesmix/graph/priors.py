@@ -60,6 +60,7 @@ class GroupNames(NamedTuple):
     vine: str
     corr: str
     z: str
+    precision: str
     effects: str
     level: str
     term: str
@@ -73,7 +74,7 @@ class Priors:
         self._chosen, self._taken = chosen, set[str]()
         self.variables: list[Variable] = []
         self.row_dim = self._claim("row")
-        family_names = [self._claim(name) for name in problem.family.parameters]
+        family_names = [self._claim(name) for name in problem.parameters]
         self.response = self._claim(design.response.name)
         self._add_fixed(design, problem)
         self.n_fixed_terms = len(self.variables)
@@ -83,7 +84,7 @@ class Priors:
         for grouping, names in zip(design.groupings, self.groups, strict=True):
             effects, scales = (
                 grouping.effect_names,
-                WIDTH * problem.spread() * np.linalg.norm(grouping.transform, axis=1),
+                WIDTH * problem.spread * np.linalg.norm(grouping.transform, axis=1),
             )
             self._add(names.sd, names.term, effects, _POSITIVE, pm.HalfNormal, sigma=scales)
             if grouping.pairs:
@@ -94,7 +95,7 @@ class Priors:
                 labels = [f"{effects[i]}, {effects[j]}" for i, j in grouping.pairs]
                 prior = f"LKJ(eta={eta:g})", pm.Beta, {"alpha": shapes, "beta": shapes}
                 self.variables.append(Variable(names.vine, names.corr, names.pair, labels, _UNIT, *prior))
-        for name, parameter in zip(family_names, problem.family.parameters.values(), strict=True):
+        for name, parameter in zip(family_names, problem.parameters.values(), strict=True):
             distribution, arguments = _family_default(parameter, problem)
             self._add(name, None, [], parameter, distribution, **arguments)
         keys = [variable.key for variable in self.variables]
@@ -128,7 +129,7 @@ class Priors:
         # Centre on the coefficients that come nearest to a constant predictor.
         constant = np.full(problem.n_rows, problem.typical_predictor().mean())
         projected = constant @ problem.fixed / problem.n_rows
-        spread = np.hypot(problem.spread(), np.sqrt(np.mean((constant - problem.fixed @ projected) ** 2)))
+        spread = np.hypot(problem.spread, np.sqrt(np.mean((constant - problem.fixed @ projected) ** 2)))
         centres, scales = transform @ projected, WIDTH * spread * np.linalg.norm(transform, axis=1)
         self.intercept: str | None = None
         self.column_means = np.zeros(len(names))
@@ -181,10 +182,12 @@ class Priors:
 def _family_default(parameter: Parameter, problem: Problem) -> tuple[Any, dict[str, Any]]:
     lower, upper, rows = parameter.lower, parameter.upper, problem.rows
     if parameter.has_units:
-        response = rows.response - problem.offset * (problem.family.link == "identity")
+        response = problem.typical_predictor() if problem.family.is_location else rows.response
         return pm.HalfNormal, {"sigma": WIDTH * np.sqrt(np.mean(rows.precision * (response - response.mean()) ** 2))}
     if (lower, upper) == (0, np.inf):
         return pm.HalfCauchy, {"beta": 30.0}
+    if parameter.is_degrees:  # a uniform would put most of its mass where the t is as good as normal
+        return pm.TruncatedNormal, {"mu": lower, "sigma": 20.0, "lower": lower, "upper": upper}
     if np.isfinite([lower, upper]).all():
         return pm.Uniform, {"lower": lower, "upper": upper}
     limits = {name: value for name, value in (("lower", lower), ("upper", upper)) if np.isfinite(value)}

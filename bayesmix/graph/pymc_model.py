@@ -35,23 +35,30 @@ def build_pymc(design: Design, problem: Problem, priors: Priors) -> pm.Model:
             predictor += pt.dot(design.fixed_values - priors.column_means, fixed)
             if priors.intercept:
                 pm.Deterministic(priors.intercept, fixed[0] - pt.dot(priors.column_means, fixed))
+        family, rows, values = problem.family, problem.rows, variables[len(variables) - len(problem.parameters) :]
+        parameters = dict(zip(family.parameters, values, strict=False))
         for grouping, names in zip(design.groupings, priors.groups, strict=True):
             effects = _add_effects(grouping, names, free)
+            if problem.effects or family.shares_precision:
+                # A t variable is a normal one whose precision has a gamma distribution.
+                nu = (problem.effects or family).settings.get("nu") or values[-1]
+                precision = pm.Gamma(names.precision, nu / 2, nu / 2, dims=names.level)
+                effects /= pt.sqrt(precision)[:, None]
+                if family.shares_precision:
+                    rows = rows._replace(precision=rows.precision * precision[grouping.codes])
+            effects = pm.Deterministic(names.effects, effects, dims=(names.level, names.term))
             predictor += (effects[grouping.codes] * grouping.values(design.predictors)).sum(axis=1)
-        family = problem.family
-        parameters = dict(zip(family.parameters, variables[len(variables) - len(family.parameters) :], strict=True))
-        _add_response(priors.response, priors.row_dim, family, problem.rows, predictor, parameters)
+        _add_response(priors.response, priors.row_dim, family, rows, predictor, parameters)
     return model
 
 
 def _add_effects(grouping: Grouping, names: GroupNames, free: dict[str, Any]) -> Any:
-    dims = names.level, names.term
-    effects = pm.Normal(names.z, dims=dims)
+    effects = pm.Normal(names.z, dims=(names.level, names.term))
     if grouping.pairs:
         root = correlation_root(2 * free[names.vine] - 1, grouping.pairs, len(grouping.effect_names), pt.stack)
         pm.Deterministic(names.corr, pt.stack([root[i] @ root[j] for i, j in grouping.pairs]), dims=names.pair)
         effects = effects @ root.T
-    return pm.Deterministic(names.effects, effects * free[names.sd], dims=dims)
+    return effects * free[names.sd]
 
 
 def _add_response(

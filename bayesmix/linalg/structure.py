@@ -1,5 +1,6 @@
 """The random-effects matrix Z, with the elimination order and sparsity that every refit reuses."""
 
+import copy
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -67,19 +68,40 @@ class Structure:
         self.widest = max((factors[f].size for f in chain), default=1)
 
         self._index = np.empty((n_rows, self.size), np.int32)
-        self._value = np.empty((n_rows, self.size))
+        self._order = order
         column = 0
         for f in order:
             for j in range(factors[f].size):
                 self._index[:, column] = self.spans[f].start + factors[f].codes * factors[f].size + j
-                self._value[:, column] = factors[f].values[:, j]
                 column += 1
+        self._set_values()
+        self.pattern = self._find_pattern(order, len(chain))
+
+    def _set_values(self) -> None:
+        n_rows = len(self._index)
+        self._value = np.concatenate([np.zeros((n_rows, 0)), *(self.factors[f].values for f in self._order)], axis=1)
+        self._value = np.ascontiguousarray(self._value)
         row_starts = np.arange(n_rows + 1, dtype=np.int32) * self.size
         self.matrix = sparse.csr_array(
             (self._value.ravel(), self._index.ravel(), row_starts), shape=(n_rows, self.n_effects)
         )
         self.transposed = self.matrix.T
-        self.pattern = self._find_pattern(order, len(chain))
+
+    def with_values(self, values: Sequence[Floats]) -> "Structure":
+        """The same pattern with other entries."""
+        changed = copy.copy(self)
+        changed.factors = tuple(factor._replace(values=new) for factor, new in zip(self.factors, values, strict=True))
+        changed._set_values()
+        return changed
+
+    def rescaled(self, by_level: Sequence[Floats]) -> "Structure":
+        """Multiply each level's columns by its own number."""
+        pairs = zip(self.factors, by_level, strict=True)
+        return self.with_values([factor.values * scales[factor.codes, None] for factor, scales in pairs])
+
+    def spread(self, by_level: Sequence[Floats]) -> Floats:
+        """Repeat each level's number for all of its effects."""
+        return np.concatenate([np.zeros(0), *(np.repeat(by_level[f], self.factors[f].size) for f in self._order)])
 
     def _find_pattern(self, order: list[int], n_chain: int) -> sweeps.Pattern:
         factors = [self.factors[f] for f in order]

@@ -1,6 +1,6 @@
 """Bootstrap intervals for a fit's parameters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -11,13 +11,13 @@ from bayesmix.arrays import Floats, Seed
 from bayesmix.fitting import estimates
 from bayesmix.fitting.fit import Fit, parts_of
 from bayesmix.fitting.solution import Solution
-from bayesmix.messages import check_choice, check_count, suggests_keywords, warn
+from bayesmix.messages import FitError, check_choice, check_count, suggests_keywords, warn
 from bayesmix.reports import Report, Reported, number
-from bayesmix.resampling.clusters import Clusters, choose_clusters
+from bayesmix.resampling.clusters import Clusters, choose_clusters, each_row
 from bayesmix.resampling.parallel import Run, map_refits
 from bayesmix.resampling.refit import as_copies, refit
 
-KINDS = ("parametric", "cluster")
+KINDS = ("parametric", "cluster", "dirichlet")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,6 +39,7 @@ class Bootstrap(Reported):
     draws: pd.DataFrame
     n_failed: int
     flags: tuple[str, ...]
+    _random: dict[str, tuple[pd.DataFrame, Floats]] = field(default_factory=dict)
 
     @property
     def se(self) -> pd.Series:
@@ -47,10 +48,26 @@ class Bootstrap(Reported):
 
     def interval(self, level: float = 0.95) -> pd.DataFrame:
         """Percentile intervals: a row a quantity, with columns ``estimate``, ``lower`` and ``upper``."""
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1, as 0.95 does, not {level!r}.")
-        lower, upper = self.draws.quantile([(1 - level) / 2, (1 + level) / 2]).to_numpy()
+        lower, upper = self.draws.quantile(_tails(level)).to_numpy()
         return pd.DataFrame({"estimate": self.estimate, "lower": lower, "upper": upper})
+
+    @property
+    def random_draws(self) -> dict[str, Floats]:
+        """The predicted effects in each refit, as refits by levels by terms. Only ``kind="dirichlet"`` has them."""
+        if self.kind != "dirichlet":
+            raise ValueError(f"A {self.kind} bootstrap makes new clusters, so it has no draws of the fitted effects.")
+        return {name: drawn.copy() for name, (_, drawn) in self._random.items()}
+
+    def random_interval(self, level: float = 0.95) -> dict[str, pd.DataFrame]:
+        """Percentile intervals for each predicted effect, by grouping factor.
+
+        They show how a prediction moves with the parameters. The effect itself is less certain: see `Fit.random_se`.
+        """
+        intervals = {}
+        for name, drawn in self.random_draws.items():
+            lower, upper = np.quantile(drawn.reshape(len(drawn), -1), _tails(level), axis=0)
+            intervals[name] = self._random[name][0].stack().to_frame("estimate").assign(lower=lower, upper=upper)
+        return intervals
 
     def _report(self) -> Report:
         table = self.interval().assign(se=self.se.to_numpy()).map(number)
@@ -58,12 +75,18 @@ class Bootstrap(Reported):
         return Report(title, sections=[("", table)], notes=self.flags)
 
 
+def _tails(level: float) -> list[float]:
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, as 0.95 does, not {level!r}.")
+    return [(1 - level) / 2, (1 + level) / 2]
+
+
 @suggests_keywords
 def bootstrap(
     fit: Fit,
     n: int = 500,
     *,
-    kind: str = "parametric",
+    kind: str | None = None,
     group: str | None = None,
     random_seed: Seed = None,
     n_jobs: int | None = None,
@@ -77,27 +100,45 @@ def bootstrap(
         The number of refits. If more than a tenth fail, that is an error.
     kind
         ``"parametric"`` simulates new effects and responses from the fit. ``"cluster"`` resamples whole
-        clusters of the data.
+        clusters of the data, or rows if there are none. ``"dirichlet"`` gives each cluster a random weight, for a
+        `GammaDivergence`, whose default it is. Other robust estimators default to ``"cluster"``, and
+        likelihoods to ``"parametric"``.
     group
         The factor whose levels are the clusters; by default the one that all others are nested in.
     n_jobs
         The number of workers. By default one, or what `joblib.parallel_config` says. It never changes the result.
     """
     design, solution = parts_of(fit, "bootstrap")
+    problem, flags = solution.problem, fit.flags
+    can_reweight = hasattr(solution.estimator, "reweighted")
+    if kind is None:
+        kind = "dirichlet" if can_reweight else "parametric" if problem.family.is_density else "cluster"
     check_options(n, kind, group)
-    flags = fit.flags
-    if kind == "cluster":
-        replicate = partial(refit_clusters, solution, choose_clusters(solution.problem.structure.factors, group))
+    if kind == "dirichlet":
+        if not can_reweight:
+            raise ValueError("kind='dirichlet' is for GammaDivergence, whose gamma may be 0. Use kind='cluster'.")
+        replicate = partial(_refit_reweighted, solution)
+    elif kind == "cluster":
+        replicate = partial(
+            refit_clusters, solution, choose_clusters(problem.structure.factors or [each_row(problem)], group)
+        )
     else:
         copies = as_copies(solution)
         replicate = partial(_refit_simulated, copies[0] if copies else solution)
         if not copies:
             flags += ("The weights are not counts, so each row was simulated once and only the refits are weighted.",)
     run, layout = Run(random_seed, n_jobs, progressbar), estimates.layout(design)
-    outcomes = map_refits(partial(_parameters, replicate, layout), run.seeds(n), run, "Bootstrap")
-    names = estimates.parameter_names(design, solution.problem)
-    estimate = pd.Series(estimates.parameter_values(layout, solution.problem, solution.state), names)
-    return collect(kind, estimate, outcomes.results, n, flags + outcomes.flags)
+    keeps_effects = kind == "dirichlet"  # the other kinds make new clusters
+    outcomes = map_refits(partial(_estimates, replicate, layout, keeps_effects), run.seeds(n), run, "Bootstrap")
+    estimate = pd.Series(
+        estimates.parameter_values(layout, problem, solution.state), estimates.parameter_names(design, problem)
+    )
+    result = collect(kind, estimate, [values for values, _ in outcomes.results], n, flags + outcomes.flags)
+    if not keeps_effects:
+        return result
+    drawn = map(np.array, zip(*(effects for _, effects in outcomes.results), strict=True))
+    random = {name: (effects, draws) for (name, effects), draws in zip(fit.random.items(), drawn, strict=True)}
+    return replace(result, _random=random)
 
 
 def check_options(n: int, kind: str, group: str | None) -> None:
@@ -124,6 +165,16 @@ def _refit_simulated(solution: Solution, seed: int) -> Solution:
     return refit(solution, solution.problem.with_response(response))
 
 
-def _parameters(replicate: Any, layout: estimates.Layout, seed: int) -> Floats:
+def _refit_reweighted(solution: Any, seed: int) -> Solution:
+    n_clusters = (solution.problem.structure.factors or [each_row(solution.problem)])[0].n_levels
+    weights = n_clusters * np.random.default_rng(seed).dirichlet(np.ones(n_clusters))
+    found = solution.estimator.reweighted(solution, weights)
+    if not found.record.converged:
+        raise FitError("It did not converge.")
+    return found
+
+
+def _estimates(replicate: Any, layout: estimates.Layout, keeps_effects: bool, seed: int) -> tuple[Floats, list[Floats]]:
     found = replicate(seed)
-    return estimates.parameter_values(layout, found.problem, found.state)
+    effects = estimates.effects(found.problem, found.state.effects) if keeps_effects else []
+    return estimates.parameter_values(layout, found.problem, found.state), effects

@@ -51,6 +51,11 @@ def counts_within(resample: Resample, rng: np.random.Generator) -> Floats:
     return np.bincount(picks, minlength=len(picks)).astype(float)
 
 
+def each_row(problem: Problem) -> Factor:
+    """A factor with a level for every row, for a model that has no clusters."""
+    return Factor("row", np.arange(problem.n_rows), problem.fixed[:, :0], problem.n_rows)
+
+
 def choose_clusters(factors: Sequence[Factor], group: str | None) -> Clusters:
     """The named factor, or else the one that all others are nested in."""
     names = [factor.name for factor in factors]

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesmix.arrays import Integers
+from bayesmix.arrays import Floats, Integers
 from bayesmix.fitting.problem import Problem
 from bayesmix.fitting.separation import separation
 from bayesmix.fitting.solution import Solution
@@ -16,13 +16,29 @@ MAX_COPIES = 1_000_000
 def refit(solution: Solution, problem: Problem, *, hold_zeros: bool = False, rows: Integers | None = None) -> Solution:
     """Solve the problem, starting from the solution. ``rows`` says which original row each of its rows is."""
     if rows is not None:
-        solution = replace(solution, state=solution.state._replace(predictor=solution.state.predictor[rows]))
+        state, everywhere = solution.state, np.arange(problem.n_rows)
+        effects, dual = (carry(v, solution.problem, rows, problem, everywhere) for v in (state.effects, state.dual))
+        solution = replace(solution, state=state._replace(effects=effects, dual=dual, predictor=state.predictor[rows]))
     found = solution.estimator.solve(problem, solution, hold_zeros=hold_zeros)
     if found.estimator.method != "map" and (separated := separation(problem, found.state)):
         raise FitError(separated)
     if not found.record.converged:
         raise FitError("It did not converge.")
     return found
+
+
+def carry(effects: Floats, source: Problem, source_rows: Integers, target: Problem, target_rows: Integers) -> Floats:
+    """Move effects to the levels of another problem that share these rows. Its other levels get zero."""
+    result = np.zeros(target.structure.n_effects)
+    sides = (
+        source.structure.factors,
+        source.structure.split(effects),
+        target.structure.factors,
+        target.structure.split(result),
+    )
+    for old, known, new, wanted in zip(*sides, strict=True):
+        wanted[new.codes[target_rows]] = known[old.codes[source_rows]]
+    return result
 
 
 def as_copies(solution: Solution) -> tuple[Solution, Integers] | None:

@@ -11,6 +11,7 @@ from bayesmix.fitting.problem import Problem
 from bayesmix.graph.priors import Priors
 from bayesmix.graph.pymc_model import coordinates
 
+BOOTSTRAP = "Dirichlet-weighted bootstrap"
 SAMPLE_DIMS = ("chain", "draw")
 
 
@@ -26,6 +27,7 @@ class Draws(NamedTuple):
         for names in priors.groups:
             dims |= {
                 names.corr: (names.pair,),
+                names.precision: (names.level,),
                 names.z: (names.level, names.term),
                 names.effects: (names.level, names.term),
             }
@@ -47,7 +49,7 @@ def pointwise_loglik(design: Design, problem: Problem, priors: Priors, posterior
         return posterior[name].to_numpy().reshape(n_draws, -1)
 
     values = np.hstack([flat(variable.name) for variable in priors.variables])
-    fixed, parameters = (values[:, : problem.n_fixed], values[:, values.shape[1] - len(problem.family.parameters) :])
+    fixed, parameters = (values[:, : problem.n_fixed], values[:, values.shape[1] - len(problem.parameters) :])
     centred = design.fixed_values - priors.column_means
     effects = [
         (g, g.values(design.predictors), flat(n.effects)) for g, n in zip(design.groupings, priors.groups, strict=True)
@@ -58,7 +60,12 @@ def pointwise_loglik(design: Design, problem: Problem, priors: Priors, posterior
         for grouping, covariates, drawn in effects:
             by_level = drawn[batch].reshape(len(batch), grouping.n_levels, -1)
             predictor += np.einsum("dik,ik->di", by_level[:, grouping.codes], covariates)
-        result[batch] = problem.kernel.logp(predictor, problem.rows, parameters[batch].T[:, :, None])
+        rows = problem.rows
+        if problem.family.shares_precision:
+            rows = rows._replace(
+                precision=rows.precision * flat(priors.groups[0].precision)[batch][:, design.groupings[0].codes]
+            )
+        result[batch] = problem.kernel.logp(predictor, rows, parameters[batch].T[:, :, None])
     labels = {dim: posterior[dim] for dim in SAMPLE_DIMS} | {
         priors.row_dim: coordinates(design, priors)[priors.row_dim]
     }

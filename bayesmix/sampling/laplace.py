@@ -7,12 +7,10 @@ import numpy as np
 from bayesmix.arrays import Floats
 from bayesmix.design.design import Design
 from bayesmix.fitting import estimates
-from bayesmix.fitting.mode import ModeFinder
 from bayesmix.fitting.optimizer import Infeasible
 from bayesmix.fitting.posterior import Posterior
 from bayesmix.fitting.problem import Problem, State
 from bayesmix.graph.priors import Priors
-from bayesmix.linalg.system import System
 from bayesmix.messages import FitError
 from bayesmix.sampling.draws import Draws
 
@@ -49,32 +47,24 @@ class Approximation:
                 collected[priors.intercept].append(priors.fixed_map[0] @ values[: self._problem.n_fixed])
             if not priors.groups:
                 continue
-            root, effects = (
-                self._posterior.root(values),
-                estimates.effects(self._problem, self._draw_effects(values, rng)),
-            )
+            drawn, precisions = self._draw_effects(values, rng)
+            root, effects = self._posterior.root(values), estimates.effects(self._problem, drawn)
             for names, group, own in zip(priors.groups, self._posterior.groups, effects, strict=True):
                 collected[names.effects].append(own)
+                if precisions is not None:
+                    collected[names.precision].append(precisions)
+                    own = own * np.sqrt(precisions)[:, None]
                 collected[names.z].append(np.linalg.solve(root[group.span, group.span], own.T).T)
                 if group.pairs:
                     rows = group.correlation_root(values)
                     collected[names.corr].append([rows[i] @ rows[j] for i, j in group.pairs])
         return Draws({name: np.array(drawn) for name, drawn in collected.items()})
 
-    def _draw_effects(self, values: Floats, rng: np.random.Generator) -> Floats:
-        """Perturb the prior and the data and solve again, which needs no factor of the conditional covariance."""
-        problem, finder = self._problem, ModeFinder(self._problem, free_fixed=False)
+    def _draw_effects(self, values: Floats, rng: np.random.Generator) -> tuple[Floats, Floats | None]:
         covariance, fixed, parameters = self._posterior.unknowns(values)
+        guess = self._mode._replace(fixed=fixed, covariance=covariance, parameters=parameters)
         try:
             with np.errstate(all="ignore"):
-                mode, system = finder.find(
-                    self._mode._replace(fixed=fixed, covariance=covariance, parameters=parameters)
-                )
+                return self._posterior.likelihood.draw_effects(guess, rng)
         except (Infeasible, np.linalg.LinAlgError) as error:
             raise FitError("The normal approximation reaches impossible parameters. Use method='nuts'.") from error
-        weights = np.maximum(mode.weights, 0)
-        if (mode.weights < 0).any():
-            system = System(problem.structure, problem.structure.gram(weights, finder.dense), covariance)
-        prior = problem.draw_effects(covariance, rng)
-        noise = np.sqrt(weights) * rng.standard_normal(problem.n_rows) - weights * (problem.structure.matrix @ prior)
-        return mode.state.effects + prior + finder.solve(system, noise)[0].effects

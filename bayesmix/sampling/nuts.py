@@ -52,5 +52,6 @@ def _potential(model: pm.Model, priors: Priors, pilot: Draws) -> Any:
     drawn: dict[str, Floats] = {name: values.reshape(n_draws, -1) for name, values in pilot.variables.items()}
     free = priors.bounds.free(np.hstack([drawn[variable.name] for variable in priors.variables]))
     drawn |= {name: free[:, span] for name, span in priors.spans.items()}
+    drawn |= {names.precision: np.log(drawn[names.precision]) for names in priors.groups if names.precision in drawn}
     columns = np.hstack([drawn[model.values_to_rvs[value].name] for value in model.continuous_value_vars])
     return QuadPotentialDiagAdapt(columns.shape[1], columns.mean(axis=0), columns.var(axis=0), 10)

@@ -1,0 +1,80 @@
+"""Divergences that take the place of the normal likelihood."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayesmix.components.families import RobustNormal
+from bayesmix.messages import check_number, suggests_keywords
+
+DEFAULT_GRID = tuple(np.round(np.arange(11) * 0.05, 2).tolist())
+
+
+class GammaDivergence(RobustNormal):
+    """The hierarchical gamma-divergence (Sugasawa, Hui and Welsh), which down-weights outlying rows and clusters.
+
+    Parameters
+    ----------
+    gamma
+        Zero gives maximum likelihood, and more gives more robustness. A pair sets it for the errors and for
+        the effects. ``"auto"`` takes the larger of the two values that minimise the H-scores.
+    grid
+        The values that ``"auto"`` tries; by default 0, 0.05, ..., 0.5.
+    standardize
+        Score in units that come from the maximum-likelihood fit, so that the choice does not depend on the
+        data's units. False is the paper's rule.
+    """
+
+    name, fitting = "gamma-divergence", "gamma"
+
+    @suggests_keywords
+    def __init__(
+        self,
+        gamma: float | tuple[float, float] | str = "auto",
+        grid: Sequence[float] | None = None,
+        standardize: bool = True,
+    ) -> None:
+        super().__init__()
+        self.gamma, self.standardize = gamma, bool(standardize)
+        self.powers: tuple[float, float] | None = None
+        if isinstance(gamma, str):
+            if gamma != "auto":
+                raise ValueError(f"gamma must be 'auto', a number, or a pair of numbers, not {gamma!r}.")
+        elif grid is not None or not standardize:
+            raise ValueError("grid and standardize steer the choice of gamma, so they need gamma='auto'.")
+        else:
+            pair = tuple(gamma) if isinstance(gamma, tuple | list) else (gamma, gamma)
+            if len(pair) != 2:
+                raise ValueError(f"A pair of gammas is (errors, effects), not {gamma!r}.")
+            self.powers = check_number("gamma", pair[0], least=0), check_number("gamma", pair[1], least=0)
+        self.grid = sorted(
+            {check_number("A gamma in the grid", g, least=0) for g in (DEFAULT_GRID if grid is None else grid)}
+        )
+        if not self.grid:
+            raise ValueError("The grid of gammas is empty.")
+
+    def __repr__(self) -> str:
+        return f"GammaDivergence(gamma={self.gamma!r})"
+
+
+class DensityPower(RobustNormal):
+    """The density power divergence of each cluster's marginal distribution (Saraceno et al., 2023).
+
+    It weights whole clusters. Densities are taken in units of a robust estimate of sigma.
+
+    Parameters
+    ----------
+    alpha
+        Near zero it gives maximum likelihood. Large clusters need a small value to keep any efficiency.
+    """
+
+    name, fitting = "density power divergence", "density_power"
+
+    @suggests_keywords
+    def __init__(self, alpha: float = 0.5) -> None:
+        super().__init__()
+        self.alpha = check_number("alpha", alpha, least=0)
+        self.settings = {"alpha": self.alpha}
+
+    def __repr__(self) -> str:
+        return f"DensityPower(alpha={self.alpha:g})"

@@ -1,0 +1,61 @@
+"""Choose the estimator for a model's components and a call's options, and refuse what does not go together."""
+
+from collections.abc import Callable
+from typing import Any
+
+from bayesmix.fitting.likelihood import MaximumLikelihood
+from bayesmix.fitting.posterior import PosteriorMode
+from bayesmix.fitting.problem import Problem
+from bayesmix.fitting.quadrature import check_quadrature
+from bayesmix.fitting.solution import Estimator
+from bayesmix.graph.priors import Priors
+from bayesmix.messages import check_choice, check_count
+from bayesmix.robust.density_power import DensityPowerEstimator
+from bayesmix.robust.gamma import GammaEstimator
+from bayesmix.robust.h_scores import TunedGamma
+
+METHODS = ("ml", "reml", "map", "joint")
+
+# The families that bring their own estimator, by their ``fitting``.
+_OWN: dict[str, Callable[[Any], Estimator]] = {
+    "gamma": lambda f: GammaEstimator(f.powers) if f.powers else TunedGamma(tuple(f.grid), f.standardize),
+    "density_power": lambda f: DensityPowerEstimator(f.alpha),
+}
+
+
+def check_components(problem: Problem, has_priors: bool) -> None:
+    """Raise for a structure that a component does not cover, naming one that does."""
+    family, n_factors = problem.family, len(problem.structure.factors)
+    alternative = "family=StudentT() covers any structure."
+    if problem.effects is not None:
+        if not family.is_density or family.shares_precision:
+            raise ValueError(f"{family!r} already makes the effects robust, so leave effects out.")
+        if n_factors != 1:
+            raise ValueError(
+                f"t effects need exactly one grouping factor, and this model has {n_factors}. {alternative}"
+            )
+    if family.shares_precision and n_factors != 1:
+        raise ValueError(f"{family!r} needs exactly one grouping factor, and this model has {n_factors}. {alternative}")
+    if family.needs_independent_clusters and n_factors > 1:
+        raise ValueError(
+            f"{family!r} covers one grouping factor at most, and this model has {n_factors}. {alternative}"
+        )
+    if has_priors and not family.is_density:
+        raise ValueError(f"{family!r} is not a likelihood, so it takes no priors. family=StudentT() does.")
+
+
+def choose_estimator(problem: Problem, method: str, quadrature: int | None, priors: Callable[[], Priors]) -> Estimator:
+    """Check the options against the model."""
+    family = problem.family
+    check_choice("method", method, METHODS)
+    if not family.is_density:
+        if method != "ml" or quadrature is not None:
+            raise ValueError(f"{family!r} is an estimator of its own, so call fit() with no options.")
+        return _OWN[family.fitting](family)
+    if method not in ("ml", "map") and (quadrature is not None or problem.effects or family.shares_precision):
+        part = "Quadrature works" if quadrature is not None else "t effects and t clusters work"
+        raise ValueError(f"{part} with method='ml' or 'map', not {method!r}.")
+    if quadrature is not None:
+        check_count("quadrature", quadrature)
+        check_quadrature(problem, quadrature)
+    return PosteriorMode(priors(), quadrature) if method == "map" else MaximumLikelihood(method, quadrature)

@@ -1,0 +1,1 @@
+"""Estimators that resist outliers by weighting rows and clusters."""
