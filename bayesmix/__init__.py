@@ -7,6 +7,7 @@ from bayesmix.comparison.compare import compare
 from bayesmix.comparison.difference import bootstrap_difference
 from bayesmix.comparison.result import Comparison
 from bayesmix.components.divergences import DensityPower, GammaDivergence
+from bayesmix.components.errors import AR, ARMA, CompoundSymmetry, ExponentialDecay, VarianceBy
 from bayesmix.components.families import Bernoulli, Binomial, Gamma, Gaussian, NegativeBinomial, Poisson
 from bayesmix.components.family import Family
 from bayesmix.components.student_t import StudentT
@@ -21,18 +22,24 @@ from bayesmix.messages import BayesmixWarning, FitError
 from bayesmix.model import Model
 from bayesmix.plots.comparison import plot_compare
 from bayesmix.plots.diagnostics import plot_estimates, plot_qq, plot_tuning, plot_weights
+from bayesmix.plots.smooth import plot_smooth
+from bayesmix.resampling.bands import smooth_curve
 from bayesmix.resampling.bootstrap import Bootstrap, bootstrap
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "AR",
+    "ARMA",
     "BayesmixWarning",
     "Bernoulli",
     "Binomial",
     "Bootstrap",
     "Comparison",
+    "CompoundSymmetry",
     "Criterion",
     "DensityPower",
+    "ExponentialDecay",
     "Family",
     "Fit",
     "FitError",
@@ -43,6 +50,7 @@ __all__ = [
     "NegativeBinomial",
     "Poisson",
     "StudentT",
+    "VarianceBy",
     "bic",
     "bootstrap",
     "bootstrap_difference",
@@ -55,7 +63,9 @@ __all__ = [
     "plot_compare",
     "plot_estimates",
     "plot_qq",
+    "plot_smooth",
     "plot_tuning",
     "plot_weights",
+    "smooth_curve",
     "waic",
 ]

@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+from bayesmix.fitting.lasso import Lasso
 from bayesmix.fitting.likelihood import MaximumLikelihood
 from bayesmix.fitting.posterior import PosteriorMode
 from bayesmix.fitting.problem import Problem
 from bayesmix.fitting.quadrature import check_quadrature
+from bayesmix.fitting.smoothing import CRITERIA, TunedSmoothing
 from bayesmix.fitting.solution import Estimator
 from bayesmix.graph.priors import Priors
 from bayesmix.messages import check_choice, check_count
@@ -23,10 +25,20 @@ _OWN: dict[str, Callable[[Any], Estimator]] = {
 }
 
 
-def check_components(problem: Problem, has_priors: bool) -> None:
+def check_components(problem: Problem, lassos: tuple[int, ...], has_priors: bool) -> None:
     """Raise for a structure that a component does not cover, naming one that does."""
-    family, n_factors = problem.family, len(problem.structure.factors)
+    family, n_factors = problem.family, len(problem.groups)
     alternative = "family=StudentT() covers any structure."
+    if problem.errors and not (problem.is_linear_normal and family.is_density):
+        raise ValueError(
+            "An error structure needs family='gaussian' and normal effects. A random intercept works with any."
+        )
+    if problem.has_smooths and (problem.effects or family.shares_precision or family.needs_independent_clusters):
+        raise ValueError(f"A smooth joins the clusters, which {problem.effects or family!r} needs apart. {alternative}")
+    if lassos and not (problem.is_linear_normal and family.is_density and not has_priors):
+        raise ValueError(
+            "penalty='l1' needs family='gaussian', normal effects and no priors. penalty='l2' works with any."
+        )
     if problem.effects is not None:
         if not family.is_density or family.shares_precision:
             raise ValueError(f"{family!r} already makes the effects robust, so leave effects out.")
@@ -44,10 +56,29 @@ def check_components(problem: Problem, has_priors: bool) -> None:
         raise ValueError(f"{family!r} is not a likelihood, so it takes no priors. family=StudentT() does.")
 
 
-def choose_estimator(problem: Problem, method: str, quadrature: int | None, priors: Callable[[], Priors]) -> Estimator:
+def choose_estimator(
+    problem: Problem,
+    lassos: tuple[int, ...],
+    method: str,
+    quadrature: int | None,
+    smoothing: str | None,
+    priors: Callable[[], Priors],
+) -> Estimator:
     """Check the options against the model."""
     family = problem.family
     check_choice("method", method, METHODS)
+    if smoothing is not None:
+        check_choice("smoothing", smoothing, CRITERIA)
+        if not problem.has_smooths:
+            raise ValueError("smoothing chooses how wiggly the smooths are, and the formula has no s().")
+        if method == "map" or family.is_robust or quadrature is not None:
+            raise ValueError("smoothing goes with a likelihood that is not robust, and method='ml', 'reml' or 'joint'.")
+    if lassos:
+        if method != "ml" or smoothing == "gcv" or quadrature is not None:
+            raise ValueError("penalty='l1' is fitted by method='ml', with smoothing='aic', 'bic' or 'bic_groups'.")
+        return Lasso(lassos, smoothing or "bic")
+    if smoothing is not None:
+        return TunedSmoothing(MaximumLikelihood(method), smoothing)
     if not family.is_density:
         if method != "ml" or quadrature is not None:
             raise ValueError(f"{family!r} is an estimator of its own, so call fit() with no options.")

@@ -79,7 +79,7 @@ def check_number(
     if not (is_number and least <= value <= most and value > above):
         limits = {"at least": least, "above": above, "at most": most}
         wanted = " and ".join(f"{words} {limit:g}" for words, limit in limits.items() if np.isfinite(limit))
-        raise ValueError(f"{name} must be a number that is {wanted}, not {value!r}.")
+        raise ValueError(f"{name} must be a number that is {wanted or 'finite'}, not {value!r}.")
     return float(value)
 
 

@@ -9,22 +9,26 @@ import pandas as pd
 import pymc as pm
 
 from bayesmix.arrays import Seed
+from bayesmix.components.errors import ErrorStructure
 from bayesmix.components.families import as_family
 from bayesmix.components.family import Likelihood
-from bayesmix.components.student_t import as_effects
+from bayesmix.components.student_t import StudentT, as_effects
 from bayesmix.design.columns import as_frame
 from bayesmix.design.design import Design, build_design
 from bayesmix.design.formula import parse
 from bayesmix.estimators import check_components, choose_estimator
 from bayesmix.fitting.fit import Fit, find_flags
 from bayesmix.fitting.problem import Problem, build_problem
+from bayesmix.fitting.series import bind_errors
 from bayesmix.fitting.summary import facts
 from bayesmix.graph.priors import Priors
 from bayesmix.graph.pymc_model import build_pymc
-from bayesmix.messages import check_keywords, suggests_keywords, warn
+from bayesmix.messages import NotAvailable, check_keywords, suggests_keywords, warn
 from bayesmix.reports import Report, Reported
 from bayesmix.sampling.bootstrap import bootstrap_draws
 from bayesmix.sampling.sample import sample
+
+NO_LASSO_POSTERIOR = "penalty='l1' selects knots, and has no posterior. penalty='l2' does."
 
 
 class Model(Reported):
@@ -39,9 +43,11 @@ class Model(Reported):
         A pandas or Polars frame, or a dict of arrays. Rows with missing values are dropped, with a warning.
     family
         ``"gaussian"``, ``"bernoulli"``, ``"binomial"``, ``"poisson"``, ``"negativebinomial"``, ``"gamma"``,
-        the class of that name with a link, or a `Family`.
-    effects, errors
-        The distribution of the random effects, and the errors' structure. None means normal and independent.
+        the class of that name with a link, a `Family`, or a robust component such as `StudentT`.
+    effects
+        None for normal random effects, or `StudentT`.
+    errors
+        None for independent errors, or `AR`, `ARMA`, `CompoundSymmetry`, `ExponentialDecay` or `VarianceBy`.
     weights
         A column's name, or a number for each row. For Gaussian and gamma responses they are precisions, as
         in lme4; otherwise they multiply the log-density. Zero drops a row.
@@ -57,13 +63,13 @@ class Model(Reported):
         data: Any,
         family: str | Likelihood = "gaussian",
         *,
-        effects: Any = None,
-        errors: Any = None,
+        effects: StudentT | None = None,
+        errors: ErrorStructure | None = None,
         weights: Any = None,
         priors: Mapping[str, Any] | None = None,
     ) -> None:
-        if errors is not None:
-            raise ValueError("The errors are independent: errors must be None.")
+        if not isinstance(errors, ErrorStructure | None):
+            raise TypeError(f"errors must be None, or a structure such as bayesmix.AR(1, time=...), not {errors!r}.")
         if not isinstance(priors, Mapping | None):
             raise TypeError(f"priors must be a dict from names to distributions, not {type(priors).__name__}.")
         parsed, frame, family = parse(formula), as_frame(data), as_family(family)
@@ -78,9 +84,11 @@ class Model(Reported):
             "weights": weights,
             "priors": dict(priors or {}),
         }
-        self._design = build_design(parsed, frame, weights)
-        self._problem = build_problem(self._design, family, as_effects(effects))
-        check_components(self._problem, bool(priors))
+        self._design = build_design(parsed, frame, weights, errors.columns if errors else ())
+        self._problem = build_problem(
+            self._design, family, as_effects(effects), bind_errors(errors, self._design) if errors else None
+        )
+        check_components(self._problem, self._design.lassos, bool(priors))
         if priors:
             _ = self._priors  # report a bad prior now, rather than at the first use
 
@@ -104,7 +112,7 @@ class Model(Reported):
     @property
     def priors(self) -> dict[str, str]:
         """A description of every prior, under the name that replaces it."""
-        if not self.family.is_density:
+        if not self.family.is_density or self._design.lassos:
             return {}
         return {
             v.key: v.description + ", at the covariates' means" * (v.key == self._priors.intercept)
@@ -115,7 +123,7 @@ class Model(Reported):
     def pymc(self) -> pm.Model:
         """The model as an ordinary `pymc.Model`, for use with PyMC's own tools.
 
-        For a divergence or a robust loss, it is the normal model whose likelihood that replaces.
+        For a divergence, a robust loss or an L1 penalty, it is the normal model that these depart from.
         """
         return build_pymc(self._design, self._problem, self._priors)
 
@@ -126,7 +134,7 @@ class Model(Reported):
         return Model(**self._arguments | changes)
 
     @suggests_keywords
-    def fit(self, method: str = "ml", *, quadrature: int | None = None) -> Fit:
+    def fit(self, method: str = "ml", *, quadrature: int | None = None, smoothing: str | None = None) -> Fit:
         """Estimate the parameters, with the random effects integrated out.
 
         Parameters
@@ -137,8 +145,12 @@ class Model(Reported):
         quadrature
             The number of adaptive Gauss-Hermite nodes in each dimension, for one grouping factor. By
             default the integral is Laplace's, which is exact for a Gaussian response.
+        smoothing
+            What chooses the smooths' penalties: ``"aic"``, ``"bic"``, ``"bic_groups"``, which counts clusters and
+            not rows, or ``"gcv"``. By default ``method`` does; for ``penalty="l1"`` the default is ``"bic"``.
         """
-        solution = choose_estimator(self._problem, method, quadrature, lambda: self._priors).solve(self._problem)
+        options = self._design.lassos, method, quadrature, smoothing
+        solution = choose_estimator(self._problem, *options, lambda: self._priors).solve(self._problem)
         flags = find_flags(self._design, solution)
         for flag in flags:
             warn(flag)
@@ -178,6 +190,8 @@ class Model(Reported):
         ArviZ's own container: a ``DataTree`` with PyMC 6, and an ``InferenceData`` with PyMC 5.
         """
         run = {"random_seed": random_seed, "n_jobs": n_jobs, "progressbar": progressbar}
+        if self._design.lassos:
+            raise NotAvailable(NO_LASSO_POSTERIOR)
         if not self.family.is_density:
             return bootstrap_draws(self.fit, self._design, self._problem, method, chains, draws, run, options)
         return sample(

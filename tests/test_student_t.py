@@ -103,14 +103,14 @@ def test_t_effects_in_a_poisson_model(epil):
     model = bmx.Model("y ~ log(base) + (1 | subject)", epil, "poisson")
     plain, nearly, tailed = (model.replace(effects=effects).fit() for effects in (None, T(1e6), T(4)))
     assert (nearly.loglik, bmx.caic(nearly).df) == pytest.approx((plain.loglik, bmx.caic(plain).df), abs=1e-3)
-    assert bmx.caic(tailed).df == pytest.approx(bmx.caic(tailed, "stein").df, abs=1.5)
+    assert bmx.caic(tailed).df == pytest.approx(bmx.caic(tailed, "stein").df, rel=0.06)
 
 
 @pytest.mark.parametrize("family", [T(4), T(4, "cluster")])
 def test_a_gross_outlier_leaves_the_fit_alone(sleep, family):
-    clean = bmx.Model(SLOPE, sleep, family).fit()
+    clean = bmx.Model(SLOPE, sleep.drop(range(30, 40) if family.level == "cluster" else 33), family).fit()
     fit = clean.model.replace(data=sleep.assign(Reaction=sleep.Reaction.mask(sleep.index == 33, 1e7))).fit()
-    assert_allclose(fit.fixed, clean.fixed, rtol=0.03)
+    assert_allclose(fit.fixed, clean.fixed, rtol=0.01)
     assert fit.robustness_weights[33] < 1e-6
 
 
@@ -124,7 +124,7 @@ def test_cluster_criterion_is_nearly_unbiased():
         variances = fit.sigma**2 / fit.robustness_weights
         truth = np.sum(np.log(2 * np.pi * variances) + (sds**2 + (mean - fit.fitted) ** 2) / variances)
         gaps.append(bmx.caic(fit).value - truth - np.sum(((y - mean) / sds) ** 2 - 1))
-    assert abs(np.mean(gaps)) < 3 * stats.sem(gaps) < 8  # leaving the precisions out would put it near -21
+    assert abs(np.mean(gaps)) < 3 * stats.sem(gaps) < 8  # the precisions' df alone are worth 24
 
 
 @pytest.mark.xdist_group("nuts")

@@ -97,11 +97,11 @@ def compare(
             for name, fit in fits.items():
                 results[criterion][name] = _as(name, _of_fit, criterion, fit, run, options.get(criterion, {}))
         sampling = {**run, **options.get("sample", {})}
-        sampled = [name for name, model in sources.items() if needs_draws and model.family.is_density]
+        sampled = [name for name, model in sources.items() if needs_draws and model.priors]
         posteriors = {name: _as(name, sources[name].sample, **sampling) for name in sampled}
         for criterion in (criterion for criterion in criteria if criterion in _BAYESIAN):
-            for name, model in sources.items():
-                results[criterion][name] = f"{model.family!r} is not a likelihood, so it has no posterior. Use 'cv'."
+            for name in sources:
+                results[criterion][name] = "This estimator has no posterior. Use 'cv'."
                 if name in posteriors:
                     results[criterion][name] = _as(
                         name, _BAYESIAN[criterion], posteriors[name], **options.get(criterion, {})

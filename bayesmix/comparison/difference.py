@@ -54,8 +54,15 @@ def bootstrap_difference(
     pair = one, _reordered(other, align(subjects)["second"])
     estimate = pd.Series({"difference": _caic(one, method) - _caic(other, method)})
     if kind == "cluster":
-        factors = {factor.name: factor for solution in pair for factor in solution.problem.structure.factors}
-        task = partial(_resampled, pair, method, choose_clusters(list(factors.values()), group))
+        factors = {factor.name: factor for solution in pair for factor in solution.problem.groups}
+        task = partial(
+            _resampled,
+            pair,
+            method,
+            choose_clusters(
+                list(factors.values()) or [max((s.problem.clusters() for s in pair), key=lambda f: -f.n_levels)], group
+            ),
+        )
     else:
         copies = [as_copies(solution) for solution in pair]
         if copies[0] is None or copies[1] is None:
@@ -67,7 +74,7 @@ def bootstrap_difference(
 
 
 def _reordered(solution: Solution, order: Integers) -> Solution:
-    problem = solution.problem.take(order, [factor.codes[order] for factor in solution.problem.structure.factors])
+    problem = solution.problem.take(order)
     return replace(solution, problem=problem, state=solution.state._replace(predictor=solution.state.predictor[order]))
 
 

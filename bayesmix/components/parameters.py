@@ -18,6 +18,7 @@ class Parameter(NamedTuple):
     has_units: bool = False
     ceiling: float = np.inf
     is_degrees: bool = False
+    typical: float = np.nan  # a start, and the centre of the default prior of a positive parameter
 
 
 _KINDS = {

@@ -11,8 +11,12 @@ from bayesmix import arviz_adapter
 from bayesmix.arrays import Floats
 from bayesmix.criteria.criterion import SAME_GROUPS, Criterion
 from bayesmix.messages import NotAvailable, check_choice, listing, suggests_keywords, warn
-from bayesmix.sampling.draws import BOOTSTRAP, SAMPLE_DIMS
+from bayesmix.sampling.draws import BOOTSTRAP, SAMPLE_DIMS, SEQUENTIAL
 
+_DEPENDENT = {
+    "waic": "With correlated errors, WAIC predicts each row from the earlier rows of its series.",
+    "loo": "With correlated errors, LOO predicts each row from all others, so it is lower than cAIC and WAIC.",
+}
 _LARGEST_RHAT = 1.05
 _LARGEST_VARIANCE = 0.4  # Vehtari, Gelman and Gabry (2017)
 
@@ -70,7 +74,9 @@ def _read(posterior: Any, var_name: str | None, caller: str) -> _Sample:
         raise ValueError(f"Choose one of the observed variables {listing(names)} with var_name=.")
     name = names[0] if var_name is None else var_name
     check_choice("observed variable", name, names)
-    array = groups["log_likelihood"][name].transpose(*SAMPLE_DIMS, ...)
+    array = groups[SEQUENTIAL if caller == "waic" and SEQUENTIAL in groups else "log_likelihood"][name].transpose(
+        *SAMPLE_DIMS, ...
+    )
     values = array.to_numpy().reshape(array.shape[0] * array.shape[1], -1)
     if len(values) < 2 or not np.isfinite(values).all():
         raise ValueError(f"{caller} needs at least two draws, and a finite log-likelihood in every one.")
@@ -90,6 +96,7 @@ def _criterion(
     for flag in flags:
         warn(flag)
     is_approximate = draws is not None and draws.attrs.get("bayesmix_method") == "laplace"
+    dependent = (_DEPENDENT[name],) * (SEQUENTIAL in sample.groups)
     return Criterion(
         name=name,
         method=name,
@@ -101,7 +108,7 @@ def _criterion(
         pointwise=pd.Series(-2 * elpd, sample.index, name=name),
         mc_se=_monte_carlo_error(name, sample),
         flags=flags,
-        notes=("The draws come from a normal approximation to the posterior.",) * is_approximate,
+        notes=("The draws come from a normal approximation to the posterior.",) * is_approximate + dependent,
         _n_draws=len(sample.values),
         _psis=psis,
     )

@@ -22,7 +22,7 @@ def cluster_bootstrap(
 
     def penalty(copies: Solution) -> Penalty:
         try:
-            clusters = choose_clusters(copies.problem.structure.factors, group)
+            clusters = choose_clusters(copies.problem.groups, group)
         except ValueError as error:
             raise ValueError(f"{error} {REMEDY}") from None
         n_alone = int(np.sum(np.bincount(clusters.factor.codes) == 1))

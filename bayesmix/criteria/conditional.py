@@ -36,6 +36,8 @@ METHODS = (*WITHOUT_REFITS, *WITH_REFITS)
 
 def default_method(solution: Solution) -> str:
     """The best corrected method that needs no refits."""
+    if solution.smoothed_by:
+        return "conventional"
     return "analytic" if solution.problem.family.is_location else "yu_yau"
 
 
@@ -53,7 +55,8 @@ def caic(
     Parameters
     ----------
     method
-        By default ``"analytic"`` for a linear model, robust or not, and ``"yu_yau"`` for any other.
+        By default ``"analytic"`` for a linear model, robust or not, and ``"yu_yau"`` for any other. If the
+        smoothing was not chosen by the likelihood, it is ``"conventional"``.
 
         - ``"conventional"``: the trace of the hat matrix (Vaida and Blanchard, 2005).
         - ``"small_sample"``: the same, with Hurvich and Tsai's (1989) correction.
@@ -112,11 +115,14 @@ def _by_term(design: Design, solution: Solution, df: float) -> pd.Series:
     """The conventional df of each term. What a method adds to their sum is its correction."""
     problem = solution.problem
     parts = {"fixed effects": float(problem.n_fixed)}
-    for block, block_df in zip(problem.blocks, solution.information.df_by_block(), strict=True):
+    for block, block_df in zip(problem.blocks, solution.df_by_block(), strict=True):
         grouping = design.groupings[block.factor]
-        parts[f"({' + '.join(grouping.effect_names[block.columns])} | {grouping.name})"] = block_df
+        term = f"({' + '.join(grouping.effect_names[block.columns])} | {grouping.name})"
+        parts[grouping.name if grouping.curve else term] = block_df
     if problem.family.parameters:
-        parts[", ".join(problem.family.parameters)] = solution.score.dispersion_df
+        parts[", ".join(problem.family.parameters) + ", error structure" * bool(problem.errors)] = (
+            solution.score.dispersion_df
+        )
     if abs(rest := df - sum(parts.values())) > 1e-8:
         parts["correction"] = rest
     return pd.Series(parts, name="df")

@@ -8,7 +8,10 @@ from bayesmix.fitting.solution import Solution
 
 def conventional(solution: Solution) -> Penalty:
     """tr(H), plus one for each of the family's parameters."""
-    return from_influence(solution, solution.information.leverages())
+    leverages = solution.information.leverages()
+    if solution.kept_knots:  # each knot of a lasso counts in full, however much it is shrunk
+        leverages = leverages + (sum(solution.df_by_block()) - sum(solution.information.df_by_block())) / len(leverages)
+    return from_influence(solution, leverages)
 
 
 def small_sample(solution: Solution) -> Penalty:

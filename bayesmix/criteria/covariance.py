@@ -80,7 +80,7 @@ def _penalty(solution: Solution, run: Run, form: Form, n: int, size: int) -> Pen
 def _simulate(solution: Solution, draws: str, size: int, seed: int) -> list[Replicate]:
     """Responses around one draw of the effects."""
     problem, rng = solution.problem, np.random.default_rng(seed)
-    predictor = solution.draw_predictor(rng) if draws != "conditional" else solution.state.predictor
+    predictor = solution.draw_predictor(rng, new_curves=True) if draws != "conditional" else solution.state.predictor
     responses = problem.kernel.draw(np.tile(predictor, (size, 1)), problem.rows, solution.state.parameters, rng)
     if size == 1:
         deviations = responses - problem.rows.trials * problem.kernel.mean(predictor)

@@ -84,7 +84,7 @@ def _held_out(solution: Solution, rows: Integers) -> Floats:
     """The rows' prediction errors, or their deviances if they are discrete."""
     problem = solution.problem
     kept = np.setdiff1d(np.arange(problem.n_rows), rows)
-    training = problem.take(kept, [factor.codes[kept] for factor in problem.structure.factors])
+    training = problem.take(kept)
     # A cold start: with several optima, a warm one would leak the held-out rows into the fit.
     found = solution.estimator.solve(training.with_counts(np.ones(len(kept))))
     if not found.record.converged:

@@ -31,6 +31,10 @@ def _marginal(fit: Fit, name: str) -> Criterion:
             f"{solution.problem.family!r} maximises no likelihood, so it has no {LABELS[name]}. Use 'cv'."
         )
     df = float(len(parameter_names(design, solution.problem)))
+    df += sum(len(knots) - 1 for knots in solution.kept_knots.values())  # coefficients, in place of an SD
+    notes = [_NOTES[fit.method]] if fit.method in _NOTES else []
+    if solution.smoothed_by and not solution.kept_knots:
+        notes.append(f"The smoothing was chosen by {solution.smoothed_by}, so the likelihood is below its maximum.")
     cost = float(np.log(fit.n_obs)) if name == "bic" else 2.0
     return Criterion(
         name=name,
@@ -41,5 +45,5 @@ def _marginal(fit: Fit, name: str) -> Criterion:
         n_obs=fit.n_obs,
         predicts=NEW_GROUPS,
         flags=fit.flags,
-        notes=(_NOTES[fit.method],) if fit.method in _NOTES else (),
+        notes=tuple(notes),
     )

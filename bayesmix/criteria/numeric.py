@@ -22,8 +22,8 @@ def numeric(solution: Solution, run: Run, *, dispersion: str = "fixed") -> Penal
         raise ValueError(
             f"The numeric penalty is for linear and Gaussian models, not {problem.family!r}. Use method='yu_yau'."
         )
-    if dispersion == "estimated" and (problem.family.is_robust or not problem.family.is_normal):
-        raise ValueError(f"dispersion='estimated' needs normal errors, not {problem.family!r}. Use method='analytic'.")
+    if dispersion == "estimated" and (problem.family.is_robust or problem.errors):
+        raise ValueError("dispersion='estimated' needs independent normal errors. Use method='analytic'.")
     outcomes = map_refits(partial(_nudge, solution), range(problem.n_rows), run, "Refits", most=0, remedy=REMEDY)
     slopes, precision_slopes, precision_bends = np.transpose(outcomes.results)
     if dispersion == "fixed":

@@ -17,6 +17,8 @@ def check_independent_rows(solution: Solution) -> None:
     family = solution.problem.family
     if not family.is_density or family.shares_precision:
         raise ValueError(f"A bootstrap penalty does not cover {family!r}. Use method='analytic'.")
+    if solution.problem.errors:
+        raise ValueError("A bootstrap penalty needs independent errors. Use method='conventional' or 'analytic'.")
 
 
 def plain_model_penalty(solution: Solution, *, is_simulated: bool = False) -> Penalty | None:

@@ -7,6 +7,7 @@ dispersion known, and the covariance estimated by maximum likelihood. That is ho
 from bayesmix.arrays import Floats
 from bayesmix.criteria.penalty import Penalty, from_influence, through_parameters
 from bayesmix.fitting.charts import TangentChart
+from bayesmix.fitting.smoothing import NOT_BY_LIKELIHOOD
 from bayesmix.fitting.solution import Probe, Solution, Surface
 from bayesmix.linalg.system import System
 
@@ -16,6 +17,8 @@ def yu_yau(solution: Solution) -> Penalty:
     problem, state, working = solution.problem, solution.state, solution.information
     if not problem.family.is_density or problem.family.shares_precision:
         raise ValueError(f"Yu and Yau's penalty does not cover {problem.family!r}. Use method='analytic'.")
+    if solution.smoothed_by:
+        raise ValueError(NOT_BY_LIKELIHOOD)
     structure, weights, n_rows = working.structure, working.weights, problem.n_rows
     chart = TangentChart(problem.blocks, state.covariance, solution.ranks, problem.resolutions(weights[:n_rows]))
     # The right sides for which the working model's solution is the fit's own, less its fixed part.

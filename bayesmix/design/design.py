@@ -1,5 +1,6 @@
 """The checked arrays of one formula on one data set."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from bayesmix.design.columns import pick, plain
 from bayesmix.design.formula import Formula, FormulaError
 from bayesmix.design.groups import Levels, find_levels, warn_of_similar_labels
 from bayesmix.design.recipe import Predictors, Recipe, keep_rows, merge, note_gaps, numbers, read
+from bayesmix.design.smooths import Curve
 from bayesmix.messages import listing, warn
 
 
@@ -38,6 +40,11 @@ class Grouping(NamedTuple):
     blocks: list[slice]
     standardized: Floats
     transform: Floats
+    curve: Curve | None = None  # a smooth is a factor with one level, whose effects share one variance
+
+    @property
+    def sd_names(self) -> list[str]:
+        return ["coefficients"] if self.curve else self.effect_names
 
     @property
     def n_levels(self) -> int:
@@ -46,10 +53,13 @@ class Grouping(NamedTuple):
     @property
     def pairs(self) -> list[tuple[int, int]]:
         """The pairs of effects that are correlated."""
-        return [(i, j) for b in self.blocks for i in range(b.start, b.stop) for j in range(i + 1, b.stop)]
+        blocks = [] if self.curve else self.blocks
+        return [(i, j) for b in blocks for i in range(b.start, b.stop) for j in range(i + 1, b.stop)]
 
     def values(self, predictors: Predictors) -> Floats:
         """The covariate of each effect, in the user's units."""
+        if self.curve:
+            return predictors.curves[self.sources[0][0]].penalized
         return np.column_stack([predictors.random[term][:, column] for term, column in self.sources])
 
 
@@ -65,10 +75,21 @@ class Design:
     predictors: Predictors
     fixed: Basis
     groupings: tuple[Grouping, ...]
+    extra_columns: dict[str, pd.Series]
+
+    @property
+    def groups(self) -> list[Grouping]:
+        """The grouping factors proper. They come before the smooths."""
+        return [grouping for grouping in self.groupings if not grouping.curve]
+
+    @property
+    def lassos(self) -> tuple[int, ...]:
+        """Which factors are smooths with an L1 penalty. They come last."""
+        return tuple(f for f, g in enumerate(self.groupings) if g.curve and g.curve.spline.term.penalty == "l1")
 
     @property
     def fixed_names(self) -> list[str]:
-        names = self.recipe.fixed.names
+        names = _column_names(self.recipe, self.predictors)
         return [names[column] for column in self.fixed.kept]
 
     @property
@@ -80,15 +101,20 @@ class Design:
     def fixed_terms(self) -> dict[str, list[int]]:
         """The columns of X that each term has."""
         place = {column: position for position, column in enumerate(self.fixed.kept)}
-        terms = self.recipe.fixed.columns_by_term.items()
+        powers = list(enumerate(_column_names(self.recipe, self.predictors)))[len(self.recipe.fixed.names) :]
+        terms = (self.recipe.fixed.columns_by_term | {name: [column] for column, name in powers}).items()
         return {name: kept for name, columns in terms if (kept := [place[c] for c in columns if c in place])}
 
 
-def build_design(formula: Formula, data: pd.DataFrame, weights: Any) -> Design:
-    """Evaluate the formula on the complete rows, and check the result."""
-    recipe = Recipe(formula, data.columns)
+def _column_names(recipe: Recipe, predictors: Predictors) -> list[str]:
+    return recipe.fixed.names + [name for curve in predictors.curves for name in curve.power_names]
+
+
+def build_design(formula: Formula, data: pd.DataFrame, weights: Any, extra_columns: Sequence[str] = ()) -> Design:
+    """Evaluate the formula on the complete rows, and check the result. The extra columns must be complete too."""
+    recipe = Recipe(formula, data)
     frame = read(data, merge(recipe.response_columns, recipe.fixed_columns, recipe.random_columns))
-    labels = {name: pick(data, name) for name in recipe.group_columns}
+    labels = {name: pick(data, name) for name in [*recipe.group_columns, *extra_columns]}
     weight_name, weight_values = _read_weights(data, weights)
     gaps: dict[str, Booleans] = {}
     for name, column in [*frame.items(), *labels.items()]:
@@ -102,7 +128,7 @@ def build_design(formula: Formula, data: pd.DataFrame, weights: Any) -> Design:
     while True:
         missing_in += _drop_gaps(used, gaps)
         # A fresh recipe, so that centres and levels come from the kept rows alone.
-        recipe, kept = Recipe(formula, data.columns), keep_rows(frame, used)
+        recipe, kept = Recipe(formula, data), keep_rows(frame, used)
         predictors, found = recipe.predictors(kept)
         values = recipe.response.evaluate(kept)
         trials = numbers(recipe.trials.evaluate(kept), "The trials") if recipe.trials else None
@@ -121,12 +147,22 @@ def build_design(formula: Formula, data: pd.DataFrame, weights: Any) -> Design:
     coded, success = _code_response(values.rename(name))
     response = Response(name, coded, trials, None if weight_values is None else weight_values[used], success)
     fixed = orthonormalize(predictors.fixed)
-    dropped = [name for column, name in enumerate(recipe.fixed.names) if column not in fixed.kept]
+    dropped = [name for column, name in enumerate(_column_names(recipe, predictors)) if column not in fixed.kept]
     dropped += [name for name, columns in recipe.fixed.columns_by_term.items() if not columns]
     groupings = _group_terms(formula, recipe, predictors, {n: c[used] for n, c in labels.items()}, dropped)
     if dropped:
         warn(f"Dropped {listing(dropped)}: all zero, or collinear with earlier columns.")
-    return Design(formula, recipe, used, data.index[used], response, predictors, fixed, groupings)
+    return Design(
+        formula,
+        recipe,
+        used,
+        data.index[used],
+        response,
+        predictors,
+        fixed,
+        groupings + _as_groupings(predictors.curves),
+        {name: labels[name][used] for name in extra_columns},
+    )
 
 
 def _read_weights(data: pd.DataFrame, weights: Any) -> tuple[str, Floats | None]:
@@ -221,3 +257,16 @@ def _group_terms(
     for column, column_labels in label_sets.items():
         warn_of_similar_labels(column, column_labels)
     return tuple(sorted(groupings, key=lambda grouping: -grouping.n_levels))
+
+
+def _as_groupings(curves: list[Curve]) -> tuple[Grouping, ...]:
+    names = [curve.name for curve in curves]
+    if repeated := sorted({name for name in names if names.count(name) > 1}):
+        raise FormulaError(f"The smooth {listing(repeated)} is in the formula twice.")
+    groupings = []
+    for position, curve in enumerate(curves):
+        values, one_level = curve.penalized, Levels((pd.Index(["all"]),), np.zeros((1, 1), int))
+        codes, size = np.zeros(len(values), np.int64), values.shape[1]
+        parts = [str(column + 1) for column in range(size)], [(position, 0)], [slice(0, size)], values, np.eye(size)
+        groupings.append(Grouping(curve.name, (), codes, one_level, *parts, curve))
+    return tuple(groupings)

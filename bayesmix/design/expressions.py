@@ -81,6 +81,10 @@ def resolve(text: str, columns: Collection[str], *, is_expression: bool) -> Sour
         elif token[0] not in "'\"" and not token[0].isdigit() and not re.match("=[^=]", after):
             name, is_known = token.strip("`"), token.split(".")[0] in _FUNCTIONS
             if after.startswith("(") and token not in ("and", "or", "not", "in"):
+                if token in ("s", "offset"):
+                    raise FormulaError(
+                        f"{token}() must be a term of its own. For a curve for each level, write s(x, by=g)."
+                    )
                 if not is_known:
                     raise FormulaError(unknown("function", token, sorted(_FUNCTIONS, key=len)))
             elif name in columns:

@@ -1,8 +1,12 @@
 """The parts of an lme4 formula that formulaic does not know: bars, offsets and binomial responses."""
 
+import ast
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from bayesmix.messages import check_choice, check_count, check_number, unknown
+
+MAX_KNOTS = 300
 QUOTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")
 _NAME = re.compile(r"`([^`]+)`|((?:[^\W\d]|\.)[\w.]*)")
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
@@ -20,6 +24,23 @@ class RandomTerm(NamedTuple):
     correlated: bool
 
 
+class SmoothTerm(NamedTuple):
+    """``s(covariate, ...)``. ``knots`` is their number or their places."""
+
+    covariate: str
+    knots: int | tuple[float, ...] = 10
+    basis: str = "bspline"
+    penalty: str = "l2"
+    by: str | None = None
+    degree: int = 3
+    spacing: str = "equal"
+
+    @property
+    def n_polynomial(self) -> int:
+        """The number of powers, from the constant up, that are not penalised."""
+        return self.degree + 1 if self.basis == "truncated" else 2
+
+
 class Formula(NamedTuple):
     """A formula in pieces. The response, the trials and the offsets are Python expressions."""
 
@@ -29,6 +50,7 @@ class Formula(NamedTuple):
     fixed: str
     offsets: tuple[str, ...]
     random: tuple[RandomTerm, ...]
+    smooths: tuple[SmoothTerm, ...]
 
 
 def parse(text: str) -> Formula:
@@ -38,21 +60,30 @@ def parse(text: str) -> Formula:
     sides = _split(re.sub(r"\s*[\r\n]\s*", " ", text), "~")
     if len(sides) != 2 or not all(sides):
         raise FormulaError(f"A formula has one '~', with the response before it and terms after: {text!r}.")
-    fixed, offsets, random = [], [], []
+    fixed, offsets, random, smooths = [], [], [], []
     for sign, term in _signed_terms(sides[1]):
-        bar, offset = _random_terms(term), _arguments(term, "offset")
-        if (bar or offset is not None) and sign == "-":
+        bar, offset, smooth = _random_terms(term), _arguments(term, "offset"), _arguments(term, "s")
+        if (bar or offset is not None or smooth is not None) and sign == "-":
             raise FormulaError(f"{term} cannot be subtracted. Leave it out, or add it.")
         if offset is not None:
             if len(offset) != 1 or not offset[0]:
                 raise FormulaError(f"offset() takes one expression, not {term}.")
             offsets.append(offset[0])
+        elif smooth is not None:
+            smooths.append(_smooth_term(smooth, term))
         elif bar:
             random += bar
         else:
             fixed.append(f"{sign} {term}")
     fixed_part = " ".join(fixed).removeprefix("+ ") or "1"
-    return Formula(text, *_response(sides[0]), fixed_part, tuple(offsets), tuple(random))
+    return Formula(
+        text,
+        *_response(sides[0]),
+        fixed_part,
+        tuple(offsets),
+        tuple(random),
+        tuple(sorted(smooths, key=lambda term: term.penalty == "l1")),
+    )
 
 
 def _top_level(text: str) -> str:
@@ -135,3 +166,40 @@ def _group_column(text: str, term: str) -> str:
     if not name:
         raise FormulaError(f"The group in {term} must be a column, or columns joined by ':' or '/'.")
     return name[1] or name[2]
+
+
+def _smooth_term(arguments: list[str], text: str) -> SmoothTerm:
+    covariate, *rest = arguments
+    options: dict[str, Any] = {}
+    for argument in rest:
+        name, is_keyword, value = (part.strip() for part in argument.partition("="))
+        if not is_keyword:
+            raise FormulaError(f"A smooth has one covariate, and then keywords such as knots=10, not {text}.")
+        if name not in SmoothTerm._fields[1:]:
+            raise FormulaError(unknown("option of s()", name, SmoothTerm._fields[1:]))
+        try:
+            options[name] = _group_column(value.strip("'\""), text) if name == "by" else ast.literal_eval(value)
+        except (ValueError, SyntaxError, TypeError):
+            raise FormulaError(
+                f"Cannot read {argument!r} in {text}. Words need quotes, as in basis='radial'."
+            ) from None
+    if not covariate or "=" in _top_level(covariate):
+        raise FormulaError(f"A smooth starts with its covariate, as in s(x), not {text}.")
+    term = SmoothTerm(covariate, **{"basis": "truncated"} | options if options.get("penalty") == "l1" else options)
+    check_choice("basis", term.basis, ("bspline", "truncated", "radial"))
+    check_choice("penalty", term.penalty, ("l2", "l1"))
+    check_choice("spacing", term.spacing, ("equal", "quantile"))
+    check_count("degree", term.degree)
+    if term.penalty == "l1" and term.basis != "truncated":
+        raise FormulaError("penalty='l1' drops knots one by one, which only basis='truncated' allows.")
+    if term.degree > 5 or (term.basis == "radial" and term.degree != 3):
+        raise FormulaError("The degree is at most 5, and the radial basis is cubic.")
+    if isinstance(term.knots, list | tuple):
+        term = term._replace(knots=tuple(check_number("A knot", knot) for knot in term.knots))
+        if "spacing" in options:
+            raise FormulaError("spacing places a number of knots, so it cannot go with a list of them.")
+    count = len(set(term.knots)) if isinstance(term.knots, tuple) else term.knots
+    check_count("The number of knots", count, least=2 if term.basis == "radial" else 1)
+    if count > MAX_KNOTS:
+        raise FormulaError(f"{text} has {count} knots, and the limit is {MAX_KNOTS}.")
+    return term

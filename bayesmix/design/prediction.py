@@ -12,13 +12,15 @@ from bayesmix.design.recipe import keep_rows, merge, note_gaps, read
 from bayesmix.messages import listing, warn
 
 
-def predict_linear(design: Design, new_data: Any, fixed: Floats, effects: list[Floats] | None) -> pd.Series:
+def predict_linear(
+    design: Design, new_data: Any, fixed: Floats, effects: list[Floats], include_random: bool
+) -> pd.Series:
     """Evaluate offset + X beta + Z b, with the training levels and scales. Incomplete rows give NaN."""
     data, recipe = as_frame(new_data), design.recipe
-    uses = merge(recipe.fixed_columns, {} if effects is None else recipe.random_columns)
+    uses = merge(recipe.fixed_columns, recipe.random_columns if include_random else {})
     frame = read(data, {name: recipe.is_text.get(name, False) or is_factor for name, is_factor in uses.items()})
     labels = {}
-    for name in [] if effects is None else recipe.group_columns:
+    for name in recipe.group_columns if include_random else []:
         if name not in data.columns:
             raise ValueError(f"The new data lack the group {name!r}. Add it, or pass include_random=False.")
         labels[name] = pick(data, name)
@@ -30,10 +32,19 @@ def predict_linear(design: Design, new_data: Any, fixed: Floats, effects: list[F
     if complete.any():
         kept = keep_rows(frame, complete)
         recipe.check_kinds(kept)
-        predictors, made_missing = recipe.predictors(kept, random=effects is not None)
+        predictors, made_missing = recipe.predictors(kept, random=include_random)
         gaps |= made_missing
+        if made_missing and recipe.smooths:  # a basis takes no missing values, so go on without those rows
+            complete[np.flatnonzero(complete)[np.any(list(made_missing.values()), axis=0)]] = False
+            if not complete.any():
+                raise ValueError(f"Every row is missing in {listing(made_missing)}.")
+            predictors, _ = recipe.predictors(keep_rows(frame, complete), random=include_random)
         values = predictors.offset + predictors.fixed[:, design.fixed.kept] @ fixed
-        for grouping, known in zip(design.groupings, effects or [], strict=False):
+        for grouping, known in zip(design.groupings, effects, strict=True):
+            if grouping.curve:
+                values += grouping.values(predictors) @ known[0]
+            if grouping.curve or not include_random:
+                continue
             columns = [labels[name][complete] for name in grouping.columns]
             codes = grouping.levels.locate(columns)
             if (codes < 0).any():

@@ -1,5 +1,6 @@
 """A formula bound to a frame's columns: it turns that frame, or a new one, into raw arrays."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,8 @@ import pandas as pd
 from bayesmix.arrays import Booleans, Floats
 from bayesmix.design.columns import check_finite, pick, plain
 from bayesmix.design.expressions import Expression, Terms, resolve
-from bayesmix.design.formula import Formula
+from bayesmix.design.formula import Formula, SmoothTerm
+from bayesmix.design.smooths import Curve, Smooth
 
 
 class Predictors(NamedTuple):
@@ -17,20 +19,25 @@ class Predictors(NamedTuple):
     offset: Floats
     fixed: Floats
     random: list[Floats]
+    curves: list[Curve]
 
 
 class Recipe:
     """What to compute from which columns. It remembers the levels and scales of the first frame it sees."""
 
-    def __init__(self, formula: Formula, columns: pd.Index) -> None:
-        self._listed = list(columns)
+    def __init__(self, formula: Formula, data: pd.DataFrame) -> None:
+        self._listed = list(data.columns)
         self.response_columns: dict[str, bool] = {}
         self.fixed_columns: dict[str, bool] = {}
         self.random_columns: dict[str, bool] = {}
         self.response = Expression(self._resolve(formula.response, self.response_columns, True))
         self.trials = formula.trials and Expression(self._resolve(formula.trials, self.response_columns, True))
         self.offsets = [Expression(self._resolve(text, self.fixed_columns, True)) for text in formula.offsets]
-        self.fixed = Terms(self._resolve(formula.fixed, self.fixed_columns, False))
+        self.smooths = [
+            Smooth(t, Expression(self._resolve(t.covariate, self.fixed_columns, True))) for t in formula.smooths
+        ]
+        fixed = " + ".join([formula.fixed, *(_linear_part(term, data) for term in formula.smooths)])
+        self.fixed = Terms(self._resolve(fixed, self.fixed_columns, False))
         self.random = [Terms(self._resolve(term.effects, self.random_columns, False)) for term in formula.random]
         self.is_text: dict[str, bool] = {}
         self.group_columns = list(dict.fromkeys(name for term in formula.random for name in term.group))
@@ -63,7 +70,21 @@ class Recipe:
             if not np.isfinite(matrices[-1]).all():
                 for name, columns in terms.columns_by_term.items():
                     note_gaps(gaps, name, matrices[-1][:, columns].sum(axis=1))
-        return Predictors(offset, matrices[0], matrices[1:]), gaps
+        curves = []
+        for smooth in self.smooths:
+            x = numbers(smooth.covariate.evaluate(frame), "The covariate of a smooth")
+            curves += smooth.curves(frame, x) if np.isfinite(x).all() else []  # otherwise X has noted the gap
+        fixed = np.hstack([matrices[0], *(curve.powers for curve in curves)]) if curves else matrices[0]
+        return Predictors(offset, fixed, matrices[1:], curves), gaps
+
+
+def _linear_part(term: SmoothTerm, data: pd.DataFrame) -> str:
+    """The terms that a smooth leaves unpenalised, written so that they merge with the user's own."""
+    x = term.covariate if re.fullmatch(r"`[^`]+`|[\w.]+(\([^()]*\))?", term.covariate) else f"I({term.covariate})"
+    if term.by is None:
+        return x
+    by = f"C(`{term.by}`)" if plain(pick(data, term.by), is_factor=True).dtype.kind == "f" else f"`{term.by}`"
+    return f"{by} + {by}:{x}"
 
 
 def merge(*uses: dict[str, bool]) -> dict[str, bool]:

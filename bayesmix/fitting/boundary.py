@@ -39,22 +39,26 @@ def search(objective: Objective, warm: Position | None = None, *, hold_zeros: bo
     if warm is not None:
         return _descend(objective, warm, hold_zeros)
     best = _descend(objective, _cold_start(objective, 1.0), hold_zeros=False)
-    if best.position.chart.ranks != [block.size for block in objective.problem.blocks] or not best.record.converged:
-        # The boundary can be a local minimum beside a better one inside.
+    blocks = objective.problem.blocks
+    # The boundary can be a local minimum beside a better one inside, and so can a stiff curve beside a wiggly one.
+    is_doubtful = best.position.chart.ranks != [block.size for block in blocks] or not best.record.converged
+    for inflation in [30.0] * is_doubtful + [1e4] * any(block.is_smooth for block in blocks):
         try:
-            other = _descend(objective, _cold_start(objective, 30.0), hold_zeros=False)
+            other = _descend(objective, _cold_start(objective, inflation), hold_zeros=False)
         except Infeasible:
-            return best
+            continue
         best, other = (other, best) if other.evaluation.value < best.evaluation.value - 1e-8 else (best, other)
-        return best._replace(record=other.record.then(best.record))
+        best = best._replace(record=other.record.then(best.record))
     return best
 
 
 def _cold_start(objective: Objective, inflation: float) -> Position:
     start, blocks = objective.start(), objective.problem.blocks
-    variance = inflation * start.variance
-    spectra = [Spectrum(np.eye(block.size), np.full(block.size, variance)) for block in blocks]
-    chart = RootChart(blocks, spectra, np.full(len(blocks), variance / 10), start.others, start.units)
+    variances = np.array([start.variance * (inflation if b.is_smooth else min(inflation, 30.0)) for b in blocks])
+    spectra = [
+        Spectrum(np.eye(b.size), np.full(b.size, variance)) for b, variance in zip(blocks, variances, strict=True)
+    ]
+    chart = RootChart(blocks, spectra, variances / 10, start.others, start.units)
     return Position(chart, chart.start, None)
 
 
@@ -70,8 +74,8 @@ def _descend(objective: Objective, position: Position, hold_zeros: bool) -> Opti
         optimum = Optimum(Position(chart, minimum.point, minimum.inverse_hessian), found, resolutions, record)
 
         covariance = chart.covariance(minimum.point)
-        slopes = [found.covariance_gradient[block.span, block.span] for block in blocks]
-        spectra = [Spectrum.of(covariance[b.span, b.span], rank) for b, rank in zip(blocks, chart.ranks, strict=True)]
+        slopes = [block.slope(found.covariance_gradient) for block in blocks]
+        spectra = [Spectrum.of(b.read(covariance), rank) for b, rank in zip(blocks, chart.ranks, strict=True)]
         recentre = partial(
             RootChart, blocks, resolutions=resolutions, others=chart.others(minimum.point), units=chart.units
         )

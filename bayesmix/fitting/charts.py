@@ -39,21 +39,24 @@ class RootChart:
         size = blocks[-1].span.stop if blocks else 0
         self._axes, self._origin, self.units = np.zeros((size, size)), others, units
         self.ranks = [spectrum.rank for spectrum in spectra]
-        cells, scales, start = [], [], []
+        scales: list[float] = []
+        cells, owners, start = [], [], []
         for block, spectrum, resolution in zip(blocks, spectra, resolutions, strict=True):
-            self._axes[block.span, block.span] = spectrum.axes
+            self._axes[block.span, block.span] = block.expand(spectrum.axes)
             variances = np.concatenate([spectrum.variances, np.zeros(block.size - spectrum.rank)])
             for column in range(spectrum.rank):
                 for row in range(column, block.size):
-                    cells.append((block.span.start + row) * size + block.span.start + column)
+                    corners = block.span.start + np.arange(block.repeats)
+                    cells += list((corners + row) * size + corners + column)
+                    owners += [len(scales)] * block.repeats
                     scales.append(np.sqrt(variances[row] + resolution))
                     start.append(np.sqrt(variances[row]) / scales[-1] if row == column else 0.0)
-        self._cells, self._scales = np.array(cells, int), np.array(scales)
+        self._cells, self._owners, self._scales = np.array(cells, int), np.array(owners, int), np.array(scales)
         self.start = np.concatenate([start, np.zeros(len(others))])
 
     def _root(self, point: Floats) -> Floats:
         lower = np.zeros(self._axes.shape)
-        lower.ravel()[self._cells] = point[: len(self._cells)] * self._scales
+        lower.ravel()[self._cells] = (point[: len(self._scales)] * self._scales)[self._owners]
         return self._axes @ lower
 
     def covariance(self, point: Floats) -> Floats:
@@ -61,12 +64,12 @@ class RootChart:
         return root @ root.T
 
     def others(self, point: Floats) -> Floats:
-        return self._origin + self.units * point[len(self._cells) :]
+        return self._origin + self.units * point[len(self._scales) :]
 
     def evaluate(self, objective: Objective, point: Floats) -> Trial:
         root = self._root(point)
         found = objective(root @ root.T, self.others(point))
-        in_root = (self._axes.T @ found.covariance_gradient @ root).ravel()[self._cells]
+        in_root = np.bincount(self._owners, (self._axes.T @ found.covariance_gradient @ root).ravel()[self._cells])
         return Trial(found.value, np.concatenate([2 * in_root * self._scales, found.gradient * self.units]), found)
 
 
@@ -80,12 +83,12 @@ class TangentChart:
         self._centre = covariance
         changes, turns = [], []
         for block, rank, resolution in zip(blocks, ranks, resolutions, strict=True):
-            axes, variances = Spectrum.of(covariance[block.span, block.span], rank)
+            axes, variances = Spectrum.of(block.read(covariance), rank)
             scales = np.sqrt(variances + resolution)
             for column in range(rank):
                 for row in range(column, block.size):
                     direction = np.zeros(covariance.shape)
-                    direction[block.span, block.span] = np.outer(axes[:, row], axes[:, column])
+                    direction[block.span, block.span] = block.expand(np.outer(axes[:, row], axes[:, column]))
                     if row < rank:
                         changes.append((direction + direction.T) * scales[row] * scales[column] / 2)
                     else:

@@ -13,6 +13,7 @@ from bayesmix.fitting.levels import LevelSums, outer, times
 from bayesmix.fitting.problem import Problem, State
 from bayesmix.fitting.solution import Score, Solution
 from bayesmix.graph.radial import student_density
+from bayesmix.messages import NotAvailable
 
 
 class Marginals(NamedTuple):
@@ -108,11 +109,14 @@ class MultivariateTSolution(Solution):
 
     @property
     def score(self) -> Score:
-        # The log-precisions are random effects around log sigma, each shrunk by n / (nu + n).
+        # With the parameters known, a cluster of n rows with hat trace h has optimism h + (n + h) / (nu + n - 2).
         _, sizes, nu = self._clusters
-        shares = sizes / (nu + sizes)
-        df = shares.sum() + shares @ (1 - shares) / shares.sum()
-        return Score(self.pointwise_loglik, float(df) + len(self.state.parameters) - 1)
+        if nu + sizes.min() <= 2:
+            raise NotAvailable("With so small a nu and so small a cluster, the conditional AIC is infinite. Use 'cv'.")
+        shares, excess = sizes / (nu + sizes), 1 / (nu + sizes - 2)
+        # The log-precisions are random effects around log sigma, and have taken their shares of its one df.
+        df = sizes @ excess + shares @ (1 - shares) / shares.sum() + len(self.state.parameters) - 1
+        return Score(self.pointwise_loglik, float(df), 1 + excess[self.problem.structure.factors[0].codes])
 
     @cached_property
     def curvature(self) -> Curvature:

@@ -28,14 +28,21 @@ def correlations(covariance: Floats) -> Floats:
         return np.clip(covariance / np.outer(sds, sds), -1, 1)
 
 
+def named_parameters(problem: Problem, parameters: Floats) -> dict[str, float]:
+    """The components' parameters, as users know them."""
+    if problem.errors:
+        return {"sigma": parameters[0], **problem.errors.reported(parameters[1:])}
+    return dict(zip(problem.parameters, parameters, strict=True))
+
+
 def parameter_names(design: Design, problem: Problem) -> pd.Index:
     """The fixed effects, each factor's SDs and correlations, and the family's parameters."""
     names = design.fixed_names
     for grouping in design.groupings:
         terms = grouping.effect_names
-        names += [f"sd({term} | {grouping.name})" for term in terms]
+        names += [f"sd({grouping.name})"] if grouping.curve else [f"sd({term} | {grouping.name})" for term in terms]
         names += [f"corr({terms[i]}, {terms[j]} | {grouping.name})" for i, j in grouping.pairs]
-    return pd.Index([*names, *problem.parameters])
+    return pd.Index([*names, *named_parameters(problem, np.zeros(len(problem.parameters)))])
 
 
 def layout(design: Design) -> Layout:
@@ -46,7 +53,9 @@ def layout(design: Design) -> Layout:
 def parameter_values(pairs_by_factor: Layout, problem: Problem, state: State) -> Floats:
     """The values that go with `parameter_names`."""
     parts = [problem.fixed_transform @ state.fixed]
-    for pairs, covariance in zip(pairs_by_factor, covariances(problem, state), strict=True):
+    for factor, (pairs, covariance) in enumerate(zip(pairs_by_factor, covariances(problem, state), strict=True)):
+        if factor >= len(problem.groups):
+            covariance = np.array([[covariance.diagonal().mean()]])
         correlation = correlations(covariance)
         parts += [np.sqrt(covariance.diagonal()), np.array([correlation[pair] for pair in pairs])]
-    return np.concatenate([*parts, state.parameters])
+    return np.concatenate([*parts, list(named_parameters(problem, state.parameters).values())])

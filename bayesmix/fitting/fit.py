@@ -76,7 +76,9 @@ class Fit(Reported):
 
     @property
     def _parameters(self) -> pd.Series:
-        return pd.Series(self._solution.state.parameters, list(self._solution.problem.parameters), float)
+        return pd.Series(
+            estimates.named_parameters(self._solution.problem, self._solution.state.parameters), dtype=float
+        )
 
     @property
     def sigma(self) -> float | None:
@@ -86,9 +88,28 @@ class Fit(Reported):
     @property
     def family_parameters(self) -> pd.Series:
         """The parameters of the family and of the effects' distribution other than sigma, fixed or estimated."""
-        return pd.Series(
-            self._parameters.drop("sigma", errors="ignore").to_dict() | self._solution.settings, dtype=float
-        )
+        own = self._parameters.drop(["sigma", *self.error_parameters.index], errors="ignore")
+        return pd.Series(own.to_dict() | self._solution.settings, dtype=float)
+
+    @property
+    def error_parameters(self) -> pd.Series:
+        """The parameters of the errors' structure, such as ``ar1``."""
+        return self._parameters.iloc[1:] if self._solution.problem.errors else pd.Series(dtype=float)
+
+    @property
+    def smooths(self) -> pd.DataFrame:
+        """A row for each smooth: its ``df``, which is 1 for a straight line, and its number of ``knots``."""
+        rows, knots = {}, self.knots
+        for block, df in zip(self._solution.problem.blocks, self._solution.df_by_block(), strict=True):
+            if curve := self._design.groupings[block.factor].curve:
+                rows[curve.name] = df + curve.spline.term.n_polynomial - 1.0, len(knots[curve.name])
+        return pd.DataFrame(rows.values(), list(rows), ["df", "knots"])
+
+    @property
+    def knots(self) -> dict[str, Floats]:
+        """Each smooth's interior knots; with ``penalty="l1"``, those that the lasso kept."""
+        kept, groupings = self._solution.kept_knots, enumerate(self._design.groupings)
+        return {g.name: g.curve.spline.knots[kept.get(factor, ...)].copy() for factor, g in groupings if g.curve}
 
     @property
     def robustness_weights(self) -> pd.Series:
@@ -98,7 +119,7 @@ class Fit(Reported):
     @property
     def cluster_weights(self) -> dict[str, pd.Series]:
         """The robustness weight of each level, by grouping factor."""
-        pairs = zip(self._design.groupings, self._solution.level_weights, strict=True)
+        pairs = zip(self._design.groups, self._solution.level_weights, strict=False)
         return {g.name: pd.Series(weights, g.levels.named(g.name), name="weight", copy=True) for g, weights in pairs}
 
     @property
@@ -128,7 +149,7 @@ class Fit(Reported):
     def covariances(self) -> dict[str, pd.DataFrame]:
         """The covariance of each grouping factor's effects."""
         matrices = estimates.covariances(self._solution.problem, self._solution.state)
-        pairs = zip(self._design.groupings, matrices, strict=True)
+        pairs = zip(self._design.groups, matrices, strict=False)
         return {g.name: pd.DataFrame(matrix, g.effect_names, g.effect_names) for g, matrix in pairs}
 
     @property
@@ -141,7 +162,7 @@ class Fit(Reported):
         """Each level's conditional covariance matrix, given the data and all parameters, in `random`'s order."""
         problem = self._solution.problem
         transforms = [problem.effect_transform[span, span] for span in problem.structure.blocks]
-        parts = zip(self._design.groupings, transforms, self._solution.information.effect_covariances(), strict=True)
+        parts = zip(self._design.groups, transforms, self._solution.information.effect_covariances(), strict=False)
         return {grouping.name: transform @ blocks @ transform.T for grouping, transform, blocks in parts}
 
     @property
@@ -151,7 +172,7 @@ class Fit(Reported):
         return self._by_level([np.sqrt(np.maximum(variance, 0)) for variance in variances])
 
     def _by_level(self, arrays: list[Floats]) -> dict[str, pd.DataFrame]:
-        pairs = zip(self._design.groupings, arrays, strict=True)
+        pairs = zip(self._design.groups, arrays, strict=False)
         return {g.name: pd.DataFrame(values, g.levels.named(g.name), g.effect_names) for g, values in pairs}
 
     @property
@@ -175,17 +196,19 @@ class Fit(Reported):
             A frame like the model's; by default the fitted rows. A new group gets the population's
             prediction, with its effects at zero, and a warning says so.
         include_random
-            Whether to add the predicted effects.
+            Whether to add the groups' predicted effects. Smooths are always included.
         scale
             ``"response"``, or ``"link"`` for the linear predictor.
         """
         check_choice("scale", scale, ("response", "link"))
         problem, state = self._solution.problem, self._solution.state
         if new_data is None:
-            linear = pd.Series(problem.predictor(state.fixed, state.effects * include_random), self._design.index)
+            linear = pd.Series(
+                problem.predictor(state.fixed, state.effects * (problem.is_smooth | include_random)), self._design.index
+            )
         else:
-            effects = estimates.effects(problem, state.effects) if include_random else None
-            linear = predict_linear(self._design, new_data, self.fixed.to_numpy(), effects)
+            effects = estimates.effects(problem, state.effects)
+            linear = predict_linear(self._design, new_data, self.fixed.to_numpy(), effects, include_random)
         values = linear.to_numpy() if scale == "link" else problem.kernel.mean(linear.to_numpy())
         return pd.Series(values, linear.index, name="prediction")
 
@@ -213,6 +236,8 @@ class Fit(Reported):
         facts.append(f"{kind}: {self.loglik:.2f}; conditional: {self.conditional_loglik:.2f}")
         sections = [
             *summary.variance_section(design, self.covariances, self.sigma),
+            *[("Smooths", self.smooths.round(2))] * solution.problem.has_smooths,
+            *summary.estimate_section("Error parameters", self.error_parameters),
             *summary.estimate_section("Family parameters", self.family_parameters),
             *summary.estimate_section(
                 "Fixed effects", self.fixed, self.fixed_se, "z value" if self.sigma is None else "t value"

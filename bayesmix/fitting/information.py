@@ -83,5 +83,6 @@ class Information:
 
     def solve(self, right_effects: Floats, right_fixed: Floats) -> Coefficients:
         """Solve with the information matrix, in the model's own coordinates."""
-        found = self.system.solve(right_effects / self._roots, right_fixed)
-        return Coefficients(found.fixed, found.effects / self._roots, found.dual / self._roots)
+        roots = self._roots if right_effects.ndim == 1 else self._roots[:, None]
+        found = self.system.solve(right_effects / roots, right_fixed)
+        return Coefficients(found.fixed, found.effects / roots, found.dual / roots)

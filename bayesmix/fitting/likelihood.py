@@ -8,6 +8,7 @@ from bayesmix.arrays import Floats
 from bayesmix.fitting.boundary import search
 from bayesmix.fitting.charts import TangentChart
 from bayesmix.fitting.clusterwise import MultivariateT, MultivariateTSolution
+from bayesmix.fitting.correlated import Correlated, CorrelatedProfile, CorrelatedSolution
 from bayesmix.fitting.integrated import Integrated
 from bayesmix.fitting.laplace import Laplace
 from bayesmix.fitting.objective import Evaluation, Objective
@@ -23,14 +24,22 @@ from bayesmix.messages import FitError
 
 def integrated(problem: Problem, guess: State | None, n_nodes: int | None) -> Integrated:
     """The likelihood of beta and the parameters, with the effects integrated out."""
+    if problem.errors:
+        return Correlated(problem, guess)
     if problem.family.shares_precision:  # it has a closed form, so every quadrature rule is exact
         return MultivariateT(problem, guess)
     # Level by level, a density that is not concave can be searched for its highest mode.
-    is_by_level = n_nodes or problem.effects or (problem.family.is_robust and len(problem.structure.factors) == 1)
+    is_by_level = (
+        n_nodes
+        or problem.effects
+        or (problem.family.is_robust and len(problem.groups) == 1 and not problem.has_smooths)
+    )
     return Quadrature(problem, guess, n_nodes or 1) if is_by_level else Laplace(problem, guess)
 
 
 def solution_type(problem: Problem) -> type[Solution]:
+    if problem.errors:
+        return CorrelatedSolution
     return MultivariateTSolution if problem.family.shares_precision else Solution
 
 
@@ -47,15 +56,15 @@ class MaximumLikelihood:
     method: str
     n_nodes: int | None = None
 
-    def _objective(self, problem: Problem, guess: State | None) -> Objective:
+    def objective(self, problem: Problem, guess: State | None) -> Objective:
         if problem.is_linear_normal:  # where every quadrature rule is exact
-            return GaussianProfile(problem, restricted=self.method == "reml")
+            return (CorrelatedProfile if problem.errors else GaussianProfile)(problem, restricted=self.method == "reml")
         if self.method == "ml":
             return integrated(problem, guess, self.n_nodes)
         return Laplace(problem, guess, joint=True, restricted=self.method == "reml")
 
     def solve(self, problem: Problem, warm: Solution | None = None, *, hold_zeros: bool = False) -> Solution:
-        objective = self._objective(problem, warm.state if warm else None)
+        objective = self.objective(problem, warm.state if warm else None)
         try:
             position, found, _, record = search(objective, warm.position if warm else None, hold_zeros=hold_zeros)
         except Infeasible as error:
@@ -69,7 +78,7 @@ class MaximumLikelihood:
 
     def surface(self, solution: Solution) -> Surface:
         problem, (chart, point, _) = solution.problem, solution.position
-        objective = self._objective(problem, solution.state)
+        objective = self.objective(problem, solution.state)
         covariance, others = chart.covariance(point), chart.others(point)
         weights = objective(covariance, others).weights
         tangent = TangentChart(problem.blocks, covariance, solution.ranks, problem.resolutions(weights))

@@ -24,8 +24,14 @@ class Group(NamedTuple):
     pairs: list[tuple[int, int]]
     span: slice
 
+    @property
+    def is_tied(self) -> bool:
+        """Whether one SD serves several effects, as in a smooth."""
+        return self.sds.stop - self.sds.start < self.span.stop - self.span.start
+
     def correlation_root(self, values: Floats) -> Floats:
-        return correlation_root(2 * values[self.partials] - 1, self.pairs, self.sds.stop - self.sds.start)
+        size = self.span.stop - self.span.start
+        return correlation_root(2 * values[self.partials] - 1, self.pairs, size) if self.pairs else np.eye(size)
 
 
 class Frame(NamedTuple):
@@ -59,7 +65,9 @@ class Posterior:
         self._first_parameter = len(priors.bounds.lower) - len(problem.parameters)
         self.groups = []
         for factor, (names, span) in enumerate(zip(priors.groups, problem.structure.blocks, strict=True)):
-            within = [range(b.columns.start, b.columns.stop) for b in problem.blocks if b.factor == factor]
+            within = [
+                range(b.columns.start, b.columns.stop) for b in problem.blocks if b.factor == factor and not b.is_smooth
+            ]
             pairs = [(i, j) for columns in within for i in columns for j in columns if i < j]
             self.groups.append(Group(priors.spans[names.sd], priors.spans.get(names.vine, slice(0)), pairs, span))
 
@@ -70,8 +78,13 @@ class Posterior:
         values[: problem.n_fixed] = from_fixed @ self._guess.fixed
         units[: problem.n_fixed] = spread * np.linalg.norm(from_fixed, axis=1)
         for group in self.groups:
-            values[group.sds] = spread / 2 * np.linalg.norm(problem.effect_transform[group.span], axis=1)
+            scales = spread / 2 * np.linalg.norm(problem.effect_transform[group.span], axis=1)
+            if group.is_tied:  # a wiggly curve can be far from any guess, so use what is known
+                scales = np.maximum(scales, np.sqrt(self._guess.covariance.diagonal()[group.span]))[:1]
+            values[group.sds] = scales
         values[self._first_parameter :] = self._guess.parameters
+        if problem.errors:  # maximum likelihood may have run to an edge, where there is no slope
+            values[self._first_parameter + 1 :] = [limits.typical for limits in problem.errors.parameters.values()]
         free = bounds.free(values)
         free = np.where(np.isfinite(free), free, np.where(np.isfinite(bounds.upper - bounds.lower), 0, np.log(units)))
         return Frame(free, np.where(bounds.is_bounded, 1.0, units), np.zeros(len(free), bool))
@@ -98,7 +111,7 @@ class Posterior:
         to_root = 2 * self._to_effects.T @ found.covariance_gradient @ self._to_effects @ self.root(values)
         for group in self.groups:
             own = to_root[group.span, group.span]
-            gradient[group.sds] = np.sum(own * group.correlation_root(values), axis=1)
+            gradient[group.sds] = np.sum(own * group.correlation_root(values), axis=None if group.is_tied else 1)
             for position in range(len(values))[group.partials]:
                 nudged = values + 1e-30j * (np.arange(len(values)) == position)  # a complex step is exact
                 gradient[position] = (
@@ -153,7 +166,7 @@ class PosteriorMode:
             minimum = later._replace(record=minimum.record.then(later.record))
         found = minimum.trial.details
         state = found.state()
-        ranks = [int(np.linalg.matrix_rank(state.covariance[b.span, b.span], rtol=1e-13)) for b in problem.blocks]
+        ranks = [int(np.linalg.matrix_rank(b.read(state.covariance), rtol=1e-13)) for b in problem.blocks]
         position = frame, minimum.inverse_hessian
         precision = posterior.prior_precision(frame)
         return solution_type(problem)(

@@ -7,27 +7,50 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from bayesmix.arrays import Floats, Integers
+from bayesmix.arrays import Booleans, Floats, Integers
 from bayesmix.components.family import Likelihood, Rows
 from bayesmix.components.links import LINKS
 from bayesmix.components.parameters import Parameter
 from bayesmix.components.student_t import StudentT
 from bayesmix.design.design import Design
 from bayesmix.graph.kernels import Kernel, kernel_of
+from bayesmix.graph.whitening import Series
 from bayesmix.linalg.structure import Factor, Structure
-from bayesmix.messages import FitError
+from bayesmix.messages import FitError, listing
 
 
 class Block(NamedTuple):
-    """A free covariance matrix on the diagonal of G, over ``columns`` of its factor's own effects."""
+    """A free covariance matrix on the diagonal of G, over ``columns`` of its factor's own effects.
+
+    A smooth's is a multiple of the identity, so its free matrix is 1 by 1.
+    """
 
     factor: int
     columns: slice
     span: slice
+    is_smooth: bool = False
 
     @property
     def size(self) -> int:
-        return self.span.stop - self.span.start
+        return 1 if self.is_smooth else self.span.stop - self.span.start
+
+    @property
+    def repeats(self) -> int:
+        return self.span.stop - self.span.start if self.is_smooth else 1
+
+    def read(self, covariance: Floats) -> Floats:
+        """The free matrix within G."""
+        start = self.span.start
+        return covariance[start : start + self.size, start : start + self.size]
+
+    def slope(self, gradient: Floats) -> Floats:
+        """The gradient in the free matrix, from that in G."""
+        own = gradient[self.span, self.span]
+        return np.array([[own.trace()]]) if self.is_smooth else own
+
+    def expand(self, matrix: Floats) -> Floats:
+        """The block of G for a free matrix."""
+        return matrix * np.eye(self.repeats) if self.is_smooth else matrix
 
 
 class State(NamedTuple):
@@ -54,17 +77,53 @@ class Problem:
     effect_transform: Floats
     blocks: tuple[Block, ...]
     effects: StudentT | None = None
+    errors: Series | None = None
 
     @property
     def parameters(self) -> dict[str, Parameter]:
         """The family's parameters, then those of the other components."""
         tails = self.effects.tails if self.effects else {}
-        return {**self.family.parameters, **{f"{name}_effects": limits for name, limits in tails.items()}}
+        errors = self.errors.parameters if self.errors else {}
+        return {**self.family.parameters, **errors, **{f"{name}_effects": limits for name, limits in tails.items()}}
 
     @property
     def is_linear_normal(self) -> bool:
         """Whether the likelihood, with the effects integrated out, is normal."""
         return self.family.is_normal and self.family.is_location and self.effects is None
+
+    @property
+    def groups(self) -> list[Factor]:
+        """The factors that are not smooths."""
+        smooths = {block.factor for block in self.blocks if block.is_smooth}
+        return [factor for position, factor in enumerate(self.structure.factors) if position not in smooths]
+
+    @property
+    def has_smooths(self) -> bool:
+        return any(block.is_smooth for block in self.blocks)
+
+    @property
+    def is_smooth(self) -> Booleans:
+        """Which effects are a smooth's coefficients."""
+        n_groups = len(self.groups)
+        return (
+            self.structure.spread([np.full(f.n_levels, j >= n_groups) for j, f in enumerate(self.structure.factors)])
+            > 0
+        )
+
+    def clusters(self) -> Factor:
+        """The finest units that are independent: the levels that all others nest in, the series, or the rows."""
+        none = self.fixed[:, :0]
+        for factor in self.groups:
+            if all(other.nests_in(factor) for other in self.groups):
+                return factor
+        if self.groups:
+            raise ValueError(
+                f"The factors {listing(f.name for f in self.groups)} are crossed, so no clusters are independent."
+            )
+        codes = self.errors.codes if self.errors else np.arange(self.n_rows)
+        if not codes.any():
+            raise ValueError("The rows form one series, so no clusters are independent.")
+        return Factor("series" if self.errors else "row", codes, none, int(codes.max()) + 1)
 
     def sigma(self, state: State) -> float:
         return float(state.parameters[list(self.family.parameters).index("sigma")])
@@ -138,9 +197,9 @@ class Problem:
             raise FitError("The resampled rows do not determine every fixed effect.")
         return replace(self, rows=self.rows._replace(counts=self.rows.counts * multipliers))
 
-    def take(self, rows: Integers, codes: list[Integers]) -> "Problem":
-        """The same model on other rows, with these group labels."""
-        factors = []
+    def take(self, rows: Integers, codes: list[Integers] | None = None, draws: Integers | None = None) -> "Problem":
+        """The same model on other rows, by default in their old groups. ``draws`` tell copies of a series apart."""
+        codes, factors = codes or [factor.codes[rows] for factor in self.structure.factors], []
         for factor, labels in zip(self.structure.factors, codes, strict=True):
             distinct, renumbered = np.unique(labels, return_inverse=True)
             factors.append(Factor(factor.name, renumbered, factor.values[rows], len(distinct)))
@@ -150,6 +209,7 @@ class Problem:
             offset=self.offset[rows],
             fixed=self.fixed[rows],
             structure=Structure(factors, len(rows)),
+            errors=self.errors and self.errors.take(rows, draws),
         )
 
 
@@ -158,7 +218,7 @@ def robust_scale(values: Floats) -> float:
     return float(np.median(np.abs(values))) / 0.6744897501960817
 
 
-def build_problem(design: Design, family: Likelihood, effects: StudentT | None) -> Problem:
+def build_problem(design: Design, family: Likelihood, effects: StudentT | None, errors: Series | None) -> Problem:
     """Check that the family suits the data, and lay out the arrays."""
     rows, groupings = family.observe(design.response), design.groupings
     n_rows = len(rows.response)
@@ -166,7 +226,7 @@ def build_problem(design: Design, family: Likelihood, effects: StudentT | None) 
         raise ValueError(f"{n_rows} rows cannot determine {len(design.fixed.kept)} fixed effects and a dispersion.")
     structure = Structure([Factor(g.name, g.codes, g.standardized, g.n_levels) for g in groupings], n_rows)
     blocks = tuple(
-        Block(factor, columns, slice(corner.start + columns.start, corner.start + columns.stop))
+        Block(factor, columns, slice(corner.start + columns.start, corner.start + columns.stop), bool(grouping.curve))
         for factor, (grouping, corner) in enumerate(zip(groupings, structure.blocks, strict=True))
         for columns in grouping.blocks
     )
@@ -179,4 +239,4 @@ def build_problem(design: Design, family: Likelihood, effects: StudentT | None) 
             )
     transform = block_diag(np.zeros((0, 0)), *(grouping.transform for grouping in groupings))
     offset, fixed = design.predictors.offset, design.fixed
-    return Problem(family, rows, offset, fixed.values, fixed.transform, structure, transform, blocks, effects)
+    return Problem(family, rows, offset, fixed.values, fixed.transform, structure, transform, blocks, effects, errors)

@@ -21,7 +21,7 @@ class GaussianProfile:
         self._weights = rows.precision * rows.counts
         # Working on least-squares residuals keeps a large mean from drowning them in rounding error.
         response = rows.response - problem.offset
-        self._pilot = problem.fixed.T @ response / problem.n_rows
+        self._pilot = np.linalg.solve(problem.fixed.T @ problem.fixed, response @ problem.fixed)
         residuals = response - problem.fixed @ self._pilot
         self._scale = float(np.sqrt(residuals @ residuals / problem.n_rows))
         if self._scale <= 1e-14 * np.abs(rows.response).max():

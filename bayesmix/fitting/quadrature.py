@@ -18,7 +18,11 @@ MAX_NODES = 200
 
 def check_quadrature(problem: Problem, n_nodes: int) -> None:
     """Raise unless the integral splits by level, and fits in memory."""
-    factors = problem.structure.factors
+    factors = problem.groups
+    if problem.has_smooths:
+        raise ValueError(
+            "A smooth joins all the groups, so quadrature cannot split them. Leave it out, to use Laplace."
+        )
     if len(factors) != 1:
         raise ValueError(
             f"Quadrature needs exactly one grouping factor, and this model has {len(factors)}. "

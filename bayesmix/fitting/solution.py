@@ -1,14 +1,14 @@
 """An estimate, with the means to refit it and to differentiate it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
-from bayesmix.arrays import Floats
+from bayesmix.arrays import Floats, Integers
 from bayesmix.fitting.information import Curvature, Information
 from bayesmix.fitting.optimizer import Record
 from bayesmix.fitting.problem import Problem, State
@@ -75,10 +75,34 @@ class Solution:
     record: Record
     position: Any
     prior_precision: Floats | None = None
+    smoothed_by: str | None = None  # the criterion that chose the smoothing, if the likelihood did not
+    kept_knots: dict[int, Integers] = field(default_factory=dict)  # by factor, for a lasso
 
     @property
     def is_singular(self) -> bool:
-        return self.ranks != [block.size for block in self.problem.blocks]
+        return any(rank < b.size and not b.is_smooth for rank, b in zip(self.ranks, self.problem.blocks, strict=True))
+
+    @property
+    def independent(self) -> tuple[Problem, State]:
+        """An equivalent problem and state in which the rows are independent, given the effects."""
+        return self.problem, self.state
+
+    def decorrelated(self, columns: Floats) -> Floats:
+        """Other columns, as they are in `independent`."""
+        return columns
+
+    @property
+    def slopes(self) -> Floats:
+        """Each independent row's term in the estimating equations for its predictor."""
+        problem, state = self.independent
+        if not problem.family.is_robust:
+            return problem.derivatives(state, "e")[0]
+        return self.row_weights * self.standardized_residuals * np.sqrt(problem.rows.precision) / state.parameters[0]
+
+    def df_by_block(self) -> list[float]:
+        """Each block's part of the hat matrix's trace. A lasso's is its number of knots (Zou et al., 2007)."""
+        pairs = zip(self.problem.blocks, self.information.df_by_block(), strict=True)
+        return [len(self.kept_knots[block.factor]) if block.factor in self.kept_knots else df for block, df in pairs]
 
     @cached_property
     def pointwise_loglik(self) -> Floats:
@@ -144,10 +168,12 @@ class Solution:
     def _fixed_covariance_from_data(self) -> Floats:
         return self.information.system.fixed_covariance
 
-    def draw_predictor(self, rng: np.random.Generator) -> Floats:
-        """The predictor with new random effects."""
+    def draw_predictor(self, rng: np.random.Generator, *, new_curves: bool = False) -> Floats:
+        """The predictor with new random effects. A smooth is part of the mean, unless ``new_curves``."""
         problem, state = self.problem, self.state
         effects = problem.draw_effects(state.covariance, rng)
+        if problem.has_smooths and not new_curves:
+            effects = np.where(problem.is_smooth, state.effects, effects)
         if problem.effects is not None:
             nu = problem.effects.degrees(state.parameters)
             precisions = [rng.gamma(nu / 2, 2 / nu, factor.n_levels) for factor in problem.structure.factors]
@@ -160,4 +186,4 @@ class Solution:
         return self.problem.kernel.draw(predictor, self.problem.rows, self.state.parameters, rng)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {part.name: getattr(self, part.name) for part in fields(self)}

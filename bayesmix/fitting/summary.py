@@ -19,18 +19,20 @@ def title(solution: Solution, quadrature: int | None) -> str:
     problem, method = solution.problem, solution.estimator.method
     kind = f"{'Linear' if problem.family.is_location else 'Generalized linear'}{' mixed' * bool(problem.blocks)} model"
     integral = f" (quadrature, {quadrature} nodes)" if quadrature else " (Laplace approximation)"
+    smoothed = f", smoothed by {solution.smoothed_by}" if solution.smoothed_by else ""
     is_exact = not problem.blocks or problem.is_linear_normal or problem.family.shares_precision
-    return f"{kind} fitted by {_METHODS.get(method, method)}{integral * (not is_exact)}"
+    return f"{kind} fitted by {_METHODS.get(method, method)}{integral * (not is_exact)}{smoothed}"
 
 
 def facts(design: Design, problem: Problem) -> list[str]:
     """The formula, the family and the size of the data."""
     response = design.response
     success = f"; {response.success!r} counts as success" if response.success is not None else ""
-    groups = "".join(f"; {grouping.name}: {grouping.n_levels} groups" for grouping in design.groupings)
+    groups = "".join(f"; {grouping.name}: {grouping.n_levels} groups" for grouping in design.groups)
     return [
         f"Formula: {design.formula.text}",
         f"Family: {problem.family!r}{success}" + f"; effects: {problem.effects!r}" * bool(problem.effects),
+        *([f"Errors: {problem.errors.component!r}"] if problem.errors else []),
         f"Rows: {len(design.index)}{', weighted' * (response.weights is not None)}{groups}",
     ]
 
@@ -38,7 +40,7 @@ def facts(design: Design, problem: Problem) -> list[str]:
 def variance_section(design: Design, covariances: Mapping[str, pd.DataFrame], sigma: float | None) -> list[Section]:
     """The variances, with each effect's correlations with those above it."""
     rows = {}
-    for grouping in design.groupings:
+    for grouping in design.groups:
         covariance = covariances[grouping.name].to_numpy()
         correlation = correlations(covariance)
         for later, name in enumerate(grouping.effect_names):

@@ -86,7 +86,10 @@ class Priors:
                 grouping.effect_names,
                 WIDTH * problem.spread * np.linalg.norm(grouping.transform, axis=1),
             )
-            self._add(names.sd, names.term, effects, _POSITIVE, pm.HalfNormal, sigma=scales)
+            if grouping.curve:  # a wiggly curve needs an SD far above the response's, hence the heavy tail
+                self._add(names.sd, None, [], _POSITIVE, pm.HalfCauchy, beta=4 * scales[0])
+            else:
+                self._add(names.sd, names.term, effects, _POSITIVE, pm.HalfNormal, sigma=scales)
             if grouping.pairs:
                 eta = chosen.get(names.corr, DEFAULT_ETA)
                 if isinstance(eta, bool) or not isinstance(eta, Real) or not 0 < float(eta) < np.inf:
@@ -184,6 +187,8 @@ def _family_default(parameter: Parameter, problem: Problem) -> tuple[Any, dict[s
     if parameter.has_units:
         response = problem.typical_predictor() if problem.family.is_location else rows.response
         return pm.HalfNormal, {"sigma": WIDTH * np.sqrt(np.mean(rows.precision * (response - response.mean()) ** 2))}
+    if (lower, upper) == (0, np.inf) and parameter.typical > 0:
+        return pm.LogNormal, {"mu": np.log(parameter.typical), "sigma": 1.5}
     if (lower, upper) == (0, np.inf):
         return pm.HalfCauchy, {"beta": 30.0}
     if parameter.is_degrees:  # a uniform would put most of its mass where the t is as good as normal

@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from scipy.sparse.linalg import splu
 
 from bayesmix.components.family import Likelihood, Rows
 from bayesmix.design.design import Design, Grouping
 from bayesmix.fitting.problem import Problem
 from bayesmix.graph.correlation import correlation_root
 from bayesmix.graph.priors import GroupNames, Priors
+from bayesmix.graph.whitening import Series
 
 
 def coordinates(design: Design, priors: Priors) -> dict[str, Any]:
@@ -20,6 +22,7 @@ def coordinates(design: Design, priors: Priors) -> dict[str, Any]:
     is_plain = index.is_unique and (index.dtype.kind in "iu" or index.inferred_type == "string")
     labels: dict[str, Any] = {priors.row_dim: index if is_plain else np.flatnonzero(design.used)}
     labels |= {variable.dim: variable.labels for variable in priors.variables if variable.dim}
+    labels |= {names.term: g.effect_names for g, names in zip(design.groupings, priors.groups, strict=True)}
     labels |= {names.level: g.levels.named(g.name) for g, names in zip(design.groupings, priors.groups, strict=True)}
     return {dim: np.array(pd.Index(values).tolist()) for dim, values in labels.items()}
 
@@ -47,8 +50,14 @@ def build_pymc(design: Design, problem: Problem, priors: Priors) -> pm.Model:
                 if family.shares_precision:
                     rows = rows._replace(precision=rows.precision * precision[grouping.codes])
             effects = pm.Deterministic(names.effects, effects, dims=(names.level, names.term))
-            predictor += (effects[grouping.codes] * grouping.values(design.predictors)).sum(axis=1)
-        _add_response(priors.response, priors.row_dim, family, rows, predictor, parameters)
+            covariates = grouping.values(design.predictors)
+            predictor += (
+                pt.dot(covariates, effects[0]) if grouping.curve else (effects[grouping.codes] * covariates).sum(axis=1)
+            )
+        if problem.errors:
+            _add_correlated(priors.response, priors.row_dim, problem.errors, rows, predictor, values)
+        else:
+            _add_response(priors.response, priors.row_dim, family, rows, predictor, parameters)
     return model
 
 
@@ -77,3 +86,18 @@ def _add_response(
         return rows.counts * pm.logp(unweighted(*inputs), value)
 
     pm.CustomDist(name, predictor, *parameters.values(), dist=unweighted, logp=logp, observed=observed, dims=dim)
+
+
+def _add_correlated(name: str, dim: str, errors: Series, rows: Rows, predictor: Any, values: list[Any]) -> None:
+    """One multivariate observation: each standardised innovation is normal."""
+
+    def logp(value: Any, mean: Any, sigma: Any, parameters: Any) -> Any:
+        innovations, log_diagonal = errors.graph(value - mean, parameters, rows.precision)
+        return pt.sum(pm.logp(pm.Normal.dist(0, sigma), innovations) + log_diagonal)
+
+    def random(mean: Any, sigma: Any, parameters: Any, rng: Any, size: Any) -> Any:
+        matrix = errors.whitener(parameters, rows.precision).matrix.tocsc()
+        return mean + sigma * splu(matrix).solve(rng.standard_normal(len(mean)))
+
+    inputs, signature = (predictor, values[0], pt.stack(values[1:])), "(n),(),(r)->(n)"
+    pm.CustomDist(name, *inputs, logp=logp, random=random, signature=signature, observed=rows.response, dims=dim)

@@ -13,7 +13,7 @@ from bayesmix.fitting.fit import Fit, parts_of
 from bayesmix.fitting.solution import Solution
 from bayesmix.messages import FitError, check_choice, check_count, suggests_keywords, warn
 from bayesmix.reports import Report, Reported, number
-from bayesmix.resampling.clusters import Clusters, choose_clusters, each_row
+from bayesmix.resampling.clusters import Clusters, choose_clusters
 from bayesmix.resampling.parallel import Run, map_refits
 from bayesmix.resampling.refit import as_copies, refit
 
@@ -48,7 +48,7 @@ class Bootstrap(Reported):
 
     def interval(self, level: float = 0.95) -> pd.DataFrame:
         """Percentile intervals: a row a quantity, with columns ``estimate``, ``lower`` and ``upper``."""
-        lower, upper = self.draws.quantile(_tails(level)).to_numpy()
+        lower, upper = self.draws.quantile(tails(level)).to_numpy()
         return pd.DataFrame({"estimate": self.estimate, "lower": lower, "upper": upper})
 
     @property
@@ -65,7 +65,7 @@ class Bootstrap(Reported):
         """
         intervals = {}
         for name, drawn in self.random_draws.items():
-            lower, upper = np.quantile(drawn.reshape(len(drawn), -1), _tails(level), axis=0)
+            lower, upper = np.quantile(drawn.reshape(len(drawn), -1), tails(level), axis=0)
             intervals[name] = self._random[name][0].stack().to_frame("estimate").assign(lower=lower, upper=upper)
         return intervals
 
@@ -75,7 +75,7 @@ class Bootstrap(Reported):
         return Report(title, sections=[("", table)], notes=self.flags)
 
 
-def _tails(level: float) -> list[float]:
+def tails(level: float) -> list[float]:
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, as 0.95 does, not {level!r}.")
     return [(1 - level) / 2, (1 + level) / 2]
@@ -119,12 +119,10 @@ def bootstrap(
             raise ValueError("kind='dirichlet' is for GammaDivergence, whose gamma may be 0. Use kind='cluster'.")
         replicate = partial(_refit_reweighted, solution)
     elif kind == "cluster":
-        replicate = partial(
-            refit_clusters, solution, choose_clusters(problem.structure.factors or [each_row(problem)], group)
-        )
+        replicate = partial(refit_clusters, solution, choose_clusters(problem.groups or [problem.clusters()], group))
     else:
         copies = as_copies(solution)
-        replicate = partial(_refit_simulated, copies[0] if copies else solution)
+        replicate = partial(refit_simulated, copies[0] if copies else solution)
         if not copies:
             flags += ("The weights are not counts, so each row was simulated once and only the refits are weighted.",)
     run, layout = Run(random_seed, n_jobs, progressbar), estimates.layout(design)
@@ -160,13 +158,13 @@ def refit_clusters(solution: Solution, clusters: Clusters, seed: int) -> Solutio
     return refit(solution, clusters.apply(solution.problem, resample), rows=resample.rows)
 
 
-def _refit_simulated(solution: Solution, seed: int) -> Solution:
+def refit_simulated(solution: Solution, seed: int) -> Solution:
     response = solution.simulate(np.random.default_rng(seed), new_effects=True)
     return refit(solution, solution.problem.with_response(response))
 
 
 def _refit_reweighted(solution: Any, seed: int) -> Solution:
-    n_clusters = (solution.problem.structure.factors or [each_row(solution.problem)])[0].n_levels
+    n_clusters = solution.problem.clusters().n_levels
     weights = n_clusters * np.random.default_rng(seed).dirichlet(np.ones(n_clusters))
     found = solution.estimator.reweighted(solution, weights)
     if not found.record.converged:

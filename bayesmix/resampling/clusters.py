@@ -40,7 +40,7 @@ class Clusters:
         """The problem on those rows. Each draw is a new cluster, with new levels of any factor nested in it."""
         rows, draws = resample
         codes = [f.codes[rows] + draws * f.n_levels * f.nests_in(self.factor) for f in problem.structure.factors]
-        taken = problem.take(rows, codes)
+        taken = problem.take(rows, codes, draws)
         return taken.with_counts(np.ones(len(rows)))  # which checks that beta is still determined
 
 
@@ -49,11 +49,6 @@ def counts_within(resample: Resample, rng: np.random.Generator) -> Floats:
     sizes = np.bincount(resample.draws)
     picks = (np.cumsum(sizes) - sizes)[resample.draws] + rng.integers(sizes[resample.draws])
     return np.bincount(picks, minlength=len(picks)).astype(float)
-
-
-def each_row(problem: Problem) -> Factor:
-    """A factor with a level for every row, for a model that has no clusters."""
-    return Factor("row", np.arange(problem.n_rows), problem.fixed[:, :0], problem.n_rows)
 
 
 def choose_clusters(factors: Sequence[Factor], group: str | None) -> Clusters:

@@ -53,7 +53,7 @@ def as_copies(solution: Solution) -> tuple[Solution, Integers] | None:
     if (counts != np.round(counts)).any() or counts.sum() > MAX_COPIES:
         return None
     rows = np.repeat(np.arange(problem.n_rows), counts.astype(int))
-    copied = problem.take(rows, [factor.codes[rows] for factor in problem.structure.factors])
+    copied = problem.take(rows)
     copied = replace(copied, rows=copied.rows._replace(counts=np.ones(len(rows))))
     return replace(
         solution, problem=copied, state=solution.state._replace(predictor=solution.state.predictor[rows])

@@ -9,7 +9,6 @@ from bayesmix.arrays import Floats
 from bayesmix.fitting.optimizer import Record
 
 _TOLERANCE = 1e-10
-_CYCLES = 1000
 
 
 class Ascent(NamedTuple):
@@ -20,11 +19,13 @@ class Ascent(NamedTuple):
     record: Record
 
 
-def ascend(step: Callable[[Floats], tuple[float, Floats]], point: Floats, tolerance: float = _TOLERANCE) -> Ascent:
+def ascend(
+    step: Callable[[Floats], tuple[float, Floats]], point: Floats, tolerance: float = _TOLERANCE, cycles: int = 1000
+) -> Ascent:
     """``step`` returns the objective at a point and the next point, in coordinates of unit scale."""
     longest, evaluations, (value, once) = 4.0, 1, step(point)
     path = [value]
-    for cycle in range(_CYCLES):
+    for cycle in range(cycles):
         change = once - point
         if np.all(np.abs(change) <= tolerance * (1 + np.abs(point))):
             return Ascent(point, path, Record(True, cycle, evaluations, float(change @ change)))
@@ -44,5 +45,5 @@ def ascend(step: Callable[[Floats], tuple[float, Floats]], point: Floats, tolera
         else:
             point, once, value, longest = once, twice, plain_value, max(longest / 4, 2)
         path.append(value)
-    gain = path[-1] - path[-10]
-    return Ascent(point, path, Record(gain < 1e-8, _CYCLES, evaluations, gain))
+    gain = path[-1] - path[-2]
+    return Ascent(point, path, Record(False, cycles, evaluations, gain))

@@ -15,6 +15,7 @@ from bayesmix.fitting.reweighting import errors_of, robust_state
 from bayesmix.fitting.solution import DEVIANCE, Probe, Score, Solution, Surface
 from bayesmix.linalg.system import System
 from bayesmix.messages import FitError
+from bayesmix.robust.gamma_boundary import finish
 from bayesmix.robust.gamma_mm import REMEDY, Climb, Minorization, Weighted
 from bayesmix.robust.solution import RobustSolution, normal_loglik
 
@@ -95,7 +96,9 @@ class GammaEstimator:
         minorization, best, failure = Minorization(problem, self.powers, level_counts), None, None
         for start in states:
             try:
-                found: Climb = minorization.climb(start, tolerance)
+                found = minorization.climb(start, tolerance)
+                if problem.blocks and not self.powers[1] and not found.record.converged:
+                    found = finish(minorization, found)
             except FitError as error:
                 failure = error
             except np.linalg.LinAlgError:
@@ -104,7 +107,7 @@ class GammaEstimator:
                 best = found if best is None or _is_better(found, best) else best
         if best is None:
             raise failure or FitError("There is no start.")
-        state, ranks = _on_boundary(problem, best.state)
+        state, ranks = best.state, best.ranks
         return GammaSolution(
             problem, self, state, normal_loglik(problem, state), ranks, best.record, best.path, powers=self.powers
         )
@@ -200,20 +203,3 @@ def starts(plain: Solution) -> list[State]:
         return [lifted(plain.problem, plain.state), robust_state(plain.problem)]
     except (FitError, np.linalg.LinAlgError):
         return [lifted(plain.problem, plain.state)]
-
-
-def _on_boundary(problem: Problem, state: State) -> tuple[State, list[int]]:
-    """Zero the variances that the algorithm was still creeping down on. Only gamma = 0 for the effects has any."""
-    covariance, ranks = state.covariance.copy(), []
-    resolutions = problem.resolutions(problem.rows.precision / state.parameters[0] ** 2)
-    for block, resolution in zip(problem.blocks, resolutions, strict=True):
-        variances, axes = np.linalg.eigh(covariance[block.span, block.span])
-        is_kept = variances > 1e-5 * resolution
-        covariance[block.span, block.span] = axes * (variances * is_kept) @ axes.T
-        ranks.append(int(is_kept.sum()))
-    if ranks == [block.size for block in problem.blocks]:
-        return state, ranks
-    effects = problem.structure.multiply(covariance, state.dual)
-    return state._replace(
-        covariance=covariance, effects=effects, predictor=problem.predictor(state.fixed, effects)
-    ), ranks

@@ -27,6 +27,7 @@ class Climb(NamedTuple):
     state: State
     path: list[float]
     record: Record
+    ranks: list[int]
 
 
 class Minorization:
@@ -47,12 +48,15 @@ class Minorization:
         for block in problem.blocks:
             self._is_free[block.span, block.span] = True
         self._objective = objective_and_weights((powers[0] == 0, powers[1] == 0))
+        self._log_volume = 2 * np.linalg.slogdet(problem.effect_transform)[1]
         self._constant = problem.rows.counts @ np.log(problem.rows.precision) / 2
 
     def weigh(self, state: State) -> Weighted:
         (sigma,), (variances, axes) = state.parameters, np.linalg.eigh(state.covariance)
         spherical = state.dual.reshape(len(self._gram), -1) @ (axes * np.sqrt(np.maximum(variances, 0)))
-        logdet = np.log(variances).sum() if self.powers[1] else 0.0  # at gamma = 0 it cancels, and may be -inf
+        logdet = (
+            np.log(variances).sum() + self._log_volume if self.powers[1] else 0.0
+        )  # at gamma = 0 it cancels, and may be -inf
         relative = np.log(np.linalg.det(np.eye(self._size) + self._gram @ state.covariance / sigma**2)).sum()
         value, rows, levels = self._objective(
             errors_of(self.problem, state),
@@ -121,7 +125,7 @@ class Minorization:
 
         # Rounding error in a response far from zero limits what can be asked for.
         noise = 1e-15 * np.abs(start.predictor).max() / unit
-        found = ascend(step, pack(start), max(tolerance, 10 * noise))
+        found = ascend(step, pack(start), max(tolerance, 10 * noise), 1000 if self.powers[1] or not size else 15)
         state = unpack(found.point)
         check_scale(problem, state, REMEDY)
-        return Climb(state, found.path, found.record)
+        return Climb(state, found.path, found.record, [block.size for block in problem.blocks])

@@ -18,12 +18,7 @@ class RobustSolution(Solution):
 
     def _fixed_covariance_from_data(self) -> Floats:
         problem, bread = self.problem, self.information.system.fixed_covariance
-        residuals = problem.rows.response - self.state.predictor
-        scores = (self.row_weights * problem.rows.precision * residuals / self.state.parameters[0] ** 2)[
-            :, None
-        ] * problem.fixed
-        if problem.structure.factors:
-            scores = LevelSums(problem.structure.factors[0].codes)(scores)
+        scores = LevelSums(problem.clusters().codes)(self.slopes[:, None] * problem.fixed)
         return bread @ scores.T @ scores @ bread * len(scores) / (len(scores) - 1)
 
 

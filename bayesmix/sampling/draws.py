@@ -6,12 +6,14 @@ import numpy as np
 import xarray as xr
 
 from bayesmix.arrays import Floats
+from bayesmix.components.family import Rows
 from bayesmix.design.design import Design
 from bayesmix.fitting.problem import Problem
 from bayesmix.graph.priors import Priors
 from bayesmix.graph.pymc_model import coordinates
 
 BOOTSTRAP = "Dirichlet-weighted bootstrap"
+SEQUENTIAL = "log_likelihood_sequential"
 SAMPLE_DIMS = ("chain", "draw")
 
 
@@ -40,8 +42,12 @@ class Draws(NamedTuple):
         return dataset.assign_coords({dim: np.arange(dataset.sizes[dim]) for dim in SAMPLE_DIMS})
 
 
-def pointwise_loglik(design: Design, problem: Problem, priors: Priors, posterior: xr.Dataset) -> xr.Dataset:
-    """Each row's log-density in each draw, from the same graph as the PyMC model's, with no compiling."""
+def pointwise_loglik(design: Design, problem: Problem, priors: Priors, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
+    """Each row's log-density in each draw, from the same graph as the PyMC model's, with no compiling.
+
+    With correlated errors it is conditional on all other rows, as LOO needs (Bürkner, Gabry and Vehtari, 2021),
+    and a second group has it conditional on the earlier rows, which sums to the log-likelihood, as WAIC needs.
+    """
     shape = tuple(posterior.sizes[dim] for dim in SAMPLE_DIMS)
     n_draws = shape[0] * shape[1]
 
@@ -55,12 +61,19 @@ def pointwise_loglik(design: Design, problem: Problem, priors: Priors, posterior
         (g, g.values(design.predictors), flat(n.effects)) for g, n in zip(design.groupings, priors.groups, strict=True)
     ]
     result = np.empty((n_draws, problem.n_rows))
+    sequential = np.empty_like(result) if problem.errors and problem.errors.component.stratum is None else None
     for batch in np.array_split(np.arange(n_draws), min(n_draws, 1 + result.size // 200_000)):
         predictor = problem.offset + fixed[batch] @ centred.T
         for grouping, covariates, drawn in effects:
             by_level = drawn[batch].reshape(len(batch), grouping.n_levels, -1)
             predictor += np.einsum("dik,ik->di", by_level[:, grouping.codes], covariates)
         rows = problem.rows
+        if problem.errors:
+            for draw, mean in zip(batch, predictor, strict=True):
+                in_order, result[draw] = _correlated(problem, rows.response - mean, parameters[draw])
+                if sequential is not None:
+                    sequential[draw] = in_order
+            continue
         if problem.family.shares_precision:
             rows = rows._replace(
                 precision=rows.precision * flat(priors.groups[0].precision)[batch][:, design.groupings[0].codes]
@@ -69,4 +82,17 @@ def pointwise_loglik(design: Design, problem: Problem, priors: Priors, posterior
     labels = {dim: posterior[dim] for dim in SAMPLE_DIMS} | {
         priors.row_dim: coordinates(design, priors)[priors.row_dim]
     }
-    return xr.Dataset({priors.response: ((*SAMPLE_DIMS, priors.row_dim), result.reshape(*shape, -1))}, labels)
+    groups = {"log_likelihood": result} | ({} if sequential is None else {SEQUENTIAL: sequential})
+    dims = *SAMPLE_DIMS, priors.row_dim
+    return {
+        name: xr.Dataset({priors.response: (dims, logp.reshape(*shape, -1))}, labels) for name, logp in groups.items()
+    }
+
+
+def _correlated(problem: Problem, errors: Floats, parameters: Floats) -> tuple[Floats, Floats]:
+    assert problem.errors is not None
+    matrix, log_diagonal = problem.errors.whitener(parameters[1:], problem.rows.precision)
+    innovations, precisions = matrix @ errors, np.bincount(matrix.indices, matrix.data**2, len(errors))
+    ones, logp = np.ones(len(errors)), problem.kernel.logp
+    in_order = logp(0 * ones, Rows(innovations, ones, ones, ones), parameters) + log_diagonal
+    return in_order, logp(0 * ones, Rows(matrix.T @ innovations / precisions, ones, precisions, ones), parameters)

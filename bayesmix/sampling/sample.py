@@ -60,5 +60,5 @@ def sample(
         }
     groups["posterior"].attrs["bayesmix_method"] = method
     if log_likelihood:
-        groups["log_likelihood"] = pointwise_loglik(design, problem, priors, groups["posterior"])
+        groups |= pointwise_loglik(design, problem, priors, groups["posterior"])
     return arviz_adapter.container(groups)

@@ -1,0 +1,57 @@
+"""A smooth term bound to data: one curve, or one for each level of its ``by``."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesmix.arrays import Floats
+from bayesmix.design.expressions import Expression
+from bayesmix.design.formula import SmoothTerm
+from bayesmix.design.groups import Levels, find_levels
+from bayesmix.design.splines import Spline
+from bayesmix.messages import listing
+
+
+class Curve(NamedTuple):
+    """One curve on some rows. Its columns are zero where ``is_own`` is false."""
+
+    name: str
+    spline: Spline
+    x: Floats
+    is_own: Floats
+
+    @property
+    def penalized(self) -> Floats:
+        return self.spline(self.x) * self.is_own[:, None]
+
+    @property
+    def powers(self) -> Floats:
+        return self.spline.powers(self.x) * self.is_own[:, None]
+
+    @property
+    def power_names(self) -> list[str]:
+        return [f"{self.name}^{power}" for power in range(2, self.spline.term.n_polynomial)]
+
+
+class Smooth:
+    """The first frame fixes the levels and the bases."""
+
+    def __init__(self, term: SmoothTerm, covariate: Expression) -> None:
+        self.term, self.covariate = term, covariate
+        self._levels: Levels | None = None
+        self._splines: dict[str, Spline] = {}
+
+    def curves(self, frame: pd.DataFrame, x: Floats) -> list[Curve]:
+        by, name, codes = self.term.by, f"s({self.term.covariate})".replace("`", ""), np.zeros(len(x), int)
+        names = [name]
+        if by is not None:
+            self._levels = self._levels or find_levels([frame[by]])[1]
+            codes, names = (
+                self._levels.locate([frame[by]]),
+                [f"{name}:{by}[{level}]" for level in self._levels.labels[0]],
+            )
+            if (codes < 0).any():
+                raise ValueError(f"{name} has no curve for {by} = {listing(frame[by][codes < 0].unique())}.")
+        self._splines = self._splines or {n: Spline(self.term, x[codes == code], n) for code, n in enumerate(names)}
+        return [Curve(name, self._splines[name], x, codes == code) for code, name in enumerate(names)]

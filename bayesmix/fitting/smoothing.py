@@ -1,0 +1,147 @@
+"""Choose the smoothing by AIC, BIC or GCV, in turns with the likelihood's estimate of everything else."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import optimize
+from scipy.linalg import block_diag
+
+from bayesmix.arrays import Floats
+from bayesmix.fitting.boundary import Position, search
+from bayesmix.fitting.likelihood import MaximumLikelihood, solution_type
+from bayesmix.fitting.objective import Evaluation, Objective, Start
+from bayesmix.fitting.optimizer import Infeasible
+from bayesmix.fitting.problem import Problem, State
+from bayesmix.fitting.solution import Solution, Surface
+from bayesmix.linalg.system import System
+from bayesmix.messages import FitError
+
+CRITERIA = ("aic", "bic", "bic_groups", "gcv")
+_ROUNDS = 40
+
+
+def cost_per_df(criterion: str, problem: Problem) -> float:
+    """What a degree of freedom adds to the deviance."""
+    if criterion == "bic_groups":
+        return float(np.log(problem.clusters().n_levels))
+    return float(np.log(problem.rows.counts.sum())) if criterion == "bic" else 2.0
+
+
+def smoothing_score(criterion: str, problem: Problem, n_rows: float) -> Callable[[float, float], float]:
+    """The criterion, on the deviance scale, of a weighted sum of squares and its degrees of freedom."""
+    cost = cost_per_df(criterion, problem)
+
+    def score(squares: float, df: float) -> float:
+        if df > n_rows - 2 or squares <= 0:
+            return np.inf
+        if criterion == "gcv":
+            return n_rows * np.log(squares / (1 - df / n_rows) ** 2)
+        return (n_rows * np.log(squares) if problem.family.is_normal else squares) + cost * df
+
+    return score
+
+
+def best_smoothing(
+    problem: Problem, state: State, weights: Floats, working: Floats, score: Callable[[float, float], float]
+) -> Floats:
+    """The G whose smooths' variances minimise the score of a weighted linear model (Gu, 1992).
+
+    ``working`` is that model's response, less the fixed part of the state.
+    """
+    structure, covariance = problem.structure, state.covariance.copy()
+    gram = structure.gram(weights, problem.fixed)
+    right_sides = structure.transposed @ (weights * working), problem.fixed.T @ (weights * working)
+
+    def evaluate(span: slice, log_variance: float) -> float:
+        covariance[span, span] = np.exp(log_variance) * np.eye(span.stop - span.start)
+        try:
+            system = System(structure, gram, covariance)
+            found = system.solve(*right_sides)
+        except np.linalg.LinAlgError:
+            return np.inf
+        residuals = working - problem.fixed @ found.fixed - structure.matrix @ found.effects
+        return score(weights @ residuals**2, problem.n_fixed + np.sum(system.logdet_gradient(joint=True) * covariance))
+
+    for block in (block for block in problem.blocks if block.is_smooth):
+        columns = structure.factors[block.factor].values
+        rest = np.sqrt(np.abs(weights))[:, None] * np.column_stack([problem.fixed, columns])
+        sizes = np.linalg.svd(np.linalg.qr(rest, mode="r")[problem.n_fixed :, problem.n_fixed :], compute_uv=False) ** 2
+        # From no wiggle at all to hardly any shrinkage.
+        grid = np.arange(-np.log(sizes[0]) - 6, -np.log(max(sizes[-1], 1e-13 * sizes[0])) + 6, 1.5)
+        best = int(np.argmin([evaluate(block.span, point) for point in grid]))
+        bracket = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
+        with np.errstate(invalid="ignore"):
+            found = optimize.minimize_scalar(
+                lambda x, span=block.span: evaluate(span, x), bounds=bracket, options={"xatol": 1e-6}
+            )
+        evaluate(block.span, -np.inf if evaluate(block.span, -np.inf) <= found.fun else found.x)
+    return covariance
+
+
+class _WithSmoothing:
+    """An objective with the smooths' part of G, which comes last, held fixed."""
+
+    def __init__(self, inner: Objective, smoothing: Floats) -> None:
+        self._inner, self._smoothing = inner, smoothing
+        self.problem = replace(inner.problem, blocks=tuple(b for b in inner.problem.blocks if not b.is_smooth))
+
+    def start(self) -> Start:
+        return self._inner.start()
+
+    def __call__(self, covariance: Floats, others: Floats) -> Evaluation:
+        found, size = self._inner(block_diag(covariance, self._smoothing), others), len(covariance)
+        return found._replace(covariance_gradient=found.covariance_gradient[:size, :size])
+
+
+@dataclass(frozen=True)
+class TunedSmoothing:
+    """The smoothing minimises ``criterion``, and ``likelihood`` estimates the rest."""
+
+    likelihood: MaximumLikelihood
+    criterion: str
+
+    @property
+    def method(self) -> str:
+        return self.likelihood.method
+
+    def solve(self, problem: Problem, warm: Solution | None = None, *, hold_zeros: bool = False) -> Solution:
+        solution = self.likelihood.solve(problem)
+        smooths = [block for block in problem.blocks if block.is_smooth]
+        first, position, previous = smooths[0].span.start, None, None
+        score = smoothing_score(self.criterion, problem, problem.rows.counts.sum())
+        for _ in range(_ROUNDS):
+            independent, state = solution.independent
+            slopes, curvatures = independent.derivatives(state, "e", "ee")
+            weights = np.maximum(-curvatures, slopes**2 / 100) if (curvatures >= 0).any() else -curvatures
+            working = independent.structure.matrix @ state.effects + slopes / weights
+            smoothing = best_smoothing(independent, state, weights, working, score)[first:, first:]
+            smoothing /= state.parameters[0] ** 2 if problem.is_linear_normal else 1  # as the profile wants it
+            is_settled = previous is not None and np.allclose(smoothing, previous, rtol=1e-4, atol=0)
+            if is_settled:
+                break
+            solution, position = self._with(solution, smoothing, position)
+            previous = smoothing
+        return replace(solution, record=solution.record._replace(converged=solution.record.converged and is_settled))
+
+    def _with(self, last: Solution, smoothing: Floats, warm: Position | None) -> tuple[Solution, Position]:
+        problem = last.problem
+        try:
+            position, found, _, record = search(
+                _WithSmoothing(self.likelihood.objective(problem, last.state), smoothing), warm
+            )
+        except Infeasible as error:
+            raise FitError(f"The fit failed: {error}") from error
+        state = found.state()
+        ranks = position.chart.ranks + [
+            int(state.covariance[b.span, b.span].any()) for b in problem.blocks if b.is_smooth
+        ]
+        return solution_type(problem)(
+            problem, self, state, -float(found.value), ranks, record, None, smoothed_by=self.criterion
+        ), position
+
+    def surface(self, solution: Solution) -> Surface:
+        raise ValueError(NOT_BY_LIKELIHOOD)
+
+
+NOT_BY_LIKELIHOOD = "This penalty needs smoothing that the likelihood chose. Use method='conventional'."

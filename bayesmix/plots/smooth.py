@@ -1,0 +1,53 @@
+"""Draw fitted curves."""
+
+from typing import Any
+
+import numpy as np
+
+from bayesmix.fitting.fit import Fit, parts_of
+from bayesmix.plots.canvas import panels, plain
+from bayesmix.resampling.bands import find_curve, smooth_curve
+
+
+def plot_smooth(
+    fit: Fit,
+    name: str | None = None,
+    *,
+    residuals: bool = True,
+    figsize: tuple[float, float] | None = None,
+    **options: Any,
+) -> Any:
+    """Draw each smooth, or the named one, with its band and its partial residuals, on the scale of the link.
+
+    Other keywords, such as ``band`` and ``level``, go to `smooth_curve`. Ticks mark the knots that a lasso kept.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    design, solution = parts_of(fit, "plot_smooth")
+    names: list[Any] = [name] if name or fit.smooths.empty else list(fit.smooths.index)
+    tables = [smooth_curve(fit, own, **options) for own in names]
+    figure, grid = panels(len(names), (5.0, 3.4) if len(names) < 3 else (3.6, 3.0), figsize)
+    problem, state = solution.problem, solution.state
+    mean_slope = (problem.kernel.mean(state.predictor + 1e-6) - problem.kernel.mean(state.predictor - 1e-6)) / 2e-6
+    working = fit.residuals.to_numpy() / (1 if problem.family.link == "identity" else mean_slope)
+    for axes, own, table in zip(grid, names, tables, strict=True):
+        factor, curve = find_curve(design, own)
+        if residuals:
+            x = curve.x[curve.is_own]
+            heights = smooth_curve(fit, own)["estimate"]
+            partial = np.interp(x, heights.index, heights) + working[curve.is_own]
+            axes.plot(x, partial, "o", color="0.55", markersize=3 if len(x) < 1000 else 1, markeredgewidth=0)
+        axes.fill_between(table.index, table["lower"], table["upper"], alpha=0.25, linewidth=0, zorder=3)
+        axes.plot(table["estimate"], color="C0", zorder=4)
+        if factor in solution.kept_knots:
+            knots = fit.knots[curve.name]
+            axes.plot(knots, np.full(len(knots), 0.02), "|", color="C3", transform=axes.get_xaxis_transform())
+        response = design.response.name if problem.family.link == "identity" else f"{problem.family.link} of the mean"
+        axes.set(
+            title=plain(f"{curve.name}, {fit.smooths.loc[curve.name, 'df']:.1f} df"),
+            xlabel=plain(table.index.name),
+            ylabel=plain(response),
+        )
+    return figure

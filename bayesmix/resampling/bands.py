@@ -1,0 +1,134 @@
+"""A fitted curve, with pointwise bands."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayesmix.arrays import Floats, Seed
+from bayesmix.design.design import Design
+from bayesmix.design.smooths import Curve
+from bayesmix.fitting.fit import Fit, parts_of
+from bayesmix.fitting.levels import LevelSums
+from bayesmix.fitting.solution import Solution
+from bayesmix.messages import check_choice, check_count, listing, suggests_keywords, warn
+from bayesmix.resampling.bootstrap import refit_simulated, tails
+from bayesmix.resampling.parallel import Run, map_refits
+
+BANDS = ("model", "sandwich", "bootstrap")
+
+
+@suggests_keywords
+def smooth_curve(
+    fit: Fit,
+    name: str | None = None,
+    *,
+    at: Floats | None = None,
+    band: str = "model",
+    level: float = 0.95,
+    n: int | None = None,
+    random_seed: Seed = None,
+    n_jobs: int | None = None,
+    progressbar: bool = True,
+) -> pd.DataFrame:
+    """A smooth on the scale of the link, with the other terms at their means and group effects at zero.
+
+    Parameters
+    ----------
+    name
+        One of ``fit.smooths.index``. It may be left out if there is only one.
+    at
+        Values of the covariate; by default 200 across its range.
+    band
+        ``"model"`` is Wahba's (1983) Bayesian band, which allows for the smoothing bias. ``"sandwich"`` rests on
+        the clusters, or the rows, being independent, and not on their covariance. ``"bootstrap"`` refits,
+        smoothing and all, to ``n`` simulated responses (200 by default).
+
+    Returns
+    -------
+    DataFrame
+        Indexed by the covariate, with ``estimate``, ``se``, ``lower`` and ``upper``.
+    """
+    design, solution = parts_of(fit, "smooth_curve")
+    factor, curve = find_curve(design, name)
+    check_choice("band", band, BANDS)
+    if n is not None and band != "bootstrap":
+        raise ValueError("n is the number of refits, so it needs band='bootstrap'.")
+    x = np.linspace(curve.spline.lower, curve.spline.upper, 200) if at is None else np.atleast_1d(np.asarray(at, float))
+    if x.ndim != 1 or not np.isfinite(x).all():
+        raise ValueError("at must be a list of finite numbers.")
+    offset, on_fixed, on_effects = contrasts(design, solution, factor, curve, x)
+    estimate = offset + solution.state.fixed @ on_fixed + solution.state.effects @ on_effects
+    if band == "bootstrap":
+        check_count("n", n := 200 if n is None else n, least=2)
+        run = Run(random_seed, n_jobs, progressbar)
+        outcomes = map_refits(partial(_refitted, solution, on_fixed, on_effects), run.seeds(n), run, "Bootstrap")
+        for flag in outcomes.flags:
+            warn(flag)
+        se, (lower, upper) = (
+            np.std(outcomes.results, axis=0, ddof=1),
+            offset + np.quantile(outcomes.results, tails(level), axis=0),
+        )
+    else:
+        se = np.sqrt(_variances(solution, on_fixed, on_effects, is_sandwich=band == "sandwich"))
+        lower, upper = estimate + special.ndtri(tails(level))[:, None] * se
+    index = pd.Index(x, name=curve.spline.term.covariate.replace("`", ""))
+    return pd.DataFrame({"estimate": estimate, "se": se, "lower": lower, "upper": upper}, index)
+
+
+def find_curve(design: Design, name: str | None) -> tuple[int, Curve]:
+    """The named curve, and its place among the factors."""
+    curves = {g.name: (factor, g.curve) for factor, g in enumerate(design.groupings) if g.curve}
+    if not curves:
+        raise ValueError("The model has no smooth. Add one to the formula, as s(x).")
+    if name is None and len(curves) > 1:
+        raise ValueError(f"Name one of the smooths {listing(curves)}.")
+    name = next(iter(curves)) if name is None else name
+    check_choice("smooth", name, curves)
+    return curves[name]
+
+
+def contrasts(design: Design, solution: Solution, factor: int, curve: Curve, x: Floats) -> tuple[float, Floats, Floats]:
+    """The curve as offset + beta' A + b' B, with a column of A and of B for each x."""
+    problem, own, structure = solution.problem, curve.is_own, solution.problem.structure
+    moved = curve._replace(x=x, is_own=np.ones(len(x), bool))
+    # The curve's polynomial is in the span of X, however the formula's terms happen to code it.
+    known = np.column_stack([curve.x * own, curve.powers])
+    change = np.column_stack([x, moved.powers]) - known[own].mean(axis=0)
+    on_fixed = problem.fixed[own].mean(axis=0)[:, None] + _polynomial_rows(design, solution, curve) @ change.T
+    on_effects = np.zeros((structure.n_effects, len(x)))
+    for block in (block for block in problem.blocks if block.is_smooth):
+        on_effects[structure.spans[block.factor]] = structure.factors[block.factor].values[own].mean(axis=0)[:, None]
+    on_effects[structure.spans[factor]] = moved.penalized.T
+    return float(problem.offset[own].mean()), on_fixed, on_effects
+
+
+def _polynomial_rows(design: Design, solution: Solution, curve: Curve) -> Floats:
+    """How the standardised row of X changes with the covariate, and with each of the curve's powers."""
+    term, names = curve.spline.term, design.fixed_names
+    changes = np.zeros((len(names), term.n_polynomial - 1))
+    own_x = curve.x[curve.is_own]
+    for column, values in enumerate(design.fixed_values[curve.is_own].T):
+        if names[column] in curve.power_names:
+            changes[column, 1 + curve.power_names.index(names[column])] = 1
+        elif np.allclose(values, own_x, rtol=1e-12, atol=0):  # the covariate, or its product with this level
+            changes[column, 0] = 1
+    if not changes[:, 0].any():
+        raise ValueError(f"The linear part of {curve.name} was dropped as collinear, so the curve is not identified.")
+    return solution.problem.fixed_transform.T @ changes
+
+
+def _variances(solution: Solution, on_fixed: Floats, on_effects: Floats, *, is_sandwich: bool) -> Floats:
+    found = solution.information.solve(on_effects, on_fixed)
+    if not is_sandwich:
+        return np.sum(found.fixed * on_fixed, axis=0) + np.sum(found.effects * on_effects, axis=0)
+    problem, _ = solution.independent
+    influence = problem.fixed @ found.fixed + problem.structure.matrix @ (found.effects * problem.is_smooth[:, None])
+    by_cluster = LevelSums(solution.problem.clusters().codes)(solution.slopes[:, None] * influence)
+    return len(by_cluster) * by_cluster.var(axis=0, ddof=1)
+
+
+def _refitted(solution: Solution, on_fixed: Floats, on_effects: Floats, seed: int) -> Floats:
+    state = refit_simulated(solution, seed).state
+    return state.fixed @ on_fixed + state.effects @ on_effects
