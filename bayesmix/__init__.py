@@ -10,12 +10,14 @@ from bayesmix.components.divergences import DensityPower, GammaDivergence
 from bayesmix.components.errors import AR, ARMA, CompoundSymmetry, ExponentialDecay, VarianceBy
 from bayesmix.components.families import Bernoulli, Binomial, Gamma, Gaussian, NegativeBinomial, Poisson
 from bayesmix.components.family import Family
+from bayesmix.components.high_breakdown import MEstimator, MMEstimator, SEstimator
 from bayesmix.components.student_t import StudentT
 from bayesmix.criteria.bayesian import loo, waic
 from bayesmix.criteria.conditional import caic
 from bayesmix.criteria.criterion import Criterion
 from bayesmix.criteria.cross_validation import cv
 from bayesmix.criteria.marginal import bic, maic
+from bayesmix.criteria.robust_aic import robust_aic
 from bayesmix.datasets import load_data
 from bayesmix.fitting.fit import Fit
 from bayesmix.messages import BayesmixWarning, FitError
@@ -46,9 +48,12 @@ __all__ = [
     "Gamma",
     "GammaDivergence",
     "Gaussian",
+    "MEstimator",
+    "MMEstimator",
     "Model",
     "NegativeBinomial",
     "Poisson",
+    "SEstimator",
     "StudentT",
     "VarianceBy",
     "bic",
@@ -66,6 +71,7 @@ __all__ = [
     "plot_smooth",
     "plot_tuning",
     "plot_weights",
+    "robust_aic",
     "smooth_curve",
     "waic",
 ]

@@ -15,13 +15,17 @@ from bayesmix.messages import check_choice, check_count
 from bayesmix.robust.density_power import DensityPowerEstimator
 from bayesmix.robust.gamma import GammaEstimator
 from bayesmix.robust.h_scores import TunedGamma
+from bayesmix.robust.mixed_s import MixedS
+from bayesmix.robust.regression import RobustRegression
+from bayesmix.robust.splines import RobustSpline
 
 METHODS = ("ml", "reml", "map", "joint")
 
 # The families that bring their own estimator, by their ``fitting``.
-_OWN: dict[str, Callable[[Any], Estimator]] = {
-    "gamma": lambda f: GammaEstimator(f.powers) if f.powers else TunedGamma(tuple(f.grid), f.standardize),
-    "density_power": lambda f: DensityPowerEstimator(f.alpha),
+_OWN: dict[str, Callable[[Any, Problem], Estimator]] = {
+    "gamma": lambda f, _: GammaEstimator(f.powers) if f.powers else TunedGamma(tuple(f.grid), f.standardize),
+    "density_power": lambda f, _: DensityPowerEstimator(f.alpha),
+    "loss": lambda f, problem: (MixedS if problem.groups else RobustSpline if problem.blocks else RobustRegression)(f),
 }
 
 
@@ -52,6 +56,7 @@ def check_components(problem: Problem, lassos: tuple[int, ...], has_priors: bool
         raise ValueError(
             f"{family!r} covers one grouping factor at most, and this model has {n_factors}. {alternative}"
         )
+    family.check_groups(n_factors)
     if has_priors and not family.is_density:
         raise ValueError(f"{family!r} is not a likelihood, so it takes no priors. family=StudentT() does.")
 
@@ -72,7 +77,7 @@ def choose_estimator(
         if not problem.has_smooths:
             raise ValueError("smoothing chooses how wiggly the smooths are, and the formula has no s().")
         if method == "map" or family.is_robust or quadrature is not None:
-            raise ValueError("smoothing goes with a likelihood that is not robust, and method='ml', 'reml' or 'joint'.")
+            raise ValueError("smoothing goes with method='ml', 'reml' or 'joint'. Robust families choose their own.")
     if lassos:
         if method != "ml" or smoothing == "gcv" or quadrature is not None:
             raise ValueError("penalty='l1' is fitted by method='ml', with smoothing='aic', 'bic' or 'bic_groups'.")
@@ -82,7 +87,7 @@ def choose_estimator(
     if not family.is_density:
         if method != "ml" or quadrature is not None:
             raise ValueError(f"{family!r} is an estimator of its own, so call fit() with no options.")
-        return _OWN[family.fitting](family)
+        return _OWN[family.fitting](family, problem)
     if method not in ("ml", "map") and (quadrature is not None or problem.effects or family.shares_precision):
         part = "Quadrature works" if quadrature is not None else "t effects and t clusters work"
         raise ValueError(f"{part} with method='ml' or 'map', not {method!r}.")

@@ -17,6 +17,7 @@ from bayesmix.criteria.conditional import METHODS, caic
 from bayesmix.criteria.criterion import Criterion
 from bayesmix.criteria.cross_validation import cv
 from bayesmix.criteria.marginal import bic, maic
+from bayesmix.criteria.robust_aic import robust_aic
 from bayesmix.fitting.estimates import parameter_names
 from bayesmix.fitting.fit import Fit
 from bayesmix.messages import BayesmixWarning, NotAvailable, check_choice, listing, suggests_keywords, unknown
@@ -25,7 +26,7 @@ from bayesmix.resampling.parallel import Run
 
 _MARGINAL = {"maic": maic, "bic": bic}
 _BAYESIAN = {"waic": waic, "loo": loo}
-CRITERIA = (*_MARGINAL, "caic", "cv", *_BAYESIAN, *(f"caic_{method}" for method in METHODS))
+CRITERIA = (*_MARGINAL, "caic", "cv", "robust_aic", *_BAYESIAN, *(f"caic_{method}" for method in METHODS))
 
 
 @suggests_keywords
@@ -46,8 +47,8 @@ def compare(
         Models or fits, in a dict by name, or in a list, where their formulas name them. A model is fitted
         by maximum likelihood, and is sampled once if WAIC or LOO is asked for.
     criteria
-        Any of ``"maic"``, ``"bic"``, ``"caic"``, ``"cv"``, ``"waic"`` and ``"loo"``. ``"caic_yu_yau"`` and the like
-        name a method of `caic`.
+        Any of ``"maic"``, ``"bic"``, ``"caic"``, ``"cv"``, ``"robust_aic"``, ``"waic"`` and ``"loo"``.
+        ``"caic_yu_yau"`` and the like name a method of `caic`.
     options
         Keywords for the steps on the way: for `Model.fit` under ``"fit"``, for `Model.sample` under
         ``"sample"``, and for a criterion under its name, as in ``{"caic_covariance": {"n": 2000}}``.
@@ -124,6 +125,8 @@ def _of_fit(criterion: str, fit: Fit, run: dict[str, Any], options: Mapping[str,
 def _compute(criterion: str, fit: Fit, run: dict[str, Any], options: Mapping[str, Any]) -> Criterion:
     if criterion in _MARGINAL:
         return _MARGINAL[criterion](fit, **options)
+    if criterion == "robust_aic":
+        return robust_aic(fit, **options)
     if criterion == "cv":
         return cv(fit, **{**run, **options})
     method: dict[str, Any] = {"method": criterion.removeprefix("caic_")} if criterion != "caic" else {}

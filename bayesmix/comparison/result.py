@@ -13,8 +13,7 @@ from bayesmix.reports import Report, Reported, number
 
 def label(criterion: str) -> str:
     """The printed name of a criterion such as ``"caic_yu_yau"``."""
-    name, _, method = criterion.partition("_")
-    return f"{LABELS[name]} ({method})" if method else LABELS[name]
+    return LABELS.get(criterion) or f"{LABELS['caic']} ({criterion.removeprefix('caic_')})"
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -65,6 +65,9 @@ class Likelihood:
         """If the family has Stein's identity: each response's other value, and the factor on the change it makes."""
         return None
 
+    def check_groups(self, n_factors: int) -> None:
+        """Raise if the family's options do not suit this many grouping factors."""
+
     def row_weights(self, standardized: Floats, parameters: Floats) -> Floats:
         """How much each row counts in a robust family's estimating equations."""
         return np.ones(len(standardized))

@@ -15,5 +15,5 @@ def analytic(solution: Solution) -> Penalty:
     surface = solution.estimator.surface(solution)
     indirect, is_saddle = through_parameters(surface)
     flags = ("The estimate is not at a strict optimum, so the analytic penalty is unreliable.",) * is_saddle
-    direct = solution.information.leverages(joint=surface.profiles_fixed)
+    direct = solution.leverages(joint=surface.profiles_fixed)
     return from_influence(solution, direct + indirect)._replace(flags=flags)

@@ -88,7 +88,7 @@ def caic(
         penalty = WITHOUT_REFITS[method](solution)
     for flag in penalty.flags:
         warn(flag)
-    pointwise = None if penalty.by_row is None else 2 * (penalty.by_row - score.pointwise)
+    pointwise = None if penalty.by_row is None or not score.is_by_row else 2 * (penalty.by_row - score.pointwise)
     return Criterion(
         name="caic",
         method=method,

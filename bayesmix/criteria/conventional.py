@@ -8,10 +8,7 @@ from bayesmix.fitting.solution import Solution
 
 def conventional(solution: Solution) -> Penalty:
     """tr(H), plus one for each of the family's parameters."""
-    leverages = solution.information.leverages()
-    if solution.kept_knots:  # each knot of a lasso counts in full, however much it is shrunk
-        leverages = leverages + (sum(solution.df_by_block()) - sum(solution.information.df_by_block())) / len(leverages)
-    return from_influence(solution, leverages)
+    return from_influence(solution, solution.leverages())
 
 
 def small_sample(solution: Solution) -> Penalty:

@@ -11,7 +11,15 @@ from bayesmix.fitting.solution import DEVIANCE
 from bayesmix.messages import warn
 from bayesmix.reports import Report, Reported, number
 
-LABELS = {"maic": "mAIC", "bic": "BIC", "caic": "cAIC", "waic": "WAIC", "loo": "LOO", "cv": "CV"}
+LABELS = {
+    "maic": "mAIC",
+    "bic": "BIC",
+    "caic": "cAIC",
+    "waic": "WAIC",
+    "loo": "LOO",
+    "cv": "CV",
+    "robust_aic": "robust AIC",
+}
 SAME_GROUPS, NEW_GROUPS = "the same groups", "new groups"
 
 

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from bayesmix.criteria.criterion import LABELS, NEW_GROUPS, Criterion
+from bayesmix.criteria.criterion import NEW_GROUPS, Criterion
 from bayesmix.fitting.estimates import parameter_names
 from bayesmix.fitting.fit import Fit, parts_of
-from bayesmix.messages import NotAvailable
 
 _NOTES = {
     "reml": "A REML likelihood compares only between models with the same fixed effects.",
@@ -26,10 +25,7 @@ def bic(fit: Fit) -> Criterion:
 
 def _marginal(fit: Fit, name: str) -> Criterion:
     design, solution = parts_of(fit, name)
-    if not solution.problem.family.is_density:
-        raise NotAvailable(
-            f"{solution.problem.family!r} maximises no likelihood, so it has no {LABELS[name]}. Use 'cv'."
-        )
+    loglik, scale = solution.marginal
     df = float(len(parameter_names(design, solution.problem)))
     df += sum(len(knots) - 1 for knots in solution.kept_knots.values())  # coefficients, in place of an SD
     notes = [_NOTES[fit.method]] if fit.method in _NOTES else []
@@ -39,9 +35,10 @@ def _marginal(fit: Fit, name: str) -> Criterion:
     return Criterion(
         name=name,
         method=name,
-        value=-2 * fit.loglik + cost * df,
+        value=-2 * loglik + cost * df,
         df=df,
-        loglik=fit.loglik,
+        loglik=loglik,
+        scale=scale,
         n_obs=fit.n_obs,
         predicts=NEW_GROUPS,
         flags=fit.flags,

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.interpolate import BSpline
+from scipy.linalg import block_diag
 
 from bayesmix.arrays import Floats
 from bayesmix.design.formula import SmoothTerm
@@ -22,19 +23,22 @@ class Spline:
             self.knots = np.unique(term.knots)
             if self.knots[0] <= self.lower or self.knots[-1] >= self.upper:
                 raise ValueError(f"The knots of {name} must lie inside its range, {self.lower:g} to {self.upper:g}.")
-        self._transform = self._to_independent()
-        columns = self._raw(x) @ self._transform
-        if term.penalty == "l2":  # a rotation keeps the coefficients i.i.d., and grades the columns for the solver
-            self._transform = self._transform @ np.linalg.eigh(columns.T @ columns)[1][:, ::-1]
-        polynomial = np.vander(self._unit(x), term.n_polynomial)
-        self._transform /= np.sqrt(
-            np.sum((columns - polynomial @ np.linalg.lstsq(polynomial, columns)[0]) ** 2) / len(x)
-        )
+        transform = block_diag(self._to_independent(), np.zeros((term.n_polynomial, 0)))
+        # Taking the polynomial out of the columns leaves REML and the curves' span alone, and the solver accurate.
+        raw = self._raw(x)
+        transform[-term.n_polynomial :] = -np.linalg.lstsq(raw[:, -term.n_polynomial :], raw @ transform)[0]
+        _, sizes, turn = np.linalg.svd(np.linalg.qr(raw @ transform, mode="r"))
+        if term.penalty == "l2":  # a rotation keeps the coefficients i.i.d., and grades the columns by size
+            transform = transform @ (turn.T * np.where(turn.sum(axis=1) < 0, -1, 1))
+        self._transform = transform * np.sqrt(len(x) / (sizes @ sizes))
 
     def _unit(self, x: Floats) -> Floats:
         return (x - self.lower) / (self.upper - self.lower)
 
     def _raw(self, x: Floats) -> Floats:
+        return np.hstack([self._basis(x), np.vander(self._unit(x), self.term.n_polynomial)])
+
+    def _basis(self, x: Floats) -> Floats:
         at, knots, degree = self._unit(x), self._unit(self.knots), self.term.degree
         if self.term.basis == "truncated":
             return np.maximum(at[:, None] - knots, 0) ** degree
@@ -57,7 +61,7 @@ class Spline:
         centres = np.convolve(self._extended_knots()[1:-1], np.ones(self.term.degree), "valid")
         return np.linalg.pinv(np.diff(np.diff(np.eye(len(centres)), axis=0) / np.diff(centres)[:, None], axis=0))
 
-    def inside(self, x: Floats) -> tuple[Floats, Floats, Floats]:
+    def _inside(self, x: Floats) -> tuple[Floats, Floats, Floats]:
         """Two points in the range, and how far along from the second through the first each x is."""
         edge = np.clip(x, self.lower, self.upper)
         step = 1e-6 * (self.upper - self.lower) * np.where(x > self.upper, 1, -1)
@@ -65,7 +69,7 @@ class Spline:
 
     def __call__(self, x: Floats) -> Floats:
         """The columns at x, continued as straight lines beyond the range."""
-        edge, near, reach = self.inside(x)
+        edge, near, reach = self._inside(x)
         columns = self._raw(edge)
         if reach.any():
             columns = columns + reach[:, None] * (columns - self._raw(near))

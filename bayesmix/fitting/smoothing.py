@@ -43,11 +43,11 @@ def smoothing_score(criterion: str, problem: Problem, n_rows: float) -> Callable
 
 
 def best_smoothing(
-    problem: Problem, state: State, weights: Floats, working: Floats, score: Callable[[float, float], float]
+    problem: Problem, state: State, weights: Floats, working: Floats, score: Callable[[float, float], float] | None
 ) -> Floats:
     """The G whose smooths' variances minimise the score of a weighted linear model (Gu, 1992).
 
-    ``working`` is that model's response, less the fixed part of the state.
+    ``working`` is that model's response, less the fixed part of the state. No score means leave-one-out CV.
     """
     structure, covariance = problem.structure, state.covariance.copy()
     gram = structure.gram(weights, problem.fixed)
@@ -61,6 +61,9 @@ def best_smoothing(
         except np.linalg.LinAlgError:
             return np.inf
         residuals = working - problem.fixed @ found.fixed - structure.matrix @ found.effects
+        if score is None:
+            leverages = weights * system.predictor_variances(problem.fixed, joint=True)
+            return weights @ (residuals / np.maximum(1 - leverages, 1e-8)) ** 2
         return score(weights @ residuals**2, problem.n_fixed + np.sum(system.logdet_gradient(joint=True) * covariance))
 
     for block in (block for block in problem.blocks if block.is_smooth):

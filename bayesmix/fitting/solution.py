@@ -13,6 +13,7 @@ from bayesmix.fitting.information import Curvature, Information
 from bayesmix.fitting.optimizer import Record
 from bayesmix.fitting.problem import Problem, State
 from bayesmix.graph.radial import student_density
+from bayesmix.messages import NotAvailable
 
 DEVIANCE = "deviance"
 
@@ -47,6 +48,7 @@ class Score(NamedTuple):
     dispersion_df: float
     row_costs: Floats | float = 1.0
     scale: str = DEVIANCE
+    is_by_row: bool = True  # if not, the rows' shares are a formality, and give no standard error
 
 
 class Estimator(Protocol):
@@ -112,6 +114,20 @@ class Solution:
     @property
     def score(self) -> Score:
         return Score(self.pointwise_loglik, len(self.problem.family.parameters))
+
+    @property
+    def marginal(self) -> tuple[float, str]:
+        """What a marginal criterion corrects, and the name of its scale."""
+        if not self.problem.family.is_density:
+            raise NotAvailable(f"{self.problem.family!r} maximises no likelihood, so it has no mAIC or BIC. Use 'cv'.")
+        return self.loglik, DEVIANCE
+
+    def leverages(self, *, joint: bool = True) -> Floats:
+        """The diagonal of the hat matrix; unless ``joint``, with beta held fixed."""
+        leverages = self.information.leverages(joint=joint)
+        if self.kept_knots:  # each knot of a lasso counts in full, however much it is shrunk
+            return leverages + (sum(self.df_by_block()) - sum(self.information.df_by_block())) / len(leverages)
+        return leverages
 
     @property
     def settings(self) -> dict[str, float]:

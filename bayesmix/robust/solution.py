@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesmix.arrays import Floats
-from bayesmix.fitting.clusterwise import Clusterwise
 from bayesmix.fitting.levels import LevelSums
 from bayesmix.fitting.problem import Problem, State
-from bayesmix.fitting.solution import Solution
-from bayesmix.graph.radial import normal_density
+from bayesmix.fitting.solution import DEVIANCE, Score, Solution
+from bayesmix.linalg.system import System
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +21,58 @@ class RobustSolution(Solution):
         return bread @ scores.T @ scores @ bread * len(scores) / (len(scores) - 1)
 
 
+@dataclass(frozen=True, eq=False)
+class ScaleSolution(RobustSolution):
+    """A fit by a bounded loss, whose summed loss is a constant. Its criteria rest on the scale instead."""
+
+    @property
+    def is_quadratic(self) -> bool:
+        return getattr(self.problem.family, "loss", None) == "quadratic"
+
+    @property
+    def _scale_name(self) -> str:
+        # An MM-estimate has its S stage's scale, and the median's depends on no loss.
+        breakdown = getattr(self.problem.family, "breakdown", None)
+        kind = "reweighted S" if self.problem.groups else "S"
+        return (
+            DEVIANCE
+            if self.is_quadratic
+            else f"log {kind}-scale at breakdown {breakdown:g}"
+            if breakdown
+            else "log median scale"
+        )
+
+    def _squares(self) -> Floats:
+        """What stands in for each row's squared standardised residual."""
+        return np.ones(self.problem.n_rows)
+
+    @property
+    def score(self) -> Score:
+        variances = self.state.parameters[0] ** 2 / self.problem.rows.precision
+        return Score(
+            -(np.log(2 * np.pi * variances) + self._squares()) / 2, 1.0, scale=self._scale_name, is_by_row=False
+        )
+
+    @property
+    def marginal(self) -> tuple[float, str]:
+        return -(normal_logdet(self.problem, self.state) + self.problem.n_rows) / 2, self._scale_name
+
+
+def _normal_system(problem: Problem, state: State) -> tuple[System, Floats]:
+    weights = problem.rows.precision / state.parameters[0] ** 2
+    return System(problem.structure, problem.structure.gram(weights, problem.fixed[:, :0]), state.covariance), weights
+
+
+def normal_logdet(problem: Problem, state: State) -> float:
+    """log det(2 pi V)."""
+    system, weights = _normal_system(problem, state)
+    return system.logdet(joint=False) + float(np.log(2 * np.pi / weights).sum())
+
+
 def normal_loglik(problem: Problem, state: State) -> float:
     """The normal marginal log-likelihood at any estimate."""
-    marginals = Clusterwise(problem, state).marginals(state)
-    return float(np.sum(normal_density()(("",), *marginals[:3], 0.0)[0]))
+    system, weights = _normal_system(problem, state)
+    residuals = problem.rows.response - problem.offset - problem.fixed @ state.fixed
+    found = system.solve(problem.structure.transposed @ (weights * residuals))
+    squares = weights @ (residuals - problem.structure.matrix @ found.effects) ** 2 + found.effects @ found.dual
+    return -(system.logdet(joint=False) + float(np.log(2 * np.pi / weights).sum() + squares)) / 2

@@ -1,0 +1,123 @@
+"""M, S and MM estimators (Tharmaratnam, 2011), as components of a model."""
+
+from bayesmix.components.families import RobustNormal
+from bayesmix.messages import check_choice, check_count, check_number, suggests_keywords
+
+
+class LossBased(RobustNormal):
+    """An estimator that minimises a robust loss of the standardised residuals."""
+
+    fitting, needs_independent_clusters = "loss", False
+    loss: str
+    breakdown: float | None = None  # of the S stage, if there is one
+    efficiency: float | None = None  # of the M stage, if there is one
+    robust_effects, level, n_starts, random_seed = False, "observation", 0, 0
+
+    def _set_search(self, breakdown: float, n_starts: int, random_seed: int) -> None:
+        self.breakdown = check_number("breakdown", breakdown, least=0.01, most=0.5)
+        check_count("n_starts", n_starts)
+        check_count("random_seed", random_seed, least=0)
+        self.n_starts, self.random_seed = n_starts, random_seed
+
+    def _set_efficiency(self, efficiency: float) -> None:
+        self.efficiency = check_number("efficiency", efficiency, least=0.65, most=0.9999)
+
+    def check_groups(self, n_factors: int) -> None:
+        if n_factors and self.efficiency:
+            raise ValueError(f"{self!r} is for regression and splines. With random effects, use SEstimator().")
+        if n_factors != 1 and (self.robust_effects or self.level == "cluster"):
+            raise ValueError(f"{self!r} needs exactly one grouping factor, not {n_factors}. SEstimator() takes any.")
+
+    def __repr__(self) -> str:
+        shown = {"breakdown": self.breakdown, "efficiency": self.efficiency, "loss": self.loss}
+        shown |= {"robust_effects": self.robust_effects, "level": self.level if self.level == "cluster" else None}
+        return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in shown.items() if value)})"
+
+
+class MEstimator(LossBased):
+    """M-estimation with the median absolute residual as scale, for regression and splines.
+
+    It resists outlying responses, but not outlying covariates. A spline's smoothing is chosen by robust CV.
+
+    Parameters
+    ----------
+    efficiency
+        Against least squares, under normal errors. It sets the loss's constant.
+    loss
+        ``"huber"``, ``"bisquare"``, or ``"quadratic"`` for least squares.
+    """
+
+    name = "M-estimation"
+
+    @suggests_keywords
+    def __init__(self, efficiency: float = 0.95, *, loss: str = "huber") -> None:
+        super().__init__()
+        check_choice("loss", loss, ("huber", "bisquare", "quadratic"))
+        self.loss = loss
+        self._set_efficiency(efficiency)
+
+
+class SEstimator(LossBased):
+    """S-estimation: the fit with the smallest robust scale, for regression, splines and mixed models.
+
+    A spline's smoothing is chosen by robust GCV. A mixed model ends with maximum likelihood on the rows that
+    the S-estimate does not reject.
+
+    Parameters
+    ----------
+    breakdown
+        The share of outliers that it resists, at most 0.5.
+    robust_effects
+        Whether a group's effects may be outliers too (the S2 estimator), or only the errors (S1).
+    level
+        ``"observation"`` weights single rows, and ``"cluster"`` whole groups.
+    loss
+        ``"translated_biweight"``, which for single rows is the ``"bisquare"``, or ``"quadratic"`` for maximum
+        likelihood.
+    n_starts, random_seed
+        The number of random starts in the search, and their seed.
+    """
+
+    name = "S-estimation"
+
+    @suggests_keywords
+    def __init__(
+        self,
+        breakdown: float = 0.5,
+        robust_effects: bool = False,
+        *,
+        level: str = "observation",
+        loss: str = "translated_biweight",
+        n_starts: int = 500,
+        random_seed: int = 0,
+    ) -> None:
+        super().__init__()
+        check_choice("level", level, ("observation", "cluster"))
+        check_choice("loss", loss, ("translated_biweight", "bisquare", "quadratic"))
+        self.loss, self.level, self.robust_effects = loss, level, bool(robust_effects)
+        self._set_search(breakdown, n_starts, random_seed)
+
+
+class MMEstimator(LossBased):
+    """An S-estimate, and then an efficient bisquare M-estimate at its scale (Yohai, 1987).
+
+    It is for regression and splines. The parameters are those of `SEstimator` and `MEstimator`.
+    """
+
+    name = "MM-estimation"
+
+    @suggests_keywords
+    def __init__(
+        self,
+        breakdown: float = 0.5,
+        efficiency: float = 0.95,
+        *,
+        loss: str = "bisquare",
+        n_starts: int = 500,
+        random_seed: int = 0,
+    ) -> None:
+        super().__init__()
+        check_choice("loss", loss, ("bisquare", "quadratic"))
+        self.loss = loss
+        self._set_search(breakdown, n_starts, random_seed)
+        self._set_efficiency(efficiency)
