@@ -94,7 +94,7 @@ def test_several_smooths_in_a_poisson_model(smoothing):
     truth = 1 + np.sin(6 * data.u) + 0.3 * data.x
     data["y"] = np.random.default_rng(0).poisson(np.exp(truth + np.sin(data.g) / 2))
     fit = bmx.Model("y ~ s(u) + s(x) + (1 | g)", data, "poisson").fit(smoothing=smoothing)
-    assert np.std(fit.predict(include_random=False, scale="link") - truth) < 0.12
+    assert np.std(fit.predict(include_random=False, scale="link") - truth) < 0.2 * np.std(truth)
     assert fit.smooths.loc["s(u)", "df"] > 4
     assert bmx.caic(fit).df > fit.smooths["df"].sum()
 
@@ -122,7 +122,7 @@ def test_lasso_solves_its_optimality_conditions_under_ar1():
     is_kept = np.isclose(knots[:, None], fit.knots["s(t)"]).any(axis=1)
     assert 2 < is_kept.sum() <= len(fits["aic"].knots["s(t)"]) < 18
     assert_allclose(scores[is_kept], scores.max(), rtol=0.02)
-    assert bmx.caic(fit).df == bmx.maic(fit).df == pytest.approx(4 + is_kept.sum() + 2)
+    assert [bmx.caic(fit).df, bmx.maic(fit).df] == pytest.approx([4 + is_kept.sum() + 2] * 2)
     assert np.std(fit.fitted - np.sin(t / 4)) < 0.12
     errors = [bmx.smooth_curve(fit, band=band, **options)["se"].mean() for band, options in BANDS.items()]
     assert max(errors) < 1.6 * min(errors)

@@ -111,18 +111,22 @@ class MixedS:
         return verdict, state
 
     def _judge(self, problem: Problem, state: State, weights: Weights, cut: float) -> Weights:
-        def is_plausible(distances: Distances) -> Floats:
-            limits = special.chdtri(np.maximum(distances.dimensions, 1), cut)
+        def is_plausible(distances: Distances, freedom: float, cut: float = cut) -> Floats:
+            # F and not chi-squared, since the scale in the distances is itself an estimate.
+            dimensions = np.maximum(distances.dimensions, 1)
+            limits = dimensions * special.fdtri(dimensions, max(freedom, 5), 1 - cut)
             return 1.0 * ((distances.lengths**2 < limits) | (distances.dimensions == 0))
 
-        family, levels = self.family, np.ones(len(weights.levels))
+        family, factor, information = self.family, problem.groups[0], weights.information(problem, state)
+        levels, freedom = np.ones(factor.n_levels), np.count_nonzero(weights.rows) - information.leverages().sum()
         if family.level == "cluster":
-            levels = is_plausible(error_distances(problem, state, with_effects=not family.robust_effects))
-            rows = levels[problem.groups[0].codes]
+            levels = is_plausible(error_distances(problem, state, with_effects=not family.robust_effects), freedom)
+            rows = levels[factor.codes]
         else:
-            rows = is_plausible(row_distances(problem, state, weights.information(problem, state)))
+            rows = is_plausible(row_distances(problem, state, information), freedom)
         if family.robust_effects:
-            levels = levels * is_plausible(cluster_distances(problem, state, rows)[0])
+            between = cluster_distances(problem, state, rows)[0]
+            levels = levels * is_plausible(between, np.count_nonzero(weights.levels) - factor.size, _CUT)
         return Weights(rows, levels)
 
     def _fit_kept(

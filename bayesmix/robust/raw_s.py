@@ -42,7 +42,8 @@ def raw_estimate(problem: Problem, family: LossBased, state: State) -> tuple[Sta
     for _ in range(_ITERATIONS):
         before, levels = state, weights.levels
         if family.robust_effects:
-            _, levels = _weigh(family, cluster_distances(problem, state, weights.rows)[0], least_scale=1.0)
+            size, levels = _weigh(family, cluster_distances(problem, state, weights.rows)[0], least_scale=1.0)
+            state = _inflated(problem, state, size)
         weights = weights._replace(levels=levels)
         state = reweighted(problem, state, weights.rows, weights.by_factor(problem))
         information = weights.information(problem, state)
@@ -58,11 +59,20 @@ def raw_estimate(problem: Problem, family: LossBased, state: State) -> tuple[Sta
             # The whole distance fixes the overall size of V, and the part within clusters fixes sigma's share.
             scale, _ = _weigh(family, error_distances(problem, state, with_effects=False))
             size, levels = _weigh(family, error_distances(problem, state, with_effects=True))
-            rows, state = levels[codes], state._replace(covariance=state.covariance * size**2)
+            rows, state = levels[codes], _inflated(problem, state, size)
         state, weights = state._replace(parameters=state.parameters * scale), Weights(rows, levels)
         if np.abs(errors_of(problem, state) - errors_of(problem, before)).max() < 0.02 * state.parameters[0]:
             break
+    if family.robust_effects:
+        state = _inflated(problem, state, _weigh(family, cluster_distances(problem, state, weights.rows)[0], 1.0)[0])
     return reweighted(problem, state, weights.rows, weights.by_factor(problem)), weights
+
+
+def _inflated(problem: Problem, state: State, size: float) -> State:
+    """Weighted variances are too small. This is the constraint's correction to the groups' part of G."""
+    covariance, span = state.covariance.copy(), problem.structure.blocks[0]
+    covariance[span, span] *= size**2
+    return state._replace(covariance=covariance)
 
 
 def _weigh(family: LossBased, distances: Distances, least_scale: float = 0.0) -> tuple[float, Floats]:
