@@ -3,9 +3,12 @@
 The names in ``__all__`` are the public interface. Every submodule is private.
 """
 
+from bayesmix.companion.graph_model import from_pymc
 from bayesmix.comparison.compare import compare
 from bayesmix.comparison.difference import bootstrap_difference
+from bayesmix.comparison.logo import logo
 from bayesmix.comparison.result import Comparison
+from bayesmix.comparison.search import Search, search
 from bayesmix.components.divergences import DensityPower, GammaDivergence
 from bayesmix.components.errors import AR, ARMA, CompoundSymmetry, ExponentialDecay, VarianceBy
 from bayesmix.components.families import Bernoulli, Binomial, Gamma, Gaussian, NegativeBinomial, Poisson
@@ -54,6 +57,7 @@ __all__ = [
     "NegativeBinomial",
     "Poisson",
     "SEstimator",
+    "Search",
     "StudentT",
     "VarianceBy",
     "bic",
@@ -62,7 +66,9 @@ __all__ = [
     "caic",
     "compare",
     "cv",
+    "from_pymc",
     "load_data",
+    "logo",
     "loo",
     "maic",
     "plot_compare",
@@ -72,6 +78,7 @@ __all__ = [
     "plot_tuning",
     "plot_weights",
     "robust_aic",
+    "search",
     "smooth_curve",
     "waic",
 ]

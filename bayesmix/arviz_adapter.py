@@ -66,6 +66,7 @@ def elpd_data(
     shared = {"se": se, "n_samples": n_draws, "n_data_points": len(elpd), "warning": warning}
     diagnostics = {"pareto_k": psis and xr.DataArray(psis.pareto_k, dims="row"), "good_k": psis and psis.good_k}
     if IS_LEGACY:
+        kind = {"logo": "loo", "mwaic": "waic"}.get(kind, kind)
         if kind not in ("waic", "loo"):
             raise NotImplementedError(
                 f"ArviZ {az.__version__} compares only WAIC and LOO. Use bayesmix.compare and "

@@ -1,14 +1,17 @@
 """The model: a formula, data and components. It ties the parts together and holds no numerics."""
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+import xarray as xr
 
-from bayesmix.arrays import Seed
+from bayesmix import arviz_adapter
+from bayesmix.arrays import Floats, Seed
 from bayesmix.components.errors import ErrorStructure
 from bayesmix.components.families import as_family
 from bayesmix.components.family import Likelihood
@@ -18,7 +21,7 @@ from bayesmix.design.design import Design, build_design
 from bayesmix.design.formula import parse
 from bayesmix.estimators import check_components, choose_estimator
 from bayesmix.fitting.fit import Fit, find_flags
-from bayesmix.fitting.problem import Problem, build_problem
+from bayesmix.fitting.problem import Problem, State, build_problem
 from bayesmix.fitting.series import bind_errors
 from bayesmix.fitting.summary import facts
 from bayesmix.graph.priors import Priors
@@ -26,6 +29,7 @@ from bayesmix.graph.pymc_model import build_pymc
 from bayesmix.messages import NotAvailable, check_keywords, suggests_keywords, warn
 from bayesmix.reports import Report, Reported
 from bayesmix.sampling.bootstrap import bootstrap_draws
+from bayesmix.sampling.draws import pointwise_loglik, states_of
 from bayesmix.sampling.sample import sample
 
 NO_LASSO_POSTERIOR = "penalty='l1' selects knots, and has no posterior. penalty='l2' does."
@@ -205,6 +209,25 @@ class Model(Reported):
             run,
             options,
         )
+
+    def _with_log_likelihood(self, posterior: Any) -> Any:
+        """The posterior, with each row's log-likelihood added to a copy if it lacks them."""
+        groups = arviz_adapter.groups_of(posterior) or {}
+        if "log_likelihood" in groups or "posterior" not in groups:
+            return posterior
+        return arviz_adapter.container(
+            groups | pointwise_loglik(self._design, self._problem, self._priors, groups["posterior"])
+        )
+
+    def _states(self, draws: xr.Dataset, integrated: list[int]) -> Iterator[tuple[Floats, State]]:
+        """For each draw, the predictor without these factors' effects, and the parameters."""
+        return states_of(self._design, self._problem, self._priors, draws, integrated)
+
+    def _without(self, counts: Floats, options: dict[str, Any]) -> Any:
+        """Sample with the same priors, and without the rows that count zero."""
+        reduced = copy.copy(self)
+        reduced._problem, reduced.__dict__["_priors"] = self._problem.with_counts(counts), self._priors
+        return reduced.sample(**dict(options, log_likelihood=False))
 
     def _report(self) -> Report:
         priors = pd.DataFrame({"Prior": self.priors})

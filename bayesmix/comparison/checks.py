@@ -1,10 +1,11 @@
 """Refuse comparisons that mean nothing."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayesmix import arviz_adapter
 from bayesmix.arrays import Integers
 from bayesmix.design.design import Design
 from bayesmix.fitting.problem import Problem
@@ -83,3 +84,23 @@ def check_restricted(
                 f"mAIC and BIC cannot compare REML fits with different fixed effects, as {restricted[0]!r} and "
                 f"{name!r} have. {remedy}"
             )
+
+
+def align_posteriors(
+    posteriors: Mapping[str, Any], subjects: Mapping[str, Subject], orders: Mapping[str, Integers]
+) -> dict[str, Integers]:
+    """Check that posteriors from elsewhere saw the same response. Return the bare ones' row orders."""
+    reference = next((subject.problem.rows.response for subject in subjects.values()), None)
+    found = {}
+    for name, posterior in posteriors.items():
+        observed: Any = (arviz_adapter.groups_of(posterior) or {}).get("observed_data", {})
+        if len(observed) != 1:
+            raise ValueError(f"The posterior {name!r} must have one variable in observed_data, to show what it is of.")
+        values = np.ravel(next(iter(observed.values()))).astype(float)
+        reference = values if reference is None else reference
+        found[name] = orders.get(name, np.arange(len(values)))
+        if len(values) != len(reference) or not np.allclose(
+            values[found[name]], reference, 0, 1e-6 * np.std(reference)
+        ):
+            raise ValueError(f"The posterior {name!r} is of other observations, or has them in another order.")
+    return found

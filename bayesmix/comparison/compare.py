@@ -2,38 +2,38 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesmix.arrays import Seed
-from bayesmix.comparison.checks import Subject, align, check_restricted
+from bayesmix import arviz_adapter
+from bayesmix.arrays import Integers, Seed
+from bayesmix.comparison.checks import Subject, align, align_posteriors, check_restricted
+from bayesmix.comparison.logo import Groups, find_groups, logo_of
+from bayesmix.comparison.of_fits import MARGINAL, OF_FITS, compute
 from bayesmix.comparison.ranking import rank
 from bayesmix.comparison.result import Comparison
 from bayesmix.criteria.bayesian import loo, waic
-from bayesmix.criteria.conditional import METHODS, caic
 from bayesmix.criteria.criterion import Criterion
-from bayesmix.criteria.cross_validation import cv
-from bayesmix.criteria.marginal import bic, maic
-from bayesmix.criteria.robust_aic import robust_aic
 from bayesmix.fitting.estimates import parameter_names
 from bayesmix.fitting.fit import Fit
 from bayesmix.messages import BayesmixWarning, NotAvailable, check_choice, listing, suggests_keywords, unknown
 from bayesmix.model import Model, parts_of_model
 from bayesmix.resampling.parallel import Run
 
-_MARGINAL = {"maic": maic, "bic": bic}
-_BAYESIAN = {"waic": waic, "loo": loo}
-CRITERIA = (*_MARGINAL, "caic", "cv", "robust_aic", *_BAYESIAN, *(f"caic_{method}" for method in METHODS))
+_BY_ROW = {"waic": waic, "loo": loo}
+_BY_GROUP = {"logo": "psis", "mwaic": "waic"}
+CRITERIA = (*_BY_ROW, *_BY_GROUP, *OF_FITS)
 
 
 @suggests_keywords
 def compare(
-    models: Mapping[str, Model | Fit] | Sequence[Model | Fit],
+    models: Mapping[str, Any] | Sequence[Model | Fit],
     criteria: Sequence[str] | str = ("maic", "caic"),
     *,
+    posteriors: Mapping[str, Any] | None = None,
     options: Mapping[str, Mapping[str, Any]] | None = None,
     random_seed: Seed = None,
     n_jobs: int | None = None,
@@ -44,11 +44,15 @@ def compare(
     Parameters
     ----------
     models
-        Models or fits, in a dict by name, or in a list, where their formulas name them. A model is fitted
-        by maximum likelihood, and is sampled once if WAIC or LOO is asked for.
+        Models or fits, in a dict by name, or in a list, where their formulas name them. A model is fitted by
+        maximum likelihood, and is sampled once if a criterion needs draws. A dict may also hold a bare posterior,
+        which gets WAIC and LOO only.
     criteria
-        Any of ``"maic"``, ``"bic"``, ``"caic"``, ``"cv"``, ``"robust_aic"``, ``"waic"`` and ``"loo"``.
-        ``"caic_yu_yau"`` and the like name a method of `caic`.
+        For new groups, ``"maic"``, ``"bic"``, ``"logo"`` and ``"mwaic"``, the marginal WAIC. For the same groups,
+        ``"caic"``, ``"waic"`` and ``"loo"``; ``"caic_yu_yau"`` and the like name a method of `caic`. Also ``"cv"``
+        and ``"robust_aic"``.
+    posteriors
+        Draws that you already have, by the name of their model.
     options
         Keywords for the steps on the way: for `Model.fit` under ``"fit"``, for `Model.sample` under
         ``"sample"``, and for a criterion under its name, as in ``{"caic_covariance": {"n": 2000}}``.
@@ -64,76 +68,82 @@ def compare(
         If the models have different rows or responses, mix probabilities with densities, or are REML fits
         with different fixed effects under mAIC or BIC.
     """
-    named, criteria = (_name(models), [criteria] if isinstance(criteria, str) else list(dict.fromkeys(criteria)))
+    named, criteria = _name(models), [criteria] if isinstance(criteria, str) else list(dict.fromkeys(criteria))
     if not criteria:
         raise ValueError("Name at least one criterion, such as 'caic'.")
     for criterion in criteria:
         check_choice("criterion", criterion, CRITERIA)
-    unfitted = [name for name, item in named.items() if isinstance(item, Model)]
-    needs_fit, needs_draws = bool(set(criteria) - set(_BAYESIAN)), bool(set(criteria) & set(_BAYESIAN))
-    steps = [*criteria, *["fit"] * (needs_fit and bool(unfitted)), *["sample"] * needs_draws]
-    options = options or {}
-    for step in options:
-        if step not in steps:
-            raise ValueError(unknown("step in options", step, steps))
-    sources = {name: item.model if isinstance(item, Fit) else item for name, item in named.items()}
+    sources = {
+        n: item.model if isinstance(item, Fit) else item for n, item in named.items() if isinstance(item, Model | Fit)
+    }
+    fits = {name: item for name, item in named.items() if isinstance(item, Fit)}
+    bare = {name: item for name, item in named.items() if name not in sources}
+    for name in posteriors or {}:
+        check_choice("model in posteriors", name, sources)
+    drawn = bare | {name: sources[name]._with_log_likelihood(given) for name, given in (posteriors or {}).items()}
+    to_fit = [name for name in sources if name not in fits and set(criteria) & set(OF_FITS)]
+    to_sample = [n for n in sources if n not in drawn and set(criteria) - set(OF_FITS) and sources[n].priors]
+    options, steps = (
+        options or {},
+        [*criteria, *["fit"] * bool(to_fit), *["sample"] * bool(set(criteria) - set(OF_FITS))],
+    )
+    for step in set(options) - set(steps):
+        raise ValueError(unknown("step in options", step, steps))
     subjects = {name: Subject(*parts_of_model(model)) for name, model in sources.items()}
-    orders = align(subjects)
+    orders = align(subjects) if subjects else {}
+    orders |= align_posteriors(drawn, subjects, orders)
     # One seed for all models, so that simulation noise is shared where it can be.
     run = Run(int(np.random.default_rng(random_seed).integers(2**31)), n_jobs, progressbar)._asdict()
+    sampling = {**run, **options.get("sample", {})}
 
-    fits = {name: item for name, item in named.items() if isinstance(item, Fit)}
+    def cell(criterion: str, name: str) -> Criterion:
+        own = dict(options.get(criterion, {}))
+        if name in bare and criterion not in _BY_ROW:
+            raise NotAvailable("A bare posterior gives only WAIC and LOO. Pass from_pymc(model), with posteriors=.")
+        if criterion in OF_FITS:
+            return compute(criterion, fits[name], run, own)
+        if name not in drawn:
+            raise NotAvailable("This estimator has no posterior. Use 'cv'.")
+        if criterion in _BY_ROW:
+            return _BY_ROW[criterion](drawn[name], **own)
+        groups = _shared_groups(sources, orders, own.pop("group", None), name)
+        return logo_of(sources[name], groups, drawn[name], sampling, method=_BY_GROUP[criterion], **own)
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BayesmixWarning)  # they all become flags in the table
-        if needs_fit:
-            fits = {
-                name: fits.get(name) or _as(name, model.fit, **options.get("fit", {}))
-                for name, model in sources.items()
-            }
-        if set(criteria) & set(_MARGINAL):
-            methods = {name: fit.method for name, fit in fits.items() if sources[name].family.is_density}
-            check_restricted(subjects, methods, orders)
-        results: dict[str, dict[str, Criterion | str]] = {criterion: {} for criterion in criteria}
-        for criterion in (criterion for criterion in criteria if criterion not in _BAYESIAN):
-            for name, fit in fits.items():
-                results[criterion][name] = _as(name, _of_fit, criterion, fit, run, options.get(criterion, {}))
-        sampling = {**run, **options.get("sample", {})}
-        sampled = [name for name, model in sources.items() if needs_draws and model.priors]
-        posteriors = {name: _as(name, sources[name].sample, **sampling) for name in sampled}
-        for criterion in (criterion for criterion in criteria if criterion in _BAYESIAN):
-            for name in sources:
-                results[criterion][name] = "This estimator has no posterior. Use 'cv'."
-                if name in posteriors:
-                    results[criterion][name] = _as(
-                        name, _BAYESIAN[criterion], posteriors[name], **options.get(criterion, {})
-                    )
+        fits |= {name: _for(name, sources[name].fit, **options.get("fit", {})) for name in to_fit}
+        if set(criteria) & set(MARGINAL):
+            check_restricted(
+                subjects, {n: fit.method for n, fit in fits.items() if sources[n].family.is_density}, orders
+            )
+        drawn |= {name: _for(name, sources[name].sample, **sampling) for name in to_sample}
+        results = {c: {name: _for(name, _or_reason, cell, c, name) for name in named} for c in criteria}
 
-    parameters = {name: frozenset(parameter_names(*subject)) for name, subject in subjects.items()}
-    tables = {criterion: rank(row, orders, parameters) for criterion, row in results.items()}
+    parameters = {name: frozenset(parameter_names(*subjects[name]) if name in subjects else [name]) for name in named}
+    tables = {c: rank(row, {} if c in _BY_GROUP else orders, parameters) for c, row in results.items()}
     found = {c: {name: r for name, r in row.items() if isinstance(r, Criterion)} for c, row in results.items()}
-    return Comparison(pd.concat(tables, names=["criterion", "model"]), found, fits, posteriors)
+    fits = {name: fits[name] for name in named if name in fits}
+    return Comparison(pd.concat(tables, names=["criterion", "model"]), found, fits, drawn)
 
 
-def _of_fit(criterion: str, fit: Fit, run: dict[str, Any], options: Mapping[str, Any]) -> Criterion | str:
-    """The criterion, or the reason why this kind of fit has none."""
+def _shared_groups(models: Mapping[str, Model], orders: Mapping[str, Integers], group: str | None, name: str) -> Groups:
+    """The groups of the first model that has any, on the named model's rows."""
+    for source, model in models.items():
+        if groups := find_groups(model, group):
+            codes = np.empty_like(groups.codes)
+            codes[orders[name]] = groups.codes[orders[source]]
+            return Groups(codes, groups.labels)
+    raise ValueError("No model has a grouping factor. Name a column, as in options={'logo': {'group': 'school'}}.")
+
+
+def _or_reason(cell: Callable[[str, str], Criterion], criterion: str, name: str) -> Criterion | str:
     try:
-        return _compute(criterion, fit, run, options)
+        return cell(criterion, name)
     except NotAvailable as reason:
         return str(reason)
 
 
-def _compute(criterion: str, fit: Fit, run: dict[str, Any], options: Mapping[str, Any]) -> Criterion:
-    if criterion in _MARGINAL:
-        return _MARGINAL[criterion](fit, **options)
-    if criterion == "robust_aic":
-        return robust_aic(fit, **options)
-    if criterion == "cv":
-        return cv(fit, **{**run, **options})
-    method: dict[str, Any] = {"method": criterion.removeprefix("caic_")} if criterion != "caic" else {}
-    return caic(fit, **method, **{**run, **options})
-
-
-def _as(name: str, function: Any, /, *arguments: Any, **keywords: Any) -> Any:
+def _for(name: str, function: Any, /, *arguments: Any, **keywords: Any) -> Any:
     """Call the function, and let any error say which model it concerns."""
     try:
         return function(*arguments, **keywords)
@@ -142,17 +152,16 @@ def _as(name: str, function: Any, /, *arguments: Any, **keywords: Any) -> Any:
         raise
 
 
-def _name(models: Any) -> dict[str, Model | Fit]:
-    items = list(models.values()) if isinstance(models, Mapping) else models
+def _name(models: Any) -> dict[str, Any]:
+    is_named = isinstance(models, Mapping) and arviz_adapter.groups_of(models) is None
+    items = list(models.values()) if is_named else models
     if not isinstance(items, list | tuple) or not items:
         raise TypeError("compare takes a dict or a list of at least one model or fit.")
     for item in items:
-        if not isinstance(item, Model | Fit):
-            raise TypeError(f"compare takes models and fits, not {type(item).__name__}.")
-    if isinstance(models, Mapping):
-        names = [str(name) for name in models]
-    else:
-        names = [(item.model if isinstance(item, Fit) else item).formula for item in items]
+        if not isinstance(item, Model | Fit) and not (is_named and arviz_adapter.groups_of(item)):
+            hint = "Wrap a PyMC model in from_pymc, and name a posterior in a dict."
+            raise TypeError(f"compare takes models and fits, not {type(item).__name__}. {hint}")
+    names = [str(name) for name in models] if is_named else [getattr(item, "model", item).formula for item in items]
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise ValueError(f"Several models are called {listing(repeated)}. Name them in a dict.")
     return dict(zip(names, items, strict=True))

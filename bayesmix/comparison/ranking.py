@@ -52,7 +52,11 @@ def _rank(
         )
 
     best, chosen = simplest(values.index[delta <= _TIE]), simplest(values.index[delta <= 2])
-    terms = {name: r.pointwise.to_numpy()[orders[name]] for name, r in results.items() if r.pointwise is not None}
+    terms = {
+        name: r.pointwise.to_numpy()[orders.get(name, slice(None))]
+        for name, r in results.items()
+        if r.pointwise is not None
+    }
     return pd.DataFrame(
         {
             "value": values,

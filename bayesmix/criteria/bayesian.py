@@ -21,7 +21,7 @@ _LARGEST_RHAT = 1.05
 _LARGEST_VARIANCE = 0.4  # Vehtari, Gelman and Gabry (2017)
 
 
-class _Sample(NamedTuple):
+class Sample(NamedTuple):
     groups: dict[str, xr.Dataset]
     log_likelihood: xr.DataArray
     values: Floats  # draws by points
@@ -39,10 +39,15 @@ def waic(posterior: Any, *, var_name: str | None = None) -> Criterion:
     var_name
         The observed variable, if there are several.
     """
-    sample = _read(posterior, var_name, "waic")
+    return waic_of(_read(posterior, var_name, "waic"), "points")
+
+
+def waic_of(sample: Sample, units: str) -> Criterion:
     variances = sample.values.var(axis=0, ddof=1)
     n_high = int(np.sum(variances > _LARGEST_VARIANCE))
-    flags = (f"{n_high} points have a posterior variance above {_LARGEST_VARIANCE}, where LOO is safer than WAIC.",)
+    flags = (
+        f"{n_high} {units} have a posterior variance above {_LARGEST_VARIANCE}, where leaving out is safer than WAIC.",
+    )
     return _criterion("waic", sample, _lppd(sample) - variances, flags * bool(n_high), None)
 
 
@@ -53,13 +58,16 @@ def loo(posterior: Any, *, var_name: str | None = None) -> Criterion:
     The parameters are those of `waic`.
     """
     sample = _read(posterior, var_name, "loo")
-    psis = arviz_adapter.psis_loo(sample.groups.get("posterior"), sample.log_likelihood)
+    return loo_of(sample, arviz_adapter.psis_loo(sample.groups.get("posterior"), sample.log_likelihood), "points")
+
+
+def loo_of(sample: Sample, psis: arviz_adapter.Psis, units: str) -> Criterion:
     n_high = int(np.sum(~(psis.pareto_k <= psis.good_k)))
-    flags = (f"{n_high} points have a Pareto k above {psis.good_k:.2f}, so their LOO terms are unreliable.",)
+    flags = (f"{n_high} {units} have a Pareto k above {psis.good_k:.2f}, so their terms are unreliable.",)
     return _criterion("loo", sample, psis.elpd, flags * bool(n_high), psis)
 
 
-def _read(posterior: Any, var_name: str | None, caller: str) -> _Sample:
+def _read(posterior: Any, var_name: str | None, caller: str) -> Sample:
     groups = arviz_adapter.groups_of(posterior)
     if groups is None:
         raise TypeError(f"{caller} takes a posterior, such as model.sample() returns, not {type(posterior).__name__}.")
@@ -81,15 +89,15 @@ def _read(posterior: Any, var_name: str | None, caller: str) -> _Sample:
     if len(values) < 2 or not np.isfinite(values).all():
         raise ValueError(f"{caller} needs at least two draws, and a finite log-likelihood in every one.")
     index = array.get_index(array.dims[2]).rename(None) if array.ndim == 3 else pd.RangeIndex(values.shape[1])
-    return _Sample(groups, array, values, index)
+    return Sample(groups, array, values, index)
 
 
-def _lppd(sample: _Sample) -> Floats:
+def _lppd(sample: Sample) -> Floats:
     return special.logsumexp(sample.values, axis=0) - np.log(len(sample.values))
 
 
 def _criterion(
-    name: str, sample: _Sample, elpd: Floats, flags: tuple[str, ...], psis: arviz_adapter.Psis | None
+    name: str, sample: Sample, elpd: Floats, flags: tuple[str, ...], psis: arviz_adapter.Psis | None
 ) -> Criterion:
     loglik, draws = float(_lppd(sample).sum()), sample.groups.get("posterior")
     flags = _sampler_flags(sample.groups) + flags
@@ -114,7 +122,7 @@ def _criterion(
     )
 
 
-def _monte_carlo_error(name: str, sample: _Sample) -> float | None:
+def _monte_carlo_error(name: str, sample: Sample) -> float | None:
     """Linearise the criterion in the draws, and allow for their autocorrelation by batch means."""
     values, n_batches = sample.values, int(np.sqrt(len(sample.values)))
     if n_batches < 2:

@@ -17,6 +17,8 @@ LABELS = {
     "caic": "cAIC",
     "waic": "WAIC",
     "loo": "LOO",
+    "logo": "LOGO",
+    "mwaic": "mWAIC",
     "cv": "CV",
     "robust_aic": "robust AIC",
 }
@@ -42,7 +44,7 @@ class Criterion(Reported):
     scale
         ``"deviance"``, or the name of another scale. Only values on one scale compare.
     pointwise
-        Each row's part of ``value``, or None if it does not split by row.
+        Each row's part of ``value`` (for LOGO, each group's), or None if it does not split.
     mc_se
         The Monte Carlo standard error of ``value``, or None if nothing was simulated.
     df_by_term

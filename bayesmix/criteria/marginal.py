@@ -26,7 +26,7 @@ def bic(fit: Fit) -> Criterion:
 def _marginal(fit: Fit, name: str) -> Criterion:
     design, solution = parts_of(fit, name)
     loglik, scale = solution.marginal
-    df = float(len(parameter_names(design, solution.problem)))
+    df = float(solution.n_parameters or len(parameter_names(design, solution.problem)))
     df += sum(len(knots) - 1 for knots in solution.kept_knots.values())  # coefficients, in place of an SD
     notes = [_NOTES[fit.method]] if fit.method in _NOTES else []
     if solution.smoothed_by and not solution.kept_knots:

@@ -22,7 +22,7 @@ def numeric(solution: Solution, run: Run, *, dispersion: str = "fixed") -> Penal
         raise ValueError(
             f"The numeric penalty is for linear and Gaussian models, not {problem.family!r}. Use method='yu_yau'."
         )
-    if dispersion == "estimated" and (problem.family.is_robust or problem.errors):
+    if dispersion == "estimated" and (problem.family.is_robust or problem.errors or not problem.family.is_normal):
         raise ValueError("dispersion='estimated' needs independent normal errors. Use method='analytic'.")
     outcomes = map_refits(partial(_nudge, solution), range(problem.n_rows), run, "Refits", most=0, remedy=REMEDY)
     slopes, precision_slopes, precision_bends = np.transpose(outcomes.results)
@@ -40,6 +40,6 @@ def _nudge(solution: Solution, row: int) -> tuple[float, float, float]:
         response[row] += sign * step
         state = refit(solution, problem.with_response(response), hold_zeros=True).state
         means.append(problem.kernel.mean(state.predictor[row]))
-        precisions.append((sigma / state.parameters[0]) ** 2)
+        precisions.append((sigma / problem.sigma(state)) ** 2)
     up, down = precisions
     return (means[0] - means[1]) / (2 * step), (up - down) / (2 * _STEP), (up - 2 + down) / _STEP**2

@@ -16,6 +16,8 @@ def predict_linear(
     design: Design, new_data: Any, fixed: Floats, effects: list[Floats], include_random: bool
 ) -> pd.Series:
     """Evaluate offset + X beta + Z b, with the training levels and scales. Incomplete rows give NaN."""
+    if design.recipe is None:
+        raise ValueError("A model from PyMC has no formula to apply to new data. Use pymc.sample_posterior_predictive.")
     data, recipe = as_frame(new_data), design.recipe
     uses = merge(recipe.fixed_columns, recipe.random_columns if include_random else {})
     frame = read(data, {name: recipe.is_text.get(name, False) or is_factor for name, is_factor in uses.items()})

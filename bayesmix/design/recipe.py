@@ -36,7 +36,7 @@ class Recipe:
         self.smooths = [
             Smooth(t, Expression(self._resolve(t.covariate, self.fixed_columns, True))) for t in formula.smooths
         ]
-        fixed = " + ".join([formula.fixed, *(_linear_part(term, data) for term in formula.smooths)])
+        fixed = " + ".join([formula.fixed, *(linear_part(term, data) for term in formula.smooths)])
         self.fixed = Terms(self._resolve(fixed, self.fixed_columns, False))
         self.random = [Terms(self._resolve(term.effects, self.random_columns, False)) for term in formula.random]
         self.is_text: dict[str, bool] = {}
@@ -78,7 +78,7 @@ class Recipe:
         return Predictors(offset, fixed, matrices[1:], curves), gaps
 
 
-def _linear_part(term: SmoothTerm, data: pd.DataFrame) -> str:
+def linear_part(term: SmoothTerm, data: pd.DataFrame) -> str:
     """The terms that a smooth leaves unpenalised, written so that they merge with the user's own."""
     x = term.covariate if re.fullmatch(r"`[^`]+`|[\w.]+(\([^()]*\))?", term.covariate) else f"I({term.covariate})"
     if term.by is None:

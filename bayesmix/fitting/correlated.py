@@ -49,18 +49,18 @@ class Whitened:
         """Minus the log-likelihood's gradients in the error parameters, and in each row's offset."""
         raw, problem, variance = self._raw, self.problem, white.parameters[0] ** 2
         dense = problem.fixed if restricted else problem.fixed[:, :0]
-        system = System(
-            problem.structure, problem.structure.gram(np.full(raw.n_rows, 1 / variance), dense), white.covariance
-        )
+        system = System(problem.structure, problem.structure.gram(raw.rows.counts / variance, dense), white.covariance)
         residuals, innovations = (
             raw.rows.response - self.raw_state(white).predictor,
             problem.rows.response - white.predictor,
         )
-        gradient = []
+        gradient, innovations, counts = [], innovations * raw.rows.counts, raw.rows.counts
         for change, log_diagonal in self._errors.derivatives(self._parameters, raw.rows.precision):
             moved = [change @ factor.values for factor in raw.structure.factors]
-            in_logdet = system.summed_covariance(dense, moved, change @ raw.fixed[:, : dense.shape[1]])
-            gradient.append((in_logdet + innovations @ (change @ residuals)) / variance - log_diagonal.sum())
+            in_logdet = counts @ system.row_covariances(dense, moved, change @ raw.fixed[:, : dense.shape[1]])
+            gradient.append(
+                (in_logdet + innovations @ (change @ residuals)) / variance - log_diagonal @ raw.rows.counts
+            )
         return np.array(gradient), -self.matrix.T @ innovations / variance
 
 
@@ -88,7 +88,7 @@ class CorrelatedProfile:
             raise np.linalg.LinAlgError(error) from error
         white = found.state()
         gradient, offset = whitened.gradients(white, restricted=self._restricted)
-        value, weights = found.value - whitened.log_diagonal.sum(), self.problem.rows.precision
+        value, weights = found.value - whitened.log_diagonal @ self.problem.rows.counts, self.problem.rows.precision
         return Evaluation(
             value, found.covariance_gradient, gradient * slopes, weights, lambda: whitened.raw_state(white), offset
         )
@@ -102,7 +102,10 @@ class Correlated(Integrated):
         white = whitened.state(guess)
         found = Laplace(whitened.problem, white).integrate(white)
         gradient, offset = whitened.gradients(found.state, restricted=False)
-        value, parameters = found.value - whitened.log_diagonal.sum(), np.append(found.parameters, gradient)
+        value, parameters = (
+            found.value - whitened.log_diagonal @ self.problem.rows.counts,
+            np.append(found.parameters, gradient),
+        )
         return Integral(value, found.covariance, offset, parameters, whitened.raw_state(found.state), found.weights)
 
     def draw_effects(self, guess: State, rng: np.random.Generator) -> tuple[Floats, None]:

@@ -78,6 +78,7 @@ class Problem:
     blocks: tuple[Block, ...]
     effects: StudentT | None = None
     errors: Series | None = None
+    is_resampled: bool = False  # whether its rows are no longer the design's
 
     @property
     def parameters(self) -> dict[str, Parameter]:
@@ -126,7 +127,8 @@ class Problem:
         return Factor("series" if self.errors else "row", codes, none, int(codes.max()) + 1)
 
     def sigma(self, state: State) -> float:
-        return float(state.parameters[list(self.family.parameters).index("sigma")])
+        """The errors' scale; 1 if the precisions are the whole of it."""
+        return float(dict(zip(self.family.parameters, state.parameters, strict=False)).get("sigma", 1.0))
 
     def lengths(self, state: State) -> list[Floats]:
         """The squared Mahalanobis length of each level's effects, by factor."""
@@ -206,6 +208,7 @@ class Problem:
         return replace(
             self,
             rows=Rows(*(column[rows] for column in self.rows)),
+            is_resampled=True,
             offset=self.offset[rows],
             fixed=self.fixed[rows],
             structure=Structure(factors, len(rows)),

@@ -8,7 +8,7 @@ from scipy import special
 from bayesmix.arrays import Floats
 from bayesmix.components.family import Rows
 from bayesmix.fitting.integrated import Integral, Integrated
-from bayesmix.fitting.levels import Levels, LevelSums, outer, times
+from bayesmix.fitting.levels import Levels, LevelSums, Modes, outer, times
 from bayesmix.fitting.problem import Problem, State
 from bayesmix.graph.kernels import letter
 
@@ -45,10 +45,27 @@ class Quadrature(Integrated):
         super().__init__(problem, guess)
         (self._factor,) = problem.structure.factors
         self._sums = LevelSums(self._factor.codes)
+        self._columns = Rows(*(column[:, None] for column in problem.rows))
         nodes, weights = special.roots_hermitenorm(n_nodes)
         grid = np.array(list(itertools.product(range(n_nodes), repeat=self._factor.size)))
         self._nodes = nodes[grid]
         self._log_weights = (np.log(weights) + nodes**2 / 2)[grid].sum(axis=1)
+
+    def _grid(self, levels: Levels, modes: Modes) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+        """The roots of the information's eigenvalues, its axes, its inverse root, the nodes, and their predictors."""
+        curvatures, turns = np.linalg.eigh(modes.information)
+        spreads = turns / np.sqrt(curvatures)[:, None, :] @ turns.mT
+        grid = modes.centres[:, None, :] + self._nodes @ spreads
+        predictors = levels.base[:, None] + np.einsum("ik,iqk->iq", levels.loadings, grid[self._factor.codes])
+        return np.sqrt(curvatures), turns, spreads, grid, predictors
+
+    def by_level(self, guess: State) -> Floats:
+        """Each level's log-likelihood."""
+        levels = Levels(self.problem, self._sums, guess)
+        steep, _, _, grid, predictors = self._grid(levels, levels.modes())
+        logp = self.problem.kernel.logp(predictors, self._columns, guess.parameters)
+        terms = self._sums(logp) + levels.prior(grid, "")[0] + self._log_weights
+        return special.logsumexp(terms, axis=1) - np.log(steep).sum(axis=1)
 
     def integrate(self, guess: State) -> Integral:
         problem, sums, codes = self.problem, self._sums, self._factor.codes
@@ -56,16 +73,12 @@ class Quadrature(Integrated):
         modes = levels.modes()
         state, centres, loadings, weights = levels.state(modes), modes.centres, levels.loadings, modes.weights
         letters = [letter(j) for j in range(len(problem.family.parameters))]
-        curvatures, turns = np.linalg.eigh(modes.information)
-        steep, back = np.sqrt(curvatures), turns.transpose(0, 2, 1)
-        spreads = turns / steep[:, None, :] @ back
-        grid = centres[:, None, :] + self._nodes @ spreads
-
-        predictors = levels.base[:, None] + np.einsum("ik,iqk->iq", loadings, grid[codes])
-        columns = Rows(*(column[:, None] for column in problem.rows))
-        logp, slopes, *scores = problem.kernel.derivatives(predictors, columns, state.parameters, "", "e", *letters)
+        steep, turns, spreads, grid, predictors = self._grid(levels, modes)
+        logp, slopes, *scores = problem.kernel.derivatives(
+            predictors, self._columns, state.parameters, "", "e", *letters
+        )
         prior, prior_slope, prior_score = levels.prior(grid, "", "q", "A")
-        terms = sums(logp) + prior + self._log_weights
+        terms, back = sums(logp) + prior + self._log_weights, turns.mT
         totals = special.logsumexp(terms, axis=1)
         shares = np.exp(terms - totals[:, None])
         row_shares = shares[codes]

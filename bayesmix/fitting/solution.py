@@ -77,6 +77,7 @@ class Solution:
     record: Record
     position: Any
     prior_precision: Floats | None = None
+    n_parameters: int | None = None  # if the design does not show them all
     smoothed_by: str | None = None  # the criterion that chose the smoothing, if the likelihood did not
     kept_knots: dict[int, Integers] = field(default_factory=dict)  # by factor, for a lasso
 

@@ -11,7 +11,11 @@ from bayesmix.messages import FitError, listing
 
 def first_state(problem: Problem) -> State:
     """Regress the linked response on X, then scan each of the family's parameters on a coarse grid."""
-    if problem.family.is_location and (problem.family.is_robust or problem.effects):
+    if (
+        "sigma" in problem.family.parameters
+        and problem.family.is_location
+        and (problem.family.is_robust or problem.effects)
+    ):
         state = robust_state(problem)
         return state._replace(parameters=np.append(state.parameters, _middles(problem)[1:]))
     typical, structure = problem.typical_predictor(), problem.structure
@@ -31,7 +35,8 @@ def first_state(problem: Problem) -> State:
 
 def _middles(problem: Problem) -> Floats:
     """Starts for degrees of freedom, which are low in their range, where the likelihood has some slope."""
-    return np.array([limits.lower + (limits.upper - limits.lower) / 30 for limits in problem.parameters.values()])
+    ranges = problem.parameters.values()
+    return np.array([r.lower + (r.upper - r.lower) / 30 if np.isnan(r.typical) else r.typical for r in ranges])
 
 
 def _scan(problem: Problem, predictor: Floats) -> Floats:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import io_toposort
 from pytensor.tensor.elemwise import CAReduce, Elemwise
@@ -97,6 +98,8 @@ class Program:
 
 
 def _constant(variable: Any) -> Any:
+    if isinstance(variable, SharedVariable) and not isinstance(variable.type, RandomType):
+        return variable.get_value()
     if not isinstance(variable, Constant):
         return None
     # PyTensor stores 0.5 as a float32, in which NumPy would then do any arithmetic among constants.

@@ -93,7 +93,7 @@ def _add_correlated(name: str, dim: str, errors: Series, rows: Rows, predictor: 
 
     def logp(value: Any, mean: Any, sigma: Any, parameters: Any) -> Any:
         innovations, log_diagonal = errors.graph(value - mean, parameters, rows.precision)
-        return pt.sum(pm.logp(pm.Normal.dist(0, sigma), innovations) + log_diagonal)
+        return pt.sum(rows.counts * (pm.logp(pm.Normal.dist(0, sigma), innovations) + log_diagonal))
 
     def random(mean: Any, sigma: Any, parameters: Any, rng: Any, size: Any) -> Any:
         matrix = errors.whitener(parameters, rows.precision).matrix.tocsc()

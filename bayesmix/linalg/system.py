@@ -132,20 +132,20 @@ class System:
             variances += np.einsum("ij,ij->i", rest @ self.fixed_covariance, rest)
         return variances
 
-    def summed_covariance(self, dense: Floats, other_values: list[Floats], other_dense: Floats) -> float:
-        """Sum over rows of u' C v, for the inverse C, each row u of [Z X], and each row v of another such matrix."""
-        structure, inverse, total = self.structure, self._inverse, 0.0
+    def row_covariances(self, dense: Floats, other_values: list[Floats], other_dense: Floats) -> Floats:
+        """u' C v, for the inverse C, each row u of [Z X], and each row v of another such matrix."""
+        structure, inverse, total = self.structure, self._inverse, np.zeros(len(dense))
         if structure.size:
             for sign in (1, -1):
                 values = [
                     factor.values + sign * other for factor, other in zip(structure.factors, other_values, strict=True)
                 ]
-                total += sign * structure.with_values(values).quadratic_forms(inverse.panels, inverse.tail).sum() / 4
+                total += sign * structure.with_values(values).quadratic_forms(inverse.panels, inverse.tail) / 4
         if dense.size:
             rest = dense - structure.matrix @ self.absorbed[0]
             other_rest = other_dense - structure.with_values(other_values).matrix @ self.absorbed[0]
-            total += np.sum(rest @ self.fixed_covariance * other_rest)
-        return float(total)
+            total += np.sum(rest @ self.fixed_covariance * other_rest, axis=1)
+        return total
 
     def effect_covariances(self) -> list[Floats]:
         """For each factor, its levels' diagonal blocks of (Z'WZ + G^-1)^-1."""

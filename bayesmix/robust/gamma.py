@@ -181,7 +181,9 @@ def _is_better(later: Climb, first: Climb) -> bool:
     Switching among those would only make the H-scores jagged. Masking, in contrast, inflates a scale.
     """
     one, other = first.state, later.state
-    floor = (0.01 * (one.covariance + other.covariance).trace() + 1e-9 * one.parameters[0] ** 2) * np.eye(len(one.covariance))
+    floor = (0.01 * (one.covariance + other.covariance).trace() + 1e-9 * one.parameters[0] ** 2) * np.eye(
+        len(one.covariance)
+    )
     ratios = np.linalg.eigvals(np.linalg.solve(one.covariance + floor, other.covariance + floor)).real
     is_distinct = abs(np.log(other.parameters[0] / one.parameters[0])) > 0.1 or (np.abs(np.log(ratios)) > 0.5).any()
     return bool(is_distinct and later.path[-1] > first.path[-1])

@@ -126,7 +126,7 @@ class MixedS:
             rows = is_plausible(row_distances(problem, state, information), freedom)
         if family.robust_effects:
             between = cluster_distances(problem, state, rows)[0]
-            levels = levels * is_plausible(between, np.count_nonzero(weights.levels) - factor.size, _CUT)
+            levels = levels * is_plausible(between, float(np.sum(weights.levels > 0)) - factor.size, _CUT)
         return Weights(rows, levels)
 
     def _fit_kept(

@@ -1,5 +1,7 @@
 """Posterior draws as plain arrays, and as ArviZ's labelled groups."""
 
+from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +10,9 @@ import xarray as xr
 from bayesmix.arrays import Floats
 from bayesmix.components.family import Rows
 from bayesmix.design.design import Design
-from bayesmix.fitting.problem import Problem
+from bayesmix.fitting.posterior import Posterior
+from bayesmix.fitting.problem import Problem, State
+from bayesmix.fitting.start import first_state
 from bayesmix.graph.priors import Priors
 from bayesmix.graph.pymc_model import coordinates
 
@@ -42,6 +46,31 @@ class Draws(NamedTuple):
         return dataset.assign_coords({dim: np.arange(dataset.sizes[dim]) for dim in SAMPLE_DIMS})
 
 
+def _flat(posterior: xr.Dataset, name: str) -> Floats:
+    if name not in posterior:
+        raise ValueError(f"The posterior has no draws of {name!r}, so it is not this model's.")
+    return posterior[name].to_numpy().reshape(posterior.sizes["chain"] * posterior.sizes["draw"], -1)
+
+
+def states_of(
+    design: Design, problem: Problem, priors: Priors, posterior: xr.Dataset, integrated: list[int]
+) -> Iterator[tuple[Floats, State]]:
+    """For each draw, the predictor without these factors' effects, and a state with the parameters."""
+    pairs, first = enumerate(zip(design.groupings, priors.groups, strict=True)), first_state(problem)
+    kept = [
+        (g, g.values(design.predictors), _flat(posterior, names.effects))
+        for f, (g, names) in pairs
+        if f not in integrated
+    ]
+    density = Posterior(problem, priors, first)
+    for draw, values in enumerate(np.hstack([_flat(posterior, variable.name) for variable in priors.variables])):
+        covariance, fixed, parameters = density.unknowns(values)
+        base = problem.offset + problem.fixed @ fixed
+        for grouping, covariates, drawn in kept:
+            base += np.sum(drawn[draw].reshape(grouping.n_levels, -1)[grouping.codes] * covariates, axis=1)
+        yield base, first._replace(fixed=fixed, covariance=covariance, parameters=parameters)
+
+
 def pointwise_loglik(design: Design, problem: Problem, priors: Priors, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
     """Each row's log-density in each draw, from the same graph as the PyMC model's, with no compiling.
 
@@ -51,9 +80,7 @@ def pointwise_loglik(design: Design, problem: Problem, priors: Priors, posterior
     shape = tuple(posterior.sizes[dim] for dim in SAMPLE_DIMS)
     n_draws = shape[0] * shape[1]
 
-    def flat(name: str) -> Floats:
-        return posterior[name].to_numpy().reshape(n_draws, -1)
-
+    flat = partial(_flat, posterior)
     values = np.hstack([flat(variable.name) for variable in priors.variables])
     fixed, parameters = (values[:, : problem.n_fixed], values[:, values.shape[1] - len(problem.parameters) :])
     centred = design.fixed_values - priors.column_means

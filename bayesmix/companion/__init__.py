@@ -1,0 +1,1 @@
+"""Criteria for a PyMC model that the user wrote."""

@@ -1,0 +1,189 @@
+"""Recover X and Z from a user's graph by differentiation, as the design that a formula would have given."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from bayesmix.arrays import Floats, Integers
+from bayesmix.companion.observed import LINK_GRAPHS
+from bayesmix.companion.reading import Point, Reading, along, program
+from bayesmix.design.basis import orthonormalize
+from bayesmix.design.design import Grouping
+from bayesmix.design.groups import Levels
+from bayesmix.graph.kernels import simplify
+
+MAX_DENSE = 300
+
+
+class Layout(NamedTuple):
+    """How one random variable enters. With no ``axis`` its entries are the columns of a single level."""
+
+    name: str
+    axis: int | None
+    codes: Integers
+    n_levels: int
+    size: int
+
+
+class Predictor:
+    """The linked mean, and its derivatives."""
+
+    def __init__(self, reading: Reading, link: str) -> None:
+        self.reading, self.link, symbols = reading, link, list(reading.symbols.values())
+        self.graph = simplify(LINK_GRAPHS[link](reading.mean))
+        tangents = [symbol.type() for symbol in symbols]
+        self._value = program(symbols, [self.graph])
+        self._along = program(symbols + tangents, [along(self.graph, symbols, tangents)])
+
+    def __call__(self, point: Point) -> Floats:
+        return self._value(*(point[name] for name in self.reading.variables))[0]
+
+    def along(self, point: Point, name: str, tangent: Floats) -> Floats:
+        tangents = self.reading.zeros(list(self.reading.variables)) | {name: tangent}
+        return np.array(self._along(*(point[key] for key in tangents), *tangents.values())[0], float)
+
+    def columns(self, point: Point, name: str) -> Floats:
+        """The derivative in each entry of a variable."""
+        shape = self.reading.shapes[name]
+        return np.column_stack([self.along(point, name, unit.reshape(shape)) for unit in np.eye(int(np.prod(shape)))])
+
+    def loadings(self, point: Point, layout: Layout, by_level: Floats | None = None) -> Floats:
+        """Each row's derivatives in the effects of its own level, times that level's number if any are given."""
+        if layout.axis is None:
+            return self.columns(point, layout.name)
+        by_level = np.ones((layout.n_levels, layout.size)) if by_level is None else by_level
+        units = [self.unfolded(layout, by_level * unit) for unit in np.eye(layout.size)]
+        return np.column_stack([self.along(point, layout.name, unit) for unit in units])
+
+    def unfolded(self, layout: Layout, by_level: Floats) -> Floats:
+        shape, axis = self.reading.shapes[layout.name], layout.axis or 0
+        return np.moveaxis(by_level.reshape(shape[axis], *shape[:axis], *shape[axis + 1 :]), 0, axis)
+
+    def folded(self, layout: Layout, values: Floats) -> Floats:
+        """A variable's entries as levels by columns."""
+        return np.moveaxis(values, layout.axis or 0, 0).reshape(layout.n_levels, layout.size)
+
+    def layout(self, point: Point, name: str) -> Layout:
+        """Find the axis along which every row uses one level: weighting the levels by their numbers shows which."""
+        shape, n_rows = self.reading.shapes[name] or (1,), self.reading.response.size
+        total = int(np.prod(shape))
+        for axis in sorted(range(len(shape)), key=lambda axis: -shape[axis]):
+            guess = Layout(name, axis, np.zeros(n_rows, np.int64), shape[axis], total // shape[axis])
+            if guess.size > MAX_DENSE or guess.n_levels < 2:
+                continue
+            numbers = np.repeat(np.arange(guess.n_levels, dtype=float)[:, None], guess.size, axis=1)
+            plain, weighted = self.loadings(point, guess), self.loadings(point, guess, numbers)
+            codes = np.round(np.sum(plain * weighted, 1) / np.maximum(np.sum(plain**2, 1), 1e-300))
+            codes, trial = np.clip(np.nan_to_num(codes), 0, guess.n_levels - 1).astype(np.int64), np.cos(numbers)
+            if is_close(self.loadings(point, guess, trial), plain * trial[codes]):
+                return guess._replace(codes=codes)
+        if total > MAX_DENSE:
+            raise ValueError(
+                f"Rows mix the {total} effects of {name!r} densely, and the limit for that is {MAX_DENSE}."
+            )
+        return Layout(name, None, np.zeros(n_rows, np.int64), 1, total)
+
+
+def is_close(one: Floats, other: Floats) -> bool:
+    return bool(np.abs(one - other).max(initial=0) <= 1e-7 * np.abs(other).max(initial=0))
+
+
+def unit_point(reading: Reading) -> Point:
+    """Coefficients near zero, and covariance parameters that make the effects' root the identity."""
+    point = reading.point_at({name: np.zeros(reading.free_shape(name)) for name in reading.variables})
+    for name in reading.covariance:
+        low, high = (
+            reading.point_at({n: np.full(reading.free_shape(n), end * (n == name)) for n in point})[name]
+            for end in (-30, 30)
+        )
+        if np.all((low < 1) & (high > 1.001)) and np.ptp(point[name]) == 0:
+            point[name] = np.ones_like(point[name])
+    return point | reading.zeros(reading.effects)
+
+
+def free_blocks(predictor: Predictor, origin: Point, layouts: list[Layout]) -> list[list[slice]] | None:
+    """Each variable's independent blocks, if the model is a linear one whose covariance is free within them."""
+    reading, rng = predictor.reading, np.random.default_rng(1)
+    loadings = [predictor.loadings(origin, layout) for layout in layouts]
+    base, columns = predictor(origin), {name: predictor.columns(origin, name) for name in reading.fixed}
+    if any(layout.axis is None for layout in layouts) or not all(
+        np.isfinite(c).all() for c in [base, *columns.values(), *loadings]
+    ):
+        return None
+    samples = []
+    for _ in range(3 + sum(layout.size**2 for layout in layouts)):
+        point = origin | {
+            name: value for name, value in reading.random_point(rng, 1.0).items() if name in reading.covariance
+        }
+        for name, own in columns.items():
+            point[name] = origin[name] + (
+                rng.uniform(0.1, 1, own.shape[1]) / np.abs(own).max(axis=0).clip(1e-9) / own.shape[1]
+            ).reshape(reading.shapes[name])
+        expected, roots = base + sum(own @ np.ravel(point[name] - origin[name]) for name, own in columns.items()), []
+        for layout, own in zip(layouts, loadings, strict=True):
+            moved = predictor.loadings(point | reading.zeros(reading.effects), layout)
+            if not np.isfinite(moved).all():
+                return None
+            roots.append(np.linalg.lstsq(own, moved)[0])
+            point[layout.name] = rng.uniform(-0.3, 0.3, reading.shapes[layout.name]) / np.abs(moved).max()
+            expected = expected + np.sum(
+                own @ roots[-1] * predictor.folded(layout, point[layout.name])[layout.codes], axis=1
+            )
+        if not is_close(predictor(point) - base, expected - base):
+            return None
+        samples.append([root @ root.T for root in roots])
+    blocks, free = [], []
+    for layout, matrices in zip(layouts, map(np.array, zip(*samples, strict=True)), strict=False):
+        is_diagonal = is_close(matrices * np.eye(layout.size), matrices)
+        blocks.append([slice(j, j + 1) for j in range(layout.size)] if is_diagonal else [slice(0, layout.size)])
+        free.append(matrices[:, *(np.diag_indices if is_diagonal else np.triu_indices)(layout.size)])
+    entries = np.hstack([np.zeros((len(samples), 0)), *free])
+    # A variance that is constant, or tied to another, leaves fewer directions than entries.
+    is_free = (
+        not layouts or np.linalg.matrix_rank((entries - entries[0]) / np.abs(entries).max(0), 1e-7) == entries.shape[1]
+    )
+    return blocks if is_free else None
+
+
+def labels(reading: Reading, name: str, axes: list[int]) -> list[str]:
+    """A label for each entry along some axes of a variable, from its coords where it has them."""
+    dims = reading.model.named_vars_to_dims.get(name) or [None] * len(reading.shapes[name])
+    parts = [reading.model.coords.get(dims[axis]) or range(reading.shapes[name][axis]) for axis in axes]
+    return [f"{name}[{', '.join(map(str, entry))}]" for entry in pd.MultiIndex.from_product(parts)] if axes else [name]
+
+
+def groupings(
+    reading: Reading, layouts: list[Layout], loadings: list[Floats], blocks: list[list[slice]] | None
+) -> tuple[list[Grouping], list[list[int]]]:
+    """Merge the variables that share their levels, and say which went where. Without blocks, nothing is rotated."""
+    members: list[list[int]] = []
+    for position, layout in enumerate(layouts):
+        same = [group for group in members if np.array_equal(layouts[group[0]].codes, layout.codes)]
+        same[0].append(position) if same else members.append([position])
+    found: list[Grouping] = []
+    for group in members:
+        sources: list[tuple[int, int]] = []
+        first, names, spans, values, transforms = layouts[group[0]], [], [], [], []
+        for position in group:
+            name, axis, *_, size = layouts[position]
+            names += labels(reading, name, [other for other in range(len(reading.shapes[name])) if other != axis])
+            for block in blocks[position] if blocks else [slice(j, j + 1) for j in range(size)]:
+                own = loadings[position][:, block]
+                basis = orthonormalize(own) if blocks else None
+                if basis and len(basis.kept) < own.shape[1]:
+                    raise ValueError(f"The effects in {name!r} are collinear, or do not reach the mean.")
+                spans.append(slice(len(sources), len(sources) + own.shape[1]))
+                sources += [(position, column) for column in range(size)[block]]
+                values.append(basis.values if basis else own)
+                transforms.append(basis.transform if basis else np.eye(1))
+        dims = reading.model.named_vars_to_dims.get(first.name)
+        dim = dims[first.axis] if dims and first.axis is not None else None
+        used, codes = np.unique(first.codes, return_inverse=True)
+        levels = Levels((pd.Index(reading.model.coords.get(dim) or range(first.n_levels)),), used[:, None])
+        name = dim if dim and dim not in [other.name for other in found] else first.name
+        found.append(
+            Grouping(name, (name,), codes, levels, names, sources, spans, np.hstack(values), block_diag(*transforms))
+        )
+    return found, members

@@ -1,0 +1,129 @@
+"""Leave-one-group-out cross-validation, and its WAIC."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from bayesmix import arviz_adapter
+from bayesmix.arrays import Floats, Integers, Seed
+from bayesmix.criteria import bayesian
+from bayesmix.criteria.criterion import NEW_GROUPS, Criterion
+from bayesmix.criteria.group_marginals import GroupMarginals
+from bayesmix.design.columns import pick
+from bayesmix.design.groups import find_levels
+from bayesmix.fitting.fit import Fit
+from bayesmix.messages import NotAvailable, check_choice, check_number, suggests_keywords
+from bayesmix.model import Model, parts_of_model
+from bayesmix.sampling.draws import SAMPLE_DIMS
+
+
+class Groups(NamedTuple):
+    codes: Integers
+    labels: pd.Index
+
+
+def find_groups(model: Model, group: str | None) -> Groups | None:
+    """The named factor or column; by default the factor that all others nest in, if the model has any."""
+    design, problem = parts_of_model(model)
+    if group is None:
+        if not problem.groups:
+            return None
+        try:
+            group = problem.clusters().name
+        except ValueError as error:
+            raise ValueError(f"{error} Choose the groups to leave out with group=.") from None
+    for grouping in design.groups:
+        if grouping.name == group:
+            return Groups(grouping.codes, grouping.levels.named(group))
+    column = pick(model.data, group)[design.used]
+    if column.isna().any() or column.nunique() < 2:
+        raise ValueError(f"Leaving groups out needs at least two of them in {group!r}, and none missing.")
+    codes, levels = find_levels([column])
+    return Groups(codes, levels.named(group))
+
+
+@suggests_keywords
+def logo(
+    model: Model | Fit,
+    group: str | None = None,
+    *,
+    posterior: Any = None,
+    method: str = "psis",
+    refit: bool | float = False,
+    sample: Mapping[str, Any] | None = None,
+    random_seed: Seed = None,
+    n_jobs: int | None = None,
+    progressbar: bool = True,
+) -> Criterion:
+    """Leave-one-group-out cross-validation, which judges predictions for new groups.
+
+    Each group's own effects are integrated out: exactly for a Gaussian model, and otherwise by quadrature in one or
+    two dimensions and by Laplace's approximation in more.
+
+    Parameters
+    ----------
+    group
+        A grouping factor or any column. By default, the factor that all others are nested in.
+    posterior
+        The model's draws. By default it is sampled, with the keywords in ``sample``.
+    method
+        ``"psis"`` for Pareto-smoothed importance sampling, or ``"waic"`` for the marginal WAIC.
+    refit
+        Whether to sample again without each group whose Pareto k is too high. A number sets that threshold.
+    """
+    model = model.model if isinstance(model, Fit) else model
+    if not isinstance(model, Model):
+        raise TypeError(f"logo takes a Model, not {type(model).__name__}. Pass its draws as posterior=.")
+    groups = find_groups(model, group)
+    if groups is None:
+        raise ValueError("The model has no grouping factor. Name the column whose groups to leave out, with group=.")
+    sampling = {"random_seed": random_seed, "n_jobs": n_jobs, "progressbar": progressbar, **(sample or {})}
+    return logo_of(model, groups, posterior, sampling, method=method, refit=refit)
+
+
+def logo_of(
+    model: Model,
+    groups: Groups,
+    posterior: Any,
+    sampling: dict[str, Any],
+    *,
+    method: str = "psis",
+    refit: bool | float = False,
+) -> Criterion:
+    """`logo`, for groups that have been found."""
+    check_choice("method", method, ("psis", "waic"))
+    if refit is not False and method != "psis":
+        raise ValueError("refit repairs importance sampling, so it needs method='psis'.")
+    if not model.priors:
+        raise NotAvailable("This estimator has no posterior. Use cv with group=.")
+    marginals = GroupMarginals(parts_of_model(model)[1], groups.codes)
+
+    def logliks(drawn: Any) -> tuple[dict[str, xr.Dataset], Floats]:
+        parts = arviz_adapter.groups_of(drawn)
+        if not parts or "posterior" not in parts:
+            raise TypeError(f"posterior must be what sample() returns, not {type(drawn).__name__}.")
+        return parts, np.array([marginals(*pair) for pair in model._states(parts["posterior"], marginals.integrated)])
+
+    parts, values = logliks(model.sample(**dict(sampling, log_likelihood=False)) if posterior is None else posterior)
+    shape = [parts["posterior"].sizes[dim] for dim in SAMPLE_DIMS]
+    array = xr.DataArray(values.reshape(*shape, -1), dims=(*SAMPLE_DIMS, "group"))
+    sample = bayesian.Sample(
+        {name: parts[name] for name in ("posterior", "sample_stats") if name in parts}, array, values, groups.labels
+    )
+    if method == "waic":
+        return replace(bayesian.waic_of(sample, "groups"), name="mwaic", method="mwaic", predicts=NEW_GROUPS)
+    psis = arviz_adapter.psis_loo(parts["posterior"], array)
+    threshold = np.inf if refit is False else psis.good_k if refit is True else check_number("refit", refit)
+    redone = np.flatnonzero(psis.pareto_k > threshold)
+    elpd, pareto_k = psis.elpd.copy(), psis.pareto_k.copy()
+    for left_out in redone:
+        exact = logliks(model._without(1.0 * (groups.codes != left_out), sampling))[1][:, left_out]
+        elpd[left_out], pareto_k[left_out] = special.logsumexp(exact) - np.log(len(exact)), 0.0
+    result = bayesian.loo_of(sample, psis._replace(elpd=elpd, pareto_k=pareto_k), "groups")
+    notes = (f"{len(redone)} groups were left out exactly, by sampling again.",) * bool(len(redone))
+    return replace(result, name="logo", method="logo", predicts=NEW_GROUPS, notes=result.notes + notes)

@@ -1,0 +1,227 @@
+"""Search among the submodels of a model."""
+
+import copy
+import itertools
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayesmix.arrays import Seed
+from bayesmix.comparison.of_fits import MARGINAL, OF_FITS, compute
+from bayesmix.comparison.result import label
+from bayesmix.comparison.scope import Choice, Scope
+from bayesmix.components.divergences import GammaDivergence
+from bayesmix.fitting.fit import Fit
+from bayesmix.messages import BayesmixWarning, FitError, check_choice, suggests_keywords, unknown, warn
+from bayesmix.model import Model, parts_of_model
+from bayesmix.reports import Report, Reported, number
+from bayesmix.resampling.parallel import Run, parallel_map
+
+MAX_CANDIDATES = 20_000
+STRATEGIES = ("all", "forward", "backward", "both")
+_SHOWN, _AVERAGED = 10, 0.999
+
+
+class _Score(NamedTuple):
+    value: float
+    df: float
+    flags: str
+    scale: str
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Search(Reported):
+    """The models that a search tried.
+
+    Attributes
+    ----------
+    table
+        A row a model, best first: its ``formula``, ``value``, ``df``, ``delta``, Akaike ``weight`` and ``flags``.
+    best
+        The winner's `Fit`.
+    importances
+        For each term, the summed weight of the models that have it. After steps, that is among those tried.
+    failed
+        The reason why a model has no value, by its formula.
+    """
+
+    criterion: str
+    table: pd.DataFrame
+    best: Fit
+    importances: pd.Series
+    failed: pd.Series
+    _fit: Callable[[str], Fit]
+
+    def predict(self, new_data: Any = None, **options: Any) -> pd.Series:
+        """Average `Fit.predict` by weight, over the best models that hold 99.9% of it."""
+        weights = self.table["weight"][self.table["weight"].cumsum().shift(fill_value=0) < _AVERAGED]
+        predictions = [
+            self._fit(formula).predict(new_data, **options) for formula in self.table["formula"][weights.index]
+        ]
+        return pd.Series(np.average(predictions, axis=0, weights=weights), predictions[0].index, name="prediction")
+
+    def _report(self) -> Report:
+        top = self.table.head(_SHOWN).set_index("formula").rename_axis(None)
+        table = (
+            top[["value", "df", "delta"]]
+            .map(lambda v: number(v, ".2f"))
+            .assign(weight=top["weight"].map("{:.3f}".format))
+        )
+        importances = self.importances.map("{:.3f}".format).to_frame()
+        notes = [f"{len(self.failed)} models have no value: see .failed."] * bool(len(self.failed))
+        notes += [f"{formula}: {flags}" for formula, flags in top["flags"].items() if flags]
+        title = f"Search by {label(self.criterion)} among {len(self.table)} models"
+        return Report(title, [f"Chosen: {self.best.model.formula}"], [("", table), ("Terms", importances)], notes)
+
+
+@suggests_keywords
+def search(
+    model: Model,
+    criterion: str = "caic",
+    strategy: str = "all",
+    *,
+    keep: Sequence[str] = (),
+    rule: str = "minimum",
+    options: Mapping[str, Mapping[str, Any]] | None = None,
+    random_seed: Seed = None,
+    n_jobs: int | None = None,
+    progressbar: bool = True,
+) -> Search:
+    """Search over a model's fixed terms, random terms, correlations, and smooths against their lines.
+
+    The model is the largest candidate. Every candidate has its rows, intercept, offsets, weights, family and errors.
+    An interaction needs its main effects, and a random slope needs its fixed effect and its random intercept.
+
+    Parameters
+    ----------
+    criterion
+        Any that `compare` takes and that needs no sampling.
+    strategy
+        ``"all"`` subsets, up to 20,000; ``"forward"`` from the smallest model; ``"backward"`` from the largest;
+        or ``"both"`` ways from the largest.
+    keep
+        Terms that every candidate has, named as in ``importances``, such as ``"x"`` or ``"1 | g"``.
+    rule
+        ``"minimum"``, or ``"rule_of_two"`` for the simplest model within 2 of it.
+    options
+        Keywords for `Model.fit` under ``"fit"``, and for the criterion under its name.
+    """
+    if type(model) is not Model:
+        raise TypeError(f"search takes a Model that has a formula, not {type(model).__name__}.")
+    check_choice("criterion without sampling", criterion, OF_FITS)
+    check_choice("strategy", strategy, STRATEGIES)
+    check_choice("rule", rule, ("minimum", "rule_of_two"))
+    options = options or {}
+    for step in set(options) - {"fit", criterion}:
+        raise ValueError(unknown("step in options", step, ["fit", criterion]))
+    scope = Scope(parts_of_model(model)[0].formula, model.data, [keep] if isinstance(keep, str) else keep)
+    if criterion in MARGINAL and options.get("fit", {}).get("method") == "reml" and scope.varies_fixed:
+        raise ValueError("REML likelihoods compare only with the same fixed effects. Use ML, or keep= them all.")
+    subsets = list(itertools.islice(scope.subsets(), MAX_CANDIDATES + 1)) if strategy == "all" else []
+    if len(subsets) > MAX_CANDIDATES:
+        raise ValueError(
+            f"{len(scope.terms)} terms have more subsets than the limit of {MAX_CANDIDATES:,}. Use strategy='both'."
+        )
+    fit, run = partial(_fit, _shared_arguments(model), options.get("fit", {})), Run(None, n_jobs, progressbar)
+    inner = Run(int(np.random.default_rng(random_seed).integers(2**31)), 1, False)._asdict()
+    evaluate = partial(_evaluate, fit, criterion, inner, options.get(criterion, {}))
+    scores: dict[Choice, _Score | FitError] = {}
+
+    def values(choices: list[Choice]) -> list[float]:
+        new = [choice for choice in choices if choice not in scores]
+        scores.update(zip(new, parallel_map(evaluate, list(map(scope.formula, new)), run, "Models"), strict=True))
+        scale = next((score.scale for score in scores.values() if isinstance(score, _Score)), None)
+        for choice in new:
+            if isinstance(score := scores[choice], _Score) and score.scale != scale:
+                scores[choice] = FitError(
+                    f"Its scale ({score.scale}) is not the others' ({scale}). Use criterion='cv'."
+                )
+        return [score.value if isinstance(score := scores[choice], _Score) else np.inf for choice in choices]
+
+    values([scope.largest])  # its scale is the search's
+    values(subsets) if subsets else _step(scope, strategy, values)
+    return _result(scope, scores, criterion, rule, fit)
+
+
+def _step(scope: Scope, strategy: str, values: Callable[[list[Choice]], list[float]]) -> None:
+    here = scope.smallest if strategy == "forward" else scope.largest
+    while nearby := scope.neighbours(here, adding=strategy != "backward", dropping=strategy != "forward"):
+        current, *others = values([here, *nearby])
+        best = int(np.argmin(others))
+        # A tie, as at a zero variance, goes to the smaller model.
+        if not others[best] < current + (1e-6 if nearby[best] < here else -1e-6):
+            return
+        here = nearby[best]
+
+
+def _shared_arguments(model: Model) -> dict[str, Any]:
+    """The model's arguments on its own rows, with whatever it settled for itself made explicit."""
+    design, problem = parts_of_model(model)
+    arguments: dict[str, Any] = model._arguments | {"data": model.data[design.used], "weights": design.response.weights}
+    errors = arguments["errors"]
+    if errors and errors.group is None and errors.stratum is None and design.groups:
+        arguments["data"], arguments["errors"] = (
+            arguments["data"].assign(_series=design.groups[0].codes),
+            copy.copy(errors),
+        )
+        arguments["errors"].group = "_series"
+    if problem.family.fitting == "gamma" and arguments["family"].powers is None:
+        arguments["family"] = GammaDivergence(model.fit().family_parameters["gamma"])
+    return arguments
+
+
+def _fit(arguments: dict[str, Any], options: Mapping[str, Any], formula: str) -> Fit:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BayesmixWarning)  # they become flags in the table
+        model = Model(**dict(arguments, formula=formula, priors=None))
+        if priors := {name: prior for name, prior in arguments["priors"].items() if name in model.priors}:
+            model = model.replace(priors=priors)
+        has_smooths = parts_of_model(model)[1].has_smooths
+        return model.fit(**{name: value for name, value in options.items() if name != "smoothing" or has_smooths})
+
+
+def _evaluate(
+    fit: Callable[[str], Fit], criterion: str, run: dict[str, Any], options: Mapping[str, Any], formula: str
+) -> _Score:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", BayesmixWarning)
+            found = compute(criterion, fit(formula), run, options)
+    except ValueError as error:
+        raise FitError(str(error)) from error
+    return _Score(found.value, found.df, " ".join(found.flags), found.scale)
+
+
+def _result(
+    scope: Scope, scores: Mapping[Choice, _Score | FitError], criterion: str, rule: str, fit: Callable[[str], Fit]
+) -> Search:
+    failed = pd.Series(
+        {scope.formula(c): str(s) for c, s in scores.items() if isinstance(s, FitError)}, dtype=object, name="reason"
+    )
+    found = {choice: score for choice, score in scores.items() if isinstance(score, _Score)}
+    if not found:
+        raise FitError(f"No model has a value. For the largest: {failed.iloc[0]}")
+    if len(failed):
+        warn(f"{len(failed)} of {len(scores)} models have no value; see .failed. The first: {failed.iloc[0]}")
+    ranked = sorted(found, key=lambda choice: (round(found[choice].value, 6), len(choice)))
+    table = pd.DataFrame([found[choice] for choice in ranked])
+    delta = table["value"] - table["value"].min()
+    table = table.assign(formula=list(map(scope.formula, ranked)), delta=delta, weight=special.softmax(-delta / 2))
+    near = [choice for choice, gap in zip(ranked, delta, strict=True) if gap <= (2 if rule == "rule_of_two" else 1e-6)]
+    simplest = [choice for choice in near if not any(other < choice for other in near)]
+    winner = min(
+        simplest, key=lambda choice: round(found[choice].df, 6) if np.isfinite(found[choice].df) else len(choice)
+    )
+    importances = pd.Series(
+        {name: table["weight"][[name in c for c in ranked]].sum() for name in scope.terms},
+        dtype=float,
+        name="importance",
+    )
+    table = table[["formula", "value", "df", "delta", "weight", "flags"]]
+    return Search(criterion, table, fit(scope.formula(winner)), importances.sort_values(ascending=False), failed, fit)
