@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint studies
+.PHONY: demo test lint bench studies
 
 demo: $(VENV)/.installed
 	$(BIN)/python -m bayesmix
@@ -14,6 +14,10 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+bench: $(VENV)/.installed-bench
+	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/scale.py
 
 studies: $(VENV)/.installed
 	set -e; for study in $(filter-out %/common.py,$(wildcard benchmarks/studies/*.py)); do $(BIN)/python $$study; done

@@ -227,7 +227,8 @@ class Model(Reported):
         """Sample with the same priors, and without the rows that count zero."""
         reduced = copy.copy(self)
         reduced._problem, reduced.__dict__["_priors"] = self._problem.with_counts(counts), self._priors
-        return reduced.sample(**dict(options, log_likelihood=False))
+        options = options | {"log_likelihood": False}
+        return reduced.sample(**options)
 
     def _report(self) -> Report:
         priors = pd.DataFrame({"Prior": self.priors})

@@ -16,6 +16,7 @@ LAYOUTS = {
     "nested": [(ROW // 40, 2), (ROW // 5, 2), (ROW // 20, 1)],
     "crossed": [(ROW % 7, 2), (ROW % 11, 2), (ROW % 3, 1)],
     "nested and crossed": [(ROW // 4, 2), (ROW // 12, 2), (ROW % 7, 2), (ROW // 60, 1)],
+    "wide tail": [(ROW % 60, 2), (ROW % 53, 2)],
 }
 
 

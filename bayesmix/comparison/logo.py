@@ -109,7 +109,8 @@ def logo_of(
             raise TypeError(f"posterior must be what sample() returns, not {type(drawn).__name__}.")
         return parts, np.array([marginals(*pair) for pair in model._states(parts["posterior"], marginals.integrated)])
 
-    parts, values = logliks(model.sample(**dict(sampling, log_likelihood=False)) if posterior is None else posterior)
+    sampling = sampling | {"log_likelihood": False}
+    parts, values = logliks(model.sample(**sampling) if posterior is None else posterior)
     shape = [parts["posterior"].sizes[dim] for dim in SAMPLE_DIMS]
     array = xr.DataArray(values.reshape(*shape, -1), dims=(*SAMPLE_DIMS, "group"))
     sample = bayesian.Sample(

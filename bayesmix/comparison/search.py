@@ -179,7 +179,8 @@ def _shared_arguments(model: Model) -> dict[str, Any]:
 def _fit(arguments: dict[str, Any], options: Mapping[str, Any], formula: str) -> Fit:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BayesmixWarning)  # they become flags in the table
-        model = Model(**dict(arguments, formula=formula, priors=None))
+        own: dict[str, Any] = arguments | {"formula": formula, "priors": None}
+        model = Model(**own)
         if priors := {name: prior for name, prior in arguments["priors"].items() if name in model.priors}:
             model = model.replace(priors=priors)
         has_smooths = parts_of_model(model)[1].has_smooths

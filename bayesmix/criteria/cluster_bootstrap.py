@@ -10,7 +10,7 @@ from bayesmix.fitting.solution import Solution
 from bayesmix.messages import check_count
 from bayesmix.resampling.clusters import Clusters, choose_clusters, counts_within
 from bayesmix.resampling.parallel import Run, map_refits
-from bayesmix.resampling.refit import refit
+from bayesmix.resampling.refit import for_simulation, refit
 
 
 def cluster_bootstrap(
@@ -28,7 +28,7 @@ def cluster_bootstrap(
         n_alone = int(np.sum(np.bincount(clusters.factor.codes) == 1))
         if n_alone == clusters.factor.n_levels:
             raise ValueError(f"Each level of {clusters.factor.name!r} has one row, so none can be resampled. {REMEDY}")
-        task = partial(_optimism, copies, clusters, resample_clusters)
+        task = partial(_optimism, for_simulation(copies), clusters, resample_clusters)
         outcomes = map_refits(task, run.seeds(n), run, "Bootstrap", remedy=REMEDY)
         alone = (f"{n_alone} clusters have one row, which resampling cannot vary, so the penalty is too small.",)
         values = np.array(outcomes.results)

@@ -11,7 +11,7 @@ from bayesmix.criteria.refitting import REMEDY, check_independent_rows, on_copie
 from bayesmix.fitting.solution import Solution
 from bayesmix.messages import check_choice, check_count
 from bayesmix.resampling.parallel import Run, map_refits
-from bayesmix.resampling.refit import refit
+from bayesmix.resampling.refit import for_simulation, refit
 
 _FRESH_RESPONSES = 10
 
@@ -67,7 +67,9 @@ def covariance(
 
 def _penalty(solution: Solution, run: Run, form: Form, n: int, size: int) -> Penalty:
     replicates = [r for seed in run.seeds(n // size) for r in _simulate(solution, form.draws, size, seed)]
-    outcomes = map_refits(partial(_contribution, solution, form), replicates, run, "Bootstrap", remedy=REMEDY)
+    outcomes = map_refits(
+        partial(_contribution, for_simulation(solution), form), replicates, run, "Bootstrap", remedy=REMEDY
+    )
     totals, by_row = (np.array([terms.sum() for terms in outcomes.results]), np.mean(outcomes.results, axis=0))
     # Responses that share their effects are dependent, so the error comes from whole sets of them.
     sets = np.array(outcomes.positions) // (size if form.draws == "nested" else 1)
@@ -114,7 +116,7 @@ def _contribution(solution: Solution, form: Form, replicate: Replicate) -> Float
     def gain(predictor: Floats, parameters: Floats) -> Floats:
         if not kernel.is_exponential:
             return optimism(predictor, parameters) - optimism(origin, parameters)
-        naturals = [kernel.natural(at, problem.rows, parameters) for at in (predictor, origin)]
+        naturals = kernel.natural(np.array([predictor, origin]), problem.rows, parameters)
         return replicate.deviation * (naturals[0] - naturals[1])
 
     terms = gain(found.predictor, parameters) - gain(replicate.predictor, truth.parameters)

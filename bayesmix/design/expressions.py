@@ -139,8 +139,23 @@ class Terms:
     def __init__(self, text: str) -> None:
         self.text = text
         self._spec: Any = None
+        self._plain: list[str] | None = None
+
+    def _as_plain(self, frame: pd.DataFrame) -> list[str] | None:
+        """The columns, if the text only adds numeric ones. That is the usual case, and formulaic is slow at it."""
+        parts = [part.strip() for part in self.text.split("+")]
+        names = list(dict.fromkeys(part for part in parts if part not in ("0", "1")))
+        is_plain = all(
+            n.isidentifier() and n != "Intercept" and n in frame and frame[n].dtype.kind == "f" for n in names
+        )
+        return ["Intercept"] * ("0" not in parts) + names if is_plain and not {"0", "1"} <= set(parts) else None
 
     def evaluate(self, frame: pd.DataFrame) -> Floats:
+        if self._spec is None and self._plain is None:
+            self._plain = self._as_plain(frame)
+        if self._plain is not None:
+            columns = [np.ones(len(frame)) if name == "Intercept" else frame[name].to_numpy() for name in self._plain]
+            return np.array(columns).reshape(len(columns), len(frame)).T
         with _explained(self.text):
             recipe = self._spec or formulaic.Formula(self.text)
             if isinstance(recipe, formulaic.formula.StructuredFormula):
@@ -153,10 +168,14 @@ class Terms:
     @property
     def names(self) -> list[str]:
         """The name of each column."""
+        if self._plain is not None:
+            return list(self._plain)
         return [name.replace("`", "") for name in self._spec.column_names]
 
     @property
     def columns_by_term(self) -> dict[str, list[int]]:
+        if self._plain is not None:
+            return {name: [column] for column, name in enumerate(self._plain)}
         return {
             "Intercept" if str(term) == "1" else str(term).replace("`", ""): list(columns)
             for term, columns in self._spec.term_indices.items()

@@ -12,7 +12,7 @@ import numpy as np
 from bayesmix.arrays import Floats
 from bayesmix.fitting.charts import RootChart, Spectrum
 from bayesmix.fitting.objective import Evaluation, Objective
-from bayesmix.fitting.optimizer import Infeasible, Record, attempt, minimize
+from bayesmix.fitting.optimizer import TOLERANCE, Infeasible, Record, attempt, minimize
 
 _ROUNDS = 16
 _ITERATIONS_PER_ROUND = 40
@@ -25,19 +25,21 @@ class Position(NamedTuple):
     chart: RootChart
     point: Floats
     inverse_hessian: Floats | None
+    resolutions: Floats | None = None
 
 
 class Optimum(NamedTuple):
     position: Position
     evaluation: Evaluation
-    resolutions: Floats
     record: Record
 
 
-def search(objective: Objective, warm: Position | None = None, *, hold_zeros: bool = False) -> Optimum:
+def search(
+    objective: Objective, warm: Position | None = None, *, hold_zeros: bool = False, tolerance: float = TOLERANCE
+) -> Optimum:
     """Find the minimum. With ``hold_zeros``, the variances that are zero at the start stay so."""
     if warm is not None:
-        return _descend(objective, warm, hold_zeros)
+        return _descend(objective, warm, hold_zeros, tolerance)
     best = _descend(objective, _cold_start(objective, 1.0), hold_zeros=False)
     blocks = objective.problem.blocks
     # The boundary can be a local minimum beside a better one inside, and so can a stiff curve beside a wiggly one.
@@ -62,16 +64,18 @@ def _cold_start(objective: Objective, inflation: float) -> Position:
     return Position(chart, chart.start, None)
 
 
-def _descend(objective: Objective, position: Position, hold_zeros: bool) -> Optimum:
+def _descend(objective: Objective, position: Position, hold_zeros: bool, tolerance: float = TOLERANCE) -> Optimum:
     blocks = objective.problem.blocks
     record, most = (Record(False, 0, 0, np.inf), position.chart.ranks if hold_zeros else [b.size for b in blocks])
     for _ in range(_ROUNDS):
         chart = position.chart
         limit = _ITERATIONS_PER_ROUND + 2 * len(position.point)
-        minimum = minimize(partial(chart.evaluate, objective), position.point, position.inverse_hessian, limit)
+        minimum = minimize(
+            partial(chart.evaluate, objective), position.point, position.inverse_hessian, limit, tolerance
+        )
         found, record = minimum.trial.details, record.then(minimum.record)
         resolutions = objective.problem.resolutions(found.weights)
-        optimum = Optimum(Position(chart, minimum.point, minimum.inverse_hessian), found, resolutions, record)
+        optimum = Optimum(Position(chart, minimum.point, minimum.inverse_hessian, resolutions), found, record)
 
         covariance = chart.covariance(minimum.point)
         slopes = [block.slope(found.covariance_gradient) for block in blocks]

@@ -12,7 +12,7 @@ from bayesmix.fitting.correlated import Correlated, CorrelatedProfile, Correlate
 from bayesmix.fitting.integrated import Integrated
 from bayesmix.fitting.laplace import Laplace
 from bayesmix.fitting.objective import Evaluation, Objective
-from bayesmix.fitting.optimizer import Infeasible
+from bayesmix.fitting.optimizer import TOLERANCE, Infeasible
 from bayesmix.fitting.problem import Problem, State
 from bayesmix.fitting.profile import EXACT_FIT, GaussianProfile
 from bayesmix.fitting.quadrature import Quadrature
@@ -55,6 +55,7 @@ class MaximumLikelihood:
 
     method: str
     n_nodes: int | None = None
+    tolerance: float = TOLERANCE
 
     def objective(self, problem: Problem, guess: State | None) -> Objective:
         if problem.is_linear_normal:  # where every quadrature rule is exact
@@ -66,22 +67,27 @@ class MaximumLikelihood:
     def solve(self, problem: Problem, warm: Solution | None = None, *, hold_zeros: bool = False) -> Solution:
         objective = self.objective(problem, warm.state if warm else None)
         try:
-            position, found, _, record = search(objective, warm.position if warm else None, hold_zeros=hold_zeros)
+            position, found, record = search(
+                objective, warm.position if warm else None, hold_zeros=hold_zeros, tolerance=self.tolerance
+            )
         except Infeasible as error:
             raise FitError(separation(problem) or f"The fit failed: {error}") from error
         state = found.state()
-        if problem.family.is_normal and state.parameters[0] < 2e-6 * _least_squares_sd(problem):
+        if (
+            problem.family.is_normal
+            and not (warm and state.parameters[0] > warm.state.parameters[0] / 10)
+            and _is_exact(problem, state)
+        ):
             raise FitError(EXACT_FIT)
         if problem.family.is_robust and problem.family.is_density:
             check_scale(problem, state, "A larger nu avoids this.")
         return solution_type(problem)(problem, self, state, -float(found.value), position.chart.ranks, record, position)
 
     def surface(self, solution: Solution) -> Surface:
-        problem, (chart, point, _) = solution.problem, solution.position
+        problem, (chart, point, _, resolutions) = solution.problem, solution.position
         objective = self.objective(problem, solution.state)
         covariance, others = chart.covariance(point), chart.others(point)
-        weights = objective(covariance, others).weights
-        tangent = TangentChart(problem.blocks, covariance, solution.ranks, problem.resolutions(weights))
+        tangent = TangentChart(problem.blocks, covariance, solution.ranks, resolutions)
 
         def probe(shift: Floats) -> Probe:
             found = objective(tangent.covariance(shift), others + chart.units * shift[tangent.dimension :])
@@ -92,7 +98,7 @@ class MaximumLikelihood:
         return Surface(probe, tangent.dimension + len(others), profiles_fixed)
 
 
-def _least_squares_sd(problem: Problem) -> float:
+def _is_exact(problem: Problem, state: State) -> bool:
     response = problem.rows.response - problem.offset
     residuals = response - problem.fixed @ (response @ problem.fixed) / problem.n_rows
-    return float(np.sqrt(residuals**2 @ problem.rows.precision / problem.n_rows))
+    return bool(state.parameters[0] < 2e-6 * np.sqrt(residuals**2 @ problem.rows.precision / problem.n_rows))

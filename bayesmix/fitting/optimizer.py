@@ -12,7 +12,7 @@ import numpy as np
 from bayesmix.arrays import Floats
 
 # On the Newton decrement, which is twice the log-likelihood still to gain.
-_TOLERANCE = 1e-14
+TOLERANCE = 1e-14
 _TOLERANCE_IN_NOISE = 1e-6
 
 
@@ -63,7 +63,11 @@ def attempt(function: Function, point: Floats) -> Trial | None:
 
 
 def minimize(
-    function: Function, start: Floats, inverse_hessian: Floats | None = None, max_iterations: int = 200
+    function: Function,
+    start: Floats,
+    inverse_hessian: Floats | None = None,
+    max_iterations: int = 200,
+    tolerance: float = TOLERANCE,
 ) -> Minimum:
     """Minimise over coordinates in which 1 is a long step."""
     evaluations = 0
@@ -78,14 +82,14 @@ def minimize(
         raise Infeasible("The objective has no finite value at the start.")
     is_fresh = inverse_hessian is None
     inverse = _inverse_curvature(evaluate, point, trial) if inverse_hessian is None else inverse_hessian
-    tolerance, iteration = _TOLERANCE, 0
+    iteration = 0
     while True:
         step = -inverse @ trial.gradient
         decrement = float(-step @ trial.gradient)
         if decrement < tolerance or iteration == max_iterations:
             break
         iteration += 1
-        step /= max(1.0, np.max(np.abs(step) / (0.8 + 0.5 * np.abs(point))))
+        step /= max(1.0, (np.abs(step) / (0.8 + 0.5 * np.abs(point))).max())
         found = _line_search(evaluate, point, trial, step)
         if found is None:
             if is_fresh:
@@ -96,8 +100,9 @@ def minimize(
         step, change = found[0], found[1].gradient - trial.gradient
         point, trial, is_fresh = point + step, found[1], False
         if (curvature := step @ change) > 1e-10 * np.sqrt((step @ step) * (change @ change)):
-            left = np.eye(len(step)) - np.outer(step, change / curvature)
-            inverse = left @ inverse @ left.T + np.outer(step, step / curvature)
+            pushed = inverse @ change / curvature
+            update = step[:, None] * ((1 + change @ pushed) / (2 * curvature) * step - pushed)
+            inverse = inverse + update + update.T
         else:
             inverse, is_fresh = _inverse_curvature(evaluate, point, trial), True
     return Minimum(point, trial, inverse, Record(decrement < tolerance, iteration, evaluations, decrement))

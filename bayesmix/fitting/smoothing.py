@@ -130,7 +130,7 @@ class TunedSmoothing:
     def _with(self, last: Solution, smoothing: Floats, warm: Position | None) -> tuple[Solution, Position]:
         problem = last.problem
         try:
-            position, found, _, record = search(
+            position, found, record = search(
                 _WithSmoothing(self.likelihood.objective(problem, last.state), smoothing), warm
             )
         except Infeasible as error:

@@ -65,6 +65,7 @@ class Structure:
         self.n_effects, self.n_sparse = int(starts[-1]), int(starts[len(chain)])
         self.n_tail = self.n_effects - self.n_sparse
         self.spans = tuple(slice(*starts[order.index(f) :][:2]) for f in range(len(factors)))
+        self.tail_blocks = [self.blocks[f] for f in tail]
         self.widest = max((factors[f].size for f in chain), default=1)
 
         self._index = np.empty((n_rows, self.size), np.int32)

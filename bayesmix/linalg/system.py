@@ -9,6 +9,7 @@ from scipy.linalg import lapack
 from bayesmix.arrays import Floats
 from bayesmix.linalg import sweeps
 from bayesmix.linalg.structure import Gram, Structure, as_columns
+from bayesmix.linalg.tail import factor_tail
 
 
 class Coefficients(NamedTuple):
@@ -39,26 +40,10 @@ class System:
         self._gain, self._pivot = np.empty((2, structure.n_sparse, structure.widest))
         self._logdet = sweeps.eliminate(pattern, covariance, self._panels, tail, self._gain, self._pivot)
         if structure.n_tail:
-            n_nodes = len(pattern.row_start) - 1
-            self._tail_nodes = pattern.first[n_nodes:], pattern.corner[n_nodes:]
-            self._factor_tail(tail)
+            self._tail = factor_tail(structure, tail, covariance)
+            self._logdet += self._tail.logdet
         if not np.isfinite(self._logdet):
             raise np.linalg.LinAlgError("The random effects' precision is not positive definite.")
-
-    def _factor_tail(self, lower: Floats) -> None:
-        size = len(lower)
-        self._tail = lower + lower.T
-        self._tail.flat[:: size + 1] /= 2
-        product = self._multiply_tail(self._tail)
-        product.flat[:: size + 1] += 1
-        # The transpose, I + SG, is in LAPACK's layout, and is the matrix that the dual solves.
-        self._lu, self._swaps, _ = lapack.dgetrf(product.T, overwrite_a=True)
-        diagonal = self._lu.diagonal()
-        sign_changes = np.count_nonzero(diagonal < 0) + np.count_nonzero(self._swaps != np.arange(size))
-        self._logdet += np.nan if sign_changes % 2 or not diagonal.all() else np.log(np.abs(diagonal)).sum()
-
-    def _multiply_tail(self, columns: Floats) -> Floats:
-        return sweeps.multiply_levels(*self._tail_nodes, self.covariance, as_columns(columns))
 
     def _solve_effects(self, right: Floats) -> tuple[Floats, Floats]:
         pattern, split = self.structure.pattern, self.structure.n_sparse
@@ -66,8 +51,7 @@ class System:
         dual = np.empty_like(effects)
         sweeps.substitute_forward(pattern, self._panels, self._pivot, effects)
         if self.structure.n_tail and effects.size:
-            dual[split:] = lapack.dgetrs(self._lu, self._swaps, effects[split:])[0]
-            effects[split:] = self._multiply_tail(dual[split:])
+            effects[split:], dual[split:] = self._tail.solve(effects[split:])
         sweeps.substitute_backward(pattern, self._panels, self._gain, self._pivot, effects, dual)
         return effects.reshape(right.shape), dual.reshape(right.shape)
 
@@ -97,10 +81,7 @@ class System:
         structure = self.structure
         gradient, tail = np.zeros((structure.size, structure.size)), np.zeros((0, 0))
         if structure.n_tail:
-            work = 64 * structure.n_tail  # room for LAPACK's blocked algorithm
-            gain = as_columns(lapack.dgetri(self._lu, self._swaps, lwork=work)[0])
-            sweeps.sum_outer(*self._tail_nodes, self._tail, gain, gradient)
-            tail = self._multiply_tail(gain)
+            tail = self._tail.invert(gradient)
         panels = sweeps.invert_selected(structure.pattern, self._panels, self._gain, self._pivot, tail, gradient)
         return _SelectedInverse(panels, tail, gradient)
 

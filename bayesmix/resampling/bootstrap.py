@@ -15,7 +15,7 @@ from bayesmix.messages import FitError, check_choice, check_count, suggests_keyw
 from bayesmix.reports import Report, Reported, number
 from bayesmix.resampling.clusters import Clusters, choose_clusters
 from bayesmix.resampling.parallel import Run, map_refits
-from bayesmix.resampling.refit import as_copies, refit
+from bayesmix.resampling.refit import as_copies, for_simulation, refit
 
 KINDS = ("parametric", "cluster", "dirichlet")
 
@@ -109,7 +109,7 @@ def bootstrap(
         The number of workers. By default one, or what `joblib.parallel_config` says. It never changes the result.
     """
     design, solution = parts_of(fit, "bootstrap")
-    problem, flags = solution.problem, fit.flags
+    problem, flags, solution = solution.problem, fit.flags, for_simulation(solution)
     can_reweight = hasattr(solution.estimator, "reweighted")
     if kind is None:
         kind = "dirichlet" if can_reweight else "parametric" if problem.family.is_density else "cluster"

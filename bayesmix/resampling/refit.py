@@ -5,11 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from bayesmix.arrays import Floats, Integers
+from bayesmix.fitting.likelihood import MaximumLikelihood
 from bayesmix.fitting.problem import Problem
 from bayesmix.fitting.separation import separation
 from bayesmix.fitting.solution import Solution
 from bayesmix.messages import FitError
 
+_SIMULATION_TOLERANCE = 1e-7  # about 3e-4 standard errors
 MAX_COPIES = 1_000_000
 
 
@@ -25,6 +27,13 @@ def refit(solution: Solution, problem: Problem, *, hold_zeros: bool = False, row
     if not found.record.converged:
         raise FitError("It did not converge.")
     return found
+
+
+def for_simulation(solution: Solution) -> Solution:
+    """The solution, with refits that stop once their error is far below any Monte Carlo error."""
+    if not isinstance(solution.estimator, MaximumLikelihood):
+        return solution
+    return replace(solution, estimator=replace(solution.estimator, tolerance=_SIMULATION_TOLERANCE))
 
 
 def carry(effects: Floats, source: Problem, source_rows: Integers, target: Problem, target_rows: Integers) -> Floats:

@@ -86,7 +86,7 @@ class DensityPowerEstimator:
         MaximumLikelihood("ml").solve(problem)  # refuses an exact fit
         objective = PowerObjective(problem, robust_state(problem), self.power)
         try:
-            position, found, _, record = search(objective)
+            position, found, record = search(objective)
         except Infeasible as error:
             raise FitError(f"{COLLAPSE} {_REMEDY}") from error
         state = found.state()

@@ -59,7 +59,7 @@ class _Profile:
 def finish(minorization: Minorization, climb: Climb) -> Climb:
     """Go on from where the minorisation stopped, to the exact maximum and its rank."""
     try:
-        position, found, _, record = search(_Profile(minorization, climb.state))
+        position, found, record = search(_Profile(minorization, climb.state))
     except Infeasible as error:
         raise FitError(f"{COLLAPSE} {REMEDY}") from error
     check_scale(minorization.problem, found.state(), REMEDY)

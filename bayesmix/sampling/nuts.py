@@ -1,6 +1,7 @@
 """NUTS on the PyMC model, started from the Laplace approximation."""
 
 import inspect
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,8 @@ def run_nuts(
     check_keywords(options, sorted(accepted - {"kwargs", "model", "return_inferencedata", "var_names"}))
     if "step" not in options and "nuts" not in options:
         options = {"target_accept": TARGET_ACCEPT} | options
+    if find_spec("nutpie") and not any(name in options for name in _OWN_START):
+        options["nuts_sampler"] = "nutpie"
     with build_pymc(design, problem, priors) as model:
         if not any(name in options for name in _OWN_START):
             try:

@@ -1,0 +1,65 @@
+"""The data and the models that the speed benchmarks share."""
+
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import bayesmix as bmx
+from bayesmix.datasets import SOURCES
+
+SLEEP = "Reaction ~ Days + (Days | Subject)"
+POWERS = " + ".join(f"{name}{power}" for name in ("time", "age", "cesd") for power in (2, 3))
+AIDS = f"cd4 ~ time + drugs + partners + packs + cesd + age + {POWERS} + (time | person)"
+TICKS = "TICKS ~ factor(YEAR) + scale(HEIGHT) + (1 | BROOD) + (1 | LOCATION)"
+
+
+class Case(NamedTuple):
+    """``task`` is what bayesmix does, and ``peers`` what each peer does. The target is against the first peer."""
+
+    data: str
+    formula: str
+    task: str
+    peers: dict[str, str]
+    target: float
+    family: str = "gaussian"
+
+
+FITS = dict.fromkeys(("statsmodels", "mixedlm", "mixedlm-rs"), "fit")
+CASES = {
+    "sleepstudy": Case("sleepstudy", SLEEP, "analytic", {"lme4": "caic", **FITS}, 4),
+    "AIDS": Case("aids", AIDS, "analytic", {"lme4": "caic", **FITS}, 15),
+    "8,000 rows": Case("8000", "y ~ x + (x | g)", "analytic", {"lme4": "caic", **FITS}, 200),
+    "sleepstudy, 500 refits": Case("sleepstudy", SLEEP, "covariance", {"lme4": "bootstrap"}, 30),
+    "grouseticks, Stein": Case("grouseticks", TICKS, "stein", {"lme4": "caic"}, 20, "poisson"),
+    "grouseticks, Yu-Yau": Case("grouseticks", TICKS, "yu_yau", {"lme4": "fit"}, 3, "poisson"),
+    "InstEval": Case(
+        "insteval", "y ~ service + (1 | s) + (1 | d) + (1 | dept)", "analytic", {"lme4": "fit", "mixedlm": "fit"}, 2
+    ),
+    "1,000,000 rows": Case("1000000", "y ~ x + (x | g)", "analytic", {"mixedlm-rs": "fit", "lme4": "fit"}, 0.5),
+    "AIDS, 21 gammas": Case("aids", AIDS, "gamma", {"lme4": "fit"}, 1 / 20),
+}
+
+
+def clustered(n_rows: int) -> pd.DataFrame:
+    """Groups of ten rows with a random intercept and slope."""
+    rng, rows = np.random.default_rng(0), np.arange(n_rows)
+    x, effects = rng.normal(size=n_rows), rng.normal(size=(n_rows // 10, 2))[rows // 10]
+    mean = 1 + x + effects[:, 0] + 0.5 * effects[:, 1] * x
+    data = pd.DataFrame({"y": mean + rng.normal(size=n_rows), "x": x, "g": rows // 10, "t": rows % 10})
+    return data.assign(count=rng.poisson(np.exp(mean / 2)), half=rows // 5)
+
+
+def load(name: str) -> pd.DataFrame | None:
+    """A bundled or simulated data set, or one from the folder BAYESMIX_REFERENCE_DATA. None if that is not set."""
+    if name.isdigit():
+        return clustered(int(name))[["y", "x", "g"]]
+    if name in SOURCES:
+        return bmx.load_data(name)
+    if not os.environ.get("BAYESMIX_REFERENCE_DATA"):
+        return None
+    data = pd.read_csv(Path(os.environ["BAYESMIX_REFERENCE_DATA"]) / f"{name}.csv")
+    # Every program spells a power differently, so they all get columns.
+    return data.assign(**{term: data[term[:-1]] ** int(term[-1]) for term in POWERS.split(" + ") if name == "aids"})

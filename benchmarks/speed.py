@@ -1,0 +1,109 @@
+"""Time bayesmix beside its peers: from a data frame to the answer, warm, on one thread, each in its own process."""
+
+import importlib.util
+import os
+import resource
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from cases import CASES, Case, load
+
+import bayesmix as bmx
+
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
+MODULES = {"statsmodels": "statsmodels", "mixedlm": "mixedlm", "mixedlm-rs": "mixedlm_rs"}
+
+
+def task(program: str, case: Case, data: pd.DataFrame) -> Callable[[], tuple[float, float]]:
+    """A function that returns the log-likelihood and, if there is one, the df."""
+    if program == "bayesmix":
+
+        def run() -> tuple[float, float]:
+            if case.task == "gamma":
+                bmx.Model(case.formula, data, bmx.GammaDivergence(grid=np.arange(21) / 100)).fit()
+                return np.nan, np.nan
+            fit = bmx.Model(case.formula, data, case.family).fit()
+            return fit.loglik, bmx.caic(fit, case.task, random_seed=0, progressbar=False).df
+
+        return run
+    module = importlib.import_module("statsmodels.formula.api" if program == "statsmodels" else MODULES[program])
+    if program == "mixedlm":
+        return lambda: (float(module.lmer(case.formula, data, REML=False).logLik()), np.nan)
+    fixed, _, random = case.formula.rpartition(" + (")
+    slope, group = random.rstrip(")").split(" | ")
+    return lambda: (module.mixedlm(fixed, data, groups=data[group], re_formula=f"~{slope}").fit(reml=False).llf, np.nan)
+
+
+def measure_here(program: str, case: Case, path: str) -> None:
+    warnings.simplefilter("ignore")
+    data = pd.read_csv(path)
+    run, seconds = task(program, case, data), []
+    run()
+    while len(seconds) < 9 and sum(seconds) < 2:
+        start = time.perf_counter()
+        answer = run()
+        seconds.append(time.perf_counter() - start)
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    print(np.median(seconds), megabytes, *answer)
+
+
+def measure(program: str, name: str, path: Path) -> list[float] | str:
+    """Seconds, megabytes, log-likelihood and df; or why there are none."""
+    case, command = CASES[name], [sys.executable, __file__, program, name, str(path)]
+    if program == "lme4":
+        command = [
+            "Rscript",
+            str(Path(__file__).with_name("peer.R")),
+            str(path),
+            case.formula,
+            case.family,
+            case.peers[program],
+        ]
+    if not (shutil.which("Rscript") if program == "lme4" else importlib.util.find_spec(MODULES.get(program, program))):
+        return "skipped: not installed"
+    done = subprocess.run(command, env=os.environ | ONE_THREAD, capture_output=True, text=True)
+    if done.returncode:
+        return f"skipped: {done.stderr.strip().splitlines()[-1]}"
+    return [float(word.replace("NA", "nan")) for word in done.stdout.split()[-4:]]
+
+
+def main() -> None:
+    print("| case | program | seconds | peak MB | times bayesmix's | target | log-likelihood gap | df gap |")
+    print("| --- " * 8 + "|")
+    disagreements = []
+    for name, case in CASES.items():
+        if (data := load(case.data)) is None:
+            print(f"| {name} | skipped: set BAYESMIX_REFERENCE_DATA |")
+            continue
+        with tempfile.TemporaryDirectory() as folder:
+            data.to_csv(path := Path(folder, "data.csv"), index=False)
+            if isinstance(ours := measure("bayesmix", name, path), str):
+                sys.exit(f"bayesmix failed on {name}: {ours}")
+            print(f"| {name} | bayesmix | {ours[0]:.3g} | {ours[1]:.0f} | | | | |", flush=True)
+            for position, (program, job) in enumerate(case.peers.items()):
+                if isinstance(theirs := measure(program, name, path), str):
+                    print(f"| | {program} | {theirs} |", flush=True)
+                    continue
+                ratio, gaps = theirs[0] / ours[0], np.subtract(ours[2:], theirs[2:])
+                target = f"{case.target:g}: {'met' if ratio >= case.target else 'missed'}" * (position == 0)
+                shown = " | ".join("" if np.isnan(gap) else f"{gap:.1g}" for gap in gaps)
+                print(
+                    f"| | {program}, {job} | {theirs[0]:.3g} | {theirs[1]:.0f} | {ratio:.3g} | {target} | {shown} |",
+                    flush=True,
+                )
+                # cAIC4's analytic df has a known small error, and its bootstrap is random.
+                disagreements += [f"{name}, {program}"] * bool(gaps[0] < -0.01 or abs(gaps[1]) > 2)
+    if disagreements:
+        sys.exit(f"The answers disagree: {'; '.join(disagreements)}")
+
+
+if __name__ == "__main__":
+    measure_here(sys.argv[1], CASES[sys.argv[2]], sys.argv[3]) if sys.argv[1:] else main()
