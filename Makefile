@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench studies
+.PHONY: demo test lint docs notebooks bench studies
 
 demo: $(VENV)/.installed
 	$(BIN)/python -m bayesmix
@@ -14,6 +14,12 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.installed-docs
+	$(BIN)/mkdocs build --strict
+
+notebooks: $(VENV)/.installed-docs
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute notebooks/*.ipynb
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/speed.py

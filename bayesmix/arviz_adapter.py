@@ -122,5 +122,5 @@ def _draw_legacy(axes: Any, table: pd.DataFrame) -> None:
     for line in axes.lines[:-1]:
         line.set_ydata(np.asarray(line.get_ydata(), float) * stretch)
     for bars in axes.collections:
-        bars.set_segments([segment * [1, stretch] if len(segment) else segment for segment in bars.get_segments()])
+        bars.set_segments([segment * [1, stretch] for segment in bars.get_segments() if len(segment)])
     axes.lines[-1].set_xdata([table["elpd_loo"].min()] * 2)

@@ -70,7 +70,10 @@ def parse(text: str) -> Formula:
                 raise FormulaError(f"offset() takes one expression, not {term}.")
             offsets.append(offset[0])
         elif smooth is not None:
-            smooths.append(_smooth_term(smooth, term))
+            try:
+                smooths.append(_smooth_term(smooth, term))
+            except ValueError as error:
+                raise FormulaError(str(error)) from None
         elif bar:
             random += bar
         else:

@@ -86,7 +86,9 @@ def _best_on_path(inner: Solution, columns: Floats, current: Floats, cost: float
     columns, weights = inner.decorrelated(columns), inner.curvature.rows
     response = problem.rows.response - problem.offset - problem.fixed @ state.fixed + columns @ current
     # Truncated powers are nearly collinear, so only an orthonormal basis goes through the cross-products.
-    basis, triangle = np.linalg.qr(np.column_stack([problem.fixed, columns, response]))
+    on_used, triangle = np.linalg.qr(np.column_stack([problem.fixed, columns, response])[weights > 0])
+    basis = np.zeros((n_rows, on_used.shape[1]))
+    basis[weights > 0] = on_used
     system = System(problem.structure, problem.structure.gram(weights, basis), state.covariance)
     root = np.linalg.cholesky(np.linalg.inv(system.fixed_covariance)).T
     reduced = (root @ triangle)[problem.n_fixed :, problem.n_fixed :]

@@ -66,11 +66,13 @@ class ModeFinder:
         zeros = np.zeros(self.problem.structure.n_effects)
         origin = guess._replace(effects=zeros, dual=zeros)
         near = self._evaluate(origin)
-        if np.isfinite(near.value):
-            point = self._moved(origin, self._target(near, np.abs(near.weights))[1], 1.0)
-            if np.isfinite(point.value):
-                return point
-        point = self._evaluate(origin._replace(predictor=self.problem.predictor(guess.fixed, zeros)))
+        candidates = (
+            [self._moved(origin, self._target(near, np.abs(near.weights))[1], 1.0)] if np.isfinite(near.value) else []
+        )
+        # That jump has no line search. After an overshoot under a log link, Newton would need a step for each unit.
+        if not candidates or not candidates[0].value > 2 * min(near.value, 0) - 50:
+            candidates.append(self._evaluate(origin._replace(predictor=self.problem.predictor(guess.fixed, zeros))))
+        point = max(candidates, key=lambda candidate: candidate.value)
         if not np.isfinite(point.value):
             raise Infeasible("The likelihood is zero at these parameters.")
         return point

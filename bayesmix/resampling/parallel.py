@@ -93,8 +93,8 @@ def _run_batch(function: Callable[[Item], Any], items: Sequence[Item]) -> list[A
         for item in items:
             try:
                 results.append(function(item))
-            except FitError as error:
-                results.append(error.with_traceback(None))
+            except (FitError, np.linalg.LinAlgError) as error:
+                results.append(FitError(str(error)))
     return results
 
 
