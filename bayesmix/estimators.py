@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
+from bayesmix.bayes.posterior import PosteriorMode
+from bayesmix.bayes.priors import Priors
 from bayesmix.fitting.lasso import Lasso
 from bayesmix.fitting.likelihood import MaximumLikelihood
-from bayesmix.fitting.posterior import PosteriorMode
 from bayesmix.fitting.problem import Problem
 from bayesmix.fitting.quadrature import check_quadrature
 from bayesmix.fitting.smoothing import CRITERIA, TunedSmoothing
 from bayesmix.fitting.solution import Estimator
-from bayesmix.graph.priors import Priors
 from bayesmix.messages import check_choice, check_count
 from bayesmix.robust.density_power import DensityPowerEstimator
 from bayesmix.robust.gamma import GammaEstimator

@@ -12,6 +12,8 @@ import xarray as xr
 
 from bayesmix import arviz_adapter
 from bayesmix.arrays import Floats, Seed
+from bayesmix.bayes.priors import Priors
+from bayesmix.bayes.pymc_model import build_pymc
 from bayesmix.components.errors import ErrorStructure
 from bayesmix.components.families import as_family
 from bayesmix.components.family import Likelihood
@@ -24,8 +26,6 @@ from bayesmix.fitting.fit import Fit, find_flags
 from bayesmix.fitting.problem import Problem, State, build_problem
 from bayesmix.fitting.series import bind_errors
 from bayesmix.fitting.summary import facts
-from bayesmix.graph.priors import Priors
-from bayesmix.graph.pymc_model import build_pymc
 from bayesmix.messages import NotAvailable, check_keywords, suggests_keywords, warn
 from bayesmix.reports import Report, Reported
 from bayesmix.sampling.bootstrap import bootstrap_draws

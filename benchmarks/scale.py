@@ -13,6 +13,9 @@ from collections.abc import Callable
 from typing import Any
 
 import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
 from cases import SLEEP, clustered
 from threadpoolctl import threadpool_limits
 
@@ -80,9 +83,20 @@ def workers() -> None:
     print(f"Bootstrap of 1,000 refits: {one:.1f} s, and {one / two:.2f} times faster with two workers")
 
 
+def sample_integrated(data: pd.DataFrame, **options: Any) -> Any:
+    """The best case for integrating the effects out: all subjects share one covariance, and no effects are drawn."""
+    days = np.column_stack([np.ones(10), np.arange(10)])
+    with pm.Model():
+        sds, mean = pm.HalfNormal("sds", [261, 49]), days @ pm.Normal("beta", [299, 0], [261, 49])
+        covariance = days * sds**2 @ days.T + pm.HalfNormal("sigma", 140) ** 2 * np.eye(10)
+        pm.MvNormal("y", mean, covariance, observed=data["Reaction"].to_numpy().reshape(18, 10))
+        return pm.sample(cores=1, **options)
+
+
 def sampling() -> None:
     data, options = bmx.load_data("sleepstudy"), {"chains": 2, "random_seed": 0, "progressbar": False}
     runs = {"bayesmix": lambda: bmx.Model(SLEEP.replace("|", "||"), data).sample(n_jobs=1, **options)}
+    runs["Effects integrated out"] = lambda: sample_integrated(data, **options)
     if importlib.util.find_spec("bambi"):
         runs["Bambi"] = lambda: importlib.import_module("bambi").Model(SLEEP, data).fit(cores=1, **options)
     else:

@@ -155,6 +155,7 @@ def test_failure_to_converge_is_flagged_everywhere(sleep, monkeypatch):
     with pytest.warns(bmx.BayesmixWarning, match="did not converge"):
         fit = bmx.Model(SLOPE, sleep).fit()
     assert not fit.converged
+    assert fit.optimizer.decrement > 1e-6
     assert "did not converge" in repr(fit)
     assert bmx.compare({"slope": fit}).details["flags"].str.contains("did not converge").all()
 

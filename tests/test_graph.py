@@ -10,7 +10,7 @@ from scipy import stats
 from support import HERDS, INTERCEPT, SLOPE, gradient, simulated
 
 import bayesmix as bmx
-from bayesmix.graph.correlation import correlation_root, lkj_shapes
+from bayesmix.bayes.correlation import correlation_root, lkj_shapes
 
 
 def graph_functions(model):

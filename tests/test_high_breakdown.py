@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from support import REFERENCE, SLOPE, data_set, gradient, simulated, trace_by_refits
 
 import bayesmix as bmx
-from bayesmix.components.losses import for_breakdown, for_efficiency
+from bayesmix.robust.losses import for_breakdown, for_efficiency
 
 M, S, MM = bmx.MEstimator, bmx.SEstimator, bmx.MMEstimator
 MIXED = {

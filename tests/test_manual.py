@@ -86,3 +86,13 @@ def test_table_of_what_works_with_what(component):
         except ValueError:
             found[column] = False
     assert found == table[component]
+
+
+def test_folders_import_one_way():
+    order = ["linalg", "design", "components", "graph", "fitting", "robust", "bayes", "estimators", "resampling"]
+    order += ["sampling", "criteria", "model", "comparison", "companion", "plots"]
+    for position, part in enumerate(order):
+        files = [*ROOT.glob(f"bayesmix/{part}/*.py"), *ROOT.glob(f"bayesmix/{part}.py")]
+        imported = {name for file in files for name in re.findall(r"from bayesmix\.(\w+)", file.read_text("utf-8"))}
+        assert files
+        assert not imported & set(order[position + 1 :]), part

@@ -43,10 +43,6 @@ class Grouping(NamedTuple):
     curve: Curve | None = None  # a smooth is a factor with one level, whose effects share one variance
 
     @property
-    def sd_names(self) -> list[str]:
-        return ["coefficients"] if self.curve else self.effect_names
-
-    @property
     def n_levels(self) -> int:
         return len(self.levels.combinations)
 

@@ -1,1 +1,1 @@
-"""The PyMC model, and the derivatives that PyTensor takes of its densities."""
+"""PyTensor derivatives of the components, evaluated without compiling."""

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from bayesmix.arrays import Floats
-from bayesmix.components.losses import Loss
 from bayesmix.robust.acceleration import ascend
+from bayesmix.robust.losses import Loss
 
 Scale = Callable[[Floats, float | None], float]  # of residuals, given a guess
 

@@ -11,11 +11,11 @@ import numpy as np
 
 from bayesmix.arrays import Floats
 from bayesmix.components.high_breakdown import LossBased
-from bayesmix.components.losses import by_dimension
 from bayesmix.fitting.information import Curvature, Information
 from bayesmix.fitting.problem import Problem, State
 from bayesmix.fitting.reweighting import errors_of, reweighted
 from bayesmix.robust.distances import Distances, cluster_distances, error_distances, row_distances
+from bayesmix.robust.losses import by_dimension
 
 _ITERATIONS = 25
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from bayesmix.arrays import Floats
 from bayesmix.components.high_breakdown import LossBased
-from bayesmix.components.losses import Loss, for_breakdown, for_efficiency
 from bayesmix.fitting.information import Curvature
 from bayesmix.fitting.optimizer import Record
 from bayesmix.fitting.problem import Problem, State, robust_scale
@@ -16,6 +15,7 @@ from bayesmix.fitting.reweighting import COLLAPSE
 from bayesmix.fitting.solution import Probe, Solution, Surface
 from bayesmix.messages import FitError
 from bayesmix.robust.fast_s import Scale, descend, s_candidates
+from bayesmix.robust.losses import Loss, for_breakdown, for_efficiency
 from bayesmix.robust.solution import ScaleSolution, normal_loglik
 
 

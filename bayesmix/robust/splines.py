@@ -8,7 +8,6 @@ import numpy as np
 
 from bayesmix.arrays import Floats
 from bayesmix.components.high_breakdown import LossBased
-from bayesmix.components.losses import Loss
 from bayesmix.fitting.information import Curvature
 from bayesmix.fitting.optimizer import Record
 from bayesmix.fitting.problem import Problem, State
@@ -17,6 +16,7 @@ from bayesmix.fitting.smoothing import NOT_BY_LIKELIHOOD, best_smoothing, smooth
 from bayesmix.fitting.solution import Solution, Surface
 from bayesmix.messages import FitError
 from bayesmix.robust.fast_s import Scale
+from bayesmix.robust.losses import Loss
 from bayesmix.robust.regression import losses_of, s_regression, scale_function
 from bayesmix.robust.solution import ScaleSolution, normal_loglik
 

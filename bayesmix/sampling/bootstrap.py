@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from bayesmix import arviz_adapter
+from bayesmix.bayes.priors import Priors
 from bayesmix.design.design import Design
 from bayesmix.fitting.fit import Fit
 from bayesmix.fitting.problem import Problem
-from bayesmix.graph.priors import Priors
 from bayesmix.messages import NotAvailable, check_count
 from bayesmix.resampling.bootstrap import bootstrap
 from bayesmix.sampling.draws import BOOTSTRAP, Draws

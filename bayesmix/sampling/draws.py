@@ -8,13 +8,13 @@ import numpy as np
 import xarray as xr
 
 from bayesmix.arrays import Floats
+from bayesmix.bayes.posterior import Posterior
+from bayesmix.bayes.priors import Priors
+from bayesmix.bayes.pymc_model import coordinates
 from bayesmix.components.family import Rows
 from bayesmix.design.design import Design
-from bayesmix.fitting.posterior import Posterior
 from bayesmix.fitting.problem import Problem, State
 from bayesmix.fitting.start import first_state
-from bayesmix.graph.priors import Priors
-from bayesmix.graph.pymc_model import coordinates
 
 BOOTSTRAP = "Dirichlet-weighted bootstrap"
 SEQUENTIAL = "log_likelihood_sequential"

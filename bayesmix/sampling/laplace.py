@@ -5,12 +5,12 @@ from collections import defaultdict
 import numpy as np
 
 from bayesmix.arrays import Floats
+from bayesmix.bayes.posterior import Posterior
+from bayesmix.bayes.priors import Priors
 from bayesmix.design.design import Design
 from bayesmix.fitting import estimates
 from bayesmix.fitting.optimizer import Infeasible
-from bayesmix.fitting.posterior import Posterior
 from bayesmix.fitting.problem import Problem, State
-from bayesmix.graph.priors import Priors
 from bayesmix.messages import FitError
 from bayesmix.sampling.draws import Draws
 

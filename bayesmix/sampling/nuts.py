@@ -9,10 +9,10 @@ import pymc as pm
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 
 from bayesmix.arrays import Floats
+from bayesmix.bayes.priors import Priors
+from bayesmix.bayes.pymc_model import build_pymc
 from bayesmix.design.design import Design
 from bayesmix.fitting.problem import Problem
-from bayesmix.graph.priors import Priors
-from bayesmix.graph.pymc_model import build_pymc
 from bayesmix.messages import FitError, check_keywords
 from bayesmix.sampling.draws import Draws
 from bayesmix.sampling.laplace import Approximation

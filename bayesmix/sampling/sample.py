@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from bayesmix import arviz_adapter
+from bayesmix.bayes.priors import Priors
+from bayesmix.bayes.pymc_model import coordinates
 from bayesmix.design.design import Design
 from bayesmix.fitting.problem import Problem
-from bayesmix.graph.priors import Priors
-from bayesmix.graph.pymc_model import coordinates
 from bayesmix.messages import FitError, check_choice, check_count
 from bayesmix.sampling.draws import pointwise_loglik
 from bayesmix.sampling.laplace import Approximation

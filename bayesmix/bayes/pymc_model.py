@@ -8,11 +8,11 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.sparse.linalg import splu
 
+from bayesmix.bayes.correlation import correlation_root
+from bayesmix.bayes.priors import GroupNames, Priors
 from bayesmix.components.family import Likelihood, Rows
 from bayesmix.design.design import Design, Grouping
 from bayesmix.fitting.problem import Problem
-from bayesmix.graph.correlation import correlation_root
-from bayesmix.graph.priors import GroupNames, Priors
 from bayesmix.graph.whitening import Series
 
 

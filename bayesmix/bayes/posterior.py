@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmix.arrays import Booleans, Floats
+from bayesmix.bayes.correlation import correlation_root
+from bayesmix.bayes.priors import Priors
 from bayesmix.fitting.likelihood import MaximumLikelihood, integrated, probe_of, solution_type
 from bayesmix.fitting.optimizer import Infeasible, Minimum, Trial, attempt, minimize
 from bayesmix.fitting.problem import Problem, State
 from bayesmix.fitting.solution import Probe, Solution, Surface
 from bayesmix.fitting.start import first_state
-from bayesmix.graph.correlation import correlation_root
-from bayesmix.graph.priors import Priors
 from bayesmix.messages import FitError
 
 

@@ -16,10 +16,10 @@ from pymc.printing import str_for_dist
 from pytensor.graph.traversal import ancestors
 
 from bayesmix.arrays import Floats
+from bayesmix.bayes.correlation import lkj_shapes
 from bayesmix.components.parameters import Bounds, Parameter
 from bayesmix.design.design import Design
 from bayesmix.fitting.problem import Problem
-from bayesmix.graph.correlation import lkj_shapes
 from bayesmix.graph.interpreter import Program
 from bayesmix.graph.kernels import BUILDING
 from bayesmix.messages import unknown

@@ -1,0 +1,1 @@
+"""The Bayesian model: its priors, its PyMC graph, and its posterior mode."""
