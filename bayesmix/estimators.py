@@ -38,7 +38,9 @@ def check_components(problem: Problem, lassos: tuple[int, ...], has_priors: bool
             "An error structure needs family='gaussian' and normal effects. A random intercept works with any."
         )
     if problem.has_smooths and (problem.effects or family.shares_precision or family.needs_independent_clusters):
-        raise ValueError(f"A smooth joins the clusters, which {problem.effects or family!r} needs apart. {alternative}")
+        raise ValueError(
+            f"A smooth joins the clusters, which {problem.effects or family!r} needs apart. Use normal effects."
+        )
     if lassos and not (problem.is_linear_normal and family.is_density and not has_priors):
         raise ValueError(
             "penalty='l1' needs family='gaussian', normal effects and no priors. penalty='l2' works with any."
@@ -47,9 +49,7 @@ def check_components(problem: Problem, lassos: tuple[int, ...], has_priors: bool
         if not family.is_density or family.shares_precision:
             raise ValueError(f"{family!r} already makes the effects robust, so leave effects out.")
         if n_factors != 1:
-            raise ValueError(
-                f"t effects need exactly one grouping factor, and this model has {n_factors}. {alternative}"
-            )
+            raise ValueError(f"t effects need exactly one grouping factor, not {n_factors}. Normal effects take any.")
     if family.shares_precision and n_factors != 1:
         raise ValueError(f"{family!r} needs exactly one grouping factor, and this model has {n_factors}. {alternative}")
     if family.needs_independent_clusters and n_factors > 1:

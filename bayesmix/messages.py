@@ -5,7 +5,8 @@ import functools
 import inspect
 import os
 import warnings
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import contextmanager
 from numbers import Real
 from typing import Any, TypeVar, cast
 
@@ -34,6 +35,18 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, BayesmixWarning, stacklevel=level)
+
+
+@contextmanager
+def explained(what: str) -> Iterator[None]:
+    """Turn a breakdown of the algebra into an error that says what usually causes one."""
+    try:
+        yield
+    except (np.linalg.LinAlgError, ArithmeticError) as error:
+        raise FitError(
+            f"The {what} broke down ({error}). That happens when the model reproduces the response exactly, or when a "
+            "parameter is at the edge of its range. Simplify the model."
+        ) from error
 
 
 def listing(values: Iterable[Any], most: int = 6) -> str:

@@ -147,3 +147,9 @@ def test_demo_prints_one_table_and_saves_one_figure(tmp_path, capsys):
     lines = capsys.readouterr().out.splitlines()
     assert [line.split()[0] for line in lines if " no groups " in line[4:]] == ["mAIC", "cAIC", "WAIC", "LOO"]
     assert plt.imread(tmp_path / "figure.png").std() > 0
+
+
+def test_nesting_is_seen_through_the_order_of_an_interaction():
+    model = bmx.Model("strength ~ (1 | batch/cask)", bmx.load_data("pastes"))
+    result = bmx.compare({"both": model, "casks": model.replace("strength ~ (1 | batch:cask)")}, "caic_conventional")
+    assert result.rule_of_two.tolist() == ["casks"]

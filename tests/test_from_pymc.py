@@ -208,3 +208,13 @@ def test_compare_takes_the_users_own_posterior():
     assert not hasattr(posterior, "log_likelihood")
     with pytest.raises(ValueError, match="other observations"):
         bmx.compare({"a": formula.replace(data=SLEEP.iloc[::-1]), "b": models["bare"]}, "loo")
+
+
+def test_a_slope_with_zeros_shares_its_intercepts_factor():
+    def separate():
+        level, slope = (pm.HalfNormal(f"sd{j}", 50) * pm.Normal(f"z{j}", dims="subject") for j in range(2))
+        return pm.Normal("mean", 250, 50) + level[CODES] + slope[CODES] * DAYS
+
+    fit = bmx.from_pymc(sleep_model(separate)).fit()
+    assert (list(fit.fixed.index), list(fit.random)) == (["mean", "slope"], ["subject"])
+    assert_allclose(fit.random["subject"], bmx.Model(UNCORRELATED, SLEEP).fit().random["Subject"], atol=1e-4)

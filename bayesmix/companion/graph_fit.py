@@ -50,6 +50,11 @@ class Place(NamedTuple):
 class GraphSolution(Solution):
     """Its problem is the linearised one, so whatever needs the curvature goes back to the graph."""
 
+    @property
+    def kind(self) -> str:
+        is_linear = self.estimator.engine.translation.blocks is not None  # type: ignore[attr-defined]
+        return super().kind if is_linear else "General"
+
     def leverages(self, *, joint: bool = True) -> Floats:
         if joint:
             return super().leverages()

@@ -46,7 +46,9 @@ def from_pymc(pm_model: pm.Model, random_effects: Sequence[str] | None = None) -
         pm_model = pm_model.backend.model
     if not isinstance(pm_model, pm.Model):
         raise TypeError(f"from_pymc takes a PyMC or Bambi model, not {type(pm_model).__name__}.")
-    return GraphModel(Reading(pm_model.copy(), [random_effects] if isinstance(random_effects, str) else random_effects))
+    own, order = pm_model.copy(), [variable.name for variable in pm_model.free_RVs]
+    own.free_RVs.sort(key=lambda variable: order.index(variable.name))  # a copy lists them in another order
+    return GraphModel(Reading(own, [random_effects] if isinstance(random_effects, str) else random_effects))
 
 
 class GraphModel(Model):

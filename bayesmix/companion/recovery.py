@@ -1,6 +1,6 @@
 """Recover X and Z from a user's graph by differentiation, as the design that a formula would have given."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,7 @@ class Layout(NamedTuple):
     codes: Integers
     n_levels: int
     size: int
+    is_reached: Any = True  # a row whose covariates are all zero has no level of its own
 
 
 class Predictor:
@@ -78,12 +79,22 @@ class Predictor:
             codes = np.round(np.sum(plain * weighted, 1) / np.maximum(np.sum(plain**2, 1), 1e-300))
             codes, trial = np.clip(np.nan_to_num(codes), 0, guess.n_levels - 1).astype(np.int64), np.cos(numbers)
             if is_close(self.loadings(point, guess, trial), plain * trial[codes]):
-                return guess._replace(codes=codes)
+                return guess._replace(codes=codes, is_reached=plain.any(axis=1))
         if total > MAX_DENSE:
             raise ValueError(
                 f"Rows mix the {total} effects of {name!r} densely, and the limit for that is {MAX_DENSE}."
             )
         return Layout(name, None, np.zeros(n_rows, np.int64), 1, total)
+
+
+def with_shared_levels(layouts: list[Layout]) -> list[Layout]:
+    """Give each variable the levels of the most widely reaching one that agrees with it wherever it reaches."""
+    widest = sorted(layouts, key=lambda layout: -np.mean(layout.is_reached))
+
+    def agrees(own: Layout, other: Layout) -> bool:
+        return own.n_levels == other.n_levels and not np.any((own.codes != other.codes) & own.is_reached)
+
+    return [own._replace(codes=next(other.codes for other in widest if agrees(own, other))) for own in layouts]
 
 
 def is_close(one: Floats, other: Floats) -> bool:
@@ -167,7 +178,7 @@ def groupings(
         sources: list[tuple[int, int]] = []
         first, names, spans, values, transforms = layouts[group[0]], [], [], [], []
         for position in group:
-            name, axis, *_, size = layouts[position]
+            name, axis, _, _, size, _ = layouts[position]
             names += labels(reading, name, [other for other in range(len(reading.shapes[name])) if other != axis])
             for block in blocks[position] if blocks else [slice(j, j + 1) for j in range(size)]:
                 own = loadings[position][:, block]

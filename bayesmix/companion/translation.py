@@ -10,7 +10,16 @@ from scipy.linalg import block_diag
 from bayesmix.arrays import Floats
 from bayesmix.companion.observed import KnownVariance
 from bayesmix.companion.reading import Point, Reading, program
-from bayesmix.companion.recovery import Layout, Predictor, free_blocks, groupings, is_close, labels, unit_point
+from bayesmix.companion.recovery import (
+    Layout,
+    Predictor,
+    free_blocks,
+    groupings,
+    is_close,
+    labels,
+    unit_point,
+    with_shared_levels,
+)
 from bayesmix.components.family import Likelihood
 from bayesmix.components.student_t import StudentT
 from bayesmix.design.basis import orthonormalize
@@ -53,7 +62,7 @@ class Translation:
             generic = origin | {
                 name: origin[name] + 1e-3 * rng.uniform(0.5, 1, reading.shapes[name]) for name in reading.fixed
             }
-            layouts = [predictor.layout(generic, name) for name in reading.effects]
+            layouts = with_shared_levels([predictor.layout(generic, name) for name in reading.effects])
             found.append((free_blocks(predictor, origin, layouts), predictor, origin, layouts))
             if found[-1][0] is not None:
                 break

@@ -39,6 +39,8 @@ def align(subjects: Mapping[str, Subject]) -> dict[str, Integers]:
                 f"Of {pair}, one gives probabilities and the other densities, which do not compare. "
                 "Use discrete families for both, or continuous ones."
             )
+        if (ours.trials != 1).any() and (theirs.trials != 1).any() and (ours.trials != theirs.trials[order]).any():
+            raise ValueError(f"{pair} have different numbers of trials, so they describe different data.")
         if not np.array_equal(ours.counts, theirs.counts[order]):
             raise ValueError(f"{pair} weight their rows' log-likelihoods differently. Give both the same weights.")
     return orders

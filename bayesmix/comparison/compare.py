@@ -1,5 +1,6 @@
 """Compute several criteria for several models."""
 
+import re
 import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -119,11 +120,17 @@ def compare(
         drawn |= {name: _for(name, sources[name].sample, **sampling) for name in to_sample}
         results = {c: {name: _for(name, _or_reason, cell, c, name) for name in named} for c in criteria}
 
-    parameters = {name: frozenset(parameter_names(*subjects[name]) if name in subjects else [name]) for name in named}
+    parameters = {name: _parameter_set(subjects[name]) if name in subjects else frozenset([name]) for name in named}
     tables = {c: rank(row, {} if c in _BY_GROUP else orders, parameters) for c, row in results.items()}
     found = {c: {name: r for name, r in row.items() if isinstance(r, Criterion)} for c, row in results.items()}
     fits = {name: fits[name] for name in named if name in fits}
     return Comparison(pd.concat(tables, names=["criterion", "model"]), found, fits, drawn)
+
+
+def _parameter_set(subject: Subject) -> frozenset[str]:
+    """The parameters' names, with a:b and b:a spelt alike, so that nested models show as subsets."""
+    names = parameter_names(*subject)
+    return frozenset(re.sub(r"[\w.]+(:[\w.]+)+", lambda match: ":".join(sorted(match[0].split(":"))), n) for n in names)
 
 
 def _shared_groups(models: Mapping[str, Model], orders: Mapping[str, Integers], group: str | None, name: str) -> Groups:

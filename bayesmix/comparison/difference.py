@@ -8,12 +8,13 @@ import pandas as pd
 
 from bayesmix.arrays import Floats, Integers, Seed
 from bayesmix.comparison.checks import Subject, align
-from bayesmix.criteria.conditional import WITHOUT_REFITS, default_method
+from bayesmix.criteria.conditional import WITHOUT_REFITS
+from bayesmix.criteria.penalty import default_method
 from bayesmix.fitting.fit import Fit, parts_of
 from bayesmix.fitting.solution import Solution
 from bayesmix.messages import FitError, check_choice, suggests_keywords
-from bayesmix.resampling.bootstrap import Bootstrap, check_options, collect
-from bayesmix.resampling.clusters import Clusters, choose_clusters
+from bayesmix.resampling.bootstrap import Bootstrap, check_options, clusters_of, collect
+from bayesmix.resampling.clusters import Clusters
 from bayesmix.resampling.parallel import Run, map_refits
 from bayesmix.resampling.refit import as_copies, refit
 
@@ -55,14 +56,10 @@ def bootstrap_difference(
     estimate = pd.Series({"difference": _caic(one, method) - _caic(other, method)})
     if kind == "cluster":
         factors = {factor.name: factor for solution in pair for factor in solution.problem.groups}
-        task = partial(
-            _resampled,
-            pair,
-            method,
-            choose_clusters(
-                list(factors.values()) or [max((s.problem.clusters() for s in pair), key=lambda f: -f.n_levels)], group
-            ),
-        )
+        # With no factors, the clusters are the series of whichever model has them.
+        units = list(factors.values()) or [s.problem.clusters() for s in pair if s.problem.errors][:1]
+        clusters = clusters_of(first, units, group)
+        task = partial(_resampled, pair, method, clusters)
     else:
         copies = [as_copies(solution) for solution in pair]
         if copies[0] is None or copies[1] is None:

@@ -14,8 +14,7 @@ from bayesmix.arrays import Floats, Integers, Seed
 from bayesmix.criteria import bayesian
 from bayesmix.criteria.criterion import NEW_GROUPS, Criterion
 from bayesmix.criteria.group_marginals import GroupMarginals
-from bayesmix.design.columns import pick
-from bayesmix.design.groups import find_levels
+from bayesmix.design.groups import column_levels
 from bayesmix.fitting.fit import Fit
 from bayesmix.messages import NotAvailable, check_choice, check_number, suggests_keywords
 from bayesmix.model import Model, parts_of_model
@@ -40,10 +39,7 @@ def find_groups(model: Model, group: str | None) -> Groups | None:
     for grouping in design.groups:
         if grouping.name == group:
             return Groups(grouping.codes, grouping.levels.named(group))
-    column = pick(model.data, group)[design.used]
-    if column.isna().any() or column.nunique() < 2:
-        raise ValueError(f"Leaving groups out needs at least two of them in {group!r}, and none missing.")
-    codes, levels = find_levels([column])
+    codes, levels = column_levels(model.data, design.used, group)
     return Groups(codes, levels.named(group))
 
 

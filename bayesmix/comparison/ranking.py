@@ -28,11 +28,14 @@ def rank(
     scale = max(counts, key=lambda scale: (counts[scale], scale == DEVIANCE), default=None)
     for name, result in found.items():
         if result.scale != scale:
-            reasons[name] = f"Left empty: its scale ({result.scale}) is not the column's ({scale}). Use 'cv'."
+            reasons[name] = f"Left empty: its scale ({result.scale}) is not the column's ({scale}). "
+            reasons[name] += "Use 'cv', or give all the models one family, with its constants fixed."
     ranked = {name: result for name, result in found.items() if name not in reasons}
     table = (_rank(ranked, orders, parameters) if ranked else pd.DataFrame()).reindex(
         index=list(results), columns=_COLUMNS
     )
+    if len(ranked) == 1 < len(results):  # a model that has no rival has not won
+        table[["delta", "delta_se", "weight", "best", "rule_of_two"]] = np.nan
     flags = [reasons[name] if name in reasons else " ".join(found[name].flags) for name in results]
     return table.assign(best=table["best"].eq(True), rule_of_two=table["rule_of_two"].eq(True), flags=flags)
 

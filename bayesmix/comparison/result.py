@@ -91,7 +91,13 @@ class Comparison(Reported):
         facts += [
             f"{label(criterion)} has its own scale: {scale}" for criterion, scale in scales.items() if scale != DEVIANCE
         ]
-        notes = dict.fromkeys(note for row in self.results.values() for result in row.values() for note in result.notes)
+        concerned: dict[str, dict[str, None]] = defaultdict(dict)
+        for model, result in (pair for row in self.results.values() for pair in row.items()):
+            for note in result.notes:
+                concerned[note][model] = None
+        notes = [
+            f"{', '.join(models)}: " * (len(models) < len(self.table)) + note for note, models in concerned.items()
+        ]
         footnotes = [f"[{mark}] {flag}" for flag, mark in marks.items()]
         return Report(
             "Model comparison, on the deviance scale: smaller is better", facts, [("", table)], [*footnotes, *notes]

@@ -88,7 +88,8 @@ class ARMA(ErrorStructure):
     Parameters
     ----------
     time
-        A column of whole numbers or dates. Rows may come in any order, and times may be missed.
+        A column of whole numbers or dates. Rows may come in any order, and times may be missed. One step is
+        the greatest common divisor of the gaps within series, so weekly dates are one step apart.
     group
         The column whose levels are the series. By default the model's one grouping factor, or all rows
         if it has none.
@@ -127,6 +128,8 @@ class ARMA(ErrorStructure):
         def autoregressive(lags: Any) -> Any:
             if not ar:
                 return pt.eq(lags, 0) * 1.0
+            if self.p == 1:
+                return ar[0] ** lags
             # Powers of the companion matrix by squaring, so that a long gap costs only its logarithm.
             power = pt.concatenate([pt.eye(self.p)[1:], pt.stack(ar[::-1])[None]])
             state = pt.ones_like(lags)[:, None] * pt.stack([r * pt.ones_like(ar[0]) for r in correlations[: self.p]])

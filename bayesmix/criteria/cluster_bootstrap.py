@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from bayesmix.criteria.penalty import Penalty
-from bayesmix.criteria.refitting import REMEDY, check_independent_rows, on_copies, plain_model_penalty
+from bayesmix.criteria.penalty import Penalty, use_instead
+from bayesmix.criteria.refitting import check_independent_rows, on_copies, plain_model_penalty
 from bayesmix.fitting.solution import Solution
 from bayesmix.messages import check_count
 from bayesmix.resampling.clusters import Clusters, choose_clusters, counts_within
@@ -24,12 +24,14 @@ def cluster_bootstrap(
         try:
             clusters = choose_clusters(copies.problem.groups, group)
         except ValueError as error:
-            raise ValueError(f"{error} {REMEDY}") from None
+            raise ValueError(f"{error} {use_instead(solution)}") from None
         n_alone = int(np.sum(np.bincount(clusters.factor.codes) == 1))
         if n_alone == clusters.factor.n_levels:
-            raise ValueError(f"Each level of {clusters.factor.name!r} has one row, so none can be resampled. {REMEDY}")
+            raise ValueError(
+                f"Each level of {clusters.factor.name!r} has one row, so none can be resampled. {use_instead(solution)}"
+            )
         task = partial(_optimism, for_simulation(copies), clusters, resample_clusters)
-        outcomes = map_refits(task, run.seeds(n), run, "Bootstrap", remedy=REMEDY)
+        outcomes = map_refits(task, run.seeds(n), run, "Bootstrap", remedy=use_instead(solution))
         alone = (f"{n_alone} clusters have one row, which resampling cannot vary, so the penalty is too small.",)
         values = np.array(outcomes.results)
         mc_se = float(values.std(ddof=1) / np.sqrt(len(values)))

@@ -13,13 +13,13 @@ from bayesmix.criteria.conventional import conventional, small_sample
 from bayesmix.criteria.covariance import covariance
 from bayesmix.criteria.criterion import SAME_GROUPS, Criterion
 from bayesmix.criteria.numeric import numeric
-from bayesmix.criteria.penalty import Penalty
+from bayesmix.criteria.penalty import Penalty, default_method
 from bayesmix.criteria.stein import stein
 from bayesmix.criteria.yu_yau import yu_yau
 from bayesmix.design.design import Design
 from bayesmix.fitting.fit import Fit, parts_of
 from bayesmix.fitting.solution import Solution
-from bayesmix.messages import check_choice, check_keywords, warn
+from bayesmix.messages import check_choice, check_keywords, explained, warn
 from bayesmix.resampling.parallel import Run
 
 WITHOUT_REFITS: dict[str, Callable[[Solution], Penalty]] = {
@@ -32,13 +32,6 @@ WITH_REFITS: dict[str, Callable[..., Penalty]] = {
     "cluster_bootstrap": cluster_bootstrap,
 }
 METHODS = (*WITHOUT_REFITS, *WITH_REFITS)
-
-
-def default_method(solution: Solution) -> str:
-    """The best corrected method that needs no refits."""
-    if solution.smoothed_by:
-        return "conventional"
-    return "analytic" if solution.problem.family.is_location else "yu_yau"
 
 
 def caic(
@@ -82,10 +75,11 @@ def caic(
     check_choice("method", method, METHODS)
     check_keywords(options, [*options_of(method), "method", *Run._fields])
     score = solution.score
-    if method in WITH_REFITS:
-        penalty = WITH_REFITS[method](solution, Run(random_seed, n_jobs, progressbar), **options)
-    else:
-        penalty = WITHOUT_REFITS[method](solution)
+    with explained("penalty"):
+        if method in WITH_REFITS:
+            penalty = WITH_REFITS[method](solution, Run(random_seed, n_jobs, progressbar), **options)
+        else:
+            penalty = WITHOUT_REFITS[method](solution)
     for flag in penalty.flags:
         warn(flag)
     pointwise = None if penalty.by_row is None or not score.is_by_row else 2 * (penalty.by_row - score.pointwise)

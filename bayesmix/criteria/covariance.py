@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmix.arrays import Floats
-from bayesmix.criteria.penalty import Penalty, from_rows
-from bayesmix.criteria.refitting import REMEDY, check_independent_rows, on_copies, plain_model_penalty
+from bayesmix.criteria.penalty import Penalty, from_rows, use_instead
+from bayesmix.criteria.refitting import check_independent_rows, on_copies, plain_model_penalty
 from bayesmix.fitting.solution import Solution
 from bayesmix.messages import check_choice, check_count
 from bayesmix.resampling.parallel import Run, map_refits
@@ -68,7 +68,11 @@ def covariance(
 def _penalty(solution: Solution, run: Run, form: Form, n: int, size: int) -> Penalty:
     replicates = [r for seed in run.seeds(n // size) for r in _simulate(solution, form.draws, size, seed)]
     outcomes = map_refits(
-        partial(_contribution, for_simulation(solution), form), replicates, run, "Bootstrap", remedy=REMEDY
+        partial(_contribution, for_simulation(solution), form),
+        replicates,
+        run,
+        "Bootstrap",
+        remedy=use_instead(solution),
     )
     totals, by_row = (np.array([terms.sum() for terms in outcomes.results]), np.mean(outcomes.results, axis=0))
     # Responses that share their effects are dependent, so the error comes from whole sets of them.

@@ -7,17 +7,18 @@ import numpy as np
 import pandas as pd
 
 from bayesmix.arrays import Floats, Integers, Seed
+from bayesmix.components.family import Family
 from bayesmix.criteria.criterion import NEW_GROUPS, SAME_GROUPS, Criterion
-from bayesmix.design.columns import pick
-from bayesmix.design.groups import find_levels
+from bayesmix.design.groups import column_levels
 from bayesmix.fitting.fit import Fit, parts_of
 from bayesmix.fitting.problem import robust_scale
 from bayesmix.fitting.solution import DEVIANCE, Solution
-from bayesmix.messages import FitError, check_count, suggests_keywords
+from bayesmix.messages import FitError, NotAvailable, check_count, suggests_keywords
 from bayesmix.resampling.parallel import Run, map_refits
 from bayesmix.resampling.refit import carry
 
 _CAP = 3.0
+_REMEDY = "A level of a fixed factor that occurs in only one fold cannot be predicted: merge or drop it."
 
 
 @suggests_keywords
@@ -49,19 +50,17 @@ def cv(
     fit = fit.fit() if hasattr(fit, "fit") and not isinstance(fit, Fit) else fit
     design, solution = parts_of(fit, "cv")
     check_count("folds", folds, least=2)
+    _check_predicts_response(solution)
     if group is None:
         # Folds follow the index, so that shuffling the rows changes nothing.
         is_sortable = design.index.is_unique and design.index.inferred_type in ("integer", "string")
         units = np.argsort(design.index.argsort()) if is_sortable else np.arange(fit.n_obs)
     else:
-        labels = pick(fit.model.data, group)[design.used]
-        if labels.isna().any() or labels.nunique() < 2:
-            raise ValueError(f"Holding out groups needs at least two of them in {group!r}, and none missing.")
-        units = find_levels([labels])[0]
+        units, _ = column_levels(fit.model.data, design.used, group)
     fold_of = (np.random.default_rng(random_seed).permutation(units.max() + 1) % folds)[units]
     held_out = [np.flatnonzero(fold_of == fold) for fold in range(fold_of.max() + 1)]
     run = Run(None, n_jobs, progressbar)
-    outcomes = map_refits(partial(_held_out, solution), held_out, run, "Folds", most=0, remedy="More folds may help.")
+    outcomes = map_refits(partial(_held_out, solution), held_out, run, "Folds", most=0, remedy=_REMEDY)
     losses = np.empty(fit.n_obs)
     losses[np.concatenate(held_out)] = np.concatenate(outcomes.results)
     is_discrete = solution.problem.family.is_discrete
@@ -78,6 +77,20 @@ def cv(
         pointwise=pd.Series(pointwise, design.index, name="cv"),
         flags=fit.flags,
     )
+
+
+def _check_predicts_response(solution: Solution) -> None:
+    """A custom family's linked argument need not be the response's centre: a log-normal's is not."""
+    problem = solution.problem
+    if isinstance(problem.family, Family) and not problem.family.is_discrete:
+        around = np.tile(solution.state.predictor, (1 + 10_000 // problem.n_rows, 1))
+        errors = problem.kernel.draw(around, problem.rows, solution.state.parameters, np.random.default_rng(0))
+        errors -= problem.kernel.mean(around)
+        if abs(errors.mean()) > 0.1 * errors.std():
+            raise NotAvailable(
+                f"The fitted values of {problem.family!r} are not its means, so their errors say nothing. "
+                "Use caic or loo, or state the family by its mean, with arguments=."
+            )
 
 
 def _held_out(solution: Solution, rows: Integers) -> Floats:

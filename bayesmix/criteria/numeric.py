@@ -4,8 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from bayesmix.criteria.penalty import Penalty, from_influence, from_rows
-from bayesmix.criteria.refitting import REMEDY
+from bayesmix.criteria.penalty import Penalty, from_influence, from_rows, use_instead
 from bayesmix.fitting.solution import Solution
 from bayesmix.messages import check_choice
 from bayesmix.resampling.parallel import Run, map_refits
@@ -20,11 +19,13 @@ def numeric(solution: Solution, run: Run, *, dispersion: str = "fixed") -> Penal
     problem = solution.problem
     if not (problem.family.is_normal or problem.family.is_location):
         raise ValueError(
-            f"The numeric penalty is for linear and Gaussian models, not {problem.family!r}. Use method='yu_yau'."
+            f"The numeric penalty is for linear and Gaussian models, not {problem.family!r}. {use_instead(solution)}"
         )
     if dispersion == "estimated" and (problem.family.is_robust or problem.errors or not problem.family.is_normal):
-        raise ValueError("dispersion='estimated' needs independent normal errors. Use method='analytic'.")
-    outcomes = map_refits(partial(_nudge, solution), range(problem.n_rows), run, "Refits", most=0, remedy=REMEDY)
+        raise ValueError(f"dispersion='estimated' needs independent normal errors. {use_instead(solution)}")
+    outcomes = map_refits(
+        partial(_nudge, solution), range(problem.n_rows), run, "Refits", most=0, remedy=use_instead(solution)
+    )
     slopes, precision_slopes, precision_bends = np.transpose(outcomes.results)
     if dispersion == "fixed":
         return from_influence(solution, slopes)

@@ -19,6 +19,18 @@ class Penalty(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
+def default_method(solution: Solution) -> str:
+    """The best corrected method that needs no refits."""
+    if solution.smoothed_by:
+        return "conventional"
+    return "analytic" if solution.problem.family.is_location else "yu_yau"
+
+
+def use_instead(solution: Solution) -> str:
+    """The end of an error that refuses a method."""
+    return f"Use method={default_method(solution)!r}."
+
+
 def from_rows(by_row: Floats, n_counted: float = 0) -> Penalty:
     """Sum the rows' shares, and add the df of parameters that belong to no row."""
     return Penalty(float(by_row.sum() + n_counted), by_row + n_counted / len(by_row))

@@ -6,8 +6,8 @@ import numpy as np
 
 from bayesmix.arrays import Floats
 from bayesmix.components.family import Rows
-from bayesmix.criteria.penalty import Penalty, from_rows
-from bayesmix.criteria.refitting import REMEDY, on_copies, plain_model_penalty
+from bayesmix.criteria.penalty import Penalty, from_rows, use_instead
+from bayesmix.criteria.refitting import on_copies, plain_model_penalty
 from bayesmix.fitting.solution import Solution
 from bayesmix.resampling.parallel import Run, map_refits
 from bayesmix.resampling.refit import refit
@@ -17,9 +17,8 @@ def stein(solution: Solution, run: Run) -> Penalty:
     """Refit with each response moved one step, and see how far its own natural parameter follows."""
     family = solution.problem.family
     if _step(solution) is None:
-        works = "analytic" if family.is_location else "yu_yau"
         raise ValueError(
-            f"Stein's penalty is for Poisson and Bernoulli responses, not {family!r}. Use method={works!r}."
+            f"Stein's penalty is for Poisson and Bernoulli responses, not {family!r}. {use_instead(solution)}"
         )
     return plain_model_penalty(solution) or on_copies(solution, partial(_penalty, run=run))
 
@@ -35,7 +34,7 @@ def _penalty(solution: Solution, run: Run) -> Penalty:
     (moved, factors), problem, state = step, solution.problem, solution.state
     rows = np.flatnonzero(factors)
     outcomes = map_refits(
-        partial(_moved_predictor, solution, moved), rows.tolist(), run, "Refits", most=0, remedy=REMEDY
+        partial(_moved_predictor, solution, moved), rows.tolist(), run, "Refits", most=0, remedy=use_instead(solution)
     )
     own = Rows(*(column[rows] for column in problem.rows))
     before, after = (problem.kernel.natural(at, own, ()) for at in (state.predictor[rows], np.array(outcomes.results)))

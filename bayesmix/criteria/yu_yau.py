@@ -5,7 +5,7 @@ dispersion known, and the covariance estimated by maximum likelihood. That is ho
 """
 
 from bayesmix.arrays import Floats
-from bayesmix.criteria.penalty import Penalty, from_influence, through_parameters
+from bayesmix.criteria.penalty import Penalty, from_influence, through_parameters, use_instead
 from bayesmix.fitting.charts import TangentChart
 from bayesmix.fitting.smoothing import NOT_BY_LIKELIHOOD
 from bayesmix.fitting.solution import Probe, Solution, Surface
@@ -16,7 +16,7 @@ def yu_yau(solution: Solution) -> Penalty:
     """tr(H), the share of the estimated covariance, and one for each of the family's parameters."""
     problem, state, working = solution.problem, solution.state, solution.information
     if not problem.family.is_density or problem.family.shares_precision:
-        raise ValueError(f"Yu and Yau's penalty does not cover {problem.family!r}. Use method='analytic'.")
+        raise ValueError(f"Yu and Yau's penalty does not cover {problem.family!r}. {use_instead(solution)}")
     if solution.smoothed_by:
         raise ValueError(NOT_BY_LIKELIHOOD)
     structure, weights, n_rows = working.structure, working.weights, problem.n_rows

@@ -77,7 +77,7 @@ def _refuse_numbers_as_text(text: pd.Series) -> None:
     culprits = [value for value in values if not re.fullmatch(r"-?\d+(\.\d+)?", value)] or values
     raise ValueError(
         f"Column {text.name!r} holds numbers as text, such as {listing(culprits, most=3)}. "
-        f"Convert it with pandas.to_numeric, or write C({text.name}) if it is a factor."
+        f"Convert it with pandas.to_numeric, or, for a factor in the formula, write C({text.name})."
     )
 
 

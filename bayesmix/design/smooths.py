@@ -46,6 +46,8 @@ class Smooth:
         by, name, codes = self.term.by, f"s({self.term.covariate})".replace("`", ""), np.zeros(len(x), int)
         names = [name]
         if by is not None:
+            if frame[by].dtype.kind == "f" and (frame[by] % 1).any():
+                raise ValueError(f"by= takes a factor, and {by!r} holds fractions.")
             self._levels = self._levels or find_levels([frame[by]])[1]
             codes, names = (
                 self._levels.locate([frame[by]]),

@@ -258,6 +258,13 @@ def find_flags(design: Design, solution: Solution) -> tuple[str, ...]:
     problem, flags = solution.problem, []
     if solution.estimator.method != "map" and (separated := separation(problem, solution.state, design.fixed_names)):
         flags.append(separated)
+    sides = problem.family.extremes(problem.rows)
+    for factor in problem.groups if solution.estimator.method != "map" and sides.all() else []:
+        if (
+            factor.n_levels <= problem.n_rows / 2
+            and (abs(np.bincount(factor.codes, sides)) == np.bincount(factor.codes)).all()
+        ):
+            flags.append(f'Complete separation by {factor.name!r}: no level has both responses. Use method="map".')
     if not solution.record.converged:
         flags.append("The fit did not converge, so the estimates may not be the optimum.")
     for (name, limits), value in zip(problem.parameters.items(), solution.state.parameters, strict=True):

@@ -10,6 +10,8 @@ from bayesmix.fitting.optimizer import Infeasible
 from bayesmix.fitting.problem import Problem, State
 from bayesmix.graph.radial import normal_density, student_density
 
+FLOOR = 0.5
+
 
 class LevelSums:
     """Sums the rows of an array within each level."""
@@ -36,6 +38,14 @@ def times(matrices: Floats, vectors: Floats) -> Floats:
     return np.einsum("jab,jb->ja", matrices, vectors)
 
 
+def floored(curvatures: Floats) -> Floats:
+    """Curvatures with a smooth floor, which no concave density reaches.
+
+    Where a heavy-tailed density has a flat top, Laplace's formula would be infinite, and would attract the search.
+    """
+    return np.where(curvatures < FLOOR, (curvatures**2 + FLOOR**2) / (2 * FLOOR), curvatures)
+
+
 class Modes(NamedTuple):
     """Spherical effects, each level's log-density at them with its derivatives, and the rows' derivatives."""
 
@@ -46,6 +56,11 @@ class Modes(NamedTuple):
     predictor: Floats
     slopes: Floats
     weights: Floats
+
+    @property
+    def masses(self) -> Floats:
+        """Laplace's log-integral around each mode, up to a constant."""
+        return self.values - np.log(floored(np.linalg.eigvalsh(self.information))).sum(axis=1) / 2
 
 
 class Levels:
@@ -99,7 +114,7 @@ class Levels:
         best = self._climb(first)
         if self._problem.effects or self._problem.family.is_robust:
             other = self._climb(self.at(np.zeros_like(start)))
-            best = self.at(np.where((other.values > best.values + 1e-9)[:, None], other.centres, best.centres))
+            best = self.at(np.where((other.masses > best.masses + 1e-9)[:, None], other.centres, best.centres))
         return best
 
     def _climb(self, here: Modes) -> Modes:

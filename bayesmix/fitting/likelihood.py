@@ -99,6 +99,10 @@ class MaximumLikelihood:
 
 
 def _is_exact(problem: Problem, state: State) -> bool:
-    response = problem.rows.response - problem.offset
-    residuals = response - problem.fixed @ (response @ problem.fixed) / problem.n_rows
-    return bool(state.parameters[0] < 2e-6 * np.sqrt(residuals**2 @ problem.rows.precision / problem.n_rows))
+    """Whether sigma is nothing beside the spread of the least-squares residuals."""
+    if problem.errors and problem.errors.component.stratum:  # sigma is only the first stratum's
+        return False
+    is_used, precision = problem.rows.counts > 0, problem.rows.precision
+    response, fixed = (problem.rows.response - problem.offset)[is_used], problem.fixed[is_used]
+    residuals = response - fixed @ np.linalg.solve(fixed.T @ fixed, response @ fixed)
+    return bool(state.parameters[0] < 2e-6 * np.sqrt(np.mean(residuals**2 * precision[is_used])))

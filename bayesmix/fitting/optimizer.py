@@ -79,6 +79,8 @@ def minimize(
 
     point, trial = start, evaluate(start)
     if trial is None:
+        with np.errstate(all="ignore"):
+            function(start)  # if it has a reason of its own, that is the better message
         raise Infeasible("The objective has no finite value at the start.")
     is_fresh = inverse_hessian is None
     inverse = _inverse_curvature(evaluate, point, trial) if inverse_hessian is None else inverse_hessian

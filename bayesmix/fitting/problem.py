@@ -159,6 +159,18 @@ class Problem:
             typical = LINKS[self.family.link].forward(self.family.typical_means(self.rows))
         if not np.isfinite(typical).all():
             raise FitError(f"The response has values that the {self.family.link} link cannot reach.")
+        family = self.family
+        if family.link == "identity" and not (family.is_location or family.is_discrete) and (typical > 0).all():
+            # Some distributions, such as the log-normal, take their location on the log scale.
+            middle = [
+                np.clip(1.0, r.lower, (r.lower + r.upper) / 2) if r.lower > -np.inf else 0
+                for r in family.parameters.values()
+            ]
+            logliks = [
+                np.nan_to_num(self.kernel.logp(at, self.rows, middle).sum(), nan=-np.inf)
+                for at in (typical, np.log(typical))
+            ]
+            typical = np.log(typical) if logliks[1] > logliks[0] else typical
         typical = typical - self.offset
         if self.family.is_robust:  # so that a gross outlier sets neither the start nor the priors' scales
             centre = np.median(typical)

@@ -21,10 +21,11 @@ class GaussianProfile:
         self._weights = rows.precision * rows.counts
         # Working on least-squares residuals keeps a large mean from drowning them in rounding error.
         response = rows.response - problem.offset
-        self._pilot = np.linalg.solve(problem.fixed.T @ problem.fixed, response @ problem.fixed)
-        residuals = response - problem.fixed @ self._pilot
+        counted = problem.fixed.T * rows.counts  # a row that is left out may be a gross outlier
+        self._pilot = np.linalg.solve(counted @ problem.fixed, counted @ response)
+        residuals = (response - problem.fixed @ self._pilot) * (rows.counts > 0)
         self._scale = float(np.sqrt(residuals @ residuals / problem.n_rows))
-        if self._scale <= 1e-14 * np.abs(rows.response).max():
+        if self._scale <= 1e-14 * np.abs(rows.response * rows.counts).max():
             raise FitError(EXACT_FIT)
         self._gram = problem.structure.gram(self._weights, np.column_stack([problem.fixed, residuals / self._scale]))
         self._freedom = rows.counts.sum() - restricted * problem.n_fixed

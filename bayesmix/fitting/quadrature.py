@@ -8,7 +8,7 @@ from scipy import special
 from bayesmix.arrays import Floats
 from bayesmix.components.family import Rows
 from bayesmix.fitting.integrated import Integral, Integrated
-from bayesmix.fitting.levels import Levels, LevelSums, Modes, outer, times
+from bayesmix.fitting.levels import FLOOR, Levels, LevelSums, Modes, floored, outer, times
 from bayesmix.fitting.problem import Problem, State
 from bayesmix.graph.kernels import letter
 
@@ -52,20 +52,20 @@ class Quadrature(Integrated):
         self._log_weights = (np.log(weights) + nodes**2 / 2)[grid].sum(axis=1)
 
     def _grid(self, levels: Levels, modes: Modes) -> tuple[Floats, Floats, Floats, Floats, Floats]:
-        """The roots of the information's eigenvalues, its axes, its inverse root, the nodes, and their predictors."""
+        """The information's eigenvalues, its axes, its inverse root, the nodes, and their predictors."""
         curvatures, turns = np.linalg.eigh(modes.information)
-        spreads = turns / np.sqrt(curvatures)[:, None, :] @ turns.mT
+        spreads = turns / np.sqrt(floored(curvatures))[:, None, :] @ turns.mT
         grid = modes.centres[:, None, :] + self._nodes @ spreads
         predictors = levels.base[:, None] + np.einsum("ik,iqk->iq", levels.loadings, grid[self._factor.codes])
-        return np.sqrt(curvatures), turns, spreads, grid, predictors
+        return curvatures, turns, spreads, grid, predictors
 
     def by_level(self, guess: State) -> Floats:
         """Each level's log-likelihood."""
         levels = Levels(self.problem, self._sums, guess)
-        steep, _, _, grid, predictors = self._grid(levels, levels.modes())
+        curvatures, _, _, grid, predictors = self._grid(levels, levels.modes())
         logp = self.problem.kernel.logp(predictors, self._columns, guess.parameters)
         terms = self._sums(logp) + levels.prior(grid, "")[0] + self._log_weights
-        return special.logsumexp(terms, axis=1) - np.log(steep).sum(axis=1)
+        return special.logsumexp(terms, axis=1) - np.log(floored(curvatures)).sum(axis=1) / 2
 
     def integrate(self, guess: State) -> Integral:
         problem, sums, codes = self.problem, self._sums, self._factor.codes
@@ -73,7 +73,8 @@ class Quadrature(Integrated):
         modes = levels.modes()
         state, centres, loadings, weights = levels.state(modes), modes.centres, levels.loadings, modes.weights
         letters = [letter(j) for j in range(len(problem.family.parameters))]
-        steep, turns, spreads, grid, predictors = self._grid(levels, modes)
+        curvatures, turns, _, grid, predictors = self._grid(levels, modes)
+        steep = np.sqrt(floored(curvatures))
         logp, slopes, *scores = problem.kernel.derivatives(
             predictors, self._columns, state.parameters, "", "e", *letters
         )
@@ -93,7 +94,7 @@ class Quadrature(Integrated):
         )
         one, other = steep[:, :, None], steep[:, None, :]
         to_spreads = (to_spreads + to_spreads.transpose(0, 2, 1)) / 2
-        to_information = -turns @ (to_spreads / (one * other * (one + other))) @ back
+        to_information = -turns @ (to_spreads * _floor_slopes(curvatures) / (one * other * (one + other))) @ back
 
         # The information depends on the mode: through the rows' weights, and through the prior's curvature.
         third, *mixed = problem.derivatives(state, "eee", *(order + name for name in letters for order in ("e", "ee")))
@@ -109,7 +110,7 @@ class Quadrature(Integrated):
         to_centres -= (4 * bend * trace + 8 * twist * along)[:, None] * centres + 8 * bend[:, None] * radial
 
         # The mode in turn solves its score equation.
-        adjoint = times(spreads @ spreads, to_centres)
+        adjoint = times(turns / np.maximum(curvatures, 1e-12)[:, None, :] @ back, to_centres)
         shift = np.sum(loadings * adjoint[codes], axis=1)
         to_mode -= weights * shift
         to_loadings += (
@@ -129,10 +130,18 @@ class Quadrature(Integrated):
     def draw_effects(self, guess: State, rng: np.random.Generator) -> tuple[Floats, Floats | None]:
         levels, effects = Levels(self.problem, self._sums, guess), self.problem.effects
         modes = levels.modes()
-        roots = np.linalg.cholesky(np.linalg.inv(modes.information))
+        roots = self._grid(levels, modes)[2]
         spherical = modes.centres + times(roots, rng.standard_normal(modes.centres.shape))
         if effects is None:
             return np.ravel(spherical @ levels.root), None
         nu = effects.degrees(guess.parameters)
         precisions = rng.gamma((nu + self._factor.size) / 2, 2 / (nu + np.sum(spherical**2, axis=1)))
         return np.ravel(spherical @ levels.root), precisions
+
+
+def _floor_slopes(curvatures: Floats) -> Floats:
+    """The floor's divided differences between each level's eigenvalues."""
+    gaps, raised = curvatures[:, :, None] - curvatures[:, None, :], floored(curvatures)
+    is_close = np.abs(gaps) < 1e-6
+    secants = (raised[:, :, None] - raised[:, None, :]) / np.where(is_close, 1, gaps)
+    return np.where(is_close, np.minimum(curvatures / FLOOR, 1)[:, :, None], secants)

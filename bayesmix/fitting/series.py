@@ -21,7 +21,7 @@ def bind_errors(component: ErrorStructure, design: Design) -> Series:
         if len(strata) < 2 or np.bincount(positions).min() < 2:
             raise ValueError(f"{component!r} needs at least two levels, with at least two rows in each.")
         return Series(component, np.arange(n_rows), 1.0 * positions, component.parameters(np.ones(1), strata, 1))
-    codes = _series_codes(component, design)
+    codes, unit = _series_codes(component, design), 1
     positions = np.arange(n_rows, dtype=float)
     if component.time is not None:
         positions = numbers(columns[component.time], "The time")
@@ -39,6 +39,9 @@ def bind_errors(component: ErrorStructure, design: Design) -> Series:
         )
     if np.isinf(steps).all():
         raise ValueError(f"Every series of {component!r} has one row, so no errors are correlated.")
+    if component.has_whole_times:  # weekly visits are one step apart, whether they are given in weeks or in days
+        unit = int(np.gcd.reduce(steps[np.isfinite(steps)].astype(np.int64)))
+        positions, steps = positions // unit, steps / unit
     for grouping in design.groups:
         if (np.diff(grouping.codes[order], prepend=0) != 0)[np.isfinite(steps)].any():
             raise ValueError(
@@ -48,7 +51,10 @@ def bind_errors(component: ErrorStructure, design: Design) -> Series:
         if component.time is None and grouping.n_levels == codes.max() + 1 and "Intercept" in grouping.effect_names:
             raise ValueError(f"{component!r} cannot be told from the random intercept of {grouping.name!r}. Keep one.")
     parameters = component.parameters(steps[np.isfinite(steps)], strata, int(np.bincount(codes).max()))
-    return Series(component, codes, positions, parameters)
+    series = Series(component, codes, positions, parameters, unit)
+    if not series.is_identified():
+        raise ValueError(f"The lags within these series are too few to determine {component!r}. Lower its order.")
+    return series
 
 
 def _series_codes(component: ErrorStructure, design: Design) -> Integers:

@@ -13,6 +13,7 @@ from bayesmix.fitting.likelihood import MaximumLikelihood, solution_type
 from bayesmix.fitting.objective import Evaluation, Objective, Start
 from bayesmix.fitting.optimizer import Infeasible
 from bayesmix.fitting.problem import Problem, State
+from bayesmix.fitting.separation import separation
 from bayesmix.fitting.solution import Solution, Surface
 from bayesmix.linalg.system import System
 from bayesmix.messages import FitError
@@ -110,6 +111,8 @@ class TunedSmoothing:
 
     def solve(self, problem: Problem, warm: Solution | None = None, *, hold_zeros: bool = False) -> Solution:
         solution = self.likelihood.solve(problem)
+        if separated := separation(problem, solution.state):
+            raise FitError(separated)
         smooths = [block for block in problem.blocks if block.is_smooth]
         first, position, previous = smooths[0].span.start, None, None
         score = smoothing_score(self.criterion, problem, problem.rows.counts.sum())

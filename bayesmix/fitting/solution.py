@@ -82,6 +82,11 @@ class Solution:
     kept_knots: dict[int, Integers] = field(default_factory=dict)  # by factor, for a lasso
 
     @property
+    def kind(self) -> str:
+        """What the summary calls the model."""
+        return "Linear" if self.problem.family.is_location else "Generalized linear"
+
+    @property
     def is_singular(self) -> bool:
         return any(rank < b.size and not b.is_smooth for rank, b in zip(self.ranks, self.problem.blocks, strict=True))
 

@@ -11,11 +11,7 @@ from bayesmix.messages import FitError, listing
 
 def first_state(problem: Problem) -> State:
     """Regress the linked response on X, then scan each of the family's parameters on a coarse grid."""
-    if (
-        "sigma" in problem.family.parameters
-        and problem.family.is_location
-        and (problem.family.is_robust or problem.effects)
-    ):
+    if problem.family.is_robust:
         state = robust_state(problem)
         return state._replace(parameters=np.append(state.parameters, _middles(problem)[1:]))
     typical, structure = problem.typical_predictor(), problem.structure
@@ -28,6 +24,8 @@ def first_state(problem: Problem) -> State:
         state = State(fixed, zeros, zeros, no_covariance, parameters, predictor)
         (logp,) = problem.derivatives(state, "")
         if np.isfinite(logp).all():
+            if problem.blocks and not problem.derivatives(state, "ee")[0].any():
+                raise FitError(f"{problem.family!r} has no curvature, which Laplace's method needs. StudentT has.")
             return state
     culprits = np.unique(problem.rows.response[~np.isfinite(logp)])
     raise FitError(f"{problem.family!r} gives no density to some of the response, such as {listing(culprits, 3)}.")

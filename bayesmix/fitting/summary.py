@@ -17,22 +17,26 @@ _METHODS = {"ml": "maximum likelihood", "reml": "REML", "map": "posterior mode",
 def title(solution: Solution, quadrature: int | None) -> str:
     """The kind of model, and how it was fitted."""
     problem, method = solution.problem, solution.estimator.method
-    kind = f"{'Linear' if problem.family.is_location else 'Generalized linear'}{' mixed' * bool(problem.blocks)} model"
+    kind = f"{solution.kind}{' mixed' * bool(problem.blocks)} model"
     integral = f" (quadrature, {quadrature} nodes)" if quadrature else " (Laplace approximation)"
     smoothed = f", smoothed by {solution.smoothed_by}" if solution.smoothed_by else ""
-    is_exact = not problem.blocks or problem.is_linear_normal or problem.family.shares_precision
+    is_exact = (
+        not problem.blocks
+        or (problem.is_linear_normal and solution.kind == "Linear")
+        or problem.family.shares_precision
+    )
     return f"{kind} fitted by {_METHODS.get(method, method)}{integral * (not is_exact)}{smoothed}"
 
 
 def facts(design: Design, problem: Problem) -> list[str]:
     """The formula, the family and the size of the data."""
-    response = design.response
+    response, errors = design.response, problem.errors
     success = f"; {response.success!r} counts as success" if response.success is not None else ""
     groups = "".join(f"; {grouping.name}: {grouping.n_levels} groups" for grouping in design.groups)
     return [
         f"Formula: {design.formula.text}",
         f"Family: {problem.family!r}{success}" + f"; effects: {problem.effects!r}" * bool(problem.effects),
-        *([f"Errors: {problem.errors.component!r}"] if problem.errors else []),
+        *([f"Errors: {errors.component!r}" + f", in steps of {errors.unit}" * (errors.unit > 1)] if errors else []),
         f"Rows: {len(design.index)}{', weighted' * (response.weights is not None)}{groups}",
     ]
 

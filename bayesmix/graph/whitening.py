@@ -30,7 +30,10 @@ class Whitener(NamedTuple):
 class Series:
     """An error structure bound to rows. ``codes`` say which series a row is in, and ``positions`` where."""
 
-    def __init__(self, component: ErrorStructure, codes: Integers, positions: Floats, parameters: Any) -> None:
+    def __init__(
+        self, component: ErrorStructure, codes: Integers, positions: Floats, parameters: Any, unit: int = 1
+    ) -> None:
+        self.unit = unit  # the length of one step, in the data's time
         self.component, self.codes, self.positions, self.parameters = component, codes, positions, parameters
         order = np.lexsort((positions, codes))
         firsts = np.arange(len(order)) - component.memory(steps_of(codes[order], positions[order]))
@@ -71,7 +74,9 @@ class Series:
     def take(self, rows: Integers, draws: Integers | None) -> "Series":
         """The structure on other rows. Rows of different ``draws`` are in different series."""
         codes = self.codes[rows] if draws is None else self.codes[rows] + draws * (self.codes.max() + 1)
-        return Series(self.component, np.unique(codes, return_inverse=True)[1], self.positions[rows], self.parameters)
+        return Series(
+            self.component, np.unique(codes, return_inverse=True)[1], self.positions[rows], self.parameters, self.unit
+        )
 
     def reported(self, parameters: Floats) -> dict[str, float]:
         return self.component.reported(list(self.parameters), parameters)
@@ -86,6 +91,14 @@ class Series:
                 along = pt.grad(pt.grad(values @ dummy, parameters) @ direction, dummy)
                 _PROGRAMS[key] = Program([features, parameters], [values]), Program(inputs, [along])
         return _PROGRAMS[key]
+
+    def is_identified(self) -> bool:
+        """Whether the covariances that occur determine every parameter."""
+        typical, dummy = np.array([limits.typical for limits in self.parameters.values()]), 0 * self.features
+        slopes = [
+            self._programs()[1](self.features, typical, direction, dummy)[0] for direction in np.eye(len(typical))
+        ]
+        return bool(np.linalg.matrix_rank(np.array(slopes)) == len(typical))
 
     def _inverse_roots(self, parameters: Floats) -> list[Floats]:
         (values,) = self._programs()[0](self.features, parameters)

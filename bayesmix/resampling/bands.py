@@ -1,5 +1,6 @@
 """A fitted curve, with pointwise bands."""
 
+import re
 from functools import partial
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import special
 
 from bayesmix.arrays import Floats, Seed
 from bayesmix.design.design import Design
+from bayesmix.design.recipe import numbers
 from bayesmix.design.smooths import Curve
 from bayesmix.fitting.fit import Fit, parts_of
 from bayesmix.fitting.levels import LevelSums
@@ -55,8 +57,12 @@ def smooth_curve(
     check_choice("band", band, BANDS)
     if n is not None and band != "bootstrap":
         raise ValueError("n is the number of refits, so it needs band='bootstrap'.")
-    x = np.linspace(curve.spline.lower, curve.spline.upper, 200) if at is None else np.atleast_1d(np.asarray(at, float))
-    if x.ndim != 1 or not np.isfinite(x).all():
+    x = (
+        np.linspace(curve.spline.lower, curve.spline.upper, 200)
+        if at is None
+        else numbers(pd.Series(np.ravel(at), name="at"), "at")
+    )
+    if not np.isfinite(x).all():
         raise ValueError("at must be a list of finite numbers.")
     offset, on_fixed, on_effects = contrasts(design, solution, factor, curve, x)
     estimate = offset + solution.state.fixed @ on_fixed + solution.state.effects @ on_effects
@@ -108,12 +114,19 @@ def _polynomial_rows(design: Design, solution: Solution, curve: Curve) -> Floats
     """How the standardised row of X changes with the covariate, and with each of the curve's powers."""
     term, names = curve.spline.term, design.fixed_names
     changes = np.zeros((len(names), term.n_polynomial - 1))
-    own_x = curve.x[curve.is_own]
+    own_x, words = curve.x[curve.is_own], set(re.split(r"[^\w.]+", term.covariate))
+    columns = words & {word for name in design.recipe.fixed_columns for word in re.split(r"[^\w.]+", name) if word}
     for column, values in enumerate(design.fixed_values[curve.is_own].T):
         if names[column] in curve.power_names:
             changes[column, 1 + curve.power_names.index(names[column])] = 1
         elif np.allclose(values, own_x, rtol=1e-12, atol=0):  # the covariate, or its product with this level
             changes[column, 0] = 1
+        elif (
+            np.ptp(values) and columns & set(re.split(r"[^\w.]+", names[column])) and not names[column].startswith("s(")
+        ):
+            raise ValueError(
+                f"{names[column]!r} moves with the covariate too, so {curve.name} is not one curve. Use predict."
+            )
     if not changes[:, 0].any():
         raise ValueError(f"The linear part of {curve.name} was dropped as collinear, so the curve is not identified.")
     return solution.problem.fixed_transform.T @ changes

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from bayesmix.arrays import Floats, Seed
+from bayesmix.design.groups import column_levels
 from bayesmix.fitting import estimates
 from bayesmix.fitting.fit import Fit, parts_of
 from bayesmix.fitting.solution import Solution
+from bayesmix.linalg.structure import Factor
 from bayesmix.messages import FitError, check_choice, check_count, suggests_keywords, warn
 from bayesmix.reports import Report, Reported, number
 from bayesmix.resampling.clusters import Clusters, choose_clusters
@@ -104,7 +106,7 @@ def bootstrap(
         `GammaDivergence`, whose default it is. Other robust estimators default to ``"cluster"``, and
         likelihoods to ``"parametric"``.
     group
-        The factor whose levels are the clusters; by default the one that all others are nested in.
+        The factor or column whose levels are the clusters; by default the factor that all others are nested in.
     n_jobs
         The number of workers. By default one, or what `joblib.parallel_config` says. It never changes the result.
     """
@@ -119,7 +121,7 @@ def bootstrap(
             raise ValueError("kind='dirichlet' is for GammaDivergence, whose gamma may be 0. Use kind='cluster'.")
         replicate = partial(_refit_reweighted, solution)
     elif kind == "cluster":
-        replicate = partial(refit_clusters, solution, choose_clusters(problem.groups or [problem.clusters()], group))
+        replicate = partial(refit_clusters, solution, clusters_of(fit, problem.groups, group))
     else:
         copies = as_copies(solution)
         replicate = partial(refit_simulated, copies[0] if copies else solution)
@@ -137,6 +139,15 @@ def bootstrap(
     drawn = map(np.array, zip(*(effects for _, effects in outcomes.results), strict=True))
     random = {name: (effects, draws) for (name, effects), draws in zip(fit.random.items(), drawn, strict=True)}
     return replace(result, _random=random)
+
+
+def clusters_of(fit: Fit, factors: list[Factor], group: str | None) -> Clusters:
+    """The levels of one of the factors or of a column; with neither, the fit's series or rows."""
+    design, solution = parts_of(fit, "bootstrap")
+    if group is None or group in [factor.name for factor in factors]:
+        return choose_clusters(factors or [solution.problem.clusters()], group)
+    codes, _ = column_levels(fit.model.data, design.used, group)
+    return Clusters(Factor(group, codes, solution.problem.fixed[:, :0], int(codes.max()) + 1))
 
 
 def check_options(n: int, kind: str, group: str | None) -> None:

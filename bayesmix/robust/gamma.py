@@ -133,8 +133,8 @@ class GammaEstimator:
 
         def weights(state: State, normalisers: Floats) -> tuple[Floats, Floats, Floats]:
             row_logp, level_logp = log_densities(state)
-            by_row = solution.row_weights * np.exp(errors_power * (row_logp - row_origin - normalisers[0]))
-            by_level = level_weights * np.exp(effects_power * (level_logp - level_origin - normalisers[1]))
+            by_row = solution.row_weights * _capped_exp(errors_power * (row_logp - row_origin - normalisers[0]))
+            by_level = level_weights * _capped_exp(effects_power * (level_logp - level_origin - normalisers[1]))
             slopes = by_row * rows.precision * (rows.response - state.predictor) / state.parameters[0] ** 2
             return by_row, by_level, slopes
 
@@ -172,6 +172,11 @@ class GammaEstimator:
             return Probe(np.array(gradient), moved.predictor, -slopes)
 
         return Surface(probe, chart.dimension + 3, is_minimum=False)
+
+
+def _capped_exp(exponents: Floats) -> Floats:
+    """Only a gross outlier's exponent is large, and its weight is zero."""
+    return np.exp(np.minimum(exponents, 50))
 
 
 def _is_better(later: Climb, first: Climb) -> bool:
