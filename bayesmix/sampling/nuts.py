@@ -1,7 +1,8 @@
 """NUTS on the PyMC model, started from the Laplace approximation."""
 
 import inspect
-from importlib.util import find_spec
+import re
+from importlib import metadata
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from bayesmix.sampling.draws import Draws
 from bayesmix.sampling.laplace import Approximation
 
 TARGET_ACCEPT = 0.9
+_NUTPIE = (0, 16, 10)  # the oldest that PyMC 6 takes
 _PILOT_DRAWS = 50
 _STEP_OPTIONS = ("target_accept", "max_treedepth")
 _OWN_START = ("step", "init", "nuts", "nuts_sampler", "initvals", "compile_kwargs", "backend")
@@ -31,7 +33,7 @@ def run_nuts(
     check_keywords(options, sorted(accepted - {"kwargs", "model", "return_inferencedata", "var_names"}))
     if "step" not in options and "nuts" not in options:
         options = {"target_accept": TARGET_ACCEPT} | options
-    if find_spec("nutpie") and not any(name in options for name in _OWN_START):
+    if _has_nutpie() and not any(name in options for name in (*_OWN_START, "max_treedepth")):
         options["nuts_sampler"] = "nutpie"
     with build_pymc(design, problem, priors) as model:
         if not any(name in options for name in _OWN_START):
@@ -47,6 +49,13 @@ def run_nuts(
                     for chain in range(options["chains"])
                 ]
         return pm.sample(random_seed=int(rng.integers(2**31)), **options)
+
+
+def _has_nutpie() -> bool:
+    try:
+        return tuple(map(int, re.findall(r"\d+", metadata.version("nutpie"))[:3])) >= _NUTPIE
+    except metadata.PackageNotFoundError:
+        return False
 
 
 def _potential(model: pm.Model, priors: Priors, pilot: Draws) -> Any:
