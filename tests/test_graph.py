@@ -80,6 +80,7 @@ def test_graph_has_readable_names_and_dims(sleep):
     assert tuple(graph.named_vars_to_dims["Subject_effects"]) == ("Subject_level", "Subject_term")
     assert graph.coords["Subject_term"] == ("Intercept", "Days")
     assert graph.coords["Subject_level"][0] == 308
+    assert set(graph.coords) == {"row", "Subject_level", "Subject_term", "Subject_pair"}
 
 
 def test_awkward_names_still_make_a_graph(sleep):

@@ -1,6 +1,7 @@
 """Posterior draws, WAIC and LOO. Each NUTS run compiles a model, so there are few."""
 
 import functools
+from unittest import mock
 
 import arviz as az
 import numpy as np
@@ -12,6 +13,7 @@ from support import INTERCEPT, SLOPE, simulated
 
 import bayesmix as bmx
 from bayesmix import arviz_adapter
+from bayesmix.sampling import nuts
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:.*(posterior variance|Pareto k):bayesmix.BayesmixWarning"),
@@ -22,7 +24,8 @@ pytestmark = [
 @functools.cache
 def sampled(formula):
     model = bmx.Model(formula, bmx.load_data("sleepstudy"))
-    return model, model.sample(random_seed=1, n_jobs=1, progressbar=False)
+    with mock.patch.object(nuts, "_has_nutpie", return_value=False):
+        return model, model.sample(random_seed=1, n_jobs=1, progressbar=False)
 
 
 @pytest.mark.parametrize("formula", ["Reaction ~ Days", INTERCEPT, SLOPE])
@@ -33,6 +36,15 @@ def test_sleepstudy_samples_without_divergences(formula):
     for name in fit.fixed.index:
         assert float(posterior.posterior[name].mean()) == pytest.approx(fit.fixed[name], abs=0.2 * fit.fixed_se[name])
         assert float(posterior.posterior[name].std()) == pytest.approx(fit.fixed_se[name], rel=0.2)
+
+
+def test_nutpie_is_used_where_it_is_installed():
+    pytest.importorskip("nutpie", "0.16.10")
+    model, expected = sampled(SLOPE)
+    posterior = model.sample(random_seed=1, n_jobs=1, progressbar=False)
+    assert posterior.posterior.attrs["inference_library"] == "nutpie"
+    assert int(posterior.sample_stats["diverging"].sum()) == 0
+    assert bmx.waic(posterior).value == pytest.approx(bmx.waic(expected).value, abs=2)
 
 
 def test_waic_matches_a_direct_computation(sleep):

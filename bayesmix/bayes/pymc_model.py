@@ -30,7 +30,7 @@ def coordinates(design: Design, priors: Priors) -> dict[str, Any]:
 def build_pymc(design: Design, problem: Problem, priors: Priors) -> pm.Model:
     """Write the model in the user's units, with non-centred effects."""
     with pm.Model(coords=coordinates(design, priors), model=None) as model:
-        free = {v.name: model.register_rv(v.prior(), v.name, dims=v.dim) for v in priors.variables}
+        free = {v.name: model.register_rv(v.prior(), v.name, dims=v.dim and (v.dim,)) for v in priors.variables}
         variables = list(free.values())
         predictor = pt.as_tensor(design.predictors.offset)
         if priors.n_fixed_terms:

@@ -11,7 +11,7 @@ import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph.replace import graph_replace
+from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 
@@ -114,8 +114,8 @@ class Reading:
 
     def rewritten(self, graphs: Sequence[Any]) -> list[Any]:
         """These graphs of the model's variables, as graphs of a point."""
-        replaced = graph_replace(list(graphs), self._values, strict=False) if self._values else list(graphs)
-        return [self._values.get(graph, new) for graph, new in zip(graphs, replaced, strict=True)]
+        # PyTensor 2's graph_replace fails where one replaced variable is another's parent.
+        return list(clone_replace(list(graphs), self._values))
 
     def evaluate(self, point: Point) -> list[Floats]:
         """The mean and the dispersion parameters of every row."""
