@@ -1,11 +1,15 @@
-"""Names for the array types used throughout."""
+"""Names for the array types used throughout, and Numba's settings for the loops over them."""
 
 from typing import Any
 
 import numpy as np
+from numba import njit
 from numpy.typing import NDArray
 
 Floats = NDArray[Any]
 Integers = NDArray[Any]
 Booleans = NDArray[Any]
 Seed = int | np.random.Generator | None
+
+compiled = njit(cache=True, nogil=True, error_model="numpy")
+inlined = njit(inline="always", error_model="numpy")

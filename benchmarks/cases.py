@@ -49,7 +49,8 @@ def clustered(n_rows: int) -> pd.DataFrame:
     x, effects = rng.normal(size=n_rows), rng.normal(size=(n_rows // 10, 2))[rows // 10]
     mean = 1 + x + effects[:, 0] + 0.5 * effects[:, 1] * x
     data = pd.DataFrame({"y": mean + rng.normal(size=n_rows), "x": x, "g": rows // 10, "t": rows % 10})
-    return data.assign(count=rng.poisson(np.exp(mean / 2)), half=rows // 5)
+    data = data.assign(count=rng.poisson(np.exp(mean / 2)), half=rows // 5)
+    return data.assign(nested=data["y"] + rng.normal(size=n_rows // 5)[rows // 5])
 
 
 def load(name: str) -> pd.DataFrame | None:

@@ -27,7 +27,7 @@ MODELS: dict[str, tuple[int, str, dict[str, Any]]] = {
     "AR(1)": (10_000, "y ~ x + (1 | g)", {"errors": bmx.AR(time="t")}),
     "gamma-divergence": (10_000, "y ~ x + (x | g)", {"family": bmx.GammaDivergence(0.2)}),
     "S": (10_000, "y ~ x + (x | g)", {"family": bmx.SEstimator()}),
-    "nested": (20_000, "y ~ x + (1 | g/half)", {}),
+    "nested": (20_000, "nested ~ x + (1 | g/half)", {}),
 }
 FIRST_CAIC = f"""
 import time, pymc

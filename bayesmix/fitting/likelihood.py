@@ -102,7 +102,10 @@ def _is_exact(problem: Problem, state: State) -> bool:
     """Whether sigma is nothing beside the spread of the least-squares residuals."""
     if problem.errors and problem.errors.component.stratum:  # sigma is only the first stratum's
         return False
-    is_used, precision = problem.rows.counts > 0, problem.rows.precision
-    response, fixed = (problem.rows.response - problem.offset)[is_used], problem.fixed[is_used]
+    response, precision = problem.rows.response - problem.offset, problem.rows.precision
+    if state.parameters[0] > 2e-6 * np.abs(response).max() * np.sqrt(precision.max()):  # a cheap bound on that spread
+        return False
+    is_used = problem.rows.counts > 0
+    response, fixed = response[is_used], problem.fixed[is_used]
     residuals = response - fixed @ np.linalg.solve(fixed.T @ fixed, response @ fixed)
     return bool(state.parameters[0] < 2e-6 * np.sqrt(np.mean(residuals**2 * precision[is_used])))

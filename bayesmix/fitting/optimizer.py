@@ -4,12 +4,13 @@ SciPy's minimisers start each run without curvature and stop on the gradient's s
 the Hessian, and a stopping rule in units of log-likelihood that works below the objective's rounding error.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesmix.arrays import Floats
+from bayesmix.arrays import Floats, compiled
 
 # On the Newton decrement, which is twice the log-likelihood still to gain.
 TOLERANCE = 1e-14
@@ -59,7 +60,7 @@ def attempt(function: Function, point: Floats) -> Trial | None:
             trial = function(point)
     except (Infeasible, np.linalg.LinAlgError):
         return None
-    return trial if np.isfinite(trial.value + trial.gradient.sum()) else None
+    return trial if math.isfinite(trial.value + sum(trial.gradient.tolist())) else None
 
 
 def minimize(
@@ -83,15 +84,13 @@ def minimize(
             function(start)  # if it has a reason of its own, that is the better message
         raise Infeasible("The objective has no finite value at the start.")
     is_fresh = inverse_hessian is None
-    inverse = _inverse_curvature(evaluate, point, trial) if inverse_hessian is None else inverse_hessian
+    inverse = _inverse_curvature(evaluate, point, trial) if inverse_hessian is None else inverse_hessian.copy()
     iteration = 0
     while True:
-        step = -inverse @ trial.gradient
-        decrement = float(-step @ trial.gradient)
+        step, decrement = _newton_step(inverse, trial.gradient, point)
         if decrement < tolerance or iteration == max_iterations:
             break
         iteration += 1
-        step /= max(1.0, (np.abs(step) / (0.8 + 0.5 * np.abs(point))).max())
         found = _line_search(evaluate, point, trial, step)
         if found is None:
             if is_fresh:
@@ -101,13 +100,42 @@ def minimize(
             continue
         step, change = found[0], found[1].gradient - trial.gradient
         point, trial, is_fresh = point + step, found[1], False
-        if (curvature := step @ change) > 1e-10 * np.sqrt((step @ step) * (change @ change)):
-            pushed = inverse @ change / curvature
-            update = step[:, None] * ((1 + change @ pushed) / (2 * curvature) * step - pushed)
-            inverse = inverse + update + update.T
-        else:
+        if not _update(inverse, step, change):
             inverse, is_fresh = _inverse_curvature(evaluate, point, trial), True
     return Minimum(point, trial, inverse, Record(decrement < tolerance, iteration, evaluations, decrement))
+
+
+@compiled
+def _newton_step(inverse: Floats, gradient: Floats, point: Floats) -> tuple[Floats, float]:
+    """The step, cut to a length that can be trusted, and the decrement."""
+    step, decrement, excess = np.zeros(len(point)), 0.0, 1.0
+    for i in range(len(point)):
+        for j in range(len(point)):
+            step[i] -= inverse[i, j] * gradient[j]
+        decrement -= step[i] * gradient[i]
+        excess = max(excess, abs(step[i]) / (0.8 + 0.5 * abs(point[i])))
+    for i in range(len(point)):
+        step[i] /= excess
+    return step, decrement
+
+
+@compiled
+def _update(inverse: Floats, step: Floats, change: Floats) -> bool:
+    """Apply the BFGS update in place, if the step met positive curvature."""
+    pushed = np.zeros(len(step))
+    curvature = step_squared = change_squared = stretch = 0.0
+    for i in range(len(step)):
+        for j in range(len(step)):
+            pushed[i] += inverse[i, j] * change[j]
+        curvature, stretch = curvature + step[i] * change[i], stretch + pushed[i] * change[i]
+        step_squared, change_squared = step_squared + step[i] ** 2, change_squared + change[i] ** 2
+    if not curvature > 1e-10 * math.sqrt(step_squared * change_squared):
+        return False
+    for i in range(len(step)):
+        for j in range(len(step)):
+            crossed = step[i] * pushed[j] + pushed[i] * step[j]
+            inverse[i, j] += ((1 + stretch / curvature) * step[i] * step[j] - crossed) / curvature
+    return True
 
 
 def _line_search(
@@ -115,7 +143,7 @@ def _line_search(
 ) -> tuple[Floats, Trial] | None:
     noise = 1e-12 * (100 + abs(here.value))
     for _ in range(25):
-        slope, there = step @ here.gradient, evaluate(point + step)
+        slope, there = step.dot(here.gradient), evaluate(point + step)
         if there is None:
             step = step / 3
             continue

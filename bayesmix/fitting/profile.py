@@ -1,12 +1,14 @@
 """The Gaussian likelihood in closed form, with the fixed effects and sigma profiled out."""
 
+import math
+
 import numpy as np
 
 from bayesmix.arrays import Floats
 from bayesmix.fitting.objective import Evaluation, Start
 from bayesmix.fitting.optimizer import Infeasible
 from bayesmix.fitting.problem import Problem, State
-from bayesmix.linalg.system import System
+from bayesmix.linalg.least_squares import least_squares
 from bayesmix.messages import FitError
 
 EXACT_FIT = "The model reproduces the response exactly, so sigma is zero and the likelihood has no maximum."
@@ -39,28 +41,20 @@ class GaussianProfile:
         return Start(0.5 / self._weights.mean(), np.zeros(0), np.zeros(0))
 
     def __call__(self, covariance: Floats, others: Floats) -> Evaluation:
-        problem, system = self.problem, System(self.problem.structure, self._gram, covariance)
-        # The last column of the inverse is (-beta, 1) over the penalised sum of squares.
-        last = system.fixed_covariance[-1]
-        squares = 1 / last[-1]
-        if squares < 1e-13 * self._gram.dense[-1, -1]:
+        problem = self.problem
+        found = least_squares(problem.structure, self._gram, covariance, joint=self._restricted)
+        if found.squares < 1e-13 * self._gram.dense[-1, -1]:
             raise Infeasible(EXACT_FIT)
-        combination = last * squares
-        dual = system.absorbed[1] @ combination
         # The joint determinant has the sum of squares as a factor, which REML's does not.
         power = self._freedom - self._restricted
-        value = system.logdet(joint=self._restricted) + power * np.log(squares) + self._constant
-        gradient = system.logdet_gradient(joint=self._restricted) - power / squares * problem.structure.outer(
-            dual, dual
-        )
+        value = found.logdet + power * math.log(found.squares) + self._constant
+        gradient = found.logdet_gradient + power / found.squares * found.squares_gradient
 
         def state() -> State:
-            variance = squares / self._freedom * self._scale**2
-            fixed = self._pilot - self._scale * combination[:-1]
-            effects = self._scale * (system.absorbed[0] @ combination)
-            predictor = problem.predictor(fixed, effects)
-            return State(
-                fixed, effects, dual * self._scale / variance, covariance * variance, np.sqrt([variance]), predictor
-            )
+            variance = found.squares / self._freedom * self._scale**2
+            fixed = self._pilot - self._scale * found.combination[:-1]
+            effects = problem.structure.multiply(self._scale * covariance, found.dual)
+            dual, predictor = found.dual * (self._scale / variance), problem.predictor(fixed, effects)
+            return State(fixed, effects, dual, covariance * variance, np.sqrt([variance]), predictor)
 
         return Evaluation(value / 2, gradient / 2, np.zeros(0), self._weights, state)

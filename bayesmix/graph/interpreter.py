@@ -13,7 +13,7 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import io_toposort
-from pytensor.tensor.elemwise import CAReduce, Elemwise
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type import TensorType
@@ -28,7 +28,6 @@ _WITHOUT_UFUNC: dict[str, Callable[..., Any]] = {
     "PolyGamma": special.polygamma,
     "Reciprocal": lambda x: np.divide(1.0, x),
     "Identity": lambda x: x,
-    "Second": lambda shape, x: np.broadcast_arrays(shape, x)[1],
     "Clip": np.clip,
 }
 
@@ -49,7 +48,7 @@ class Program:
         last_use = {slots[variable]: node for node in nodes for variable in node.inputs}
         self._steps = [
             (
-                _elementwise(node.op.scalar_op) if isinstance(node.op, Elemwise) and node.nout == 1 else None,
+                _as_numpy(node),
                 node,
                 [slots[variable] for variable in node.inputs],
                 [slots[variable] for variable in node.outputs],
@@ -83,8 +82,6 @@ class Program:
     def _perform(self, node: Any, arguments: list[Any]) -> list[Any]:
         if node in self._inner:
             return self._inner[node](*arguments)
-        if isinstance(node.op, CAReduce) and (ufunc := _REDUCTIONS.get(type(node.op).__name__)):
-            return [ufunc.reduce(arguments[0], axis=node.op.axis)]
         if isinstance(node.op, RandomVariable):
             rng, size, *parameters = arguments
             return [rng, np.asarray(node.op.rng_fn(rng, *parameters, None if size is None else tuple(size)))]
@@ -107,12 +104,32 @@ def _constant(variable: Any) -> Any:
     return np.asarray(variable.data, float) if is_float else variable.data
 
 
+def _as_numpy(node: Any) -> Callable[..., Any] | None:
+    """A plain function for the commonest steps, which spares them PyTensor's checks."""
+    op = node.op
+    if isinstance(op, Elemwise) and node.nout == 1:
+        return _elementwise(op.scalar_op)
+    if isinstance(op, CAReduce) and (ufunc := _REDUCTIONS.get(type(op).__name__)):
+        return functools.partial(ufunc.reduce, axis=op.axis)
+    if isinstance(op, DimShuffle) and [axis for axis in op.new_order if axis != "x"] == [*range(node.inputs[0].ndim)]:
+        widening = tuple(None if axis == "x" else slice(None) for axis in op.new_order)
+        return lambda x: np.asarray(x)[widening]
+    return None
+
+
+def _second(like: Any, value: Any) -> Any:
+    shape = np.broadcast(like, value).shape
+    return np.full(shape, value) if np.shape(value) != shape else value
+
+
 def _elementwise(scalar_op: Any) -> Callable[..., Any]:
     kind = type(scalar_op).__name__
     if kind in _VARIADIC:
         return lambda *terms: functools.reduce(_VARIADIC[kind], terms)
     if kind in _WITHOUT_UFUNC:
         return _WITHOUT_UFUNC[kind]
+    if kind == "Second":
+        return _second
     if kind == "Cast":
         dtype = scalar_op.o_type.dtype
         return lambda x: np.asarray(x).astype(float if dtype.startswith("float") else dtype)

@@ -75,24 +75,26 @@ class Structure:
             for j in range(factors[f].size):
                 self._index[:, column] = self.spans[f].start + factors[f].codes * factors[f].size + j
                 column += 1
-        self._set_values()
-        self.pattern = self._find_pattern(order, len(chain))
-
-    def _set_values(self) -> None:
-        n_rows = len(self._index)
-        self._value = np.concatenate([np.zeros((n_rows, 0)), *(self.factors[f].values for f in self._order)], axis=1)
-        self._value = np.ascontiguousarray(self._value)
+        self._value = self._stacked(self.factors)
         row_starts = np.arange(n_rows + 1, dtype=np.int32) * self.size
         self.matrix = sparse.csr_array(
             (self._value.ravel(), self._index.ravel(), row_starts), shape=(n_rows, self.n_effects)
         )
         self.transposed = self.matrix.T
+        self.pattern = self._find_pattern(order, len(chain))
+
+    def _stacked(self, factors: Sequence[Factor]) -> Floats:
+        parts = [factors[f].values for f in self._order] or [np.zeros((len(self._index), 0))]
+        return np.ascontiguousarray(parts[0] if len(parts) == 1 else np.hstack(parts), float)
 
     def with_values(self, values: Sequence[Floats]) -> "Structure":
         """The same pattern with other entries."""
         changed = copy.copy(self)
         changed.factors = tuple(factor._replace(values=new) for factor, new in zip(self.factors, values, strict=True))
-        changed._set_values()
+        changed._value = self._stacked(changed.factors)
+        # Copies skip SciPy's checks of the pattern, which cost more than a small solve.
+        changed.matrix, changed.transposed = copy.copy(self.matrix), copy.copy(self.transposed)
+        changed.matrix.data = changed.transposed.data = changed._value.ravel()
         return changed
 
     def rescaled(self, by_level: Sequence[Floats]) -> "Structure":

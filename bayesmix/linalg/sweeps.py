@@ -13,12 +13,8 @@ result here is exact when G is singular.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
-from bayesmix.arrays import Floats, Integers
-
-compiled = njit(cache=True, nogil=True, error_model="numpy")
-inlined = njit(inline="always", error_model="numpy")
+from bayesmix.arrays import Floats, Integers, compiled, inlined
 
 
 class Pattern(NamedTuple):
@@ -83,7 +79,7 @@ def quadratic_forms(pattern: Pattern, index: Integers, value: Floats, panels: Fl
 
 
 @inlined
-def _reduce(augmented: Floats, size: int) -> float:
+def invert_block(augmented: Floats, size: int) -> float:
     """Turn [A | I] into [I | A^-1] by Gauss-Jordan with row pivoting, and return det A."""
     determinant = 1.0
     for j in range(size):
@@ -128,7 +124,7 @@ def eliminate(pattern: Pattern, covariance: Floats, panels: Floats, tail: Floats
                 for c in range(size):
                     total += covariance[corner + i, corner + c] * panels[start + c * size + j]
                 augmented[i, j] = total
-        logdet += np.log(_reduce(augmented, size))
+        logdet += np.log(invert_block(augmented, size))
         for i in range(size):
             for j in range(size):
                 total = 0.0

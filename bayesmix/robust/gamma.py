@@ -16,8 +16,10 @@ from bayesmix.fitting.solution import DEVIANCE, Probe, Score, Solution, Surface
 from bayesmix.linalg.system import System
 from bayesmix.messages import FitError
 from bayesmix.robust.gamma_boundary import finish
-from bayesmix.robust.gamma_mm import REMEDY, Climb, Minorization, Weighted
+from bayesmix.robust.gamma_mm import REMEDY, Minorization, Weighted
 from bayesmix.robust.solution import RobustSolution, normal_loglik
+
+_ROUGH = 3e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +98,9 @@ class GammaEstimator:
         minorization, best, failure = Minorization(problem, self.powers, level_counts), None, None
         for start in states:
             try:
+                # A later start nearly always leads to the same place, and a rough climb shows that.
+                if best and self.powers[1] and not _is_distinct(minorization.climb(start, _ROUGH).state, best.state):
+                    continue
                 found = minorization.climb(start, tolerance)
                 if problem.blocks and not self.powers[1] and not found.record.converged:
                     found = finish(minorization, found)
@@ -104,7 +109,8 @@ class GammaEstimator:
             except np.linalg.LinAlgError:
                 failure = FitError(f"The rows that keep any weight do not determine the fixed effects. {REMEDY}")
             else:
-                best = found if best is None or _is_better(found, best) else best
+                if best is None or (found.path[-1] > best.path[-1] and _is_distinct(found.state, best.state)):
+                    best = found
         if best is None:
             raise failure or FitError("There is no start.")
         state, ranks = best.state, best.ranks
@@ -179,19 +185,17 @@ def _capped_exp(exponents: Floats) -> Floats:
     return np.exp(np.minimum(exponents, 50))
 
 
-def _is_better(later: Climb, first: Climb) -> bool:
-    """Whether it is higher, with clearly different scales.
+def _is_distinct(other: State, one: State) -> bool:
+    """Whether two maxima have clearly different scales.
 
     A cluster with doubtful rows has several modes, so the objective has many maxima of about the same parameters.
     Switching among those would only make the H-scores jagged. Masking, in contrast, inflates a scale.
     """
-    one, other = first.state, later.state
     floor = (0.01 * (one.covariance + other.covariance).trace() + 1e-9 * one.parameters[0] ** 2) * np.eye(
         len(one.covariance)
     )
     ratios = np.linalg.eigvals(np.linalg.solve(one.covariance + floor, other.covariance + floor)).real
-    is_distinct = abs(np.log(other.parameters[0] / one.parameters[0])) > 0.1 or (np.abs(np.log(ratios)) > 0.5).any()
-    return bool(is_distinct and later.path[-1] > first.path[-1])
+    return bool(abs(np.log(other.parameters[0] / one.parameters[0])) > 0.1 or (np.abs(np.log(ratios)) > 0.5).any())
 
 
 def lifted(problem: Problem, state: State) -> State:
