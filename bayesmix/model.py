@@ -188,7 +188,8 @@ class Model(Reported):
         n_jobs
             The number of chains to run at once.
         **options
-            Passed to `pymc.sample`, such as ``tune`` and ``target_accept``.
+            Passed to `pymc.sample`, such as ``tune`` and ``target_accept``. A Gaussian model's effects are
+            integrated out and drawn afterwards, unless an option such as ``nuts_sampler`` needs the whole graph.
 
         Returns
         -------

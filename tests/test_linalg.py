@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
+from bayesmix.linalg.least_squares import by_system, least_squares
 from bayesmix.linalg.structure import Factor, Structure
 from bayesmix.linalg.system import System
 
@@ -57,6 +58,19 @@ def test_system_matches_dense_algebra(layout, rank_lost):
     conditional = g - g @ z.T @ v_inverse @ z @ g
     for factor, span, found in zip(factors, structure.spans, system.effect_covariances(), strict=True):
         assert_allclose(found, _level_blocks(conditional[span, span], factor), atol=1e-9)
+
+
+@pytest.mark.parametrize("joint", [False, True])
+@pytest.mark.parametrize(("size", "rank"), [(1, 0), (1, 1), (2, 1), (2, 2), (4, 3)])
+def test_one_factors_fast_path_is_the_general_one(size, rank, joint):
+    rng = np.random.default_rng(0)
+    structure, root = (
+        Structure([Factor("g", ROW % 12, rng.normal(size=(N, size)), 12)], N),
+        rng.normal(size=(size, rank)),
+    )
+    arguments = structure, structure.gram(rng.uniform(0.2, 3, N), rng.normal(size=(N, 4))), root @ root.T
+    for fast, general in zip(least_squares(*arguments, joint=joint), by_system(*arguments, joint=joint), strict=True):
+        assert_allclose(fast, general, atol=1e-9)
 
 
 def _level_blocks(matrix, factor):

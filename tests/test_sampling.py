@@ -1,7 +1,6 @@
 """Posterior draws, WAIC and LOO. Each NUTS run compiles a model, so there are few."""
 
 import functools
-from unittest import mock
 
 import arviz as az
 import numpy as np
@@ -13,7 +12,6 @@ from support import INTERCEPT, SLOPE, simulated
 
 import bayesmix as bmx
 from bayesmix import arviz_adapter
-from bayesmix.sampling import nuts
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:.*(posterior variance|Pareto k):bayesmix.BayesmixWarning"),
@@ -24,8 +22,7 @@ pytestmark = [
 @functools.cache
 def sampled(formula):
     model = bmx.Model(formula, bmx.load_data("sleepstudy"))
-    with mock.patch.object(nuts, "_has_nutpie", return_value=False):
-        return model, model.sample(random_seed=1, n_jobs=1, progressbar=False)
+    return model, model.sample(random_seed=1, n_jobs=1, progressbar=False)
 
 
 @pytest.mark.parametrize("formula", ["Reaction ~ Days", INTERCEPT, SLOPE])
@@ -38,13 +35,34 @@ def test_sleepstudy_samples_without_divergences(formula):
         assert float(posterior.posterior[name].std()) == pytest.approx(fit.fixed_se[name], rel=0.2)
 
 
+def test_integrating_the_effects_out_gives_the_whole_graphs_posterior():
+    model, collapsed = sampled(SLOPE)
+    whole = model.sample(nuts_sampler="pymc", random_seed=1, n_jobs=1, progressbar=False)
+    assert int(whole.sample_stats["diverging"].sum()) == 0
+    assert set(collapsed.posterior.data_vars) == set(whole.posterior.data_vars)
+    for name, drawn in whole.posterior.data_vars.items():
+        mean, sd = (summary(("chain", "draw")) for summary in (drawn.mean, drawn.std))
+        assert (abs(collapsed.posterior[name].mean(("chain", "draw")) - mean) < 0.15 * sd).all(), name
+        assert_allclose(collapsed.posterior[name].std(("chain", "draw")), sd, rtol=0.1, err_msg=name)
+    assert collapsed.observed_data["Reaction"].equals(whole.observed_data["Reaction"])
+    predicted = pm.sample_posterior_predictive(collapsed, model.pymc, random_seed=0, progressbar=False)
+    assert float(predicted.posterior_predictive["Reaction"].mean()) == pytest.approx(298.5, abs=1)
+
+
+def test_chains_in_new_processes_give_the_same_draws(sleep):
+    model, options = bmx.Model(INTERCEPT, sleep), {"tune": 30, "chains": 2, "random_seed": 0, "progressbar": False}
+    serial = model.sample(20, n_jobs=1, discard_tuned_samples=False, **options)
+    spread = model.sample(20, n_jobs=2, mp_ctx="spawn", **options)
+    assert_allclose(spread.posterior["Subject_effects"], serial.posterior["Subject_effects"])
+    assert serial.warmup_posterior["Subject_effects"].shape == (2, 30, 18, 1)
+
+
 def test_nutpie_is_used_where_it_is_installed():
     pytest.importorskip("nutpie", "0.16.10")
-    model, expected = sampled(SLOPE)
+    model = bmx.Model("p(incidence, size) ~ C(period) + (1 | herd)", bmx.load_data("cbpp"), "binomial")
     posterior = model.sample(random_seed=1, n_jobs=1, progressbar=False)
     assert posterior.posterior.attrs["inference_library"] == "nutpie"
-    assert int(posterior.sample_stats["diverging"].sum()) == 0
-    assert bmx.waic(posterior).value == pytest.approx(bmx.waic(expected).value, abs=2)
+    assert float(posterior.posterior["Intercept"].mean()) == pytest.approx(model.fit().fixed["Intercept"], abs=0.06)
 
 
 def test_waic_matches_a_direct_computation(sleep):

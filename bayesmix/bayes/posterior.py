@@ -98,20 +98,23 @@ class Posterior:
 
     def unknowns(self, values: Floats) -> tuple[Floats, Floats, Floats]:
         """G and beta in standardised coordinates, and the family's parameters."""
-        root = self._to_effects @ self.root(values)
-        return root @ root.T, self._to_fixed @ values[: self.problem.n_fixed], values[self._first_parameter :]
+        return self._unknowns(values, self._to_effects.dot(self.root(values)))
+
+    def _unknowns(self, values: Floats, root: Floats) -> tuple[Floats, Floats, Floats]:
+        return root.dot(root.T), self._to_fixed.dot(values[: self.problem.n_fixed]), values[self._first_parameter :]
 
     def evaluate(self, frame: Frame, point: Floats, *, jacobian: bool = False) -> Trial:
         bounds, n_fixed, free = self.priors.bounds, self.problem.n_fixed, frame.free(point)
         values, slopes = bounds.constrain(free)
-        found = self.likelihood.at(*self.unknowns(values))
+        root = self._to_effects.dot(self.root(values))
+        found = self.likelihood.at(*self._unknowns(values, root))
         gradient = np.zeros(len(values))
         gradient[:n_fixed] = found.gradient[:n_fixed] @ self._to_fixed
         gradient[self._first_parameter :] = found.gradient[n_fixed:]
-        to_root = 2 * self._to_effects.T @ found.covariance_gradient @ self._to_effects @ self.root(values)
+        to_root = 2 * self._to_effects.T.dot(found.covariance_gradient).dot(root)
         for group in self.groups:
             own = to_root[group.span, group.span]
-            gradient[group.sds] = np.sum(own * group.correlation_root(values), axis=None if group.is_tied else 1)
+            gradient[group.sds] = (own * group.correlation_root(values)).sum(axis=None if group.is_tied else 1)
             for position in range(len(values))[group.partials]:
                 nudged = values + 1e-30j * (np.arange(len(values)) == position)  # a complex step is exact
                 gradient[position] = (

@@ -21,7 +21,7 @@ from bayesmix.components.parameters import Bounds, Parameter
 from bayesmix.design.design import Design
 from bayesmix.fitting.problem import Problem
 from bayesmix.graph.interpreter import Program
-from bayesmix.graph.kernels import BUILDING
+from bayesmix.graph.kernels import BUILDING, simplify
 from bayesmix.messages import unknown
 
 WIDTH = 2.5
@@ -170,16 +170,23 @@ class Priors:
         return Bounds(*np.concatenate([np.zeros((0, 2)), *supports]).T)
 
     @cached_property
-    def logp(self) -> Program:
-        """The joint log-density, and its gradient, of all variables in one vector."""
+    def _density(self) -> Program:
         with BUILDING:
-            values = pt.dvector()
-            parts = [(v, values[self.spans[v.name]]) for v in self.variables]
-            total = sum((pm.logp(v.prior(), part if v.dim else part[0]).sum() for v, part in parts), 0 * values.sum())
-            return Program([values], [total, pt.grad(total, values)])
+            values = [pt.tensor(dtype="float64", shape=(v.size,) if v.dim else ()) for v in self.variables]
+            terms = (pm.logp(v.prior(), value).sum() for v, value in zip(self.variables, values, strict=True))
+            total = sum(terms, pt.constant(np.float64(0)))
+            return Program(values, simplify([total, *pt.grad(total, values, disconnected_inputs="ignore")]))
+
+    def logp(self, values: Floats) -> tuple[float, Floats]:
+        """The joint log-density, and its gradient, of all variables in one vector."""
+        places = [span if v.dim else span.start for v, span in zip(self.variables, self.spans.values(), strict=True)]
+        (total, *slopes), gradient = self._density(*[values[place] for place in places]), np.empty(len(values))
+        for place, slope in zip(places, slopes, strict=True):
+            gradient[place] = slope
+        return total, gradient
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "logp"}
+        return {name: value for name, value in self.__dict__.items() if name != "_density"}
 
 
 def _family_default(parameter: Parameter, problem: Problem) -> tuple[Any, dict[str, Any]]:

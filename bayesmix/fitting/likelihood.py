@@ -9,6 +9,7 @@ from bayesmix.fitting.boundary import search
 from bayesmix.fitting.charts import TangentChart
 from bayesmix.fitting.clusterwise import MultivariateT, MultivariateTSolution
 from bayesmix.fitting.correlated import Correlated, CorrelatedProfile, CorrelatedSolution
+from bayesmix.fitting.gaussian import GaussianIntegral
 from bayesmix.fitting.integrated import Integrated
 from bayesmix.fitting.laplace import Laplace
 from bayesmix.fitting.objective import Evaluation, Objective
@@ -26,6 +27,8 @@ def integrated(problem: Problem, guess: State | None, n_nodes: int | None) -> In
     """The likelihood of beta and the parameters, with the effects integrated out."""
     if problem.errors:
         return Correlated(problem, guess)
+    if problem.is_linear_normal:
+        return GaussianIntegral(problem, guess)
     if problem.family.shares_precision:  # it has a closed form, so every quadrature rule is exact
         return MultivariateT(problem, guess)
     # Level by level, a density that is not concave can be searched for its highest mode.

@@ -3,13 +3,15 @@
 from collections import defaultdict
 
 import numpy as np
+import xarray as xr
 
 from bayesmix.arrays import Floats
 from bayesmix.bayes.posterior import Posterior
 from bayesmix.bayes.priors import Priors
+from bayesmix.bayes.pymc_model import coordinates
 from bayesmix.design.design import Design
 from bayesmix.fitting import estimates
-from bayesmix.fitting.optimizer import Infeasible
+from bayesmix.fitting.optimizer import Infeasible, Trial
 from bayesmix.fitting.problem import Problem, State
 from bayesmix.messages import FitError
 from bayesmix.sampling.draws import Draws
@@ -34,11 +36,26 @@ class Approximation:
             self._root = np.linalg.inv(np.linalg.cholesky((hessian + hessian.T) / 2))
         except (Infeasible, np.linalg.LinAlgError) as error:
             raise FitError("The posterior is not near a normal at its mode. Use method='nuts'.") from error
-        self.converged = minimum.record.converged
+        self.converged, self.size = minimum.record.converged, len(steps)
 
-    def draw(self, n: int, rng: np.random.Generator) -> Draws:
+    def exact(self, point: Floats) -> Trial:
+        """Minus the true log-density, in coordinates where the approximation is a standard normal."""
+        trial = self._posterior.evaluate(self._frame, point.dot(self._root), jacobian=True)
+        return trial._replace(gradient=self._root.dot(trial.gradient))
+
+    def labelled(self, points: Floats, rng: np.random.Generator) -> xr.Dataset:
+        """`complete` for an array of chains of points, as ArviZ's posterior group."""
+        return self.complete(points.reshape(-1, self.size), rng).labelled(self._design, self._priors, len(points))
+
+    def observed_data(self) -> xr.Dataset:
+        dim, response = self._priors.row_dim, self._problem.rows.response.copy()
+        labels = {dim: coordinates(self._design, self._priors)[dim]}
+        return xr.Dataset({self._priors.response: (dim, response)}, labels)
+
+    def complete(self, points: Floats, rng: np.random.Generator) -> Draws:
+        """Every variable at each point in those coordinates, with the effects drawn given the rest."""
         priors, collected = self._priors, defaultdict(list)
-        for point in rng.standard_normal((n, len(self._root))) @ self._root:
+        for point in points @ self._root:
             values = priors.bounds.constrain(self._frame.free(point))[0]
             for variable in priors.variables:
                 own = values[priors.spans[variable.name]]

@@ -2,19 +2,23 @@
 
 import inspect
 import re
+from contextlib import suppress
 from importlib import metadata
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 
+from bayesmix import arviz_adapter
 from bayesmix.arrays import Floats
 from bayesmix.bayes.priors import Priors
 from bayesmix.bayes.pymc_model import build_pymc
 from bayesmix.design.design import Design
 from bayesmix.fitting.problem import Problem
 from bayesmix.messages import FitError, check_keywords
+from bayesmix.sampling.collapsed import can_collapse, run_collapsed
 from bayesmix.sampling.draws import Draws
 from bayesmix.sampling.laplace import Approximation
 
@@ -22,33 +26,53 @@ TARGET_ACCEPT = 0.9
 _NUTPIE = (0, 16, 10)  # the oldest that PyMC 6 takes
 _PILOT_DRAWS = 50
 _STEP_OPTIONS = ("target_accept", "max_treedepth")
-_OWN_START = ("step", "init", "nuts", "nuts_sampler", "initvals", "compile_kwargs", "backend")
+_FOR_WHOLE_MODEL = (
+    "step",
+    "init",
+    "nuts",
+    "nuts_sampler",
+    "initvals",
+    "compile_kwargs",
+    "backend",
+    "idata_kwargs",
+    "trace",
+)
 
 
 def run_nuts(
     design: Design, problem: Problem, priors: Priors, rng: np.random.Generator, options: dict[str, Any]
-) -> Any:
-    """Call `pymc.sample` with these options."""
+) -> dict[str, xr.Dataset]:
+    """The groups that `pymc.sample` gives with these options."""
     accepted = {*inspect.signature(pm.sample).parameters, *_STEP_OPTIONS, "nuts"}
     check_keywords(options, sorted(accepted - {"kwargs", "model", "return_inferencedata", "var_names"}))
     if "step" not in options and "nuts" not in options:
         options = {"target_accept": TARGET_ACCEPT} | options
-    if _has_nutpie() and not any(name in options for name in (*_OWN_START, "max_treedepth")):
-        options["nuts_sampler"] = "nutpie"
+    approximation = None
+    if not any(name in options for name in _FOR_WHOLE_MODEL):
+        if _has_nutpie() and not can_collapse(problem) and "max_treedepth" not in options:
+            options["nuts_sampler"] = "nutpie"
+        else:
+            with suppress(FitError):  # PyMC's own start needs no mode
+                approximation = Approximation(design, problem, priors)
+    if approximation and can_collapse(problem):
+        return run_collapsed(approximation, rng, _pop_step_options(options), options)
     with build_pymc(design, problem, priors) as model:
-        if not any(name in options for name in _OWN_START):
-            try:
-                pilot = Approximation(design, problem, priors).draw(max(_PILOT_DRAWS, options["chains"]), rng)
-            except FitError:
-                pass  # PyMC's own start needs no mode
-            else:
-                step_options = {name: options.pop(name) for name in _STEP_OPTIONS if name in options}
-                options["step"] = pm.NUTS(potential=_potential(model, priors, pilot), **step_options)
+        if approximation:
+            with suppress(FitError):
+                n_draws = max(_PILOT_DRAWS, options["chains"])
+                pilot = approximation.complete(rng.standard_normal((n_draws, approximation.size)), rng)
+                options["step"] = pm.NUTS(potential=_potential(model, priors, pilot), **_pop_step_options(options))
                 options["initvals"] = [
                     {variable.name: pilot.variables[variable.name][chain] for variable in model.free_RVs}
                     for chain in range(options["chains"])
                 ]
-        return pm.sample(random_seed=int(rng.integers(2**31)), **options)
+        groups = arviz_adapter.groups_of(pm.sample(random_seed=int(rng.integers(2**31)), **options))
+    assert groups is not None
+    return groups
+
+
+def _pop_step_options(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: options.pop(name) for name in _STEP_OPTIONS if name in options}
 
 
 def _has_nutpie() -> bool:

@@ -4,11 +4,9 @@ from typing import Any
 
 import joblib
 import numpy as np
-import xarray as xr
 
 from bayesmix import arviz_adapter
 from bayesmix.bayes.priors import Priors
-from bayesmix.bayes.pymc_model import coordinates
 from bayesmix.design.design import Design
 from bayesmix.fitting.problem import Problem
 from bayesmix.messages import FitError, check_choice, check_count
@@ -45,19 +43,15 @@ def sample(
     if method == "nuts":
         cores = {} if run["n_jobs"] is None else {"cores": joblib.effective_n_jobs(run["n_jobs"])}
         settings = {"draws": draws, "chains": chains, "progressbar": run["progressbar"], **cores}
-        groups = arviz_adapter.groups_of(run_nuts(design, problem, priors, rng, settings | options))
-        assert groups is not None
+        groups = run_nuts(design, problem, priors, rng, settings | options)
     else:
         if options:
             raise TypeError(f"method='laplace' takes no {next(iter(options))!r}: that is an option of NUTS.")
         approximation = Approximation(design, problem, priors)
         if not approximation.converged:
             raise FitError("The search for the posterior mode did not converge. Use method='nuts'.")
-        rows = {priors.row_dim: coordinates(design, priors)[priors.row_dim]}
-        groups = {
-            "posterior": approximation.draw(chains * draws, rng).labelled(design, priors, chains),
-            "observed_data": xr.Dataset({priors.response: (priors.row_dim, problem.rows.response.copy())}, rows),
-        }
+        points = rng.standard_normal((chains, draws, approximation.size))
+        groups = {"posterior": approximation.labelled(points, rng), "observed_data": approximation.observed_data()}
     groups["posterior"].attrs["bayesmix_method"] = method
     if log_likelihood:
         groups |= pointwise_loglik(design, problem, priors, groups["posterior"])
