@@ -10,12 +10,11 @@ import time
 import tracemalloc
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import arviz as az
 import numpy as np
-import pandas as pd
-import pymc as pm
 from cases import SLEEP, clustered
 from threadpoolctl import threadpool_limits
 
@@ -44,14 +43,14 @@ def timed(function: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def cost(n_rows: int, formula: str, options: dict[str, Any], repeats: int) -> tuple[float, float]:
+def cost(n_rows: int, formula: str, options: dict[str, Any]) -> tuple[float, float]:
     """The seconds and the peak bytes of a fit and its cAIC."""
     data = clustered(n_rows)
 
     def run() -> None:
         bmx.caic(bmx.Model(formula, data, **options).fit())
 
-    seconds = min(timed(run)[0] for _ in range(repeats))
+    seconds = float(np.median([timed(run)[0] for _ in range(5)]))
     tracemalloc.start()
     run()
     peak = tracemalloc.get_traced_memory()[1]
@@ -62,7 +61,7 @@ def cost(n_rows: int, formula: str, options: dict[str, Any], repeats: int) -> tu
 def growth() -> None:
     print("| model | rows | seconds | times the time of a tenth | times its memory |\n" + "| --- " * 5 + "|")
     for name, (n_rows, formula, options) in MODELS.items():
-        small, large = cost(n_rows, formula, options, 3), cost(10 * n_rows, formula, options, 1)
+        small, large = cost(n_rows, formula, options), cost(10 * n_rows, formula, options)
         print(f"| {name} | {10 * n_rows:,} | {large[0]:.2f} | {large[0] / small[0]:.1f} | {large[1] / small[1]:.1f} |")
 
 
@@ -77,35 +76,37 @@ def start_up() -> None:
 def workers() -> None:
     fit = bmx.Model("TICKS ~ C(YEAR) + (1 | BROOD)", bmx.load_data("grouseticks"), "negativebinomial").fit()
     bmx.bootstrap(fit, 32, n_jobs=2, progressbar=False)  # start the workers
-    one, two = (
-        timed(lambda n=n: bmx.bootstrap(fit, 1000, n_jobs=n, random_seed=0, progressbar=False))[0] for n in (1, 2)
-    )
+    run = partial(bmx.bootstrap, fit, 1000, random_seed=0, progressbar=False)
+    one, two = np.median([[timed(partial(run, n_jobs=n))[0] for n in (1, 2)] for _ in range(3)], axis=0)
     print(f"Bootstrap of 1,000 refits: {one:.1f} s, and {one / two:.2f} times faster with two workers")
 
 
-def sample_integrated(data: pd.DataFrame, **options: Any) -> Any:
-    """The best case for integrating the effects out: all subjects share one covariance, and no effects are drawn."""
-    days = np.column_stack([np.ones(10), np.arange(10)])
-    with pm.Model():
-        sds, mean = pm.HalfNormal("sds", [261, 49]), days @ pm.Normal("beta", [299, 0], [261, 49])
-        covariance = days * sds**2 @ days.T + pm.HalfNormal("sigma", 140) ** 2 * np.eye(10)
-        pm.MvNormal("y", mean, covariance, observed=data["Reaction"].to_numpy().reshape(18, 10))
-        return pm.sample(cores=1, **options)
-
-
 def sampling() -> None:
-    data, options = bmx.load_data("sleepstudy"), {"chains": 2, "random_seed": 0, "progressbar": False}
-    runs = {"bayesmix": lambda: bmx.Model(SLEEP.replace("|", "||"), data).sample(n_jobs=1, **options)}
-    runs["Effects integrated out"] = lambda: sample_integrated(data, **options)
-    if importlib.util.find_spec("bambi"):
-        runs["Bambi"] = lambda: importlib.import_module("bambi").Model(SLEEP, data).fit(cores=1, **options)
-    else:
-        print("Bambi is skipped: it is not installed")
-    for name, run in runs.items():
-        run()  # compile
-        seconds, posterior = timed(run)
-        least = min(float(size.min()) for size in az.ess(posterior).data_vars.values())
-        print(f"{name}: {least / seconds:.0f} effective draws a second, for the worst variable ({seconds:.1f} s)")
+    """Bambi has no correlation between the effects, so neither has the model that it is set beside."""
+    data, options = bmx.load_data("sleepstudy"), {"chains": 2, "progressbar": False}
+
+    def ours(**more: Any) -> Any:
+        return bmx.Model(SLEEP.replace("|", "||"), data).sample(n_jobs=1, **options, **more)
+
+    def bambi(**more: Any) -> Any:
+        return importlib.import_module("bambi").Model(SLEEP, data).fit(cores=1, **options, **more)
+
+    runs: dict[str, tuple[Callable[..., Any], list[str]]] = {
+        "bayesmix": (ours, []),
+        "bayesmix, whole graph": (partial(ours, nuts_sampler="pymc"), []),
+        "bayesmix, whole graph, nutpie": (partial(ours, nuts_sampler="nutpie"), ["nutpie"]),
+        "Bambi": (bambi, ["bambi"]),
+        "Bambi, nutpie": (partial(bambi, inference_method="nutpie"), ["bambi", "nutpie"]),
+    }
+    print("| sampler | seconds | effective draws of the worst variable | a second |\n" + "| --- " * 4 + "|")
+    for name, (run, needs) in runs.items():
+        if missing := [module for module in needs if not importlib.util.find_spec(module)]:
+            print(f"| {name} | skipped: {missing[0]} is not installed |")
+            continue
+        run(random_seed=0)  # compile
+        seconds, posteriors = zip(*(timed(partial(run, random_seed=seed)) for seed in (1, 2, 3)), strict=True)
+        sizes = [min(float(size.min()) for size in az.ess(drawn).data_vars.values()) for drawn in posteriors]
+        print(f"| {name} | {np.mean(seconds):.1f} | {np.mean(sizes):.0f} | {sum(sizes) / sum(seconds):.0f} |")
 
 
 if __name__ == "__main__":

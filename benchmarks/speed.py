@@ -100,7 +100,8 @@ def main() -> None:
                     flush=True,
                 )
                 # cAIC4's analytic df has a known small error, and its bootstrap is random.
-                disagreements += [f"{name}, {program}"] * bool(gaps[0] < -0.01 or abs(gaps[1]) > 2)
+                if abs(gaps[0]) > 0.01 or abs(gaps[1]) > (1.5 if job == "bootstrap" else 0.2):
+                    disagreements.append(f"{name}, {program}")
     if disagreements:
         sys.exit(f"The answers disagree: {'; '.join(disagreements)}")
 

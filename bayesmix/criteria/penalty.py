@@ -60,14 +60,16 @@ def through_parameters(surface: Surface) -> tuple[Floats, bool]:
     # Along a direction that the data cannot identify, the predictor does not move either.
     kept = np.abs(values) > 1e-9
     values, axes = values[kept], axes[:, kept] / scales[:, None]
-    return np.einsum("ji,ji->i", (axes / values).T @ movement, axes.T @ pull), surface.is_minimum and bool(
-        (values < -1e-4).any()
-    )
+    is_saddle = surface.is_minimum and bool((values < -1e-4).any())
+    return np.einsum("ji,ji->i", axes / values @ axes.T @ movement, pull), is_saddle
 
 
 def _jacobians(probe: Callable[[Floats], tuple[Floats, ...]], dimension: int, step: float) -> list[Floats]:
-    columns = [
-        [(up - down) / (2 * step) for up, down in zip(probe(shift), probe(-shift), strict=True)]
-        for shift in step * np.eye(dimension)
-    ]
-    return [np.array(part) for part in zip(*columns, strict=True)]
+    jacobians: list[Floats] = []
+    for axis, shift in enumerate(step * np.eye(dimension)):
+        ups, downs = probe(shift), probe(-shift)
+        jacobians = jacobians or [np.empty((dimension, len(up))) for up in ups]
+        for jacobian, up, down in zip(jacobians, ups, downs, strict=True):
+            np.subtract(up, down, out=jacobian[axis])
+            jacobian[axis] /= 2 * step
+    return jacobians

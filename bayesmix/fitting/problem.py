@@ -147,7 +147,10 @@ class Problem:
         return self.fixed.shape[1]
 
     def predictor(self, fixed: Floats, effects: Floats) -> Floats:
-        return self.offset + self.fixed @ fixed + self.structure.matrix @ effects
+        predictor = self.fixed.dot(fixed)
+        predictor += self.offset
+        predictor += self.structure.matrix @ effects
+        return predictor
 
     def derivatives(self, state: State, *orders: str) -> list[Floats]:
         """The log-density's named derivatives for each row."""

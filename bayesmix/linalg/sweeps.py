@@ -47,14 +47,27 @@ def _position(pattern: Pattern, row: int, column: int) -> int:
     return pattern.panel_start[node] + slot * size + column - first
 
 
+@inlined
+def _is_one_factor(pattern: Pattern, width: int) -> bool:
+    """Whether a row of Z lies within one node, so that nothing has to be looked up."""
+    return width > 0 and pattern.first[1] == width
+
+
 @compiled
 def accumulate(pattern: Pattern, index: Integers, value: Floats, weights: Floats, panels: Floats, tail: Floats) -> None:
     """Add Z'WZ to the panels and the tail. Row i of Z holds ``value[i]`` in the columns ``index[i]``."""
-    split = len(pattern.node_of)
+    split, width = len(pattern.node_of), index.shape[1]
+    if _is_one_factor(pattern, width):
+        for i in range(index.shape[0]):
+            start = index[i, 0] * width
+            for a in range(width):
+                for b in range(a + 1):
+                    panels[start + a * width + b] += weights[i] * value[i, a] * value[i, b]
+        return
     for i in range(index.shape[0]):
-        for b in range(index.shape[1]):
+        for b in range(width):
             column, weighted = index[i, b], weights[i] * value[i, b]
-            for a in range(b, index.shape[1]):
+            for a in range(b, width):
                 if column < split:
                     panels[_position(pattern, index[i, a], column)] += weighted * value[i, a]
                 else:
@@ -64,13 +77,15 @@ def accumulate(pattern: Pattern, index: Integers, value: Floats, weights: Floats
 @compiled
 def quadratic_forms(pattern: Pattern, index: Integers, value: Floats, panels: Floats, tail: Floats) -> Floats:
     """Return z'Sz for every row z of Z, where the symmetric S is given on the pattern."""
-    split = len(pattern.node_of)
-    result = np.zeros(index.shape[0])
+    split, width = len(pattern.node_of), index.shape[1]
+    result, is_one_factor = np.zeros(index.shape[0]), _is_one_factor(pattern, width)
     for i in range(index.shape[0]):
-        for b in range(index.shape[1]):
+        for b in range(width):
             column = index[i, b]
-            for a in range(b, index.shape[1]):
-                if column < split:
+            for a in range(b, width):
+                if is_one_factor:
+                    entry = panels[index[i, 0] * width + a * width + b]
+                elif column < split:
                     entry = panels[_position(pattern, index[i, a], column)]
                 else:
                     entry = tail[index[i, a] - split, column - split]
