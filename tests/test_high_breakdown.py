@@ -187,3 +187,13 @@ def test_balloon_spline_follows_the_upper_ridge():
 def test_refusals(build, message):
     with pytest.raises((ValueError, bmx.FitError), match=message):
         build(simulated(0))
+
+
+def test_a_row_within_chance_is_kept_unless_there_are_true_outliers():
+    data = simulated(0, 40, 10)
+    data["y"] -= bmx.Model("y ~ x + (x | g)", data).fit().residuals * (data.index == 0)
+    data.loc[0, "y"] += 3.9 * bmx.Model("y ~ x + (x | g)", data).fit().sigma
+    model = bmx.Model("y ~ x + (x | g)", data, bmx.SEstimator())
+    assert_allclose(model.fit().fixed, model.replace(family="gaussian").fit().fixed)
+    data.loc[50, "y"] += 100
+    assert list(model.replace(data=data).fit().robustness_weights.loc[[0, 50]]) == [0, 0]

@@ -22,6 +22,7 @@ from bayesmix.robust.splines import starts
 
 # The share of normal data that is rejected. Outliers inflate the raw scale, so the first cut is the stricter.
 _FIRST_CUT, _CUT = 0.0125, 0.001
+_FALSE_ALARMS = 0.01  # Bonferroni's level for rejecting anything at all
 _ROUNDS = 10
 
 
@@ -108,6 +109,12 @@ class MixedS:
             weights = self._judge(problem, state, weights, _CUT)
             if any(np.array_equal(np.concatenate(weights), earlier) for earlier in seen):
                 break
+        # Trimming clean data only shrinks the variances. So reject nothing unless something is beyond chance.
+        tests = np.concatenate(verdict.weights)
+        if not tests.all():
+            lenient = self._judge(problem, state, verdict.weights, _FALSE_ALARMS / len(tests))
+            if np.concatenate(lenient).all():
+                return self._fit_kept(problem, lenient, None)
         return verdict, state
 
     def _judge(self, problem: Problem, state: State, weights: Weights, cut: float) -> Weights:
@@ -126,7 +133,7 @@ class MixedS:
             rows = is_plausible(row_distances(problem, state, information), freedom)
         if family.robust_effects:
             between = cluster_distances(problem, state, rows)[0]
-            levels = levels * is_plausible(between, float(np.sum(weights.levels > 0)) - factor.size, _CUT)
+            levels = levels * is_plausible(between, float(np.sum(weights.levels > 0)) - factor.size, min(cut, _CUT))
         return Weights(rows, levels)
 
     def _fit_kept(

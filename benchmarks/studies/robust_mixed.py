@@ -1,12 +1,13 @@
 """Tharmaratnam and Claeskens's Case 1: prediction errors, and selection among fixed and random terms."""
 
+import argparse
 import itertools
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import arguments, show, simulate
+from common import arguments, mean_and_error, show, simulate
 
 import bayesmix as bmx
 
@@ -60,5 +61,8 @@ if __name__ == "__main__":
         ("Percent refused", "refused", "mean"),
     ]:
         show(title, results.pivot_table(column, "estimator", "percent", summary).map("{:.3g}".format))
+    many = argparse.Namespace(samples=10 * options.samples, jobs=options.jobs)
+    clean = simulate(prediction, [{"percent": 0}], many).groupby("estimator")[["zero"]].agg(mean_and_error)
+    show(f"Percent of {many.samples} clean samples with a variance at zero", clean)
     kept = simulate(selection, [{"percent": 20}], options).pivot_table("kept", "estimator", "criterion", sort=False)
     show("Percent of samples in which all true terms are kept, at 20% outliers", kept.round())
