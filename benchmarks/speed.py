@@ -11,6 +11,7 @@ import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,7 @@ from cases import CASES, Case, load
 import bayesmix as bmx
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
+ROUNDS = 3
 MODULES = {"statsmodels": "statsmodels", "mixedlm": "mixedlm", "mixedlm-rs": "mixedlm_rs"}
 
 
@@ -75,6 +77,15 @@ def measure(program: str, name: str, path: Path) -> list[float] | str:
     return [float(word.replace("NA", "nan")) for word in done.stdout.split()[-4:]]
 
 
+def measure_in_turns(programs: list[str], name: str, path: Path) -> dict[str, Any]:
+    """The medians over several rounds, in which the programs take turns, so that a slow spell hits them all."""
+    rounds = [[measure(program, name, path) for program in programs] for _ in range(ROUNDS)]
+    return {
+        program: next((result for result in results if isinstance(result, str)), None) or np.median(results, axis=0)
+        for program, results in zip(programs, zip(*rounds, strict=True), strict=True)
+    }
+
+
 def main() -> None:
     print("| case | program | seconds | peak MB | times bayesmix's | target | log-likelihood gap | df gap |")
     print("| --- " * 8 + "|")
@@ -85,11 +96,12 @@ def main() -> None:
             continue
         with tempfile.TemporaryDirectory() as folder:
             data.to_csv(path := Path(folder, "data.csv"), index=False)
-            if isinstance(ours := measure("bayesmix", name, path), str):
+            results = measure_in_turns(["bayesmix", *case.peers], name, path)
+            if isinstance(ours := results["bayesmix"], str):
                 sys.exit(f"bayesmix failed on {name}: {ours}")
             print(f"| {name} | bayesmix | {ours[0]:.3g} | {ours[1]:.0f} | | | | |", flush=True)
             for position, (program, job) in enumerate(case.peers.items()):
-                if isinstance(theirs := measure(program, name, path), str):
+                if isinstance(theirs := results[program], str):
                     print(f"| | {program} | {theirs} |", flush=True)
                     continue
                 ratio, gaps = theirs[0] / ours[0], np.subtract(ours[2:], theirs[2:])

@@ -118,12 +118,13 @@ def _contribution(solution: Solution, form: Form, replicate: Replicate) -> Float
         return kernel.logp(predictor, problem.rows, parameters) - kernel.logp(predictor, fresh, parameters).mean(axis=0)
 
     def gain(predictor: Floats, parameters: Floats) -> Floats:
-        if not kernel.is_exponential:
-            return optimism(predictor, parameters) - optimism(origin, parameters)
-        naturals = kernel.natural(np.array([predictor, origin]), problem.rows, parameters)
-        return replicate.deviation * (naturals[0] - naturals[1])
+        if kernel.is_exponential:
+            return replicate.deviation * kernel.natural(predictor, problem.rows, parameters)
+        return optimism(predictor, parameters)
 
     terms = gain(found.predictor, parameters) - gain(replicate.predictor, truth.parameters)
+    if form.estimates_dispersion:
+        terms -= gain(origin, parameters) - gain(origin, truth.parameters)
     if form.has_variance_term:
         terms += optimism(origin, parameters) - optimism(origin, truth.parameters)
     return terms

@@ -57,6 +57,8 @@ def search(
 def _cold_start(objective: Objective, inflation: float) -> Position:
     start, blocks = objective.start(), objective.problem.blocks
     variances = np.array([start.variance * (inflation if b.is_smooth else min(inflation, 30.0)) for b in blocks])
+    if inflation == 1 and start.by_block is not None:
+        variances = start.by_block
     spectra = [
         Spectrum(np.eye(b.size), np.full(b.size, variance)) for b, variance in zip(blocks, variances, strict=True)
     ]

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from bayesmix.arrays import Floats
 from bayesmix.fitting.objective import Objective
@@ -23,7 +24,7 @@ class Spectrum(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Floats, rank: int) -> "Spectrum":
-        variances, axes = np.linalg.eigh(matrix)
+        variances, axes, _ = lapack.dsyev(matrix)  # NumPy's checks would cost more than this
         return cls(axes[:, ::-1], np.maximum(variances[::-1][:rank], 0))
 
 

@@ -72,7 +72,7 @@ class CorrelatedProfile:
         self.problem, self._restricted, self._ranges = problem, restricted, problem.errors.parameters.values()
         self._bounds = Bounds([r.lower for r in self._ranges], [r.upper for r in self._ranges])
         self._origin = np.linalg.lstsq(problem.fixed, problem.rows.response - problem.offset)[0]
-        self._variance = GaussianProfile(problem, restricted=restricted).start().variance  # it refuses an exact fit
+        self._variance = GaussianProfile(problem, restricted=restricted).typical_variance  # it refuses an exact fit
 
     def start(self) -> Start:
         return Start(

@@ -22,11 +22,15 @@ class Evaluation(NamedTuple):
 
 
 class Start(NamedTuple):
-    """A first guess: one variance for all effects, and the other unknowns with the size of a long step."""
+    """A first guess: one variance for all effects, and the other unknowns with the size of a long step.
+
+    ``by_block`` is a closer guess of each block's variance, to be tried first.
+    """
 
     variance: float
     others: Floats
     units: Floats
+    by_block: Floats | None = None
 
 
 class Objective(Protocol):

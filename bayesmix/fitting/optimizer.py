@@ -53,16 +53,21 @@ class Minimum(NamedTuple):
     record: Record
 
 
-def attempt(function: Function, point: Floats) -> Trial | None:
-    """Evaluate, or return None where the function has no finite value."""
+def _finite(function: Function, point: Floats) -> Trial | None:
     try:
-        with np.errstate(all="ignore"):
-            trial = function(point)
+        trial = function(point)
     except (Infeasible, np.linalg.LinAlgError):
         return None
     return trial if math.isfinite(trial.value + sum(trial.gradient.tolist())) else None
 
 
+@np.errstate(all="ignore")
+def attempt(function: Function, point: Floats) -> Trial | None:
+    """Evaluate, or return None where the function has no finite value."""
+    return _finite(function, point)
+
+
+@np.errstate(all="ignore")
 def minimize(
     function: Function,
     start: Floats,
@@ -76,12 +81,11 @@ def minimize(
     def evaluate(point: Floats) -> Trial | None:
         nonlocal evaluations
         evaluations += 1
-        return attempt(function, point)
+        return _finite(function, point)
 
     point, trial = start, evaluate(start)
     if trial is None:
-        with np.errstate(all="ignore"):
-            function(start)  # if it has a reason of its own, that is the better message
+        function(start)  # if it has a reason of its own, that is the better message
         raise Infeasible("The objective has no finite value at the start.")
     is_fresh = inverse_hessian is None
     inverse = _inverse_curvature(evaluate, point, trial) if inverse_hessian is None else inverse_hessian.copy()

@@ -149,8 +149,7 @@ class Problem:
     def predictor(self, fixed: Floats, effects: Floats) -> Floats:
         predictor = self.fixed.dot(fixed)
         predictor += self.offset
-        predictor += self.structure.matrix @ effects
-        return predictor
+        return self.structure.add_effects(effects, predictor)
 
     def derivatives(self, state: State, *orders: str) -> list[Floats]:
         """The log-density's named derivatives for each row."""

@@ -1,6 +1,7 @@
 """The Gaussian likelihood in closed form, with the fixed effects and sigma profiled out."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from bayesmix.fitting.objective import Evaluation, Start
 from bayesmix.fitting.optimizer import Infeasible
 from bayesmix.fitting.problem import Problem, State
 from bayesmix.linalg.least_squares import least_squares
+from bayesmix.linalg.tail import WORTH_CHOLESKY
 from bayesmix.messages import FitError
 
 EXACT_FIT = "The model reproduces the response exactly, so sigma is zero and the likelihood has no maximum."
@@ -24,21 +26,40 @@ class GaussianProfile:
         # Working on least-squares residuals keeps a large mean from drowning them in rounding error.
         response = rows.response - problem.offset
         counted = problem.fixed.T * rows.counts  # a row that is left out may be a gross outlier
-        self._pilot = np.linalg.solve(counted @ problem.fixed, counted @ response)
-        residuals = (response - problem.fixed @ self._pilot) * (rows.counts > 0)
-        self._scale = float(np.sqrt(residuals @ residuals / problem.n_rows))
+        self._pilot = np.linalg.solve(counted.dot(problem.fixed), counted.dot(response))
+        residuals = (response - problem.fixed.dot(self._pilot)) * (rows.counts > 0)
+        self._scale = math.sqrt(residuals.dot(residuals) / problem.n_rows)
         if self._scale <= 1e-14 * np.abs(rows.response * rows.counts).max():
             raise FitError(EXACT_FIT)
-        self._gram = problem.structure.gram(self._weights, np.column_stack([problem.fixed, residuals / self._scale]))
-        self._freedom = rows.counts.sum() - restricted * problem.n_fixed
-        self._constant = (
-            self._freedom * (1 + np.log(2 * np.pi * self._scale**2 / self._freedom))
-            - rows.counts @ np.log(rows.precision)
-            - 2 * restricted * np.log(np.abs(problem.fixed_transform.diagonal())).sum()
-        )
+        columns = np.concatenate([problem.fixed, residuals[:, None] / self._scale], axis=1)
+        self._gram = problem.structure.gram(self._weights, columns)
+        self._freedom = float(rows.counts.sum()) - restricted * problem.n_fixed
+        self._constant = self._freedom * (1 + np.log(2 * math.pi * self._scale**2 / self._freedom))
+        self._constant -= rows.counts.dot(np.log(rows.precision))
+        if restricted:
+            self._constant -= 2 * np.log(np.abs(problem.fixed_transform.diagonal())).sum()
 
     def start(self) -> Start:
-        return Start(0.5 / self._weights.mean(), np.zeros(0), np.zeros(0))
+        is_costly = self.problem.structure.n_tail >= WORTH_CHOLESKY and not self.problem.has_smooths
+        return Start(self.typical_variance, np.zeros(0), np.zeros(0), self._rough_variances if is_costly else None)
+
+    @property
+    def typical_variance(self) -> float:
+        return 0.5 / self._weights.mean()
+
+    @cached_property
+    def _rough_variances(self) -> Floats:
+        """Two of Schall's (1991) updates, which reach the right orders of magnitude sooner than Newton's method."""
+        blocks, typical = self.problem.blocks, self.typical_variance
+        variances, diagonal = np.full(len(blocks), typical), np.zeros(self.problem.structure.size)
+        for _ in range(2):
+            for block, variance in zip(blocks, variances, strict=True):
+                diagonal[block.span] = variance
+            found = least_squares(self.problem.structure, self._gram, np.diag(diagonal), joint=False)
+            gain, cost = -self._freedom / found.squares * found.squares_gradient, found.logdet_gradient
+            ratios = np.array([block.slope(gain).trace() / block.slope(cost).trace() for block in blocks])
+            variances = np.clip(variances * ratios, typical / 1000, typical * 1000)
+        return variances
 
     def __call__(self, covariance: Floats, others: Floats) -> Evaluation:
         problem = self.problem
@@ -48,7 +69,7 @@ class GaussianProfile:
         # The joint determinant has the sum of squares as a factor, which REML's does not.
         power = self._freedom - self._restricted
         value = found.logdet + power * math.log(found.squares) + self._constant
-        gradient = found.logdet_gradient + power / found.squares * found.squares_gradient
+        gradient = 0.5 * found.logdet_gradient + 0.5 * power / found.squares * found.squares_gradient
 
         def state() -> State:
             variance = found.squares / self._freedom * self._scale**2
@@ -57,4 +78,4 @@ class GaussianProfile:
             dual, predictor = found.dual * (self._scale / variance), problem.predictor(fixed, effects)
             return State(fixed, effects, dual, covariance * variance, np.sqrt([variance]), predictor)
 
-        return Evaluation(value / 2, gradient / 2, np.zeros(0), self._weights, state)
+        return Evaluation(value / 2, gradient, others, self._weights, state)

@@ -11,9 +11,11 @@ from bayesmix.messages import listing
 
 def separation(problem: Problem, state: State | None = None, names: Sequence[str] = ()) -> str | None:
     """Describe the separation, if there is one. A state whose rows all still pull on it rules that out."""
+    if problem.family.is_location or not problem.n_fixed:
+        return None
     counted = problem.rows.counts > 0
     sides = problem.family.extremes(problem.rows)[counted]
-    if not sides.any() or not problem.n_fixed:
+    if not sides.any():
         return None
     if state is not None:
         slopes = problem.derivatives(state, "e")[0][counted] / problem.rows.counts[counted]

@@ -65,7 +65,6 @@ class Structure:
         self.n_effects, self.n_sparse = int(starts[-1]), int(starts[len(chain)])
         self.n_tail = self.n_effects - self.n_sparse
         self.spans = tuple(slice(*starts[order.index(f) :][:2]) for f in range(len(factors)))
-        self.tail_blocks = [self.blocks[f] for f in tail]
         self.widest = max((factors[f].size for f in chain), default=1)
 
         self._index = np.empty((n_rows, self.size), np.int32)
@@ -140,8 +139,16 @@ class Structure:
         """Form the weighted cross-products of Z and the ``dense`` columns."""
         panels, tail = np.zeros(self.pattern.panel_start[-1]), np.zeros((self.n_tail, self.n_tail))
         sweeps.accumulate(self.pattern, self._index, self._value, weights, panels, tail)
-        weighted = dense * weights[:, None]
-        return Gram(panels, tail, self.transposed @ weighted, dense.T @ weighted)
+        dense = as_columns(dense)
+        weighted, cross = np.empty(dense.shape), np.zeros((self.n_effects, dense.shape[1]))
+        sweeps.accumulate_cross(self._index, self._value, weights, dense, weighted, cross)
+        return Gram(panels, tail, cross, dense.T.dot(weighted))
+
+    def add_effects(self, effects: Floats, total: Floats) -> Floats:
+        """Add Z times the effects to ``total``, in place."""
+        assert (effects.shape, total.shape) == ((self.n_effects,), (len(self._index),))  # the loop checks no bounds
+        sweeps.add_product(self._index, self._value, np.ascontiguousarray(effects), total)
+        return total
 
     def quadratic_forms(self, panels: Floats, tail: Floats) -> Floats:
         """Return the diagonal of Z S Z', for a symmetric S given on the pattern."""

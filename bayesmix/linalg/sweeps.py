@@ -75,6 +75,28 @@ def accumulate(pattern: Pattern, index: Integers, value: Floats, weights: Floats
 
 
 @compiled
+def accumulate_cross(
+    index: Integers, value: Floats, weights: Floats, dense: Floats, weighted: Floats, cross: Floats
+) -> None:
+    """Write WX to ``weighted``, and add Z'WX to ``cross``."""
+    for i in range(dense.shape[0]):
+        for c in range(dense.shape[1]):
+            weighted[i, c] = weights[i] * dense[i, c]
+        for a in range(index.shape[1]):
+            row, entry = index[i, a], value[i, a]
+            for c in range(dense.shape[1]):
+                cross[row, c] += entry * weighted[i, c]
+
+
+@compiled
+def add_product(index: Integers, value: Floats, effects: Floats, total: Floats) -> None:
+    """Add Z times the effects to ``total``."""
+    for i in range(index.shape[0]):
+        for a in range(index.shape[1]):
+            total[i] += value[i, a] * effects[index[i, a]]
+
+
+@compiled
 def quadratic_forms(pattern: Pattern, index: Integers, value: Floats, panels: Floats, tail: Floats) -> Floats:
     """Return z'Sz for every row z of Z, where the symmetric S is given on the pattern."""
     split, width = len(pattern.node_of), index.shape[1]

@@ -3,20 +3,18 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from bayesmix.arrays import Floats
+from bayesmix.arrays import Floats, Integers
 from bayesmix.linalg import sweeps
 from bayesmix.linalg.structure import Structure, as_columns
 
-_WORTH_CHOLESKY = 100
+WORTH_CHOLESKY = 100
 
 
 class Tail:
     """Factors I + SG by LU, which needs no inverse of G, and so holds on the boundary."""
 
     def __init__(self, structure: Structure, lower: Floats, covariance: Floats) -> None:
-        n_nodes, self._covariance = len(structure.pattern.row_start) - 1, covariance
-        self._nodes = structure.pattern.first[n_nodes:], structure.pattern.corner[n_nodes:]
-        self._matrix = _symmetric(lower)
+        self._nodes, self._covariance, self._matrix = _nodes(structure), covariance, _symmetric(lower)
         self.logdet = self._factor()
 
     def _times(self, matrix: Floats, columns: Floats) -> Floats:
@@ -44,40 +42,58 @@ class Tail:
         return self._times(self._covariance, gain)
 
 
-class DefiniteTail(Tail):
-    """Where G has an inverse, Cholesky's method on S + G^-1 takes less than half the time."""
+class DefiniteTail:
+    """Where G has an inverse P, Cholesky's method on S + P takes less than half the time. It overwrites S."""
 
     def __init__(self, structure: Structure, lower: Floats, covariance: Floats) -> None:
-        self._precision, self._constant = np.zeros_like(covariance), 0.0
-        for factor, span in zip(structure.factors, structure.blocks, strict=True):
-            if span in structure.tail_blocks:
-                self._precision[span, span] = np.linalg.inv(covariance[span, span])
-                self._constant += factor.n_levels * np.linalg.slogdet(covariance[span, span])[1]
-        super().__init__(structure, lower, covariance)
-
-    def _factor(self) -> float:
-        total = self._times(self._precision, np.eye(len(self._matrix)))
-        total += self._matrix
-        self._root, failed = lapack.dpotrf(total.T, overwrite_a=True)
-        return np.nan if failed else self._constant + 2 * float(np.log(self._root.diagonal()).sum())
+        self._nodes, self._precision, self.logdet = _nodes(structure), np.zeros_like(covariance), 0.0
+        self._diagonal = _diagonal_blocks(structure)
+        for span, rows, columns in self._diagonal:
+            self._precision[span, span] = np.linalg.inv(covariance[span, span])
+            self.logdet += len(rows) * np.linalg.slogdet(covariance[span, span])[1]
+            lower[rows, columns] += self._precision[span, span]
+        self._root, failed = lapack.dpotrf(lower.T, clean=False, overwrite_a=True)
+        self.logdet += np.nan if failed else 2 * float(np.log(self._root.diagonal()).sum())
 
     def solve(self, right: Floats) -> tuple[Floats, Floats]:
         effects = lapack.dpotrs(self._root, right)[0]
-        return effects, self._times(self._precision, effects)
+        return effects, sweeps.multiply_levels(*self._nodes, self._precision, as_columns(effects))
 
     def invert(self, gradient: Floats) -> Floats:
-        inverse = _symmetric(lapack.dpotri(self._root)[0].T)
-        sweeps.sum_outer(*self._nodes, self._matrix, self._times(self._precision, inverse), gradient)
+        """As `Tail.invert`, but above the diagonal only the levels' own blocks are filled."""
+        inverse = lapack.dpotri(self._root)[0].T
+        for span, rows, columns in self._diagonal:
+            blocks = inverse[rows, columns] = inverse[np.maximum(rows, columns), np.minimum(rows, columns)]
+            precision = self._precision[span, span]
+            gradient[span, span] += len(rows) * precision - precision @ blocks.sum(axis=0) @ precision
         return inverse
 
 
-def factor_tail(structure: Structure, lower: Floats, covariance: Floats) -> Tail:
+def factor_tail(structure: Structure, lower: Floats, covariance: Floats) -> Tail | DefiniteTail:
     """Factor the block whose lower triangle is given."""
-    if len(lower) >= _WORTH_CHOLESKY:
-        spectra = [np.linalg.eigvalsh(covariance[span, span]) for span in structure.tail_blocks]
-        if all(spectrum[0] > max(1e-6 * spectrum[-1], 1e-100) for spectrum in spectra):
-            return DefiniteTail(structure, lower, covariance)
-    return Tail(structure, lower, covariance)
+    if len(lower) < WORTH_CHOLESKY:
+        return Tail(structure, lower, covariance)
+    for span, rows, _ in _diagonal_blocks(structure):
+        variances, information = np.linalg.eigvalsh(covariance[span, span]), lower[rows, rows].mean()
+        # A variance far below what the data can resolve would drown the gradient in P's rounding error.
+        if not (variances[0] > 1e-6 * variances[-1] and variances[0] * information > 1e-3):
+            return Tail(structure, lower, covariance)
+    return DefiniteTail(structure, lower, covariance)
+
+
+def _nodes(structure: Structure) -> tuple[Integers, Integers]:
+    n_sparse = len(structure.pattern.row_start) - 1
+    return structure.pattern.first[n_sparse:], structure.pattern.corner[n_sparse:]
+
+
+def _diagonal_blocks(structure: Structure) -> list[tuple[slice, Integers, Integers]]:
+    """For each factor in the tail: its block of G, and the indices of its levels' blocks of S."""
+    found = []
+    for factor, span, block in zip(structure.factors, structure.spans, structure.blocks, strict=True):
+        if span.start >= structure.n_sparse:
+            own = np.arange(span.start, span.stop).reshape(factor.n_levels, factor.size) - structure.n_sparse
+            found.append((block, own[:, :, None], own[:, None, :]))
+    return found
 
 
 def _symmetric(lower: Floats) -> Floats:

@@ -42,7 +42,7 @@ class Outcomes(NamedTuple):
 def parallel_map(function: Callable[[Item], Any], items: Sequence[Item], run: Run, title: str) -> list[Any]:
     """Apply the function to each item, in order. A `FitError` takes the place of its item's result."""
     n_workers = joblib.effective_n_jobs(run.n_jobs)
-    size = max(1, len(items) // (_BATCHES_PER_WORKER * n_workers if n_workers > 1 else 100))
+    size = max(1, len(items) // (_BATCHES_PER_WORKER * n_workers if n_workers > 1 else 50))
     batches = (
         joblib.delayed(_run_batch)(function, items[start : start + size]) for start in range(0, len(items), size)
     )

@@ -11,7 +11,7 @@ from bayesmix.fitting.separation import separation
 from bayesmix.fitting.solution import Solution
 from bayesmix.messages import FitError
 
-_SIMULATION_TOLERANCE = 1e-7  # about 3e-4 standard errors
+_SIMULATION_TOLERANCE = 1e-6  # about 0.001 standard errors
 MAX_COPIES = 1_000_000
 
 
