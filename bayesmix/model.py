@@ -26,6 +26,7 @@ from bayesmix.fitting.fit import Fit, find_flags
 from bayesmix.fitting.problem import Problem, State, build_problem
 from bayesmix.fitting.series import bind_errors
 from bayesmix.fitting.summary import facts
+from bayesmix.fitting.warm_up import warm_up
 from bayesmix.messages import NotAvailable, check_keywords, explained, suggests_keywords, warn
 from bayesmix.reports import Report, Reported
 from bayesmix.sampling.bootstrap import bootstrap_draws
@@ -154,6 +155,7 @@ class Model(Reported):
             not rows, or ``"gcv"``. By default ``method`` does; for ``penalty="l1"`` the default is ``"bic"``.
         """
         options = self._design.lassos, method, quadrature, smoothing
+        warm_up()
         with explained("fit"):
             solution = choose_estimator(self._problem, *options, lambda: self._priors).solve(self._problem)
         flags = find_flags(self._design, solution)

@@ -2,6 +2,8 @@
 
 import dataclasses
 import pickle
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -165,3 +167,17 @@ def test_failure_to_converge_is_flagged_everywhere(sleep, monkeypatch):
 def test_exact_fit_is_an_error(sleep, response, method):
     with pytest.raises(bmx.FitError, match="exactly"):
         bmx.Model(f"{response} ~ Days + (1 | Subject)", sleep).fit(method)
+
+
+def test_nothing_compiles_after_the_first_fit():
+    program = """
+import numba, bayesmix as bmx
+data = bmx.load_data("grouseticks")
+bmx.Model("TICKS ~ 1", data).fit()
+with numba.core.event.install_recorder("numba:compiler_lock") as recorder:
+    for terms in ["(1 | BROOD)", "(1 | LOCATION/BROOD)", "(1 | YEAR) + (1 | LOCATION)", "s(HEIGHT)"]:
+        for family in ["gaussian", "poisson"]:
+            bmx.caic(bmx.Model(f"TICKS ~ {terms}", data[::-1], family).fit())
+print(len(recorder.buffer))
+"""
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout == "0\n"

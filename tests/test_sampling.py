@@ -1,4 +1,4 @@
-"""Posterior draws, WAIC and LOO. Each NUTS run compiles a model, so there are few."""
+"""Posterior draws, WAIC and LOO. NUTS is slow, so the runs are few and shared."""
 
 import functools
 
