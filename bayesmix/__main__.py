@@ -30,7 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     print(f"Reaction times of 18 people over 10 days of short sleep.\nSource: {data.attrs['source']}.\n")
     for name, formula in FORMULAS.items():
         print(f"  {name:17} {formula}")
-    print("\nFitting and sampling. The first run also compiles, which takes a minute or two.\n")
+    print("\nFitting and sampling. The first run also compiles, which takes up to a minute.\n")
     options = {"sample": {"method": chosen.sampler}}
     result = bmx.compare(models, ["maic", "caic", "waic", "loo"], options=options, random_seed=1, progressbar=False)
     print(result)
