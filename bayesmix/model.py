@@ -30,7 +30,7 @@ from bayesmix.fitting.warm_up import warm_up
 from bayesmix.messages import NotAvailable, check_keywords, explained, suggests_keywords, warn
 from bayesmix.reports import Report, Reported
 from bayesmix.sampling.bootstrap import bootstrap_draws
-from bayesmix.sampling.draws import pointwise_loglik, states_of
+from bayesmix.sampling.draws import check_draws, pointwise_loglik, states_of
 from bayesmix.sampling.sample import sample
 
 NO_LASSO_POSTERIOR = "penalty='l1' selects knots, and has no posterior. penalty='l2' does."
@@ -213,6 +213,9 @@ class Model(Reported):
             run,
             options,
         )
+
+    def _check_draws(self, groups: dict[str, xr.Dataset]) -> None:
+        check_draws(self._design, self._problem, self._priors, groups)
 
     def _with_log_likelihood(self, posterior: Any) -> Any:
         """The posterior, with each row's log-likelihood added to a copy if it lacks them."""

@@ -218,3 +218,44 @@ def test_a_slope_with_zeros_shares_its_intercepts_factor():
     fit = bmx.from_pymc(sleep_model(separate)).fit()
     assert (list(fit.fixed.index), list(fit.random)) == (["mean", "slope"], ["subject"])
     assert_allclose(fit.random["subject"], bmx.Model(UNCORRELATED, SLEEP).fit().random["Subject"], atol=1e-4)
+
+
+def with_sd(sd, is_centred):
+    def part():
+        effects = pm.Normal("u", 0, sd(), dims="subject") if is_centred else sd() * pm.Normal("u", dims="subject")
+        return pm.Normal("mean", 250, 50) + effects[CODES]
+
+    return sleep_model(part)
+
+
+@pytest.mark.parametrize("is_centred", [True, False])
+@pytest.mark.parametrize(
+    "sd",
+    [
+        lambda: pm.Uniform("sd", 1, 100),
+        lambda: pm.TruncatedNormal("sd", 30, 20, lower=5),
+        lambda: 50 * pm.HalfNormal("sd"),
+        lambda: 100 * pm.Beta("share", 2, 2),
+        lambda: pt.exp(pm.Normal("log_sd", 3, 1)),
+    ],
+)
+def test_effects_are_in_the_responses_units_however_their_sd_is_written(sd, is_centred):
+    fit = bmx.from_pymc(with_sd(sd, is_centred), random_effects=["u"]).fit()
+    expected = bmx.Model(INTERCEPT, SLEEP).fit()
+    assert_allclose(fit.covariances["subject"], expected.covariances["Subject"], rtol=1e-4)
+    assert_allclose(fit.random["subject"], expected.random["Subject"], atol=0.01)
+
+
+def test_a_constant_sd_is_reported():
+    fit = bmx.from_pymc(with_sd(lambda: 30, True), random_effects=["u"]).fit()
+    assert fit.covariances["subject"].iloc[0, 0] == pytest.approx(900)
+
+
+@pytest.mark.parametrize("method", ["ml", "map"])
+def test_a_scale_that_is_multiplied_into_a_covariate_keeps_the_slopes_units(method):
+    def part():
+        level = pm.Normal("level", pm.Normal("mean", 250, 1e4), pm.Uniform("sd", 1, 100), dims="subject")
+        return level[CODES] + (pm.Uniform("slope_sd", 2, 50) * DAYS) * pm.Normal("z", dims="subject")[CODES]
+
+    found = bmx.from_pymc(sleep_model(part)).fit(method).covariances["subject"]
+    assert_allclose(found, bmx.Model(UNCORRELATED, SLEEP).fit().covariances["Subject"], rtol=0.01)

@@ -141,3 +141,60 @@ def test_monte_carlo_error_is_the_spread_over_seeds():
 def test_bad_calls(sleep, call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call(bmx.Model(INTERCEPT, sleep))
+
+
+def conflicting(spread):
+    """Groups far apart, under a prior that says they are not. Either their SD or sigma must be large."""
+    rng, groups = np.random.default_rng(0), np.repeat(np.arange(18), 10)
+    data = {"g": groups, "y": spread * rng.normal(size=18)[groups] + 10 * rng.normal(size=180)}
+    return bmx.Model("y ~ 1 + (1 | g)", data, priors={"g_sd": pm.HalfNormal.dist(1)})
+
+
+def test_a_prior_in_conflict_with_the_data_gets_the_higher_mode():
+    # On a grid, the likelihood's own mode has a posterior probability of 1e-22, and sigma's mean is 211.4.
+    model = conflicting(250)
+    posterior = model.sample(300, chains=2, random_seed=1, n_jobs=1, progressbar=False).posterior
+    assert float(posterior["sigma"].mean()) == pytest.approx(211.4, abs=3)
+    assert model.fit("map").sigma == pytest.approx(210, abs=3)
+
+
+def test_two_modes_of_like_height_are_flagged():
+    with pytest.warns(bmx.BayesmixWarning, match="second mode"):
+        posterior = conflicting(105).sample(100, method="laplace", random_seed=1)
+    with pytest.warns(bmx.BayesmixWarning, match="second mode"):
+        assert "second mode" in bmx.loo(posterior).flags[0]
+
+
+def test_truncated_and_mixture_priors():
+    data = bmx.load_data("sleepstudy")
+
+    def mode(prior):
+        return bmx.Model(INTERCEPT, data, priors={"Subject_sd": prior}).fit("map").covariances["Subject"]
+
+    truncated = pm.Truncated.dist(pm.StudentT.dist(3, mu=0, sigma=5), lower=0)
+    assert_allclose(mode(truncated), mode(pm.HalfStudentT.dist(3, sigma=5)), rtol=1e-5)
+    mixture = pm.Mixture.dist([0.3, 0.7], [pm.HalfNormal.dist(20), pm.HalfNormal.dist(20)])
+    assert_allclose(mode(mixture), mode(pm.HalfNormal.dist(20)), rtol=1e-5)
+    with pytest.raises(ValueError, match="ties its entries together"):
+        bmx.Model("Reaction ~ 0 + C(Days)", data, priors={"C(Days)": pm.ZeroSumNormal.dist(10, shape=10)})
+
+
+def test_another_models_draws_are_refused():
+    (model, posterior), (_, with_slopes) = sampled(INTERCEPT), sampled(SLOPE)
+    doubled = model.replace(data=model.data.assign(Reaction=2 * model.data.Reaction))
+    for other, draws, reason in [
+        (doubled, posterior, "other observations"),
+        (model, with_slopes, "has 2 entries"),
+        (model.replace(family=bmx.StudentT(4)), posterior, "log-likelihood is not this model's"),
+    ]:
+        with pytest.raises(ValueError, match=reason):
+            bmx.logo(other, posterior=draws)
+        with pytest.raises(ValueError, match=reason):
+            bmx.compare({"model": other}, "loo", posteriors={"model": draws})
+
+
+def test_a_saved_posterior_gives_the_same_criteria(tmp_path):
+    model, posterior = sampled(SLOPE)
+    posterior.to_netcdf(str(tmp_path / "posterior.nc"))
+    opened = az.from_netcdf(tmp_path / "posterior.nc")
+    assert bmx.compare({"m": model}, "loo", posteriors={"m": opened}).table.iloc[0, 0] == bmx.loo(posterior).value

@@ -1,6 +1,7 @@
 """Model search, against enumeration by hand."""
 
 import numpy as np
+import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
 from support import SLOPE, data_set, simulated
@@ -94,3 +95,12 @@ def test_workers_and_refusals(sleep):
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_a_prior_for_each_effect_follows_its_effect():
+    data, options = bmx.load_data("sleepstudy"), {"fit": {"method": "map"}}
+    model = bmx.Model("Reaction ~ Days + (Days | Subject)", data, priors={"Subject_sd": pm.HalfNormal.dist([9, 2])})
+    found = bmx.search(model, options=options)
+    smaller = model.replace("Reaction ~ Days + (1 | Subject)", priors={"Subject_sd": pm.HalfNormal.dist(9)})
+    assert found.failed.empty
+    assert found.table.set_index("formula").value[smaller.formula] == pytest.approx(bmx.caic(smaller.fit("map")).value)

@@ -1,5 +1,6 @@
 """The posterior density of the PyMC model's variables, with the effects integrated out, and its mode."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,6 +15,8 @@ from bayesmix.fitting.problem import Problem, State
 from bayesmix.fitting.solution import Probe, Solution, Surface
 from bayesmix.fitting.start import first_state
 from bayesmix.messages import FitError
+
+_SAME_MODE = 1e-4  # in the log-density
 
 
 class Group(NamedTuple):
@@ -148,6 +151,27 @@ class Posterior:
             raise FitError(f"The posterior mode was not found: {error}") from error
         return frame._replace(origin=frame.free(minimum.point)), minimum
 
+    def modes(self, *, jacobian: bool = False) -> list[tuple[Frame, Minimum]]:
+        """Descents from the data's guess and from the user's priors, highest density first.
+
+        A prior that conflicts with the data can make a mode of its own, far from the likelihood's.
+        """
+        first, priors = self.first_frame(), self.priors
+        found, names = [self.descend(first, jacobian=jacobian)], list(priors.chosen_centres)
+        for moved in [[name] for name in names] + [names] * (len(names) > 1):
+            values = priors.bounds.constrain(first.origin)[0]
+            for name in moved:
+                values[priors.spans[name]] = priors.chosen_centres[name]
+            free = priors.bounds.free(values)
+            start = first._replace(origin=np.where(np.isfinite(free), free, first.origin))
+            with suppress(FitError):
+                other = self.descend(start, jacobian=jacobian)
+                if other[1].record.converged and all(
+                    abs(other[1].trial.value - known.trial.value) > _SAME_MODE for _, known in found
+                ):
+                    found.append(other)
+        return sorted(found, key=lambda mode: mode[1].trial.value)
+
 
 @dataclass(frozen=True)
 class PosteriorMode:
@@ -159,11 +183,15 @@ class PosteriorMode:
 
     def solve(self, problem: Problem, warm: Solution | None = None, *, hold_zeros: bool = False) -> Solution:
         posterior = Posterior(problem, self.priors, warm.state if warm else None, self.n_nodes)
-        frame, inverse_hessian = warm.position if warm else (posterior.first_frame(), None)
-        if frame.pinned.any() and not hold_zeros:
-            first = posterior.first_frame()
-            frame, inverse_hessian = (first._replace(origin=np.where(frame.pinned, first.origin, frame.origin)), None)
-        frame, minimum = posterior.descend(frame, inverse_hessian)
+        if warm is None:
+            frame, minimum = posterior.modes()[0]
+        else:
+            frame, inverse_hessian = warm.position
+            if frame.pinned.any() and not hold_zeros:
+                first = posterior.first_frame()
+                frame = first._replace(origin=np.where(frame.pinned, first.origin, frame.origin))
+                inverse_hessian = None
+            frame, minimum = posterior.descend(frame, inverse_hessian)
         if (pinned := self._pin(posterior, frame, minimum.trial.value)) is not frame:
             frame, later = posterior.descend(pinned)
             minimum = later._replace(record=minimum.record.then(later.record))

@@ -8,12 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import MeasurableOp
 from pymc.logprob.utils import ParameterValueError
 from pymc.printing import str_for_dist
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.basic import infer_static_shape
+from pytensor.tensor.random.op import RandomVariable
 
 from bayesmix.arrays import Floats
 from bayesmix.bayes.correlation import lkj_shapes
@@ -45,12 +48,15 @@ class Variable(NamedTuple):
     def size(self) -> int:
         return len(self.labels) or 1
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.size,) if self.dim else ()
+
     def prior(self) -> Any:
         """A fresh, unregistered random variable of the right shape."""
-        shape = (len(self.labels),) if self.dim else ()
         if self.arguments is not None:
-            return self.distribution.dist(**self.arguments, shape=shape)
-        return change_dist_size(self.distribution, shape[self.distribution.owner.op.ndim_supp :])
+            return self.distribution.dist(**self.arguments, shape=self.shape)
+        return change_dist_size(self.distribution, self.shape[self.distribution.owner.op.ndim_supp :])
 
 
 class GroupNames(NamedTuple):
@@ -169,10 +175,25 @@ class Priors:
             supports = [np.broadcast_to(_support(v).T, (v.size, 2)) for v in self.variables]
         return Bounds(*np.concatenate([np.zeros((0, 2)), *supports]).T)
 
+    def chosen_for(self, smaller: "Priors") -> dict[str, Any]:
+        """The user's priors for a model that has only some of these variables, or only some of their entries."""
+        own, chosen = {variable.key: variable for variable in self.variables}, {}
+        for variable in smaller.variables:
+            if variable.key in self._chosen:
+                chosen[variable.key] = _entries(self._chosen[variable.key], own[variable.key].labels, variable.labels)
+        return chosen
+
+    @cached_property
+    def chosen_centres(self) -> dict[str, Floats]:
+        """A typical value under each prior that the user chose."""
+        with BUILDING:
+            points = {v.name: support_point(v.prior()) for v in self.variables if v.arguments is None}
+            return dict(zip(points, Program([], list(points.values()))(rng=np.random.default_rng(0)), strict=True))
+
     @cached_property
     def _density(self) -> Program:
         with BUILDING:
-            values = [pt.tensor(dtype="float64", shape=(v.size,) if v.dim else ()) for v in self.variables]
+            values = [pt.tensor(dtype="float64", shape=v.shape) for v in self.variables]
             terms = (pm.logp(v.prior(), value).sum() for v, value in zip(self.variables, values, strict=True))
             total = sum(terms, pt.constant(np.float64(0)))
             return Program(values, simplify([total, *pt.grad(total, values, disconnected_inputs="ignore")]))
@@ -208,6 +229,16 @@ def _family_default(parameter: Parameter, problem: Problem) -> tuple[Any, dict[s
     return pm.Normal, {"mu": 0.0, "sigma": 10.0}
 
 
+def _entries(prior: Any, labels: Sequence[str], kept: Sequence[str]) -> Any:
+    """Those entries of a prior that has one for each label. Any other prior is returned whole."""
+    op = getattr(getattr(prior, "owner", None), "op", None)
+    if not isinstance(op, RandomVariable) or op.ndim_supp or not prior.ndim or not set(labels) > set(kept) > set():
+        return prior
+    positions = [list(labels).index(label) for label in kept]
+    arguments = Program([], op.dist_params(prior.owner))()
+    return op(*(np.broadcast_to(argument, len(labels))[positions] for argument in arguments))
+
+
 def _rounded(values: Any) -> str:
     shown = [f"{value:.3g}" for value in np.atleast_1d(values)]
     return shown[0] if len(set(shown)) == 1 else f"[{', '.join(shown[:4] + ['...'] * (len(shown) > 4))}]"
@@ -225,16 +256,22 @@ def _support(variable: Variable) -> Floats:
     transform = _default_transform(prior.owner.op, prior)
     if transform is None:
         return np.array([-np.inf, np.inf])
-    ends = [transform.backward(pt.full(prior.type.shape, end), *prior.owner.inputs) for end in (-1e3, 1e3)]
+    if prior.owner.op.ndim_supp:
+        raise ValueError(
+            f"The prior for {variable.name!r} ties its entries together, as by a fixed sum. "
+            "Use an MvNormal, or a distribution for each entry."
+        )
+    ends = [transform.backward(pt.full(variable.shape, end), *prior.owner.inputs) for end in (-1e3, 1e3)]
     found = np.sort(Program([], ends)(rng=np.random.default_rng(0)), axis=0)
     return np.where(np.abs(found) == 1e3, np.copysign(np.inf, found), found)
 
 
 def _check_chosen(variable: Variable) -> None:
     prior, name = variable.distribution, variable.name
-    if prior.type.shape not in ((), (variable.size,) if variable.dim else ()):
+    shape = infer_static_shape(prior.shape)[1] if None in prior.type.shape else prior.type.shape
+    if shape not in ((), variable.shape):
         wanted = f"a scalar, or have an entry for each of {list(variable.labels)}" if variable.dim else "a scalar"
-        raise ValueError(f"The prior for {name!r} must be {wanted}, but its shape is {prior.type.shape}.")
+        raise ValueError(f"The prior for {name!r} must be {wanted}, but its shape is {shape}.")
     if not prior.dtype.startswith("float"):
         raise ValueError(f"The prior for {name!r} must be continuous.")
     lower, upper = _support(variable)
@@ -243,7 +280,7 @@ def _check_chosen(variable: Variable) -> None:
             f"The prior for {name!r} must lie within ({variable.range.lower:g}, {variable.range.upper:g})."
         )
     fresh = variable.prior()
-    inside = Bounds(lower, upper).constrain(np.zeros(fresh.type.shape))[0]
+    inside = Bounds(lower, upper).constrain(np.zeros(variable.shape))[0]
     logp = pm.logp(fresh, inside, warn_rvs=False)
     if any(v.owner and isinstance(v.owner.op, MeasurableOp) for v in ancestors([logp])):
         raise ValueError(f"The prior for {name!r} depends on another random variable. Its arguments must be numbers.")

@@ -21,6 +21,7 @@ from bayesmix.fitting.summary import facts
 from bayesmix.messages import NotAvailable, check_choice, suggests_keywords, warn
 from bayesmix.model import Model
 from bayesmix.reports import Report
+from bayesmix.sampling.draws import check_sizes
 
 
 @suggests_keywords
@@ -110,6 +111,11 @@ class GraphModel(Model):
         )
         return self._with_log_likelihood(posterior) if log_likelihood else posterior
 
+    def _check_draws(self, groups: dict[str, xr.Dataset]) -> None:
+        reading = self._engine.reading
+        names = reading.fixed + reading.covariance + reading.dispersion
+        check_sizes(groups["posterior"], {name: int(np.prod(reading.shapes[name])) for name in names})
+
     def _with_log_likelihood(self, posterior: Any) -> Any:
         groups = arviz_adapter.groups_of(posterior) or {}
         if "log_likelihood" in groups:
@@ -122,8 +128,6 @@ class GraphModel(Model):
         if not self._is_linear or len(integrated) < len(self._design.groupings):
             raise NotAvailable("For a model from PyMC, LOGO needs linear effects that all lie within the groups.")
         names = reading.fixed + reading.covariance + reading.dispersion
-        if missing := [name for name in names if name not in draws]:
-            raise ValueError(f"The posterior has no draws of {missing[0]!r}.")
         for index in np.ndindex(draws.sizes["chain"], draws.sizes["draw"]):
             state = translation.state(
                 translation.origin | {name: draws[name].values[index] for name in names}, self._linearized

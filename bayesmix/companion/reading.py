@@ -21,6 +21,7 @@ from bayesmix.graph.interpreter import Program
 from bayesmix.messages import check_choice, listing
 
 Point = dict[str, Floats]
+PRIOR_ROOT = "root of an effect's prior"
 _NORMAL = ("normal", "multivariate_normal")
 
 
@@ -103,9 +104,8 @@ class Reading:
                 self._require_normal(name)
                 mean, scale = self.rewritten(arguments_of(variable))
                 is_vector = kind_of(variable) != "normal"
-                value = mean + (
-                    pt.sum(pt.linalg.cholesky(scale) * value[..., None, :], -1) if is_vector else scale * value
-                )
+                root = (pt.linalg.cholesky(scale) if is_vector else pt.cast(scale, "float64")).copy(name=PRIOR_ROOT)
+                value = mean + (pt.sum(root * value[..., None, :], -1) if is_vector else root * value)
             self._values[variable] = variable.type.filter_variable(value)
         observation = self.observation
         parts = self.rewritten([observation.mean, *observation.dispersion.values()])

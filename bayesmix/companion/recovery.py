@@ -1,14 +1,17 @@
 """Recover X and Z from a user's graph by differentiation, as the design that a formula would have given."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pytensor.graph.replace import clone_replace
 from scipy.linalg import block_diag
 
 from bayesmix.arrays import Floats, Integers
 from bayesmix.companion.observed import LINK_GRAPHS
 from bayesmix.companion.reading import Point, Reading, along, program
+from bayesmix.companion.unscaling import unscaled_mean
 from bayesmix.design.basis import orthonormalize
 from bayesmix.design.design import Grouping
 from bayesmix.design.groups import Levels
@@ -31,9 +34,10 @@ class Layout(NamedTuple):
 class Predictor:
     """The linked mean, and its derivatives."""
 
-    def __init__(self, reading: Reading, link: str) -> None:
+    def __init__(self, reading: Reading, link: str, mean: Any = None) -> None:
         self.reading, self.link, symbols = reading, link, list(reading.symbols.values())
-        self.graph = simplify(LINK_GRAPHS[link](reading.mean))
+        # Simplifying works in place, and would fold the constants of an SD into those of the covariates.
+        self.graph = simplify(LINK_GRAPHS[link](clone_replace(reading.mean if mean is None else mean)))
         tangents = [symbol.type() for symbol in symbols]
         self._value = program(symbols, [self.graph])
         self._along = program(symbols + tangents, [along(self.graph, symbols, tangents)])
@@ -57,6 +61,19 @@ class Predictor:
         by_level = np.ones((layout.n_levels, layout.size)) if by_level is None else by_level
         units = [self.unfolded(layout, by_level * unit) for unit in np.eye(layout.size)]
         return np.column_stack([self.along(point, layout.name, unit) for unit in units])
+
+    @cached_property
+    def _unscaled(self) -> "Predictor":
+        return Predictor(self.reading, self.link, unscaled_mean(self.reading))
+
+    def root(self, point: Point, layout: Layout) -> Floats:
+        """The matrix that turns a level's u into its effects."""
+        quiet = point | self.reading.zeros(self.reading.effects)
+        return np.linalg.lstsq(self._unscaled.loadings(quiet, layout), self.loadings(quiet, layout))[0]
+
+    def covariates(self, point: Point, layout: Layout) -> Floats:
+        """The loadings of the effects themselves, so that G comes out in the user's units."""
+        return self.loadings(point, layout) @ np.linalg.pinv(self.root(point, layout))
 
     def unfolded(self, layout: Layout, by_level: Floats) -> Floats:
         shape, axis = self.reading.shapes[layout.name], layout.axis or 0
@@ -102,7 +119,7 @@ def is_close(one: Floats, other: Floats) -> bool:
 
 
 def unit_point(reading: Reading) -> Point:
-    """Coefficients near zero, and covariance parameters that make the effects' root the identity."""
+    """Coefficients near zero, and covariance parameters at which no effect vanishes."""
     point = reading.point_at({name: np.zeros(reading.free_shape(name)) for name in reading.variables})
     for name in reading.covariance:
         low, high = (
@@ -123,7 +140,7 @@ def free_blocks(predictor: Predictor, origin: Point, layouts: list[Layout]) -> l
         np.isfinite(c).all() for c in [base, *columns.values(), *loadings]
     ):
         return None
-    samples = []
+    loadings, samples = [predictor.covariates(origin, layout) for layout in layouts], []
     for _ in range(3 + sum(layout.size**2 for layout in layouts)):
         point = origin | {
             name: value for name, value in reading.random_point(rng, 1.0).items() if name in reading.covariance

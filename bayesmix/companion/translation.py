@@ -109,14 +109,11 @@ class Translation:
             label for name in reading.fixed for label in labels(reading, name, list(range(len(reading.shapes[name]))))
         ]
         x = np.hstack([np.zeros((n_rows, 0)), *(predictor.columns(point, name) for name in reading.fixed)])
-        # Z is measured with the effects' root at the identity, so that G comes out in the user's units.
-        loadings = [
-            predictor.loadings(point, layout) @ np.linalg.pinv(self._root(point, layout)) for layout in self.layouts
-        ]
+        loadings = [predictor.covariates(point, layout) for layout in self.layouts]
         offset = predictor(point) - x @ self.coefficients(point)
         for layout, own in zip(self.layouts, loadings, strict=True):
             offset = offset - np.sum(
-                own @ self._root(point, layout) * self.effects(point, layout)[layout.codes], axis=1
+                own @ predictor.root(point, layout) * self.effects(point, layout)[layout.codes], axis=1
             )
         groups, members = groupings(reading, self.layouts, loadings, self.blocks if is_exact else None)
         trials = reading.observation.trials
@@ -134,19 +131,15 @@ class Translation:
         design = GraphDesign(formula, None, *parts, tuple(groups), {}, tuple(names))  # type: ignore[arg-type]
         return Linearized(design, build_problem(design, self.family, None, None), members)
 
-    def _root(self, point: Point, layout: Layout) -> Floats:
-        """The matrix that turns a level's u into its effects."""
-        quiet = point | self.reading.zeros(self.reading.effects)
-        unit = self.predictor.loadings(quiet | {name: self.origin[name] for name in self.reading.covariance}, layout)
-        return np.linalg.lstsq(unit, self.predictor.loadings(quiet, layout))[0]
-
     def state(self, point: Point, linearized: Linearized) -> State:
         """The point in the linearised problem's coordinates."""
         problem, design, structure = linearized.problem, linearized.design, linearized.problem.structure
         covariance, (effects, dual) = np.zeros((structure.size,) * 2), np.zeros((2, structure.n_effects))
         for factor, (grouping, members) in enumerate(zip(design.groupings, linearized.members, strict=True)):
             layouts, span = [self.layouts[position] for position in members], structure.blocks[factor]
-            root = np.linalg.solve(grouping.transform, block_diag(*(self._root(point, layout) for layout in layouts)))
+            root = np.linalg.solve(
+                grouping.transform, block_diag(*(self.predictor.root(point, layout) for layout in layouts))
+            )
             spherical = np.hstack(
                 [self.effects(point, layout)[grouping.levels.combinations[:, 0]] for layout in layouts]
             )

@@ -9,6 +9,7 @@ from bayesmix import arviz_adapter
 from bayesmix.arrays import Integers
 from bayesmix.design.design import Design
 from bayesmix.fitting.problem import Problem
+from bayesmix.model import Model, parts_of_model
 
 
 class Subject(NamedTuple):
@@ -106,3 +107,14 @@ def align_posteriors(
         ):
             raise ValueError(f"The posterior {name!r} is of other observations, or has them in another order.")
     return found
+
+
+def check_posterior(name: str, model: Model, posterior: Any) -> None:
+    """Check that draws from elsewhere are this model's."""
+    groups = arviz_adapter.groups_of(posterior)
+    if not groups or "posterior" not in groups:
+        return
+    if "observed_data" in groups:
+        align_posteriors({name: posterior}, {name: Subject(*parts_of_model(model))}, {})
+    if model.priors:
+        model._check_draws(groups)

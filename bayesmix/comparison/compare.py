@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayesmix import arviz_adapter
 from bayesmix.arrays import Integers, Seed
-from bayesmix.comparison.checks import Subject, align, align_posteriors, check_restricted
+from bayesmix.comparison.checks import Subject, align, align_posteriors, check_posterior, check_restricted
 from bayesmix.comparison.logo import Groups, find_groups, logo_of
 from bayesmix.comparison.of_fits import MARGINAL, OF_FITS, compute
 from bayesmix.comparison.ranking import rank
@@ -79,8 +79,9 @@ def compare(
     }
     fits = {name: item for name, item in named.items() if isinstance(item, Fit)}
     bare = {name: item for name, item in named.items() if name not in sources}
-    for name in posteriors or {}:
+    for name, given in (posteriors or {}).items():
         check_choice("model in posteriors", name, sources)
+        _for(name, check_posterior, name, sources[name], given)
     drawn = bare | {name: sources[name]._with_log_likelihood(given) for name, given in (posteriors or {}).items()}
     to_fit = [name for name in sources if name not in fits and set(criteria) & set(OF_FITS)]
     to_sample = [n for n in sources if n not in drawn and set(criteria) - set(OF_FITS) and sources[n].priors]

@@ -164,6 +164,7 @@ def _shared_arguments(model: Model) -> dict[str, Any]:
     """The model's arguments on its own rows, with whatever it settled for itself made explicit."""
     design, problem = parts_of_model(model)
     arguments: dict[str, Any] = model._arguments | {"data": model.data[design.used], "weights": design.response.weights}
+    arguments["priors"] = model._priors if arguments["priors"] else None
     errors = arguments["errors"]
     if errors and errors.group is None and errors.stratum is None and design.groups:
         arguments["data"], arguments["errors"] = (
@@ -181,7 +182,7 @@ def _fit(arguments: dict[str, Any], options: Mapping[str, Any], formula: str) ->
         warnings.simplefilter("ignore", BayesmixWarning)  # they become flags in the table
         own: dict[str, Any] = arguments | {"formula": formula, "priors": None}
         model = Model(**own)
-        if priors := {name: prior for name, prior in arguments["priors"].items() if name in model.priors}:
+        if arguments["priors"] and (priors := arguments["priors"].chosen_for(model._priors)):
             model = model.replace(priors=priors)
         has_smooths = parts_of_model(model)[1].has_smooths
         return model.fit(**{name: value for name, value in options.items() if name != "smoothing" or has_smooths})

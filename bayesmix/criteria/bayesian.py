@@ -136,7 +136,8 @@ def _monte_carlo_error(name: str, sample: Sample) -> float | None:
 
 
 def _sampler_flags(groups: dict[str, xr.Dataset]) -> tuple[str, ...]:
-    flags = []
+    attributes = groups["posterior"].attrs if "posterior" in groups else {}
+    flags = [attributes["bayesmix_flag"]] if "bayesmix_flag" in attributes else []
     if "diverging" in groups.get("sample_stats", ()) and (count := int(groups["sample_stats"]["diverging"].sum())):
         flags.append(f"{count} draws diverged. Sample again with a higher target_accept.")
     if "posterior" in groups and (rhat := arviz_adapter.largest_rhat(groups["posterior"])) > _LARGEST_RHAT:

@@ -17,6 +17,7 @@ from bayesmix.fitting.problem import Problem, State
 from bayesmix.fitting.start import first_state
 
 BOOTSTRAP = "Dirichlet-weighted bootstrap"
+TWO_MODES = "A prior conflicts with the data, and the draws may miss a second mode of the posterior."
 SEQUENTIAL = "log_likelihood_sequential"
 SAMPLE_DIMS = ("chain", "draw")
 
@@ -50,6 +51,28 @@ def _flat(posterior: xr.Dataset, name: str) -> Floats:
     if name not in posterior:
         raise ValueError(f"The posterior has no draws of {name!r}, so it is not this model's.")
     return posterior[name].to_numpy().reshape(posterior.sizes["chain"] * posterior.sizes["draw"], -1)
+
+
+def check_sizes(posterior: xr.Dataset, sizes: dict[str, int]) -> None:
+    """Refuse draws that lack one of these variables, or have it in another size."""
+    for name, size in sizes.items():
+        if (found := _flat(posterior, name).shape[1]) != size:
+            raise ValueError(f"The posterior's {name!r} has {found} entries, and this model's has {size}.")
+
+
+def check_draws(design: Design, problem: Problem, priors: Priors, groups: dict[str, xr.Dataset]) -> None:
+    """Refuse another model's draws: by their variables, and by the log-likelihood that they carry."""
+    posterior, pairs = groups["posterior"], zip(design.groupings, priors.groups, strict=True)
+    # LOGO needs no draws of the effects.
+    effects = {n.effects: g.n_levels * len(g.effect_names) for g, n in pairs if n.effects in posterior}
+    check_sizes(posterior, {variable.name: variable.size for variable in priors.variables} | effects)
+    stored = groups["log_likelihood"].get(priors.response) if "log_likelihood" in groups else None
+    if stored is None or stored.shape[2:] != (problem.n_rows,) or len(effects) < len(priors.groups):
+        return
+    first = {dim: posterior[dim][:1].to_numpy() for dim in SAMPLE_DIMS}
+    own = pointwise_loglik(design, problem, priors, posterior.sel(first))["log_likelihood"][priors.response]
+    if not np.allclose(own, stored.sel(first), rtol=1e-4, atol=1e-4):
+        raise ValueError("The posterior's log-likelihood is not this model's, so it is of another model or other data.")
 
 
 def states_of(

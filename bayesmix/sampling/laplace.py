@@ -13,10 +13,11 @@ from bayesmix.design.design import Design
 from bayesmix.fitting import estimates
 from bayesmix.fitting.optimizer import Infeasible, Trial
 from bayesmix.fitting.problem import Problem, State
-from bayesmix.messages import FitError
-from bayesmix.sampling.draws import Draws
+from bayesmix.messages import FitError, warn
+from bayesmix.sampling.draws import TWO_MODES, Draws
 
 _STEP = 1e-4
+_RIVAL = 7.0  # a mode this much lower in log-density has about a thousandth of the mass
 
 
 class Approximation:
@@ -25,7 +26,10 @@ class Approximation:
     def __init__(self, design: Design, problem: Problem, priors: Priors) -> None:
         self._design, self._problem, self._priors = design, problem, priors
         self._posterior = posterior = Posterior(problem, priors, None)
-        self._frame, minimum = posterior.descend(posterior.first_frame(), jacobian=True)
+        (self._frame, minimum), *others = posterior.modes(jacobian=True)
+        self.has_rival = any(other.trial.value < minimum.trial.value + _RIVAL for _, other in others)
+        if self.has_rival:
+            warn(TWO_MODES)
         self._mode: State = minimum.trial.details.state()
         steps = _STEP * np.eye(len(self._frame.zero))
         try:
@@ -45,7 +49,12 @@ class Approximation:
 
     def labelled(self, points: Floats, rng: np.random.Generator) -> xr.Dataset:
         """`complete` for an array of chains of points, as ArviZ's posterior group."""
-        return self.complete(points.reshape(-1, self.size), rng).labelled(self._design, self._priors, len(points))
+        draws = self.complete(points.reshape(-1, self.size), rng)
+        return self.flagged(draws.labelled(self._design, self._priors, len(points)))
+
+    def flagged(self, posterior: xr.Dataset) -> xr.Dataset:
+        """Chains that all start at one mode agree, so R-hat cannot show that there is another."""
+        return posterior.assign_attrs(bayesmix_flag=TWO_MODES) if self.has_rival else posterior
 
     def observed_data(self) -> xr.Dataset:
         dim, response = self._priors.row_dim, self._problem.rows.response.copy()

@@ -36,6 +36,8 @@ _FOR_WHOLE_MODEL = (
     "backend",
     "idata_kwargs",
     "trace",
+    "callback",
+    "nuts_sampler_kwargs",
 )
 
 
@@ -68,7 +70,7 @@ def run_nuts(
                 ]
         groups = arviz_adapter.groups_of(pm.sample(random_seed=int(rng.integers(2**31)), **options))
     assert groups is not None
-    return groups
+    return groups | {"posterior": approximation.flagged(groups["posterior"])} if approximation else groups
 
 
 def _pop_step_options(options: dict[str, Any]) -> dict[str, Any]:
