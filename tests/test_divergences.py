@@ -212,3 +212,18 @@ def test_compare_never_ranks_across_scales():
     assert len(bmx.plot_compare(result).axes) == 4
     both = bmx.compare([models["gamma"], models["gamma"].replace("y ~ x + (1 | g)")])
     assert both.table.isna().all().tolist() == [True, False]
+
+
+@pytest.mark.parametrize("code", [99999, 1e9])
+def test_a_missing_value_code_does_not_blind_the_choice_of_gamma(code):
+    rng, groups = np.random.default_rng(0), np.arange(200) // 5
+    y = rng.normal(size=40)[groups] + rng.normal(size=200) + 8 * (rng.uniform(size=200) < 0.15)
+    y[0] = code
+    assert bmx.Model("y ~ 1 + (1 | g)", {"y": y, "g": groups}, bmx.GammaDivergence()).fit().sigma == pytest.approx(
+        1, abs=0.2
+    )
+
+
+def test_a_gamma_for_effects_needs_effects(sleep):
+    with pytest.raises(ValueError, match="second value"):
+        bmx.Model("Reaction ~ Days", sleep, bmx.GammaDivergence((0.2, 0.9)))

@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
@@ -211,3 +212,42 @@ def test_map_and_approximate_draws(name):
 def test_refusals(formula, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         bmx.Model(formula, series(), **options)
+
+
+def alternating(times):
+    y = signal.lfilter([1], [1, 0.7], np.random.default_rng(0).normal(size=(20, 10))).ravel()
+    visits = np.tile(np.arange(10), 20)
+    return pd.DataFrame({"y": y, "g": np.arange(200) // 10, "visit": visits, "time": pd.Index(times)[visits]})
+
+
+@pytest.mark.parametrize(
+    ("times", "step"),
+    [
+        (pd.date_range("2020-01-01", periods=10, freq="MS"), "1 month"),
+        (pd.date_range("2020-01-31", periods=10, freq="ME"), "1 month"),
+        ([pd.Timestamp("2021-01-30") + pd.DateOffset(months=n) for n in range(10)], "1 month"),
+        (pd.date_range("2015-06-15", periods=10, freq=pd.DateOffset(years=1)).date, "12 months"),
+        (pd.date_range("2021-02-01", periods=10, freq="28D"), "28 days"),
+        (pd.date_range("2021-03-24 09:00", periods=10, freq="D", tz="Europe/Paris"), "1 day"),
+        (pd.date_range("2021-03-27 22:00", periods=10, freq="h", tz="Europe/Paris"), "3600 seconds"),
+        (pd.to_timedelta(np.arange(10), "min"), "60 seconds"),
+    ],
+)
+def test_regular_dates_are_one_step_apart(times, step):
+    model = bmx.Model("y ~ 1", alternating(times), errors=bmx.AR(1, time="time", group="g"))
+    assert f"in steps of {step}" in repr(model)
+    assert_same_fit(model.fit(), model.replace(errors=bmx.AR(1, time="visit", group="g")).fit())
+
+
+def test_irregular_gaps_are_not_passed_over():
+    data = alternating(np.cumsum([29, 30, 31] * 3 + [29]))
+    with pytest.warns(bmx.BayesmixWarning, match="no two rows are nearer than 29 steps"):
+        bmx.Model("y ~ 1", data, errors=bmx.AR(1, time="time", group="g"))
+    with pytest.warns(bmx.BayesmixWarning, match="irregular"), pytest.raises(ValueError, match="too few to determine"):
+        bmx.Model("y ~ 1", data, errors=bmx.ARMA(0, 1, time="time", group="g"))
+
+
+def test_a_bootstrap_does_not_cut_series():
+    fit = bmx.Model("y ~ 1", alternating(range(10)), errors=bmx.AR(1, time="time", group="g")).fit()
+    with pytest.raises(ValueError, match="would cut the series"):
+        bmx.bootstrap(fit, 20, kind="cluster", group="visit")

@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from support import REFERENCE, SLOPE, data_set, gradient, simulated, trace_by_refits
@@ -197,3 +198,34 @@ def test_a_row_within_chance_is_kept_unless_there_are_true_outliers():
     assert_allclose(model.fit().fixed, model.replace(family="gaussian").fit().fixed)
     data.loc[50, "y"] += 100
     assert list(model.replace(data=data).fit().robustness_weights.loc[[0, 50]]) == [0, 0]
+
+
+def test_ties_in_a_rounded_response_do_not_collapse_the_scale():
+    normal = bmx.Model("diameter ~ 1 + (1 | plate) + (1 | sample)", bmx.load_data("penicillin"))
+    assert normal.replace(family=bmx.SEstimator()).fit().sigma == pytest.approx(normal.fit().sigma)
+    t_value, normal_value = (
+        bmx.cv(model, random_seed=1).value for model in (normal.replace(family=bmx.StudentT(4)), normal)
+    )
+    assert t_value == pytest.approx(normal_value, rel=0.1)
+
+
+def test_the_bands_of_an_s_spline_cover():
+    at, covered = np.linspace(0.05, 0.95, 10), []
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        x = rng.uniform(size=200)
+        y = np.sin(6 * x) + 0.4 * rng.normal(size=200) + 8 * (rng.uniform(size=200) < 0.1)
+        fit = bmx.Model("y ~ s(x)", pd.DataFrame({"x": x, "y": y}), bmx.SEstimator()).fit()
+        curves = [bmx.smooth_curve(fit, at=at, band=band) for band in ("model", "sandwich")]
+        covered.append([(abs(c.estimate - np.sin(6 * at)) / c.se).to_numpy() for c in curves])
+    errors = np.array(covered)
+    assert (np.mean(errors < 1.96, axis=(0, 2)) > 0.9).all()
+    assert (np.sqrt(np.mean(errors**2, axis=(0, 2))) > 0.6).all()
+
+
+def test_a_fit_with_few_residual_df_left_is_flagged():
+    rng, groups = np.random.default_rng(0), np.arange(80) // 4
+    x, effects = rng.normal(size=80), 3 * rng.normal(size=(2, 20))[:, groups]
+    y = effects[0] + effects[1] * x + rng.normal(size=80) + 1000 * (np.arange(80) % 3 == 0)
+    with pytest.warns(bmx.BayesmixWarning, match="27 rows are rejected"):
+        bmx.Model("y ~ x + (x || g)", {"y": y, "x": x, "g": groups}, bmx.SEstimator()).fit()

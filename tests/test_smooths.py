@@ -83,7 +83,7 @@ def test_by_gives_each_level_its_own_curve():
         curved, straight = fit.smooths["df"]
         assert straight < 2 < 4 < curved
         level = fit.model.data.query("f == 'b'")
-        predicted = fit.predict(level.assign(x=level.x.mean()), include_random=False)
+        predicted = fit.predict(level.assign(x=data.x.mean()), include_random=False)
         assert_allclose(bmx.smooth_curve(fit, fit.smooths.index[1], at=level.u)["estimate"], predicted)
     assert list(fit.random) == list(fit.covariances) == ["g"]
 
@@ -173,3 +173,38 @@ def test_plot_has_the_curve_and_the_partial_residuals():
 def test_refusals(formula, options, message):
     with pytest.raises(ValueError, match=message):
         bmx.Model(formula, wavy()).fit(**options)
+
+
+@pytest.mark.parametrize("rest", ["z", "z * f", "offset(z)"])
+def test_curves_by_level_share_the_other_terms_means(rest):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.uniform(size=200), "f": ["a", "b"] * 100})
+    data["z"] = rng.normal(size=200) + 3 * (data.f == "b")
+    data["y"] = np.sin(6 * data.x) + data.z + 0.3 * rng.normal(size=200)
+    fit, at = bmx.Model(f"y ~ s(x, by=f) + {rest}", data).fit(), [0.2, 0.5]
+    for level in "ab":
+        expected = fit.predict({"x": at, "f": [level] * 2, "z": [data.z.mean()] * 2})
+        assert_allclose(bmx.smooth_curve(fit, f"s(x):f[{level}]", at=at).estimate, expected, atol=1e-8)
+
+
+def test_names_that_share_a_word_are_different_columns(sleep):
+    data = sleep.assign(off=np.arange(180) % 7)
+    spaced = data.rename(columns={"Days": "Days awake", "off": "Days off"})
+    one = bmx.smooth_curve(bmx.Model("Reaction ~ s(Days, knots=4) + off", data).fit())
+    other = bmx.smooth_curve(bmx.Model("Reaction ~ s(`Days awake`, knots=4) + `Days off`", spaced).fit())
+    assert_allclose(one, other)
+
+
+def test_a_smooth_of_dates_is_drawn_against_dates(sleep):
+    data = sleep.assign(date=pd.Timestamp("2020-03-01") + pd.to_timedelta(30 * sleep.Days, "D"))
+    figure = bmx.plot_smooth(bmx.Model("Reaction ~ s(date, knots=4)", data).fit())
+    figure.canvas.draw()
+    assert "Jul" in [label.get_text() for label in figure.axes[0].get_xticklabels()]
+    plt.close(figure)
+
+
+def test_separation_by_a_curve_is_flagged():
+    x = np.linspace(0, 1, 80)
+    with pytest.warns(bmx.BayesmixWarning) as caught:
+        bmx.Model("y ~ s(x)", {"x": x, "y": 1 * (abs(x - 0.5) < 0.25)}, "bernoulli").fit()
+    assert "separation by the smooths" in str(caught[0].message)

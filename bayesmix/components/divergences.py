@@ -53,6 +53,10 @@ class GammaDivergence(RobustNormal):
         if not self.grid:
             raise ValueError("The grid of gammas is empty.")
 
+    def check_groups(self, n_factors: int) -> None:
+        if not n_factors and self.powers and self.powers[1] not in (0, self.powers[0]):
+            raise ValueError(f"The second value in {self!r} is for random effects, and this model has none.")
+
     def __repr__(self) -> str:
         return f"GammaDivergence(gamma={self.gamma!r})"
 

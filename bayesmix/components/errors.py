@@ -89,7 +89,8 @@ class ARMA(ErrorStructure):
     ----------
     time
         A column of whole numbers or dates. Rows may come in any order, and times may be missed. One step is
-        the greatest common divisor of the gaps within series, so weekly dates are one step apart.
+        the greatest common divisor of the gaps within series, so weekly dates are one step apart. Dates on
+        the same day of the month count in months.
     group
         The column whose levels are the series. By default the model's one grouping factor, or all rows
         if it has none.

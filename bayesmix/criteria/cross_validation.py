@@ -18,7 +18,7 @@ from bayesmix.resampling.parallel import Run, map_refits
 from bayesmix.resampling.refit import carry
 
 _CAP = 3.0
-_REMEDY = "A level of a fixed factor that occurs in only one fold cannot be predicted: merge or drop it."
+_UNSEEN = "A level of a fixed factor that occurs in only one fold cannot be predicted: merge or drop it."
 
 
 @suggests_keywords
@@ -60,7 +60,7 @@ def cv(
     fold_of = (np.random.default_rng(random_seed).permutation(units.max() + 1) % folds)[units]
     held_out = [np.flatnonzero(fold_of == fold) for fold in range(fold_of.max() + 1)]
     run = Run(None, n_jobs, progressbar)
-    outcomes = map_refits(partial(_held_out, solution), held_out, run, "Folds", most=0, remedy=_REMEDY)
+    outcomes = map_refits(partial(_held_out, solution), held_out, run, "Folds", most=0)
     losses = np.empty(fit.n_obs)
     losses[np.concatenate(held_out)] = np.concatenate(outcomes.results)
     is_discrete = solution.problem.family.is_discrete
@@ -98,8 +98,12 @@ def _held_out(solution: Solution, rows: Integers) -> Floats:
     problem = solution.problem
     kept = np.setdiff1d(np.arange(problem.n_rows), rows)
     training = problem.take(kept)
+    try:
+        checked = training.with_counts(np.ones(len(kept)))
+    except FitError:
+        raise FitError(_UNSEEN) from None
     # A cold start: with several optima, a warm one would leak the held-out rows into the fit.
-    found = solution.estimator.solve(training.with_counts(np.ones(len(kept))))
+    found = solution.estimator.solve(checked)
     if not found.record.converged:
         raise FitError("It did not converge.")
     effects = carry(found.state.effects, training, np.arange(len(kept)), problem, kept)

@@ -11,6 +11,7 @@ from bayesmix.messages import listing, unknown
 
 _NUMBER = re.compile(r"\s*[-+]?(\d[\d.,\s]*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
 _MISSING_WORDS = {"", "-", ".", "?", "na", "n/a", "nan", "null", "none", "missing", "#n/a"}
+_DATE_KINDS = ("date", "datetime", "datetime64")
 _NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _DAY = pd.Timedelta(days=1)
 
@@ -57,7 +58,7 @@ def plain(column: pd.Series, *, is_factor: bool = False) -> pd.Series:
     kind = pd.api.types.infer_dtype(column, skipna=True)
     if kind in _NUMERIC_KINDS:
         return column.astype(float)
-    if kind in ("date", "datetime", "datetime64") and not is_factor:
+    if kind in _DATE_KINDS and not is_factor:
         return (pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")) / _DAY
     if kind in ("timedelta", "timedelta64"):
         return pd.to_timedelta(column) / _DAY
@@ -65,6 +66,10 @@ def plain(column: pd.Series, *, is_factor: bool = False) -> pd.Series:
     if not is_factor:
         _refuse_numbers_as_text(text)
     return text
+
+
+def is_dates(column: pd.Series) -> bool:
+    return column.dtype.kind == "M" or pd.api.types.infer_dtype(column, skipna=True) in _DATE_KINDS
 
 
 def _refuse_numbers_as_text(text: pd.Series) -> None:

@@ -11,7 +11,7 @@ from bayesmix.design.design import Design
 from bayesmix.design.prediction import predict_linear
 from bayesmix.fitting import estimates, summary
 from bayesmix.fitting.optimizer import Record
-from bayesmix.fitting.separation import separation
+from bayesmix.fitting.separation import is_separated_by_effects, separation
 from bayesmix.fitting.solution import Solution
 from bayesmix.messages import check_choice, check_count, suggests_keywords
 from bayesmix.reports import Report, Reported
@@ -265,6 +265,10 @@ def find_flags(design: Design, solution: Solution) -> tuple[str, ...]:
             and (abs(np.bincount(factor.codes, sides)) == np.bincount(factor.codes)).all()
         ):
             flags.append(f'Complete separation by {factor.name!r}: no level has both responses. Use method="map".')
+    if not flags and solution.estimator.method != "map" and is_separated_by_effects(problem, solution.state):
+        flags.append(
+            'Complete separation by the smooths or random effects: every response is fitted. Use method="map".'
+        )
     if not solution.record.converged:
         flags.append("The fit did not converge, so the estimates may not be the optimum.")
     for (name, limits), value in zip(problem.parameters.items(), solution.state.parameters, strict=True):
@@ -272,7 +276,7 @@ def find_flags(design: Design, solution: Solution) -> tuple[str, ...]:
         is_at_end = np.isfinite(width) and min(value - limits.lower, limits.upper - value) < 1e-5 * width
         if is_at_end or value > limits.ceiling / 100:
             flags.append(f"{name} = {value:.4g} is at the edge of its range, so it is not a true maximum.")
-    return tuple(flags)
+    return (*flags, *solution.flags)
 
 
 def parts_of(fit: Any, caller: str) -> tuple[Design, Solution]:

@@ -32,16 +32,23 @@ def errors_of(problem: Problem, state: State) -> Floats:
     return (problem.rows.response - state.predictor) * np.sqrt(problem.rows.precision)
 
 
+def rounding_scale(problem: Problem) -> float:
+    """Half the step that the response is rounded to. Ties can make a robust scale zero, and sigma is never that."""
+    steps = np.diff(np.unique(problem.rows.response))
+    has_ties = 0 < len(steps) < problem.n_rows / 2
+    return float(steps.min() / 2 * np.sqrt(np.median(problem.rows.precision))) if has_ties else 0.0
+
+
 def robust_state(problem: Problem) -> State:
     """A few rounds of t weights on median scales, from the fit to a clipped response."""
     structure, zeros = problem.structure, np.zeros(problem.structure.n_effects)
     fixed = problem.fixed.T @ problem.typical_predictor() / problem.n_rows
     predictor, spread = problem.predictor(fixed, zeros), problem.spread
     state = State(fixed, zeros, zeros, spread**2 * np.eye(structure.size), np.ones(1), predictor)
-    inflation, level_weights = 1.0, None
+    inflation, level_weights, least = 1.0, None, rounding_scale(problem)
     for _ in range(12):
         errors = errors_of(problem, state)
-        sigma = robust_scale(errors) * inflation
+        sigma = max(robust_scale(errors) * inflation, least)
         if not sigma > 1e-12 * np.abs(problem.rows.response).max():
             raise FitError(COLLAPSE)
         weights = problem.rows.counts * 5 / (4 + (errors / sigma) ** 2)

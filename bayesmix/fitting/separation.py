@@ -34,3 +34,10 @@ def separation(problem: Problem, state: State | None = None, names: Sequence[str
         f"Complete separation{f' by {listing(culprits)}' if culprits else ''}: some responses are predicted "
         'perfectly, so an estimate is infinite. Use method="map", whose priors keep it finite.'
     )
+
+
+def is_separated_by_effects(problem: Problem, state: State) -> bool:
+    """Whether every response is at an extreme, and all but predicted. The variances then run far too high."""
+    if not problem.blocks or not problem.family.extremes(problem.rows).all():
+        return False
+    return bool(np.all(np.abs(problem.derivatives(state, "e")[0]) <= 0.1 * problem.rows.counts * problem.rows.trials))

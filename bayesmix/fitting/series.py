@@ -5,11 +5,14 @@ import numpy as np
 from bayesmix.arrays import Integers
 from bayesmix.components.errors import ErrorStructure
 from bayesmix.components.family import require
+from bayesmix.design.clock import whole_times
 from bayesmix.design.design import Design
 from bayesmix.design.groups import find_levels
 from bayesmix.design.recipe import numbers
 from bayesmix.graph.whitening import Series, steps_of
-from bayesmix.messages import listing
+from bayesmix.messages import listing, warn
+
+_NEAR = 2  # steps
 
 
 def bind_errors(component: ErrorStructure, design: Design) -> Series:
@@ -21,11 +24,12 @@ def bind_errors(component: ErrorStructure, design: Design) -> Series:
         if len(strata) < 2 or np.bincount(positions).min() < 2:
             raise ValueError(f"{component!r} needs at least two levels, with at least two rows in each.")
         return Series(component, np.arange(n_rows), 1.0 * positions, component.parameters(np.ones(1), strata, 1))
-    codes, unit = _series_codes(component, design), 1
+    codes, unit, step = _series_codes(component, design), "", ""
     positions = np.arange(n_rows, dtype=float)
     if component.time is not None:
         positions = numbers(columns[component.time], "The time")
         if component.has_whole_times:
+            positions, unit = whole_times(columns[component.time], codes)
             since = positions - positions.min()
             wanted = "whole steps for an ARMA structure (ExponentialDecay takes any times)"
             require(component.time, positions, np.abs(since - np.round(since)) < 1e-6, wanted)
@@ -40,8 +44,14 @@ def bind_errors(component: ErrorStructure, design: Design) -> Series:
     if np.isinf(steps).all():
         raise ValueError(f"Every series of {component!r} has one row, so no errors are correlated.")
     if component.has_whole_times:  # weekly visits are one step apart, whether they are given in weeks or in days
-        unit = int(np.gcd.reduce(steps[np.isfinite(steps)].astype(np.int64)))
-        positions, steps = positions // unit, steps / unit
+        length = int(np.gcd.reduce(steps[np.isfinite(steps)].astype(np.int64)))
+        positions, steps = positions // length, steps / length
+        step = f"{length} {unit}{'s' * (length > 1)}" if unit else str(length) * (length > 1)
+        if steps.min() > _NEAR:
+            warn(
+                f"The gaps in {component.time!r} are irregular, so {component!r} counts in steps of {step or 1}, "
+                f"and no two rows are nearer than {steps.min():.0f} steps. Number the visits, or use ExponentialDecay."
+            )
     for grouping in design.groups:
         if (np.diff(grouping.codes[order], prepend=0) != 0)[np.isfinite(steps)].any():
             raise ValueError(
@@ -51,7 +61,7 @@ def bind_errors(component: ErrorStructure, design: Design) -> Series:
         if component.time is None and grouping.n_levels == codes.max() + 1 and "Intercept" in grouping.effect_names:
             raise ValueError(f"{component!r} cannot be told from the random intercept of {grouping.name!r}. Keep one.")
     parameters = component.parameters(steps[np.isfinite(steps)], strata, int(np.bincount(codes).max()))
-    series = Series(component, codes, positions, parameters, unit)
+    series = Series(component, codes, positions, parameters, step)
     if not series.is_identified():
         raise ValueError(f"The lags within these series are too few to determine {component!r}. Lower its order.")
     return series

@@ -120,7 +120,7 @@ class TunedSmoothing:
             independent, state = solution.independent
             slopes, curvatures = independent.derivatives(state, "e", "ee")
             weights = np.maximum(-curvatures, slopes**2 / 100) if (curvatures >= 0).any() else -curvatures
-            working = independent.structure.matrix @ state.effects + slopes / weights
+            working = independent.structure.matrix @ state.effects + slopes / np.maximum(weights, 1e-300)
             smoothing = best_smoothing(independent, state, weights, working, score)[first:, first:]
             smoothing /= state.parameters[0] ** 2 if problem.is_linear_normal else 1  # as the profile wants it
             is_settled = previous is not None and np.allclose(smoothing, previous, rtol=1e-4, atol=0)

@@ -87,6 +87,11 @@ class Solution:
         return "Linear" if self.problem.family.is_location else "Generalized linear"
 
     @property
+    def flags(self) -> tuple[str, ...]:
+        """The estimator's own reasons for doubt."""
+        return ()
+
+    @property
     def is_singular(self) -> bool:
         return any(rank < b.size and not b.is_smooth for rank, b in zip(self.ranks, self.problem.blocks, strict=True))
 

@@ -36,7 +36,7 @@ def facts(design: Design, problem: Problem) -> list[str]:
     return [
         f"Formula: {design.formula.text}",
         f"Family: {problem.family!r}{success}" + f"; effects: {problem.effects!r}" * bool(problem.effects),
-        *([f"Errors: {errors.component!r}" + f", in steps of {errors.unit}" * (errors.unit > 1)] if errors else []),
+        *([f"Errors: {errors.component!r}" + f", in steps of {errors.step}" * bool(errors.step)] if errors else []),
         f"Rows: {len(design.index)}{', weighted' * (response.weights is not None)}{groups}",
     ]
 

@@ -17,6 +17,7 @@ from bayesmix.graph.interpreter import Program
 from bayesmix.graph.kernels import BUILDING
 
 MAX_CELLS = 20_000_000
+_NO_SLOPE = 1e-12
 _PROGRAMS: dict[Hashable, tuple[Program, Program]] = {}
 
 
@@ -31,9 +32,9 @@ class Series:
     """An error structure bound to rows. ``codes`` say which series a row is in, and ``positions`` where."""
 
     def __init__(
-        self, component: ErrorStructure, codes: Integers, positions: Floats, parameters: Any, unit: int = 1
+        self, component: ErrorStructure, codes: Integers, positions: Floats, parameters: Any, step: str = ""
     ) -> None:
-        self.unit = unit  # the length of one step, in the data's time
+        self.step = step  # in words, unless it is a plain 1
         self.component, self.codes, self.positions, self.parameters = component, codes, positions, parameters
         order = np.lexsort((positions, codes))
         firsts = np.arange(len(order)) - component.memory(steps_of(codes[order], positions[order]))
@@ -75,7 +76,7 @@ class Series:
         """The structure on other rows. Rows of different ``draws`` are in different series."""
         codes = self.codes[rows] if draws is None else self.codes[rows] + draws * (self.codes.max() + 1)
         return Series(
-            self.component, np.unique(codes, return_inverse=True)[1], self.positions[rows], self.parameters, self.unit
+            self.component, np.unique(codes, return_inverse=True)[1], self.positions[rows], self.parameters, self.step
         )
 
     def reported(self, parameters: Floats) -> dict[str, float]:
@@ -98,7 +99,7 @@ class Series:
         slopes = [
             self._programs()[1](self.features, typical, direction, dummy)[0] for direction in np.eye(len(typical))
         ]
-        return bool(np.linalg.matrix_rank(np.array(slopes)) == len(typical))
+        return bool(np.linalg.matrix_rank(np.array(slopes), tol=_NO_SLOPE) == len(typical))
 
     def _inverse_roots(self, parameters: Floats) -> list[Floats]:
         (values,) = self._programs()[0](self.features, parameters)

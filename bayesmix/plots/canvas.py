@@ -29,3 +29,11 @@ def plain(text: object) -> str:
 
 def starts_row(axes: Any) -> bool:
     return bool(axes.get_subplotspec().is_first_col())
+
+
+def show_dates(axes: Any) -> None:
+    """Label a horizontal axis of days since 1970, which is how Matplotlib counts too."""
+    from matplotlib.dates import ConciseDateFormatter
+
+    axes.xaxis_date()
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from bayesmix.design.columns import is_dates
 from bayesmix.fitting.fit import Fit, parts_of
-from bayesmix.plots.canvas import panels, plain
+from bayesmix.plots.canvas import panels, plain, show_dates
 from bayesmix.resampling.bands import find_curve, smooth_curve
 
 
@@ -44,6 +45,9 @@ def plot_smooth(
         if factor in solution.kept_knots:
             knots = fit.knots[curve.name]
             axes.plot(knots, np.full(len(knots), 0.02), "|", color="C3", transform=axes.get_xaxis_transform())
+        column = fit.model.data.get(table.index.name)
+        if column is not None and is_dates(column):
+            show_dates(axes)
         response = design.response.name if problem.family.link == "identity" else f"{problem.family.link} of the mean"
         axes.set(
             title=plain(f"{curve.name}, {fit.smooths.loc[curve.name, 'df']:.1f} df"),

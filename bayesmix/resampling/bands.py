@@ -1,6 +1,5 @@
 """A fitted curve, with pointwise bands."""
 
-import re
 from functools import partial
 
 import numpy as np
@@ -9,7 +8,8 @@ from scipy import special
 
 from bayesmix.arrays import Floats, Seed
 from bayesmix.design.design import Design
-from bayesmix.design.recipe import numbers
+from bayesmix.design.expressions import resolve
+from bayesmix.design.recipe import numbers, read
 from bayesmix.design.smooths import Curve
 from bayesmix.fitting.fit import Fit, parts_of
 from bayesmix.fitting.levels import LevelSums
@@ -64,7 +64,7 @@ def smooth_curve(
     )
     if not np.isfinite(x).all():
         raise ValueError("at must be a list of finite numbers.")
-    offset, on_fixed, on_effects = contrasts(design, solution, factor, curve, x)
+    offset, on_fixed, on_effects = _contrasts(design, solution, _frame(fit), factor, curve, x)
     estimate = offset + solution.state.fixed @ on_fixed + solution.state.effects @ on_effects
     if band == "bootstrap":
         check_count("n", n := 200 if n is None else n, least=2)
@@ -95,41 +95,56 @@ def find_curve(design: Design, name: str | None) -> tuple[int, Curve]:
     return curves[name]
 
 
-def contrasts(design: Design, solution: Solution, factor: int, curve: Curve, x: Floats) -> tuple[float, Floats, Floats]:
+def _frame(fit: Fit) -> pd.DataFrame:
+    design, _ = parts_of(fit, "smooth_curve")
+    return read(fit.model.data[design.used], design.recipe.fixed_columns)
+
+
+def _contrasts(
+    design: Design, solution: Solution, frame: pd.DataFrame, factor: int, curve: Curve, x: Floats
+) -> tuple[float, Floats, Floats]:
     """The curve as offset + beta' A + b' B, with a column of A and of B for each x."""
-    problem, own, structure = solution.problem, curve.is_own, solution.problem.structure
+    problem, structure, by = solution.problem, solution.problem.structure, curve.spline.term.by
+    rows = _polynomial_rows(design, frame, curve)
+    if by is not None:  # every row joins this level, so that all levels' curves share the other terms' means
+        frame = frame.assign(**{by: frame[by].iloc[np.full(len(frame), np.argmax(curve.is_own))].array})
+    everywhere, _ = design.recipe.predictors(frame, random=False)
+    curves = {other.name: other for other in everywhere.curves}
     moved = curve._replace(x=x, is_own=np.ones(len(x), bool))
     # The curve's polynomial is in the span of X, however the formula's terms happen to code it.
-    known = np.column_stack([curve.x * own, curve.powers])
-    change = np.column_stack([x, moved.powers]) - known[own].mean(axis=0)
-    on_fixed = problem.fixed[own].mean(axis=0)[:, None] + _polynomial_rows(design, solution, curve) @ change.T
+    change = np.column_stack([x, moved.powers]) - np.column_stack([curve.x, curves[curve.name].powers]).mean(axis=0)
+    on_fixed = problem.fixed_transform.T @ (
+        everywhere.fixed[:, design.fixed.kept].mean(axis=0)[:, None] + rows @ change.T
+    )
     on_effects = np.zeros((structure.n_effects, len(x)))
-    for block in (block for block in problem.blocks if block.is_smooth):
-        on_effects[structure.spans[block.factor]] = structure.factors[block.factor].values[own].mean(axis=0)[:, None]
+    for span, grouping in zip(structure.spans, design.groupings, strict=True):
+        if grouping.curve:
+            on_effects[span] = curves[grouping.curve.name].penalized.mean(axis=0)[:, None]
     on_effects[structure.spans[factor]] = moved.penalized.T
-    return float(problem.offset[own].mean()), on_fixed, on_effects
+    return float(everywhere.offset.mean()), on_fixed, on_effects
 
 
-def _polynomial_rows(design: Design, solution: Solution, curve: Curve) -> Floats:
-    """How the standardised row of X changes with the covariate, and with each of the curve's powers."""
-    term, names = curve.spline.term, design.fixed_names
+def _polynomial_rows(design: Design, frame: pd.DataFrame, curve: Curve) -> Floats:
+    """How a row of X changes with the covariate, and with each of the curve's powers."""
+    term, names, own = curve.spline.term, design.fixed_names, curve.is_own
     changes = np.zeros((len(names), term.n_polynomial - 1))
-    own_x, words = curve.x[curve.is_own], set(re.split(r"[^\w.]+", term.covariate))
-    columns = words & {word for name in design.recipe.fixed_columns for word in re.split(r"[^\w.]+", name) if word}
-    for column, values in enumerate(design.fixed_values[curve.is_own].T):
+    # Handing each row the next one's covariate shows which columns depend on it.
+    sources = resolve(term.covariate, list(frame.columns), is_expression=True).columns
+    shifted = frame.assign(**{name: frame[name].iloc[np.roll(frame.index, 1)].array for name in sources})
+    after = design.recipe.fixed.evaluate(shifted)
+    moves = (after != design.predictors.fixed[:, : after.shape[1]])[own].any(axis=0)
+    for column, (position, values) in enumerate(zip(design.fixed.kept, design.fixed_values[own].T, strict=True)):
         if names[column] in curve.power_names:
             changes[column, 1 + curve.power_names.index(names[column])] = 1
-        elif np.allclose(values, own_x, rtol=1e-12, atol=0):  # the covariate, or its product with this level
+        elif np.allclose(values, curve.x[own], rtol=1e-12, atol=0):  # the covariate, or its product with this level
             changes[column, 0] = 1
-        elif (
-            np.ptp(values) and columns & set(re.split(r"[^\w.]+", names[column])) and not names[column].startswith("s(")
-        ):
+        elif position < len(moves) and moves[position]:
             raise ValueError(
                 f"{names[column]!r} moves with the covariate too, so {curve.name} is not one curve. Use predict."
             )
     if not changes[:, 0].any():
         raise ValueError(f"The linear part of {curve.name} was dropped as collinear, so the curve is not identified.")
-    return solution.problem.fixed_transform.T @ changes
+    return changes
 
 
 def _variances(solution: Solution, on_fixed: Floats, on_effects: Floats, *, is_sandwich: bool) -> Floats:

@@ -145,9 +145,15 @@ def clusters_of(fit: Fit, factors: list[Factor], group: str | None) -> Clusters:
     """The levels of one of the factors or of a column; with neither, the fit's series or rows."""
     design, solution = parts_of(fit, "bootstrap")
     if group is None or group in [factor.name for factor in factors]:
-        return choose_clusters(factors or [solution.problem.clusters()], group)
-    codes, _ = column_levels(fit.model.data, design.used, group)
-    return Clusters(Factor(group, codes, solution.problem.fixed[:, :0], int(codes.max()) + 1))
+        clusters = choose_clusters(factors or [solution.problem.clusters()], group)
+    else:
+        codes, _ = column_levels(fit.model.data, design.used, group)
+        clusters = Clusters(Factor(group, codes, solution.problem.fixed[:, :0], int(codes.max()) + 1))
+    if (errors := solution.problem.errors) is not None:
+        series = Factor("series", errors.codes, clusters.factor.values[:, :0], int(errors.codes.max()) + 1)
+        if not series.nests_in(clusters.factor):
+            raise ValueError(f"Resampling {group!r} would cut the series of {errors.component!r}. Resample whole ones.")
+    return clusters
 
 
 def check_options(n: int, kind: str, group: str | None) -> None:

@@ -8,12 +8,13 @@ import pandas as pd
 from bayesmix.arrays import Floats
 from bayesmix.fitting.likelihood import MaximumLikelihood
 from bayesmix.fitting.problem import Problem
-from bayesmix.fitting.reweighting import errors_of
+from bayesmix.fitting.reweighting import errors_of, robust_state
 from bayesmix.fitting.solution import Solution, Surface
 from bayesmix.messages import FitError
 from bayesmix.robust.gamma import GammaEstimator, GammaSolution, starts
 
 _SCORING_TOLERANCE = 1e-7
+_GROSS = 25.0  # robust SDs
 
 
 def h_score(values: Floats, covariance: Floats, power: float) -> float:
@@ -39,7 +40,7 @@ class TunedGamma:
 
     def solve(self, problem: Problem, warm: Solution | None = None, *, hold_zeros: bool = False) -> GammaSolution:
         plain = MaximumLikelihood("ml").solve(problem)
-        states, (sigma, transform), rows, failure = starts(plain), self._units(plain), {}, None
+        states, (sigma, transform), rows, failure = starts(plain), self._units(_without_gross_outliers(plain)), {}, None
         for power in self.grid:
             estimator = GammaEstimator((power, power))
             try:
@@ -79,3 +80,16 @@ class TunedGamma:
 
     def surface(self, solution: Solution) -> Surface:
         return solution.estimator.surface(solution)
+
+
+def _without_gross_outliers(plain: Solution) -> Solution:
+    """The pilot for the units. One missing-value code would set them otherwise, and no score could see the rest."""
+    problem = plain.problem
+    try:
+        state = robust_state(problem)
+        is_kept = np.abs(errors_of(problem, state)) < _GROSS * state.parameters[0]
+        for factor, lengths in zip(problem.groups, problem.lengths(state), strict=True):
+            is_kept &= (lengths < _GROSS**2)[factor.codes]
+        return plain if is_kept.all() else plain.estimator.solve(problem.with_counts(1.0 * is_kept))
+    except (FitError, np.linalg.LinAlgError):
+        return plain

@@ -57,6 +57,16 @@ class ReweightedSolution(ScaleSolution):
     def leverages(self, *, joint: bool = True) -> Floats:
         return super().leverages(joint=joint) + self.position.own_leverages
 
+    @property
+    def flags(self) -> tuple[str, ...]:
+        n_rejected, inner = np.count_nonzero(self.row_weights == 0), self.position.inner
+        if not n_rejected or n_rejected <= (left := inner.problem.rows.counts.sum() - inner.leverages().sum()):
+            return ()
+        return (
+            f"{n_rejected} rows are rejected, and those kept have only {left:.0f} residual df, so the fit may be "
+            "running through them. Check sigma against family=StudentT().",
+        )
+
     def _squares(self) -> Floats:
         """A rejected row costs what it would at the cut, so that no model gains by rejecting rows."""
         codes, is_by_cluster = self.problem.groups[0].codes, self.estimator.family.level == "cluster"  # type: ignore[attr-defined]

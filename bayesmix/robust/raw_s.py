@@ -13,7 +13,7 @@ from bayesmix.arrays import Floats
 from bayesmix.components.high_breakdown import LossBased
 from bayesmix.fitting.information import Curvature, Information
 from bayesmix.fitting.problem import Problem, State
-from bayesmix.fitting.reweighting import errors_of, reweighted
+from bayesmix.fitting.reweighting import errors_of, reweighted, rounding_scale
 from bayesmix.robust.distances import Distances, cluster_distances, error_distances, row_distances
 from bayesmix.robust.losses import by_dimension
 
@@ -36,7 +36,8 @@ class Weights(NamedTuple):
 
 def raw_estimate(problem: Problem, family: LossBased, state: State) -> tuple[State, Weights]:
     """Iterate from a robust start. The verdicts on the rows settle long before the digits do."""
-    first, codes = problem.groups[0], problem.groups[0].codes
+    first, codes, least = problem.groups[0], problem.groups[0].codes, rounding_scale(problem)
+    state = state._replace(parameters=np.maximum(state.parameters, least))
     standardized = np.abs(errors_of(problem, state)) / state.parameters[0]
     weights = Weights(_weigh(family, Distances(standardized, np.ones(problem.n_rows)))[1], np.ones(first.n_levels))
     for _ in range(_ITERATIONS):
@@ -49,9 +50,8 @@ def raw_estimate(problem: Problem, family: LossBased, state: State) -> tuple[Sta
         information = weights.information(problem, state)
         state = state._replace(covariance=_covariance(problem, state, weights, information))
         if family.level == "observation":
-            scale, rows = _weigh(
-                family, row_distances(problem, before._replace(predictor=state.predictor), information)
-            )
+            distances = row_distances(problem, before._replace(predictor=state.predictor), information)
+            scale, rows = _weigh(family, distances, least / state.parameters[0])
         elif family.robust_effects:
             scale, by_cluster = _weigh(family, error_distances(problem, state, with_effects=False))
             rows = by_cluster[codes]
@@ -60,7 +60,7 @@ def raw_estimate(problem: Problem, family: LossBased, state: State) -> tuple[Sta
             scale, _ = _weigh(family, error_distances(problem, state, with_effects=False))
             size, levels = _weigh(family, error_distances(problem, state, with_effects=True))
             rows, state = levels[codes], _inflated(problem, state, size)
-        state, weights = state._replace(parameters=state.parameters * scale), Weights(rows, levels)
+        state, weights = state._replace(parameters=np.maximum(state.parameters * scale, least)), Weights(rows, levels)
         if np.abs(errors_of(problem, state) - errors_of(problem, before)).max() < 0.02 * state.parameters[0]:
             break
     if family.robust_effects:

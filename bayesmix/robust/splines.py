@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from bayesmix.arrays import Floats
 from bayesmix.components.high_breakdown import LossBased
@@ -22,6 +23,7 @@ from bayesmix.robust.solution import ScaleSolution, normal_loglik
 
 _CHOICES = 6  # of the smoothing, each followed by reweighting at that smoothing
 _STEPS = 400
+_INLIER = 3.5  # sigmas
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,12 @@ class SplineSolution(ScaleSolution):
         return Curvature(
             self.position[0] * self.position[1] * self.problem.rows.precision / self.state.parameters[0] ** 2
         )
+
+    @property
+    def slopes(self) -> Floats:
+        """Scaled as the curvature is, so that a sandwich agrees with the model where the model holds."""
+        weights, factor = self.position
+        return super().slopes * np.sqrt(factor * weights.mean() / np.mean((weights * self.standardized_residuals) ** 2))
 
     def _fixed_covariance_from_data(self) -> Floats:
         return self.information.system.fixed_covariance
@@ -98,16 +106,31 @@ class RobustSpline:
             previous = relative
         state, converged = _reweight(problem, state, loss, scale_of, 1e-7)
         standardized = errors_of(problem, state) / state.parameters[0]
-        (slopes, bends), weights = loss(standardized, "r", "rr"), loss.weights(standardized)
+        weights, ranks = loss.weights(standardized), [int(b.read(state.covariance).any()) for b in problem.blocks]
+        solution = SplineSolution(problem, self, state, np.nan, ranks, Record(converged, 0, 0, 0.0), (weights, 1.0))
+        errors = standardized if solution.is_quadratic else _likely_errors(standardized, solution.leverages().sum())
+        slopes, bends = loss(errors, "r", "rr")
         # Scaling the weights and the penalty alike leaves the fit, and gives the bands the estimator's variance.
         factor = bends.mean() ** 2 / np.mean(slopes**2) / weights.mean()
         state = state._replace(covariance=state.covariance / factor, dual=state.dual * factor)
-        ranks = [int(block.read(state.covariance).any()) for block in problem.blocks]
-        solution = SplineSolution(problem, self, state, np.nan, ranks, Record(converged, 0, 0, 0.0), (weights, factor))
-        return replace(solution, loglik=normal_loglik(problem, state), smoothed_by=f"robust {criterion.upper()}")
+        return replace(
+            solution,
+            state=state,
+            position=(weights, factor),
+            loglik=normal_loglik(problem, state),
+            smoothed_by=f"robust {criterion.upper()}",
+        )
 
     def surface(self, solution: Solution) -> Surface:
         raise ValueError(NOT_BY_LIKELIHOOD)
+
+
+def _likely_errors(standardized: Floats, df: float) -> Floats:
+    """The outliers, and normal scores for the rest: an S fit's residuals crowd at zero, which flatters it."""
+    is_inlier = np.abs(standardized) < _INLIER
+    n_inliers = np.count_nonzero(is_inlier)
+    spread = np.sqrt(np.sum(standardized[is_inlier] ** 2) / max(n_inliers - df, 1))
+    return np.append(spread * special.ndtri((np.arange(n_inliers) + 0.5) / n_inliers), standardized[~is_inlier])
 
 
 def _rescaled(problem: Problem, state: State, scale_of: Scale) -> State:
