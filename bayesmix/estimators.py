@@ -93,5 +93,8 @@ def choose_estimator(
         raise ValueError(f"{part} with method='ml' or 'map', not {method!r}.")
     if quadrature is not None:
         check_count("quadrature", quadrature)
-        check_quadrature(problem, quadrature)
+        if problem.blocks:
+            check_quadrature(problem, quadrature)
+        else:  # there is nothing to integrate, so the likelihood is exact
+            quadrature = None
     return PosteriorMode(priors(), quadrature) if method == "map" else MaximumLikelihood(method, quadrature)

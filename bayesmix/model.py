@@ -30,7 +30,7 @@ from bayesmix.fitting.warm_up import warm_up
 from bayesmix.messages import NotAvailable, check_keywords, explained, suggests_keywords, warn
 from bayesmix.reports import Report, Reported
 from bayesmix.sampling.bootstrap import bootstrap_draws
-from bayesmix.sampling.draws import check_draws, pointwise_loglik, states_of
+from bayesmix.sampling.draws import SAMPLE_DIMS, check_draws, pointwise_loglik, states_of
 from bayesmix.sampling.sample import sample
 
 NO_LASSO_POSTERIOR = "penalty='l1' selects knots, and has no posterior. penalty='l2' does."
@@ -214,8 +214,12 @@ class Model(Reported):
             options,
         )
 
-    def _check_draws(self, groups: dict[str, xr.Dataset]) -> None:
+    def _checked_draws(self, groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+        """Draws from elsewhere, in this model's variables."""
         check_draws(self._design, self._problem, self._priors, groups)
+        # PyMC sums the log-likelihood of correlated errors over the rows.
+        is_summed = "log_likelihood" in groups and set(groups["log_likelihood"].dims) == set(SAMPLE_DIMS)
+        return {name: group for name, group in groups.items() if not (is_summed and name == "log_likelihood")}
 
     def _with_log_likelihood(self, posterior: Any) -> Any:
         """The posterior, with each row's log-likelihood added to a copy if it lacks them."""

@@ -153,3 +153,27 @@ def test_nesting_is_seen_through_the_order_of_an_interaction():
     model = bmx.Model("strength ~ (1 | batch/cask)", bmx.load_data("pastes"))
     result = bmx.compare({"both": model, "casks": model.replace("strength ~ (1 | batch:cask)")}, "caic_conventional")
     assert result.rule_of_two.tolist() == ["casks"]
+
+
+def test_reml_fits_with_different_links_are_refused(sleep):
+    fits = {
+        family: bmx.Model("Reaction ~ Days + (1 | Subject)", sleep, family).fit("reml")
+        for family in ("gaussian", "gamma")
+    }
+    with pytest.raises(ValueError, match="different links"):
+        bmx.compare(fits, "maic")
+
+
+def test_a_method_that_one_family_lacks_leaves_its_cell_empty(sleep):
+    models = {family: bmx.Model("Reaction ~ Days + (1 | Subject)", sleep, family) for family in ("gaussian", "gamma")}
+    result = bmx.compare(models, "caic_analytic")
+    assert result.table["caic_analytic"].isna().tolist() == [False, True]
+    assert "yu_yau" in result.details.loc[("caic_analytic", "gamma"), "flags"]
+
+
+def test_quadrature_passes_over_a_model_with_no_effects(cbpp):
+    plain = bmx.Model("p(incidence, size) ~ period", cbpp, "binomial")
+    models = [plain, plain.replace("p(incidence, size) ~ period + (1 | herd)")]
+    assert (
+        bmx.compare(models, "maic", options={"fit": {"quadrature": 9}}).table.iloc[0, 0] == bmx.maic(plain.fit()).value
+    )

@@ -172,3 +172,41 @@ def test_two_huge_crossed_factors_are_refused_at_once():
     rows = np.arange(60_000)
     with pytest.raises(ValueError, match="limit is 8,000"):
         bmx.Model("y ~ (1 | a) + (1 | b)", {"y": np.sin(rows), "a": rows % 20_011, "b": rows % 10_007})
+
+
+def test_a_group_is_known_whatever_other_labels_come_with_it(sleep):
+    data = sleep.assign(dose=pd.factorize(sleep.Subject)[0] / 2)
+    data["start"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(data.dose, "D")
+    for group in ("dose", "start"):
+        fit = bmx.Model(f"Reaction ~ Days + (1 | {group})", data).fit()
+        assert fit.predict(data.iloc[:1]).item() == pytest.approx(fit.fitted.iloc[0])
+
+
+def test_names_that_differ_only_in_punctuation(sleep):
+    data = sleep.assign(a=sleep.Days, b=100 + np.arange(180) % 7)
+    awkward = data.rename(columns={"a": "CD4+", "b": "CD4-"})
+    model = bmx.Model("Reaction ~ scale(`CD4+`) + scale(`CD4-`) + offset(`CD4-`)", awkward)
+    fit, expected = model.fit(), bmx.Model("Reaction ~ scale(a) + scale(b) + offset(b)", data).fit()
+    assert list(fit.fixed.index) == ["Intercept", "scale(CD4+)", "scale(CD4-)"]
+    np.testing.assert_allclose(fit.fixed, expected.fixed)
+    np.testing.assert_allclose(fit.predict(awkward.iloc[:2]), expected.fitted.iloc[:2])
+    assert len(bmx.search(model, "maic").table) == 4
+
+
+def test_a_summary_in_a_formula_is_not_silently_taken_from_new_data(sleep):
+    fit = bmx.Model("Reaction ~ I(Days - np.mean(Days))", sleep).fit()
+    with pytest.warns(bmx.BayesmixWarning, match=r"mean\(\) is taken from the new data"):
+        fit.predict(sleep.iloc[:1])
+
+
+def test_long_identifiers_stay_apart(sleep):
+    labels = [10**17 + int(code) for code in pd.factorize(sleep.Subject)[0]]
+    assert len(bmx.Model("Reaction ~ C(id)", sleep.assign(id=labels)).fit().fixed) == 18
+    with pytest.warns(bmx.BayesmixWarning, match="missing"):
+        model = bmx.Model("y ~ 1 + (1 | id)", pl.DataFrame({"y": sleep.Reaction.to_numpy(), "id": [None, *labels[1:]]}))
+    assert len(model.fit().random["id"]) == 18
+
+
+def test_a_polars_enum_keeps_its_baseline(sleep):
+    data = pl.DataFrame({"y": sleep.Reaction.to_numpy(), "f": pl.Series(list("abc") * 60, dtype=pl.Enum(list("cba")))})
+    assert list(bmx.Model("y ~ f", data).fit().fixed.index) == ["Intercept", "f[T.b]", "f[T.a]"]

@@ -11,6 +11,7 @@ from scipy import signal, special, stats
 from support import REFERENCE, SLOPE, assert_same_fit, data_set, gradient, simulated, trace_by_refits
 
 import bayesmix as bmx
+from bayesmix import arviz_adapter
 
 CASES, VISITS = REFERENCE["correlated_errors"], {"time": "hour", "group": "patient"}
 FEV1 = {
@@ -230,6 +231,7 @@ def alternating(times):
         (pd.date_range("2021-02-01", periods=10, freq="28D"), "28 days"),
         (pd.date_range("2021-03-24 09:00", periods=10, freq="D", tz="Europe/Paris"), "1 day"),
         (pd.date_range("2021-03-27 22:00", periods=10, freq="h", tz="Europe/Paris"), "3600 seconds"),
+        (pd.date_range("2021-01-01", periods=10, freq="1500ms"), "1500000 microseconds"),
         (pd.to_timedelta(np.arange(10), "min"), "60 seconds"),
     ],
 )
@@ -251,3 +253,15 @@ def test_a_bootstrap_does_not_cut_series():
     fit = bmx.Model("y ~ 1", alternating(range(10)), errors=bmx.AR(1, time="time", group="g")).fit()
     with pytest.raises(ValueError, match="would cut the series"):
         bmx.bootstrap(fit, 20, kind="cluster", group="visit")
+
+
+@pytest.mark.filterwarnings("ignore:.*Pareto k")
+def test_a_log_likelihood_that_pymc_summed_is_computed_again_by_row():
+    model = bmx.Model("y ~ 1", alternating(range(10)), errors=bmx.AR(1, time="time", group="g"))
+    posterior = model.sample(400, method="laplace", chains=2, random_seed=0)
+    groups = arviz_adapter.groups_of(posterior)
+    summed = {"log_likelihood": groups.pop("log_likelihood_sequential").sum("row")}
+    theirs = arviz_adapter.container(groups | summed)
+    assert bmx.compare({"m": model}, "loo", posteriors={"m": theirs}).table.iloc[0, 0] == bmx.loo(posterior).value
+    with pytest.raises(ValueError, match="for each row"):
+        bmx.loo(theirs)

@@ -237,3 +237,11 @@ def test_custom_family_with_a_lambda_pickles():
 def test_bad_families_and_options(build, message):
     with pytest.raises((TypeError, ValueError, bmx.FitError), match=message):
         build()
+
+
+def test_separation_in_a_family_of_ones_own():
+    rng, levels = np.random.default_rng(0), np.array(list("abc") * 40)
+    counts = rng.poisson(3, 120) * (rng.uniform(size=120) < 0.7) * (levels != "c")
+    zero_inflated = bmx.Family(pm.ZeroInflatedPoisson, link="log", parameters={"psi": "unit"})
+    with pytest.warns(bmx.BayesmixWarning, match=r"separation by 'f\[T.c\]'"):
+        bmx.Model("y ~ f", {"y": counts, "f": levels}, zero_inflated).fit()

@@ -98,6 +98,21 @@ def test_bambi():
     assert_matches(bmx.from_pymc(theirs).fit(), bmx.Model(UNCORRELATED, SLEEP).fit())
 
 
+@pytest.mark.skipif(sys.version_info < (3, 12), reason="Bambi for Python 3.11 brings an arviz-plots that breaks ArviZ")
+@pytest.mark.filterwarnings("ignore")
+def test_bambis_own_draws():
+    import bambi
+
+    theirs = bambi.Model(INTERCEPT, SLEEP)
+    draws = theirs.fit(200, tune=300, chains=2, cores=1, random_seed=1, progressbar=False)
+    table = bmx.compare({"m": bmx.from_pymc(theirs)}, ["maic", "logo", "waic"], posteriors={"m": draws}).table.iloc[0]
+    assert table["logo"] == pytest.approx(table["maic"], abs=12)
+    with pytest.raises(ValueError, match="Give from_pymc the Bambi model"):
+        bmx.logo(bmx.from_pymc(theirs.backend.model), posterior=draws)
+    theirs.compute_log_likelihood(draws)
+    assert table["waic"] == pytest.approx(bmx.waic(draws).value)
+
+
 @pytest.mark.parametrize("family", [bmx.Binomial("probit"), "negativebinomial", "gamma", bmx.StudentT(4)])
 def test_a_formula_models_own_graph_reads_back(cbpp, family):
     response = "p(incidence, size)" if getattr(family, "is_binary", False) else "size"
@@ -240,7 +255,7 @@ def with_sd(sd, is_centred):
     ],
 )
 def test_effects_are_in_the_responses_units_however_their_sd_is_written(sd, is_centred):
-    fit = bmx.from_pymc(with_sd(sd, is_centred), random_effects=["u"]).fit()
+    fit = bmx.from_pymc(with_sd(sd, is_centred)).fit()
     expected = bmx.Model(INTERCEPT, SLEEP).fit()
     assert_allclose(fit.covariances["subject"], expected.covariances["Subject"], rtol=1e-4)
     assert_allclose(fit.random["subject"], expected.random["Subject"], atol=0.01)
@@ -259,3 +274,40 @@ def test_a_scale_that_is_multiplied_into_a_covariate_keeps_the_slopes_units(meth
 
     found = bmx.from_pymc(sleep_model(part)).fit(method).covariances["subject"]
     assert_allclose(found, bmx.Model(UNCORRELATED, SLEEP).fit().covariances["Subject"], rtol=0.01)
+
+
+@pytest.mark.parametrize("is_one_variable", [True, False])
+def test_correlated_effects_written_out_by_hand(is_one_variable):
+    def part():
+        z = pm.Normal("z", shape=(2, 18)) if is_one_variable else [pm.Normal(n, shape=18) for n in ("z0", "z1")]
+        sds, rho = pm.HalfNormal("sds", 50, shape=2), pm.Uniform("rho", -1, 1)
+        slopes = sds[1] * (rho * z[0] + pt.sqrt(1 - rho**2) * z[1])
+        return pm.Normal("mean", 250, 50) + (sds[0] * z[0])[CODES] + slopes[CODES] * DAYS
+
+    fit, expected = bmx.from_pymc(sleep_model(part)).fit(), bmx.Model(SLOPE, SLEEP).fit()
+    assert_allclose(*fit.covariances.values(), expected.covariances["Subject"], rtol=1e-3)
+    assert_allclose(*fit.random.values(), expected.random["Subject"], atol=0.01)
+
+
+@pytest.mark.parametrize("is_centred", [True, False])
+def test_a_growth_curve_that_is_flat_near_zero(is_centred):
+    rng, ages = np.random.default_rng(0), np.linspace(100, 1600, 7)
+
+    def shape(midpoint, scale, exp=np.exp):
+        return 1 / (1 + exp((midpoint - ages) / scale))
+
+    sizes = rng.normal(200, 30, (6, 1)) * shape(700, 350) + rng.normal(0, 8, (6, 7))
+    with pm.Model() as graph:
+        mean, sd = pm.Normal("mean", 200, 50), pm.HalfNormal("sd", 50)
+        limits = pm.Normal("u", mean, sd, shape=6) if is_centred else mean + sd * pm.Normal("u", shape=6)
+        curve = shape(pm.Normal("midpoint", 700, 100), pm.Normal("scale", 350, 50), pt.exp)
+        pm.Normal("y", limits[:, None] * curve, pm.HalfNormal("sigma", 10), observed=sizes)
+
+    def deviance(p):
+        curve = shape(p[1], p[2])
+        covariance = p[3] ** 2 * np.outer(curve, curve) + p[4] ** 2 * np.eye(7)
+        return -stats.multivariate_normal(p[0] * curve, covariance).logpdf(sizes).sum()
+
+    fit, exact = bmx.from_pymc(graph).fit(), optimize.minimize(deviance, [200, 700, 350, 30, 8])
+    assert fit.loglik == pytest.approx(-exact.fun, abs=1e-3)
+    assert_allclose(fit.fixed[["mean", "midpoint", "scale"]], exact.x[:3], rtol=1e-3)

@@ -97,10 +97,11 @@ def test_workers_and_refusals(sleep):
             call()
 
 
-def test_a_prior_for_each_effect_follows_its_effect():
+@pytest.mark.parametrize("prior", [pm.HalfNormal, pm.HalfCauchy])
+def test_a_prior_for_each_effect_follows_its_effect(prior):
     data, options = bmx.load_data("sleepstudy"), {"fit": {"method": "map"}}
-    model = bmx.Model("Reaction ~ Days + (Days | Subject)", data, priors={"Subject_sd": pm.HalfNormal.dist([9, 2])})
+    model = bmx.Model("Reaction ~ Days + (Days | Subject)", data, priors={"Subject_sd": prior.dist([9, 2])})
     found = bmx.search(model, options=options)
-    smaller = model.replace("Reaction ~ Days + (1 | Subject)", priors={"Subject_sd": pm.HalfNormal.dist(9)})
+    smaller = model.replace("Reaction ~ Days + (1 | Subject)", priors={"Subject_sd": prior.dist(9)})
     assert found.failed.empty
     assert found.table.set_index("formula").value[smaller.formula] == pytest.approx(bmx.caic(smaller.fit("map")).value)

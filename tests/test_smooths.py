@@ -208,3 +208,15 @@ def test_separation_by_a_curve_is_flagged():
     with pytest.warns(bmx.BayesmixWarning) as caught:
         bmx.Model("y ~ s(x)", {"x": x, "y": 1 * (abs(x - 0.5) < 0.25)}, "bernoulli").fit()
     assert "separation by the smooths" in str(caught[0].message)
+
+
+@pytest.mark.filterwarnings("ignore:.*collinear")
+@pytest.mark.parametrize("rest", ["is_first", "C(g)"])
+def test_curves_by_level_beside_a_term_that_is_tied_to_the_level(rest):
+    rng, rows = np.random.default_rng(0), np.arange(180)
+    data = pd.DataFrame({"x": rng.uniform(size=180), "f": rows % 3, "g": rows % 6, "is_first": rows % 3 == 0})
+    data["y"] = np.sin(6 * data.x) + 3 * data.is_first + 0.3 * rng.normal(size=180)
+    fit = bmx.Model(f"y ~ {rest} + s(x, by=f)", data).fit()
+    for level, name in enumerate(fit.smooths.index):
+        expected = fit.predict(data[data.f == level].assign(x=0.5)).mean()
+        assert bmx.smooth_curve(fit, name, at=[0.5]).estimate.item() == pytest.approx(expected)

@@ -1,5 +1,6 @@
 """The model's named variables and their priors: weakly informative and scaled to the data, unless replaced."""
 
+import re
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from numbers import Real
@@ -16,7 +17,6 @@ from pymc.logprob.utils import ParameterValueError
 from pymc.printing import str_for_dist
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.basic import infer_static_shape
-from pytensor.tensor.random.op import RandomVariable
 
 from bayesmix.arrays import Floats
 from bayesmix.bayes.correlation import lkj_shapes
@@ -231,12 +231,15 @@ def _family_default(parameter: Parameter, problem: Problem) -> tuple[Any, dict[s
 
 def _entries(prior: Any, labels: Sequence[str], kept: Sequence[str]) -> Any:
     """Those entries of a prior that has one for each label. Any other prior is returned whole."""
-    op = getattr(getattr(prior, "owner", None), "op", None)
-    if not isinstance(op, RandomVariable) or op.ndim_supp or not prior.ndim or not set(labels) > set(kept) > set():
+    op = prior.owner.op if hasattr(prior, "owner") else None
+    if not getattr(prior, "ndim", 0) or not set(labels) > set(kept) > set():
+        return prior
+    signature = getattr(op, "extended_signature", None) or getattr(op, "signature", None) or "(n)"
+    if re.search(r"\(\w", signature):  # its entries, or its arguments, are not separate
         return prior
     positions = [list(labels).index(label) for label in kept]
-    arguments = Program([], op.dist_params(prior.owner))()
-    return op(*(np.broadcast_to(argument, len(labels))[positions] for argument in arguments))
+    arguments = Program([], op.dist_params(prior.owner))()  # type: ignore[union-attr]
+    return getattr(op, "rv_op", op)(*(np.broadcast_to(argument, len(labels))[positions] for argument in arguments))  # type: ignore[misc]
 
 
 def _rounded(values: Any) -> str:

@@ -11,6 +11,7 @@ import xarray as xr
 
 from bayesmix import arviz_adapter
 from bayesmix.arrays import Floats, Seed
+from bayesmix.companion.bambi_draws import column_means, in_graph_terms
 from bayesmix.companion.graph_fit import Engine, GraphEstimator
 from bayesmix.companion.observed import kind_of
 from bayesmix.companion.reading import Reading
@@ -21,7 +22,7 @@ from bayesmix.fitting.summary import facts
 from bayesmix.messages import NotAvailable, check_choice, suggests_keywords, warn
 from bayesmix.model import Model
 from bayesmix.reports import Report
-from bayesmix.sampling.draws import check_sizes
+from bayesmix.sampling.draws import check_log_likelihood, check_sizes
 
 
 @suggests_keywords
@@ -41,25 +42,26 @@ def from_pymc(pm_model: pm.Model, random_effects: Sequence[str] | None = None) -
     random_effects
         The names of the free variables to integrate out, in place of the guess.
     """
+    means = None
     if hasattr(pm_model, "backend") and hasattr(pm_model, "build"):
         if pm_model.backend is None:
             raise ValueError("The Bambi model has no PyMC graph yet. Call its build() first.")
-        pm_model = pm_model.backend.model
+        pm_model, means = pm_model.backend.model, column_means(pm_model)
     if not isinstance(pm_model, pm.Model):
         raise TypeError(f"from_pymc takes a PyMC or Bambi model, not {type(pm_model).__name__}.")
     own, order = pm_model.copy(), [variable.name for variable in pm_model.free_RVs]
     own.free_RVs.sort(key=lambda variable: order.index(variable.name))  # a copy lists them in another order
-    return GraphModel(Reading(own, [random_effects] if isinstance(random_effects, str) else random_effects))
+    return GraphModel(Reading(own, [random_effects] if isinstance(random_effects, str) else random_effects), means)
 
 
 class GraphModel(Model):
     """What `from_pymc` returns."""
 
-    def __init__(self, reading: Reading) -> None:
-        self._engine = Engine(reading)
+    def __init__(self, reading: Reading, bambi_means: Floats | None) -> None:
+        self._engine, self._bambi_means = Engine(reading), bambi_means
         translation = self._engine.translation
         self._is_linear = translation.blocks is not None
-        start = translation.origin if self._is_linear else reading.random_point(np.random.default_rng(0))
+        start = translation.origin if self._is_linear else reading.typical_point(np.random.default_rng(0))
         self._linearized = translation.linearize(start, is_exact=self._is_linear)
         self._design, self._problem, _ = self._linearized
         columns = {g.name: np.asarray(g.levels.named(g.name))[g.codes] for g in self._design.groups}
@@ -111,17 +113,27 @@ class GraphModel(Model):
         )
         return self._with_log_likelihood(posterior) if log_likelihood else posterior
 
-    def _check_draws(self, groups: dict[str, xr.Dataset]) -> None:
-        reading = self._engine.reading
-        names = reading.fixed + reading.covariance + reading.dispersion
-        check_sizes(groups["posterior"], {name: int(np.prod(reading.shapes[name])) for name in names})
+    def _checked_draws(self, groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+        reading, posterior = self._engine.reading, groups["posterior"]
+        if posterior.attrs.get("modeling_interface") == "bambi":
+            posterior = in_graph_terms(posterior, reading, self._bambi_means)
+        is_whole = all(name in posterior for name in reading.effects)  # LOGO needs no draws of the effects
+        names = reading.fixed + reading.covariance + reading.dispersion + reading.effects * is_whole
+        check_sizes(posterior, {name: int(np.prod(reading.shapes[name])) for name in names})
+        if all(name in posterior for name in reading.variables):
+            check_log_likelihood(groups | {"posterior": posterior}, reading.observed.name, self._log_likelihood)
+        return groups | {"posterior": posterior}
+
+    def _log_likelihood(self, draws: xr.Dataset) -> xr.Dataset:
+        check_sizes(draws, {name: int(np.prod(self._engine.reading.shapes[name])) for name in self.priors})
+        whole = arviz_adapter.container({"posterior": draws})
+        return pm.compute_log_likelihood(whole, model=self.pymc, extend_inferencedata=False, progressbar=False)
 
     def _with_log_likelihood(self, posterior: Any) -> Any:
         groups = arviz_adapter.groups_of(posterior) or {}
         if "log_likelihood" in groups:
             return posterior
-        found = pm.compute_log_likelihood(posterior, model=self.pymc, extend_inferencedata=False, progressbar=False)
-        return arviz_adapter.container(groups | {"log_likelihood": found})
+        return arviz_adapter.container(groups | {"log_likelihood": self._log_likelihood(groups["posterior"])})
 
     def _states(self, draws: xr.Dataset, integrated: list[int]) -> Iterator[tuple[Floats, State]]:
         reading, translation = self._engine.reading, self._engine.translation

@@ -5,6 +5,7 @@ alike. Roles are then told by what each variable does to the mean, at random poi
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import cloudpickle
@@ -18,7 +19,7 @@ from pytensor.graph.traversal import ancestors
 from bayesmix.arrays import Floats
 from bayesmix.companion.observed import arguments_of, kind_of, read_observation
 from bayesmix.graph.interpreter import Program
-from bayesmix.messages import check_choice, listing
+from bayesmix.messages import check_choice, listing, warn
 
 Point = dict[str, Floats]
 PRIOR_ROOT = "root of an effect's prior"
@@ -69,11 +70,14 @@ class Reading:
             for name in set(centred) - set(self.effects):
                 self._require_normal(name)
         rng = np.random.default_rng(0)
-        here, without = self.random_point(rng), self.random_point(rng) | self.zeros(self.effects)
+        probes, quiet = self._probes(rng), self.zeros(self.effects)
         others = [name for name in self.variables if name not in self.effects]
-        self.fixed = [name for name in others if self._moves(without, name, rng)]
-        self.covariance = [name for name in others if name not in self.fixed and self._moves(here, name, rng)]
-        self.dispersion = [name for name in self.variables if self._moves(here, name, rng, of_mean=False)]
+        self.fixed = [name for name in others if self._moves([here | quiet for here in probes], name, rng)]
+        self.covariance = [name for name in others if name not in self.fixed and self._moves(probes, name, rng)]
+        self.dispersion = [name for name in self.variables if self._moves(probes, name, rng, of_mean=False)]
+        in_mean, has_role = set(ancestors([self.mean])), self.fixed + self.covariance + self.dispersion
+        if idle := [n for n in others if self.symbols[n] in in_mean and n not in has_role]:
+            warn(f"{listing(idle)} does not move the mean at its initial value, so it is not estimated. Set initval=.")
         if shared := set(self.dispersion) & {*self.effects, *self.fixed}:
             raise ValueError(f"{min(shared)!r} moves both the mean and the dispersion of {self.observed.name!r}.")
 
@@ -146,29 +150,75 @@ class Reading:
     def zeros(self, names: Sequence[str]) -> Point:
         return {name: np.zeros(self.shapes[name]) for name in names}
 
-    def _moves(self, point: Point, name: str, rng: np.random.Generator, *, of_mean: bool = True) -> bool:
-        # Small coefficients keep a covariate such as the calendar year from saturating the link.
-        point = {key: value * 1e-3 if self._is_unbounded(key) else value for key, value in point.items()}
-        changed = point[name] * (1 + rng.uniform(0.05, 0.1, np.shape(point[name])))
-        before, after = (
-            self.evaluate(at)[slice(0, 1) if of_mean else slice(1, None)] for at in (point, point | {name: changed})
-        )
-        return not np.allclose(before, after, rtol=1e-12, atol=0, equal_nan=True)
+    def typical_point(self, rng: np.random.Generator) -> Point:
+        """A point beside the model's own start, where a nonlinear curve has the shape that its author meant."""
+        initial, free = self._initial, {}
+        for name in self.variables:
+            jitter = 1e-3 * rng.uniform(0.3, 1, self.free_shape(name))
+            free[name] = jitter if name in self.effects else initial[name] * (1 + jitter) + jitter
+        return self.point_at(free)
+
+    @cached_property
+    def _initial(self) -> dict[str, Floats]:
+        start = self.model.initial_point(0)
+        return {name: start[self.model.rvs_to_values[variable].name] for name, variable in self.variables.items()}
+
+    def _probes(self, rng: np.random.Generator) -> list[Point]:
+        """Two points, since a link or a curve can be flat at either. Small coefficients suit a calendar year."""
+        small = {n: value * 1e-3 if self._is_unbounded(n) else value for n, value in self.random_point(rng).items()}
+        return [small, self.typical_point(rng)]
+
+    def _moves(self, points: list[Point], name: str, rng: np.random.Generator, *, of_mean: bool = True) -> bool:
+        for point in points:
+            shift = rng.uniform(0.05, 0.1, np.shape(point[name])) * np.where(point[name] == 0, 1e-3, point[name])
+            before, after = (
+                self.evaluate(at)[slice(0, 1) if of_mean else slice(1, None)]
+                for at in (point, point | {name: point[name] + shift})
+            )
+            if not np.allclose(before, after, rtol=1e-12, atol=0, equal_nan=True):
+                return True
+        return False
 
     def _is_unbounded(self, name: str) -> bool:
         return self.model.rvs_to_transforms[self.variables[name]] is None
 
     def _non_centred(self) -> list[str]:
-        """Standardised effects: a bounded variable scales them, and does nothing when they are zero."""
-        rng = np.random.default_rng(0)
-        vectors = [n for n in self.variables if n not in self.effects and self._size(n) > 1 and self._is_unbounded(n)]
-        here = self.random_point(rng)
-        quiet = here | self.zeros(vectors + self.effects)
-        scales = [n for n in self.variables if not self._is_unbounded(n) and not self._moves(quiet, n, rng)]
-        found = [n for n in vectors if any(self._moves(quiet | {n: here[n]}, scale, rng) for scale in scales)]
+        """Standardised effects: another variable scales them, and does nothing when they are zero.
+
+        An unbounded scale, such as the log of an SD, counts only for vectors whose prior is a standard normal.
+        """
+        others = [name for name in self.variables if name not in self.effects]
+        vectors = [n for n in others if self._size(n) > 1 and self._is_unbounded(n) and not self._is_off_centre(n)]
+        found = self._scaled(vectors, [name for name in others if not self._is_unbounded(name)])
+        found += self._scaled([name for name in vectors if name not in found and self._is_standard(name)], others)
         for name in found:
             self._require_normal(name)
         return found
+
+    def _scaled(self, vectors: list[str], candidates: list[str]) -> list[str]:
+        rng = np.random.default_rng(0)
+        probes = self._probes(rng)
+        quiet = [here | self.zeros(vectors + self.effects) for here in probes]
+        scales = [name for name in candidates if vectors and not self._moves(quiet, name, rng)]
+
+        def is_scaled(name: str) -> bool:
+            alone = [point | {name: here[name]} for point, here in zip(quiet, probes, strict=True)]
+            return any(self._moves(alone, scale, rng) for scale in scales)
+
+        return [name for name in vectors if name not in scales and is_scaled(name)]
+
+    def _constant_normal(self, name: str) -> list[Floats] | None:
+        """The mean and the SD of a normal prior that depends on no variable."""
+        variable = self.variables[name]
+        return (
+            Program([], arguments_of(variable))() if kind_of(variable) == "normal" and not self._parents[name] else None
+        )
+
+    def _is_off_centre(self, name: str) -> bool:
+        return (prior := self._constant_normal(name)) is not None and bool(np.any(prior[0]))
+
+    def _is_standard(self, name: str) -> bool:
+        return (prior := self._constant_normal(name)) is not None and bool(np.all(prior[1] == 1))
 
     def __getstate__(self) -> bytes:
         return cloudpickle.dumps((self.model, self.effects))

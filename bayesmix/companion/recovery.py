@@ -66,14 +66,29 @@ class Predictor:
     def _unscaled(self) -> "Predictor":
         return Predictor(self.reading, self.link, unscaled_mean(self.reading))
 
-    def root(self, point: Point, layout: Layout) -> Floats:
-        """The matrix that turns a level's u into its effects."""
+    def root(self, point: Point, layouts: list[Layout]) -> Floats:
+        """The matrix that turns a level's u into its effects, for variables that share their levels."""
         quiet = point | self.reading.zeros(self.reading.effects)
-        return np.linalg.lstsq(self._unscaled.loadings(quiet, layout), self.loadings(quiet, layout))[0]
+        unscaled, own = (
+            np.hstack([one.loadings(quiet, layout) for layout in layouts]) for one in (self._unscaled, self)
+        )
+        sizes = np.linalg.norm(unscaled, axis=0).clip(1e-300)
+        if len(layouts) > 1 and np.linalg.matrix_rank(unscaled / sizes) < len(sizes):  # nothing tells them apart
+            return block_diag(*(self.root(point, [layout]) for layout in layouts))
+        root = np.linalg.lstsq(unscaled / sizes, own)[0]
+        is_real = np.abs(root) > 1e-10 * np.abs(root).max(axis=0)  # so that independent effects are exactly so
+        return root * is_real / sizes[:, None]
 
-    def covariates(self, point: Point, layout: Layout) -> Floats:
+    def covariates(self, point: Point, layouts: list[Layout]) -> list[Floats]:
         """The loadings of the effects themselves, so that G comes out in the user's units."""
-        return self.loadings(point, layout) @ np.linalg.pinv(self.root(point, layout))
+        found: dict[int, Floats] = {}
+        for group in sharing_levels(layouts):
+            members = [layouts[position] for position in group]
+            joint = np.hstack([self.loadings(point, one) for one in members]) @ np.linalg.pinv(
+                self.root(point, members)
+            )
+            found |= dict(zip(group, np.hsplit(joint, np.cumsum([one.size for one in members])[:-1]), strict=True))
+        return [found[position] for position in range(len(layouts))]
 
     def unfolded(self, layout: Layout, by_level: Floats) -> Floats:
         shape, axis = self.reading.shapes[layout.name], layout.axis or 0
@@ -114,24 +129,20 @@ def with_shared_levels(layouts: list[Layout]) -> list[Layout]:
     return [own._replace(codes=next(other.codes for other in widest if agrees(own, other))) for own in layouts]
 
 
+def sharing_levels(layouts: list[Layout]) -> list[list[int]]:
+    """The layouts' positions, grouped by their codes."""
+    members: list[list[int]] = []
+    for position, layout in enumerate(layouts):
+        same = [group for group in members if np.array_equal(layouts[group[0]].codes, layout.codes)]
+        same[0].append(position) if same else members.append([position])
+    return members
+
+
 def is_close(one: Floats, other: Floats) -> bool:
     return bool(np.abs(one - other).max(initial=0) <= 1e-7 * np.abs(other).max(initial=0))
 
 
-def unit_point(reading: Reading) -> Point:
-    """Coefficients near zero, and covariance parameters at which no effect vanishes."""
-    point = reading.point_at({name: np.zeros(reading.free_shape(name)) for name in reading.variables})
-    for name in reading.covariance:
-        low, high = (
-            reading.point_at({n: np.full(reading.free_shape(n), end * (n == name)) for n in point})[name]
-            for end in (-30, 30)
-        )
-        if np.all((low < 1) & (high > 1.001)) and np.ptp(point[name]) == 0:
-            point[name] = np.ones_like(point[name])
-    return point | reading.zeros(reading.effects)
-
-
-def free_blocks(predictor: Predictor, origin: Point, layouts: list[Layout]) -> list[list[slice]] | None:
+def free_blocks(predictor: Predictor, origin: Point, typical: Point, layouts: list[Layout]) -> list[list[slice]] | None:
     """Each variable's independent blocks, if the model is a linear one whose covariance is free within them."""
     reading, rng = predictor.reading, np.random.default_rng(1)
     loadings = [predictor.loadings(origin, layout) for layout in layouts]
@@ -140,7 +151,10 @@ def free_blocks(predictor: Predictor, origin: Point, layouts: list[Layout]) -> l
         np.isfinite(c).all() for c in [base, *columns.values(), *loadings]
     ):
         return None
-    loadings, samples = [predictor.covariates(origin, layout) for layout in layouts], []
+    # A curve can be flat, and so look straight, all around the origin.
+    if not all(is_close(predictor.columns(typical, name), own) for name, own in columns.items()):
+        return None
+    loadings, samples = predictor.covariates(origin, layouts), []
     for _ in range(3 + sum(layout.size**2 for layout in layouts)):
         point = origin | {
             name: value for name, value in reading.random_point(rng, 1.0).items() if name in reading.covariance
@@ -186,10 +200,7 @@ def groupings(
     reading: Reading, layouts: list[Layout], loadings: list[Floats], blocks: list[list[slice]] | None
 ) -> tuple[list[Grouping], list[list[int]]]:
     """Merge the variables that share their levels, and say which went where. Without blocks, nothing is rotated."""
-    members: list[list[int]] = []
-    for position, layout in enumerate(layouts):
-        same = [group for group in members if np.array_equal(layouts[group[0]].codes, layout.codes)]
-        same[0].append(position) if same else members.append([position])
+    members = sharing_levels(layouts)
     found: list[Grouping] = []
     for group in members:
         sources: list[tuple[int, int]] = []

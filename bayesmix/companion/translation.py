@@ -5,21 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
 from bayesmix.arrays import Floats
 from bayesmix.companion.observed import KnownVariance
 from bayesmix.companion.reading import Point, Reading, program
-from bayesmix.companion.recovery import (
-    Layout,
-    Predictor,
-    free_blocks,
-    groupings,
-    is_close,
-    labels,
-    unit_point,
-    with_shared_levels,
-)
+from bayesmix.companion.recovery import Layout, Predictor, free_blocks, groupings, is_close, labels, with_shared_levels
+from bayesmix.companion.unscaling import unit_point
 from bayesmix.components.family import Likelihood
 from bayesmix.components.student_t import StudentT
 from bayesmix.design.basis import orthonormalize
@@ -54,16 +45,18 @@ class Translation:
 
     def __init__(self, reading: Reading) -> None:
         self.reading, self.origin, rng = reading, unit_point(reading), np.random.default_rng(2)
-        found = []
+        found, typical = [], reading.typical_point(np.random.default_rng(0))
         for link in reading.observation.links:
             predictor, origin = Predictor(reading, link), self.origin
             if not np.isfinite(predictor(origin)).all() or link in ("inverse", "sqrt"):  # zero is at the domain's edge
                 origin = origin | {name: np.ones(reading.shapes[name]) for name in reading.fixed}
-            generic = origin | {
-                name: origin[name] + 1e-3 * rng.uniform(0.5, 1, reading.shapes[name]) for name in reading.fixed
-            }
+            generic = origin | {name: typical[name] for name in reading.fixed}
+            if not np.isfinite(predictor(generic)).all():
+                generic = origin | {
+                    name: origin[name] + 1e-3 * rng.uniform(0.5, 1, reading.shapes[name]) for name in reading.fixed
+                }
             layouts = with_shared_levels([predictor.layout(generic, name) for name in reading.effects])
-            found.append((free_blocks(predictor, origin, layouts), predictor, origin, layouts))
+            found.append((free_blocks(predictor, origin, generic, layouts), predictor, origin, layouts))
             if found[-1][0] is not None:
                 break
         self.blocks, self.predictor, self.origin, self.layouts = found[0] if found[-1][0] is None else found[-1]
@@ -109,11 +102,10 @@ class Translation:
             label for name in reading.fixed for label in labels(reading, name, list(range(len(reading.shapes[name]))))
         ]
         x = np.hstack([np.zeros((n_rows, 0)), *(predictor.columns(point, name) for name in reading.fixed)])
-        loadings = [predictor.covariates(point, layout) for layout in self.layouts]
-        offset = predictor(point) - x @ self.coefficients(point)
-        for layout, own in zip(self.layouts, loadings, strict=True):
+        loadings, offset = predictor.covariates(point, self.layouts), predictor(point) - x @ self.coefficients(point)
+        for layout in self.layouts:
             offset = offset - np.sum(
-                own @ predictor.root(point, layout) * self.effects(point, layout)[layout.codes], axis=1
+                predictor.loadings(point, layout) * self.effects(point, layout)[layout.codes], axis=1
             )
         groups, members = groupings(reading, self.layouts, loadings, self.blocks if is_exact else None)
         trials = reading.observation.trials
@@ -137,9 +129,7 @@ class Translation:
         covariance, (effects, dual) = np.zeros((structure.size,) * 2), np.zeros((2, structure.n_effects))
         for factor, (grouping, members) in enumerate(zip(design.groupings, linearized.members, strict=True)):
             layouts, span = [self.layouts[position] for position in members], structure.blocks[factor]
-            root = np.linalg.solve(
-                grouping.transform, block_diag(*(self.predictor.root(point, layout) for layout in layouts))
-            )
+            root = np.linalg.solve(grouping.transform, self.predictor.root(point, layouts))
             spherical = np.hstack(
                 [self.effects(point, layout)[grouping.levels.combinations[:, 0]] for layout in layouts]
             )

@@ -29,6 +29,8 @@ def align(subjects: Mapping[str, Subject]) -> dict[str, Integers]:
         ours, theirs = first.problem.rows, other.problem.rows
         if not np.allclose(ours.response, theirs.response[order], rtol=0, atol=1e-6 * np.std(ours.response)):
             names = first.design.response.name, other.design.response.name
+            if names[0] == names[1] and (ours.trials == 1).all() != (theirs.trials == 1).all():
+                raise ValueError(f"Of {pair}, only one reads its weights as binomial trials. Give both one family.")
             if names[0] == names[1]:
                 raise ValueError(f"{pair} have different values of {names[0]!r}. Fit both to one data frame.")
             raise ValueError(
@@ -77,6 +79,11 @@ def check_restricted(
     first = subjects[restricted[0]].problem
     for name in restricted[1:]:
         other = subjects[name].problem
+        if other.family.link != first.family.link:
+            raise ValueError(
+                f"mAIC and BIC cannot compare REML fits with different links, as {restricted[0]!r} and {name!r} have: "
+                f"their fixed effects are in different units. {remedy}"
+            )
         ours, theirs = first.fixed[orders[restricted[0]]], other.fixed[orders[name]]
         is_same_span = ours.shape == theirs.shape and np.allclose(
             ours @ (ours.T @ theirs) / len(ours), theirs, atol=1e-6
@@ -109,12 +116,11 @@ def align_posteriors(
     return found
 
 
-def check_posterior(name: str, model: Model, posterior: Any) -> None:
-    """Check that draws from elsewhere are this model's."""
+def checked_posterior(name: str, model: Model, posterior: Any) -> Any:
+    """Draws from elsewhere, once they are seen to be this model's."""
     groups = arviz_adapter.groups_of(posterior)
-    if not groups or "posterior" not in groups:
-        return
+    if not groups or "posterior" not in groups or not model.priors:
+        return posterior
     if "observed_data" in groups:
         align_posteriors({name: posterior}, {name: Subject(*parts_of_model(model))}, {})
-    if model.priors:
-        model._check_draws(groups)
+    return arviz_adapter.container(model._checked_draws(groups))

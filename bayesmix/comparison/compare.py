@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayesmix import arviz_adapter
 from bayesmix.arrays import Integers, Seed
-from bayesmix.comparison.checks import Subject, align, align_posteriors, check_posterior, check_restricted
+from bayesmix.comparison.checks import Subject, align, align_posteriors, check_restricted, checked_posterior
 from bayesmix.comparison.logo import Groups, find_groups, logo_of
 from bayesmix.comparison.of_fits import MARGINAL, OF_FITS, compute
 from bayesmix.comparison.ranking import rank
@@ -79,10 +79,11 @@ def compare(
     }
     fits = {name: item for name, item in named.items() if isinstance(item, Fit)}
     bare = {name: item for name, item in named.items() if name not in sources}
+    drawn = dict(bare)
     for name, given in (posteriors or {}).items():
         check_choice("model in posteriors", name, sources)
-        _for(name, check_posterior, name, sources[name], given)
-    drawn = bare | {name: sources[name]._with_log_likelihood(given) for name, given in (posteriors or {}).items()}
+        if sources[name].priors:  # another estimator's draws are a bootstrap's, and give no criterion
+            drawn[name] = sources[name]._with_log_likelihood(_for(name, checked_posterior, name, sources[name], given))
     to_fit = [name for name in sources if name not in fits and set(criteria) & set(OF_FITS)]
     to_sample = [n for n in sources if n not in drawn and set(criteria) - set(OF_FITS) and sources[n].priors]
     options, steps = (
@@ -120,6 +121,10 @@ def compare(
             )
         drawn |= {name: _for(name, sources[name].sample, **sampling) for name in to_sample}
         results = {c: {name: _for(name, _or_reason, cell, c, name) for name in named} for c in criteria}
+    for criterion, row in results.items():
+        if criterion.startswith("caic_") and all(isinstance(reason, str) for reason in row.values()):
+            first, reason = next(iter(row.items()))
+            raise NotAvailable(f"No model has {criterion}. This concerns the model {first!r}: {reason}")
 
     parameters = {name: _parameter_set(subjects[name]) if name in subjects else frozenset([name]) for name in named}
     tables = {c: rank(row, {} if c in _BY_GROUP else orders, parameters) for c, row in results.items()}

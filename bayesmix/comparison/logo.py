@@ -11,7 +11,7 @@ from scipy import special
 
 from bayesmix import arviz_adapter
 from bayesmix.arrays import Floats, Integers, Seed
-from bayesmix.comparison.checks import check_posterior
+from bayesmix.comparison.checks import checked_posterior
 from bayesmix.criteria import bayesian
 from bayesmix.criteria.criterion import NEW_GROUPS, Criterion
 from bayesmix.criteria.group_marginals import GroupMarginals
@@ -79,7 +79,7 @@ def logo(
     groups = find_groups(model, group)
     if groups is None:
         raise ValueError("The model has no grouping factor. Name the column whose groups to leave out, with group=.")
-    check_posterior("posterior", model, posterior)
+    posterior = checked_posterior("posterior", model, posterior)
     sampling = {"random_seed": random_seed, "n_jobs": n_jobs, "progressbar": progressbar, **(sample or {})}
     return logo_of(model, groups, posterior, sampling, method=method, refit=refit)
 

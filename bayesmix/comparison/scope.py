@@ -6,7 +6,7 @@ from typing import NamedTuple
 import formulaic
 import pandas as pd
 
-from bayesmix.design.expressions import resolve
+from bayesmix.design.expressions import resolve, unaliased
 from bayesmix.design.formula import Formula, RandomTerm, SmoothTerm
 from bayesmix.design.recipe import linear_part
 from bayesmix.messages import unknown
@@ -66,7 +66,8 @@ class Scope:
         found = {}
         for term in formulaic.Formula(resolve(text, self._columns, is_expression=False).text):
             factors = [
-                f"`{f.expr}`" if f.expr in self._columns and not f.expr.isidentifier() else f.expr for f in term.factors
+                f"`{f.expr}`" if f.expr in self._columns and not f.expr.isidentifier() else unaliased(f.expr)
+                for f in term.factors
             ]
             found[":".join(factors)] = frozenset(factors) - {"1"}
         return found

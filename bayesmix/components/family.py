@@ -180,6 +180,12 @@ class Family(Likelihood):
     def arguments(self, predictor: Any, rows: Rows, parameters: Mapping[str, Any]) -> dict[str, Any]:
         return self._keywords(LINKS[self.link].inverse(predictor), parameters)
 
+    def extremes(self, rows: Rows) -> Floats:
+        is_zero, is_probability = rows.response == 0, LINKS[self.link].log_odds is not None
+        if not self.is_discrete or not (is_probability or self.link == "log"):
+            return super().extremes(rows)
+        return 1.0 * (rows.response == 1) * (is_probability and rows.response.max() == 1) - is_zero
+
     def _keywords(self, mean: Any, parameters: Mapping[str, Any]) -> dict[str, Any]:
         return self._arguments(mean, **parameters) if self._arguments else {self._mean: mean, **parameters}
 

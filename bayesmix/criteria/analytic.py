@@ -2,6 +2,7 @@
 
 from bayesmix.criteria.penalty import Penalty, from_influence, through_parameters, use_instead
 from bayesmix.fitting.solution import Solution
+from bayesmix.messages import NotAvailable
 
 
 def analytic(solution: Solution) -> Penalty:
@@ -11,7 +12,7 @@ def analytic(solution: Solution) -> Penalty:
     """
     family = solution.problem.family
     if not family.is_location:
-        raise ValueError(f"The analytic penalty is for linear models, not {family!r}. {use_instead(solution)}")
+        raise NotAvailable(f"The analytic penalty is for linear models, not {family!r}. {use_instead(solution)}")
     surface = solution.estimator.surface(solution)
     indirect, is_saddle = through_parameters(surface)
     flags = ("The estimate is not at a strict optimum, so the analytic penalty is unreliable.",) * is_saddle

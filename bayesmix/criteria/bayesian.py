@@ -88,6 +88,8 @@ def _read(posterior: Any, var_name: str | None, caller: str) -> Sample:
     values = array.to_numpy().reshape(array.shape[0] * array.shape[1], -1)
     if len(values) < 2 or not np.isfinite(values).all():
         raise ValueError(f"{caller} needs at least two draws, and a finite log-likelihood in every one.")
+    if array.ndim == len(SAMPLE_DIMS):
+        raise ValueError(f"{caller} needs a log-likelihood for each row. Pass these draws to compare, as posteriors=.")
     index = array.get_index(array.dims[2]).rename(None) if array.ndim == 3 else pd.RangeIndex(values.shape[1])
     return Sample(groups, array, values, index)
 

@@ -7,7 +7,7 @@ import numpy as np
 from bayesmix.criteria.penalty import Penalty, use_instead
 from bayesmix.criteria.refitting import check_independent_rows, on_copies, plain_model_penalty
 from bayesmix.fitting.solution import Solution
-from bayesmix.messages import check_count
+from bayesmix.messages import check_choice, check_count
 from bayesmix.resampling.clusters import Clusters, choose_clusters, counts_within
 from bayesmix.resampling.parallel import Run, map_refits
 from bayesmix.resampling.refit import for_simulation, refit
@@ -19,6 +19,8 @@ def cluster_bootstrap(
     """How much better a refit suits its resampled rows than the same clusters' original rows."""
     check_independent_rows(solution)
     check_count("n", n, least=2)
+    if group is not None and solution.problem.groups:
+        check_choice("group", group, [factor.name for factor in solution.problem.groups])
 
     def penalty(copies: Solution) -> Penalty:
         try:

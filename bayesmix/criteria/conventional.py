@@ -4,6 +4,7 @@ import numpy as np
 
 from bayesmix.criteria.penalty import Penalty, from_influence, from_rows
 from bayesmix.fitting.solution import Solution
+from bayesmix.messages import NotAvailable
 
 
 def conventional(solution: Solution) -> Penalty:
@@ -15,7 +16,7 @@ def small_sample(solution: Solution) -> Penalty:
     """Hurvich and Tsai's (1989) correction, as Overholser (2.6) applies it to the conventional df."""
     plain, n_rows = conventional(solution), solution.problem.rows.counts.sum()
     if plain.df >= n_rows - 1:
-        raise ValueError(
+        raise NotAvailable(
             f"The small-sample correction needs more rows ({n_rows:g}) than df + 1 ({plain.df + 1:.1f}). "
             "Use method='conventional'."
         )

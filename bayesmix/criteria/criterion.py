@@ -89,7 +89,8 @@ class Criterion(Reported):
     def to_arviz(self) -> Any:
         """An ``ELPDData`` for `arviz.compare`, on ArviZ's log scale: ``elpd = -value / 2``.
 
-        ArviZ 0.x accepts only WAIC and LOO.
+        ArviZ pairs the rows of two models by position, so fit them to rows in one order. ArviZ 0.x accepts only
+        WAIC and LOO.
         """
         terms = np.full(self.n_obs, self.value / self.n_obs) if self.pointwise is None else self.pointwise.to_numpy()
         se = standard_error(terms) / 2

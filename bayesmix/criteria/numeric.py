@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesmix.criteria.penalty import Penalty, from_influence, from_rows, use_instead
 from bayesmix.fitting.solution import Solution
-from bayesmix.messages import check_choice
+from bayesmix.messages import NotAvailable, check_choice
 from bayesmix.resampling.parallel import Run, map_refits
 from bayesmix.resampling.refit import refit
 
@@ -18,7 +18,7 @@ def numeric(solution: Solution, run: Run, *, dispersion: str = "fixed") -> Penal
     check_choice("dispersion", dispersion, ("fixed", "estimated"))
     problem = solution.problem
     if not (problem.family.is_normal or problem.family.is_location):
-        raise ValueError(
+        raise NotAvailable(
             f"The numeric penalty is for linear and Gaussian models, not {problem.family!r}. {use_instead(solution)}"
         )
     if dispersion == "estimated" and (problem.family.is_robust or problem.errors or not problem.family.is_normal):

@@ -7,6 +7,7 @@ import numpy as np
 from bayesmix.criteria.conventional import conventional
 from bayesmix.criteria.penalty import Penalty, use_instead
 from bayesmix.fitting.solution import Solution
+from bayesmix.messages import NotAvailable
 from bayesmix.resampling.refit import as_copies
 
 
@@ -14,9 +15,9 @@ def check_independent_rows(solution: Solution) -> None:
     """Raise unless the fit maximises a likelihood in which rows are independent given the predictor."""
     family = solution.problem.family
     if not family.is_density or family.shares_precision:
-        raise ValueError(f"A bootstrap penalty does not cover {family!r}. {use_instead(solution)}")
+        raise NotAvailable(f"A bootstrap penalty does not cover {family!r}. {use_instead(solution)}")
     if solution.problem.errors:
-        raise ValueError(f"A bootstrap penalty needs independent errors. {use_instead(solution)}")
+        raise NotAvailable(f"A bootstrap penalty needs independent errors. {use_instead(solution)}")
 
 
 def plain_model_penalty(solution: Solution, *, is_simulated: bool = False) -> Penalty | None:
@@ -31,7 +32,7 @@ def on_copies(solution: Solution, penalty: Callable[[Solution], Penalty]) -> Pen
     """Find a penalty with each row repeated as often as its weight says."""
     copies = as_copies(solution)
     if copies is None:
-        raise ValueError(
+        raise NotAvailable(
             f"This penalty redraws observations, so weights must count them: whole, and modest. {use_instead(solution)}"
         )
     found = penalty(copies[0])

@@ -9,6 +9,7 @@ from bayesmix.components.family import Rows
 from bayesmix.criteria.penalty import Penalty, from_rows, use_instead
 from bayesmix.criteria.refitting import on_copies, plain_model_penalty
 from bayesmix.fitting.solution import Solution
+from bayesmix.messages import NotAvailable
 from bayesmix.resampling.parallel import Run, map_refits
 from bayesmix.resampling.refit import refit
 
@@ -17,7 +18,7 @@ def stein(solution: Solution, run: Run) -> Penalty:
     """Refit with each response moved one step, and see how far its own natural parameter follows."""
     family = solution.problem.family
     if _step(solution) is None:
-        raise ValueError(
+        raise NotAvailable(
             f"Stein's penalty is for Poisson and Bernoulli responses, not {family!r}. {use_instead(solution)}"
         )
     return plain_model_penalty(solution) or on_copies(solution, partial(_penalty, run=run))

@@ -10,15 +10,16 @@ from bayesmix.fitting.charts import TangentChart
 from bayesmix.fitting.smoothing import NOT_BY_LIKELIHOOD
 from bayesmix.fitting.solution import Probe, Solution, Surface
 from bayesmix.linalg.system import System
+from bayesmix.messages import NotAvailable
 
 
 def yu_yau(solution: Solution) -> Penalty:
     """tr(H), the share of the estimated covariance, and one for each of the family's parameters."""
     problem, state, working = solution.problem, solution.state, solution.information
     if not problem.family.is_density or problem.family.shares_precision:
-        raise ValueError(f"Yu and Yau's penalty does not cover {problem.family!r}. {use_instead(solution)}")
+        raise NotAvailable(f"Yu and Yau's penalty does not cover {problem.family!r}. {use_instead(solution)}")
     if solution.smoothed_by:
-        raise ValueError(NOT_BY_LIKELIHOOD)
+        raise NotAvailable(NOT_BY_LIKELIHOOD)
     structure, weights, n_rows = working.structure, working.weights, problem.n_rows
     chart = TangentChart(problem.blocks, state.covariance, solution.ranks, problem.resolutions(weights[:n_rows]))
     # The right sides for which the working model's solution is the fit's own, less its fixed part.

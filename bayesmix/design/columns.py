@@ -13,13 +13,14 @@ _NUMBER = re.compile(r"\s*[-+]?(\d[\d.,\s]*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
 _MISSING_WORDS = {"", "-", ".", "?", "na", "n/a", "nan", "null", "none", "missing", "#n/a"}
 _DATE_KINDS = ("date", "datetime", "datetime64")
 _NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+_EXACT_FLOAT = 2**53
 _DAY = pd.Timedelta(days=1)
 
 
 def as_frame(data: Any) -> pd.DataFrame:
     """Copy a pandas frame, a Polars frame or a dict of arrays into a pandas frame with text column names."""
     if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
-        data = {column.name: column.to_numpy() for column in data.get_columns()}
+        data = {column.name: _from_polars(column) for column in data.get_columns()}
     if isinstance(data, Mapping):
         lengths = {name: len(values) for name, values in data.items() if np.ndim(values)}
         if len(set(lengths.values())) > 1:
@@ -33,6 +34,14 @@ def as_frame(data: Any) -> pd.DataFrame:
     frame = data.copy()
     frame.columns = [str(name) for name in frame.columns]
     return frame
+
+
+def _from_polars(column: Any) -> Any:
+    if type(column.dtype).__name__ == "Enum":
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list())
+    if column.dtype.is_integer() and column.null_count():  # floats would merge long identifiers
+        return pd.array(column.to_list(), "UInt64" if column.dtype.is_unsigned_integer() else "Int64")
+    return column.to_numpy()
 
 
 def pick(frame: pd.DataFrame, name: str) -> pd.Series:
@@ -52,6 +61,9 @@ def plain(column: pd.Series, *, is_factor: bool = False) -> pd.Series:
         return column
     if column.dtype.kind == "c":
         raise ValueError(f"Column {column.name!r} holds complex numbers.")
+    is_long_label = is_factor and column.dtype.kind in "iu" and bool((column.abs() > _EXACT_FLOAT).any())
+    if is_long_label:
+        return column.astype(object).map(str, na_action="ignore").astype(object).where(column.notna(), None)
     if column.dtype.kind in "biuf":
         return pd.Series(column.to_numpy(float, na_value=np.nan), name=column.name)
     column = column.astype(object).where(column.notna(), None)

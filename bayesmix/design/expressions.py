@@ -92,6 +92,8 @@ def resolve(text: str, columns: Collection[str], *, is_expression: bool) -> Sour
                 used[name] = used.get(name, True) and bool(is_factor)
                 if keyword.iskeyword(name) and in_call[-1]:
                     return f"{name}_"  # formulaic cannot quote a keyword inside Python code
+                if in_call[-1] and _has_twin(name, columns):
+                    return _alias(name)
                 return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
             elif not in_call[-1] or not (is_known or keyword.iskeyword(token)):
                 raise ValueError(unknown("column", name, columns))
@@ -100,12 +102,34 @@ def resolve(text: str, columns: Collection[str], *, is_expression: bool) -> Sour
     return Source(_TOKEN.sub(rewrite, text), used)
 
 
+def _has_twin(name: str, columns: Collection[str]) -> bool:
+    """formulaic keeps a transform's state under the name with its punctuation blanked, so CD4+ would share CD4-'s."""
+    return (
+        not name.isidentifier() and [re.sub(r"\W", "_", other) for other in columns].count(re.sub(r"\W", "_", name)) > 1
+    )
+
+
+def _alias(name: str) -> str:
+    return f"_column_{name.encode().hex()}_"
+
+
+def unaliased(text: str) -> str:
+    """Resolved text, with the columns under their own names again."""
+    return re.sub("_column_([0-9a-f]+)_", lambda match: f"`{bytes.fromhex(match[1]).decode()}`", text)
+
+
+def _readable(text: str) -> str:
+    return unaliased(text).replace("`", "")
+
+
 def _context(frame: pd.DataFrame) -> dict[str, Any]:
-    return _FUNCTIONS | {f"{name}_": frame[name] for name in frame.columns if keyword.iskeyword(name)}
+    keywords = {f"{name}_": frame[name] for name in frame.columns if keyword.iskeyword(name)}
+    return _FUNCTIONS | keywords | {_alias(name): frame[name] for name in frame.columns if not name.isidentifier()}
 
 
 @contextmanager
 def _explained(text: str) -> Iterator[None]:
+    text = _readable(text)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("error", DataMismatchWarning)
         try:
@@ -122,14 +146,14 @@ class Expression:
     """One column of values. The first evaluation fixes any centre or scale."""
 
     def __init__(self, text: str) -> None:
-        self.text = text
+        self._source, self.text = text, _readable(text)
         self._state: dict[str, Any] = {}
 
     def evaluate(self, frame: pd.DataFrame) -> pd.Series:
-        if self.text.strip("`") in frame.columns:
-            return frame[self.text.strip("`")]
-        with _explained(self.text):
-            values = stateful_eval(self.text, _context(frame) | dict(frame.items()), {}, self._state, None)
+        if self.text in frame.columns and (self._source.strip("`") == self.text or self._source == _alias(self.text)):
+            return frame[self.text]
+        with _explained(self._source):
+            values = stateful_eval(self._source, _context(frame) | dict(frame.items()), {}, self._state, None)
             return pd.Series(getattr(values, "__wrapped__", values), index=frame.index, name=self.text)
 
 
@@ -170,13 +194,13 @@ class Terms:
         """The name of each column."""
         if self._plain is not None:
             return list(self._plain)
-        return [name.replace("`", "") for name in self._spec.column_names]
+        return [_readable(name) for name in self._spec.column_names]
 
     @property
     def columns_by_term(self) -> dict[str, list[int]]:
         if self._plain is not None:
             return {name: [column] for column, name in enumerate(self._plain)}
         return {
-            "Intercept" if str(term) == "1" else str(term).replace("`", ""): list(columns)
+            "Intercept" if str(term) == "1" else _readable(str(term)): list(columns)
             for term, columns in self._spec.term_indices.items()
         }

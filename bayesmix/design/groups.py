@@ -30,7 +30,7 @@ class Levels(NamedTuple):
         codes = []
         for known, column in zip(self.labels, columns, strict=True):
             row_codes, labels = _factorize(column)
-            codes.append(known.astype(str).get_indexer(labels.astype(str))[row_codes])
+            codes.append(_as_text(known).get_indexer(_as_text(labels))[row_codes])
         return pd.MultiIndex.from_arrays(self.combinations.T).get_indexer(pd.MultiIndex.from_arrays(codes))
 
 
@@ -68,6 +68,13 @@ def _factorize(column: pd.Series) -> tuple[Integers, pd.Index]:
 def _tidy(label: Any) -> Any:
     is_whole = isinstance(label, float | np.floating) and float(label).is_integer()
     return int(label) if is_whole else label
+
+
+def _as_text(labels: pd.Index) -> pd.Index:
+    """Each label's text, whatever the others are: pandas would write 0 as "0.0" beside 0.5."""
+    if labels.dtype.kind in "fMm":
+        return pd.Index([str(_tidy(label)).removesuffix(" 00:00:00") for label in labels])
+    return labels.astype(str)
 
 
 def warn_of_similar_labels(name: str, labels: pd.Index) -> None:

@@ -1,5 +1,6 @@
 """The linear predictor on new data."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from bayesmix.design.design import Design
 from bayesmix.design.recipe import keep_rows, merge, note_gaps, read
 from bayesmix.messages import listing, warn
 
+_SUMMARY = re.compile(r"\.((nan)?(mean|average|median|std|var|min|max|sum|ptp|quantile|percentile|rank))\s*\(")
+
 
 def predict_linear(
     design: Design, new_data: Any, fixed: Floats, effects: list[Floats], include_random: bool
@@ -19,6 +22,8 @@ def predict_linear(
     if design.recipe is None:
         raise ValueError("A model from PyMC has no formula to apply to new data. Use pymc.sample_posterior_predictive.")
     data, recipe = as_frame(new_data), design.recipe
+    if found := _SUMMARY.search(design.formula.text.partition("~")[2]):
+        warn(f"The formula's {found[1]}() is taken from the new data, and not the fitted. Use center() or scale().")
     uses = merge(recipe.fixed_columns, recipe.random_columns if include_random else {})
     frame = read(data, {name: recipe.is_text.get(name, False) or is_factor for name, is_factor in uses.items()})
     labels = {}

@@ -201,6 +201,8 @@ class Fit(Reported):
             ``"response"``, or ``"link"`` for the linear predictor.
         """
         check_choice("scale", scale, ("response", "link"))
+        if not isinstance(include_random, bool | np.bool_ | int):
+            raise TypeError(f"include_random must be True or False, not {include_random!r}.")
         problem, state = self._solution.problem, self._solution.state
         if new_data is None:
             linear = pd.Series(

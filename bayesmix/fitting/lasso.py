@@ -12,6 +12,7 @@ from bayesmix.fitting.smoothing import NOT_BY_LIKELIHOOD, cost_per_df
 from bayesmix.fitting.solution import Solution, Surface
 from bayesmix.linalg.structure import Structure
 from bayesmix.linalg.system import System
+from bayesmix.messages import NotAvailable
 
 _ROUNDS = 30
 # LARS has absolute tolerances, which suit columns and a response that are large.
@@ -75,7 +76,7 @@ class Lasso:
         )
 
     def surface(self, solution: Solution) -> Surface:
-        raise ValueError(NOT_BY_LIKELIHOOD)
+        raise NotAvailable(NOT_BY_LIKELIHOOD)
 
 
 def _best_on_path(inner: Solution, columns: Floats, current: Floats, cost: float) -> tuple[Floats, float]:

@@ -16,7 +16,7 @@ from bayesmix.fitting.problem import Problem, State
 from bayesmix.fitting.separation import separation
 from bayesmix.fitting.solution import Solution, Surface
 from bayesmix.linalg.system import System
-from bayesmix.messages import FitError
+from bayesmix.messages import FitError, NotAvailable
 
 CRITERIA = ("aic", "bic", "bic_groups", "gcv")
 _ROUNDS = 40
@@ -147,7 +147,7 @@ class TunedSmoothing:
         ), position
 
     def surface(self, solution: Solution) -> Surface:
-        raise ValueError(NOT_BY_LIKELIHOOD)
+        raise NotAvailable(NOT_BY_LIKELIHOOD)
 
 
 NOT_BY_LIKELIHOOD = "This penalty needs smoothing that the likelihood chose. Use method='conventional'."

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesmix.arrays import Floats, Seed
+from bayesmix.arrays import Booleans, Floats, Seed
 from bayesmix.design.design import Design
 from bayesmix.design.expressions import resolve
-from bayesmix.design.recipe import numbers, read
+from bayesmix.design.recipe import Predictors, numbers, read
 from bayesmix.design.smooths import Curve
 from bayesmix.fitting.fit import Fit, parts_of
 from bayesmix.fitting.levels import LevelSums
@@ -35,6 +35,8 @@ def smooth_curve(
     progressbar: bool = True,
 ) -> pd.DataFrame:
     """A smooth on the scale of the link, with the other terms at their means and group effects at zero.
+
+    With ``by``, those are the means over all rows, unless the level determines a term.
 
     Parameters
     ----------
@@ -106,13 +108,13 @@ def _contrasts(
     """The curve as offset + beta' A + b' B, with a column of A and of B for each x."""
     problem, structure, by = solution.problem, solution.problem.structure, curve.spline.term.by
     rows = _polynomial_rows(design, frame, curve)
-    if by is not None:  # every row joins this level, so that all levels' curves share the other terms' means
-        frame = frame.assign(**{by: frame[by].iloc[np.full(len(frame), np.argmax(curve.is_own))].array})
-    everywhere, _ = design.recipe.predictors(frame, random=False)
+    everywhere = design.predictors if by is None else _at_level(design, frame, by, curve.is_own)
     curves = {other.name: other for other in everywhere.curves}
     moved = curve._replace(x=x, is_own=np.ones(len(x), bool))
     # The curve's polynomial is in the span of X, however the formula's terms happen to code it.
-    change = np.column_stack([x, moved.powers]) - np.column_stack([curve.x, curves[curve.name].powers]).mean(axis=0)
+    change = np.column_stack([x, moved.powers]) - np.column_stack(
+        [curves[curve.name].x, curves[curve.name].powers]
+    ).mean(axis=0)
     on_fixed = problem.fixed_transform.T @ (
         everywhere.fixed[:, design.fixed.kept].mean(axis=0)[:, None] + rows @ change.T
     )
@@ -122,6 +124,22 @@ def _contrasts(
             on_effects[span] = curves[grouping.curve.name].penalized.mean(axis=0)[:, None]
     on_effects[structure.spans[factor]] = moved.penalized.T
     return float(everywhere.offset.mean()), on_fixed, on_effects
+
+
+def _at_level(design: Design, frame: pd.DataFrame, by: str, is_own: Booleans) -> Predictors:
+    """Every row moved to this level, so that all levels' curves share the other terms' means.
+
+    Columns that the level determines move too. If the fit cannot predict such rows, the level's own serve instead.
+    """
+    tied = frame.columns[frame.groupby(by, observed=True).nunique().reindex(columns=frame.columns).fillna(1).max() == 1]
+    example = np.full(len(frame), np.argmax(is_own))
+    moved, _ = design.recipe.predictors(frame.assign(**{n: frame[n].iloc[example].array for n in tied}), random=False)
+    fitted, kept = design.predictors.fixed, design.fixed.kept
+    aliases, means = np.linalg.lstsq(fitted[:, kept], fitted)[0], moved.fixed.mean(axis=0)
+    is_dropped = ~np.isin(np.arange(len(means)), kept)
+    if np.all((np.abs(means[kept] @ aliases - means) <= 1e-6 * np.abs(fitted).max(axis=0))[is_dropped]):
+        return moved
+    return design.recipe.predictors(frame[is_own].reset_index(drop=True), random=False)[0]
 
 
 def _polynomial_rows(design: Design, frame: pd.DataFrame, curve: Curve) -> Floats:

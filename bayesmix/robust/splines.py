@@ -15,7 +15,7 @@ from bayesmix.fitting.problem import Problem, State
 from bayesmix.fitting.reweighting import COLLAPSE, errors_of, reweighted, robust_state
 from bayesmix.fitting.smoothing import NOT_BY_LIKELIHOOD, best_smoothing, smoothing_score
 from bayesmix.fitting.solution import Solution, Surface
-from bayesmix.messages import FitError
+from bayesmix.messages import FitError, NotAvailable
 from bayesmix.robust.fast_s import Scale
 from bayesmix.robust.losses import Loss
 from bayesmix.robust.regression import losses_of, s_regression, scale_function
@@ -122,7 +122,7 @@ class RobustSpline:
         )
 
     def surface(self, solution: Solution) -> Surface:
-        raise ValueError(NOT_BY_LIKELIHOOD)
+        raise NotAvailable(NOT_BY_LIKELIHOOD)
 
 
 def _likely_errors(standardized: Floats, df: float) -> Floats:

@@ -1,6 +1,6 @@
 """Posterior draws as plain arrays, and as ArviZ's labelled groups."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -66,12 +66,20 @@ def check_draws(design: Design, problem: Problem, priors: Priors, groups: dict[s
     # LOGO needs no draws of the effects.
     effects = {n.effects: g.n_levels * len(g.effect_names) for g, n in pairs if n.effects in posterior}
     check_sizes(posterior, {variable.name: variable.size for variable in priors.variables} | effects)
-    stored = groups["log_likelihood"].get(priors.response) if "log_likelihood" in groups else None
-    if stored is None or stored.shape[2:] != (problem.n_rows,) or len(effects) < len(priors.groups):
+    if len(effects) == len(priors.groups):
+        check_log_likelihood(
+            groups, priors.response, lambda d: pointwise_loglik(design, problem, priors, d)["log_likelihood"]
+        )
+
+
+def check_log_likelihood(groups: dict[str, xr.Dataset], name: str, compute: Callable[[xr.Dataset], xr.Dataset]) -> None:
+    """Compare the first draw's stored terms, if there is one for each row, with the model's own."""
+    stored = groups["log_likelihood"].get(name) if "log_likelihood" in groups else None
+    if stored is None or stored.ndim == len(SAMPLE_DIMS):
         return
-    first = {dim: posterior[dim][:1].to_numpy() for dim in SAMPLE_DIMS}
-    own = pointwise_loglik(design, problem, priors, posterior.sel(first))["log_likelihood"][priors.response]
-    if not np.allclose(own, stored.sel(first), rtol=1e-4, atol=1e-4):
+    first = {dim: groups["posterior"][dim][:1].to_numpy() for dim in SAMPLE_DIMS}
+    own = compute(groups["posterior"].sel(first))[name]
+    if own.shape != stored.sel(first).shape or not np.allclose(own, stored.sel(first), rtol=1e-4, atol=1e-4):
         raise ValueError("The posterior's log-likelihood is not this model's, so it is of another model or other data.")
 
 
