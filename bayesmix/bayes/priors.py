@@ -231,15 +231,15 @@ def _family_default(parameter: Parameter, problem: Problem) -> tuple[Any, dict[s
 
 def _entries(prior: Any, labels: Sequence[str], kept: Sequence[str]) -> Any:
     """Those entries of a prior that has one for each label. Any other prior is returned whole."""
-    op = prior.owner.op if hasattr(prior, "owner") else None
     if not getattr(prior, "ndim", 0) or not set(labels) > set(kept) > set():
         return prior
+    op = prior.owner.op
     signature = getattr(op, "extended_signature", None) or getattr(op, "signature", None) or "(n)"
     if re.search(r"\(\w", signature):  # its entries, or its arguments, are not separate
         return prior
     positions = [list(labels).index(label) for label in kept]
-    arguments = Program([], op.dist_params(prior.owner))()  # type: ignore[union-attr]
-    return getattr(op, "rv_op", op)(*(np.broadcast_to(argument, len(labels))[positions] for argument in arguments))  # type: ignore[misc]
+    arguments = [np.broadcast_to(value, len(labels))[positions] for value in Program([], op.dist_params(prior.owner))()]
+    return getattr(op, "rv_op", op)(*map(pt.as_tensor, arguments))
 
 
 def _rounded(values: Any) -> str:
