@@ -73,6 +73,15 @@ def test_one_factors_fast_path_is_the_general_one(size, rank, joint):
         assert_allclose(fast, general, atol=1e-9)
 
 
+def test_determinant_of_many_levels_does_not_overflow():
+    rows = np.arange(6000)
+    structure = Structure([Factor("g", rows // 3, np.ones((len(rows), 1)), 2000)], len(rows))
+    gram = structure.gram(np.ones(len(rows)), np.sin(rows))
+    assert_allclose(least_squares(structure, gram, np.array([[5.0]]), joint=False).logdet, 2000 * np.log(1 + 3 * 5))
+    with pytest.raises(np.linalg.LinAlgError):  # though an even number of negative factors has a positive product
+        least_squares(structure, gram, np.array([[-2 / 3]]), joint=False)
+
+
 def _level_blocks(matrix, factor):
     return np.einsum("aiaj->aij", matrix.reshape(factor.n_levels, factor.size, factor.n_levels, factor.size))
 

@@ -2,6 +2,8 @@
 
 import math
 from functools import cached_property
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -10,10 +12,38 @@ from bayesmix.fitting.objective import Evaluation, Start
 from bayesmix.fitting.optimizer import Infeasible
 from bayesmix.fitting.problem import Problem, State
 from bayesmix.linalg.least_squares import least_squares
+from bayesmix.linalg.structure import Gram
 from bayesmix.linalg.tail import WORTH_CHOLESKY
 from bayesmix.messages import FitError
 
 EXACT_FIT = "The model reproduces the response exactly, so sigma is zero and the likelihood has no maximum."
+
+
+class CrossProducts(NamedTuple):
+    """The data's cross-products. The last dense column is the residuals from ``pilot``, over ``scale``."""
+
+    gram: Gram
+    weights: Floats
+    pilot: Floats
+    scale: float
+
+
+def cross_products(problem: Problem) -> CrossProducts:
+    rows = problem.rows
+    # Working on least-squares residuals keeps a large mean from drowning them in rounding error.
+    response = rows.response - problem.offset
+    counted = problem.fixed.T * rows.counts  # a row that is left out may be a gross outlier
+    pilot = np.linalg.solve(counted.dot(problem.fixed), counted.dot(response))
+    residuals = (response - problem.fixed.dot(pilot)) * (rows.counts > 0)
+    scale = math.sqrt(residuals.dot(residuals) / problem.n_rows)
+    if scale <= 1e-14 * np.abs(rows.response * rows.counts).max():
+        raise FitError(EXACT_FIT)
+    weights, columns = rows.precision * rows.counts, np.concatenate([problem.fixed, residuals[:, None] / scale], axis=1)
+    return CrossProducts(problem.structure.gram(weights, columns), weights, pilot, scale)
+
+
+# A penalty needs its fit's cross-products again. Those with a long tail are large, and cheap beside a solve.
+_KEPT: WeakKeyDictionary[Problem, CrossProducts] = WeakKeyDictionary()
 
 
 class GaussianProfile:
@@ -21,18 +51,10 @@ class GaussianProfile:
 
     def __init__(self, problem: Problem, *, restricted: bool) -> None:
         self.problem, self._restricted = problem, restricted
-        rows = problem.rows
-        self._weights = rows.precision * rows.counts
-        # Working on least-squares residuals keeps a large mean from drowning them in rounding error.
-        response = rows.response - problem.offset
-        counted = problem.fixed.T * rows.counts  # a row that is left out may be a gross outlier
-        self._pilot = np.linalg.solve(counted.dot(problem.fixed), counted.dot(response))
-        residuals = (response - problem.fixed.dot(self._pilot)) * (rows.counts > 0)
-        self._scale = math.sqrt(residuals.dot(residuals) / problem.n_rows)
-        if self._scale <= 1e-14 * np.abs(rows.response * rows.counts).max():
-            raise FitError(EXACT_FIT)
-        columns = np.concatenate([problem.fixed, residuals[:, None] / self._scale], axis=1)
-        self._gram = problem.structure.gram(self._weights, columns)
+        products, rows = _KEPT.get(problem) or cross_products(problem), problem.rows
+        if problem.structure.n_tail < WORTH_CHOLESKY:
+            _KEPT[problem] = products
+        self._gram, self._weights, self._pilot, self._scale = products
         self._freedom = float(rows.counts.sum()) - restricted * problem.n_fixed
         self._constant = self._freedom * (1 + np.log(2 * math.pi * self._scale**2 / self._freedom))
         self._constant -= rows.counts.dot(np.log(rows.precision))

@@ -86,7 +86,7 @@ def _absorb(
     size: int, panels: Floats, cross: Floats, covariance: Floats, schur: Floats, duals: Floats, gradient: Floats
 ) -> float:
     """Eliminate every level from ``schur``'s lower triangle, and return log det(I + GC)."""
-    augmented, logdet = np.empty((size, 2 * size)), 0.0
+    augmented, logdet, product = np.empty((size, 2 * size)), 0.0, 1.0
     for level in range(len(cross) // size):
         first, start = level * size, level * size * size
         for i in range(size):
@@ -95,7 +95,9 @@ def _absorb(
                 for c in range(size):
                     total += covariance[i, c] * panels[start + max(c, j) * size + min(c, j)]
                 augmented[i, j] = total
-        logdet += np.log(invert_block(augmented, size))
+        product *= invert_block(augmented, size)
+        if not 1e-50 < product < 1e50:  # logarithms are slow, so many levels share one
+            logdet, product = logdet + np.log(product), 1.0
         for i in range(size):
             for j in range(size):
                 for c in range(size):
@@ -112,7 +114,7 @@ def _absorb(
                     effect += covariance[i, c] * duals[first + c, a]
                 for b in range(a + 1):
                     schur[a, b] -= effect * cross[first + i, b]
-    return logdet
+    return logdet + np.log(product)
 
 
 @inlined
