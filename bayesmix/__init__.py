@@ -9,10 +9,10 @@ from bayesmix.comparison.difference import bootstrap_difference
 from bayesmix.comparison.logo import logo
 from bayesmix.comparison.result import Comparison
 from bayesmix.comparison.search import Search, search
+from bayesmix.components.custom_family import Family
 from bayesmix.components.divergences import DensityPower, GammaDivergence
 from bayesmix.components.errors import AR, ARMA, CompoundSymmetry, ExponentialDecay, VarianceBy
 from bayesmix.components.families import Bernoulli, Binomial, Gamma, Gaussian, NegativeBinomial, Poisson
-from bayesmix.components.family import Family
 from bayesmix.components.high_breakdown import MEstimator, MMEstimator, SEstimator
 from bayesmix.components.student_t import StudentT
 from bayesmix.criteria.bayesian import loo, waic
@@ -22,14 +22,14 @@ from bayesmix.criteria.cross_validation import cv
 from bayesmix.criteria.marginal import bic, maic
 from bayesmix.criteria.robust_aic import robust_aic
 from bayesmix.datasets import load_data
-from bayesmix.fitting.fit import Fit
 from bayesmix.messages import BayesmixWarning, FitError
 from bayesmix.model import Model
 from bayesmix.plots.comparison import plot_compare
 from bayesmix.plots.diagnostics import plot_estimates, plot_qq, plot_tuning, plot_weights
 from bayesmix.plots.smooth import plot_smooth
-from bayesmix.resampling.bands import smooth_curve
-from bayesmix.resampling.bootstrap import Bootstrap, bootstrap
+from bayesmix.results.bands import smooth_curve
+from bayesmix.results.bootstrap import Bootstrap, bootstrap
+from bayesmix.results.fit import Fit
 
 __version__ = "0.1.0"
 

@@ -12,6 +12,7 @@ import xarray as xr
 
 from bayesmix.arrays import Floats
 
+ArvizGroups = dict[str, xr.Dataset]  # a posterior's groups, by name
 IS_LEGACY = az.__version__.startswith("0.")
 
 
@@ -20,7 +21,7 @@ def container(groups: Mapping[str, xr.Dataset]) -> Any:
     return az.InferenceData(**groups) if IS_LEGACY else xr.DataTree.from_dict(groups)
 
 
-def groups_of(posterior: Any) -> dict[str, xr.Dataset] | None:
+def groups_of(posterior: Any) -> ArvizGroups | None:
     """The groups of an ArviZ object, or None if it is not one."""
     if isinstance(posterior, xr.DataTree):
         return {name: child.to_dataset() for name, child in posterior.children.items()}

@@ -5,7 +5,7 @@ import functools
 import inspect
 import os
 import warnings
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from numbers import Real
 from typing import Any, TypeVar, cast
@@ -14,6 +14,7 @@ import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+Item = TypeVar("Item")
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
@@ -47,6 +48,11 @@ def explained(what: str) -> Iterator[None]:
             f"The {what} broke down ({error}). That happens when the model reproduces the response exactly, or when a "
             "parameter is at the edge of its range. Simplify the model."
         ) from error
+
+
+def wherever(conditions: Mapping[Item, object]) -> tuple[Item, ...]:
+    """The items, such as notes, whose conditions hold."""
+    return tuple(item for item, holds in conditions.items() if holds)
 
 
 def listing(values: Iterable[Any], most: int = 6) -> str:

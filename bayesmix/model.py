@@ -1,39 +1,28 @@
-"""The model: a formula, data and components. It ties the parts together and holds no numerics."""
+"""The model: a formula or a PyMC graph, behind one interface. It holds no numerics."""
 
-import copy
-from collections.abc import Iterator, Mapping
-from functools import cached_property
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-import xarray as xr
 
 from bayesmix import arviz_adapter
-from bayesmix.arrays import Floats, Seed
-from bayesmix.bayes.priors import Priors
-from bayesmix.bayes.pymc_model import build_pymc
+from bayesmix.arrays import Seed
 from bayesmix.components.errors import ErrorStructure
 from bayesmix.components.families import as_family
 from bayesmix.components.family import Likelihood
-from bayesmix.components.student_t import StudentT, as_effects
+from bayesmix.components.student_t import StudentT
 from bayesmix.design.columns import as_frame
-from bayesmix.design.design import Design, build_design
-from bayesmix.design.formula import parse
-from bayesmix.estimators import check_components, choose_estimator
-from bayesmix.fitting.fit import Fit, find_flags
-from bayesmix.fitting.problem import Problem, State, build_problem
-from bayesmix.fitting.series import bind_errors
-from bayesmix.fitting.summary import facts
-from bayesmix.fitting.warm_up import warm_up
-from bayesmix.messages import NotAvailable, check_keywords, explained, suggests_keywords, warn
+from bayesmix.messages import check_keywords, explained, suggests_keywords, warn
+from bayesmix.optimize.warm_up import warm_up
 from bayesmix.reports import Report, Reported
-from bayesmix.sampling.bootstrap import bootstrap_draws
-from bayesmix.sampling.draws import SAMPLE_DIMS, check_draws, pointwise_loglik, states_of
-from bayesmix.sampling.sample import sample
-
-NO_LASSO_POSTERIOR = "penalty='l1' selects knots, and has no posterior. penalty='l2' does."
+from bayesmix.resampling.parallel import Run
+from bayesmix.results.fit import Fit
+from bayesmix.results.flags import find_flags
+from bayesmix.sampling.request import Request
+from bayesmix.sources.formula import FormulaSource
+from bayesmix.sources.source import Source
 
 
 class Model(Reported):
@@ -77,66 +66,50 @@ class Model(Reported):
             raise TypeError(f"errors must be None, or a structure such as bayesmix.AR(1, time=...), not {errors!r}.")
         if not isinstance(priors, Mapping | None):
             raise TypeError(f"priors must be a dict from names to distributions, not {type(priors).__name__}.")
-        parsed, frame, family = parse(formula), as_frame(data), as_family(family)
         if not isinstance(weights, str | None):
             weights = weights.copy() if isinstance(weights, pd.Series) else np.array(weights)
-        self._arguments: dict[str, Any] = {
-            "formula": formula,
-            "data": frame,
-            "family": family,
-            "effects": effects,
-            "errors": errors,
-            "weights": weights,
-            "priors": dict(priors or {}),
-        }
-        self._design = build_design(parsed, frame, weights, errors.columns if errors else ())
-        self._problem = build_problem(
-            self._design, family, as_effects(effects), bind_errors(errors, self._design) if errors else None
-        )
-        check_components(self._problem, self._design.lassos, bool(priors))
-        if priors:
-            _ = self._priors  # report a bad prior now, rather than at the first use
+        parts = {"family": as_family(family), "effects": effects, "errors": errors, "priors": dict(priors or {})}
+        self._source: Source = FormulaSource({"formula": formula, "data": as_frame(data), "weights": weights, **parts})
+
+    @classmethod
+    def _of(cls, source: Source) -> "Model":
+        model = cls.__new__(cls)
+        model._source = source
+        return model
 
     @property
     def formula(self) -> str:
-        return self._design.formula.text
+        return self._source.design.formula.text
 
     @property
     def data(self) -> pd.DataFrame:
         """A copy of the data, with every row."""
-        return self._arguments["data"].copy()
+        return self._source.data.copy()
 
     @property
     def family(self) -> Likelihood:
-        return self._problem.family
-
-    @cached_property
-    def _priors(self) -> Priors:
-        return Priors(self._design, self._problem, self._arguments["priors"])
+        return self._source.problem.family
 
     @property
     def priors(self) -> dict[str, str]:
         """A description of every prior, under the name that replaces it."""
-        if not self.family.is_density or self._design.lassos:
-            return {}
-        return {
-            v.key: v.description + ", at the covariates' means" * (v.key == self._priors.intercept)
-            for v in self._priors.variables
-        }
+        return self._source.describe_priors()
 
-    @cached_property
+    @property
     def pymc(self) -> pm.Model:
         """The model as an ordinary `pymc.Model`, for use with PyMC's own tools.
 
         For a divergence, a robust loss or an L1 penalty, it is the normal model that these depart from.
         """
-        return build_pymc(self._design, self._problem, self._priors)
+        return self._source.pymc
 
     def replace(self, formula: str | None = None, data: Any = None, family: Any = None, **changes: Any) -> "Model":
         """Return a model like this one, with some of `Model`'s arguments changed."""
-        check_keywords(changes, self._arguments)
+        if (arguments := self._source.arguments) is None:
+            raise ValueError("A model from PyMC has no formula to change. Change the graph, and call from_pymc again.")
+        check_keywords(changes, arguments)
         changes |= {k: v for k, v in (("formula", formula), ("data", data), ("family", family)) if v is not None}
-        return Model(**self._arguments | changes)
+        return Model(**arguments | changes)
 
     @suggests_keywords
     def fit(self, method: str = "ml", *, quadrature: int | None = None, smoothing: str | None = None) -> Fit:
@@ -154,14 +127,13 @@ class Model(Reported):
             What chooses the smooths' penalties: ``"aic"``, ``"bic"``, ``"bic_groups"``, which counts clusters and
             not rows, or ``"gcv"``. By default ``method`` does; for ``penalty="l1"`` the default is ``"bic"``.
         """
-        options = self._design.lassos, method, quadrature, smoothing
         warm_up()
         with explained("fit"):
-            solution = choose_estimator(self._problem, *options, lambda: self._priors).solve(self._problem)
-        flags = find_flags(self._design, solution)
+            design, solution = self._source.solve(method, quadrature, smoothing)
+        flags = find_flags(design, solution)
         for flag in flags:
             warn(flag)
-        return Fit(self, quadrature, flags, self._design, solution)
+        return Fit(self, quadrature, flags, design, solution)
 
     def sample(
         self,
@@ -197,63 +169,13 @@ class Model(Reported):
         -------
         ArviZ's own container: a ``DataTree`` with PyMC 6, and an ``InferenceData`` with PyMC 5.
         """
-        run = {"random_seed": random_seed, "n_jobs": n_jobs, "progressbar": progressbar}
-        if self._design.lassos:
-            raise NotAvailable(NO_LASSO_POSTERIOR)
-        if not self.family.is_density:
-            return bootstrap_draws(self.fit, self._design, self._problem, method, chains, draws, run, options)
-        return sample(
-            self._design,
-            self._problem,
-            self._priors,
-            method,
-            chains,
-            1000 if draws is None else draws,
-            log_likelihood,
-            run,
-            options,
-        )
-
-    def _checked_draws(self, groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
-        """Draws from elsewhere, in this model's variables."""
-        check_draws(self._design, self._problem, self._priors, groups)
-        # PyMC sums the log-likelihood of correlated errors over the rows.
-        is_summed = "log_likelihood" in groups and set(groups["log_likelihood"].dims) == set(SAMPLE_DIMS)
-        return {name: group for name, group in groups.items() if not (is_summed and name == "log_likelihood")}
-
-    def _with_log_likelihood(self, posterior: Any) -> Any:
-        """The posterior, with each row's log-likelihood added to a copy if it lacks them."""
-        groups = arviz_adapter.groups_of(posterior) or {}
-        if "log_likelihood" in groups or "posterior" not in groups:
-            return posterior
-        return arviz_adapter.container(
-            groups | pointwise_loglik(self._design, self._problem, self._priors, groups["posterior"])
-        )
-
-    def _states(self, draws: xr.Dataset, integrated: list[int]) -> Iterator[tuple[Floats, State]]:
-        """For each draw, the predictor without these factors' effects, and the parameters."""
-        return states_of(self._design, self._problem, self._priors, draws, integrated)
-
-    def _without(self, counts: Floats, options: dict[str, Any]) -> Any:
-        """Sample with the same priors, and without the rows that count zero."""
-        reduced = copy.copy(self)
-        reduced._problem, reduced.__dict__["_priors"] = self._problem.with_counts(counts), self._priors
-        options = options | {"log_likelihood": False}
-        return reduced.sample(**options)
+        request = Request(method, draws, chains, log_likelihood, Run(random_seed, n_jobs, progressbar), options)
+        return arviz_adapter.container(self._source.sample(request, self.fit))
 
     def _report(self) -> Report:
-        priors = pd.DataFrame({"Prior": self.priors})
-        return Report("Model", facts(self._design, self._problem), [("", priors)] * bool(len(priors)))
+        return self._source.report()
 
     def __setattr__(self, name: str, value: Any) -> None:
         if not name.startswith("_"):
             raise AttributeError(f"A Model is immutable. Use replace() for a copy with another {name}.")
         super().__setattr__(name, value)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "pymc"}
-
-
-def parts_of_model(model: Model) -> tuple[Design, Problem]:
-    """A model's internals, for the package's own functions."""
-    return model._design, model._problem

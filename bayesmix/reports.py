@@ -13,17 +13,21 @@ Section = tuple[str, pd.DataFrame]
 
 @dataclass(frozen=True)
 class Report:
-    """A title, some lines of facts, tables of text under headings, and notes."""
+    """A title, some lines of facts, tables of text under headings, and notes. An empty table is left out."""
 
     title: str
     facts: Sequence[str] = ()
     sections: Sequence[Section] = ()
     notes: Sequence[str] = ()
 
+    @property
+    def _shown(self) -> list[Section]:
+        return [(heading, table) for heading, table in self.sections if len(table)]
+
     def __repr__(self) -> str:
         parts = ["\n".join([self.title, *self.facts])]
-        for heading, table in self.sections:
-            lines = [f"{heading}:"] * bool(heading) + [line.rstrip() for line in table.to_string().splitlines()]
+        for heading, table in self._shown:
+            lines = [heading and f"{heading}:", *(line.rstrip() for line in table.to_string().splitlines())]
             parts.append("\n".join(line for line in lines if line))
         if self.notes:
             parts.append("\n".join(textwrap.fill(note, 100, subsequent_indent="  ") for note in self.notes))
@@ -32,9 +36,9 @@ class Report:
     def _repr_html_(self) -> str:
         lines = [f"<strong>{html.escape(self.title)}</strong>", *map(html.escape, self.facts)]
         parts = [f"<p>{'<br>'.join(lines)}</p>"]
-        for heading, table in self.sections:
+        for heading, table in self._shown:
             with pd.option_context("display.max_colwidth", None):
-                parts += [f"<p><strong>{html.escape(heading)}</strong></p>" * bool(heading), table.to_html(border=0)]
+                parts += [heading and f"<p><strong>{html.escape(heading)}</strong></p>", table.to_html(border=0)]
         parts += [f"<p><small>{html.escape(note)}</small></p>" for note in self.notes]
         # Jupyter would typeset whatever lies between two dollar signs, unless an element holds each.
         body = "".join(parts).replace("$", "<span>$</span>")

@@ -9,12 +9,12 @@ import numpy as np
 from bayesmix.arrays import Booleans, Floats
 from bayesmix.bayes.correlation import correlation_root
 from bayesmix.bayes.priors import Priors
-from bayesmix.fitting.likelihood import MaximumLikelihood, integrated, probe_of, solution_type
-from bayesmix.fitting.optimizer import Infeasible, Minimum, Trial, attempt, minimize
-from bayesmix.fitting.problem import Problem, State
-from bayesmix.fitting.solution import Probe, Solution, Surface
-from bayesmix.fitting.start import first_state
+from bayesmix.estimators.likelihood import probe_of
 from bayesmix.messages import FitError
+from bayesmix.optimize.minimizer import Infeasible, Minimum, Trial, attempt, minimize
+from bayesmix.problem.problem import Problem, State
+from bayesmix.solutions.mixed import MixedSolution
+from bayesmix.solutions.solution import Probe, Surface
 
 _SAME_MODE = 1e-4  # in the log-density
 
@@ -59,10 +59,8 @@ class Posterior:
 
     def __init__(self, problem: Problem, priors: Priors, guess: State | None, n_nodes: int | None = None) -> None:
         self.problem, self.priors = problem, priors
-        if guess is None and problem.is_linear_normal:  # nearly free, and it detects an exact fit
-            guess = MaximumLikelihood("ml").solve(problem).state
-        self._guess = guess or first_state(problem)
-        self.likelihood = integrated(problem, self._guess, n_nodes)
+        self._guess = guess or problem.lead.pilot(problem)
+        self.likelihood = problem.lead.integral(problem, self._guess, n_nodes)
         self._to_fixed = np.linalg.solve(problem.fixed_transform, priors.fixed_map)
         self._to_effects = np.linalg.inv(problem.effect_transform)
         self._first_parameter = len(priors.bounds.lower) - len(problem.parameters)
@@ -85,9 +83,9 @@ class Posterior:
             if group.is_tied:  # a wiggly curve can be far from any guess, so use what is known
                 scales = np.maximum(scales, np.sqrt(self._guess.covariance.diagonal()[group.span]))[:1]
             values[group.sds] = scales
-        values[self._first_parameter :] = self._guess.parameters
-        if problem.errors:  # maximum likelihood may have run to an edge, where there is no slope
-            values[self._first_parameter + 1 :] = [limits.typical for limits in problem.errors.parameters.values()]
+        # Maximum likelihood may have run to an edge, where there is no slope, so a typical value is safer.
+        typical = np.array([limits.typical for limits in problem.parameters.values()])
+        values[self._first_parameter :] = np.where(np.isnan(typical), self._guess.parameters, typical)
         free = bounds.free(values)
         free = np.where(np.isfinite(free), free, np.where(np.isfinite(bounds.upper - bounds.lower), 0, np.log(units)))
         return Frame(free, np.where(bounds.is_bounded, 1.0, units), np.zeros(len(free), bool))
@@ -158,7 +156,7 @@ class Posterior:
         """
         first, priors = self.first_frame(), self.priors
         found, names = [self.descend(first, jacobian=jacobian)], list(priors.chosen_centres)
-        for moved in [[name] for name in names] + [names] * (len(names) > 1):
+        for moved in dict.fromkeys([*zip(names), tuple(names)]) if names else ():
             values = priors.bounds.constrain(first.origin)[0]
             for name in moved:
                 values[priors.spans[name]] = priors.chosen_centres[name]
@@ -181,7 +179,7 @@ class PosteriorMode:
     n_nodes: int | None = None
     method = "map"
 
-    def solve(self, problem: Problem, warm: Solution | None = None, *, hold_zeros: bool = False) -> Solution:
+    def solve(self, problem: Problem, warm: MixedSolution | None = None, *, hold_zeros: bool = False) -> MixedSolution:
         posterior = Posterior(problem, self.priors, warm.state if warm else None, self.n_nodes)
         if warm is None:
             frame, minimum = posterior.modes()[0]
@@ -200,7 +198,7 @@ class PosteriorMode:
         ranks = [int(np.linalg.matrix_rank(b.read(state.covariance), rtol=1e-13)) for b in problem.blocks]
         position = frame, minimum.inverse_hessian
         precision = posterior.prior_precision(frame)
-        return solution_type(problem)(
+        return problem.lead.solution_type(
             problem, self, state, -float(found.value), ranks, minimum.record, position, precision
         )
 
@@ -223,11 +221,9 @@ class PosteriorMode:
                 )
         return frame
 
-    def surface(self, solution: Solution) -> Surface:
-        posterior, frame = (
-            Posterior(solution.problem, self.priors, solution.state, self.n_nodes),
-            solution.position[0],
-        )
+    def surface(self, solution: MixedSolution) -> Surface:
+        posterior = Posterior(solution.problem, self.priors, solution.state, self.n_nodes)
+        frame = solution.position[0]
 
         def probe(shift: Floats) -> Probe:
             trial = posterior.evaluate(frame, shift)

@@ -18,14 +18,14 @@ from pymc.printing import str_for_dist
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.basic import infer_static_shape
 
-from bayesmix.arrays import Floats
+from bayesmix.arrays import Floats, Tensor
 from bayesmix.bayes.correlation import lkj_shapes
-from bayesmix.components.parameters import Bounds, Parameter
+from bayesmix.derivatives.interpreter import Program
+from bayesmix.derivatives.kernels import BUILDING, simplify
 from bayesmix.design.design import Design
-from bayesmix.fitting.problem import Problem
-from bayesmix.graph.interpreter import Program
-from bayesmix.graph.kernels import BUILDING, simplify
 from bayesmix.messages import unknown
+from bayesmix.problem.parameters import Bounds, Parameter
+from bayesmix.problem.problem import Problem
 
 WIDTH = 2.5
 DEFAULT_ETA = 2.0
@@ -52,7 +52,7 @@ class Variable(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         return (self.size,) if self.dim else ()
 
-    def prior(self) -> Any:
+    def prior(self) -> Tensor:
         """A fresh, unregistered random variable of the right shape."""
         if self.arguments is not None:
             return self.distribution.dist(**self.arguments, shape=self.shape)
@@ -88,10 +88,8 @@ class Priors:
             GroupNames(*(self._claim(f"{g.name}_{part}") for part in GroupNames._fields)) for g in design.groupings
         ]
         for grouping, names in zip(design.groupings, self.groups, strict=True):
-            effects, scales = (
-                grouping.effect_names,
-                WIDTH * problem.spread * np.linalg.norm(grouping.transform, axis=1),
-            )
+            effects = grouping.effect_names
+            scales = WIDTH * problem.spread * np.linalg.norm(grouping.transform, axis=1)
             if grouping.curve:  # a wiggly curve needs an SD far above the response's, hence the heavy tail
                 self._add(names.sd, None, [], _POSITIVE, pm.HalfCauchy, beta=4 * scales[0])
             else:
@@ -136,7 +134,7 @@ class Priors:
     def _add_fixed(self, design: Design, problem: Problem) -> None:
         terms, names, transform = design.fixed_terms, design.fixed_names, problem.fixed_transform
         # Centre on the coefficients that come nearest to a constant predictor.
-        constant = np.full(problem.n_rows, problem.typical_predictor().mean())
+        constant = np.full(problem.n_rows, problem.family.typical_predictor(problem).mean())
         projected = constant @ problem.fixed / problem.n_rows
         spread = np.hypot(problem.spread, np.sqrt(np.mean((constant - problem.fixed @ projected) ** 2)))
         centres, scales = transform @ projected, WIDTH * spread * np.linalg.norm(transform, axis=1)
@@ -152,7 +150,7 @@ class Priors:
                 )
                 self.variables[-1] = self.variables[-1]._replace(key=name)
                 continue
-            means = centres[columns] * (term == "Intercept" or "Intercept" not in terms) + 0.0
+            means = np.where(term == "Intercept" or "Intercept" not in terms, centres[columns], 0.0) + 0.0
             if [names[column] for column in columns] == [term]:
                 self._add(name, None, [], _REAL, pm.Normal, mu=means[0], sigma=scales[columns[0]])
             else:
@@ -213,7 +211,7 @@ class Priors:
 def _family_default(parameter: Parameter, problem: Problem) -> tuple[Any, dict[str, Any]]:
     lower, upper, rows = parameter.lower, parameter.upper, problem.rows
     if parameter.has_units:
-        response = problem.typical_predictor() if problem.family.is_location else rows.response
+        response = problem.family.typical_response(problem)
         return pm.HalfNormal, {"sigma": WIDTH * np.sqrt(np.mean(rows.precision * (response - response.mean()) ** 2))}
     if (lower, upper) == (0, np.inf) and parameter.typical > 0:
         return pm.LogNormal, {"mu": np.log(parameter.typical), "sigma": 1.5}
@@ -244,7 +242,7 @@ def _entries(prior: Any, labels: Sequence[str], kept: Sequence[str]) -> Any:
 
 def _rounded(values: Any) -> str:
     shown = [f"{value:.3g}" for value in np.atleast_1d(values)]
-    return shown[0] if len(set(shown)) == 1 else f"[{', '.join(shown[:4] + ['...'] * (len(shown) > 4))}]"
+    return shown[0] if len(set(shown)) == 1 else f"[{', '.join(shown[:4])}{', ...' if shown[4:] else ''}]"
 
 
 def _describe_chosen(name: str, prior: Any) -> str:

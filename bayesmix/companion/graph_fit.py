@@ -11,10 +11,11 @@ from bayesmix.companion.graph_laplace import GraphLaplace, Peak
 from bayesmix.companion.reading import Reading
 from bayesmix.companion.translation import Translation
 from bayesmix.design.design import Design
-from bayesmix.fitting.optimizer import Infeasible, Trial, minimize
-from bayesmix.fitting.problem import Problem
-from bayesmix.fitting.solution import Probe, Solution, Surface
 from bayesmix.messages import FitError, NotAvailable
+from bayesmix.optimize.minimizer import Infeasible, Trial, minimize
+from bayesmix.problem.problem import Problem
+from bayesmix.solutions.mixed import MixedSolution
+from bayesmix.solutions.solution import Probe, Surface
 
 _OWN_ROWS = "A fit on the graph itself cannot move to other rows. Use caic, or a parametric bootstrap."
 
@@ -47,22 +48,28 @@ class Place(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class GraphSolution(Solution):
+class GraphSolution(MixedSolution):
     """Its problem is the linearised one, so whatever needs the curvature goes back to the graph."""
+
+    estimator: "GraphEstimator"
 
     @property
     def kind(self) -> str:
-        is_linear = self.estimator.engine.translation.blocks is not None  # type: ignore[attr-defined]
+        is_linear = self.estimator.engine.translation.blocks is not None
         return super().kind if is_linear else "General"
+
+    @property
+    def n_parameters(self) -> int:
+        return self.estimator.count()
 
     def leverages(self, *, joint: bool = True) -> Floats:
         if joint:
             return super().leverages()
-        laplace = self.estimator.engine.laplace  # type: ignore[attr-defined]
+        laplace = self.estimator.engine.laplace
         return self.curvature.rows * laplace.predictor_variances(self.position.peak, self.position.free)
 
     def draw_predictor(self, rng: np.random.Generator, *, new_curves: bool = False) -> Floats:
-        laplace = self.estimator.engine.laplace  # type: ignore[attr-defined]
+        laplace = self.estimator.engine.laplace
         return laplace.predictor(rng.standard_normal(laplace.n_effects), self.position.free)
 
 
@@ -92,14 +99,14 @@ class GraphEstimator:
                 units[laplace.spans[name]] = problem.spread / np.where(sizes > 0, sizes, problem.spread)
         return free, units
 
-    def _count(self) -> int:
+    def count(self) -> int:
         reading = self.engine.reading
         return sum(
             int(np.prod(reading.free_shape(name)))
             for name in {*reading.fixed, *reading.covariance, *reading.dispersion}
         )
 
-    def solve(self, problem: Problem, warm: Solution | None = None, *, hold_zeros: bool = False) -> GraphSolution:
+    def solve(self, problem: Problem, warm: MixedSolution | None = None, *, hold_zeros: bool = False) -> GraphSolution:
         laplace, translation, response = self.engine.laplace, self.engine.translation, problem.rows.response
         if problem.is_resampled:
             raise NotAvailable(_OWN_ROWS)
@@ -133,17 +140,10 @@ class GraphEstimator:
             for b, r in zip(problem.blocks, resolutions, strict=True)
         ]
         return GraphSolution(
-            problem,
-            self,
-            state,
-            -peak.value,
-            ranks,
-            minimum.record,
-            Place(free, units, peak, linearized.design),
-            n_parameters=self._count(),
+            problem, self, state, -peak.value, ranks, minimum.record, Place(free, units, peak, linearized.design)
         )
 
-    def surface(self, solution: Solution) -> Surface:
+    def surface(self, solution: MixedSolution) -> Surface:
         free, units, peak, _ = solution.position
         laplace, response = self.engine.laplace, solution.problem.rows.response
 

@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from bayesmix.arrays import Floats
 from bayesmix.companion.reading import Point, along, program
 from bayesmix.companion.translation import Translation
-from bayesmix.fitting.optimizer import Infeasible
+from bayesmix.optimize.minimizer import Infeasible
 
 MAX_EFFECTS = 2000
 
@@ -73,10 +73,8 @@ class GraphLaplace:
         self._second = program([u, free, y, v], gradients(slope @ v)[1:])
         self._third = program([u, free, y, v, w], gradients(pt.grad(slope @ v, u) @ w))
         self._point = program([u, free], list(values.values()))
-        self._predictor, self._along = (
-            program([u, free], [predictor]),
-            program([u, free, v], [along(predictor, [u], [v])]),
-        )
+        self._predictor = program([u, free], [predictor])
+        self._along = program([u, free, v], [along(predictor, [u], [v])])
         self._colour(translation, effect_spans)
 
     def _colour(self, translation: Translation, spans: dict[str, slice]) -> None:

@@ -1,28 +1,31 @@
 """A user's PyMC model, behind the interface of `Model`."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
 
-import joblib
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
 
 from bayesmix import arviz_adapter
-from bayesmix.arrays import Floats, Seed
+from bayesmix.arrays import Floats
+from bayesmix.arviz_adapter import ArvizGroups
 from bayesmix.companion.bambi_draws import column_means, in_graph_terms
 from bayesmix.companion.graph_fit import Engine, GraphEstimator
 from bayesmix.companion.observed import kind_of
 from bayesmix.companion.reading import Reading
-from bayesmix.estimators import METHODS
-from bayesmix.fitting.fit import Fit, find_flags
-from bayesmix.fitting.problem import State
-from bayesmix.fitting.summary import facts
-from bayesmix.messages import NotAvailable, check_choice, suggests_keywords, warn
+from bayesmix.design.design import Design
+from bayesmix.estimators.choice import METHODS, choose_estimator
+from bayesmix.messages import NotAvailable, check_choice, suggests_keywords
 from bayesmix.model import Model
+from bayesmix.problem.problem import State
 from bayesmix.reports import Report
+from bayesmix.results.fit import Fit
+from bayesmix.results.summary import facts
 from bayesmix.sampling.draws import check_log_likelihood, check_sizes
+from bayesmix.sampling.request import Request
+from bayesmix.solutions.mixed import MixedSolution
+from bayesmix.sources.source import Source
 
 
 @suggests_keywords
@@ -51,93 +54,66 @@ def from_pymc(pm_model: pm.Model, random_effects: Sequence[str] | None = None) -
         raise TypeError(f"from_pymc takes a PyMC or Bambi model, not {type(pm_model).__name__}.")
     own, order = pm_model.copy(), [variable.name for variable in pm_model.free_RVs]
     own.free_RVs.sort(key=lambda variable: order.index(variable.name))  # a copy lists them in another order
-    return GraphModel(Reading(own, [random_effects] if isinstance(random_effects, str) else random_effects), means)
+    reading = Reading(own, [random_effects] if isinstance(random_effects, str) else random_effects)
+    return Model._of(GraphSource(reading, means))
 
 
-class GraphModel(Model):
-    """What `from_pymc` returns."""
-
+class GraphSource(Source):
     def __init__(self, reading: Reading, bambi_means: Floats | None) -> None:
         self._engine, self._bambi_means = Engine(reading), bambi_means
         translation = self._engine.translation
         self._is_linear = translation.blocks is not None
         start = translation.origin if self._is_linear else reading.typical_point(np.random.default_rng(0))
         self._linearized = translation.linearize(start, is_exact=self._is_linear)
-        self._design, self._problem, _ = self._linearized
-        columns = {g.name: np.asarray(g.levels.named(g.name))[g.codes] for g in self._design.groups}
-        self._arguments = {"data": pd.DataFrame({reading.observed.name: reading.response.ravel()} | columns)}
+        self.design, self.problem, _ = self._linearized
+        columns = {g.name: np.asarray(g.levels.named(g.name))[g.codes] for g in self.design.groups}
+        self.data = pd.DataFrame({reading.observed.name: reading.response.ravel()} | columns)
 
     @property
     def pymc(self) -> pm.Model:
         """The copy of the user's model."""
         return self._engine.reading.model
 
-    @property
-    def priors(self) -> dict[str, str]:
+    def describe_priors(self) -> dict[str, str]:
         return {name: kind_of(variable) for name, variable in self._engine.reading.variables.items()}
 
-    def replace(self, formula: str | None = None, data: Any = None, family: Any = None, **changes: Any) -> Model:
-        raise ValueError("A model from PyMC has no formula to change. Change the graph, and call from_pymc again.")
-
-    @suggests_keywords
-    def fit(self, method: str = "ml", *, quadrature: int | None = None, smoothing: str | None = None) -> Fit:
+    def solve(self, method: str, quadrature: int | None, smoothing: str | None) -> tuple[Design, MixedSolution]:
         check_choice("method", method, METHODS)
         if self._is_linear and method != "map":
-            return super().fit(method, quadrature=quadrature, smoothing=smoothing)
+            return self.design, choose_estimator(self.problem, (), method, quadrature, smoothing).solve(self.problem)
         if method not in ("ml", "map") or quadrature is not None or smoothing is not None:
             raise ValueError("A fit on the graph itself is by Laplace's approximation, with method='ml' or 'map'.")
-        solution = GraphEstimator(self._engine, method).solve(self._problem)
-        flags = find_flags(solution.position.design, solution)
-        for flag in flags:
-            warn(flag)
-        return Fit(self, None, flags, solution.position.design, solution)
+        solution = GraphEstimator(self._engine, method).solve(self.problem)
+        return solution.position.design, solution
 
-    def sample(
-        self,
-        draws: int | None = None,
-        *,
-        method: str = "nuts",
-        chains: int = 4,
-        log_likelihood: bool = True,
-        random_seed: Seed = None,
-        n_jobs: int | None = None,
-        progressbar: bool = True,
-        **options: Any,
-    ) -> Any:
-        if method != "nuts":
+    def sample(self, request: Request, fit: Callable[[], Fit]) -> ArvizGroups:
+        if request.method != "nuts":
             raise ValueError("A model from PyMC is sampled by pymc.sample, so method must be 'nuts'.")
-        options |= {} if n_jobs is None else {"cores": joblib.effective_n_jobs(n_jobs)}
-        seed = int(np.random.default_rng(random_seed).integers(2**31))
-        posterior = pm.sample(
-            draws or 1000, chains=chains, random_seed=seed, progressbar=progressbar, model=self.pymc, **options
-        )
-        return self._with_log_likelihood(posterior) if log_likelihood else posterior
+        seed = int(np.random.default_rng(request.run.random_seed).integers(2**31))
+        options = request.with_default(1000).for_pymc()
+        groups = arviz_adapter.groups_of(pm.sample(random_seed=seed, model=self.pymc, **options)) or {}
+        return groups | self.log_likelihood(groups["posterior"]) if request.log_likelihood else groups
 
-    def _checked_draws(self, groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    def checked_draws(self, groups: ArvizGroups) -> ArvizGroups:
         reading, posterior = self._engine.reading, groups["posterior"]
         if posterior.attrs.get("modeling_interface") == "bambi":
             posterior = in_graph_terms(posterior, reading, self._bambi_means)
         is_whole = all(name in posterior for name in reading.effects)  # LOGO needs no draws of the effects
-        names = reading.fixed + reading.covariance + reading.dispersion + reading.effects * is_whole
+        names = reading.fixed + reading.covariance + reading.dispersion + (reading.effects if is_whole else [])
         check_sizes(posterior, {name: int(np.prod(reading.shapes[name])) for name in names})
         if all(name in posterior for name in reading.variables):
-            check_log_likelihood(groups | {"posterior": posterior}, reading.observed.name, self._log_likelihood)
+            check_log_likelihood(groups | {"posterior": posterior}, reading.observed.name, self.log_likelihood)
         return groups | {"posterior": posterior}
 
-    def _log_likelihood(self, draws: xr.Dataset) -> xr.Dataset:
-        check_sizes(draws, {name: int(np.prod(self._engine.reading.shapes[name])) for name in self.priors})
+    def log_likelihood(self, draws: xr.Dataset) -> ArvizGroups:
+        check_sizes(draws, {name: int(np.prod(self._engine.reading.shapes[name])) for name in self.describe_priors()})
         whole = arviz_adapter.container({"posterior": draws})
-        return pm.compute_log_likelihood(whole, model=self.pymc, extend_inferencedata=False, progressbar=False)
+        found = pm.compute_log_likelihood(whole, model=self.pymc, extend_inferencedata=False, progressbar=False)
+        return {"log_likelihood": found}
 
-    def _with_log_likelihood(self, posterior: Any) -> Any:
-        groups = arviz_adapter.groups_of(posterior) or {}
-        if "log_likelihood" in groups:
-            return posterior
-        return arviz_adapter.container(groups | {"log_likelihood": self._log_likelihood(groups["posterior"])})
-
-    def _states(self, draws: xr.Dataset, integrated: list[int]) -> Iterator[tuple[Floats, State]]:
+    def states(self, draws: xr.Dataset, integrated: list[int]) -> Iterator[tuple[Floats, State]]:
         reading, translation = self._engine.reading, self._engine.translation
-        if not self._is_linear or len(integrated) < len(self._design.groupings):
+        if not self._is_linear or len(integrated) < len(self.design.groupings):
             raise NotAvailable("For a model from PyMC, LOGO needs linear effects that all lie within the groups.")
         names = reading.fixed + reading.covariance + reading.dispersion
         for index in np.ndindex(draws.sizes["chain"], draws.sizes["draw"]):
@@ -146,14 +122,14 @@ class GraphModel(Model):
             )
             yield state.predictor, state
 
-    def _without(self, counts: Floats, options: dict[str, Any]) -> Any:
+    def with_counts(self, counts: Floats) -> Source:
         raise NotAvailable("A model from PyMC cannot be sampled again without a group. Pass refit=False.")
 
-    def _report(self) -> Report:
+    def report(self) -> Report:
         reading = self._engine.reading
         roles = {"fixed effects": reading.fixed, "random effects": reading.effects, "covariance": reading.covariance}
         roles["dispersion"] = reading.dispersion
         roles["priors only"] = [name for name in reading.variables if not any(name in role for role in roles.values())]
         table = pd.DataFrame({"Variables": {role: ", ".join(names) for role, names in roles.items() if names}})
         solver = "linear, for the fast solver" if self._is_linear else "general, on the graph's own Hessian"
-        return Report("Model from PyMC", [*facts(self._design, self._problem)[1:], f"Form: {solver}"], [("", table)])
+        return Report("Model from PyMC", [*facts(self.design, self.problem)[1:], f"Form: {solver}"], [("", table)])

@@ -7,9 +7,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from bayesmix.components.custom_family import Family
 from bayesmix.components.families import Bernoulli, Binomial, Gamma, Gaussian, NegativeBinomial, Poisson
-from bayesmix.components.family import Family, Likelihood, Rows
+from bayesmix.components.family import Likelihood
 from bayesmix.components.student_t import StudentT
+from bayesmix.derivatives.kernels import Rows
 
 LINK_GRAPHS: dict[str, Callable[[Any], Any]] = {
     "identity": lambda mean: mean,

@@ -18,7 +18,7 @@ from pytensor.graph.traversal import ancestors
 
 from bayesmix.arrays import Floats
 from bayesmix.companion.observed import arguments_of, kind_of, read_observation
-from bayesmix.graph.interpreter import Program
+from bayesmix.derivatives.interpreter import Program
 from bayesmix.messages import check_choice, listing, warn
 
 Point = dict[str, Floats]

@@ -12,10 +12,10 @@ from bayesmix.arrays import Floats, Integers
 from bayesmix.companion.observed import LINK_GRAPHS
 from bayesmix.companion.reading import Point, Reading, along, program
 from bayesmix.companion.unscaling import unscaled_mean
+from bayesmix.derivatives.kernels import simplify
 from bayesmix.design.basis import orthonormalize
 from bayesmix.design.design import Grouping
 from bayesmix.design.groups import Levels
-from bayesmix.graph.kernels import simplify
 
 MAX_DENSE = 300
 
@@ -134,7 +134,10 @@ def sharing_levels(layouts: list[Layout]) -> list[list[int]]:
     members: list[list[int]] = []
     for position, layout in enumerate(layouts):
         same = [group for group in members if np.array_equal(layouts[group[0]].codes, layout.codes)]
-        same[0].append(position) if same else members.append([position])
+        if same:
+            same[0].append(position)
+        else:
+            members.append([position])
     return members
 
 

@@ -11,14 +11,15 @@ from bayesmix.companion.observed import KnownVariance
 from bayesmix.companion.reading import Point, Reading, program
 from bayesmix.companion.recovery import Layout, Predictor, free_blocks, groupings, is_close, labels, with_shared_levels
 from bayesmix.companion.unscaling import unit_point
+from bayesmix.components.families import Gaussian
 from bayesmix.components.family import Likelihood
 from bayesmix.components.student_t import StudentT
 from bayesmix.design.basis import orthonormalize
 from bayesmix.design.design import Design, Response
 from bayesmix.design.formula import Formula
 from bayesmix.design.recipe import Predictors
-from bayesmix.fitting.problem import Problem, State, build_problem
 from bayesmix.messages import listing
+from bayesmix.problem.problem import Problem, State, build_problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,9 +77,9 @@ class Translation:
                 raise ValueError(
                     f"The {parameter} of {name!r} varies among rows, through {listing(reading.dispersion)}."
                 )
-            if parameter == "sigma" and is_known and family.is_normal and family.is_location:
+            if parameter == "sigma" and is_known and isinstance(family, Gaussian) and family.link == "identity":
                 family, precision = KnownVariance(), first**-2.0
-            elif parameter == "nu" and is_known and family.is_robust:
+            elif parameter == "nu" and is_known and isinstance(family, StudentT):
                 family = StudentT(float(first[0]))
             elif is_known:
                 raise ValueError(f"The {parameter} of {name!r} is a constant, and from_pymc needs it to be a variable.")
@@ -121,7 +122,7 @@ class Translation:
             orthonormalize(x),
         )
         design = GraphDesign(formula, None, *parts, tuple(groups), {}, tuple(names))  # type: ignore[arg-type]
-        return Linearized(design, build_problem(design, self.family, None, None), members)
+        return Linearized(design, build_problem(design, self.family), members)
 
     def state(self, point: Point, linearized: Linearized) -> State:
         """The point in the linearised problem's coordinates."""

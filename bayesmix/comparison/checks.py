@@ -8,8 +8,8 @@ import numpy as np
 from bayesmix import arviz_adapter
 from bayesmix.arrays import Integers
 from bayesmix.design.design import Design
-from bayesmix.fitting.problem import Problem
-from bayesmix.model import Model, parts_of_model
+from bayesmix.model import Model
+from bayesmix.problem.problem import Problem
 
 
 class Subject(NamedTuple):
@@ -122,5 +122,13 @@ def checked_posterior(name: str, model: Model, posterior: Any) -> Any:
     if not groups or "posterior" not in groups or not model.priors:
         return posterior
     if "observed_data" in groups:
-        align_posteriors({name: posterior}, {name: Subject(*parts_of_model(model))}, {})
-    return arviz_adapter.container(model._checked_draws(groups))
+        align_posteriors({name: posterior}, {name: Subject(model._source.design, model._source.problem)}, {})
+    return arviz_adapter.container(model._source.checked_draws(groups))
+
+
+def with_log_likelihood(model: Model, posterior: Any) -> Any:
+    """The posterior, with each row's log-likelihood added to a copy if it lacks them."""
+    groups = arviz_adapter.groups_of(posterior) or {}
+    if "log_likelihood" in groups or "posterior" not in groups:
+        return posterior
+    return arviz_adapter.container(groups | model._source.log_likelihood(groups["posterior"]))

@@ -11,18 +11,25 @@ import pandas as pd
 
 from bayesmix import arviz_adapter
 from bayesmix.arrays import Integers, Seed
-from bayesmix.comparison.checks import Subject, align, align_posteriors, check_restricted, checked_posterior
+from bayesmix.comparison.checks import (
+    Subject,
+    align,
+    align_posteriors,
+    check_restricted,
+    checked_posterior,
+    with_log_likelihood,
+)
+from bayesmix.comparison.criteria_by_name import MARGINAL, OF_FITS, OwnCriterion, compute, name_of
 from bayesmix.comparison.logo import Groups, find_groups, logo_of
-from bayesmix.comparison.of_fits import MARGINAL, OF_FITS, compute
 from bayesmix.comparison.ranking import rank
 from bayesmix.comparison.result import Comparison
 from bayesmix.criteria.bayesian import loo, waic
 from bayesmix.criteria.criterion import Criterion
-from bayesmix.fitting.estimates import parameter_names
-from bayesmix.fitting.fit import Fit
-from bayesmix.messages import BayesmixWarning, NotAvailable, check_choice, listing, suggests_keywords, unknown
-from bayesmix.model import Model, parts_of_model
+from bayesmix.messages import BayesmixWarning, NotAvailable, check_choice, listing, suggests_keywords, unknown, wherever
+from bayesmix.model import Model
 from bayesmix.resampling.parallel import Run
+from bayesmix.results.fit import Fit
+from bayesmix.solutions.estimates import parameter_names
 
 _BY_ROW = {"waic": waic, "loo": loo}
 _BY_GROUP = {"logo": "psis", "mwaic": "waic"}
@@ -32,7 +39,7 @@ CRITERIA = (*_BY_ROW, *_BY_GROUP, *OF_FITS)
 @suggests_keywords
 def compare(
     models: Mapping[str, Any] | Sequence[Model | Fit],
-    criteria: Sequence[str] | str = ("maic", "caic"),
+    criteria: Sequence[str | OwnCriterion] | str = ("maic", "caic"),
     *,
     posteriors: Mapping[str, Any] | None = None,
     options: Mapping[str, Mapping[str, Any]] | None = None,
@@ -51,7 +58,7 @@ def compare(
     criteria
         For new groups, ``"maic"``, ``"bic"``, ``"logo"`` and ``"mwaic"``, the marginal WAIC. For the same groups,
         ``"caic"``, ``"waic"`` and ``"loo"``; ``"caic_yu_yau"`` and the like name a method of `caic`. Also ``"cv"``
-        and ``"robust_aic"``.
+        and ``"robust_aic"``, and any function of your own from a `Fit` to a `Criterion`.
     posteriors
         Draws that you already have, by the name of their model.
     options
@@ -69,11 +76,11 @@ def compare(
         If the models have different rows or responses, mix probabilities with densities, or are REML fits
         with different fixed effects under mAIC or BIC.
     """
-    named, criteria = _name(models), [criteria] if isinstance(criteria, str) else list(dict.fromkeys(criteria))
-    if not criteria:
+    named = _name(models)
+    wanted = {name_of(one, CRITERIA): one for one in ([criteria] if isinstance(criteria, str) else criteria)}
+    if not wanted:
         raise ValueError("Name at least one criterion, such as 'caic'.")
-    for criterion in criteria:
-        check_choice("criterion", criterion, CRITERIA)
+    of_draws = {*_BY_ROW, *_BY_GROUP} & set(wanted.values())
     sources = {
         n: item.model if isinstance(item, Fit) else item for n, item in named.items() if isinstance(item, Model | Fit)
     }
@@ -83,16 +90,13 @@ def compare(
     for name, given in (posteriors or {}).items():
         check_choice("model in posteriors", name, sources)
         if sources[name].priors:  # another estimator's draws are a bootstrap's, and give no criterion
-            drawn[name] = sources[name]._with_log_likelihood(_for(name, checked_posterior, name, sources[name], given))
-    to_fit = [name for name in sources if name not in fits and set(criteria) & set(OF_FITS)]
-    to_sample = [n for n in sources if n not in drawn and set(criteria) - set(OF_FITS) and sources[n].priors]
-    options, steps = (
-        options or {},
-        [*criteria, *["fit"] * bool(to_fit), *["sample"] * bool(set(criteria) - set(OF_FITS))],
-    )
+            drawn[name] = with_log_likelihood(sources[name], _for(name, checked_posterior, name, sources[name], given))
+    to_fit = [name for name in sources if name not in fits and set(wanted) - of_draws]
+    to_sample = [n for n in sources if n not in drawn and of_draws and sources[n].priors]
+    options, steps = options or {}, [*wanted, *wherever({"fit": to_fit, "sample": of_draws})]
     for step in set(options) - set(steps):
         raise ValueError(unknown("step in options", step, steps))
-    subjects = {name: Subject(*parts_of_model(model)) for name, model in sources.items()}
+    subjects = {name: Subject(model._source.design, model._source.problem) for name, model in sources.items()}
     orders = align(subjects) if subjects else {}
     orders |= align_posteriors(drawn, subjects, orders)
     # One seed for all models, so that simulation noise is shared where it can be.
@@ -103,8 +107,8 @@ def compare(
         own = dict(options.get(criterion, {}))
         if name in bare and criterion not in _BY_ROW:
             raise NotAvailable("A bare posterior gives only WAIC and LOO. Pass from_pymc(model), with posteriors=.")
-        if criterion in OF_FITS:
-            return compute(criterion, fits[name], run, own)
+        if criterion not in of_draws:
+            return compute(wanted[criterion], fits[name], run, own)
         if name not in drawn:
             raise NotAvailable("This estimator has no posterior. Use 'cv'.")
         if criterion in _BY_ROW:
@@ -115,12 +119,13 @@ def compare(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BayesmixWarning)  # they all become flags in the table
         fits |= {name: _for(name, sources[name].fit, **options.get("fit", {})) for name in to_fit}
-        if set(criteria) & set(MARGINAL):
-            check_restricted(
-                subjects, {n: fit.method for n, fit in fits.items() if sources[n].family.is_density}, orders
-            )
+        if set(wanted) & set(MARGINAL):
+            methods = {
+                name: fit.method for name, fit in fits.items() if not subjects[name].problem.refusal("likelihood")
+            }
+            check_restricted(subjects, methods, orders)
         drawn |= {name: _for(name, sources[name].sample, **sampling) for name in to_sample}
-        results = {c: {name: _for(name, _or_reason, cell, c, name) for name in named} for c in criteria}
+        results = {c: {name: _for(name, _or_reason, cell, c, name) for name in named} for c in wanted}
     for criterion, row in results.items():
         if criterion.startswith("caic_") and all(isinstance(reason, str) for reason in row.values()):
             first, reason = next(iter(row.items()))
@@ -156,7 +161,7 @@ def _or_reason(cell: Callable[[str, str], Criterion], criterion: str, name: str)
         return str(reason)
 
 
-def _for(name: str, function: Any, /, *arguments: Any, **keywords: Any) -> Any:
+def _for(name: str, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
     """Call the function, and let any error say which model it concerns."""
     try:
         return function(*arguments, **keywords)

@@ -9,14 +9,13 @@ import pandas as pd
 from bayesmix.arrays import Floats, Integers, Seed
 from bayesmix.comparison.checks import Subject, align
 from bayesmix.criteria.conditional import WITHOUT_REFITS
-from bayesmix.criteria.penalty import default_method
-from bayesmix.fitting.fit import Fit, parts_of
-from bayesmix.fitting.solution import Solution
 from bayesmix.messages import FitError, check_choice, suggests_keywords
-from bayesmix.resampling.bootstrap import Bootstrap, check_options, clusters_of, collect
 from bayesmix.resampling.clusters import Clusters
 from bayesmix.resampling.parallel import Run, map_refits
-from bayesmix.resampling.refit import as_copies, refit
+from bayesmix.resampling.refit import as_copies, refit, refit_on_rows
+from bayesmix.results.bootstrap import Bootstrap, check_options, clusters_of, collect
+from bayesmix.results.fit import Fit, parts_of
+from bayesmix.solutions.mixed import MixedSolution
 
 
 @suggests_keywords
@@ -57,7 +56,7 @@ def bootstrap_difference(
     if kind == "cluster":
         factors = {factor.name: factor for solution in pair for factor in solution.problem.groups}
         # With no factors, the clusters are the series of whichever model has them.
-        units = list(factors.values()) or [s.problem.clusters() for s in pair if s.problem.errors][:1]
+        units = list(factors.values()) or [min((s.problem.clusters() for s in pair), key=lambda f: f.n_levels)]
         clusters = clusters_of(first, units, group)
         task = partial(_resampled, pair, method, clusters)
     else:
@@ -70,27 +69,27 @@ def bootstrap_difference(
     return collect(kind, estimate, outcomes.results, n, first.flags + second.flags + outcomes.flags)
 
 
-def _reordered(solution: Solution, order: Integers) -> Solution:
+def _reordered(solution: MixedSolution, order: Integers) -> MixedSolution:
     problem = solution.problem.take(order)
     return replace(solution, problem=problem, state=solution.state._replace(predictor=solution.state.predictor[order]))
 
 
-def _caic(solution: Solution, method: str | None) -> float:
-    return 2 * (WITHOUT_REFITS[method or default_method(solution)](solution).df - float(solution.score.pointwise.sum()))
+def _caic(solution: MixedSolution, method: str | None) -> float:
+    return 2 * (WITHOUT_REFITS[method or solution.default_penalty](solution).df - float(solution.score.pointwise.sum()))
 
 
-def _difference(refits: list[Solution], method: str | None) -> Floats:
+def _difference(refits: list[MixedSolution], method: str | None) -> Floats:
     try:
         return np.array([_caic(refits[0], method) - _caic(refits[1], method)])
     except (ValueError, ArithmeticError) as error:
         raise FitError(str(error)) from error
 
 
-def _resampled(pair: tuple[Solution, Solution], method: str | None, clusters: Clusters, seed: int) -> Floats:
+def _resampled(pair: tuple[MixedSolution, MixedSolution], method: str | None, clusters: Clusters, seed: int) -> Floats:
     resample = clusters.draw(np.random.default_rng(seed))
-    return _difference([refit(s, clusters.apply(s.problem, resample), rows=resample.rows) for s in pair], method)
+    return _difference([refit_on_rows(s, clusters.apply(s.problem, resample), resample.rows) for s in pair], method)
 
 
-def _simulated(pair: tuple[Solution, Solution], method: str | None, seed: int) -> Floats:
+def _simulated(pair: tuple[MixedSolution, MixedSolution], method: str | None, seed: int) -> Floats:
     response = pair[0].simulate(np.random.default_rng(seed), new_effects=True)
     return _difference([refit(s, s.problem.with_response(response)) for s in pair], method)

@@ -11,14 +11,15 @@ from scipy import special
 
 from bayesmix import arviz_adapter
 from bayesmix.arrays import Floats, Integers, Seed
+from bayesmix.arviz_adapter import ArvizGroups
 from bayesmix.comparison.checks import checked_posterior
 from bayesmix.criteria import bayesian
 from bayesmix.criteria.criterion import NEW_GROUPS, Criterion
-from bayesmix.criteria.group_marginals import GroupMarginals
 from bayesmix.design.groups import column_levels
-from bayesmix.fitting.fit import Fit
-from bayesmix.messages import NotAvailable, check_choice, check_number, suggests_keywords
-from bayesmix.model import Model, parts_of_model
+from bayesmix.integrals.group_marginals import GroupMarginals
+from bayesmix.messages import NotAvailable, check_choice, check_number, suggests_keywords, wherever
+from bayesmix.model import Model
+from bayesmix.results.fit import Fit
 from bayesmix.sampling.draws import SAMPLE_DIMS
 
 
@@ -29,7 +30,7 @@ class Groups(NamedTuple):
 
 def find_groups(model: Model, group: str | None) -> Groups | None:
     """The named factor or column; by default the factor that all others nest in, if the model has any."""
-    design, problem = parts_of_model(model)
+    design, problem = model._source.design, model._source.problem
     if group is None:
         if not problem.groups:
             return None
@@ -99,13 +100,15 @@ def logo_of(
         raise ValueError("refit repairs importance sampling, so it needs method='psis'.")
     if not model.priors:
         raise NotAvailable("This estimator has no posterior. Use cv with group=.")
-    marginals = GroupMarginals(parts_of_model(model)[1], groups.codes)
+    marginals = GroupMarginals(model._source.problem, groups.codes)
 
-    def logliks(drawn: Any) -> tuple[dict[str, xr.Dataset], Floats]:
+    def logliks(drawn: Any) -> tuple[ArvizGroups, Floats]:
         parts = arviz_adapter.groups_of(drawn)
         if not parts or "posterior" not in parts:
             raise TypeError(f"posterior must be what sample() returns, not {type(drawn).__name__}.")
-        return parts, np.array([marginals(*pair) for pair in model._states(parts["posterior"], marginals.integrated)])
+        return parts, np.array(
+            [marginals(*pair) for pair in model._source.states(parts["posterior"], marginals.integrated)]
+        )
 
     sampling = sampling | {"log_likelihood": False}
     parts, values = logliks(model.sample(**sampling) if posterior is None else posterior)
@@ -121,8 +124,9 @@ def logo_of(
     redone = np.flatnonzero(psis.pareto_k > threshold)
     elpd, pareto_k = psis.elpd.copy(), psis.pareto_k.copy()
     for left_out in redone:
-        exact = logliks(model._without(1.0 * (groups.codes != left_out), sampling))[1][:, left_out]
+        reduced = Model._of(model._source.with_counts(1.0 * (groups.codes != left_out)))
+        exact = logliks(reduced.sample(**sampling))[1][:, left_out]
         elpd[left_out], pareto_k[left_out] = special.logsumexp(exact) - np.log(len(exact)), 0.0
     result = bayesian.loo_of(sample, psis._replace(elpd=elpd, pareto_k=pareto_k), "groups")
-    notes = (f"{len(redone)} groups were left out exactly, by sampling again.",) * bool(len(redone))
+    notes = wherever({f"{len(redone)} groups were left out exactly, by sampling again.": len(redone)})
     return replace(result, name="logo", method="logo", predicts=NEW_GROUPS, notes=result.notes + notes)

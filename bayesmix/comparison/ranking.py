@@ -9,7 +9,7 @@ from scipy import special
 
 from bayesmix.arrays import Integers
 from bayesmix.criteria.criterion import Criterion, standard_error
-from bayesmix.fitting.solution import DEVIANCE
+from bayesmix.solutions.solution import DEVIANCE
 
 _TIE = 1e-6
 _COLUMNS = ["value", "df", "delta", "delta_se", "weight", "mc_se", "best", "rule_of_two", "method", "scale"]

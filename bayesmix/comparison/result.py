@@ -5,15 +5,10 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from bayesmix.criteria.criterion import LABELS, Criterion
-from bayesmix.fitting.fit import Fit
-from bayesmix.fitting.solution import DEVIANCE
+from bayesmix.criteria.criterion import Criterion, label
 from bayesmix.reports import Report, Reported, number
-
-
-def label(criterion: str) -> str:
-    """The printed name of a criterion such as ``"caic_yu_yau"``."""
-    return LABELS.get(criterion) or f"{LABELS['caic']} ({criterion.removeprefix('caic_')})"
+from bayesmix.results.fit import Fit
+from bayesmix.solutions.solution import DEVIANCE
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,7 +91,8 @@ class Comparison(Reported):
             for note in result.notes:
                 concerned[note][model] = None
         notes = [
-            f"{', '.join(models)}: " * (len(models) < len(self.table)) + note for note, models in concerned.items()
+            f"{', '.join(models)}: {note}" if len(models) < len(self.table) else note
+            for note, models in concerned.items()
         ]
         footnotes = [f"[{mark}] {flag}" for flag, mark in marks.items()]
         return Report(

@@ -13,15 +13,15 @@ import pandas as pd
 from scipy import special
 
 from bayesmix.arrays import Seed
-from bayesmix.comparison.of_fits import MARGINAL, OF_FITS, compute
-from bayesmix.comparison.result import label
-from bayesmix.comparison.scope import Choice, Scope
-from bayesmix.components.divergences import GammaDivergence
-from bayesmix.fitting.fit import Fit
+from bayesmix.comparison.criteria_by_name import MARGINAL, OF_FITS, compute
+from bayesmix.comparison.submodels import Choice, Submodels
+from bayesmix.criteria.criterion import label
 from bayesmix.messages import BayesmixWarning, FitError, check_choice, suggests_keywords, unknown, warn
-from bayesmix.model import Model, parts_of_model
+from bayesmix.model import Model
 from bayesmix.reports import Report, Reported, number
 from bayesmix.resampling.parallel import Run, parallel_map
+from bayesmix.results.fit import Fit
+from bayesmix.sources.formula import FormulaSource
 
 MAX_CANDIDATES = 20_000
 STRATEGIES = ("all", "forward", "backward", "both")
@@ -74,7 +74,7 @@ class Search(Reported):
             .assign(weight=top["weight"].map("{:.3f}".format))
         )
         importances = self.importances.map("{:.3f}".format).to_frame()
-        notes = [f"{len(self.failed)} models have no value: see .failed."] * bool(len(self.failed))
+        notes = [f"{len(self.failed)} models have no value: see .failed."] if len(self.failed) else []
         notes += [f"{formula}: {flags}" for formula, flags in top["flags"].items() if flags]
         title = f"Search by {label(self.criterion)} among {len(self.table)} models"
         return Report(title, [f"Chosen: {self.best.model.formula}"], [("", table), ("Terms", importances)], notes)
@@ -112,30 +112,31 @@ def search(
     options
         Keywords for `Model.fit` under ``"fit"``, and for the criterion under its name.
     """
-    if type(model) is not Model:
-        raise TypeError(f"search takes a Model that has a formula, not {type(model).__name__}.")
+    if not isinstance(model, Model) or not isinstance(source := model._source, FormulaSource):
+        given = "one from PyMC" if isinstance(model, Model) else type(model).__name__
+        raise TypeError(f"search takes a Model that has a formula, not {given}.")
     check_choice("criterion without sampling", criterion, OF_FITS)
     check_choice("strategy", strategy, STRATEGIES)
     check_choice("rule", rule, ("minimum", "rule_of_two"))
     options = options or {}
     for step in set(options) - {"fit", criterion}:
         raise ValueError(unknown("step in options", step, ["fit", criterion]))
-    scope = Scope(parts_of_model(model)[0].formula, model.data, [keep] if isinstance(keep, str) else keep)
-    if criterion in MARGINAL and options.get("fit", {}).get("method") == "reml" and scope.varies_fixed:
+    submodels = Submodels(source.design.formula, model.data, [keep] if isinstance(keep, str) else keep)
+    if criterion in MARGINAL and options.get("fit", {}).get("method") == "reml" and submodels.varies_fixed:
         raise ValueError("REML likelihoods compare only with the same fixed effects. Use ML, or keep= them all.")
-    subsets = list(itertools.islice(scope.subsets(), MAX_CANDIDATES + 1)) if strategy == "all" else []
+    subsets = list(itertools.islice(submodels.subsets(), MAX_CANDIDATES + 1)) if strategy == "all" else []
     if len(subsets) > MAX_CANDIDATES:
         raise ValueError(
-            f"{len(scope.terms)} terms have more subsets than the limit of {MAX_CANDIDATES:,}. Use strategy='both'."
+            f"{len(submodels.terms)} terms have more subsets than the limit of {MAX_CANDIDATES:,}. Use strategy='both'."
         )
-    fit, run = partial(_fit, _shared_arguments(model), options.get("fit", {})), Run(None, n_jobs, progressbar)
+    fit, run = partial(_fit, _shared_arguments(model, source), options.get("fit", {})), Run(None, n_jobs, progressbar)
     inner = Run(int(np.random.default_rng(random_seed).integers(2**31)), 1, False)._asdict()
     evaluate = partial(_evaluate, fit, criterion, inner, options.get(criterion, {}))
     scores: dict[Choice, _Score | FitError] = {}
 
     def values(choices: list[Choice]) -> list[float]:
         new = [choice for choice in choices if choice not in scores]
-        scores.update(zip(new, parallel_map(evaluate, list(map(scope.formula, new)), run, "Models"), strict=True))
+        scores.update(zip(new, parallel_map(evaluate, list(map(submodels.formula, new)), run, "Models"), strict=True))
         scale = next((score.scale for score in scores.values() if isinstance(score, _Score)), None)
         for choice in new:
             if isinstance(score := scores[choice], _Score) and score.scale != scale:
@@ -144,14 +145,17 @@ def search(
                 )
         return [score.value if isinstance(score := scores[choice], _Score) else np.inf for choice in choices]
 
-    values([scope.largest])  # its scale is the search's
-    values(subsets) if subsets else _step(scope, strategy, values)
-    return _result(scope, scores, criterion, rule, fit)
+    values([submodels.largest])  # its scale is the search's
+    if subsets:
+        values(subsets)
+    else:
+        _step(submodels, strategy, values)
+    return _result(submodels, scores, criterion, rule, fit)
 
 
-def _step(scope: Scope, strategy: str, values: Callable[[list[Choice]], list[float]]) -> None:
-    here = scope.smallest if strategy == "forward" else scope.largest
-    while nearby := scope.neighbours(here, adding=strategy != "backward", dropping=strategy != "forward"):
+def _step(submodels: Submodels, strategy: str, values: Callable[[list[Choice]], list[float]]) -> None:
+    here = submodels.smallest if strategy == "forward" else submodels.largest
+    while nearby := submodels.neighbours(here, adding=strategy != "backward", dropping=strategy != "forward"):
         current, *others = values([here, *nearby])
         best = int(np.argmin(others))
         # A tie, as at a zero variance, goes to the smaller model.
@@ -160,31 +164,26 @@ def _step(scope: Scope, strategy: str, values: Callable[[list[Choice]], list[flo
         here = nearby[best]
 
 
-def _shared_arguments(model: Model) -> dict[str, Any]:
+def _shared_arguments(model: Model, source: FormulaSource) -> dict[str, Any]:
     """The model's arguments on its own rows, with whatever it settled for itself made explicit."""
-    design, problem = parts_of_model(model)
-    arguments: dict[str, Any] = model._arguments | {"data": model.data[design.used], "weights": design.response.weights}
-    arguments["priors"] = model._priors if arguments["priors"] else None
+    design = source.design
+    arguments: dict[str, Any] = source.arguments | {"data": model.data[design.used], "weights": design.response.weights}
+    arguments["priors"] = source.priors if arguments["priors"] else None
     errors = arguments["errors"]
     if errors and errors.group is None and errors.stratum is None and design.groups:
-        arguments["data"], arguments["errors"] = (
-            arguments["data"].assign(_series=design.groups[0].codes),
-            copy.copy(errors),
-        )
+        arguments["data"] = arguments["data"].assign(_series=design.groups[0].codes)
+        arguments["errors"] = copy.copy(errors)
         arguments["errors"].group = "_series"
-    if problem.family.fitting == "gamma" and arguments["family"].powers is None:
-        arguments["family"] = GammaDivergence(model.fit().family_parameters["gamma"])
-    return arguments
+    return arguments | {"family": model.family.settled(lambda: model.fit().family_parameters)}
 
 
 def _fit(arguments: dict[str, Any], options: Mapping[str, Any], formula: str) -> Fit:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BayesmixWarning)  # they become flags in the table
-        own: dict[str, Any] = arguments | {"formula": formula, "priors": None}
-        model = Model(**own)
-        if arguments["priors"] and (priors := arguments["priors"].chosen_for(model._priors)):
-            model = model.replace(priors=priors)
-        has_smooths = parts_of_model(model)[1].has_smooths
+        source = FormulaSource(arguments | {"formula": formula, "priors": {}})
+        if arguments["priors"] and (priors := arguments["priors"].chosen_for(source.priors)):
+            source = FormulaSource(source.arguments | {"priors": priors})
+        model, has_smooths = Model._of(source), source.problem.has_smooths
         return model.fit(**{name: value for name, value in options.items() if name != "smoothing" or has_smooths})
 
 
@@ -201,10 +200,16 @@ def _evaluate(
 
 
 def _result(
-    scope: Scope, scores: Mapping[Choice, _Score | FitError], criterion: str, rule: str, fit: Callable[[str], Fit]
+    submodels: Submodels,
+    scores: Mapping[Choice, _Score | FitError],
+    criterion: str,
+    rule: str,
+    fit: Callable[[str], Fit],
 ) -> Search:
     failed = pd.Series(
-        {scope.formula(c): str(s) for c, s in scores.items() if isinstance(s, FitError)}, dtype=object, name="reason"
+        {submodels.formula(c): str(s) for c, s in scores.items() if isinstance(s, FitError)},
+        dtype=object,
+        name="reason",
     )
     found = {choice: score for choice, score in scores.items() if isinstance(score, _Score)}
     if not found:
@@ -214,16 +219,18 @@ def _result(
     ranked = sorted(found, key=lambda choice: (round(found[choice].value, 6), len(choice)))
     table = pd.DataFrame([found[choice] for choice in ranked])
     delta = table["value"] - table["value"].min()
-    table = table.assign(formula=list(map(scope.formula, ranked)), delta=delta, weight=special.softmax(-delta / 2))
+    table = table.assign(formula=list(map(submodels.formula, ranked)), delta=delta, weight=special.softmax(-delta / 2))
     near = [choice for choice, gap in zip(ranked, delta, strict=True) if gap <= (2 if rule == "rule_of_two" else 1e-6)]
     simplest = [choice for choice in near if not any(other < choice for other in near)]
     winner = min(
         simplest, key=lambda choice: round(found[choice].df, 6) if np.isfinite(found[choice].df) else len(choice)
     )
     importances = pd.Series(
-        {name: table["weight"][[name in c for c in ranked]].sum() for name in scope.terms},
+        {name: table["weight"][[name in c for c in ranked]].sum() for name in submodels.terms},
         dtype=float,
         name="importance",
     )
     table = table[["formula", "value", "df", "delta", "weight", "flags"]]
-    return Search(criterion, table, fit(scope.formula(winner)), importances.sort_values(ascending=False), failed, fit)
+    return Search(
+        criterion, table, fit(submodels.formula(winner)), importances.sort_values(ascending=False), failed, fit
+    )

@@ -1,16 +1,36 @@
 """Divergences that take the place of the normal likelihood."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 
-from bayesmix.components.families import RobustNormal
+from bayesmix.components.component import Use
+from bayesmix.components.family import Likelihood
+from bayesmix.components.robust import RobustNormal, without_smooths
+from bayesmix.estimators.robust.density_power import DensityPowerEstimator
+from bayesmix.estimators.robust.gamma import GammaEstimator
+from bayesmix.estimators.robust.h_scores import TunedGamma
 from bayesmix.messages import check_number, suggests_keywords
+from bayesmix.problem.problem import Problem
+from bayesmix.solutions.solution import Estimator
 
 DEFAULT_GRID = tuple(np.round(np.arange(11) * 0.05, 2).tolist())
 
 
-class GammaDivergence(RobustNormal):
+class _Divergence(RobustNormal):
+    def refusals(self) -> Mapping[Use, str]:
+        return {**super().refusals(), **without_smooths(self)}
+
+    def check(self, problem: Problem) -> None:
+        if (n_factors := len(problem.groups)) > 1:
+            raise ValueError(
+                f"{self!r} covers one grouping factor at most, and this model has {n_factors}. "
+                "family=StudentT() covers any structure."
+            )
+
+
+class GammaDivergence(_Divergence):
     """The hierarchical gamma-divergence (Sugasawa, Hui and Welsh), which down-weights outlying rows and clusters.
 
     Parameters
@@ -25,7 +45,7 @@ class GammaDivergence(RobustNormal):
         data's units. False is the paper's rule.
     """
 
-    name, fitting = "gamma-divergence", "gamma"
+    name, default_bootstrap = "gamma-divergence", "dirichlet"
 
     @suggests_keywords
     def __init__(
@@ -53,15 +73,25 @@ class GammaDivergence(RobustNormal):
         if not self.grid:
             raise ValueError("The grid of gammas is empty.")
 
-    def check_groups(self, n_factors: int) -> None:
-        if not n_factors and self.powers and self.powers[1] not in (0, self.powers[0]):
+    def refusals(self) -> Mapping[Use, str]:
+        return {use: reason for use, reason in super().refusals().items() if use != "draws"}
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        if not problem.groups and self.powers and self.powers[1] not in (0, self.powers[0]):
             raise ValueError(f"The second value in {self!r} is for random effects, and this model has none.")
+
+    def own_estimator(self, problem: Problem) -> Estimator:
+        return GammaEstimator(self.powers) if self.powers else TunedGamma(tuple(self.grid), self.standardize)
+
+    def settled(self, settings: Callable[[], pd.Series]) -> Likelihood:
+        return self if self.powers else GammaDivergence(settings()["gamma"])
 
     def __repr__(self) -> str:
         return f"GammaDivergence(gamma={self.gamma!r})"
 
 
-class DensityPower(RobustNormal):
+class DensityPower(_Divergence):
     """The density power divergence of each cluster's marginal distribution (Saraceno et al., 2023).
 
     It weights whole clusters. Densities are taken in units of a robust estimate of sigma.
@@ -72,13 +102,16 @@ class DensityPower(RobustNormal):
         Near zero it gives maximum likelihood. Large clusters need a small value to keep any efficiency.
     """
 
-    name, fitting = "density power divergence", "density_power"
+    name = "density power divergence"
 
     @suggests_keywords
     def __init__(self, alpha: float = 0.5) -> None:
         super().__init__()
         self.alpha = check_number("alpha", alpha, least=0)
         self.settings = {"alpha": self.alpha}
+
+    def own_estimator(self, problem: Problem) -> Estimator:
+        return DensityPowerEstimator(self.alpha)
 
     def __repr__(self) -> str:
         return f"DensityPower(alpha={self.alpha:g})"

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from bayesmix.arrays import Floats, Integers
-from bayesmix.components.parameters import Parameter
+from bayesmix.arrays import Booleans, Floats, Integers, Tensor
 from bayesmix.messages import check_count, suggests_keywords
+from bayesmix.problem.parameters import Parameter
 
 
 class ErrorStructure:
@@ -26,7 +26,7 @@ class ErrorStructure:
         """The parameters, given the steps between neighbouring times, the strata, and the longest series."""
         raise NotImplementedError
 
-    def covariance(self, features: Any, parameters: Any, largest: float) -> Any:
+    def covariance(self, features: Tensor, parameters: Tensor, largest: float) -> Tensor:
         """The graph of the covariance for each of a vector of features, none of them above ``largest``."""
         raise NotImplementedError
 
@@ -45,7 +45,7 @@ class ErrorStructure:
     @property
     def key(self) -> Hashable:
         """Equal for structures that have the same graph."""
-        return type(self).__name__
+        return type(self).__module__, type(self).__qualname__
 
     @property
     def columns(self) -> list[str]:
@@ -64,7 +64,7 @@ class ErrorStructure:
         return f"{type(self).__name__}({', '.join(self._arguments())})"
 
 
-def _since(is_start: Any) -> Integers:
+def _since(is_start: Booleans) -> Integers:
     rows = np.arange(len(is_start))
     return rows - np.maximum.accumulate(np.where(is_start, rows, 0))
 
@@ -113,7 +113,9 @@ class ARMA(ErrorStructure):
         # Partial autocorrelations range freely over (-1, 1). The first starts at 0.3 for a typical step.
         starts = {"ar": 0.3 ** (1 / np.median(lags)), "ma": 0.1}
         return {
-            f"{'partial_' * (order > 1)}{part}{lag}": Parameter(-1.0, 1.0, typical=starts[part] if lag == 1 else 0.05)
+            f"{'partial_' if order > 1 else ''}{part}{lag}": Parameter(
+                -1.0, 1.0, typical=starts[part] if lag == 1 else 0.05
+            )
             for part, order in (("ar", self.p), ("ma", self.q))
             for lag in range(1, order + 1)
         }
@@ -123,10 +125,10 @@ class ARMA(ErrorStructure):
         negated, _ = _coefficients([-parameters[self.p + j] for j in range(self.q)])
         return ar, correlations, [-coefficient for coefficient in negated]
 
-    def covariance(self, features: Any, parameters: Any, largest: float) -> Any:
+    def covariance(self, features: Tensor, parameters: Tensor, largest: float) -> Tensor:
         ar, correlations, ma = self._polynomials(parameters)
 
-        def autoregressive(lags: Any) -> Any:
+        def autoregressive(lags: Tensor) -> Tensor:
             if not ar:
                 return pt.eq(lags, 0) * 1.0
             if self.p == 1:
@@ -161,7 +163,8 @@ class ARMA(ErrorStructure):
         return dict(zip((name.removeprefix("partial_") for name in names), [*ar, *ma], strict=True))
 
     def _arguments(self) -> list[str]:
-        return [str(self.p), *[str(self.q)] * (type(self) is ARMA), *super()._arguments()]
+        orders = (self.p, self.q) if type(self) is ARMA else (self.p,)
+        return [*map(str, orders), *super()._arguments()]
 
 
 class AR(ARMA):
@@ -182,7 +185,7 @@ class ExponentialDecay(ErrorStructure):
     def parameters(self, lags: Floats, strata: list[str], longest: int) -> dict[str, Parameter]:
         return {"range": Parameter(0.0, np.inf, typical=float(np.median(lags)))}
 
-    def covariance(self, features: Any, parameters: Any, largest: float) -> Any:
+    def covariance(self, features: Tensor, parameters: Tensor, largest: float) -> Tensor:
         return pt.exp(-features / parameters[0])
 
     def memory(self, steps: Floats) -> Integers:
@@ -202,7 +205,7 @@ class CompoundSymmetry(ErrorStructure):
     def features(self, one: Floats, other: Floats) -> Floats:
         return 1.0 * (one != other)
 
-    def covariance(self, features: Any, parameters: Any, largest: float) -> Any:
+    def covariance(self, features: Tensor, parameters: Tensor, largest: float) -> Tensor:
         return 1 + features * (parameters[0] - 1)
 
 
@@ -219,7 +222,7 @@ class VarianceBy(ErrorStructure):
     def features(self, one: Floats, other: Floats) -> Floats:
         return one + 0 * other
 
-    def covariance(self, features: Any, parameters: Any, largest: float) -> Any:
+    def covariance(self, features: Tensor, parameters: Tensor, largest: float) -> Tensor:
         return pt.concatenate([pt.ones(1), parameters**2])[features.astype("int64")]
 
     def memory(self, steps: Floats) -> Integers:

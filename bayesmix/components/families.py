@@ -1,6 +1,6 @@
 """The named families."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any
 
@@ -8,12 +8,17 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayesmix.arrays import Floats
-from bayesmix.components.family import Family, Likelihood, Rows, require
+from bayesmix.arrays import Floats, Tensor
+from bayesmix.components.component import NEEDS_LINEAR_NORMAL, Component, LinearNormal, Use
+from bayesmix.components.custom_family import Family
+from bayesmix.components.family import Likelihood, require
 from bayesmix.components.links import LINKS
-from bayesmix.components.parameters import Parameter
+from bayesmix.derivatives.kernels import Rows
 from bayesmix.design.design import Response
-from bayesmix.messages import check_choice, suggests_keywords
+from bayesmix.integrals.gaussian_profile import EXACT_FIT, is_exact_fit
+from bayesmix.messages import FitError, check_choice, suggests_keywords
+from bayesmix.problem.parameters import Parameter
+from bayesmix.problem.problem import Problem, State
 
 
 class _Named(Likelihood):
@@ -24,36 +29,40 @@ class _Named(Likelihood):
         self.link = self.links[0] if link is None else link
         check_choice(f"{self.name} link", self.link, self.links)
 
-    def _mean(self, predictor: Any) -> Any:
-        return LINKS[self.link].inverse(predictor)
-
 
 class Gaussian(_Named):
     """Normal errors with standard deviation ``sigma / sqrt(weight)``. Links: identity, log, inverse."""
 
     name, distribution, links = "gaussian", pm.Normal, ("identity", "log", "inverse")
     parameters = MappingProxyType({"sigma": Parameter(0.0, np.inf, has_units=True)})
-    weights_are_precision = is_normal = True
+    weights_are_precision = True
 
     @property
     def is_location(self) -> bool:  # type: ignore[override]
         return self.link == "identity"
 
-    def arguments(self, predictor: Any, rows: Rows, parameters: Mapping[str, Any]) -> dict[str, Any]:
-        return {"mu": self._mean(predictor), "sigma": parameters["sigma"] / rows.precision**0.5}
-
-    def natural(self, predictor: Any, rows: Rows, parameters: Mapping[str, Any]) -> Any:
-        return self._mean(predictor) * rows.precision / parameters["sigma"] ** 2
-
-
-class RobustNormal(Gaussian):
-    """A normal model for the bulk of the data, fitted by something other than its likelihood."""
-
-    is_robust, is_density, needs_independent_clusters = True, False, True
-
     @property
-    def key(self) -> Hashable:
-        return Gaussian().key
+    def lead(self) -> Component:
+        return LinearNormal() if self.is_location else self
+
+    def refusals(self) -> Mapping[Use, str]:
+        if self.is_location:
+            return {}
+        return NEEDS_LINEAR_NORMAL | {"analytic": super().refusals()["analytic"]}
+
+    def deviance(self, squares: float, n_rows: float) -> float:
+        return n_rows * np.log(squares)
+
+    def check_estimate(self, problem: Problem, state: State, warm: State | None) -> None:
+        has_fallen = not (warm and state.parameters[0] > warm.parameters[0] / 10)
+        if has_fallen and problem.lead.has_one_sigma and is_exact_fit(problem, state):
+            raise FitError(EXACT_FIT)
+
+    def arguments(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> dict[str, Any]:
+        return {"mu": self.inverse_link(predictor), "sigma": parameters["sigma"] / rows.precision**0.5}
+
+    def natural(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
+        return self.inverse_link(predictor) * rows.precision / parameters["sigma"] ** 2
 
 
 class Gamma(_Named):
@@ -63,11 +72,11 @@ class Gamma(_Named):
     parameters = MappingProxyType({"shape": Parameter(0.0, np.inf)})
     weights_are_precision = True
 
-    def arguments(self, predictor: Any, rows: Rows, parameters: Mapping[str, Any]) -> dict[str, Any]:
+    def arguments(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> dict[str, Any]:
         shape = parameters["shape"] * rows.precision
-        return {"alpha": shape, "beta": shape / self._mean(predictor)}
+        return {"alpha": shape, "beta": shape / self.inverse_link(predictor)}
 
-    def natural(self, predictor: Any, rows: Rows, parameters: Mapping[str, Any]) -> Any:
+    def natural(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
         return -self.arguments(predictor, rows, parameters)["beta"]
 
     def observe(self, response: Response) -> Rows:
@@ -79,11 +88,11 @@ class Gamma(_Named):
 class _Counts(_Named):
     links = ("log", "sqrt", "identity")
 
-    def arguments(self, predictor: Any, rows: Rows, parameters: Mapping[str, Any]) -> dict[str, Any]:
-        return {"mu": self._mean(predictor), **parameters}
+    def arguments(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> dict[str, Any]:
+        return {"mu": self.inverse_link(predictor), **parameters}
 
     def extremes(self, rows: Rows) -> Floats:
-        return -1.0 * (rows.response == 0) * (self.link == "log")
+        return -1.0 * (rows.response == 0) if self.link == "log" else super().extremes(rows)
 
     def observe(self, response: Response) -> Rows:
         rows = super().observe(response)
@@ -96,8 +105,8 @@ class Poisson(_Counts):
 
     name, distribution = "poisson", pm.Poisson
 
-    def natural(self, predictor: Any, rows: Rows, parameters: Mapping[str, Any]) -> Any:
-        return pt.log(self._mean(predictor))
+    def natural(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
+        return pt.log(self.inverse_link(predictor))
 
     def stein_step(self, rows: Rows, mean: Floats) -> tuple[Floats, Floats]:
         return rows.response - 1, rows.response
@@ -109,15 +118,15 @@ class NegativeBinomial(_Counts):
     name, distribution = "negativebinomial", pm.NegativeBinomial
     parameters = MappingProxyType({"alpha": Parameter(0.0, np.inf, ceiling=1e6)})
 
-    def natural(self, predictor: Any, rows: Rows, parameters: Mapping[str, Any]) -> Any:
-        return -pt.log1p(parameters["alpha"] / self._mean(predictor))
+    def natural(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
+        return -pt.log1p(parameters["alpha"] / self.inverse_link(predictor))
 
 
 class _Successes(_Named):
     links = ("logit", "probit", "cloglog")
     is_binary = True
 
-    def natural(self, predictor: Any, rows: Rows, parameters: Mapping[str, Any]) -> Any:
+    def natural(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
         log_odds = LINKS[self.link].log_odds
         assert log_odds is not None
         return log_odds(predictor)
@@ -139,7 +148,7 @@ class Bernoulli(_Successes):
 
     name, distribution = "bernoulli", pm.Bernoulli
 
-    def arguments(self, predictor: Any, rows: Rows, parameters: Mapping[str, Any]) -> dict[str, Any]:
+    def arguments(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> dict[str, Any]:
         return {"logit_p": self.natural(predictor, rows, parameters)}
 
     def observe(self, response: Response) -> Rows:
@@ -156,7 +165,7 @@ class Binomial(_Successes):
 
     name, distribution = "binomial", pm.Binomial
 
-    def arguments(self, predictor: Any, rows: Rows, parameters: Mapping[str, Any]) -> dict[str, Any]:
+    def arguments(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> dict[str, Any]:
         return {"n": rows.trials.astype("int64"), "logit_p": self.natural(predictor, rows, parameters)}
 
     def observe(self, response: Response) -> Rows:

@@ -1,63 +1,64 @@
 """What a family is: a PyMC distribution, a link, and any further parameters."""
 
-import inspect
-import uuid
 from collections.abc import Callable, Hashable, Mapping
-from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import Any
 
-import cloudpickle
 import numpy as np
+import pandas as pd
 import pymc as pm
 
-from bayesmix.arrays import Floats
+from bayesmix.arrays import Booleans, Floats, Tensor
+from bayesmix.components.component import NEEDS_LINEAR_NORMAL, Component, Use
 from bayesmix.components.links import LINKS
-from bayesmix.components.parameters import Parameter, as_parameter
+from bayesmix.derivatives.kernels import Kernel, Rows, kernel_of
 from bayesmix.design.design import Response
-from bayesmix.messages import check_choice, listing, suggests_keywords, unknown
+from bayesmix.messages import FitError, listing
+from bayesmix.optimize.start import regression_start
+from bayesmix.problem.problem import Problem, State
+from bayesmix.solutions.solution import Estimator, Solution
+
+NEEDS_INDEPENDENT_NORMAL = "dispersion='estimated' needs independent normal errors."
 
 
-class Rows(NamedTuple):
-    """What the likelihood knows of each row. ``counts`` multiply the log-density."""
-
-    response: Floats
-    trials: Floats
-    precision: Floats
-    counts: Floats
-
-
-class Likelihood:
-    """The protocol that the fitting code sees. Subclasses state the density once, in `arguments`."""
+class Likelihood(Component):
+    """A response's distribution. Subclasses state the density once, in `arguments`."""
 
     name: str
     distribution: Any
     link: str
-    parameters: Mapping[str, Parameter] = MappingProxyType({})
     weights_are_precision = False
     is_binary = False
-    is_normal = False
     is_location = False  # the density depends on the predictor only through the residual
-    is_robust = False
-    is_density = True  # if not, ``fitting`` names the estimator that stands in for the likelihood
-    fitting = "likelihood"
-    shares_precision = False  # a cluster's errors and effects have one gamma-distributed precision
-    needs_independent_clusters = False
-    settings: Mapping[str, float] = MappingProxyType({})
+    default_bootstrap = "parametric"
+
+    @property
+    def lead(self) -> Component:
+        """What integrates the effects out, unless another component does."""
+        return self
+
+    @property
+    def kind(self) -> str:
+        """What the summary calls the model."""
+        return "Linear" if self.is_location else "Generalized linear"
+
+    @property
+    def kernel(self) -> Kernel:
+        return kernel_of(self)
 
     @property
     def key(self) -> Hashable:
         """Equal for families that have the same graph, in any process."""
-        return type(self).__name__, self.link
+        return type(self).__module__, type(self).__qualname__, self.link
 
     @property
     def is_discrete(self) -> bool:
         return isinstance(self.distribution, type) and issubclass(self.distribution, pm.Discrete)
 
-    def arguments(self, predictor: Any, rows: Rows, parameters: Mapping[str, Any]) -> dict[str, Any]:
+    def arguments(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> dict[str, Any]:
         """The distribution's arguments, as PyTensor graphs."""
         raise NotImplementedError
 
-    def natural(self, predictor: Any, rows: Rows, parameters: Mapping[str, Any]) -> Any:
+    def natural(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
         """In an exponential family, the graph of the factor that multiplies y in the log-density."""
         return None
 
@@ -65,12 +66,58 @@ class Likelihood:
         """If the family has Stein's identity: each response's other value, and the factor on the change it makes."""
         return None
 
-    def check_groups(self, n_factors: int) -> None:
-        """Raise if the family's options do not suit this many grouping factors."""
+    def inverse_link(self, predictor: Tensor) -> Tensor:
+        return LINKS[self.link].inverse(predictor)
 
-    def row_weights(self, standardized: Floats, parameters: Floats) -> Floats:
-        """How much each row counts in a robust family's estimating equations."""
-        return np.ones(len(standardized))
+    def refusals(self) -> Mapping[Use, str]:
+        reasons: dict[Use, str] = {**NEEDS_LINEAR_NORMAL, "numeric dispersion": NEEDS_INDEPENDENT_NORMAL}
+        if not self.is_location:
+            reasons["analytic"] = f"The analytic penalty is for linear models, not {self!r}."
+            reasons["numeric"] = f"The numeric penalty is for linear and Gaussian models, not {self!r}."
+        return reasons
+
+    def own_estimator(self, problem: Problem) -> Estimator | None:
+        """The estimator that stands in for the likelihood, if one does."""
+        return None
+
+    def settled(self, settings: Callable[[], pd.Series]) -> "Likelihood":
+        """The family with whatever it chooses from the data fixed, at the values that a fit reports."""
+        return self
+
+    def start(self, problem: Problem) -> State:
+        return regression_start(problem)
+
+    def check_estimate(self, problem: Problem, state: State, warm: State | None) -> None:
+        """Raise if the likelihood's search has ended somewhere degenerate."""
+
+    def check_predicts_response(self, solution: Solution) -> None:
+        """Raise unless the fitted values are predictions of the response."""
+
+    def sigma(self, parameters: Floats) -> float:
+        """The errors' scale; 1 if the precisions are the whole of it."""
+        return float(dict(zip(self.parameters, parameters, strict=False)).get("sigma", 1.0))
+
+    def deviance(self, squares: float, n_rows: float) -> float:
+        """The deviance, up to a constant, of a working model's weighted sum of squares."""
+        return squares
+
+    def row_weights(self, solution: Solution) -> Floats:
+        return np.ones(solution.problem.n_rows)
+
+    def typical_predictor(self, problem: Problem) -> Floats:
+        """The response on the scale of the link, less the offset."""
+        with np.errstate(all="ignore"):
+            typical = LINKS[self.link].forward(self.typical_means(problem.rows))
+        if not np.isfinite(typical).all():
+            raise FitError(f"The response has values that the {self.link} link cannot reach.")
+        return typical - problem.offset
+
+    def typical_response(self, problem: Problem) -> Floats:
+        """The values whose spread sets the prior of a scale."""
+        return self.typical_predictor(problem) if self.is_location else problem.rows.response
+
+    def spread(self, problem: Problem) -> float:
+        return float(self.typical_predictor(problem).std()) if LINKS[self.link].has_units else 1.0
 
     def extremes(self, rows: Rows) -> Floats:
         """-1 or 1 for a row whose likelihood is greatest as its predictor goes to that infinity, else 0."""
@@ -106,91 +153,7 @@ class Likelihood:
         return f"{self.name} ({self.link} link)"
 
 
-def require(name: str, values: Floats, is_valid: Any, wanted: str) -> None:
+def require(name: str, values: Floats, is_valid: Booleans, wanted: str) -> None:
     """Raise unless every value is valid, and show some that are not."""
     if not np.all(is_valid):
         raise ValueError(f"{name!r} must hold {wanted}, but it has {listing(np.unique(values[~is_valid]), 3)}.")
-
-
-class Family(Likelihood):
-    """Make a family of any scalar PyMC distribution.
-
-    Parameters
-    ----------
-    distribution
-        A PyMC distribution class, such as ``pm.Beta``.
-    mean
-        The argument of the distribution that the inverse link gives. Fitted values are this argument.
-    link
-        ``"identity"``, ``"log"``, ``"inverse"``, ``"sqrt"``, ``"logit"``, ``"probit"`` or ``"cloglog"``.
-    parameters
-        The other arguments to estimate, each with its range: ``"positive"``, ``"scale"`` (positive, and in
-        the response's units), ``"unit"`` (0 to 1), ``"real"``, or ``(lower, upper)``.
-    arguments
-        For a distribution with no mean among its arguments: a function from the mean, and the parameters
-        as keywords, to a dict of the arguments. It receives PyTensor variables.
-
-    Examples
-    --------
-    >>> beta = Family(pm.Beta, link="logit", parameters={"nu": "positive"})
-    >>> zero_inflated = Family(pm.ZeroInflatedPoisson, link="log", parameters={"psi": "unit"})
-    """
-
-    @suggests_keywords
-    def __init__(
-        self,
-        distribution: Any,
-        *,
-        mean: str = "mu",
-        link: str = "identity",
-        parameters: Mapping[str, Any] | None = None,
-        arguments: Callable[..., dict[str, Any]] | None = None,
-    ) -> None:
-        if not (isinstance(distribution, type) and hasattr(distribution, "dist")):
-            raise TypeError(f"Family takes a PyMC distribution class, such as pm.Beta, not {distribution!r}.")
-        check_choice("link", link, LINKS)
-        if not isinstance(parameters, Mapping | None):
-            raise TypeError("parameters maps each name to its range, as in {'nu': 'positive'}.")
-        self.name, self.distribution, self.link = distribution.__name__, distribution, link
-        self.parameters = {name: as_parameter(name, kind) for name, kind in (parameters or {}).items()}
-        self._mean, self._arguments, self._key = mean, arguments, uuid.uuid4()
-        if arguments is None:
-            accepted = [a for a in inspect.signature(distribution.dist).parameters if a not in ("args", "kwargs")]
-            for name in (mean, *self.parameters):
-                if name not in accepted:
-                    raise ValueError(unknown(f"argument of {self.name}", name, accepted))
-            if mean in self.parameters:
-                raise ValueError(f"{mean!r} is the mean, so it cannot be among the parameters too.")
-        try:
-            example = distribution.dist(**self._keywords(0.5, dict.fromkeys(self.parameters, 0.5)))
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"{self.name} cannot be built from a mean and these parameters: {error}") from error
-        if example.ndim:
-            raise ValueError(f"A family needs a scalar distribution, and {self.name} is not one.")
-        self._is_discrete = example.dtype.startswith("int")
-
-    @property
-    def key(self) -> Hashable:
-        return self._key
-
-    @property
-    def is_discrete(self) -> bool:
-        return self._is_discrete
-
-    def arguments(self, predictor: Any, rows: Rows, parameters: Mapping[str, Any]) -> dict[str, Any]:
-        return self._keywords(LINKS[self.link].inverse(predictor), parameters)
-
-    def extremes(self, rows: Rows) -> Floats:
-        is_zero, is_probability = rows.response == 0, LINKS[self.link].log_odds is not None
-        if not self.is_discrete or not (is_probability or self.link == "log"):
-            return super().extremes(rows)
-        return 1.0 * (rows.response == 1) * (is_probability and rows.response.max() == 1) - is_zero
-
-    def _keywords(self, mean: Any, parameters: Mapping[str, Any]) -> dict[str, Any]:
-        return self._arguments(mean, **parameters) if self._arguments else {self._mean: mean, **parameters}
-
-    def __getstate__(self) -> bytes:
-        return cloudpickle.dumps(self.__dict__)  # plain pickle refuses a lambda
-
-    def __setstate__(self, state: bytes) -> None:
-        self.__dict__.update(cloudpickle.loads(state))

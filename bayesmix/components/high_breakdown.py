@@ -1,13 +1,18 @@
 """M, S and MM estimators (Tharmaratnam, 2011), as components of a model."""
 
-from bayesmix.components.families import RobustNormal
+from bayesmix.components.robust import RobustNormal
+from bayesmix.estimators.robust.mixed_s import MixedS
+from bayesmix.estimators.robust.regression import RobustRegression
+from bayesmix.estimators.robust.solution import LossSettings
+from bayesmix.estimators.robust.splines import RobustSpline
 from bayesmix.messages import check_choice, check_count, check_number, suggests_keywords
+from bayesmix.problem.problem import Problem
+from bayesmix.solutions.solution import Estimator
 
 
 class LossBased(RobustNormal):
     """An estimator that minimises a robust loss of the standardised residuals."""
 
-    fitting, needs_independent_clusters = "loss", False
     loss: str
     breakdown: float | None = None  # of the S stage, if there is one
     efficiency: float | None = None  # of the M stage, if there is one
@@ -22,7 +27,14 @@ class LossBased(RobustNormal):
     def _set_efficiency(self, efficiency: float) -> None:
         self.efficiency = check_number("efficiency", efficiency, least=0.65, most=0.9999)
 
-    def check_groups(self, n_factors: int) -> None:
+    def own_estimator(self, problem: Problem) -> Estimator:
+        settings = LossSettings(*(getattr(self, name) for name in LossSettings._fields))
+        if problem.groups:
+            return MixedS(settings)
+        return RobustSpline(settings) if problem.blocks else RobustRegression(settings)
+
+    def check(self, problem: Problem) -> None:
+        n_factors = len(problem.groups)
         if n_factors and self.efficiency:
             raise ValueError(f"{self!r} is for regression and splines. With random effects, use SEstimator().")
         if n_factors != 1 and (self.robust_effects or self.level == "cluster"):

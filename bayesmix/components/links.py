@@ -1,31 +1,31 @@
 """Link functions. The inverse is the model, and is a PyTensor graph; the link itself only gives starts."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from scipy import special
 
-from bayesmix.arrays import Floats
+from bayesmix.arrays import Floats, Tensor
 
 
 class Link(NamedTuple):
     """``has_units`` says that the predictor changes with the response's units."""
 
     forward: Callable[[Floats], Floats]
-    inverse: Callable[[Any], Any]
+    inverse: Callable[[Tensor], Tensor]
     has_units: bool = False
-    log_odds: Callable[[Any], Any] | None = None  # exact in the tails, where the probability rounds to 1
+    log_odds: Callable[[Tensor], Tensor] | None = None  # exact in the tails, where the probability rounds to 1
 
 
-def _probit_log_odds(eta: Any) -> Any:
+def _probit_log_odds(eta: Tensor) -> Tensor:
     side = pt.switch(eta < 0, -1.0, 1.0)
     depth = side * eta / np.sqrt(2)
     return side * (pt.log(2 - pt.erfc(depth)) - pt.log(pt.erfcx(depth)) + depth**2)
 
 
-def _cloglog_log_odds(eta: Any) -> Any:
+def _cloglog_log_odds(eta: Tensor) -> Tensor:
     rate = pt.exp(eta)
     return rate + pt.log1mexp(-pt.minimum(rate, 50.0))  # the derivatives of a term that is zero would overflow
 

@@ -1,18 +1,29 @@
 """Student's t, for the errors, for the random effects, or for whole clusters."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
+from numpy.random import Generator
 
-from bayesmix.arrays import Floats
-from bayesmix.components.family import Likelihood, Rows
-from bayesmix.components.parameters import Parameter, as_parameter
+from bayesmix.arrays import Floats, Integers, Tensor
+from bayesmix.components.component import NEEDS_LINEAR_NORMAL, Component, Use
+from bayesmix.components.robust import Resistant, without_row_likelihood, without_smooths
+from bayesmix.derivatives.kernels import Rows
+from bayesmix.derivatives.radial import student_density
+from bayesmix.integrals.clusterwise import MultivariateT, MultivariateTSolution
+from bayesmix.integrals.integrated import Integrated
 from bayesmix.messages import check_choice, check_number, suggests_keywords
+from bayesmix.optimize.reweighting import check_scale
+from bayesmix.problem.information import Curvature
+from bayesmix.problem.parameters import Parameter, as_parameter
+from bayesmix.problem.problem import Problem, State
+from bayesmix.solutions.solution import Solution
 
 
-class StudentT(Likelihood):
+class StudentT(Resistant):
     """Heavy tails. Pass it as ``family`` for the errors, or as ``effects`` for the random effects.
 
     ``sigma`` and the covariances are then scales: a variance is ``nu / (nu - 2)`` times as large.
@@ -29,16 +40,16 @@ class StudentT(Likelihood):
     """
 
     name, link = "student_t", "identity"
-    weights_are_precision = is_location = is_robust = True
+    weights_are_precision = is_location = has_rival_modes = True
 
     @suggests_keywords
     def __init__(
         self, nu: float | None = 4, level: str = "observation", *, nu_bounds: tuple[float, float] | None = None
     ) -> None:
         check_choice("level", level, ("observation", "cluster"))
-        self.nu, self.level, self.shares_precision = nu, level, level == "cluster"
+        self.nu, self.level, self.is_by_cluster = nu, level, level == "cluster"
         # A cluster's rows are normal once its precision is given.
-        self.distribution = pm.Normal if self.shares_precision else pm.StudentT
+        self.distribution = pm.Normal if self.is_by_cluster else pm.StudentT
         self.tails: dict[str, Parameter] = {}
         if nu is None:
             self.tails["nu"] = as_parameter("nu", nu_bounds or (2.0, 100.0))._replace(is_degrees=True)
@@ -59,24 +70,105 @@ class StudentT(Likelihood):
         """nu: the fixed one, or else the last of these parameters."""
         return parameters[-1] if self.nu is None else float(self.nu)
 
-    def arguments(self, predictor: Any, rows: Rows, parameters: Mapping[str, Any]) -> dict[str, Any]:
+    def arguments(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> dict[str, Any]:
         normal = {"mu": predictor, "sigma": parameters["sigma"] / rows.precision**0.5}
-        return normal if self.shares_precision else normal | {"nu": self.degrees(list(parameters.values()))}
+        return normal if self.is_by_cluster else normal | {"nu": self.degrees(list(parameters.values()))}
 
-    def row_weights(self, standardized: Floats, parameters: Floats) -> Floats:
-        nu = self.degrees(parameters[: len(self.parameters)])
-        return (nu + 1) / (nu + standardized**2)
+    @property
+    def lead(self) -> Component:
+        return StudentClusters(self) if self.is_by_cluster else self
+
+    def refusals(self) -> Mapping[Use, str]:
+        if not self.is_by_cluster:
+            return super().refusals()
+        return {**super().refusals(), **self.lead.refusals(), **without_row_likelihood(self)}
+
+    def check(self, problem: Problem) -> None:
+        if self.is_by_cluster and (n_factors := len(problem.groups)) != 1:
+            raise ValueError(
+                f"{self!r} needs exactly one grouping factor, and this model has {n_factors}. "
+                "family=StudentT() covers any structure."
+            )
+
+    def check_estimate(self, problem: Problem, state: State, warm: State | None) -> None:
+        check_scale(problem, state, "A larger nu avoids this.")
+
+    def row_weights(self, solution: Solution) -> Floats:
+        nu = self.degrees(solution.state.parameters[: len(self.parameters)])
+        return (nu + 1) / (nu + solution.standardized_residuals**2)
 
     def __repr__(self) -> str:
-        level = ", level='cluster'" * self.shares_precision
-        return f"StudentT(nu={self.nu}{level})"
+        return f"StudentT(nu={self.nu}, level='cluster')" if self.is_by_cluster else f"StudentT(nu={self.nu})"
 
 
-def as_effects(effects: Any) -> StudentT | None:
-    """Check the ``effects`` argument of a model."""
-    if effects is not None and (not isinstance(effects, StudentT) or effects.shares_precision):
-        raise TypeError(
-            f"effects must be None, for normal effects, or bayesmix.StudentT(nu), not {effects!r}. "
-            "level='cluster' belongs in the family."
+class _GammaPrecisions(Component):
+    """A t variable is a normal one whose precision has a gamma distribution. Here each level has one."""
+
+    def __init__(self, student: StudentT) -> None:
+        self._student, self._degrees = student, student.degrees
+
+    def refusals(self) -> Mapping[Use, str]:
+        return {
+            **NEEDS_LINEAR_NORMAL,
+            **without_smooths(self._student),
+            "joint mode": "t effects and t clusters work with method='ml' or 'map'.",
+            "other groups": "With t effects or t clusters, the groups must be the model's own.",
+        }
+
+    def add_precision(self, name: str, dim: str, parameters: list[Tensor]) -> Tensor:
+        return pm.Gamma(name, self._degrees(parameters) / 2, self._degrees(parameters) / 2, dims=dim)
+
+    def __repr__(self) -> str:
+        return repr(self._student)
+
+
+class StudentClusters(_GammaPrecisions):
+    """A cluster's errors share its effects' precision. That has a closed form, so every quadrature rule is exact."""
+
+    solution_type, is_exact = MultivariateTSolution, True
+
+    def integral(self, problem: Problem, guess: State | None, n_nodes: int | None) -> Integrated:
+        return MultivariateT(problem, guess)
+
+    def by_group(self, problem: Problem, state: State, codes: Integers) -> Floats:
+        integral = MultivariateT(problem, state)
+        return integral.score(integral.marginals(state), ("",))[0]
+
+    def given_precisions(self, problem: Problem, precisions: Floats | Tensor) -> Problem:
+        by_row = problem.rows.precision * precisions[..., problem.groups[0].codes]
+        return replace(problem, rows=problem.rows._replace(precision=by_row))
+
+
+class StudentEffects(_GammaPrecisions):
+    has_rival_modes = True
+
+    def __init__(self, student: StudentT) -> None:
+        if not isinstance(student, StudentT) or student.is_by_cluster:
+            raise TypeError(
+                f"effects must be None, for normal effects, or bayesmix.StudentT(nu), not {student!r}. "
+                "level='cluster' belongs in the family."
+            )
+        super().__init__(student)
+        self.parameters = {f"{name}_effects": limits for name, limits in student.tails.items()}
+        self.settings = {"nu_effects": student.nu} if student.nu else {}
+
+    def check(self, problem: Problem) -> None:
+        if (n_factors := len(problem.groups)) != 1:
+            raise ValueError(f"t effects need exactly one grouping factor, not {n_factors}. Normal effects take any.")
+
+    def level_density(self, orders: tuple[str, ...], lengths: Floats, size: int, parameters: Floats) -> list[Floats]:
+        return student_density()(orders, lengths, 0.0, size, self._degrees(parameters))
+
+    def curvature(self, problem: Problem, state: State) -> Curvature:
+        slope, bend = self.level_density(
+            ("q", "qq"), problem.lengths(state)[0], problem.structure.size, state.parameters
         )
-    return effects
+        return Curvature(super().curvature(problem, state).rows, [-2 * slope], [4 * bend])
+
+    def scale_new_effects(self, problem: Problem, normal: Floats, parameters: Floats, rng: Generator) -> Floats:
+        precisions = self.draw_precisions(np.zeros((problem.groups[0].n_levels, 0)), parameters, rng)
+        return normal / np.sqrt(problem.structure.spread([precisions]))
+
+    def draw_precisions(self, spherical: Floats, parameters: Floats, rng: Generator) -> Floats:
+        nu = self._degrees(parameters)
+        return rng.gamma((nu + spherical.shape[1]) / 2, 2 / (nu + np.sum(spherical**2, axis=1)))

@@ -9,20 +9,22 @@ from scipy import special
 
 from bayesmix import arviz_adapter
 from bayesmix.arrays import Floats
+from bayesmix.arviz_adapter import ArvizGroups
 from bayesmix.criteria.criterion import SAME_GROUPS, Criterion
-from bayesmix.messages import NotAvailable, check_choice, listing, suggests_keywords, warn
+from bayesmix.messages import NotAvailable, check_choice, listing, suggests_keywords, warn, wherever
 from bayesmix.sampling.draws import BOOTSTRAP, SAMPLE_DIMS, SEQUENTIAL
 
 _DEPENDENT = {
     "waic": "With correlated errors, WAIC predicts each row from the earlier rows of its series.",
     "loo": "With correlated errors, LOO predicts each row from all others, so it is lower than cAIC and WAIC.",
 }
+_APPROXIMATE = "The draws come from a normal approximation to the posterior."
 _LARGEST_RHAT = 1.05
 _LARGEST_VARIANCE = 0.4  # Vehtari, Gelman and Gabry (2017)
 
 
 class Sample(NamedTuple):
-    groups: dict[str, xr.Dataset]
+    groups: ArvizGroups
     log_likelihood: xr.DataArray
     values: Floats  # draws by points
     index: pd.Index
@@ -45,10 +47,8 @@ def waic(posterior: Any, *, var_name: str | None = None) -> Criterion:
 def waic_of(sample: Sample, units: str) -> Criterion:
     variances = sample.values.var(axis=0, ddof=1)
     n_high = int(np.sum(variances > _LARGEST_VARIANCE))
-    flags = (
-        f"{n_high} {units} have a posterior variance above {_LARGEST_VARIANCE}, where leaving out is safer than WAIC.",
-    )
-    return _criterion("waic", sample, _lppd(sample) - variances, flags * bool(n_high), None)
+    flag = f"{units} have a posterior variance above {_LARGEST_VARIANCE}, where leaving out is safer than WAIC."
+    return _criterion("waic", sample, _lppd(sample) - variances, wherever({f"{n_high} {flag}": n_high}), None)
 
 
 @suggests_keywords
@@ -63,8 +63,8 @@ def loo(posterior: Any, *, var_name: str | None = None) -> Criterion:
 
 def loo_of(sample: Sample, psis: arviz_adapter.Psis, units: str) -> Criterion:
     n_high = int(np.sum(~(psis.pareto_k <= psis.good_k)))
-    flags = (f"{n_high} {units} have a Pareto k above {psis.good_k:.2f}, so their terms are unreliable.",)
-    return _criterion("loo", sample, psis.elpd, flags * bool(n_high), psis)
+    flag = f"{n_high} {units} have a Pareto k above {psis.good_k:.2f}, so their terms are unreliable."
+    return _criterion("loo", sample, psis.elpd, wherever({flag: n_high}), psis)
 
 
 def _read(posterior: Any, var_name: str | None, caller: str) -> Sample:
@@ -106,7 +106,6 @@ def _criterion(
     for flag in flags:
         warn(flag)
     is_approximate = draws is not None and draws.attrs.get("bayesmix_method") == "laplace"
-    dependent = (_DEPENDENT[name],) * (SEQUENTIAL in sample.groups)
     return Criterion(
         name=name,
         method=name,
@@ -118,7 +117,7 @@ def _criterion(
         pointwise=pd.Series(-2 * elpd, sample.index, name=name),
         mc_se=_monte_carlo_error(name, sample),
         flags=flags,
-        notes=("The draws come from a normal approximation to the posterior.",) * is_approximate + dependent,
+        notes=wherever({_APPROXIMATE: is_approximate, _DEPENDENT[name]: SEQUENTIAL in sample.groups}),
         _n_draws=len(sample.values),
         _psis=psis,
     )
@@ -137,7 +136,7 @@ def _monte_carlo_error(name: str, sample: Sample) -> float | None:
     return 2 * float(np.std(means, ddof=1) / np.sqrt(n_batches))
 
 
-def _sampler_flags(groups: dict[str, xr.Dataset]) -> tuple[str, ...]:
+def _sampler_flags(groups: ArvizGroups) -> tuple[str, ...]:
     attributes = groups["posterior"].attrs if "posterior" in groups else {}
     flags = [attributes["bayesmix_flag"]] if "bayesmix_flag" in attributes else []
     if "diverging" in groups.get("sample_stats", ()) and (count := int(groups["sample_stats"]["diverging"].sum())):

@@ -4,25 +4,25 @@ from functools import partial
 
 import numpy as np
 
-from bayesmix.criteria.penalty import Penalty, use_instead
-from bayesmix.criteria.refitting import check_independent_rows, on_copies, plain_model_penalty
-from bayesmix.fitting.solution import Solution
-from bayesmix.messages import check_choice, check_count
+from bayesmix.criteria.penalty import Penalty, check_covers, use_instead
+from bayesmix.criteria.refitting import on_copies, plain_model_penalty
+from bayesmix.messages import check_choice, check_count, wherever
 from bayesmix.resampling.clusters import Clusters, choose_clusters, counts_within
 from bayesmix.resampling.parallel import Run, map_refits
-from bayesmix.resampling.refit import for_simulation, refit
+from bayesmix.resampling.refit import for_simulation, refit_on_rows
+from bayesmix.solutions.mixed import MixedSolution
 
 
 def cluster_bootstrap(
-    solution: Solution, run: Run, *, n: int = 500, resample_clusters: bool = True, group: str | None = None
+    solution: MixedSolution, run: Run, *, n: int = 500, resample_clusters: bool = True, group: str | None = None
 ) -> Penalty:
     """How much better a refit suits its resampled rows than the same clusters' original rows."""
-    check_independent_rows(solution)
+    check_covers(solution, "bootstrap penalty")
     check_count("n", n, least=2)
     if group is not None and solution.problem.groups:
         check_choice("group", group, [factor.name for factor in solution.problem.groups])
 
-    def penalty(copies: Solution) -> Penalty:
+    def penalty(copies: MixedSolution) -> Penalty:
         try:
             clusters = choose_clusters(copies.problem.groups, group)
         except ValueError as error:
@@ -34,20 +34,20 @@ def cluster_bootstrap(
             )
         task = partial(_optimism, for_simulation(copies), clusters, resample_clusters)
         outcomes = map_refits(task, run.seeds(n), run, "Bootstrap", remedy=use_instead(solution))
-        alone = (f"{n_alone} clusters have one row, which resampling cannot vary, so the penalty is too small.",)
+        alone = f"{n_alone} clusters have one row, which resampling cannot vary, so the penalty is too small."
         values = np.array(outcomes.results)
         mc_se = float(values.std(ddof=1) / np.sqrt(len(values)))
-        return Penalty(float(values.mean()), None, mc_se, outcomes.flags + alone * bool(n_alone))
+        return Penalty(float(values.mean()), None, mc_se, outcomes.flags + wherever({alone: n_alone}))
 
     return plain_model_penalty(solution, is_simulated=True) or on_copies(solution, penalty)
 
 
-def _optimism(solution: Solution, clusters: Clusters, resample_clusters: bool, seed: int) -> float:
+def _optimism(solution: MixedSolution, clusters: Clusters, resample_clusters: bool, seed: int) -> float:
     rng = np.random.default_rng(seed)
     resample = clusters.draw(rng if resample_clusters else None)
     counts = counts_within(resample, rng)
     original = clusters.apply(solution.problem, resample)
-    found = refit(solution, original.with_counts(counts), rows=resample.rows).state
+    found = refit_on_rows(solution, original.with_counts(counts), resample.rows).state
     logp = original.kernel.logp(found.predictor, original.rows, found.parameters)
     # The original fit's log-likelihood has the same expectation on both sets of rows, and shares their noise.
     return float((counts - 1) @ (logp - solution.pointwise_loglik[resample.rows]))

@@ -13,16 +13,16 @@ from bayesmix.criteria.conventional import conventional, small_sample
 from bayesmix.criteria.covariance import covariance
 from bayesmix.criteria.criterion import SAME_GROUPS, Criterion
 from bayesmix.criteria.numeric import numeric
-from bayesmix.criteria.penalty import Penalty, default_method
+from bayesmix.criteria.penalty import Penalty
 from bayesmix.criteria.stein import stein
 from bayesmix.criteria.yu_yau import yu_yau
 from bayesmix.design.design import Design
-from bayesmix.fitting.fit import Fit, parts_of
-from bayesmix.fitting.solution import Solution
-from bayesmix.messages import check_choice, check_keywords, explained, warn
+from bayesmix.messages import check_choice, check_keywords, explained, warn, wherever
 from bayesmix.resampling.parallel import Run
+from bayesmix.results.fit import Fit, parts_of
+from bayesmix.solutions.mixed import MixedSolution
 
-WITHOUT_REFITS: dict[str, Callable[[Solution], Penalty]] = {
+WITHOUT_REFITS: dict[str, Callable[[MixedSolution], Penalty]] = {
     method.__name__: method for method in (conventional, small_sample, analytic, yu_yau)
 }
 WITH_REFITS: dict[str, Callable[..., Penalty]] = {
@@ -71,7 +71,7 @@ def caic(
         - ``resample_clusters=True``, ``group=None``: for ``"cluster_bootstrap"``.
     """
     design, solution = parts_of(fit, "caic")
-    method = default_method(solution) if method is None else method
+    method = solution.default_penalty if method is None else method
     check_choice("method", method, METHODS)
     check_keywords(options, [*options_of(method), "method", *Run._fields])
     score = solution.score
@@ -105,7 +105,7 @@ def options_of(method: str) -> list[str]:
     return list(inspect.signature(WITH_REFITS[method]).parameters)[2:] if method in WITH_REFITS else []
 
 
-def _by_term(design: Design, solution: Solution, df: float) -> pd.Series:
+def _by_term(design: Design, solution: MixedSolution, df: float) -> pd.Series:
     """The conventional df of each term. What a method adds to their sum is its correction."""
     problem = solution.problem
     parts = {"fixed effects": float(problem.n_fixed)}
@@ -114,9 +114,8 @@ def _by_term(design: Design, solution: Solution, df: float) -> pd.Series:
         term = f"({' + '.join(grouping.effect_names[block.columns])} | {grouping.name})"
         parts[grouping.name if grouping.curve else term] = block_df
     if problem.family.parameters:
-        parts[", ".join(problem.family.parameters) + ", error structure" * bool(problem.errors)] = (
-            solution.score.dispersion_df
-        )
+        names = [*problem.family.parameters, *wherever({"error structure": problem.errors})]
+        parts[", ".join(names)] = solution.score.dispersion_df
     if abs(rest := df - sum(parts.values())) > 1e-8:
         parts["correction"] = rest
     return pd.Series(parts, name="df")

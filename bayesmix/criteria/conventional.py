@@ -3,8 +3,8 @@
 import numpy as np
 
 from bayesmix.criteria.penalty import Penalty, from_influence, from_rows
-from bayesmix.fitting.solution import Solution
 from bayesmix.messages import NotAvailable
+from bayesmix.solutions.solution import Solution
 
 
 def conventional(solution: Solution) -> Penalty:

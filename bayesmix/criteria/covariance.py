@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmix.arrays import Floats
-from bayesmix.criteria.penalty import Penalty, from_rows, use_instead
-from bayesmix.criteria.refitting import check_independent_rows, on_copies, plain_model_penalty
-from bayesmix.fitting.solution import Solution
+from bayesmix.criteria.penalty import Penalty, check_covers, from_rows, use_instead
+from bayesmix.criteria.refitting import on_copies, plain_model_penalty
 from bayesmix.messages import check_choice, check_count
 from bayesmix.resampling.parallel import Run, map_refits
 from bayesmix.resampling.refit import for_simulation, refit
+from bayesmix.solutions.mixed import MixedSolution
 
 _FRESH_RESPONSES = 10
 
@@ -32,7 +32,7 @@ class Replicate(NamedTuple):
 
 
 def covariance(
-    solution: Solution,
+    solution: MixedSolution,
     run: Run,
     *,
     n: int = 500,
@@ -42,7 +42,7 @@ def covariance(
     variance_term: bool | None = None,
 ) -> Penalty:
     """The covariance of each response with its own fitted natural parameter. See `caic` for the options."""
-    check_independent_rows(solution)
+    check_covers(solution, "bootstrap penalty")
     check_count("n", n, least=2)
     check_choice("draws", draws, ("conditional", "joint", "nested"))
     check_choice("dispersion", dispersion, ("fixed", "estimated"))
@@ -65,7 +65,7 @@ def covariance(
     return plain or on_copies(solution, partial(_penalty, run=run, form=form, n=n, size=size))
 
 
-def _penalty(solution: Solution, run: Run, form: Form, n: int, size: int) -> Penalty:
+def _penalty(solution: MixedSolution, run: Run, form: Form, n: int, size: int) -> Penalty:
     replicates = [r for seed in run.seeds(n // size) for r in _simulate(solution, form.draws, size, seed)]
     outcomes = map_refits(
         partial(_contribution, for_simulation(solution), form),
@@ -83,7 +83,7 @@ def _penalty(solution: Solution, run: Run, form: Form, n: int, size: int) -> Pen
     return from_rows(by_row, n_counted)._replace(mc_se=float(mc_se), flags=outcomes.flags)
 
 
-def _simulate(solution: Solution, draws: str, size: int, seed: int) -> list[Replicate]:
+def _simulate(solution: MixedSolution, draws: str, size: int, seed: int) -> list[Replicate]:
     """Responses around one draw of the effects."""
     problem, rng = solution.problem, np.random.default_rng(seed)
     predictor = solution.draw_predictor(rng, new_curves=True) if draws != "conditional" else solution.state.predictor
@@ -96,13 +96,11 @@ def _simulate(solution: Solution, draws: str, size: int, seed: int) -> list[Repl
     return [Replicate(r, predictor, d, s) for r, d, s in zip(responses, deviations, seeds, strict=True)]
 
 
-def _contribution(solution: Solution, form: Form, replicate: Replicate) -> Floats:
+def _contribution(solution: MixedSolution, form: Form, replicate: Replicate) -> Floats:
     """One refit's term for each row. Subtracting the same term at the truth removes noise, and no signal."""
-    problem, kernel, truth = (
-        solution.problem.with_response(replicate.response),
-        solution.problem.kernel,
-        solution.state,
-    )
+    problem = solution.problem.with_response(replicate.response)
+    kernel = solution.problem.kernel
+    truth = solution.state
     found = refit(solution, problem, hold_zeros=True).state
     parameters = found.parameters if form.estimates_dispersion else truth.parameters
     # Measuring from the fixed part leaves the expectation alone, and frees the noise of the response's origin.

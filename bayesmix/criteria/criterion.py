@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from bayesmix import arviz_adapter
-from bayesmix.fitting.solution import DEVIANCE
+from bayesmix.arrays import Floats
 from bayesmix.messages import warn
 from bayesmix.reports import Report, Reported, number
+from bayesmix.solutions.solution import DEVIANCE
 
 LABELS = {
     "maic": "mAIC",
@@ -23,6 +24,11 @@ LABELS = {
     "robust_aic": "robust AIC",
 }
 SAME_GROUPS, NEW_GROUPS = "the same groups", "new groups"
+
+
+def label(criterion: str) -> str:
+    """The printed name of a criterion such as ``"caic_yu_yau"``."""
+    return f"cAIC ({criterion[5:]})" if criterion.startswith("caic_") else LABELS.get(criterion, criterion)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -99,14 +105,14 @@ class Criterion(Reported):
         )
         if self.pointwise is None:
             warn(
-                f"This {LABELS[self.name]} does not split by row, so ignore ArviZ's standard errors and weights for it."
+                f"This {label(self.name)} does not split by row, so ignore ArviZ's standard errors and weights for it."
             )
         return result
 
     def _report(self) -> Report:
         error = f" (Monte Carlo s.e. {self.mc_se:.2f})" if self.mc_se else ""
-        method = f" ({self.method})" * (self.method != self.name)
-        title = f"{LABELS[self.name]}{method}: {self.value:.2f}{error}"
+        method = "" if self.method == self.name else f" ({self.method})"
+        title = f"{label(self.name)}{method}: {self.value:.2f}{error}"
         fit = "log-likelihood" if self.scale == DEVIANCE else self.scale
         parts = f"df {self.df:.2f}; {fit}: {self.loglik:.2f}; " if np.isfinite(self.df) else f"Scale: {self.scale}; "
         facts = [f"{parts}predicts for {self.predicts}"]
@@ -115,6 +121,6 @@ class Criterion(Reported):
         return Report(title, facts, sections, [*self.flags, *self.notes])
 
 
-def standard_error(terms: Any) -> float:
+def standard_error(terms: Floats) -> float:
     """The standard error of a sum of exchangeable terms."""
     return float(np.sqrt(len(terms)) * np.std(terms))

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from bayesmix.arrays import Floats, Integers, Seed
-from bayesmix.components.family import Family
 from bayesmix.criteria.criterion import NEW_GROUPS, SAME_GROUPS, Criterion
 from bayesmix.design.groups import column_levels
-from bayesmix.fitting.fit import Fit, parts_of
-from bayesmix.fitting.problem import robust_scale
-from bayesmix.fitting.solution import DEVIANCE, Solution
-from bayesmix.messages import FitError, NotAvailable, check_count, suggests_keywords
+from bayesmix.messages import FitError, check_count, suggests_keywords
+from bayesmix.problem.problem import robust_scale
 from bayesmix.resampling.parallel import Run, map_refits
 from bayesmix.resampling.refit import carry
+from bayesmix.results.fit import Fit, parts_of
+from bayesmix.solutions.mixed import MixedSolution
+from bayesmix.solutions.solution import DEVIANCE
 
 _CAP = 3.0
 _UNSEEN = "A level of a fixed factor that occurs in only one fold cannot be predicted: merge or drop it."
@@ -50,7 +50,7 @@ def cv(
     fit = fit.fit() if hasattr(fit, "fit") and not isinstance(fit, Fit) else fit
     design, solution = parts_of(fit, "cv")
     check_count("folds", folds, least=2)
-    _check_predicts_response(solution)
+    solution.problem.family.check_predicts_response(solution)
     if group is None:
         # Folds follow the index, so that shuffling the rows changes nothing.
         is_sortable = design.index.is_unique and design.index.inferred_type in ("integer", "string")
@@ -79,21 +79,7 @@ def cv(
     )
 
 
-def _check_predicts_response(solution: Solution) -> None:
-    """A custom family's linked argument need not be the response's centre: a log-normal's is not."""
-    problem = solution.problem
-    if isinstance(problem.family, Family) and not problem.family.is_discrete:
-        around = np.tile(solution.state.predictor, (1 + 10_000 // problem.n_rows, 1))
-        errors = problem.kernel.draw(around, problem.rows, solution.state.parameters, np.random.default_rng(0))
-        errors -= problem.kernel.mean(around)
-        if abs(errors.mean()) > 0.1 * errors.std():
-            raise NotAvailable(
-                f"The fitted values of {problem.family!r} are not its means, so their errors say nothing. "
-                "Use caic or loo, or state the family by its mean, with arguments=."
-            )
-
-
-def _held_out(solution: Solution, rows: Integers) -> Floats:
+def _held_out(solution: MixedSolution, rows: Integers) -> Floats:
     """The rows' prediction errors, or their deviances if they are discrete."""
     problem = solution.problem
     kept = np.setdiff1d(np.arange(problem.n_rows), rows)

@@ -3,8 +3,7 @@
 import numpy as np
 
 from bayesmix.criteria.criterion import NEW_GROUPS, Criterion
-from bayesmix.fitting.estimates import parameter_names
-from bayesmix.fitting.fit import Fit, parts_of
+from bayesmix.results.fit import Fit, parts_of
 
 _NOTES = {
     "reml": "A REML likelihood compares only between models with the same fixed effects.",
@@ -24,10 +23,9 @@ def bic(fit: Fit) -> Criterion:
 
 
 def _marginal(fit: Fit, name: str) -> Criterion:
-    design, solution = parts_of(fit, name)
+    _, solution = parts_of(fit, name)
     loglik, scale = solution.marginal
-    df = float(solution.n_parameters or len(parameter_names(design, solution.problem)))
-    df += sum(len(knots) - 1 for knots in solution.kept_knots.values())  # coefficients, in place of an SD
+    df = float(solution.n_parameters)
     notes = [_NOTES[fit.method]] if fit.method in _NOTES else []
     if solution.smoothed_by and not solution.kept_knots:
         notes.append(f"The smoothing was chosen by {solution.smoothed_by}, so the likelihood is below its maximum.")

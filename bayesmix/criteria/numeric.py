@@ -4,11 +4,11 @@ from functools import partial
 
 import numpy as np
 
-from bayesmix.criteria.penalty import Penalty, from_influence, from_rows, use_instead
-from bayesmix.fitting.solution import Solution
-from bayesmix.messages import NotAvailable, check_choice
+from bayesmix.criteria.penalty import Penalty, check_covers, from_influence, from_rows, use_instead
+from bayesmix.messages import check_choice
 from bayesmix.resampling.parallel import Run, map_refits
 from bayesmix.resampling.refit import refit
+from bayesmix.solutions.solution import Solution
 
 _STEP = 0.01  # in the row's own standard deviations
 
@@ -17,12 +17,9 @@ def numeric(solution: Solution, run: Run, *, dispersion: str = "fixed") -> Penal
     """Cederbaum's (5.19) plus one for sigma; with ``dispersion="estimated"``, her (5.18)."""
     check_choice("dispersion", dispersion, ("fixed", "estimated"))
     problem = solution.problem
-    if not (problem.family.is_normal or problem.family.is_location):
-        raise NotAvailable(
-            f"The numeric penalty is for linear and Gaussian models, not {problem.family!r}. {use_instead(solution)}"
-        )
-    if dispersion == "estimated" and (problem.family.is_robust or problem.errors or not problem.family.is_normal):
-        raise ValueError(f"dispersion='estimated' needs independent normal errors. {use_instead(solution)}")
+    check_covers(solution, "numeric")
+    if dispersion == "estimated":
+        check_covers(solution, "numeric dispersion", ValueError)
     outcomes = map_refits(
         partial(_nudge, solution), range(problem.n_rows), run, "Refits", most=0, remedy=use_instead(solution)
     )
@@ -34,13 +31,13 @@ def numeric(solution: Solution, run: Run, *, dispersion: str = "fixed") -> Penal
 
 def _nudge(solution: Solution, row: int) -> tuple[float, float, float]:
     """The slope of the row's fitted value, and the slope and bend of 1 / sigma^2, all free of units."""
-    problem, sigma = solution.problem, solution.problem.sigma(solution.state)
+    problem, sigma = solution.problem, solution.problem.family.sigma(solution.state.parameters)
     step, means, precisions = _STEP * sigma / np.sqrt(problem.rows.precision[row]), [], []
     for sign in (1, -1):
         response = problem.rows.response.copy()
         response[row] += sign * step
         state = refit(solution, problem.with_response(response), hold_zeros=True).state
         means.append(problem.kernel.mean(state.predictor[row]))
-        precisions.append((sigma / problem.sigma(state)) ** 2)
+        precisions.append((sigma / problem.family.sigma(state.parameters)) ** 2)
     up, down = precisions
     return (means[0] - means[1]) / (2 * step), (up - down) / (2 * _STEP), (up - 2 + down) / _STEP**2

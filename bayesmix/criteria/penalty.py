@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmix.arrays import Floats
-from bayesmix.fitting.solution import Solution, Surface
+from bayesmix.components.component import Use
+from bayesmix.messages import NotAvailable
+from bayesmix.solutions.solution import Solution, Surface
 
 
 class Penalty(NamedTuple):
@@ -19,16 +21,15 @@ class Penalty(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def default_method(solution: Solution) -> str:
-    """The best corrected method that needs no refits."""
-    if solution.smoothed_by:
-        return "conventional"
-    return "analytic" if solution.problem.family.is_location else "yu_yau"
-
-
 def use_instead(solution: Solution) -> str:
     """The end of an error that refuses a method."""
-    return f"Use method={default_method(solution)!r}."
+    return f"Use method={solution.default_penalty!r}."
+
+
+def check_covers(solution: Solution, use: Use, error: type[Exception] = NotAvailable) -> None:
+    """Raise if a component refuses this, and name a method that works."""
+    if reason := solution.problem.refusal(use):
+        raise error(f"{reason} {use_instead(solution)}")
 
 
 def from_rows(by_row: Floats, n_counted: float = 0) -> Penalty:

@@ -6,21 +6,12 @@ import numpy as np
 
 from bayesmix.criteria.conventional import conventional
 from bayesmix.criteria.penalty import Penalty, use_instead
-from bayesmix.fitting.solution import Solution
 from bayesmix.messages import NotAvailable
 from bayesmix.resampling.refit import as_copies
+from bayesmix.solutions.mixed import MixedSolution
 
 
-def check_independent_rows(solution: Solution) -> None:
-    """Raise unless the fit maximises a likelihood in which rows are independent given the predictor."""
-    family = solution.problem.family
-    if not family.is_density or family.shares_precision:
-        raise NotAvailable(f"A bootstrap penalty does not cover {family!r}. {use_instead(solution)}")
-    if solution.problem.errors:
-        raise NotAvailable(f"A bootstrap penalty needs independent errors. {use_instead(solution)}")
-
-
-def plain_model_penalty(solution: Solution, *, is_simulated: bool = False) -> Penalty | None:
+def plain_model_penalty(solution: MixedSolution, *, is_simulated: bool = False) -> Penalty | None:
     """With every variance at zero the model is a plain one, and its penalty is the number of parameters."""
     if any(solution.ranks) or solution.estimator.method == "map":
         return None
@@ -28,7 +19,7 @@ def plain_model_penalty(solution: Solution, *, is_simulated: bool = False) -> Pe
     return conventional(solution)._replace(notes=notes, mc_se=0.0 if is_simulated else None)
 
 
-def on_copies(solution: Solution, penalty: Callable[[Solution], Penalty]) -> Penalty:
+def on_copies(solution: MixedSolution, penalty: Callable[[MixedSolution], Penalty]) -> Penalty:
     """Find a penalty with each row repeated as often as its weight says."""
     copies = as_copies(solution)
     if copies is None:

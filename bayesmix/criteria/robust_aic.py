@@ -4,11 +4,11 @@ import numpy as np
 
 from bayesmix.arrays import Floats
 from bayesmix.criteria.criterion import NEW_GROUPS, Criterion
-from bayesmix.fitting.fit import Fit, parts_of
+from bayesmix.estimators.robust.fast_s import descend
+from bayesmix.estimators.robust.losses import Loss
+from bayesmix.estimators.robust.regression import RegressionSolution, regression_arrays
 from bayesmix.messages import NotAvailable, check_choice, check_number, suggests_keywords
-from bayesmix.robust.fast_s import descend
-from bayesmix.robust.losses import Loss
-from bayesmix.robust.regression import RegressionSolution, regression_arrays
+from bayesmix.results.fit import Fit, parts_of
 
 KINDS = ("scale", "uniform", "full", "count", "gic", "loss", "uniform_loss")
 

@@ -58,14 +58,14 @@ _FUNCTIONS = {
 }
 
 
-class Source(NamedTuple):
+class Resolved(NamedTuple):
     """Text that formulaic can read, and for each column in it whether it appears only inside C()."""
 
     text: str
     columns: dict[str, bool]
 
 
-def resolve(text: str, columns: Collection[str], *, is_expression: bool) -> Source:
+def resolve(text: str, columns: Collection[str], *, is_expression: bool) -> Resolved:
     """Find the columns in the text, quote the awkward ones, and read ``^`` in expressions as a power."""
     used: dict[str, bool] = {}
     in_call = [is_expression]
@@ -99,7 +99,7 @@ def resolve(text: str, columns: Collection[str], *, is_expression: bool) -> Sour
                 raise ValueError(unknown("column", name, columns))
         return token
 
-    return Source(_TOKEN.sub(rewrite, text), used)
+    return Resolved(_TOKEN.sub(rewrite, text), used)
 
 
 def _has_twin(name: str, columns: Collection[str]) -> bool:
@@ -172,7 +172,9 @@ class Terms:
         is_plain = all(
             n.isidentifier() and n != "Intercept" and n in frame and frame[n].dtype.kind == "f" for n in names
         )
-        return ["Intercept"] * ("0" not in parts) + names if is_plain and not {"0", "1"} <= set(parts) else None
+        if not is_plain or {"0", "1"} <= set(parts):
+            return None
+        return names if "0" in parts else ["Intercept", *names]
 
     def evaluate(self, frame: pd.DataFrame) -> Floats:
         if self._spec is None and self._plain is None:

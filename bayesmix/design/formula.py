@@ -119,7 +119,8 @@ def _signed_terms(text: str) -> list[tuple[str, str]]:
         first, *removed = _split(added, "-")
         if not (first or removed or position == 0) or not all(removed):
             raise FormulaError(f"A '+' or '-' has no term after it in {text!r}.")
-        terms += [("+", first)] * bool(first) + [("-", term) for term in removed]
+        terms += [("+", first)] if first else []
+        terms += [("-", term) for term in removed]
     return terms
 
 

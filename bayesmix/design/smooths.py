@@ -49,10 +49,8 @@ class Smooth:
             if frame[by].dtype.kind == "f" and (frame[by] % 1).any():
                 raise ValueError(f"by= takes a factor, and {by!r} holds fractions.")
             self._levels = self._levels or find_levels([frame[by]])[1]
-            codes, names = (
-                self._levels.locate([frame[by]]),
-                [f"{name}:{by}[{level}]" for level in self._levels.labels[0]],
-            )
+            codes = self._levels.locate([frame[by]])
+            names = [f"{name}:{by}[{level}]" for level in self._levels.labels[0]]
             if (codes < 0).any():
                 raise ValueError(f"{name} has no curve for {by} = {listing(frame[by][codes < 0].unique())}.")
         self._splines = self._splines or {n: Spline(self.term, x[codes == code], n) for code, n in enumerate(names)}

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from bayesmix.arrays import Floats
-from bayesmix.linalg import sweeps
-from bayesmix.linalg.structure import Gram, Structure, as_columns
-from bayesmix.linalg.tail import factor_tail
+from bayesmix.linalg.blocked import Blocked, SelectedInverse
+from bayesmix.linalg.factorization import Factorization
+from bayesmix.linalg.structure import Gram, Structure
 
 
 class Coefficients(NamedTuple):
@@ -18,12 +18,6 @@ class Coefficients(NamedTuple):
     fixed: Floats
     effects: Floats
     dual: Floats  # G^-1 times the effects, which stays finite when G is singular
-
-
-class _SelectedInverse(NamedTuple):
-    panels: Floats
-    tail: Floats
-    logdet_gradient: Floats
 
 
 class System:
@@ -35,30 +29,16 @@ class System:
 
     def __init__(self, structure: Structure, gram: Gram, covariance: Floats) -> None:
         self.structure, self.gram, self.covariance = structure, gram, covariance
-        pattern = structure.pattern
-        self._panels, tail = gram.panels.copy(), gram.tail.copy()
-        self._gain, self._pivot = np.empty((2, structure.n_sparse, structure.widest))
-        self._logdet = sweeps.eliminate(pattern, covariance, self._panels, tail, self._gain, self._pivot)
-        if structure.n_tail:
-            self._tail = factor_tail(structure, tail, covariance)
-            self._logdet += self._tail.logdet
-        if not np.isfinite(self._logdet):
-            raise np.linalg.LinAlgError("The random effects' precision is not positive definite.")
+        self._effects: Factorization[tuple[Floats, Floats], SelectedInverse] = Blocked(structure, gram, covariance)
 
-    def _solve_effects(self, right: Floats) -> tuple[Floats, Floats]:
-        pattern, split = self.structure.pattern, self.structure.n_sparse
-        effects = as_columns(right).copy()
-        dual = np.empty_like(effects)
-        sweeps.substitute_forward(pattern, self._panels, self._pivot, effects)
-        if self.structure.n_tail and effects.size:
-            effects[split:], dual[split:] = self._tail.solve(effects[split:])
-        sweeps.substitute_backward(pattern, self._panels, self._gain, self._pivot, effects, dual)
-        return effects.reshape(right.shape), dual.reshape(right.shape)
+    @cached_property
+    def _inverse(self) -> SelectedInverse:
+        return self._effects.selected_inverse()
 
     @cached_property
     def absorbed(self) -> tuple[Floats, Floats]:
         """The effects, and their dual, that best reproduce each dense column."""
-        return self._solve_effects(self.gram.cross)
+        return self._effects.solve(self.gram.cross)
 
     @cached_property
     def _dense_block(self) -> tuple[Floats, float]:
@@ -76,18 +56,9 @@ class System:
         """(X'V^-1 X)^-1: the dense columns' block of the inverse."""
         return self._dense_block[0]
 
-    @cached_property
-    def _inverse(self) -> _SelectedInverse:
-        structure = self.structure
-        gradient, tail = np.zeros((structure.size, structure.size)), np.zeros((0, 0))
-        if structure.n_tail:
-            tail = self._tail.invert(gradient)
-        panels = sweeps.invert_selected(structure.pattern, self._panels, self._gain, self._pivot, tail, gradient)
-        return _SelectedInverse(panels, tail, gradient)
-
     def solve(self, right_effects: Floats, right_fixed: Floats | None = None) -> Coefficients:
         """Solve the whole system, or without ``right_fixed`` the effects' block with a zero fixed part."""
-        effects, dual = self._solve_effects(right_effects)
+        effects, dual = self._effects.solve(right_effects)
         if right_fixed is None:
             return Coefficients(np.zeros((len(self.gram.dense), *effects.shape[1:])), effects, dual)
         fixed = self.fixed_covariance @ (right_fixed - self.gram.cross.T @ effects)
@@ -95,7 +66,7 @@ class System:
 
     def logdet(self, *, joint: bool) -> float:
         """log det(I + G Z'WZ), plus log det(X'V^-1 X) if joint."""
-        return self._logdet + (self._dense_block[1] if joint else 0.0)
+        return self._effects.logdet + (self._dense_block[1] if joint else 0.0)
 
     def logdet_gradient(self, *, joint: bool) -> Floats:
         """The derivative of `logdet` in G."""

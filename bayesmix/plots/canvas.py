@@ -1,13 +1,17 @@
 """What the figures share."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 _PANELS_PER_ROW = 4
 
 
 def panels(
     count: int, size: tuple[float, float] = (3.6, 3.0), figsize: tuple[float, float] | None = None, margin: float = 0
-) -> tuple[Any, list[Any]]:
+) -> tuple["Figure", list[Any]]:
     """A figure with this many panels of a given size, in rows of at most four."""
     import matplotlib.pyplot as plt  # slow to import, and most programs never plot
 

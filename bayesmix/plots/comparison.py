@@ -1,26 +1,28 @@
 """Draw a comparison."""
 
 import textwrap
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayesmix import arviz_adapter
-from bayesmix.comparison.result import Comparison, label
-from bayesmix.messages import suggests_keywords
+from bayesmix.comparison.result import Comparison
+from bayesmix.criteria.criterion import label
+from bayesmix.messages import suggests_keywords, wherever
 from bayesmix.plots.canvas import panels, starts_row
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_BARS, _CROSSES = "Bars: s.e. of the difference from the best.", "Crosses: flagged in the table."
 
 
 @suggests_keywords
-def plot_compare(result: Comparison, *, figsize: tuple[float, float] | None = None) -> Any:
+def plot_compare(result: Comparison, *, figsize: tuple[float, float] | None = None) -> "Figure":
     """Draw the criteria side by side with ArviZ: a panel a criterion, and a row a model.
 
     The dashed line is at the best value. A bar spans one standard error of the difference from the best, where
     the criterion has one. A cross marks a flagged value.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
     """
     if not isinstance(result, Comparison):
         raise TypeError(f"plot_compare takes what compare returns, not {type(result).__name__}.")
@@ -45,8 +47,7 @@ def plot_compare(result: Comparison, *, figsize: tuple[float, float] | None = No
         axes.locator_params(axis="x", nbins=4)
         axes.ticklabel_format(axis="x", useOffset=False)
         axes.margins(x=0.1)
-    legend = ["Smaller is better."]
-    legend += ["Bars: s.e. of the difference from the best."] * bool(result.details["delta_se"].gt(0).any())
-    legend += ["Crosses: flagged in the table."] * bool((result.details["flags"] != "").any())
+    has_bars, has_flags = result.details["delta_se"].gt(0).any(), (result.details["flags"] != "").any()
+    legend = ["Smaller is better.", *wherever({_BARS: has_bars, _CROSSES: has_flags})]
     figure.supxlabel(textwrap.fill(" ".join(legend), int(14 * figure.get_figwidth())), fontsize=9)
     return figure

@@ -1,22 +1,25 @@
-"""Figures that show what a fit made of its outliers. Each returns a `matplotlib.figure.Figure`."""
+"""Figures that show what a fit made of its outliers."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesmix.fitting.fit import Fit, parts_of
 from bayesmix.messages import suggests_keywords
 from bayesmix.plots.canvas import panels, plain, starts_row
+from bayesmix.results.fit import Fit, parts_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _LABELLED = 3
 Size = tuple[float, float] | None
 
 
 @suggests_keywords
-def plot_weights(fit: Fit, *, figsize: Size = None) -> Any:
+def plot_weights(fit: Fit, *, figsize: Size = None) -> "Figure":
     """Draw the robustness weights of the rows, and of each factor's levels. The lowest are labelled."""
     parts_of(fit, "plot_weights")
     weights = {"Rows": fit.robustness_weights} | {f"Levels of {name}": w for name, w in fit.cluster_weights.items()}
@@ -32,7 +35,7 @@ def plot_weights(fit: Fit, *, figsize: Size = None) -> Any:
 
 
 @suggests_keywords
-def plot_qq(fit: Fit, *, figsize: Size = None) -> Any:
+def plot_qq(fit: Fit, *, figsize: Size = None) -> "Figure":
     """Draw the standardised residuals, and each random effect, against normal quantiles."""
     _, solution = parts_of(fit, "plot_qq")
     samples = {}
@@ -56,7 +59,7 @@ def plot_qq(fit: Fit, *, figsize: Size = None) -> Any:
 
 
 @suggests_keywords
-def plot_estimates(fits: Mapping[str, Fit] | Any, *, figsize: Size = None) -> Any:
+def plot_estimates(fits: Mapping[str, Fit] | Any, *, figsize: Size = None) -> "Figure":
     """Draw each fixed effect with two standard errors, and each SD, across fits: a panel a parameter.
 
     Parameters
@@ -79,7 +82,7 @@ def plot_estimates(fits: Mapping[str, Fit] | Any, *, figsize: Size = None) -> An
     for axes, (name, by_row) in zip(grid, estimates.items(), strict=True):
         values, errors = np.transpose(list(by_row.values()))
         axes.errorbar(values, list(by_row), xerr=errors, fmt="o")
-        axes.set_yticks(-np.arange(len(fits)), [plain(label) * starts_row(axes) for label in fits])
+        axes.set_yticks(-np.arange(len(fits)), [plain(label) if starts_row(axes) else "" for label in fits])
         axes.set_title(plain(name), fontsize=10)
         axes.set_ylim(0.4 - len(fits), 0.6)
         axes.margins(x=0.15)
@@ -87,7 +90,7 @@ def plot_estimates(fits: Mapping[str, Fit] | Any, *, figsize: Size = None) -> An
 
 
 @suggests_keywords
-def plot_tuning(fit: Fit, *, figsize: Size = None) -> Any:
+def plot_tuning(fit: Fit, *, figsize: Size = None) -> "Figure":
     """Draw the scores that chose a tuning constant, such as gamma's two H-scores. A dot marks each minimum."""
     parts_of(fit, "plot_tuning")
     if fit.tuning is None:

@@ -1,13 +1,16 @@
 """Draw fitted curves."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bayesmix.design.columns import is_dates
-from bayesmix.fitting.fit import Fit, parts_of
 from bayesmix.plots.canvas import panels, plain, show_dates
-from bayesmix.resampling.bands import find_curve, smooth_curve
+from bayesmix.results.bands import find_curve, smooth_curve
+from bayesmix.results.fit import Fit, parts_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def plot_smooth(
@@ -17,14 +20,10 @@ def plot_smooth(
     residuals: bool = True,
     figsize: tuple[float, float] | None = None,
     **options: Any,
-) -> Any:
+) -> "Figure":
     """Draw each smooth, or the named one, with its band and its partial residuals, on the scale of the link.
 
     Other keywords, such as ``band`` and ``level``, go to `smooth_curve`. Ticks mark the knots that a lasso kept.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
     """
     design, solution = parts_of(fit, "plot_smooth")
     names: list[Any] = [name] if name or fit.smooths.empty else list(fit.smooths.index)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmix.arrays import Floats, Integers
-from bayesmix.fitting.problem import Problem
 from bayesmix.linalg.structure import Factor
 from bayesmix.messages import check_choice, listing
+from bayesmix.problem.problem import Problem
 
 
 class Resample(NamedTuple):

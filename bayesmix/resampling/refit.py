@@ -5,31 +5,36 @@ from dataclasses import replace
 import numpy as np
 
 from bayesmix.arrays import Floats, Integers
-from bayesmix.fitting.likelihood import MaximumLikelihood
-from bayesmix.fitting.problem import Problem
-from bayesmix.fitting.separation import separation
-from bayesmix.fitting.solution import Solution
+from bayesmix.estimators.likelihood import MaximumLikelihood
 from bayesmix.messages import FitError
+from bayesmix.problem.observations import Observations
+from bayesmix.problem.problem import Problem
+from bayesmix.solutions.mixed import MixedSolution
+from bayesmix.solutions.solution import Found
 
 _SIMULATION_TOLERANCE = 1e-6  # about 0.001 standard errors
 MAX_COPIES = 1_000_000
 
 
-def refit(solution: Solution, problem: Problem, *, hold_zeros: bool = False, rows: Integers | None = None) -> Solution:
-    """Solve the problem, starting from the solution. ``rows`` says which original row each of its rows is."""
-    if rows is not None:
-        state, everywhere = solution.state, np.arange(problem.n_rows)
-        effects, dual = (carry(v, solution.problem, rows, problem, everywhere) for v in (state.effects, state.dual))
-        solution = replace(solution, state=state._replace(effects=effects, dual=dual, predictor=state.predictor[rows]))
+def refit(solution: Found, problem: Observations, *, hold_zeros: bool = False) -> Found:
+    """Solve the problem, starting from the solution."""
     found = solution.estimator.solve(problem, solution, hold_zeros=hold_zeros)
-    if found.estimator.method != "map" and (separated := separation(problem, found.state)):
+    if separated := found.separation():
         raise FitError(separated)
     if not found.record.converged:
         raise FitError("It did not converge.")
     return found
 
 
-def for_simulation(solution: Solution) -> Solution:
+def refit_on_rows(solution: MixedSolution, problem: Problem, rows: Integers) -> MixedSolution:
+    """`refit` to a resample. ``rows`` says which original row each of its rows is."""
+    state, everywhere = solution.state, np.arange(problem.n_rows)
+    effects, dual = (carry(v, solution.problem, rows, problem, everywhere) for v in (state.effects, state.dual))
+    state = state._replace(effects=effects, dual=dual, predictor=state.predictor[rows])
+    return refit(replace(solution, state=state), problem)
+
+
+def for_simulation(solution: Found) -> Found:
     """The solution, with refits that stop once their error is far below any Monte Carlo error."""
     if not isinstance(solution.estimator, MaximumLikelihood):
         return solution
@@ -50,7 +55,7 @@ def carry(effects: Floats, source: Problem, source_rows: Integers, target: Probl
     return result
 
 
-def as_copies(solution: Solution) -> tuple[Solution, Integers] | None:
+def as_copies(solution: MixedSolution) -> tuple[MixedSolution, Integers] | None:
     """The same fit with each row repeated as often as it counts, and the row that each copy is of.
 
     A row that counts three times stands for three observations, each with its own noise. Returns None if

@@ -1,49 +1,36 @@
 """A gamma-divergence has no posterior. Its bootstrap estimates go into ArviZ's container instead."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bayesmix import arviz_adapter
+from bayesmix.arrays import Floats
+from bayesmix.arviz_adapter import ArvizGroups
 from bayesmix.bayes.priors import Priors
 from bayesmix.design.design import Design
-from bayesmix.fitting.fit import Fit
-from bayesmix.fitting.problem import Problem
-from bayesmix.messages import NotAvailable, check_count
-from bayesmix.resampling.bootstrap import bootstrap
+from bayesmix.messages import NotAvailable
+from bayesmix.problem.problem import Problem
+from bayesmix.results.bootstrap import bootstrap
+from bayesmix.results.fit import Fit
 from bayesmix.sampling.draws import BOOTSTRAP, Draws
+from bayesmix.sampling.request import Request
 
 _DRAWS_PER_CHAIN = 125
 
 
-def bootstrap_draws(
-    fit: Callable[[], Fit],
-    design: Design,
-    problem: Problem,
-    method: str,
-    chains: int,
-    draws: int | None,
-    run: dict[str, Any],
-    options: dict[str, Any],
-) -> Any:
+def bootstrap_draws(fit: Callable[[], Fit], design: Design, problem: Problem, request: Request) -> ArvizGroups:
     """The draws under the names that a posterior would have, so that ArviZ's plots work on them."""
-    if problem.family.fitting != "gamma":
-        raise NotAvailable(
-            f"{problem.family!r} is not a density, so it has no posterior, WAIC or LOO. "
-            "Use bootstrap for intervals and cv to compare, or family=StudentT() to sample."
-        )
-    if method != "nuts" or options:
+    problem.require("draws", NotAvailable)
+    chains, options = request.chains, request.options
+    if request.method != "nuts" or options:
         raise TypeError(f"{problem.family!r} is bootstrapped, so it takes no {next(iter(options), 'method')!r}.")
-    draws = _DRAWS_PER_CHAIN if draws is None else draws
-    check_count("draws", draws)
-    check_count("chains", chains)
-    result, priors = bootstrap(fit(), chains * draws, **run), Priors(design, problem, {})
+    result = bootstrap(fit(), request.with_default(_DRAWS_PER_CHAIN).n_draws, **request.run._asdict())
+    priors = Priors(design, problem, {})
     kept = len(result.draws) // chains * chains
     columns = iter(result.draws.to_numpy()[:kept].T)
 
-    def take(count: int) -> Any:
+    def take(count: int) -> Floats:
         return np.column_stack([next(columns) for _ in range(count)])
 
     variables = {}
@@ -57,6 +44,4 @@ def bootstrap_draws(
     variables["sigma"] = next(columns)
     dataset: xr.Dataset = Draws(variables).labelled(design, priors, chains)
     description = "Bootstrap estimates under random cluster weights. They are not posterior draws."
-    return arviz_adapter.container(
-        {"posterior": dataset.assign_attrs(bayesmix_method=BOOTSTRAP, description=description)}
-    )
+    return {"posterior": dataset.assign_attrs(bayesmix_method=BOOTSTRAP, description=description)}

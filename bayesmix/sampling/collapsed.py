@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-import xarray as xr
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
 from bayesmix import arviz_adapter
-from bayesmix.fitting.optimizer import attempt
-from bayesmix.fitting.problem import Problem
+from bayesmix.arviz_adapter import ArvizGroups
+from bayesmix.optimize.minimizer import attempt
+from bayesmix.problem.problem import Problem
 from bayesmix.sampling.laplace import Approximation
 
 _TUNE = 300  # the chains start in the bulk of the posterior, on its own scales
@@ -24,7 +24,7 @@ _LARGEST_TAIL = 100  # each step factors it
 
 def can_collapse(problem: Problem) -> bool:
     """Whether the effects integrate out exactly, and cheaply."""
-    return problem.is_linear_normal and not problem.errors and problem.structure.n_tail <= _LARGEST_TAIL
+    return not problem.refusal("collapsed sampling") and problem.structure.n_tail <= _LARGEST_TAIL
 
 
 class _LogDensity(Op):
@@ -49,7 +49,7 @@ class _LogDensity(Op):
 
 def run_collapsed(
     approximation: Approximation, rng: np.random.Generator, step_options: dict[str, Any], options: dict[str, Any]
-) -> dict[str, xr.Dataset]:
+) -> ArvizGroups:
     """The groups that `pymc.sample` would give for the whole model with these options."""
     size, interpreted = approximation.size, {"mode": "FAST_COMPILE"}
     with pm.Model(model=None):

@@ -10,11 +10,11 @@ from bayesmix.bayes.posterior import Posterior
 from bayesmix.bayes.priors import Priors
 from bayesmix.bayes.pymc_model import coordinates
 from bayesmix.design.design import Design
-from bayesmix.fitting import estimates
-from bayesmix.fitting.optimizer import Infeasible, Trial
-from bayesmix.fitting.problem import Problem, State
 from bayesmix.messages import FitError, warn
+from bayesmix.optimize.minimizer import Infeasible, Trial
+from bayesmix.problem.problem import Problem, State
 from bayesmix.sampling.draws import TWO_MODES, Draws
+from bayesmix.solutions import estimates
 
 _STEP = 1e-4
 _RIVAL = 7.0  # a mode this much lower in log-density has about a thousandth of the mass

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import xarray as xr
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 
 from bayesmix import arviz_adapter
 from bayesmix.arrays import Floats
+from bayesmix.arviz_adapter import ArvizGroups
 from bayesmix.bayes.priors import Priors
 from bayesmix.bayes.pymc_model import build_pymc
 from bayesmix.design.design import Design
-from bayesmix.fitting.problem import Problem
 from bayesmix.messages import FitError, check_keywords
+from bayesmix.problem.problem import Problem
 from bayesmix.sampling.collapsed import can_collapse, run_collapsed
 from bayesmix.sampling.draws import Draws
 from bayesmix.sampling.laplace import Approximation
@@ -26,24 +26,13 @@ TARGET_ACCEPT = 0.9
 _NUTPIE = (0, 16, 10)  # the oldest that PyMC 6 takes
 _PILOT_DRAWS = 50
 _STEP_OPTIONS = ("target_accept", "max_treedepth")
-_FOR_WHOLE_MODEL = (
-    "step",
-    "init",
-    "nuts",
-    "nuts_sampler",
-    "initvals",
-    "compile_kwargs",
-    "backend",
-    "idata_kwargs",
-    "trace",
-    "callback",
-    "nuts_sampler_kwargs",
-)
+_FOR_WHOLE_MODEL = {"step", "init", "nuts", "nuts_sampler", "nuts_sampler_kwargs", "initvals", "trace", "callback"}
+_FOR_WHOLE_MODEL |= {"compile_kwargs", "backend", "idata_kwargs"}
 
 
 def run_nuts(
     design: Design, problem: Problem, priors: Priors, rng: np.random.Generator, options: dict[str, Any]
-) -> dict[str, xr.Dataset]:
+) -> ArvizGroups:
     """The groups that `pymc.sample` gives with these options."""
     accepted = {*inspect.signature(pm.sample).parameters, *_STEP_OPTIONS, "nuts"}
     check_keywords(options, sorted(accepted - {"kwargs", "model", "return_inferencedata", "var_names"}))
@@ -84,7 +73,7 @@ def _has_nutpie() -> bool:
         return False
 
 
-def _potential(model: pm.Model, priors: Priors, pilot: Draws) -> Any:
+def _potential(model: pm.Model, priors: Priors, pilot: Draws) -> QuadPotentialDiagAdapt:
     """A first mass matrix on the posterior's own scales, so that the response's units do not matter."""
     n_draws = len(next(iter(pilot.variables.values())))
     drawn: dict[str, Floats] = {name: values.reshape(n_draws, -1) for name, values in pilot.variables.items()}

@@ -1,0 +1,156 @@
+"""What a swappable part of a model brings with it. Other code calls these, and never asks what kind it is."""
+
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, Literal
+
+import numpy as np
+import pymc as pm
+from numpy.random import Generator
+
+from bayesmix.arrays import Floats, Integers, Tensor
+from bayesmix.derivatives.radial import normal_density
+from bayesmix.estimators.likelihood import MaximumLikelihood
+from bayesmix.integrals.clusterwise import Clusterwise
+from bayesmix.integrals.gaussian import GaussianIntegral
+from bayesmix.integrals.gaussian_profile import GaussianProfile
+from bayesmix.integrals.integrated import Integrated
+from bayesmix.integrals.laplace import Laplace
+from bayesmix.integrals.quadrature import Quadrature
+from bayesmix.optimize.objective import Objective
+from bayesmix.problem.information import Curvature
+from bayesmix.problem.parameters import Parameter
+from bayesmix.problem.problem import Problem, State
+from bayesmix.solutions.mixed import MixedSolution
+
+Use = Literal[
+    "errors", "effects", "smooths", "lasso", "priors",  # parts of a model
+    "joint mode", "tuned smoothing",  # ways to fit
+    "likelihood", "draws", "collapsed sampling", "other groups",  # what can be had from it
+    "analytic", "yu_yau", "numeric", "numeric dispersion", "bootstrap penalty",  # penalties
+]  # fmt: skip
+_NODES = {1: 11, 2: 5}  # by a group's dimension; with more, its integral is Laplace's
+
+
+class Component:
+    """The defaults are those of independent rows and normal effects, with Laplace's integral.
+
+    Every component has parameters and refusals. The rest is asked only of a problem's `lead`.
+    """
+
+    parameters: Mapping[str, Parameter] = MappingProxyType({})
+    settings: Mapping[str, float] = MappingProxyType({})  # constants, which are shown beside the parameters
+    solution_type = MixedSolution
+    is_exact = False  # whether its integral has a closed form
+    has_rival_modes = False
+    has_one_sigma = True  # and not one for each stratum
+
+    def refusals(self) -> Mapping[Use, str]:
+        """What it does not go with, and why."""
+        return {}
+
+    def check(self, problem: Problem) -> None:
+        """Raise if it does not suit the model's structure."""
+
+    def reported(self, values: Sequence[float]) -> dict[str, float]:
+        """Its parameters as users know them."""
+        return dict(zip(self.parameters, values, strict=True))
+
+    def integral(self, problem: Problem, guess: State | None, n_nodes: int | None) -> Integrated:
+        """The likelihood of beta and the parameters, with the effects integrated out."""
+        # Level by level, a density that is not concave can be searched for its highest mode.
+        if n_nodes or (self.has_rival_modes and len(problem.groups) == 1 and not problem.has_smooths):
+            return Quadrature(problem, guess, n_nodes or 1, self.has_rival_modes)
+        return Laplace(problem, guess)
+
+    def objective(self, problem: Problem, guess: State | None, method: str, n_nodes: int | None) -> Objective:
+        """What ``"ml"``, ``"reml"`` or ``"joint"`` minimises."""
+        if method == "ml":
+            return self.integral(problem, guess, n_nodes)
+        return Laplace(problem, guess, joint=True, restricted=method == "reml")
+
+    def pilot(self, problem: Problem) -> State:
+        """Where the search for a posterior's mode starts."""
+        return problem.family.start(problem)
+
+    def by_group(self, problem: Problem, state: State, codes: Integers) -> Floats:
+        """Each group's log-likelihood, for a problem whose one factor, if it has any, is the groups."""
+        if not problem.blocks:
+            return np.bincount(codes, problem.derivatives(state, "")[0])
+        with np.errstate(all="ignore"):
+            n_nodes = _NODES.get(problem.structure.size, 1)
+            return Quadrature(problem, state, n_nodes, self.has_rival_modes).by_level(state)
+
+    def curvature(self, problem: Problem, state: State) -> Curvature:
+        return Curvature(-problem.derivatives(state, "ee")[0])
+
+    def level_density(self, orders: tuple[str, ...], lengths: Floats, size: int, parameters: Floats) -> list[Floats]:
+        """Derivatives of the log-density of a level's spherical effects, in their squared length."""
+        return normal_density()(orders, lengths, 0.0, size, 0.0)
+
+    def scale_new_effects(self, problem: Problem, normal: Floats, parameters: Floats, rng: Generator) -> Floats:
+        """Turn simulated normal effects into effects of its own distribution."""
+        return normal
+
+    def draw_precisions(self, spherical: Floats, parameters: Floats, rng: Generator) -> Floats | None:
+        """Each level's precision given its effects, if levels have one."""
+        return None
+
+    def add_precision(self, name: str, dim: str, parameters: list[Tensor]) -> Tensor | None:
+        """Put each level's precision in the PyMC model, if levels have one."""
+        return None
+
+    def given_precisions(self, problem: Problem, precisions: Floats | Tensor) -> Problem:
+        """The problem that the rows follow once the levels' precisions, along the last axis, are known."""
+        return problem
+
+    def add_response(self, name: str, dim: str, problem: Problem, predictor: Tensor, parameters: list[Tensor]) -> None:
+        """Put the observed variable in the PyMC model."""
+        family, rows, parameters = problem.family, problem.rows, parameters[: len(problem.family.parameters)]
+        observed = rows.response.astype(int) if family.is_discrete else rows.response
+
+        def arguments(predictor: Tensor, *values: Tensor) -> dict[str, Any]:
+            named = dict(zip(family.parameters, values, strict=False))  # PyMC appends the size
+            return family.arguments(predictor, rows, named)
+
+        def unweighted(*inputs: Tensor) -> Tensor:
+            return family.distribution.dist(**arguments(*inputs))
+
+        def logp(value: Tensor, *inputs: Tensor) -> Tensor:
+            return rows.counts * pm.logp(unweighted(*inputs), value)
+
+        if (rows.counts == 1).all():
+            family.distribution(name, **arguments(predictor, *parameters), observed=observed, dims=dim)
+        else:
+            pm.CustomDist(name, predictor, *parameters, dist=unweighted, logp=logp, observed=observed, dims=dim)
+
+    def pointwise(self, problem: Problem, predictors: Floats, parameters: Floats) -> list[Floats]:
+        """For a batch of draws, each row's log-density given all others; if that differs, also given the earlier."""
+        return [problem.kernel.logp(predictors, problem.rows, parameters.T[:, :, None])]
+
+
+class LinearNormal(Component):
+    """Normal errors around a linear predictor, for which every integral is exact."""
+
+    is_exact = True
+
+    def integral(self, problem: Problem, guess: State | None, n_nodes: int | None) -> Integrated:
+        return GaussianIntegral(problem, guess)
+
+    def objective(self, problem: Problem, guess: State | None, method: str, n_nodes: int | None) -> Objective:
+        return GaussianProfile(problem, restricted=method == "reml")
+
+    def pilot(self, problem: Problem) -> State:
+        return MaximumLikelihood("ml").solve(problem).state  # nearly free, and it detects an exact fit
+
+    def by_group(self, problem: Problem, state: State, codes: Integers) -> Floats:
+        if not problem.blocks:
+            return super().by_group(problem, state, codes)
+        return normal_density()(("",), *Clusterwise(problem, state).marginals(state)[:3], 0.0)[0]
+
+
+NEEDS_LINEAR_NORMAL: dict[Use, str] = {
+    "errors": "An error structure needs family='gaussian' and normal effects. A random intercept works with any.",
+    "lasso": "penalty='l1' needs family='gaussian', normal effects and no priors. penalty='l2' works with any.",
+    "collapsed sampling": "The effects do not integrate out exactly.",
+}

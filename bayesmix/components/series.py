@@ -1,0 +1,162 @@
+"""An error structure bound to a design's rows, once they are seen to suit each other."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy.sparse.linalg import splu
+
+from bayesmix.arrays import Floats, Integers, Tensor
+from bayesmix.components.component import LinearNormal, Use
+from bayesmix.components.errors import ErrorStructure
+from bayesmix.components.family import NEEDS_INDEPENDENT_NORMAL, require
+from bayesmix.derivatives.kernels import Rows
+from bayesmix.derivatives.whitening import Series, steps_of
+from bayesmix.design.design import Design
+from bayesmix.design.groups import find_levels
+from bayesmix.design.recipe import numbers
+from bayesmix.design.time_steps import whole_times
+from bayesmix.integrals.correlated import Correlated, CorrelatedProfile, CorrelatedSolution, Whitened
+from bayesmix.integrals.integrated import Integrated
+from bayesmix.messages import listing, warn
+from bayesmix.optimize.objective import Objective
+from bayesmix.problem.parameters import Parameter
+from bayesmix.problem.problem import Problem, State
+
+_NEAR = 2  # steps
+
+
+class SeriesErrors(Series, LinearNormal):
+    """An error structure on its rows. ``step`` says in words how long one is, unless that is a plain 1."""
+
+    solution_type = CorrelatedSolution
+
+    def __init__(
+        self,
+        component: ErrorStructure,
+        codes: Integers,
+        positions: Floats,
+        parameters: Mapping[str, Parameter],
+        step: str = "",
+    ) -> None:
+        super().__init__(component, codes, positions)
+        self.parameters, self.step, self.has_one_sigma = parameters, step, component.stratum is None
+
+    def take(self, rows: Integers, draws: Integers | None) -> "SeriesErrors":
+        """The structure on other rows. Rows of different ``draws`` are in different series."""
+        codes = self.codes[rows] if draws is None else self.codes[rows] + draws * (self.codes.max() + 1)
+        codes = np.unique(codes, return_inverse=True)[1]
+        return SeriesErrors(self.component, codes, self.positions[rows], self.parameters, self.step)
+
+    def refusals(self) -> Mapping[Use, str]:
+        return {
+            "bootstrap penalty": "A bootstrap penalty needs independent errors.",
+            "numeric dispersion": NEEDS_INDEPENDENT_NORMAL,
+            "collapsed sampling": "Each step would visit the rows.",
+        }
+
+    def reported(self, values: Sequence[float]) -> dict[str, float]:
+        return self.component.reported(list(self.parameters), np.array(values))
+
+    def integral(self, problem: Problem, guess: State | None, n_nodes: int | None) -> Integrated:
+        return Correlated(problem, guess)
+
+    def objective(self, problem: Problem, guess: State | None, method: str, n_nodes: int | None) -> Objective:
+        return CorrelatedProfile(problem, restricted=method == "reml")
+
+    def by_group(self, problem: Problem, state: State, codes: Integers) -> Floats:
+        white = Whitened(problem, state.parameters[1:], state.fixed)
+        return super().by_group(white.problem, white.state(state), codes) + np.bincount(codes, white.log_diagonal)
+
+    def add_response(self, name: str, dim: str, problem: Problem, predictor: Tensor, parameters: list[Tensor]) -> None:
+        """One multivariate observation: each standardised innovation is normal."""
+        rows = problem.rows
+
+        def logp(value: Tensor, mean: Tensor, sigma: Tensor, own: Tensor) -> Tensor:
+            innovations, log_diagonal = self.graph(value - mean, own, rows.precision)
+            return pt.sum(rows.counts * (pm.logp(pm.Normal.dist(0, sigma), innovations) + log_diagonal))
+
+        def random(mean: Floats, sigma: Floats, own: Floats, rng: np.random.Generator, size: object) -> Floats:
+            matrix = self.whitener(own, rows.precision).matrix.tocsc()
+            return mean + sigma * splu(matrix).solve(rng.standard_normal(len(mean)))
+
+        inputs, signature = (predictor, parameters[0], pt.stack(parameters[1:])), "(n),(),(r)->(n)"
+        pm.CustomDist(name, *inputs, logp=logp, random=random, signature=signature, observed=rows.response, dims=dim)
+
+    def pointwise(self, problem: Problem, predictors: Floats, parameters: Floats) -> list[Floats]:
+        """Bürkner, Gabry and Vehtari's (2021) terms for LOO, and those that sum to the log-likelihood, for WAIC."""
+        ones, terms = np.ones(problem.n_rows), []
+        for errors, own in zip(problem.rows.response - predictors, parameters, strict=True):
+            matrix, log_diagonal = self.whitener(own[1:], problem.rows.precision)
+            innovations, precisions = matrix @ errors, np.bincount(matrix.indices, matrix.data**2, len(errors))
+            given_all = Rows(matrix.T @ innovations / precisions, ones, precisions, ones)
+            in_order = problem.kernel.logp(0 * ones, Rows(innovations, ones, ones, ones), own) + log_diagonal
+            terms.append((problem.kernel.logp(0 * ones, given_all, own), in_order))
+        return list(np.swapaxes(terms, 0, 1))[: 1 if self.component.stratum else 2]
+
+    def __repr__(self) -> str:
+        return f"{self.component!r}, in steps of {self.step}" if self.step else repr(self.component)
+
+
+def bind_errors(component: ErrorStructure, design: Design) -> SeriesErrors:
+    """Find each row's series and position."""
+    n_rows, columns, strata = len(design.index), design.extra_columns, []
+    if component.stratum is not None:
+        positions, levels = find_levels([columns[component.stratum]])
+        strata = [str(label) for label in levels.labels[0]]
+        if len(strata) < 2 or np.bincount(positions).min() < 2:
+            raise ValueError(f"{component!r} needs at least two levels, with at least two rows in each.")
+        return SeriesErrors(component, np.arange(n_rows), 1.0 * positions, component.parameters(np.ones(1), strata, 1))
+    codes, unit, step = _series_codes(component, design), "", ""
+    positions = np.arange(n_rows, dtype=float)
+    if component.time is not None:
+        positions = numbers(columns[component.time], "The time")
+        if component.has_whole_times:
+            positions, unit = whole_times(columns[component.time], codes)
+            since = positions - positions.min()
+            wanted = "whole steps for an ARMA structure (ExponentialDecay takes any times)"
+            require(component.time, positions, np.abs(since - np.round(since)) < 1e-6, wanted)
+            positions = np.round(since)
+    order = np.lexsort((positions, codes))
+    steps = steps_of(codes[order], positions[order])
+    if (steps == 0).any():
+        raise ValueError(
+            f"{component.time!r} repeats a time within a series, as in the rows "
+            f"{listing(design.index[order[steps == 0]], 3)}. Each series needs distinct times: check group=."
+        )
+    if np.isinf(steps).all():
+        raise ValueError(f"Every series of {component!r} has one row, so no errors are correlated.")
+    if component.has_whole_times:  # weekly visits are one step apart, whether they are given in weeks or in days
+        length = int(np.gcd.reduce(steps[np.isfinite(steps)].astype(np.int64)))
+        positions, steps = positions // length, steps / length
+        if length > 1 or unit:
+            step = f"{length} {unit}s" if length > 1 and unit else f"{length} {unit}".strip()
+        if steps.min() > _NEAR:
+            warn(
+                f"The gaps in {component.time!r} are irregular, so {component!r} counts in steps of {step or 1}, "
+                f"and no two rows are nearer than {steps.min():.0f} steps. Number the visits, or use ExponentialDecay."
+            )
+    for grouping in design.groups:
+        if (np.diff(grouping.codes[order], prepend=0) != 0)[np.isfinite(steps)].any():
+            raise ValueError(
+                f"{grouping.name!r} changes within a series of {component!r}, and each series must lie within one "
+                "level of every grouping factor. Make it a fixed effect, or choose a finer group=."
+            )
+        if component.time is None and grouping.n_levels == codes.max() + 1 and "Intercept" in grouping.effect_names:
+            raise ValueError(f"{component!r} cannot be told from the random intercept of {grouping.name!r}. Keep one.")
+    parameters = component.parameters(steps[np.isfinite(steps)], strata, int(np.bincount(codes).max()))
+    series = SeriesErrors(component, codes, positions, parameters, step)
+    if not series.is_identified(np.array([limits.typical for limits in parameters.values()])):
+        raise ValueError(f"The lags within these series are too few to determine {component!r}. Lower its order.")
+    return series
+
+
+def _series_codes(component: ErrorStructure, design: Design) -> Integers:
+    if component.group is not None:
+        return find_levels([design.extra_columns[component.group]])[0]
+    if len(design.groups) == 1:
+        return design.groups[0].codes
+    if design.groups or component.time is None:
+        raise ValueError(f"Say with group= which column's levels are the series of {component!r}.")
+    return np.zeros(len(design.index), int)

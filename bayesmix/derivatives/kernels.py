@@ -1,0 +1,158 @@
+"""A family's pointwise log-density and its derivatives, all from the one PyMC distribution.
+
+A derivative is named by a string with a letter for each differentiation: "e" for the linear predictor,
+"y" for the response, and "A", "B", ... for the family's parameters. The empty string is the log-density.
+"""
+
+import functools
+import threading
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.rewriting.utils import rewrite_graph
+
+from bayesmix.arrays import Floats, Tensor
+from bayesmix.derivatives.interpreter import Program
+from bayesmix.derivatives.unroll import unroll
+
+if TYPE_CHECKING:
+    from bayesmix.components.family import Likelihood
+
+_REWRITES = ("canonicalize", "stabilize")
+# PyTensor's graph building is not safe in threads, which Dask's workers are.
+BUILDING = threading.RLock()
+
+
+class Rows(NamedTuple):
+    """What the likelihood knows of each row. ``counts`` multiply the log-density."""
+
+    response: Floats
+    trials: Floats
+    precision: Floats
+    counts: Floats
+
+
+def letter(parameter: int) -> str:
+    """The letter that stands for a family's parameter in the name of a derivative."""
+    return chr(ord("A") + parameter)
+
+
+class Density:
+    """A scalar log-density of named inputs, which evaluates any of its derivatives on arrays."""
+
+    def __init__(self, inputs: dict[str, Tensor], logp: Tensor) -> None:
+        self._inputs = inputs
+        unchecked, conditions = unroll(list(inputs.values()), logp)
+        self._graphs = {"": simplify(unchecked)}
+        self._is_valid = functools.reduce(pt.and_, conditions, pt.constant(np.True_))
+        self._programs: dict[tuple[str, ...], Program] = {}
+
+    def _graph(self, order: str) -> Tensor:
+        if order not in self._graphs:
+            slope = pt.grad(self._graph(order[:-1]), self._inputs[order[-1]], disconnected_inputs="ignore")
+            self._graphs[order] = simplify(slope)
+        return self._graphs[order]
+
+    def __call__(self, orders: tuple[str, ...], *values: Any) -> list[Any]:
+        if orders not in self._programs:
+            with BUILDING:
+                checked = pt.switch(self._is_valid, self._graphs[""], -np.inf)
+                outputs = [self._graph(order) if order else checked for order in orders]
+                merged = rewrite_graph(outputs, include=("merge1",), clone=False)
+                self._programs[orders] = Program(list(self._inputs.values()), merged)
+        return self._programs[orders](*values)
+
+
+def simplify(graph: Tensor) -> Tensor:
+    """Apply PyTensor's algebraic and stabilising rewrites, such as log(sigmoid(x)) to -softplus(-x)."""
+    return rewrite_graph(graph, include=_REWRITES, clone=False)
+
+
+class Kernel:
+    """Everything numerical about a family. ``parameters`` starts with the family's own, as numbers or arrays."""
+
+    def __init__(self, family: "Likelihood") -> None:
+        self._family = family
+        self._programs: dict[str, Any] = {}
+
+    def _symbols(self, kind: Callable[[], Tensor]) -> tuple[dict[str, Tensor], tuple[Tensor, Rows, dict[str, Tensor]]]:
+        inputs = {name: kind() for name in ("e", "y", "trials", "precision")}
+        parameters = {name: kind() for name in self._family.parameters}
+        rows = Rows(inputs["y"], inputs["trials"], inputs["precision"], np.ones(()))
+        inputs |= {letter(position): symbol for position, symbol in enumerate(parameters.values())}
+        return inputs, (inputs["e"], rows, parameters)
+
+    def _program(self, build: Callable[[], Any]) -> Any:
+        if build.__name__ not in self._programs:
+            with BUILDING:
+                self._programs[build.__name__] = build()
+        return self._programs[build.__name__]
+
+    def _density(self) -> Density:
+        inputs, symbols = self._symbols(pt.dscalar)
+        variable = self._family.distribution.dist(**self._family.arguments(*symbols))
+        return Density(inputs, pm.logp(variable, inputs["y"]))
+
+    def _mean(self) -> Program:
+        predictor = pt.dscalar()
+        return Program([predictor], [self._family.inverse_link(predictor)])
+
+    def _natural(self) -> Program | None:
+        inputs, symbols = self._symbols(pt.dscalar)
+        natural = self._family.natural(*symbols)
+        return None if natural is None else Program(list(inputs.values()), [simplify(natural)])
+
+    def _sampler(self) -> Program:
+        inputs, symbols = self._symbols(pt.dvector)
+        return Program(list(inputs.values()), [self._family.distribution.dist(**self._family.arguments(*symbols))])
+
+    def _inputs(self, predictor: Floats, rows: Rows, parameters: Any) -> tuple[Any, ...]:
+        return predictor, *rows[:3], *parameters[: len(self._family.parameters)]
+
+    def derivatives(self, predictor: Floats, rows: Rows, parameters: Any, *orders: str) -> list[Floats]:
+        """The named derivatives for each row, times its count."""
+        results = self._program(self._density)(orders, *self._inputs(predictor, rows, parameters))
+        shape = np.broadcast_shapes(predictor.shape, rows.response.shape)
+        with np.errstate(invalid="ignore", over="ignore"):
+            return [np.multiply(result, rows.counts, out=np.empty(shape)) for result in results]
+
+    def logp(self, predictor: Floats, rows: Rows, parameters: Any) -> Floats:
+        return self.derivatives(predictor, rows, parameters, "")[0]
+
+    def mean(self, predictor: Floats) -> Floats:
+        """The inverse link."""
+        return predictor if self._family.link == "identity" else self._program(self._mean)(predictor)[0]
+
+    @property
+    def is_exponential(self) -> bool:
+        """Whether the family states a natural parameter."""
+        return self._program(self._natural) is not None
+
+    def natural(self, predictor: Floats, rows: Rows, parameters: Any) -> Floats:
+        """The factor that multiplies each response in an exponential family's log-likelihood."""
+        return self._program(self._natural)(*self._inputs(predictor, rows, parameters))[0] * rows.counts
+
+    def draw(self, predictor: Floats, rows: Rows, parameters: Any, rng: np.random.Generator) -> Floats:
+        """Simulate a response for each predictor."""
+        arrays = np.broadcast_arrays(*self._inputs(predictor, rows, parameters))
+        try:
+            (drawn,) = self._program(self._sampler)(*(array.ravel() for array in arrays), rng=rng)
+        except ValueError as error:
+            raise ValueError(
+                f"Cannot simulate from {self._family!r}, since a mean is outside the family's range ({error}). "
+                "A link that keeps it inside, such as 'log', avoids this."
+            ) from error
+        return drawn.reshape(arrays[0].shape).astype(float)
+
+
+_KERNELS: dict[Hashable, Kernel] = {}
+
+
+def kernel_of(family: "Likelihood") -> Kernel:
+    """The family's kernel, which is built once in a process and serves every model and data set."""
+    if family.key not in _KERNELS:
+        _KERNELS[family.key] = Kernel(family)
+    return _KERNELS[family.key]

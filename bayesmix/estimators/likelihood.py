@@ -1,0 +1,58 @@
+"""Maximum likelihood, in its three forms."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesmix.arrays import Floats
+from bayesmix.messages import FitError
+from bayesmix.optimize.boundary import search
+from bayesmix.optimize.covariance_coordinates import TangentCoordinates
+from bayesmix.optimize.minimizer import TOLERANCE, Infeasible
+from bayesmix.optimize.objective import Evaluation
+from bayesmix.problem.problem import Problem
+from bayesmix.problem.separation import separation
+from bayesmix.solutions.mixed import MixedSolution
+from bayesmix.solutions.solution import Probe, Surface
+
+
+def probe_of(problem: Problem, found: Evaluation, gradient: Floats) -> Probe:
+    """In a location family, raising a response is lowering its offset."""
+    state, pull = found.state(), found.offset_gradient
+    return Probe(gradient, state.predictor, problem.derivatives(state, "y")[0] if pull is None else pull)
+
+
+@dataclass(frozen=True)
+class MaximumLikelihood:
+    """``method`` is "ml", "reml" or "joint"."""
+
+    method: str
+    n_nodes: int | None = None
+    tolerance: float = TOLERANCE
+
+    def solve(self, problem: Problem, warm: MixedSolution | None = None, *, hold_zeros: bool = False) -> MixedSolution:
+        objective = problem.lead.objective(problem, warm.state if warm else None, self.method, self.n_nodes)
+        try:
+            position, found, record = search(
+                objective, warm.position if warm else None, hold_zeros=hold_zeros, tolerance=self.tolerance
+            )
+        except Infeasible as error:
+            raise FitError(separation(problem) or f"The fit failed: {error}") from error
+        state = found.state()
+        problem.family.check_estimate(problem, state, warm.state if warm else None)
+        return problem.lead.solution_type(
+            problem, self, state, -float(found.value), position.coordinates.ranks, record, position
+        )
+
+    def surface(self, solution: MixedSolution) -> Surface:
+        problem, (coordinates, point, _, resolutions) = solution.problem, solution.position
+        objective = problem.lead.objective(problem, solution.state, self.method, self.n_nodes)
+        covariance, others = coordinates.covariance(point), coordinates.others(point)
+        tangent = TangentCoordinates(problem.blocks, covariance, solution.ranks, resolutions)
+
+        def probe(shift: Floats) -> Probe:
+            found = objective(tangent.covariance(shift), others + coordinates.units * shift[tangent.dimension :])
+            in_covariance = tangent.gradient(shift, found.covariance_gradient)
+            return probe_of(problem, found, np.append(in_covariance, found.gradient * coordinates.units))
+
+        return Surface(probe, tangent.dimension + len(others), objective.profiles_fixed)

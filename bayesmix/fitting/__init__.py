@@ -1,1 +1,0 @@
-"""Estimators, and the fit that they return."""

@@ -1,0 +1,65 @@
+"""What all likelihoods with the effects integrated out have in common."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmix.arrays import Floats
+from bayesmix.optimize.objective import Evaluation, Start
+from bayesmix.problem.parameters import Bounds
+from bayesmix.problem.problem import Problem, State
+
+
+class Integral(NamedTuple):
+    """Minus the log-likelihood, with its gradients in G, in each row's offset and in the parameters."""
+
+    value: float
+    covariance: Floats
+    offset: Floats
+    parameters: Floats
+    state: State
+    weights: Floats
+
+
+class Integrated:
+    """An objective whose other unknowns are beta, unless it is profiled, and the parameters on an unbounded scale."""
+
+    profiles_scale = False
+
+    def __init__(self, problem: Problem, guess: State | None, *, profiles_fixed: bool = False) -> None:
+        self.problem, self.profiles_fixed = problem, profiles_fixed
+        self._n_outer = 0 if profiles_fixed else problem.n_fixed
+        ranges = problem.parameters.values()
+        self._bounds = Bounds([r.lower for r in ranges], [min(r.upper, r.ceiling) for r in ranges])
+        self.first = self._guess = guess or problem.family.start(problem)
+        self._lowest = np.inf
+
+    def integrate(self, guess: State) -> Integral:
+        """Integrate at the guess's covariance, parameters and beta. Its effects are only a start."""
+        raise NotImplementedError
+
+    def draw_effects(self, guess: State, rng: np.random.Generator) -> tuple[Floats, Floats | None]:
+        """Draw the effects given the data, at least roughly, and each level's precision if levels have one."""
+        raise NotImplementedError
+
+    def start(self) -> Start:
+        self._guess, self._lowest, spread = self.first, np.inf, self.problem.spread
+        free = self._bounds.free(self.first.parameters)
+        units = np.concatenate([np.full(self._n_outer, spread), np.ones(len(free))])
+        variance = self.first.covariance.diagonal().mean() if self.first.covariance.any() else spread**2 / 4
+        return Start(variance, np.concatenate([self.first.fixed[: self._n_outer], free]), units)
+
+    def __call__(self, covariance: Floats, others: Floats) -> Evaluation:
+        parameters, slopes = self._bounds.constrain(others[self._n_outer :])
+        found = self.at(covariance, others[: self._n_outer], parameters)
+        found.gradient[self._n_outer :] *= slopes
+        return found
+
+    def at(self, covariance: Floats, fixed: Floats, parameters: Floats) -> Evaluation:
+        """Evaluate, and differentiate, with the parameters on their own scale."""
+        fixed = fixed if self._n_outer else self._guess.fixed
+        found = self.integrate(self._guess._replace(fixed=fixed, covariance=covariance, parameters=parameters))
+        if found.value < self._lowest:  # a wild trial point would be a poor start for the next mode
+            self._guess, self._lowest = found.state, found.value
+        gradient = np.concatenate([found.offset @ self.problem.fixed[:, : self._n_outer], found.parameters])
+        return Evaluation(found.value, found.covariance, gradient, found.weights, lambda: found.state, found.offset)

@@ -1,0 +1,1 @@
+"""The minimiser, its coordinates, the boundary, and starting values."""

@@ -1,0 +1,45 @@
+"""What every likelihood objective offers to the search."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+from bayesmix.arrays import Floats
+from bayesmix.problem.problem import Problem, State
+
+
+class Evaluation(NamedTuple):
+    """Minus the log-likelihood, with its exact gradients in G and in the other unknowns.
+
+    ``weights`` are the rows' precisions in the units of G. The state is built only when it is asked for.
+    """
+
+    value: float
+    covariance_gradient: Floats
+    gradient: Floats
+    weights: Floats
+    state: Callable[[], State]
+    offset_gradient: Floats | None = None
+
+
+class Start(NamedTuple):
+    """A first guess: one variance for all effects, and the other unknowns with the size of a long step.
+
+    ``by_block`` is a closer guess of each block's variance, to be tried first.
+    """
+
+    variance: float
+    others: Floats
+    units: Floats
+    by_block: Floats | None = None
+
+
+class Objective(Protocol):
+    """A function of the effects' covariance and of a vector of other, unbounded unknowns."""
+
+    problem: Problem
+    profiles_fixed: bool  # whether beta follows the data by itself, and so is not among the unknowns
+    profiles_scale: bool  # whether sigma does, in which case the covariance is G / sigma^2
+
+    def start(self) -> Start: ...
+
+    def __call__(self, covariance: Floats, others: Floats) -> Evaluation: ...

@@ -1,0 +1,1 @@
+"""The arrays that all estimators share."""

@@ -1,0 +1,66 @@
+"""A fit's printed form, laid out as lme4 users expect."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from bayesmix.design.design import Design
+from bayesmix.messages import wherever
+from bayesmix.problem.problem import Problem
+from bayesmix.reports import Section, number
+from bayesmix.solutions.estimates import correlations
+from bayesmix.solutions.mixed import MixedSolution
+
+_METHODS = {"ml": "maximum likelihood", "reml": "REML", "map": "posterior mode", "joint": "joint likelihood"}
+
+
+def title(solution: MixedSolution, quadrature: int | None) -> str:
+    """The kind of model, and how it was fitted."""
+    problem, method = solution.problem, solution.estimator.method
+    text = f"{solution.kind} {'mixed model' if problem.blocks else 'model'} fitted by {_METHODS.get(method, method)}"
+    if problem.blocks and not (problem.lead.is_exact and solution.kind == "Linear"):
+        text += f" (quadrature, {quadrature} nodes)" if quadrature else " (Laplace approximation)"
+    return f"{text}, smoothed by {solution.smoothed_by}" if solution.smoothed_by else text
+
+
+def facts(design: Design, problem: Problem) -> list[str]:
+    """The formula, the family and the size of the data."""
+    response = design.response
+    family = {f"{problem.family!r}": True, f"{response.success!r} counts as success": response.success is not None}
+    rows = f"{len(design.index)}" if response.weights is None else f"{len(design.index)}, weighted"
+    return [
+        f"Formula: {design.formula.text}",
+        f"Family: {'; '.join(wherever(family | {f'effects: {problem.effects!r}': problem.effects}))}",
+        *wherever({f"Errors: {problem.errors!r}": problem.errors}),
+        "; ".join([f"Rows: {rows}", *(f"{grouping.name}: {grouping.n_levels} groups" for grouping in design.groups)]),
+    ]
+
+
+def variance_section(design: Design, covariances: Mapping[str, pd.DataFrame], sigma: float | None) -> Section:
+    """The variances, with each effect's correlations with those above it."""
+    rows = {}
+    for grouping in design.groups:
+        covariance = covariances[grouping.name].to_numpy()
+        correlation = correlations(covariance)
+        for later, name in enumerate(grouping.effect_names):
+            shown = " ".join(number(correlation[i, j], ".2f") or "-" for i, j in grouping.pairs if j == later)
+            rows[grouping.name, name] = (
+                number(covariance[later, later]),
+                number(np.sqrt(covariance[later, later])),
+                shown,
+            )
+    if sigma is not None:
+        rows["Residual", ""] = number(sigma**2), number(sigma), ""
+    table = pd.DataFrame(
+        rows.values(), pd.MultiIndex.from_tuples(rows, names=[None, None]), ["Variance", "Std.Dev.", "Corr"]
+    )
+    return "Random effects", table if table["Corr"].any() else table.drop(columns="Corr")
+
+
+def estimate_section(heading: str, estimates: pd.Series, errors: pd.Series | None = None, ratio: str = "") -> Section:
+    table = pd.DataFrame({"Estimate": estimates.map(number)})
+    if errors is not None:
+        table["Std. Error"] = errors.map(number)
+        table[ratio] = (estimates / errors).map(lambda value: number(value, ".2f"))
+    return heading, table

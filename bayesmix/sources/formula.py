@@ -1,0 +1,111 @@
+"""A model stated by a formula, its data and its components."""
+
+import copy
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from bayesmix.arrays import Floats
+from bayesmix.arviz_adapter import ArvizGroups
+from bayesmix.bayes.posterior import PosteriorMode
+from bayesmix.bayes.priors import Priors
+from bayesmix.bayes.pymc_model import build_pymc
+from bayesmix.components.component import NEEDS_LINEAR_NORMAL, Use
+from bayesmix.components.series import bind_errors
+from bayesmix.components.student_t import StudentEffects
+from bayesmix.design.design import Design, build_design
+from bayesmix.design.formula import parse
+from bayesmix.estimators.choice import choose_estimator
+from bayesmix.messages import NotAvailable, wherever
+from bayesmix.problem.problem import State, build_problem
+from bayesmix.reports import Report
+from bayesmix.results.fit import Fit
+from bayesmix.results.summary import facts
+from bayesmix.sampling.bootstrap import bootstrap_draws
+from bayesmix.sampling.draws import SAMPLE_DIMS, check_draws, pointwise_loglik, states_of
+from bayesmix.sampling.request import Request
+from bayesmix.sampling.sample import sample
+from bayesmix.solutions.mixed import MixedSolution
+from bayesmix.sources.source import Source
+
+
+class FormulaSource(Source):
+    arguments: dict[str, Any]
+
+    def __init__(self, arguments: dict[str, Any]) -> None:
+        errors, effects, priors = arguments["errors"], arguments["effects"], arguments["priors"]
+        self.arguments, self.data = arguments, arguments["data"]
+        self.design = design = build_design(
+            parse(arguments["formula"]), self.data, arguments["weights"], errors.columns if errors else ()
+        )
+        effects = None if effects is None else StudentEffects(effects)
+        self.problem = problem = build_problem(
+            design, arguments["family"], effects, errors and bind_errors(errors, design)
+        )
+        uses: dict[Use, object] = {"errors": errors, "smooths": problem.has_smooths, "lasso": design.lassos}
+        for use in wherever({**uses, "effects": effects, "priors": priors}):
+            problem.require(use)
+        for component in problem.components:
+            component.check(problem)
+        if priors and design.lassos:
+            raise ValueError(NEEDS_LINEAR_NORMAL["lasso"])
+        if priors:
+            _ = self.priors  # report a bad prior now, rather than at the first use
+
+    @cached_property
+    def priors(self) -> Priors:
+        return Priors(self.design, self.problem, self.arguments["priors"])
+
+    @cached_property
+    def pymc(self) -> pm.Model:
+        return build_pymc(self.design, self.problem, self.priors)
+
+    def describe_priors(self) -> dict[str, str]:
+        if self.problem.refusal("priors") or self.design.lassos:
+            return {}
+        described = {variable.key: variable.description for variable in self.priors.variables}
+        if self.priors.intercept:
+            described[self.priors.intercept] += ", at the covariates' means"
+        return described
+
+    def solve(self, method: str, quadrature: int | None, smoothing: str | None) -> tuple[Design, MixedSolution]:
+        estimator = choose_estimator(self.problem, self.design.lassos, method, quadrature, smoothing)
+        if method == "map":
+            estimator = PosteriorMode(self.priors, quadrature if self.problem.blocks else None)
+        return self.design, estimator.solve(self.problem)
+
+    def sample(self, request: Request, fit: Callable[[], Fit]) -> ArvizGroups:
+        if self.design.lassos:
+            raise NotAvailable("penalty='l1' selects knots, and has no posterior. penalty='l2' does.")
+        if self.problem.refusal("priors"):
+            return bootstrap_draws(fit, self.design, self.problem, request)
+        return sample(self.design, self.problem, self.priors, request.with_default(1000))
+
+    def checked_draws(self, groups: ArvizGroups) -> ArvizGroups:
+        check_draws(self.design, self.problem, self.priors, groups)
+        # PyMC sums the log-likelihood of correlated errors over the rows.
+        is_summed = "log_likelihood" in groups and set(groups["log_likelihood"].dims) == set(SAMPLE_DIMS)
+        return {name: group for name, group in groups.items() if not (is_summed and name == "log_likelihood")}
+
+    def log_likelihood(self, draws: xr.Dataset) -> ArvizGroups:
+        return pointwise_loglik(self.design, self.problem, self.priors, draws)
+
+    def states(self, draws: xr.Dataset, integrated: list[int]) -> Iterator[tuple[Floats, State]]:
+        return states_of(self.design, self.problem, self.priors, draws, integrated)
+
+    def with_counts(self, counts: Floats) -> Source:
+        reduced = copy.copy(self)
+        reduced.problem, reduced.priors = self.problem.with_counts(counts), self.priors
+        return reduced
+
+    def report(self) -> Report:
+        return Report(
+            "Model", facts(self.design, self.problem), [("", pd.DataFrame({"Prior": self.describe_priors()}))]
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "pymc"}
