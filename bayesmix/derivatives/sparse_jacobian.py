@@ -63,8 +63,10 @@ def find_pattern(product: Product, shape: tuple[int, int]) -> Matrix:
         for part in range(min(_SPLIT, -(-n_columns // width))):
             own = noise * (blocks % _SPLIT == part)
             found = colouring(lambda seed, own=own, blocks=blocks: product(seed[blocks // _SPLIT] * own))  # type: ignore[misc]
-            rows.append(rows_of(found)[found.data != 0])
-            used.append(found.indices[found.data != 0] * _SPLIT + part)
+            block = found.indices * _SPLIT + part
+            is_used = (found.data != 0) & (block <= blocks[-1])  # a NaN shows even in a block past the last column
+            rows.append(rows_of(found)[is_used])
+            used.append(block[is_used])
         if sum(map(len, rows)) > MAX_ENTRIES:
             raise TooDense(f"more than {MAX_ENTRIES:,} entries")
         where = np.concatenate([columns[:0], *rows]), np.concatenate([columns[:0], *used])

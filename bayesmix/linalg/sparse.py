@@ -2,17 +2,18 @@
 
 import copy
 import threading
+from typing import TypeAlias
 
 import numpy as np
 import qdldl
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import lapack, qr
 
 from bayesmix.arrays import Floats, Integers, compiled, inlined
 from bayesmix.linalg.factorization import Factorization
 from bayesmix.linalg.structure import as_columns
 
-Matrix = sparse.csr_array
+Matrix: TypeAlias = sparse.csr_array
 _LEAST_SPARSE, _MOST_DENSE = 100, 12_000
 _BLAS_ADVANTAGE = 30  # dense multiply-adds in the time of one sparse one
 
@@ -41,6 +42,7 @@ def sampled_product(left: Matrix, right: Matrix, pattern: Matrix) -> Matrix:
     sparse_cost = pattern.nnz * min(left.nnz / max(n_left, 1), right.nnz / max(n_right, 1))
     if n_left * n_right * (inner + _BLAS_ADVANTAGE) < 5 * _BLAS_ADVANTAGE * sparse_cost:
         return with_values(pattern, (left.toarray() @ right.toarray().T)[rows_of(pattern), pattern.indices])
+    left, right = (side if side.has_sorted_indices else side.sorted_indices() for side in (left, right))
     return with_values(pattern, _row_products(*_arrays(left), *_arrays(right), *_arrays(pattern)[:2]))
 
 
@@ -69,6 +71,9 @@ class Factorizer:
             wanted = np.minimum(one, other) * size + np.maximum(one, other)
             self._sources = np.where(one == other, lower.nnz + one, np.searchsorted(keys, wanted))
 
+    def __reduce__(self) -> tuple[type, tuple[Matrix]]:
+        return Factorizer, (self._pattern,)  # neither the solver nor the lock can be pickled
+
     def __call__(self, matrix: Matrix) -> Factorization[Floats, Matrix]:
         if self._solver is None:
             return _Dense(matrix)
@@ -83,6 +88,8 @@ class _Dense:
     def __init__(self, matrix: Matrix) -> None:
         self._pattern, self._root = matrix, np.linalg.cholesky(matrix.toarray())
         self.logdet = 2 * float(np.log(self._root.diagonal()).sum())
+        if np.isnan(self.logdet):  # LAPACK may let a NaN through
+            raise np.linalg.LinAlgError("The effects' precision is not positive definite.")
 
     def solve(self, right: Floats) -> Floats:
         return lapack.dpotrs(self._root, right, lower=True)[0] if right.size else right
@@ -105,7 +112,7 @@ class _Sparse:
         self.logdet = float(np.log(pivots).sum())
 
     def solve(self, right: Floats) -> Floats:
-        columns, solution = as_columns(right[self._order]), np.empty(right.shape)
+        columns, solution = as_columns(np.asarray(right, float)[self._order]), np.empty(right.shape)
         _substitute(*self._factor, columns)
         solution[self._order] = columns.reshape(right.shape)
         return solution
@@ -123,9 +130,11 @@ class Constrained:
 
     def __init__(self, factorize: Factorizer, matrix: Matrix, sums: Floats) -> None:
         n_sums, n_effects = sums.shape
-        raised = np.union1d(np.abs(sums).argmax(axis=1), n_effects + np.arange(n_sums))
-        heights = np.abs(matrix.diagonal()[raised])
-        heights, data = np.where(heights > 0, heights, 1.0), matrix.data.copy()
+        pivots = qr(sums, mode="r", pivoting=True, check_finite=False)[1][:n_sums]  # a different effect for each sum
+        raised = np.union1d(pivots, n_effects + np.arange(n_sums))
+        sizes, data = np.abs(matrix.diagonal()), matrix.data.copy()
+        typical = np.median(sizes[sizes > 0]) if (sizes > 0).any() else 1.0
+        heights = np.where(sizes[raised] > 0, 2 * sizes[raised], typical)  # twice, so a negative entry turns positive
         data[np.flatnonzero(rows_of(matrix) == matrix.indices)[raised]] += heights
         self._inner = factorize(with_values(matrix, data))
         columns = np.zeros((n_effects + n_sums, n_sums + len(raised)))
@@ -137,7 +146,7 @@ class Constrained:
         values = np.linalg.eigvalsh(capacitance / np.outer(scales, scales))
         if np.count_nonzero(values < -1e-12) != len(raised):
             raise np.linalg.LinAlgError("The effects' precision is not positive definite.")
-        self._weighted = self._solved @ np.linalg.inv(capacitance)
+        self._weighted = np.linalg.solve(capacitance, self._solved.T).T
         self.logdet = self._inner.logdet + float(np.log(np.abs(values) * scales**2).sum())
         self.half_logdet_gradient = self._weighted[:n_effects, :n_sums].T  # in R
 
