@@ -19,7 +19,6 @@ from bayesmix.optimize.warm_up import warm_up
 from bayesmix.reports import Report, Reported
 from bayesmix.resampling.parallel import Run
 from bayesmix.results.fit import Fit
-from bayesmix.results.flags import find_flags
 from bayesmix.sampling.request import Request
 from bayesmix.sources.formula import FormulaSource
 from bayesmix.sources.source import Source
@@ -79,7 +78,7 @@ class Model(Reported):
 
     @property
     def formula(self) -> str:
-        return self._source.design.formula.text
+        return self._source.subject.formula
 
     @property
     def data(self) -> pd.DataFrame:
@@ -88,7 +87,12 @@ class Model(Reported):
 
     @property
     def family(self) -> Likelihood:
-        return self._source.problem.family
+        return self._source.subject.observations.family
+
+    @property
+    def random_effects(self) -> list[str]:
+        """What a fit integrates out: a graph's variables, or a formula's grouping factors and smooths."""
+        return list(self._source.random_effects)
 
     @property
     def priors(self) -> dict[str, str]:
@@ -129,11 +133,11 @@ class Model(Reported):
         """
         warm_up()
         with explained("fit"):
-            design, solution = self._source.solve(method, quadrature, smoothing)
-        flags = find_flags(design, solution)
+            tables = self._source.solve(method, quadrature, smoothing)
+        flags = tables.flags()
         for flag in flags:
             warn(flag)
-        return Fit(self, quadrature, flags, design, solution)
+        return Fit(self, quadrature, flags, tables)
 
     def sample(
         self,

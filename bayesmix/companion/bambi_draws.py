@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmix.arrays import Floats
-from bayesmix.companion.reading import Reading
+from bayesmix.companion.roles import Roles
 
 
 def column_means(bambi_model: Any) -> Floats | None:
@@ -18,22 +18,22 @@ def column_means(bambi_model: Any) -> Floats | None:
     return np.zeros(0) if matrix is None else np.mean(matrix, axis=0)
 
 
-def in_graph_terms(posterior: xr.Dataset, reading: Reading, means: Floats | None) -> xr.Dataset:
+def in_graph_terms(posterior: xr.Dataset, roles: Roles, means: Floats | None) -> xr.Dataset:
     """Draws of the graph's own variables."""
-    intercept, *slopes = reading.fixed
-    if means is None or len(means) not in (0, sum(int(np.prod(reading.shapes[name])) for name in slopes)):
+    intercept, *slopes = roles.fixed
+    if means is None or len(means) not in (0, sum(roles.graph.start[name].size for name in slopes)):
         raise ValueError(
             "Bambi's draws are not of its graph's variables. Give from_pymc the Bambi model, or use sample()."
         )
     found = {}
-    if len(means) and all(name in posterior for name in reading.fixed):
+    if len(means) and all(name in posterior for name in roles.fixed):
         shape = posterior.sizes["chain"], posterior.sizes["draw"], -1
         coefficients = np.concatenate([posterior[name].to_numpy().reshape(shape) for name in slopes], axis=-1)
         found[intercept] = posterior[intercept] + coefficients @ means
-    for name in reading.effects:
+    for name in roles.effects:
         term = name.removesuffix("_offset")
         if name not in posterior and term in posterior and f"{term}_sigma" in posterior:
             found[name] = (posterior[term] / posterior[f"{term}_sigma"]).transpose(
-                *("chain", "draw", *reading.model.named_vars_to_dims[name])
+                *("chain", "draw", *roles.graph.snapshot.model.named_vars_to_dims[name])
             )
     return posterior.assign(found).assign_attrs(modeling_interface="bayesmix")

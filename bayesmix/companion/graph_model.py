@@ -1,6 +1,9 @@
 """A user's PyMC model, behind the interface of `Model`."""
 
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,32 +14,35 @@ from bayesmix import arviz_adapter
 from bayesmix.arrays import Floats
 from bayesmix.arviz_adapter import ArvizGroups
 from bayesmix.companion.bambi_draws import column_means, in_graph_terms
-from bayesmix.companion.graph_fit import Engine, GraphEstimator
+from bayesmix.companion.estimator import Engine, GraphEstimator
+from bayesmix.companion.marginal import MAX_PARAMETERS
 from bayesmix.companion.observed import kind_of
-from bayesmix.companion.reading import Reading
-from bayesmix.design.design import Design
+from bayesmix.companion.snapshot import own_copy
+from bayesmix.companion.tables import graph_facts, tables_of
 from bayesmix.estimators.choice import METHODS, choose_estimator
-from bayesmix.messages import NotAvailable, check_choice, suggests_keywords
+from bayesmix.messages import NotAvailable, check_choice, listing, suggests_keywords, warn
 from bayesmix.model import Model
 from bayesmix.problem.problem import State
 from bayesmix.reports import Report
 from bayesmix.results.fit import Fit
 from bayesmix.results.summary import facts
+from bayesmix.results.tables import DesignTables, Tables
 from bayesmix.sampling.draws import check_log_likelihood, check_sizes
 from bayesmix.sampling.request import Request
-from bayesmix.solutions.mixed import MixedSolution
-from bayesmix.sources.source import Source
+from bayesmix.sources.source import Source, Subject
 
 
 @suggests_keywords
-def from_pymc(pm_model: pm.Model, random_effects: Sequence[str] | None = None) -> Model:
+def from_pymc(
+    pm_model: pm.Model, random_effects: Sequence[str] | None = None, observed: Sequence[str] | None = None
+) -> Model:
     """Read a PyMC model, so that it fits, samples and compares like a `Model`. The model itself is not changed.
 
-    It needs one observed variable, and Gaussian random effects, centred or not. ML and REML ignore the priors
-    on the other variables, and MAP uses them. Print the result to see what was found.
+    Its random effects are integrated out by Laplace's method. ML and REML ignore the priors on the other variables,
+    and MAP uses them. Print the result to see each variable's role, and why it has it.
 
-    A model that a formula could state goes to the fast solver. Any other, such as a nonlinear curve, and every
-    MAP fit, uses the graph's own Hessian, starts from the model's initial values, and takes up to 2,000 effects.
+    A model that a formula could state goes to the fast solver. Any other, and every MAP fit, uses the graph's own
+    Hessian, and starts from the model's initial values.
 
     Parameters
     ----------
@@ -44,92 +50,143 @@ def from_pymc(pm_model: pm.Model, random_effects: Sequence[str] | None = None) -
         A `pymc.Model`, or a Bambi model.
     random_effects
         The names of the free variables to integrate out, in place of the guess.
+    observed
+        The names of the observed variables that the criteria score; by default all. The others still inform the fit.
     """
-    means = None
-    if hasattr(pm_model, "backend") and hasattr(pm_model, "build"):
+    means, is_bambi = None, hasattr(pm_model, "backend") and hasattr(pm_model, "build")
+    if is_bambi:
         if pm_model.backend is None:
             raise ValueError("The Bambi model has no PyMC graph yet. Call its build() first.")
         pm_model, means = pm_model.backend.model, column_means(pm_model)
     if not isinstance(pm_model, pm.Model):
         raise TypeError(f"from_pymc takes a PyMC or Bambi model, not {type(pm_model).__name__}.")
-    own, order = pm_model.copy(), [variable.name for variable in pm_model.free_RVs]
-    own.free_RVs.sort(key=lambda variable: order.index(variable.name))  # a copy lists them in another order
-    reading = Reading(own, [random_effects] if isinstance(random_effects, str) else random_effects)
-    return Model._of(GraphSource(reading, means))
+    chosen, scored = (
+        [names] if isinstance(names, str) else names and list(names) for names in (random_effects, observed)
+    )
+    engine = Engine(own_copy(pm_model), chosen, scored)
+    roles, source = engine.roles, GraphSource(engine, means)
+    for doubt in roles.doubts:
+        warn(doubt)
+    if roles.long and chosen is None and not is_bambi:
+        warn(
+            f"{listing(roles.long)} has a constant prior, so each entry is estimated freely. To integrate it out, pass "
+            f"random_effects={roles.effects + roles.long!r}. To keep it so, pass random_effects={roles.effects!r}."
+        )
+    if not source.linear and sum(engine.graph.start[name].size for name in engine.graph.others) <= MAX_PARAMETERS:
+        marginal = engine.marginal("ml")  # so that a graph outside the scope is refused now
+        if marginal.has_moving_constant:
+            warn(
+                f"The prior of {listing(marginal.unnormalized)} lacks a constant that depends on other variables. Fits "
+                "restore it, but sampling does not. Multiply an effect of unit scale by its SD instead."
+            )
+    return Model._of(source)
 
 
 class GraphSource(Source):
-    def __init__(self, reading: Reading, bambi_means: Floats | None) -> None:
-        self._engine, self._bambi_means = Engine(reading), bambi_means
-        translation = self._engine.translation
-        self._is_linear = translation.blocks is not None
-        start = translation.origin if self._is_linear else reading.typical_point(np.random.default_rng(0))
-        self._linearized = translation.linearize(start, is_exact=self._is_linear)
-        self.design, self.problem, _ = self._linearized
-        columns = {g.name: np.asarray(g.levels.named(g.name))[g.codes] for g in self.design.groups}
-        self.data = pd.DataFrame({reading.observed.name: reading.response.ravel()} | columns)
+    def __init__(self, engine: Engine, bambi_means: Floats | None) -> None:
+        self._engine, self._bambi_means, snapshot, translation = (
+            engine,
+            bambi_means,
+            engine.snapshot,
+            engine.translation,
+        )
+        self.random_effects, self.linear, responses = engine.roles.effects, None, tuple(snapshot.scored)
+        if translation and translation.blocks is not None:
+            self.linear = translation.first.design, translation.first.problem
+            self.subject = Subject.of(*self.linear)._replace(has_labels=False)
+        else:
+            observations, text = engine.observations, f"{', '.join(responses)}, from a PyMC model"
+            names = [label for name in engine.roles.estimated for label in snapshot.labels(name)]
+            rows = pd.RangeIndex(observations.n_rows), np.ones(observations.n_rows, bool)
+            self.subject = Subject(text, responses, *rows, observations, names, has_labels=False)
+        groups = translation.first.design.groups if translation else []
+        columns = {g.name: np.asarray(g.levels.named(g.name))[g.codes] for g in groups}
+        parts = [pd.DataFrame({name: snapshot.observed[name].data.ravel()}) for name in responses]
+        self.data = pd.concat(parts, ignore_index=True).assign(**columns)
 
-    @property
+    @cached_property
     def pymc(self) -> pm.Model:
-        """The copy of the user's model."""
-        return self._engine.reading.model
+        """A further copy, so that `pymc.set_data` on it changes nothing here."""
+        return own_copy(self._engine.snapshot.model)
 
     def describe_priors(self) -> dict[str, str]:
-        return {name: kind_of(variable) for name, variable in self._engine.reading.variables.items()}
+        variables = self._engine.graph.variables
+        return {
+            rv.name: kind_of(variables[rv.name].prior if rv.name in variables else rv)
+            for rv in self._engine.snapshot.model.free_RVs
+        }
 
-    def solve(self, method: str, quadrature: int | None, smoothing: str | None) -> tuple[Design, MixedSolution]:
+    def solve(self, method: str, quadrature: int | None, smoothing: str | None) -> Tables:
         check_choice("method", method, METHODS)
-        if self._is_linear and method != "map":
-            return self.design, choose_estimator(self.problem, (), method, quadrature, smoothing).solve(self.problem)
-        if method not in ("ml", "map") or quadrature is not None or smoothing is not None:
-            raise ValueError("A fit on the graph itself is by Laplace's approximation, with method='ml' or 'map'.")
-        solution = GraphEstimator(self._engine, method).solve(self.problem)
-        return solution.position.design, solution
+        if self.linear and method != "map":
+            design, problem = self.linear
+            return DesignTables(design, choose_estimator(problem, (), method, quadrature, smoothing).solve(problem))
+        if method == "joint" or quadrature is not None or smoothing is not None:
+            raise ValueError(
+                "A fit on the graph itself is by Laplace's approximation, with method='ml', 'reml' or 'map'."
+            )
+        return tables_of(GraphEstimator(self._engine, method).solve(self._engine.observations))
 
     def sample(self, request: Request, fit: Callable[[], Fit]) -> ArvizGroups:
         if request.method != "nuts":
             raise ValueError("A model from PyMC is sampled by pymc.sample, so method must be 'nuts'.")
         seed = int(np.random.default_rng(request.run.random_seed).integers(2**31))
         options = request.with_default(1000).for_pymc()
-        groups = arviz_adapter.groups_of(pm.sample(random_seed=seed, model=self.pymc, **options)) or {}
+        groups = (
+            arviz_adapter.groups_of(pm.sample(random_seed=seed, model=self._engine.snapshot.model, **options)) or {}
+        )
         return groups | self.log_likelihood(groups["posterior"]) if request.log_likelihood else groups
 
     def checked_draws(self, groups: ArvizGroups) -> ArvizGroups:
-        reading, posterior = self._engine.reading, groups["posterior"]
+        roles, posterior = self._engine.roles, groups["posterior"]
         if posterior.attrs.get("modeling_interface") == "bambi":
-            posterior = in_graph_terms(posterior, reading, self._bambi_means)
-        is_whole = all(name in posterior for name in reading.effects)  # LOGO needs no draws of the effects
-        names = reading.fixed + reading.covariance + reading.dispersion + (reading.effects if is_whole else [])
-        check_sizes(posterior, {name: int(np.prod(reading.shapes[name])) for name in names})
-        if all(name in posterior for name in reading.variables):
-            check_log_likelihood(groups | {"posterior": posterior}, reading.observed.name, self.log_likelihood)
+            posterior = in_graph_terms(posterior, roles, self._bambi_means)
+        is_whole = all(name in posterior for name in roles.effects)  # LOGO needs no draws of the effects
+        self._check_sizes(posterior, roles.estimated + (roles.effects if is_whole else []))
+        if all(name in posterior for name in self.describe_priors()):
+            for name in self.subject.responses:
+                check_log_likelihood(groups | {"posterior": posterior}, name, self.log_likelihood)
         return groups | {"posterior": posterior}
 
+    def _check_sizes(self, draws: xr.Dataset, names: Iterable[str]) -> None:
+        check_sizes(draws, {name: math.prod(self._engine.graph.variables[name].symbol.type.shape) for name in names})
+
     def log_likelihood(self, draws: xr.Dataset) -> ArvizGroups:
-        check_sizes(draws, {name: int(np.prod(self._engine.reading.shapes[name])) for name in self.describe_priors()})
+        self._check_sizes(draws, self._engine.graph.variables)
+        options = {"var_names": self.subject.responses, "extend_inferencedata": False, "progressbar": False}
         whole = arviz_adapter.container({"posterior": draws})
-        found = pm.compute_log_likelihood(whole, model=self.pymc, extend_inferencedata=False, progressbar=False)
-        return {"log_likelihood": found}
+        return {"log_likelihood": pm.compute_log_likelihood(whole, model=self._engine.snapshot.model, **options)}
 
     def states(self, draws: xr.Dataset, integrated: list[int]) -> Iterator[tuple[Floats, State]]:
-        reading, translation = self._engine.reading, self._engine.translation
-        if not self._is_linear or len(integrated) < len(self.design.groupings):
+        translation = self._engine.translation
+        if not translation or len(integrated) < len(translation.first.design.groupings):
             raise NotAvailable("For a model from PyMC, LOGO needs linear effects that all lie within the groups.")
-        names = reading.fixed + reading.covariance + reading.dispersion
         for index in np.ndindex(draws.sizes["chain"], draws.sizes["draw"]):
-            state = translation.state(
-                translation.origin | {name: draws[name].values[index] for name in names}, self._linearized
-            )
+            point = translation.origin | {name: draws[name].values[index] for name in self._engine.roles.estimated}
+            state = translation.state(point, translation.first)
             yield state.predictor, state
 
     def with_counts(self, counts: Floats) -> Source:
         raise NotAvailable("A model from PyMC cannot be sampled again without a group. Pass refit=False.")
 
     def report(self) -> Report:
-        reading = self._engine.reading
-        roles = {"fixed effects": reading.fixed, "random effects": reading.effects, "covariance": reading.covariance}
-        roles["dispersion"] = reading.dispersion
-        roles["priors only"] = [name for name in reading.variables if not any(name in role for role in roles.values())]
-        table = pd.DataFrame({"Variables": {role: ", ".join(names) for role, names in roles.items() if names}})
-        solver = "linear, for the fast solver" if self._is_linear else "general, on the graph's own Hessian"
-        return Report("Model from PyMC", [*facts(self.design, self.problem)[1:], f"Form: {solver}"], [("", table)])
+        roles, rows = self._engine.roles, {}
+        named = {
+            "fixed effect": roles.fixed,
+            "random effect": roles.effects,
+            "covariance": roles.covariance,
+            "dispersion": roles.dispersion,
+        }
+        for name in self.describe_priors():
+            if name not in roles.graph.variables:
+                rows[name] = "none", "never reaches the likelihood"
+            else:
+                role = ", ".join(role for role, names in named.items() if name in names)
+                rows[name] = role or "prior only", roles.reasons.get(name, "moves only the priors of parameters")
+        solver = "linear, for the fast solver" if self.linear else "general, on the graph's own Hessian"
+        known = facts(*self.linear)[1:] if self.linear else graph_facts(self._engine)
+        table = pd.DataFrame(rows.values(), list(rows), ["Role", "Why"])
+        return Report("Model from PyMC", [*known, f"Form: {solver}"], [("", table)])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "pymc"}

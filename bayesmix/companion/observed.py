@@ -6,7 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.logprob.abstract import MeasurableOp
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.type import TensorType
 
+from bayesmix.arrays import Tensor
 from bayesmix.components.custom_family import Family
 from bayesmix.components.families import Bernoulli, Binomial, Gamma, Gaussian, NegativeBinomial, Poisson
 from bayesmix.components.family import Likelihood
@@ -67,6 +72,7 @@ _ALIASES = {"studentt": "t", "nbinom": "negative_binomial"}
 def kind_of(variable: Any) -> str:
     """The name of a random variable's distribution."""
     name = str(getattr(variable.owner.op, "name", None) or type(variable.owner.op).__name__).lower()
+    name = name.removesuffix("rv")
     return _ALIASES.get(name, name)
 
 
@@ -74,10 +80,42 @@ def arguments_of(variable: Any) -> list[Any]:
     return list(variable.owner.op.dist_params(variable.owner))
 
 
-def read_observation(variable: Any) -> Observation:
-    if kind_of(variable) not in _READERS:
-        raise ValueError(
-            f"The observed variable {variable.name!r} has the distribution {kind_of(variable)!r}, and from_pymc reads "
-            f"{', '.join(_READERS)}. For another, write a formula with bayesmix.Family."
-        )
+def is_known(variable: Tensor) -> bool:
+    """Whether its distribution has a named family. A user's own may have any name."""
+    return kind_of(variable) in _READERS and "Custom" not in type(variable.owner.op).__mro__[1].__name__
+
+
+def read_observation(variable: Tensor) -> Observation:
     return _READERS[kind_of(variable)](*arguments_of(variable))
+
+
+def is_random(variable: Tensor) -> bool:
+    return (
+        bool(variable.owner) and isinstance(variable.owner.op, MeasurableOp) and isinstance(variable.type, TensorType)
+    )
+
+
+def leaves_of(variable: Tensor) -> list[Tensor]:
+    """A distribution's real arguments, with those of any distributions that it is made of."""
+    if any(map(is_random, ancestors([variable]))):
+        return list(dict.fromkeys(leaf for part in variable.owner.inputs for leaf in leaves_of(part)))
+    return (
+        [variable]
+        if isinstance(variable.type, TensorType) and "float" in variable.dtype and not isinstance(variable, Constant)
+        else []
+    )
+
+
+class Argument(NamedTuple):
+    graph: Tensor
+    role: str | None  # "mean" or "dispersion", if the distribution is a known one
+
+
+def read_arguments(variable: Tensor) -> list[Argument]:
+    if not is_known(variable):
+        return [Argument(leaf, None) for leaf in leaves_of(variable)]
+    observation = read_observation(variable)
+    return [
+        Argument(observation.mean, "mean"),
+        *(Argument(part, "dispersion") for part in observation.dispersion.values()),
+    ]

@@ -10,14 +10,20 @@ from scipy.linalg import block_diag
 
 from bayesmix.arrays import Floats, Integers
 from bayesmix.companion.observed import LINK_GRAPHS
-from bayesmix.companion.reading import Point, Reading, along, program
+from bayesmix.companion.reading import Point, Reading
 from bayesmix.companion.unscaling import unscaled_mean
+from bayesmix.derivatives.graphs import along
+from bayesmix.derivatives.interpreter import Derivative, Program
 from bayesmix.derivatives.kernels import simplify
 from bayesmix.design.basis import orthonormalize
 from bayesmix.design.design import Grouping
 from bayesmix.design.groups import Levels
 
 MAX_DENSE = 300
+
+
+class OtherForm(Exception):
+    """The graph is not of the form that is being tried."""
 
 
 class Layout(NamedTuple):
@@ -39,8 +45,8 @@ class Predictor:
         # Simplifying works in place, and would fold the constants of an SD into those of the covariates.
         self.graph = simplify(LINK_GRAPHS[link](clone_replace(reading.mean if mean is None else mean)))
         tangents = [symbol.type() for symbol in symbols]
-        self._value = program(symbols, [self.graph])
-        self._along = program(symbols + tangents, [along(self.graph, symbols, tangents)])
+        self._value = Program(symbols, [self.graph])
+        self._along = Derivative(symbols + tangents, along([self.graph], symbols, tangents))
 
     def __call__(self, point: Point) -> Floats:
         return self._value(*(point[name] for name in self.reading.variables))[0]
@@ -113,9 +119,7 @@ class Predictor:
             if is_close(self.loadings(point, guess, trial), plain * trial[codes]):
                 return guess._replace(codes=codes, is_reached=plain.any(axis=1))
         if total > MAX_DENSE:
-            raise ValueError(
-                f"Rows mix the {total} effects of {name!r} densely, and the limit for that is {MAX_DENSE}."
-            )
+            raise OtherForm
         return Layout(name, None, np.zeros(n_rows, np.int64), 1, total)
 
 
@@ -192,13 +196,6 @@ def free_blocks(predictor: Predictor, origin: Point, typical: Point, layouts: li
     return blocks if is_free else None
 
 
-def labels(reading: Reading, name: str, axes: list[int]) -> list[str]:
-    """A label for each entry along some axes of a variable, from its coords where it has them."""
-    dims = reading.model.named_vars_to_dims.get(name) or [None] * len(reading.shapes[name])
-    parts = [reading.model.coords.get(dims[axis]) or range(reading.shapes[name][axis]) for axis in axes]
-    return [f"{name}[{', '.join(map(str, entry))}]" for entry in pd.MultiIndex.from_product(parts)] if axes else [name]
-
-
 def groupings(
     reading: Reading, layouts: list[Layout], loadings: list[Floats], blocks: list[list[slice]] | None
 ) -> tuple[list[Grouping], list[list[int]]]:
@@ -210,20 +207,22 @@ def groupings(
         first, names, spans, values, transforms = layouts[group[0]], [], [], [], []
         for position in group:
             name, axis, _, _, size, _ = layouts[position]
-            names += labels(reading, name, [other for other in range(len(reading.shapes[name])) if other != axis])
+            names += reading.graph.snapshot.labels(
+                name, [other for other in range(len(reading.shapes[name])) if other != axis]
+            )
             for block in blocks[position] if blocks else [slice(j, j + 1) for j in range(size)]:
                 own = loadings[position][:, block]
                 basis = orthonormalize(own) if blocks else None
                 if basis and len(basis.kept) < own.shape[1]:
-                    raise ValueError(f"The effects in {name!r} are collinear, or do not reach the mean.")
+                    raise OtherForm
                 spans.append(slice(len(sources), len(sources) + own.shape[1]))
                 sources += [(position, column) for column in range(size)[block]]
                 values.append(basis.values if basis else own)
                 transforms.append(basis.transform if basis else np.eye(1))
-        dims = reading.model.named_vars_to_dims.get(first.name)
-        dim = dims[first.axis] if dims and first.axis is not None else None
+        index = pd.RangeIndex(1) if first.axis is None else reading.graph.snapshot.levels(first.name, first.axis)
+        dim = index.name
         used, codes = np.unique(first.codes, return_inverse=True)
-        levels = Levels((pd.Index(reading.model.coords.get(dim) or range(first.n_levels)),), used[:, None])
+        levels = Levels((index.rename(None),), used[:, None])
         name = dim if dim and dim not in [other.name for other in found] else first.name
         found.append(
             Grouping(name, (name,), codes, levels, names, sources, spans, np.hstack(values), block_diag(*transforms))

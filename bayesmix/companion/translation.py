@@ -1,5 +1,6 @@
 """Turn a reading, at one point, into the design and the problem that the rest of the package works on."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -7,18 +8,16 @@ import numpy as np
 import pandas as pd
 
 from bayesmix.arrays import Floats
-from bayesmix.companion.observed import KnownVariance
-from bayesmix.companion.reading import Point, Reading, program
-from bayesmix.companion.recovery import Layout, Predictor, free_blocks, groupings, is_close, labels, with_shared_levels
+from bayesmix.companion.known_family import KnownFamily
+from bayesmix.companion.observed import is_known
+from bayesmix.companion.reading import Point, Reading
+from bayesmix.companion.recovery import Layout, OtherForm, Predictor, free_blocks, groupings, with_shared_levels
+from bayesmix.companion.roles import Roles
 from bayesmix.companion.unscaling import unit_point
-from bayesmix.components.families import Gaussian
-from bayesmix.components.family import Likelihood
-from bayesmix.components.student_t import StudentT
 from bayesmix.design.basis import orthonormalize
-from bayesmix.design.design import Design, Response
+from bayesmix.design.design import Design
 from bayesmix.design.formula import Formula
 from bayesmix.design.recipe import Predictors
-from bayesmix.messages import listing
 from bayesmix.problem.problem import Problem, State, build_problem
 
 
@@ -41,12 +40,30 @@ class Linearized(NamedTuple):
     members: list[list[int]]
 
 
+def translate(roles: Roles) -> tuple["Translation | None", KnownFamily | None]:
+    """The graph as a model with grouping factors, and its likelihood as a named family, as far as it is either."""
+    snapshot = roles.graph.snapshot
+    (name, *others) = snapshot.observed
+    if others or not roles.has_own_dispersion or not is_known(snapshot.observed[name].distribution):
+        return None, None
+    reading = Reading(roles)
+    typical = reading.typical_point(np.random.default_rng(0))
+    # A ValueError is a formula's objection to the data, such as one effect for each row. A graph may have them.
+    if all(map(roles.graph.is_normal, roles.effects)) and not roles.effect_potentials:
+        with suppress(OtherForm, ValueError), np.errstate(all="ignore"):
+            translation = Translation(reading, typical)
+            return translation, translation.known
+    with suppress(OtherForm, ValueError):
+        predictor = Predictor(reading, reading.observation.links[0])
+        return None, KnownFamily(predictor, typical) if np.isfinite(predictor(typical)).all() else None
+    return None, None
+
+
 class Translation:
     """``blocks`` is None unless the model is one that a formula could state."""
 
-    def __init__(self, reading: Reading) -> None:
-        self.reading, self.origin, rng = reading, unit_point(reading), np.random.default_rng(2)
-        found, typical = [], reading.typical_point(np.random.default_rng(0))
+    def __init__(self, reading: Reading, typical: Point) -> None:
+        self.reading, self.origin, rng, found = reading, unit_point(reading), np.random.default_rng(2), []
         for link in reading.observation.links:
             predictor, origin = Predictor(reading, link), self.origin
             if not np.isfinite(predictor(origin)).all() or link in ("inverse", "sqrt"):  # zero is at the domain's edge
@@ -61,47 +78,15 @@ class Translation:
             if found[-1][0] is not None:
                 break
         self.blocks, self.predictor, self.origin, self.layouts = found[0] if found[-1][0] is None else found[-1]
-        self.family, self.precision = self._family(rng)
-
-    def _family(self, rng: np.random.Generator) -> tuple[Likelihood, Floats | None]:
-        """The family, and the rows' precisions if the dispersion differs among them by known factors."""
-        reading, name = self.reading, self.reading.observed.name
-        family, precision = reading.observation.family(self.predictor.link), None
-        one, other = (
-            reading.evaluate(self.origin | {n: reading.random_point(rng)[n] for n in reading.dispersion})[1:]
-            for _ in range(2)
-        )
-        for parameter, first, second in zip(reading.observation.dispersion, one, other, strict=True):
-            is_known, is_shared = is_close(first, second), is_close(first, np.full_like(first, first[0]))
-            if not is_close(first / first[0], second / second[0]) or not (is_shared or parameter == "sigma"):
-                raise ValueError(
-                    f"The {parameter} of {name!r} varies among rows, through {listing(reading.dispersion)}."
-                )
-            if parameter == "sigma" and is_known and isinstance(family, Gaussian) and family.link == "identity":
-                family, precision = KnownVariance(), first**-2.0
-            elif parameter == "nu" and is_known and isinstance(family, StudentT):
-                family = StudentT(float(first[0]))
-            elif is_known:
-                raise ValueError(f"The {parameter} of {name!r} is a constant, and from_pymc needs it to be a variable.")
-            elif not is_shared:
-                # With its variables at one, sigma is the known factor itself.
-                ones = {n: np.ones(reading.shapes[n]) for n in reading.dispersion}
-                precision = reading.evaluate(self.origin | ones)[1] ** -2.0
-        return family, precision
-
-    def parameters(self, point: Point) -> Floats:
-        """The family's parameters at a point."""
-        values = dict(zip(self.reading.observation.dispersion, self.reading.evaluate(point)[1:], strict=True))
-        if self.precision is not None:
-            values["sigma"] = values["sigma"] * np.sqrt(self.precision)
-        return np.array([values[name][0] for name in self.family.parameters])
+        self.known, is_exact = KnownFamily(self.predictor, self.origin), self.blocks is not None
+        if not is_exact and not np.isfinite(self.predictor(typical)).all():
+            raise OtherForm
+        self.first = self.linearize(self.origin if is_exact else typical, is_exact=is_exact)
 
     def linearize(self, point: Point, *, is_exact: bool) -> Linearized:
         """The model that has this one's value and derivatives at the point. If exact, its covariance is free."""
         reading, predictor, n_rows = self.reading, self.predictor, self.reading.response.size
-        names = [
-            label for name in reading.fixed for label in labels(reading, name, list(range(len(reading.shapes[name]))))
-        ]
+        names = [label for name in reading.fixed for label in reading.graph.snapshot.labels(name)]
         x = np.hstack([np.zeros((n_rows, 0)), *(predictor.columns(point, name) for name in reading.fixed)])
         loadings, offset = predictor.covariates(point, self.layouts), predictor(point) - x @ self.coefficients(point)
         for layout in self.layouts:
@@ -109,10 +94,7 @@ class Translation:
                 predictor.loadings(point, layout) * self.effects(point, layout)[layout.codes], axis=1
             )
         groups, members = groupings(reading, self.layouts, loadings, self.blocks if is_exact else None)
-        trials = reading.observation.trials
-        if trials is not None:
-            trials = 1.0 * np.broadcast_to(program([], [trials])()[0], reading.response.shape).ravel()
-        response = Response(reading.observed.name, reading.response.ravel(), trials, self.precision, None)
+        response = self.known.response
         formula = Formula(f"{response.name}, from a PyMC model", response.name, None, "", (), (), ())
         parts = (
             np.ones(n_rows, bool),
@@ -122,7 +104,7 @@ class Translation:
             orthonormalize(x),
         )
         design = GraphDesign(formula, None, *parts, tuple(groups), {}, tuple(names))  # type: ignore[arg-type]
-        return Linearized(design, build_problem(design, self.family), members)
+        return Linearized(design, build_problem(design, self.known.family), members)
 
     def state(self, point: Point, linearized: Linearized) -> State:
         """The point in the linearised problem's coordinates."""
@@ -139,7 +121,7 @@ class Translation:
             structure.split(dual)[factor][:] = spherical @ np.linalg.pinv(root)
         predictor = self.predictor(point)
         fixed = (predictor - problem.offset - structure.matrix @ effects) @ problem.fixed / problem.n_rows
-        return State(fixed, effects, dual, covariance, self.parameters(point), predictor)
+        return State(fixed, effects, dual, covariance, self.known.parameters(point), predictor)
 
     def coefficients(self, point: Point) -> Floats:
         return np.concatenate([np.zeros(0), *(np.ravel(point[name]) for name in self.reading.fixed)])

@@ -7,7 +7,9 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
-from bayesmix.companion.reading import PRIOR_ROOT, Point, Reading, program
+from bayesmix.companion.graph import PRIOR_ROOT
+from bayesmix.companion.reading import Point, Reading
+from bayesmix.derivatives.interpreter import Program
 
 
 def unit_point(reading: Reading) -> Point:
@@ -32,7 +34,7 @@ def unscaled_mean(reading: Reading) -> Any:
     """The mean with every SD at one and every root at the identity, however the user's graph computes them."""
     point = reading.typical_point(np.random.default_rng(0))
     mean = _unscaled(reading, _centre(reading))
-    evaluate = program(list(reading.symbols.values()), [mean])
+    evaluate = Program(list(reading.symbols.values()), [mean])
     here = evaluate(*point.values())[0]
     # An SD that has no bound is zero at the centre too.
     is_lost = any(np.array_equal(evaluate(*(point | {n: point[n] + 0.1}).values())[0], here) for n in reading.effects)
@@ -60,7 +62,7 @@ def _unit(reading: Reading, node: Any, point: Point, uncorrelated: Point) -> Any
     names = [name for name, symbol in reading.symbols.items() if symbol in below]
     if not set(names) <= set(reading.covariance) or not (names or node.name == PRIOR_ROOT):
         return None
-    evaluate = program([reading.symbols[name] for name in names], [node])
+    evaluate = Program([reading.symbols[name] for name in names], [node])
     value, pattern = (np.asarray(evaluate(*(at[name] for name in names))[0]) for at in (point, uncorrelated))
     if value.ndim >= 2 and value.shape[-1] == value.shape[-2] and np.all(np.linalg.det(value) != 0):
         return np.broadcast_to(np.eye(value.shape[-1]), value.shape).copy()

@@ -1,22 +1,17 @@
 """Refuse comparisons that mean nothing."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from bayesmix import arviz_adapter
 from bayesmix.arrays import Integers
-from bayesmix.design.design import Design
 from bayesmix.model import Model
 from bayesmix.problem.problem import Problem
-
-
-class Subject(NamedTuple):
-    """What the checks need to know of a model."""
-
-    design: Design
-    problem: Problem
+from bayesmix.sampling.draws import SAMPLE_DIMS
+from bayesmix.sources.source import Subject
 
 
 def align(subjects: Mapping[str, Subject]) -> dict[str, Integers]:
@@ -25,10 +20,10 @@ def align(subjects: Mapping[str, Subject]) -> dict[str, Integers]:
     orders = {}
     for name, other in subjects.items():
         pair = f"{first_name!r} and {name!r}"
-        orders[name] = order = _row_order(first.design, other.design, pair)
-        ours, theirs = first.problem.rows, other.problem.rows
+        orders[name] = order = _row_order(first, other, pair)
+        ours, theirs = first.observations.rows, other.observations.rows
         if not np.allclose(ours.response, theirs.response[order], rtol=0, atol=1e-6 * np.std(ours.response)):
-            names = first.design.response.name, other.design.response.name
+            names = ", ".join(first.responses), ", ".join(other.responses)
             if names[0] == names[1] and (ours.trials == 1).all() != (theirs.trials == 1).all():
                 raise ValueError(f"Of {pair}, only one reads its weights as binomial trials. Give both one family.")
             if names[0] == names[1]:
@@ -37,7 +32,7 @@ def align(subjects: Mapping[str, Subject]) -> dict[str, Integers]:
                 f"{pair} have different responses, {names[0]!r} and {names[1]!r}, whose likelihoods are on different "
                 "scales. Keep one response, and change the family or its link instead."
             )
-        if first.problem.family.is_discrete != other.problem.family.is_discrete:
+        if first.observations.family.is_discrete != other.observations.family.is_discrete:
             raise ValueError(
                 f"Of {pair}, one gives probabilities and the other densities, which do not compare. "
                 "Use discrete families for both, or continuous ones."
@@ -49,7 +44,7 @@ def align(subjects: Mapping[str, Subject]) -> dict[str, Integers]:
     return orders
 
 
-def _row_order(first: Design, other: Design, pair: str) -> Integers:
+def _row_order(first: Subject, other: Subject, pair: str) -> Integers:
     n_rows = len(first.index)
     if len(other.index) == n_rows:
         if first.index.is_unique and other.index.is_unique and first.index.nlevels == other.index.nlevels:
@@ -58,7 +53,8 @@ def _row_order(first: Design, other: Design, pair: str) -> Integers:
                 return order
         # The index cannot say, so go by position, if the same positions were dropped.
         is_whole = first.used.all() and other.used.all() and not first.index.isin(other.index).any()
-        if is_whole or (np.array_equal(first.used, other.used) and first.index.equals(other.index)):
+        is_by_position = is_whole or not (first.has_labels and other.has_labels)
+        if is_by_position or (np.array_equal(first.used, other.used) and first.index.equals(other.index)):
             return np.arange(n_rows)
     raise ValueError(
         f"{pair} use different rows ({n_rows} and {len(other.index)} of them), so their criteria do not compare. "
@@ -76,9 +72,14 @@ def check_restricted(
     remedy = "Fit with method='ml', or compare by a conditional criterion, as with criteria=['caic']."
     if len(restricted) < len(methods):
         raise ValueError(f"mAIC and BIC cannot compare a REML fit ({restricted[0]!r}) with other fits. {remedy}")
-    first = subjects[restricted[0]].problem
+    first = subjects[restricted[0]].observations
     for name in restricted[1:]:
-        other = subjects[name].problem
+        other = subjects[name].observations
+        if not (isinstance(first, Problem) and isinstance(other, Problem)):
+            raise ValueError(
+                f"mAIC and BIC need REML fits with the same fixed effects, and those of {restricted[0]!r} and {name!r} "
+                f"cannot be checked. {remedy}"
+            )
         if other.family.link != first.family.link:
             raise ValueError(
                 f"mAIC and BIC cannot compare REML fits with different links, as {restricted[0]!r} and {name!r} have: "
@@ -100,13 +101,15 @@ def align_posteriors(
     posteriors: Mapping[str, Any], subjects: Mapping[str, Subject], orders: Mapping[str, Integers]
 ) -> dict[str, Integers]:
     """Check that posteriors from elsewhere saw the same response. Return the bare ones' row orders."""
-    reference = next((subject.problem.rows.response for subject in subjects.values()), None)
+    reference = next((subject.observations.rows.response for subject in subjects.values()), None)
     found = {}
     for name, posterior in posteriors.items():
         observed: Any = (arviz_adapter.groups_of(posterior) or {}).get("observed_data", {})
-        if len(observed) != 1:
+        own = subjects[name].responses if name in subjects else ()
+        observed = {key: observed[key] for key in own} if own and all(key in observed for key in own) else observed
+        if len(observed) != (len(own) or 1):
             raise ValueError(f"The posterior {name!r} must have one variable in observed_data, to show what it is of.")
-        values = np.ravel(next(iter(observed.values()))).astype(float)
+        values = np.concatenate([np.ravel(part) for part in observed.values()]).astype(float)
         reference = values if reference is None else reference
         found[name] = orders.get(name, np.arange(len(values)))
         if len(values) != len(reference) or not np.allclose(
@@ -122,7 +125,7 @@ def checked_posterior(name: str, model: Model, posterior: Any) -> Any:
     if not groups or "posterior" not in groups or not model.priors:
         return posterior
     if "observed_data" in groups:
-        align_posteriors({name: posterior}, {name: Subject(model._source.design, model._source.problem)}, {})
+        align_posteriors({name: posterior}, {name: model._source.subject}, {})
     return arviz_adapter.container(model._source.checked_draws(groups))
 
 
@@ -132,3 +135,15 @@ def with_log_likelihood(model: Model, posterior: Any) -> Any:
     if "log_likelihood" in groups or "posterior" not in groups:
         return posterior
     return arviz_adapter.container(groups | model._source.log_likelihood(groups["posterior"]))
+
+
+def as_one_response(posterior: Any, names: Sequence[str]) -> Any:
+    """The posterior with the log-likelihood of these observed variables alone, one after another."""
+    groups = arviz_adapter.groups_of(posterior) or {}
+    stored = groups.get("log_likelihood")
+    if stored is None or len(stored) == 1 or not names or not all(name in stored for name in names):
+        return posterior
+    shape = stored.sizes["chain"], stored.sizes["draw"], -1
+    terms = np.concatenate([stored[name].transpose(*SAMPLE_DIMS, ...).to_numpy().reshape(shape) for name in names], -1)
+    joint = xr.Dataset({"response": ((*SAMPLE_DIMS, "row"), terms)}, {dim: stored[dim] for dim in SAMPLE_DIMS})
+    return arviz_adapter.container(groups | {"log_likelihood": joint})

@@ -12,15 +12,15 @@ import pandas as pd
 from bayesmix import arviz_adapter
 from bayesmix.arrays import Integers, Seed
 from bayesmix.comparison.checks import (
-    Subject,
     align,
     align_posteriors,
+    as_one_response,
     check_restricted,
     checked_posterior,
     with_log_likelihood,
 )
 from bayesmix.comparison.criteria_by_name import MARGINAL, OF_FITS, OwnCriterion, compute, name_of
-from bayesmix.comparison.logo import Groups, find_groups, logo_of
+from bayesmix.comparison.logo import Groups, find_groups, linear_parts, logo_of
 from bayesmix.comparison.ranking import rank
 from bayesmix.comparison.result import Comparison
 from bayesmix.criteria.bayesian import loo, waic
@@ -29,7 +29,7 @@ from bayesmix.messages import BayesmixWarning, NotAvailable, check_choice, listi
 from bayesmix.model import Model
 from bayesmix.resampling.parallel import Run
 from bayesmix.results.fit import Fit
-from bayesmix.solutions.estimates import parameter_names
+from bayesmix.sources.source import Subject
 
 _BY_ROW = {"waic": waic, "loo": loo}
 _BY_GROUP = {"logo": "psis", "mwaic": "waic"}
@@ -96,7 +96,7 @@ def compare(
     options, steps = options or {}, [*wanted, *wherever({"fit": to_fit, "sample": of_draws})]
     for step in set(options) - set(steps):
         raise ValueError(unknown("step in options", step, steps))
-    subjects = {name: Subject(model._source.design, model._source.problem) for name, model in sources.items()}
+    subjects = {name: model._source.subject for name, model in sources.items()}
     orders = align(subjects) if subjects else {}
     orders |= align_posteriors(drawn, subjects, orders)
     # One seed for all models, so that simulation noise is shared where it can be.
@@ -112,7 +112,9 @@ def compare(
         if name not in drawn:
             raise NotAvailable("This estimator has no posterior. Use 'cv'.")
         if criterion in _BY_ROW:
-            return _BY_ROW[criterion](drawn[name], **own)
+            scored = subjects[name].responses if name in subjects and "var_name" not in own else ()
+            return _BY_ROW[criterion](as_one_response(drawn[name], scored), **own)
+        linear_parts(sources[name])
         groups = _shared_groups(sources, orders, own.pop("group", None), name)
         return logo_of(sources[name], groups, drawn[name], sampling, method=_BY_GROUP[criterion], **own)
 
@@ -121,7 +123,7 @@ def compare(
         fits |= {name: _for(name, sources[name].fit, **options.get("fit", {})) for name in to_fit}
         if set(wanted) & set(MARGINAL):
             methods = {
-                name: fit.method for name, fit in fits.items() if not subjects[name].problem.refusal("likelihood")
+                name: fit.method for name, fit in fits.items() if not subjects[name].observations.refusal("likelihood")
             }
             check_restricted(subjects, methods, orders)
         drawn |= {name: _for(name, sources[name].sample, **sampling) for name in to_sample}
@@ -140,14 +142,14 @@ def compare(
 
 def _parameter_set(subject: Subject) -> frozenset[str]:
     """The parameters' names, with a:b and b:a spelt alike, so that nested models show as subsets."""
-    names = parameter_names(*subject)
+    names = subject.parameters
     return frozenset(re.sub(r"[\w.]+(:[\w.]+)+", lambda match: ":".join(sorted(match[0].split(":"))), n) for n in names)
 
 
 def _shared_groups(models: Mapping[str, Model], orders: Mapping[str, Integers], group: str | None, name: str) -> Groups:
     """The groups of the first model that has any, on the named model's rows."""
     for source, model in models.items():
-        if groups := find_groups(model, group):
+        if model._source.linear and (groups := find_groups(model, group)):
             codes = np.empty_like(groups.codes)
             codes[orders[name]] = groups.codes[orders[source]]
             return Groups(codes, groups.labels)

@@ -1,5 +1,6 @@
 """A bootstrap interval for the difference in conditional AIC between two models."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -7,15 +8,16 @@ import numpy as np
 import pandas as pd
 
 from bayesmix.arrays import Floats, Integers, Seed
-from bayesmix.comparison.checks import Subject, align
+from bayesmix.comparison.checks import align
 from bayesmix.criteria.conditional import WITHOUT_REFITS
 from bayesmix.messages import FitError, check_choice, suggests_keywords
 from bayesmix.resampling.clusters import Clusters
 from bayesmix.resampling.parallel import Run, map_refits
-from bayesmix.resampling.refit import as_copies, refit, refit_on_rows
+from bayesmix.resampling.refit import as_copies, refit, refit_on_rows, with_design
 from bayesmix.results.bootstrap import Bootstrap, check_options, clusters_of, collect
-from bayesmix.results.fit import Fit, parts_of
+from bayesmix.results.fit import Fit, tables_in
 from bayesmix.solutions.mixed import MixedSolution
+from bayesmix.solutions.solution import Solution
 
 
 @suggests_keywords
@@ -43,22 +45,23 @@ def bootstrap_difference(
     method
         A method of `caic` that needs no refits.
     """
-    (first_design, one), (second_design, other) = (parts_of(fit, "bootstrap_difference") for fit in (first, second))
+    one, other = (tables_in(fit, "bootstrap_difference").solution for fit in (first, second))
     check_choice("kind", kind, ("cluster", "parametric"))
     check_options(n, kind, group)
     if method is not None:
         check_choice("method without refits", method, WITHOUT_REFITS)
-    subjects = {"first": Subject(first_design, one.problem), "second": Subject(second_design, other.problem)}
+    subjects = {"first": first.model._source.subject, "second": second.model._source.subject}
     if one.score.scale != other.score.scale:
         raise ValueError(f"The fits' criteria are on different scales: {one.score.scale}, and {other.score.scale}.")
     pair = one, _reordered(other, align(subjects)["second"])
     estimate = pd.Series({"difference": _caic(one, method) - _caic(other, method)})
     if kind == "cluster":
-        factors = {factor.name: factor for solution in pair for factor in solution.problem.groups}
+        mixed = with_design(pair[0]), with_design(pair[1])
+        factors = {factor.name: factor for solution in mixed for factor in solution.problem.groups}
         # With no factors, the clusters are the series of whichever model has them.
-        units = list(factors.values()) or [min((s.problem.clusters() for s in pair), key=lambda f: f.n_levels)]
+        units = list(factors.values()) or [min((s.problem.clusters() for s in mixed), key=lambda f: f.n_levels)]
         clusters = clusters_of(first, units, group)
-        task = partial(_resampled, pair, method, clusters)
+        task = partial(_resampled, mixed, method, clusters)
     else:
         copies = [as_copies(solution) for solution in pair]
         if copies[0] is None or copies[1] is None:
@@ -69,16 +72,19 @@ def bootstrap_difference(
     return collect(kind, estimate, outcomes.results, n, first.flags + second.flags + outcomes.flags)
 
 
-def _reordered(solution: MixedSolution, order: Integers) -> MixedSolution:
+def _reordered(solution: Solution, order: Integers) -> Solution:
+    if (np.diff(order) > 0).all():
+        return solution
+    solution = with_design(solution)
     problem = solution.problem.take(order)
     return replace(solution, problem=problem, state=solution.state._replace(predictor=solution.state.predictor[order]))
 
 
-def _caic(solution: MixedSolution, method: str | None) -> float:
+def _caic(solution: Solution, method: str | None) -> float:
     return 2 * (WITHOUT_REFITS[method or solution.default_penalty](solution).df - float(solution.score.pointwise.sum()))
 
 
-def _difference(refits: list[MixedSolution], method: str | None) -> Floats:
+def _difference(refits: Sequence[Solution], method: str | None) -> Floats:
     try:
         return np.array([_caic(refits[0], method) - _caic(refits[1], method)])
     except (ValueError, ArithmeticError) as error:
@@ -90,6 +96,6 @@ def _resampled(pair: tuple[MixedSolution, MixedSolution], method: str | None, cl
     return _difference([refit_on_rows(s, clusters.apply(s.problem, resample), resample.rows) for s in pair], method)
 
 
-def _simulated(pair: tuple[MixedSolution, MixedSolution], method: str | None, seed: int) -> Floats:
+def _simulated(pair: tuple[Solution, Solution], method: str | None, seed: int) -> Floats:
     response = pair[0].simulate(np.random.default_rng(seed), new_effects=True)
     return _difference([refit(s, s.problem.with_response(response)) for s in pair], method)

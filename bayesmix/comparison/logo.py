@@ -15,10 +15,12 @@ from bayesmix.arviz_adapter import ArvizGroups
 from bayesmix.comparison.checks import checked_posterior
 from bayesmix.criteria import bayesian
 from bayesmix.criteria.criterion import NEW_GROUPS, Criterion
+from bayesmix.design.design import Design
 from bayesmix.design.groups import column_levels
 from bayesmix.integrals.group_marginals import GroupMarginals
 from bayesmix.messages import NotAvailable, check_choice, check_number, suggests_keywords, wherever
 from bayesmix.model import Model
+from bayesmix.problem.problem import Problem
 from bayesmix.results.fit import Fit
 from bayesmix.sampling.draws import SAMPLE_DIMS
 
@@ -28,9 +30,15 @@ class Groups(NamedTuple):
     labels: pd.Index
 
 
+def linear_parts(model: Model) -> tuple[Design, Problem]:
+    if model._source.linear is None:
+        raise NotAvailable("For a model from PyMC, LOGO needs linear effects that all lie within the groups. Use maic.")
+    return model._source.linear
+
+
 def find_groups(model: Model, group: str | None) -> Groups | None:
     """The named factor or column; by default the factor that all others nest in, if the model has any."""
-    design, problem = model._source.design, model._source.problem
+    design, problem = linear_parts(model)
     if group is None:
         if not problem.groups:
             return None
@@ -100,7 +108,7 @@ def logo_of(
         raise ValueError("refit repairs importance sampling, so it needs method='psis'.")
     if not model.priors:
         raise NotAvailable("This estimator has no posterior. Use cv with group=.")
-    marginals = GroupMarginals(model._source.problem, groups.codes)
+    marginals = GroupMarginals(linear_parts(model)[1], groups.codes)
 
     def logliks(drawn: Any) -> tuple[ArvizGroups, Floats]:
         parts = arviz_adapter.groups_of(drawn)

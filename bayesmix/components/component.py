@@ -26,7 +26,7 @@ from bayesmix.solutions.mixed import MixedSolution
 Use = Literal[
     "errors", "effects", "smooths", "lasso", "priors",  # parts of a model
     "joint mode", "tuned smoothing",  # ways to fit
-    "likelihood", "draws", "collapsed sampling", "other groups",  # what can be had from it
+    "likelihood", "draws", "collapsed sampling", "other groups", "link",  # what can be had from it
     "analytic", "yu_yau", "numeric", "numeric dispersion", "bootstrap penalty",  # penalties
 ]  # fmt: skip
 _NODES = {1: 11, 2: 5}  # by a group's dimension; with more, its integral is Laplace's

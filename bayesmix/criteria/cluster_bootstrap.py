@@ -9,14 +9,16 @@ from bayesmix.criteria.refitting import on_copies, plain_model_penalty
 from bayesmix.messages import check_choice, check_count, wherever
 from bayesmix.resampling.clusters import Clusters, choose_clusters, counts_within
 from bayesmix.resampling.parallel import Run, map_refits
-from bayesmix.resampling.refit import for_simulation, refit_on_rows
+from bayesmix.resampling.refit import for_simulation, refit_on_rows, with_design
 from bayesmix.solutions.mixed import MixedSolution
+from bayesmix.solutions.solution import Solution
 
 
 def cluster_bootstrap(
-    solution: MixedSolution, run: Run, *, n: int = 500, resample_clusters: bool = True, group: str | None = None
+    solution: Solution, run: Run, *, n: int = 500, resample_clusters: bool = True, group: str | None = None
 ) -> Penalty:
     """How much better a refit suits its resampled rows than the same clusters' original rows."""
+    solution = with_design(solution)
     check_covers(solution, "bootstrap penalty")
     check_count("n", n, least=2)
     if group is not None and solution.problem.groups:

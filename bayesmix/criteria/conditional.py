@@ -16,13 +16,13 @@ from bayesmix.criteria.numeric import numeric
 from bayesmix.criteria.penalty import Penalty
 from bayesmix.criteria.stein import stein
 from bayesmix.criteria.yu_yau import yu_yau
-from bayesmix.design.design import Design
-from bayesmix.messages import check_choice, check_keywords, explained, warn, wherever
+from bayesmix.messages import check_choice, check_keywords, explained, warn
 from bayesmix.resampling.parallel import Run
-from bayesmix.results.fit import Fit, parts_of
-from bayesmix.solutions.mixed import MixedSolution
+from bayesmix.results.fit import Fit, tables_in
+from bayesmix.results.tables import Tables
+from bayesmix.solutions.solution import Solution
 
-WITHOUT_REFITS: dict[str, Callable[[MixedSolution], Penalty]] = {
+WITHOUT_REFITS: dict[str, Callable[[Solution], Penalty]] = {
     method.__name__: method for method in (conventional, small_sample, analytic, yu_yau)
 }
 WITH_REFITS: dict[str, Callable[..., Penalty]] = {
@@ -70,7 +70,8 @@ def caic(
         - ``variance_term=True``: for ``"covariance"`` with an estimated dispersion, Cederbaum's term (8.5).
         - ``resample_clusters=True``, ``group=None``: for ``"cluster_bootstrap"``.
     """
-    design, solution = parts_of(fit, "caic")
+    tables = tables_in(fit, "caic")
+    solution = tables.solution
     method = solution.default_penalty if method is None else method
     check_choice("method", method, METHODS)
     check_keywords(options, [*options_of(method), "method", *Run._fields])
@@ -80,7 +81,8 @@ def caic(
             penalty = WITH_REFITS[method](solution, Run(random_seed, n_jobs, progressbar), **options)
         else:
             penalty = WITHOUT_REFITS[method](solution)
-    for flag in penalty.flags:
+    flags = score.flags + penalty.flags
+    for flag in flags:
         warn(flag)
     pointwise = None if penalty.by_row is None or not score.is_by_row else 2 * (penalty.by_row - score.pointwise)
     return Criterion(
@@ -92,10 +94,10 @@ def caic(
         scale=score.scale,
         n_obs=fit.n_obs,
         predicts=SAME_GROUPS,
-        pointwise=None if pointwise is None else pd.Series(pointwise, design.index, name="caic"),
+        pointwise=None if pointwise is None else pd.Series(pointwise, tables.index, name="caic"),
         mc_se=None if penalty.mc_se is None else 2 * penalty.mc_se,
-        df_by_term=_by_term(design, solution, penalty.df),
-        flags=fit.flags + penalty.flags,
+        df_by_term=_by_term(tables, penalty.df),
+        flags=fit.flags + flags,
         notes=penalty.notes,
     )
 
@@ -105,17 +107,9 @@ def options_of(method: str) -> list[str]:
     return list(inspect.signature(WITH_REFITS[method]).parameters)[2:] if method in WITH_REFITS else []
 
 
-def _by_term(design: Design, solution: MixedSolution, df: float) -> pd.Series:
+def _by_term(tables: Tables, df: float) -> pd.Series:
     """The conventional df of each term. What a method adds to their sum is its correction."""
-    problem = solution.problem
-    parts = {"fixed effects": float(problem.n_fixed)}
-    for block, block_df in zip(problem.blocks, solution.df_by_block(), strict=True):
-        grouping = design.groupings[block.factor]
-        term = f"({' + '.join(grouping.effect_names[block.columns])} | {grouping.name})"
-        parts[grouping.name if grouping.curve else term] = block_df
-    if problem.family.parameters:
-        names = [*problem.family.parameters, *wherever({"error structure": problem.errors})]
-        parts[", ".join(names)] = solution.score.dispersion_df
-    if abs(rest := df - sum(parts.values())) > 1e-8:
+    parts = tables.df_by_term()
+    if abs(rest := df - sum(parts.values())) > 1e-6:
         parts["correction"] = rest
     return pd.Series(parts, name="df")

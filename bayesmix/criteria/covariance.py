@@ -11,7 +11,7 @@ from bayesmix.criteria.refitting import on_copies, plain_model_penalty
 from bayesmix.messages import check_choice, check_count
 from bayesmix.resampling.parallel import Run, map_refits
 from bayesmix.resampling.refit import for_simulation, refit
-from bayesmix.solutions.mixed import MixedSolution
+from bayesmix.solutions.solution import Solution
 
 _FRESH_RESPONSES = 10
 
@@ -32,7 +32,7 @@ class Replicate(NamedTuple):
 
 
 def covariance(
-    solution: MixedSolution,
+    solution: Solution,
     run: Run,
     *,
     n: int = 500,
@@ -65,7 +65,7 @@ def covariance(
     return plain or on_copies(solution, partial(_penalty, run=run, form=form, n=n, size=size))
 
 
-def _penalty(solution: MixedSolution, run: Run, form: Form, n: int, size: int) -> Penalty:
+def _penalty(solution: Solution, run: Run, form: Form, n: int, size: int) -> Penalty:
     replicates = [r for seed in run.seeds(n // size) for r in _simulate(solution, form.draws, size, seed)]
     outcomes = map_refits(
         partial(_contribution, for_simulation(solution), form),
@@ -83,12 +83,14 @@ def _penalty(solution: MixedSolution, run: Run, form: Form, n: int, size: int) -
     return from_rows(by_row, n_counted)._replace(mc_se=float(mc_se), flags=outcomes.flags)
 
 
-def _simulate(solution: MixedSolution, draws: str, size: int, seed: int) -> list[Replicate]:
+def _simulate(solution: Solution, draws: str, size: int, seed: int) -> list[Replicate]:
     """Responses around one draw of the effects."""
     problem, rng = solution.problem, np.random.default_rng(seed)
     predictor = solution.draw_predictor(rng, new_curves=True) if draws != "conditional" else solution.state.predictor
     responses = problem.kernel.draw(np.tile(predictor, (size, 1)), problem.rows, solution.state.parameters, rng)
-    if size == 1:
+    if not problem.kernel.is_exponential:
+        deviations = responses  # never read
+    elif size == 1:
         deviations = responses - problem.rows.trials * problem.kernel.mean(predictor)
     else:
         deviations = (responses - responses.mean(axis=0)) * size / (size - 1)
@@ -96,7 +98,7 @@ def _simulate(solution: MixedSolution, draws: str, size: int, seed: int) -> list
     return [Replicate(r, predictor, d, s) for r, d, s in zip(responses, deviations, seeds, strict=True)]
 
 
-def _contribution(solution: MixedSolution, form: Form, replicate: Replicate) -> Floats:
+def _contribution(solution: Solution, form: Form, replicate: Replicate) -> Floats:
     """One refit's term for each row. Subtracting the same term at the truth removes noise, and no signal."""
     problem = solution.problem.with_response(replicate.response)
     kernel = solution.problem.kernel
@@ -104,7 +106,7 @@ def _contribution(solution: MixedSolution, form: Form, replicate: Replicate) -> 
     found = refit(solution, problem, hold_zeros=True).state
     parameters = found.parameters if form.estimates_dispersion else truth.parameters
     # Measuring from the fixed part leaves the expectation alone, and frees the noise of the response's origin.
-    origin = problem.offset + problem.fixed @ truth.fixed
+    origin = solution.fixed_predictor
     fresh = problem.rows
     if form.has_variance_term or not kernel.is_exponential:
         around = np.tile(replicate.predictor, (_FRESH_RESPONSES, 1))

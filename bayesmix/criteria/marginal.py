@@ -3,7 +3,8 @@
 import numpy as np
 
 from bayesmix.criteria.criterion import NEW_GROUPS, Criterion
-from bayesmix.results.fit import Fit, parts_of
+from bayesmix.results.fit import Fit, tables_in
+from bayesmix.solutions.mixed import MixedSolution
 
 _NOTES = {
     "reml": "A REML likelihood compares only between models with the same fixed effects.",
@@ -23,11 +24,11 @@ def bic(fit: Fit) -> Criterion:
 
 
 def _marginal(fit: Fit, name: str) -> Criterion:
-    _, solution = parts_of(fit, name)
+    solution = tables_in(fit, name).solution
     loglik, scale = solution.marginal
     df = float(solution.n_parameters)
     notes = [_NOTES[fit.method]] if fit.method in _NOTES else []
-    if solution.smoothed_by and not solution.kept_knots:
+    if isinstance(solution, MixedSolution) and solution.smoothed_by and not solution.kept_knots:
         notes.append(f"The smoothing was chosen by {solution.smoothed_by}, so the likelihood is below its maximum.")
     cost = float(np.log(fit.n_obs)) if name == "bic" else 2.0
     return Criterion(

@@ -32,12 +32,12 @@ def numeric(solution: Solution, run: Run, *, dispersion: str = "fixed") -> Penal
 def _nudge(solution: Solution, row: int) -> tuple[float, float, float]:
     """The slope of the row's fitted value, and the slope and bend of 1 / sigma^2, all free of units."""
     problem, sigma = solution.problem, solution.problem.family.sigma(solution.state.parameters)
-    step, means, precisions = _STEP * sigma / np.sqrt(problem.rows.precision[row]), [], []
+    step, means, precisions = _STEP * solution.error_scales[row], [], []
     for sign in (1, -1):
         response = problem.rows.response.copy()
         response[row] += sign * step
         state = refit(solution, problem.with_response(response), hold_zeros=True).state
-        means.append(problem.kernel.mean(state.predictor[row]))
+        means.append(problem.kernel.mean(state.predictor)[row])
         precisions.append((sigma / problem.family.sigma(state.parameters)) ** 2)
     up, down = precisions
     return (means[0] - means[1]) / (2 * step), (up - down) / (2 * _STEP), (up - 2 + down) / _STEP**2

@@ -53,24 +53,25 @@ def through_parameters(surface: Surface) -> tuple[Floats, bool]:
     if not dimension:
         return np.zeros(()), False
     try:
-        curvature, movement, pull = _jacobians(probe, dimension, 1e-3)
+        curvature, movement, pull = jacobians(probe, dimension, 1e-3)
     except (ArithmeticError, np.linalg.LinAlgError):  # one level holds far more information than the rest
-        curvature, movement, pull = _jacobians(probe, dimension, 1e-5)
+        curvature, movement, pull = jacobians(probe, dimension, 1e-5)
     scales = np.sqrt(np.abs(curvature.diagonal())) + 1e-6
     values, axes = np.linalg.eigh((curvature + curvature.T) / 2 / np.outer(scales, scales))
     # Along a direction that the data cannot identify, the predictor does not move either.
     kept = np.abs(values) > 1e-9
     values, axes = values[kept], axes[:, kept] / scales[:, None]
     is_saddle = surface.is_minimum and bool((values < -1e-4).any())
-    return np.einsum("ji,ji->i", axes / values @ axes.T @ movement, pull), is_saddle
+    return surface.to_rows(np.einsum("ji,ji->i", axes / values @ axes.T @ movement, pull)), is_saddle
 
 
-def _jacobians(probe: Callable[[Floats], tuple[Floats, ...]], dimension: int, step: float) -> list[Floats]:
-    jacobians: list[Floats] = []
+def jacobians(function: Callable[[Floats], tuple[Floats, ...]], dimension: int, step: float) -> list[Floats]:
+    """Central differences at zero of each of the function's results, a row an axis."""
+    found: list[Floats] = []
     for axis, shift in enumerate(step * np.eye(dimension)):
-        ups, downs = probe(shift), probe(-shift)
-        jacobians = jacobians or [np.empty((dimension, len(up))) for up in ups]
-        for jacobian, up, down in zip(jacobians, ups, downs, strict=True):
+        ups, downs = function(shift), function(-shift)
+        found = found or [np.empty((dimension, len(up))) for up in ups]
+        for jacobian, up, down in zip(found, ups, downs, strict=True):
             np.subtract(up, down, out=jacobian[axis])
             jacobian[axis] /= 2 * step
-    return jacobians
+    return found

@@ -8,10 +8,10 @@ from bayesmix.criteria.conventional import conventional
 from bayesmix.criteria.penalty import Penalty, use_instead
 from bayesmix.messages import NotAvailable
 from bayesmix.resampling.refit import as_copies
-from bayesmix.solutions.mixed import MixedSolution
+from bayesmix.solutions.solution import Found, Solution
 
 
-def plain_model_penalty(solution: MixedSolution, *, is_simulated: bool = False) -> Penalty | None:
+def plain_model_penalty(solution: Solution, *, is_simulated: bool = False) -> Penalty | None:
     """With every variance at zero the model is a plain one, and its penalty is the number of parameters."""
     if any(solution.ranks) or solution.estimator.method == "map":
         return None
@@ -19,7 +19,7 @@ def plain_model_penalty(solution: MixedSolution, *, is_simulated: bool = False) 
     return conventional(solution)._replace(notes=notes, mc_se=0.0 if is_simulated else None)
 
 
-def on_copies(solution: MixedSolution, penalty: Callable[[MixedSolution], Penalty]) -> Penalty:
+def on_copies(solution: Found, penalty: Callable[[Found], Penalty]) -> Penalty:
     """Find a penalty with each row repeated as often as its weight says."""
     copies = as_copies(solution)
     if copies is None:

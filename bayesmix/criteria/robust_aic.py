@@ -8,7 +8,7 @@ from bayesmix.estimators.robust.fast_s import descend
 from bayesmix.estimators.robust.losses import Loss
 from bayesmix.estimators.robust.regression import RegressionSolution, regression_arrays
 from bayesmix.messages import NotAvailable, check_choice, check_number, suggests_keywords
-from bayesmix.results.fit import Fit, parts_of
+from bayesmix.results.fit import Fit, tables_in
 
 KINDS = ("scale", "uniform", "full", "count", "gic", "loss", "uniform_loss")
 
@@ -34,7 +34,7 @@ def robust_aic(fit: Fit, kind: str = "scale", *, sigma: float | None = None) -> 
         For the loss-based kinds, one scale for all models, usually the largest model's (Ronchetti, 1997).
         With each model's own scale the summed loss hardly varies, and the result is flagged.
     """
-    _, solution = parts_of(fit, "robust_aic")
+    solution = tables_in(fit, "robust_aic").solution
     check_choice("kind", kind, KINDS)
     if not isinstance(solution, RegressionSolution):
         raise NotAvailable("robust_aic is for a regression by an M, S or MM estimator. Use maic or caic.")

@@ -11,10 +11,10 @@ from bayesmix.derivatives.kernels import Rows
 from bayesmix.messages import NotAvailable
 from bayesmix.resampling.parallel import Run, map_refits
 from bayesmix.resampling.refit import refit
-from bayesmix.solutions.mixed import MixedSolution
+from bayesmix.solutions.solution import Solution
 
 
-def stein(solution: MixedSolution, run: Run) -> Penalty:
+def stein(solution: Solution, run: Run) -> Penalty:
     """Refit with each response moved one step, and see how far its own natural parameter follows."""
     family = solution.problem.family
     if _step(solution) is None:
@@ -24,12 +24,12 @@ def stein(solution: MixedSolution, run: Run) -> Penalty:
     return plain_model_penalty(solution) or on_copies(solution, partial(_penalty, run=run))
 
 
-def _step(solution: MixedSolution) -> tuple[Floats, Floats] | None:
+def _step(solution: Solution) -> tuple[Floats, Floats] | None:
     problem = solution.problem
     return problem.family.stein_step(problem.rows, problem.kernel.mean(solution.state.predictor))
 
 
-def _penalty(solution: MixedSolution, run: Run) -> Penalty:
+def _penalty(solution: Solution, run: Run) -> Penalty:
     step = _step(solution)
     assert step is not None
     (moved, factors), problem, state = step, solution.problem, solution.state
@@ -44,7 +44,7 @@ def _penalty(solution: MixedSolution, run: Run) -> Penalty:
     return from_rows(by_row)
 
 
-def _moved_predictor(solution: MixedSolution, moved: Floats, row: int) -> float:
+def _moved_predictor(solution: Solution, moved: Floats, row: int) -> float:
     response = solution.problem.rows.response.copy()
     response[row] = moved[row]
     return refit(solution, solution.problem.with_response(response), hold_zeros=True).state.predictor[row]

@@ -41,7 +41,9 @@ _WIDE, _MOST_SUMS = 100, 32
 
 def _is_linear(node: Apply, positions: list[int]) -> bool:
     name = op_name(node)
-    if not all(output.dtype.startswith("float") for output in node.outputs) or (name == "Switch" and 0 in positions):
+    if not all("float" in getattr(output, "dtype", "") for output in node.outputs) or (
+        name == "Switch" and 0 in positions
+    ):
         return False
     if name in _LINEAR_IN_ALL or (name == "CumOp" and node.op.mode == "add"):
         return True

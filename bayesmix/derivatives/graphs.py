@@ -1,10 +1,12 @@
 """Small operations on PyTensor graphs."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.compile.builders import OpFromGraph
@@ -17,9 +19,20 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type import TensorType
 
 from bayesmix.arrays import Booleans, Floats, Tensor
-from bayesmix.derivatives.interpreter import as_numpy
-from bayesmix.derivatives.kernels import simplify
+from bayesmix.derivatives.interpreter import Program, as_numpy
+from bayesmix.derivatives.kernels import BUILDING, simplify
 from bayesmix.derivatives.numpy_ops import constant_of
+
+
+@contextmanager
+def building() -> Iterator[None]:
+    """Build graphs in one thread at a time, and in double precision whatever the user has set."""
+    with BUILDING, pytensor.config.change_flags(floatX="float64"):
+        yield
+
+
+def evaluated(graph: Tensor, values: Mapping[Tensor, Any]) -> Any:
+    return Program(list(values), [graph])(*values.values(), rng=np.random.default_rng(0))[0]
 
 
 class Layout:
@@ -47,7 +60,7 @@ def joined(parts: Iterable[Any]) -> Floats:
 
 
 def symbol_like(value: Any, name: str | None = None) -> Tensor:
-    return pt.tensor(name, dtype="float64", shape=np.shape(value))
+    return TensorType("float64", np.shape(value))(name)
 
 
 def inner_product(left: Sequence[Tensor], right: Sequence[Tensor]) -> Tensor:
@@ -110,11 +123,15 @@ def _in_double(node: Apply, inputs: list[Tensor]) -> list[Tensor]:
         return [pt.cast(inputs[0], "float64")]
     if is_single and op_name(node) == "MakeVector":
         return [pt.stack(inputs)]
+    if op_name(node) == "Sum" and not inputs[0].ndim:  # pm.CAR sums a scalar over an axis, which has no gradient
+        return inputs
     if is_single and op_name(node) == "Sum":
         return [pt.sum(inputs[0], axis=op.axis)]
     if isinstance(op, OpFromGraph):  # its inner graph fixes the types
         pairs = zip(inputs, node.inputs, strict=True)
         inputs = [pt.cast(new, old.dtype) if isinstance(old.type, TensorType) else new for new, old in pairs]
+    if not isinstance(node, Apply):  # PyTensor 3 freezes the nodes of inner graphs
+        return op.make_node(*inputs).outputs
     return node.clone_with_new_inputs(inputs, strict=False).outputs
 
 
@@ -149,6 +166,8 @@ class Folded:
         if isinstance(node.op, CheckAndRaise):
             self.conditions += [c for c in inputs[1:] if not (isinstance(c, Constant) and np.all(c.data))]
             return inputs[:1]
+        if any(variable.owner and variable not in self.examples for variable in inputs):
+            return node.clone_with_new_inputs(inputs, strict=False).outputs
         values, name = [self._value(variable) for variable in inputs], op_name(node)
         if name == "Second" and not isinstance(inputs[0], Constant):
             inputs, values[0] = (
@@ -164,7 +183,7 @@ class Folded:
             return node.outputs
         results = [results] if node.nout == 1 else results
         is_known = name in ("Shape", "Shape_i") or all(isinstance(v, Constant) for v in inputs[name == "Second" :])
-        if is_known and all(isinstance(output.type, TensorType) for output in node.outputs):
+        if is_known and all(type(out.type) is TensorType and not isinstance(node.op, MeasurableOp) for out in node.outputs):
             return [
                 pt.constant(np.asarray(r, out.dtype), dtype=out.dtype)
                 for r, out in zip(results, node.outputs, strict=True)

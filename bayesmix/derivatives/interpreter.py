@@ -12,6 +12,7 @@ import numpy as np
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply
 from pytensor.graph.traversal import io_toposort
+from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.random.type import RandomType
 
 from bayesmix.arrays import Tensor
@@ -144,7 +145,25 @@ def _careful(step: _Step) -> _Step:
     return step._replace(function=function)
 
 
+def _broadcast(node: Apply) -> Callable[..., Any]:
+    """PyTensor's own loop over batches would compile the core operation."""
+    n_batch = node.op.batch_ndim(node)
+    core = as_numpy(node.op.core_op.make_node(*(v.type.clone(shape=v.type.shape[n_batch:])() for v in node.inputs)))
+
+    def function(*arguments: Any) -> Any:
+        batch = np.broadcast_shapes(*(np.shape(argument)[:n_batch] for argument in arguments))
+        wide = [np.broadcast_to(argument, batch + np.shape(argument)[n_batch:]) for argument in arguments]
+        results = [core(*(argument[index] for argument in wide)) for index in np.ndindex(batch)]
+        outputs = [results] if node.nout == 1 else zip(*results, strict=True)
+        stacked = [np.reshape(parts, batch + np.shape(parts[0])) for parts in outputs]
+        return stacked[0] if node.nout == 1 else stacked
+
+    return function
+
+
 def as_numpy(node: Apply) -> Callable[..., Any]:
+    if isinstance(node.op, Blockwise) and not (node.op.gufunc_spec or getattr(node.op.core_op, "gufunc_spec", None)):
+        return _broadcast(node)
     if not isinstance(node.op, OpFromGraph):
         return numpy_op(node)
     inner = Program(node.op.inner_inputs, node.op.inner_outputs)

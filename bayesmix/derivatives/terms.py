@@ -8,9 +8,8 @@ import pytensor.tensor as pt
 from pymc.logprob.utils import ParameterValueError
 
 from bayesmix.arrays import Floats, Tensor
-from bayesmix.derivatives.graphs import Layout, along, gradients, inner_product, joined
+from bayesmix.derivatives.graphs import Layout, along, building, gradients, inner_product, joined
 from bayesmix.derivatives.interpreter import Derivative, Program
-from bayesmix.derivatives.kernels import BUILDING
 from bayesmix.derivatives.sparse_jacobian import Colouring, Product, find_pattern
 from bayesmix.linalg.sparse import Matrix
 
@@ -83,11 +82,15 @@ class Terms:
     def jacobian(self, outputs: Sequence[Tensor], inputs: list[Floats], n_rows: int) -> Matrix:
         """The derivatives in the predictors of other graphs of the same symbols."""
         tangents = [predictor.type() for predictor in self._predictors]
-        with BUILDING:
+        with building():
             program = Derivative(self.symbols + tangents, along(outputs, self._predictors, tangents), len(inputs))
         moved = program.given(*inputs)
 
         def product(v: Floats) -> Floats:
             return joined(moved(*self.split(v)))
 
-        return Colouring(find_pattern(product, (n_rows, self.size)))(product)
+        return sparse_matrix(product, (n_rows, self.size))
+
+
+def sparse_matrix(product: Product, shape: tuple[int, int]) -> Matrix:
+    return Colouring(find_pattern(product, shape))(product)

@@ -87,6 +87,14 @@ class GraphLaplace:
         """Minus the joint log-density."""
         return self._total(self._inputs(parameters, responses, self.affine.at(parameters)(effects)))
 
+    def at_effects(self, parameters: Floats, responses: Floats, effects: Floats) -> tuple[float, Floats]:
+        """`joint`, and its gradient in the parameters."""
+        at, n_outer = self.affine.at(parameters), len(parameters) + len(responses)
+        inputs = self._inputs(parameters, responses, at(effects))
+        totals = [own.gradient(given) for own, given in zip(self.terms, inputs, strict=True)]
+        through = at.gradient(effects, joined(total[n_outer:] for total in totals), [])
+        return self._total(inputs), through + sum(total[: len(parameters)] for total in totals)
+
     def _total(self, inputs: list[list[Floats]]) -> float:
         return sum(own.total(given) for own, given in zip(self.terms, inputs, strict=True))
 
@@ -174,6 +182,18 @@ class GraphLaplace:
             with suppress(np.linalg.LinAlgError):
                 return self.factor(at, matrix, with_values(curvature, raised)), False
         raise Infeasible("Neither the data nor their prior determine some of the effects.")
+
+    def in_effects(self, peak: Peak, slopes: Floats) -> Floats:
+        """Slopes in the matrix's columns, with those in the sums passed on to the effects."""
+        return slopes[: self.n_effects] + slopes[self.n_effects :] @ peak.affine.sums
+
+    def prior_covariance_times(self, peak: Peak, parameters: Floats, vector: Floats) -> Floats:
+        """The covariance of the likelihood's predictors before any data, at nearby parameters, times a vector."""
+        at, patterns, size = self.affine.at(parameters), self._patterns, self.terms[0].size
+        matrix, inputs = patterns.matrix(at.product), self._inputs(parameters, peak.responses, at(peak.effects))
+        none = with_values(patterns.curvatures[0].pattern, np.zeros(patterns.curvatures[0].pattern.nnz))
+        curvature = patterns.stacked([none, patterns.curvatures[1](self.terms[1].curvature(inputs[1]))])
+        return matrix[:size] @ self.factor(at, matrix, curvature).solve(matrix[:size].T @ vector)
 
     def covariances(self, peak: Peak) -> tuple[Matrix, Matrix]:
         """With S the inverse Hessian: A S, and the predictors' covariance A S A' wherever W has entries."""

@@ -9,7 +9,7 @@ from scipy import special
 
 from bayesmix.messages import suggests_keywords
 from bayesmix.plots.canvas import panels, plain, starts_row
-from bayesmix.results.fit import Fit, parts_of
+from bayesmix.results.fit import Fit, tables_in
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -21,7 +21,7 @@ Size = tuple[float, float] | None
 @suggests_keywords
 def plot_weights(fit: Fit, *, figsize: Size = None) -> "Figure":
     """Draw the robustness weights of the rows, and of each factor's levels. The lowest are labelled."""
-    parts_of(fit, "plot_weights")
+    tables_in(fit, "plot_weights")
     weights = {"Rows": fit.robustness_weights} | {f"Levels of {name}": w for name, w in fit.cluster_weights.items()}
     figure, grid = panels(len(weights), (4.5, 3.0), figsize)
     for axes, (title, values) in zip(grid, weights.items(), strict=True):
@@ -37,7 +37,7 @@ def plot_weights(fit: Fit, *, figsize: Size = None) -> "Figure":
 @suggests_keywords
 def plot_qq(fit: Fit, *, figsize: Size = None) -> "Figure":
     """Draw the standardised residuals, and each random effect, against normal quantiles."""
-    _, solution = parts_of(fit, "plot_qq")
+    solution = tables_in(fit, "plot_qq").solution
     samples = {}
     if fit.sigma is not None:
         samples["Residuals / sigma"] = pd.Series(solution.standardized_residuals, fit.fitted.index)
@@ -72,7 +72,7 @@ def plot_estimates(fits: Mapping[str, Fit] | Any, *, figsize: Size = None) -> "F
         raise TypeError("plot_estimates takes a dict of fits by name, or what compare returns.")
     estimates: dict[str, dict[int, tuple[float, float]]] = {}
     for row, fit in enumerate(fits.values()):
-        parts_of(fit, "plot_estimates")
+        tables_in(fit, "plot_estimates")
         found = dict(zip(fit.fixed.index, zip(fit.fixed, 2 * fit.fixed_se, strict=True), strict=True))
         for group, covariance in fit.covariances.items():
             found |= {f"sd({term} | {group})": (np.sqrt(covariance.loc[term, term]), 0.0) for term in covariance}
@@ -92,7 +92,7 @@ def plot_estimates(fits: Mapping[str, Fit] | Any, *, figsize: Size = None) -> "F
 @suggests_keywords
 def plot_tuning(fit: Fit, *, figsize: Size = None) -> "Figure":
     """Draw the scores that chose a tuning constant, such as gamma's two H-scores. A dot marks each minimum."""
-    parts_of(fit, "plot_tuning")
+    tables_in(fit, "plot_tuning")
     if fit.tuning is None:
         raise ValueError("Nothing was tuned in this fit. GammaDivergence(gamma='auto') is one that is.")
     scores = fit.tuning.replace(-np.inf, np.nan).dropna(axis=1, how="all")

@@ -6,11 +6,11 @@ import numpy as np
 
 from bayesmix.arrays import Floats, Integers
 from bayesmix.estimators.likelihood import MaximumLikelihood
-from bayesmix.messages import FitError
+from bayesmix.messages import FitError, NotAvailable
 from bayesmix.problem.observations import Observations
 from bayesmix.problem.problem import Problem
 from bayesmix.solutions.mixed import MixedSolution
-from bayesmix.solutions.solution import Found
+from bayesmix.solutions.solution import Found, Solution
 
 _SIMULATION_TOLERANCE = 1e-6  # about 0.001 standard errors
 MAX_COPIES = 1_000_000
@@ -55,20 +55,25 @@ def carry(effects: Floats, source: Problem, source_rows: Integers, target: Probl
     return result
 
 
-def as_copies(solution: MixedSolution) -> tuple[MixedSolution, Integers] | None:
+def with_design(solution: Solution) -> MixedSolution:
+    """The solution, if it can be refitted to other rows."""
+    if not isinstance(solution, MixedSolution):
+        raise NotAvailable("A fit on the graph itself cannot move to other rows. Use caic, or a parametric bootstrap.")
+    return solution
+
+
+def as_copies(solution: Found) -> tuple[Found, Integers] | None:
     """The same fit with each row repeated as often as it counts, and the row that each copy is of.
 
     A row that counts three times stands for three observations, each with its own noise. Returns None if
     the counts are fractions, or too many, which leaves no data to simulate.
     """
-    problem, counts = solution.problem, solution.problem.rows.counts
+    counts = solution.problem.rows.counts
     if (counts == 1).all():
-        return solution, np.arange(problem.n_rows)
+        return solution, np.arange(len(counts))
     if (counts != np.round(counts)).any() or counts.sum() > MAX_COPIES:
         return None
-    rows = np.repeat(np.arange(problem.n_rows), counts.astype(int))
-    copied = problem.take(rows)
+    mixed, rows = with_design(solution), np.repeat(np.arange(len(counts)), counts.astype(int))
+    copied = mixed.problem.take(rows)
     copied = replace(copied, rows=copied.rows._replace(counts=np.ones(len(rows))))
-    return replace(
-        solution, problem=copied, state=solution.state._replace(predictor=solution.state.predictor[rows])
-    ), rows
+    return replace(solution, problem=copied, state=mixed.state._replace(predictor=mixed.state.predictor[rows])), rows

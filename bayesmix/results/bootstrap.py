@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,10 +16,11 @@ from bayesmix.messages import FitError, check_choice, check_count, suggests_keyw
 from bayesmix.reports import Report, Reported, number
 from bayesmix.resampling.clusters import Clusters, choose_clusters
 from bayesmix.resampling.parallel import Run, map_refits
-from bayesmix.resampling.refit import as_copies, for_simulation, refit, refit_on_rows
-from bayesmix.results.fit import Fit, parts_of
+from bayesmix.resampling.refit import as_copies, for_simulation, refit, refit_on_rows, with_design
+from bayesmix.results.fit import Fit, parts_of, tables_in
 from bayesmix.solutions import estimates
 from bayesmix.solutions.mixed import MixedSolution
+from bayesmix.solutions.solution import Found, Solution
 
 KINDS = ("parametric", "cluster", "dirichlet")
 
@@ -111,27 +113,27 @@ def bootstrap(
     n_jobs
         The number of workers. By default one, or what `joblib.parallel_config` says. It never changes the result.
     """
-    design, solution = parts_of(fit, "bootstrap")
-    problem, flags, solution = solution.problem, fit.flags, for_simulation(solution)
-    kind = problem.family.default_bootstrap if kind is None else kind
+    tables = tables_in(fit, "bootstrap")
+    flags, solution = fit.flags, for_simulation(tables.solution)
+    replicate: Callable[[int], Solution]
+    kind = solution.problem.family.default_bootstrap if kind is None else kind
     check_options(n, kind, group)
     if kind == "dirichlet":
         if not isinstance(solution, GammaSolution):
             raise ValueError("kind='dirichlet' is for GammaDivergence, whose gamma may be 0. Use kind='cluster'.")
         replicate = partial(_refit_reweighted, solution)
     elif kind == "cluster":
-        replicate = partial(refit_clusters, solution, clusters_of(fit, problem.groups, group))
+        mixed = with_design(solution)
+        replicate = partial(refit_clusters, mixed, clusters_of(fit, mixed.problem.groups, group))
     else:
         copies = as_copies(solution)
         replicate = partial(refit_simulated, copies[0] if copies else solution)
         if not copies:
             flags += ("The weights are not counts, so each row was simulated once and only the refits are weighted.",)
-    run, layout = Run(random_seed, n_jobs, progressbar), estimates.layout(design)
+    run, (names, values_of) = Run(random_seed, n_jobs, progressbar), tables.all_estimates()
     keeps_effects = kind == "dirichlet"  # the other kinds make new clusters
-    outcomes = map_refits(partial(_estimates, replicate, layout, keeps_effects), run.seeds(n), run, "Bootstrap")
-    estimate = pd.Series(
-        estimates.parameter_values(layout, problem, solution.state), estimates.parameter_names(design, problem)
-    )
+    outcomes = map_refits(partial(_estimates, replicate, values_of, keeps_effects), run.seeds(n), run, "Bootstrap")
+    estimate = pd.Series(values_of(solution), names)
     result = collect(kind, estimate, [values for values, _ in outcomes.results], n, flags + outcomes.flags)
     if not keeps_effects:
         return result
@@ -174,7 +176,7 @@ def refit_clusters(solution: MixedSolution, clusters: Clusters, seed: int) -> Mi
     return refit_on_rows(solution, clusters.apply(solution.problem, resample), resample.rows)
 
 
-def refit_simulated(solution: MixedSolution, seed: int) -> MixedSolution:
+def refit_simulated(solution: Found, seed: int) -> Found:
     response = solution.simulate(np.random.default_rng(seed), new_effects=True)
     return refit(solution, solution.problem.with_response(response))
 
@@ -189,8 +191,8 @@ def _refit_reweighted(solution: GammaSolution, seed: int) -> MixedSolution:
 
 
 def _estimates(
-    replicate: Callable[[int], MixedSolution], layout: estimates.Layout, keeps_effects: bool, seed: int
+    replicate: Callable[[int], Any], values_of: Callable[[Any], Floats], keeps_effects: bool, seed: int
 ) -> tuple[Floats, list[Floats]]:
     found = replicate(seed)
     effects = estimates.effects(found.problem, found.state.effects) if keeps_effects else []
-    return estimates.parameter_values(layout, found.problem, found.state), effects
+    return values_of(found), effects

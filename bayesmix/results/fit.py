@@ -8,13 +8,14 @@ import pandas as pd
 
 from bayesmix.arrays import Floats, Seed
 from bayesmix.design.design import Design
-from bayesmix.design.prediction import predict_linear
 from bayesmix.messages import check_choice, check_count, suggests_keywords, wherever
 from bayesmix.optimize.minimizer import Record
 from bayesmix.reports import Report, Reported
+from bayesmix.resampling.refit import with_design
 from bayesmix.results import summary
-from bayesmix.solutions import estimates
+from bayesmix.results.tables import DesignTables, Tables
 from bayesmix.solutions.mixed import MixedSolution
+from bayesmix.solutions.solution import Solution
 
 if TYPE_CHECKING:
     from bayesmix.model import Model
@@ -40,8 +41,11 @@ class Fit(Reported):
     model: "Model"
     quadrature: int | None
     flags: tuple[str, ...]
-    _design: Design
-    _solution: MixedSolution
+    _tables: Tables
+
+    @property
+    def _solution(self) -> Solution:
+        return self._tables.solution
 
     @property
     def method(self) -> str:
@@ -51,7 +55,7 @@ class Fit(Reported):
     @property
     def n_obs(self) -> int:
         """The number of rows used."""
-        return len(self._design.index)
+        return len(self._tables.index)
 
     @property
     def loglik(self) -> float:
@@ -81,52 +85,52 @@ class Fit(Reported):
         return self._solution.is_singular
 
     @property
-    def _parameters(self) -> pd.Series:
-        return pd.Series(
-            estimates.named_parameters(self._solution.problem, self._solution.state.parameters), dtype=float
-        )
-
-    @property
     def sigma(self) -> float | None:
         """The scale of the errors, or None for a family that has none."""
-        return float(self._parameters["sigma"]) if "sigma" in self._parameters else None
+        has_sigma = "sigma" in self._solution.problem.family.parameters or self._solution.problem.family.is_location
+        parameters = self._tables.parameters()
+        return float(parameters["sigma"]) if has_sigma and "sigma" in parameters else None
 
     @property
     def family_parameters(self) -> pd.Series:
         """The parameters of the family and of the effects' distribution other than sigma, fixed or estimated."""
-        own = self._parameters.drop(["sigma", *self.error_parameters.index], errors="ignore")
+        own = self._tables.parameters().drop(
+            [*wherever({"sigma": self.sigma is not None}), *self.error_parameters.index]
+        )
         return pd.Series(own.to_dict() | self._solution.settings, dtype=float)
 
     @property
     def error_parameters(self) -> pd.Series:
         """The parameters of the errors' structure, such as ``ar1``."""
-        return self._parameters.iloc[1:] if self._solution.problem.errors else pd.Series(dtype=float)
+        return self._tables.error_parameters()
+
+    @property
+    def hyperparameters(self) -> pd.Series:
+        """The effects' SDs and correlations; for a fit on a graph itself, the variables that govern its effects."""
+        return self._tables.hyperparameters().rename("estimate")
 
     @property
     def smooths(self) -> pd.DataFrame:
         """A row for each smooth: its ``df``, which is 1 for a straight line, and its number of ``knots``."""
-        rows, knots = {}, self.knots
-        for block, df in zip(self._solution.problem.blocks, self._solution.df_by_block(), strict=True):
-            if curve := self._design.groupings[block.factor].curve:
-                rows[curve.name] = df + curve.spline.term.n_polynomial - 1.0, len(knots[curve.name])
+        knots = self.knots
+        rows = {name: (df, len(knots[name])) for name, df in self._tables.smooth_df().items()}
         return pd.DataFrame(rows.values(), list(rows), ["df", "knots"])
 
     @property
     def knots(self) -> dict[str, Floats]:
         """Each smooth's interior knots; with ``penalty="l1"``, those that the lasso kept."""
-        kept, groupings = self._solution.kept_knots, enumerate(self._design.groupings)
-        return {g.name: g.curve.spline.knots[kept.get(factor, ...)].copy() for factor, g in groupings if g.curve}
+        return self._tables.knots()
 
     @property
     def robustness_weights(self) -> pd.Series:
         """How much each row counts in the fit: about 1 as a rule, and near 0 for an outlier."""
-        return pd.Series(self._solution.row_weights, self._design.index, name="weight", copy=True)
+        return pd.Series(self._solution.row_weights, self._tables.index, name="weight", copy=True)
 
     @property
     def cluster_weights(self) -> dict[str, pd.Series]:
         """The robustness weight of each level, by grouping factor."""
-        pairs = zip(self._design.groups, self._solution.level_weights, strict=False)
-        return {g.name: pd.Series(weights, g.levels.named(g.name), name="weight", copy=True) for g, weights in pairs}
+        pairs = zip(self.random.items(), self._tables.level_weights(), strict=False)
+        return {name: pd.Series(weights, own.index, name="weight", copy=True) for (name, own), weights in pairs}
 
     @property
     def tuning(self) -> pd.DataFrame | None:
@@ -137,49 +141,39 @@ class Fit(Reported):
     @property
     def fixed(self) -> pd.Series:
         """The fixed effects."""
-        values = self._solution.problem.fixed_transform @ self._solution.state.fixed
-        return pd.Series(values, self._design.fixed_names, name="estimate")
+        return self._tables.fixed().rename("estimate")
 
     @property
     def fixed_covariance(self) -> pd.DataFrame:
-        """The covariance of the fixed effects, given the other parameters."""
-        transform, names = self._solution.problem.fixed_transform, self._design.fixed_names
-        return pd.DataFrame(transform @ self._solution.fixed_covariance @ transform.T, names, names)
+        """The covariance of the fixed effects. For a model with grouping factors, it is given the other parameters."""
+        names = self.fixed.index
+        return pd.DataFrame(self._tables.fixed_covariance(), names, names)
 
     @property
     def fixed_se(self) -> pd.Series:
         """The standard errors of the fixed effects."""
-        return pd.Series(np.sqrt(np.diag(self.fixed_covariance)), self._design.fixed_names, name="se")
+        return pd.Series(np.sqrt(np.diag(self.fixed_covariance)), self.fixed.index, name="se")
 
     @property
     def covariances(self) -> dict[str, pd.DataFrame]:
         """The covariance of each grouping factor's effects."""
-        matrices = estimates.covariances(self._solution.problem, self._solution.state)
-        pairs = zip(self._design.groups, matrices, strict=False)
-        return {g.name: pd.DataFrame(matrix, g.effect_names, g.effect_names) for g, matrix in pairs}
+        return self._tables.covariances()
 
     @property
     def random(self) -> dict[str, pd.DataFrame]:
         """The predicted effects (conditional modes) of each grouping factor, a row a level."""
-        return self._by_level(estimates.effects(self._solution.problem, self._solution.state.effects))
+        return self._tables.random()
 
     @property
     def random_covariances(self) -> dict[str, Floats]:
         """Each level's conditional covariance matrix, given the data and all parameters, in `random`'s order."""
-        problem = self._solution.problem
-        transforms = [problem.effect_transform[span, span] for span in problem.structure.blocks]
-        parts = zip(self._design.groups, transforms, self._solution.information.effect_covariances(), strict=False)
-        return {grouping.name: transform @ blocks @ transform.T for grouping, transform, blocks in parts}
+        return self._tables.random_covariances()
 
     @property
     def random_se(self) -> dict[str, pd.DataFrame]:
         """The conditional standard deviations of `random`."""
-        variances = [np.diagonal(blocks, axis1=1, axis2=2) for blocks in self.random_covariances.values()]
-        return self._by_level([np.sqrt(np.maximum(variance, 0)) for variance in variances])
-
-    def _by_level(self, arrays: list[Floats]) -> dict[str, pd.DataFrame]:
-        pairs = zip(self._design.groups, arrays, strict=False)
-        return {g.name: pd.DataFrame(values, g.levels.named(g.name), g.effect_names) for g, values in pairs}
+        sds = {name: np.sqrt(np.einsum("ljj->lj", blocks).clip(0)) for name, blocks in self.random_covariances.items()}
+        return {name: pd.DataFrame(sds[name], own.index, own.columns) for name, own in self.random.items()}
 
     @property
     def fitted(self) -> pd.Series:
@@ -209,16 +203,13 @@ class Fit(Reported):
         check_choice("scale", scale, ("response", "link"))
         if not isinstance(include_random, bool | np.bool_ | int):
             raise TypeError(f"include_random must be True or False, not {include_random!r}.")
-        problem, state = self._solution.problem, self._solution.state
-        if new_data is None:
-            linear = pd.Series(
-                problem.predictor(state.fixed, state.effects * (problem.is_smooth | include_random)), self._design.index
-            )
-        else:
-            effects = estimates.effects(problem, state.effects)
-            linear = predict_linear(self._design, new_data, self.fixed.to_numpy(), effects, include_random)
-        values = linear.to_numpy() if scale == "link" else problem.kernel.mean(linear.to_numpy())
-        return pd.Series(values, linear.index, name="prediction")
+        predictor, index = self._tables.predictor(new_data, include_random)
+        problem = self._solution.problem
+        if scale == "link":
+            problem.require("link")
+        return pd.Series(
+            predictor if scale == "link" else problem.kernel.mean(predictor), index, name="prediction", copy=True
+        )
 
     @suggests_keywords
     def simulate(self, n: int = 1, *, new_effects: bool = True, random_seed: Seed = None) -> pd.DataFrame:
@@ -234,16 +225,15 @@ class Fit(Reported):
         check_count("n", n)
         rng = np.random.default_rng(random_seed)
         responses = [self._solution.simulate(rng, new_effects=new_effects) for _ in range(n)]
-        return pd.DataFrame(np.transpose(responses), self._design.index)
+        return pd.DataFrame(np.transpose(responses), self._tables.index)
 
     def summary(self) -> Report:
         """The estimates, laid out as in lme4. It prints as text, and shows as HTML in a notebook."""
-        solution, design = self._solution, self._design
         kind = "REML log-likelihood" if self.method == "reml" else "Log-likelihood"
-        facts = summary.facts(design, solution.problem)
+        title, facts = self._tables.heading(self.quadrature)
         facts.append(f"{kind}: {self.loglik:.2f}; conditional: {self.conditional_loglik:.2f}")
         sections = [
-            summary.variance_section(design, self.covariances, self.sigma),
+            *self._tables.variance_sections(self.sigma),
             ("Smooths", self.smooths.round(2)),
             summary.estimate_section("Error parameters", self.error_parameters),
             summary.estimate_section("Family parameters", self.family_parameters),
@@ -251,18 +241,26 @@ class Fit(Reported):
                 "Fixed effects", self.fixed, self.fixed_se, "z value" if self.sigma is None else "t value"
             ),
         ]
-        tuning = solution.tuning
+        tuning = self._solution.tuning
         is_at_end = tuning is not None and len(tuning) > 1 and tuning.index[-1] in tuning.idxmin().tolist()
         notes = wherever({_SINGULAR: self.singular, _END_OF_GRID: is_at_end})
-        return Report(summary.title(solution, self.quadrature), facts, sections, [*notes, *self.flags])
+        return Report(title, facts, sections, [*notes, *self.flags])
 
     def _report(self) -> Report:
         return self.summary()
 
 
-def parts_of(fit: object, caller: str) -> tuple[Design, MixedSolution]:
+def tables_in(fit: object, caller: str) -> Tables:
     """A fit's internals, for the package's own functions."""
     if not isinstance(fit, Fit):
         hint = " Call its fit() first." if hasattr(fit, "fit") else ""
         raise TypeError(f"{caller} takes a Fit, not {type(fit).__name__}.{hint}")
-    return fit._design, fit._solution
+    return fit._tables
+
+
+def parts_of(fit: object, caller: str) -> tuple[Design, MixedSolution]:
+    """The same, for a function that needs a design."""
+    tables = tables_in(fit, caller)
+    solution = with_design(tables.solution)
+    assert isinstance(tables, DesignTables)
+    return tables.design, solution

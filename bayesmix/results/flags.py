@@ -6,11 +6,13 @@ from bayesmix.design.design import Design
 from bayesmix.problem.separation import is_separated_by_effects
 from bayesmix.solutions.mixed import MixedSolution
 
+NOT_CONVERGED = "The fit did not converge, so the estimates may not be the optimum."
+
 
 def find_flags(design: Design, solution: MixedSolution) -> tuple[str, ...]:
     flags = [] if solution.estimator.method == "map" else _separation_flags(design, solution)
     if not solution.record.converged:
-        flags.append("The fit did not converge, so the estimates may not be the optimum.")
+        flags.append(NOT_CONVERGED)
     for (name, limits), value in zip(solution.problem.parameters.items(), solution.state.parameters, strict=True):
         width = limits.upper - limits.lower
         is_at_end = np.isfinite(width) and min(value - limits.lower, limits.upper - value) < 1e-5 * width

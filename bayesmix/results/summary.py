@@ -1,11 +1,11 @@
 """A fit's printed form, laid out as lme4 users expect."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from bayesmix.design.design import Design
+from bayesmix.design.design import Design, Grouping
 from bayesmix.messages import wherever
 from bayesmix.problem.problem import Problem
 from bayesmix.reports import Section, number
@@ -15,10 +15,14 @@ from bayesmix.solutions.mixed import MixedSolution
 _METHODS = {"ml": "maximum likelihood", "reml": "REML", "map": "posterior mode", "joint": "joint likelihood"}
 
 
+def fitted_by(kind: str, has_effects: bool, method: str) -> str:
+    return f"{kind} {'mixed model' if has_effects else 'model'} fitted by {_METHODS.get(method, method)}"
+
+
 def title(solution: MixedSolution, quadrature: int | None) -> str:
     """The kind of model, and how it was fitted."""
-    problem, method = solution.problem, solution.estimator.method
-    text = f"{solution.kind} {'mixed model' if problem.blocks else 'model'} fitted by {_METHODS.get(method, method)}"
+    problem = solution.problem
+    text = fitted_by(solution.kind, bool(problem.blocks), solution.estimator.method)
     if problem.blocks and not (problem.lead.is_exact and solution.kind == "Linear"):
         text += f" (quadrature, {quadrature} nodes)" if quadrature else " (Laplace approximation)"
     return f"{text}, smoothed by {solution.smoothed_by}" if solution.smoothed_by else text
@@ -37,10 +41,12 @@ def facts(design: Design, problem: Problem) -> list[str]:
     ]
 
 
-def variance_section(design: Design, covariances: Mapping[str, pd.DataFrame], sigma: float | None) -> Section:
+def variance_section(
+    groups: Sequence[Grouping], covariances: Mapping[str, pd.DataFrame], sigma: float | None
+) -> Section:
     """The variances, with each effect's correlations with those above it."""
     rows = {}
-    for grouping in design.groups:
+    for grouping in groups:
         covariance = covariances[grouping.name].to_numpy()
         correlation = correlations(covariance)
         for later, name in enumerate(grouping.effect_names):

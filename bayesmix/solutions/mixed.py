@@ -46,6 +46,10 @@ class MixedSolution(Solution):
         return any(rank < b.size and not b.is_smooth for rank, b in zip(self.ranks, self.problem.blocks, strict=True))
 
     @property
+    def fixed_predictor(self) -> Floats:
+        return self.problem.offset + self.problem.fixed @ self.state.fixed
+
+    @property
     def independent(self) -> tuple[Problem, State]:
         """An equivalent problem and state in which the rows are independent, given the effects."""
         return self.problem, self.state

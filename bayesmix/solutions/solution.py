@@ -29,12 +29,14 @@ class Surface(NamedTuple):
     """An objective near its optimum, in coordinates that are zero there and of unit scale.
 
     The fixed effects follow the data at once if ``profiles_fixed``; otherwise they are among the coordinates.
+    ``to_rows`` shares out the predictors' influence, if they are not one to a row.
     """
 
     probe: Callable[[Floats], Probe]
     dimension: int
     profiles_fixed: bool = True
     is_minimum: bool = True
+    to_rows: Callable[[Floats], Floats] = np.asarray
 
 
 class Score(NamedTuple):
@@ -48,6 +50,14 @@ class Score(NamedTuple):
     row_costs: Floats | float = 1.0
     scale: str = DEVIANCE
     is_by_row: bool = True  # if not, the rows' shares are a formality, and give no standard error
+    flags: tuple[str, ...] = ()
+
+
+class Arguments(NamedTuple):
+    """The least that is `Fitted`."""
+
+    predictor: Floats
+    parameters: Floats
 
 
 class Fitted(Protocol):
@@ -108,6 +118,15 @@ class Solution(ABC):
         """What a marginal criterion counts."""
 
     @property
+    @abstractmethod
+    def is_singular(self) -> bool: ...
+
+    @property
+    @abstractmethod
+    def fixed_predictor(self) -> Floats:
+        """The predictor with every effect at zero."""
+
+    @property
     def default_penalty(self) -> str:
         """The best corrected method that needs no refits."""
         return "yu_yau" if self.problem.refusal("analytic") else "analytic"
@@ -133,11 +152,13 @@ class Solution(ABC):
         return self.loglik, DEVIANCE
 
     @property
+    def error_scales(self) -> Floats:
+        """Each row's own sigma, for a family that has one."""
+        return self.problem.family.sigma(self.state.parameters) / np.sqrt(self.problem.rows.precision)
+
+    @property
     def standardized_residuals(self) -> Floats:
-        """Residuals in units of their own scale, for a family that has a sigma."""
-        rows = self.problem.rows
-        residuals = rows.response - self.problem.kernel.mean(self.state.predictor)
-        return residuals * np.sqrt(rows.precision) / self.problem.family.sigma(self.state.parameters)
+        return (self.problem.rows.response - self.problem.kernel.mean(self.state.predictor)) / self.error_scales
 
     @property
     def row_weights(self) -> Floats:

@@ -17,7 +17,7 @@ from bayesmix.bayes.pymc_model import build_pymc
 from bayesmix.components.component import NEEDS_LINEAR_NORMAL, Use
 from bayesmix.components.series import bind_errors
 from bayesmix.components.student_t import StudentEffects
-from bayesmix.design.design import Design, build_design
+from bayesmix.design.design import build_design
 from bayesmix.design.formula import parse
 from bayesmix.estimators.choice import choose_estimator
 from bayesmix.messages import NotAvailable, wherever
@@ -25,12 +25,12 @@ from bayesmix.problem.problem import State, build_problem
 from bayesmix.reports import Report
 from bayesmix.results.fit import Fit
 from bayesmix.results.summary import facts
+from bayesmix.results.tables import DesignTables, Tables
 from bayesmix.sampling.bootstrap import bootstrap_draws
 from bayesmix.sampling.draws import SAMPLE_DIMS, check_draws, pointwise_loglik, states_of
 from bayesmix.sampling.request import Request
 from bayesmix.sampling.sample import sample
-from bayesmix.solutions.mixed import MixedSolution
-from bayesmix.sources.source import Source
+from bayesmix.sources.source import Source, Subject
 
 
 class FormulaSource(Source):
@@ -46,6 +46,8 @@ class FormulaSource(Source):
         self.problem = problem = build_problem(
             design, arguments["family"], effects, errors and bind_errors(errors, design)
         )
+        self.linear, self.subject = (design, problem), Subject.of(design, problem)
+        self.random_effects = [grouping.name for grouping in design.groupings]
         uses: dict[Use, object] = {"errors": errors, "smooths": problem.has_smooths, "lasso": design.lassos}
         for use in wherever({**uses, "effects": effects, "priors": priors}):
             problem.require(use)
@@ -72,11 +74,11 @@ class FormulaSource(Source):
             described[self.priors.intercept] += ", at the covariates' means"
         return described
 
-    def solve(self, method: str, quadrature: int | None, smoothing: str | None) -> tuple[Design, MixedSolution]:
+    def solve(self, method: str, quadrature: int | None, smoothing: str | None) -> Tables:
         estimator = choose_estimator(self.problem, self.design.lassos, method, quadrature, smoothing)
         if method == "map":
             estimator = PosteriorMode(self.priors, quadrature if self.problem.blocks else None)
-        return self.design, estimator.solve(self.problem)
+        return DesignTables(self.design, estimator.solve(self.problem))
 
     def sample(self, request: Request, fit: Callable[[], Fit]) -> ArvizGroups:
         if self.design.lassos:

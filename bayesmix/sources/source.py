@@ -1,28 +1,52 @@
 """What a `Model` needs of whatever states it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from bayesmix.arrays import Floats
+from bayesmix.arrays import Booleans, Floats
 from bayesmix.arviz_adapter import ArvizGroups
 from bayesmix.design.design import Design
+from bayesmix.problem.observations import Observations
 from bayesmix.problem.problem import Problem, State
 from bayesmix.reports import Report
 from bayesmix.results.fit import Fit
+from bayesmix.results.tables import Tables
 from bayesmix.sampling.request import Request
-from bayesmix.solutions.mixed import MixedSolution
+from bayesmix.solutions.estimates import parameter_names
+
+
+class Subject(NamedTuple):
+    """What a model is a model of.
+
+    ``index`` labels the rows that are ``used``; unless ``has_labels``, it only counts them. ``parameters`` has the
+    names that show which models are nested.
+    """
+
+    formula: str
+    responses: tuple[str, ...]
+    index: pd.Index
+    used: Booleans
+    observations: Observations
+    parameters: Sequence[str]
+    has_labels: bool = True
+
+    @classmethod
+    def of(cls, design: Design, problem: Problem) -> "Subject":
+        names = list(parameter_names(design, problem))
+        return cls(design.formula.text, (design.response.name,), design.index, design.used, problem, names)
 
 
 class Source(ABC):
-    """A formula with its data, or a PyMC graph."""
+    """A formula with its data, or a PyMC graph. ``linear`` is None unless its predictor is linear."""
 
-    design: Design
-    problem: Problem
+    subject: Subject
+    linear: tuple[Design, Problem] | None
+    random_effects: list[str]
     data: pd.DataFrame
     arguments: dict[str, Any] | None = None  # those of `Model`, if they made it
 
@@ -35,7 +59,7 @@ class Source(ABC):
         """Nothing, if there is no posterior."""
 
     @abstractmethod
-    def solve(self, method: str, quadrature: int | None, smoothing: str | None) -> tuple[Design, MixedSolution]: ...
+    def solve(self, method: str, quadrature: int | None, smoothing: str | None) -> Tables: ...
 
     @abstractmethod
     def sample(self, request: Request, fit: Callable[[], Fit]) -> ArvizGroups:

@@ -1,0 +1,133 @@
+"""The likelihood of any graph, as a family, so that it simulates and scores like a named one."""
+
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from pymc.distributions.moments.means import mean as mean_of
+from pymc.exceptions import UndefinedMomentException
+
+from bayesmix.arrays import Floats
+from bayesmix.companion.graph import Values
+from bayesmix.companion.marginal import Marginal
+from bayesmix.companion.observed import kind_of
+from bayesmix.components.component import Use
+from bayesmix.components.family import Likelihood
+from bayesmix.derivatives.graphs import building, joined
+from bayesmix.derivatives.interpreter import Program
+from bayesmix.derivatives.kernels import Rows
+from bayesmix.messages import NotAvailable, warn
+from bayesmix.solutions.solution import Arguments
+
+if TYPE_CHECKING:
+    from bayesmix.companion.estimator import Engine
+
+_DRAWS_FOR_A_MEAN = 2000
+
+
+class GraphFamily(Likelihood):
+    """Its rows are the entries of the scored variables, one variable after another."""
+
+    link = "identity"
+
+    def __init__(self, engine: "Engine") -> None:
+        self._engine, snapshot = engine, engine.snapshot
+        self._kinds = {name: kind_of(snapshot.observed[name].distribution) for name in snapshot.scored}
+        self.name = ", ".join(dict.fromkeys(self._kinds.values()))
+        self._is_discrete = all("int" in snapshot.observed[name].distribution.dtype for name in snapshot.scored)
+        self.is_location = engine.roles.has_own_dispersion and set(self._kinds.values()) <= {"normal", "t"}
+
+    @property
+    def is_discrete(self) -> bool:
+        return self._is_discrete
+
+    def refusals(self) -> Mapping[Use, str]:
+        return {**super().refusals(), "link": "This likelihood has no single link. Use scale='response'."}
+
+    @cached_property
+    def kernel(self) -> "GraphKernel":  # type: ignore[override]
+        return GraphKernel(self._engine.marginal("ml"))
+
+    def __repr__(self) -> str:
+        return self.name
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "kernel"}
+
+
+class GraphKernel:
+    """As `Kernel`. A predictor is all that the fit moves: the graph's parameters, and then its linear predictors.
+
+    Only the dispersion is read from ``parameters``.
+    """
+
+    is_exponential = False
+
+    def __init__(self, marginal: Marginal) -> None:
+        self._density, self._is_dispersion = marginal.density, marginal.mask(marginal.roles.dispersion)
+        self._shapes = [
+            marginal.roles.graph.snapshot.observed[name].data.shape for name in marginal.roles.graph.snapshot.scored
+        ]
+
+    def state(self, values: Values) -> Arguments:
+        density = self._density
+        parameters, effects = (
+            joined(map(values.get, layout.spans)) for layout in (density.parameters, density.effects)
+        )
+        predictors = density.laplace.affine.at(parameters)(effects)[: density.likelihood.size]
+        return Arguments(np.concatenate([parameters, predictors]), parameters)
+
+    def _inputs(self, predictor: Floats, response: Floats, parameters: Floats | None) -> list[Floats]:
+        own, predictors = np.split(predictor, [len(self._is_dispersion)])
+        own = own if parameters is None else np.where(self._is_dispersion, parameters, own)
+        return self._density.likelihood.inputs(own, response, predictors)
+
+    def logp(self, predictor: Floats, rows: Rows, parameters: Floats) -> Floats:
+        def of_one(response: Floats) -> Floats:
+            return by_entry(
+                self._density.likelihood.values(self._inputs(predictor, response, parameters)), self._shapes
+            )
+
+        return np.apply_along_axis(of_one, -1, rows.response)
+
+    @cached_property
+    def _sampler(self) -> Program:
+        return Program(self._density.likelihood.symbols, self._density.distributions)
+
+    def draw(self, predictor: Floats, rows: Rows | None, parameters: Floats | None, rng: np.random.Generator) -> Floats:
+        def of_one(predictor: Floats) -> Floats:
+            return self._flat(self._sampler(*self._inputs(predictor, self._density.responses, parameters), rng=rng))
+
+        try:
+            return np.apply_along_axis(of_one, -1, predictor)
+        except NotImplementedError as error:
+            raise NotAvailable(f"PyMC cannot simulate the response: {error}") from error
+
+    @cached_property
+    def _means(self) -> Program | None:
+        with building(), suppress(NotImplementedError, UndefinedMomentException):
+            return Program(self._density.likelihood.symbols, [mean_of(own) for own in self._density.distributions])
+        return None
+
+    def mean(self, predictor: Floats) -> Floats:
+        rng = np.random.default_rng(0)
+        if self._means:
+            return self._flat(self._means(*self._inputs(predictor, self._density.responses, None), rng=rng))
+        warn(f"PyMC has no formula for the response's mean, so it is the average of {_DRAWS_FOR_A_MEAN} simulations.")
+        return sum(self.draw(predictor, None, None, rng) for _ in range(_DRAWS_FOR_A_MEAN)) / np.float64(
+            _DRAWS_FOR_A_MEAN
+        )
+
+    def _flat(self, arrays: Sequence[Floats]) -> Floats:
+        return joined(map(np.broadcast_to, arrays, self._shapes))
+
+
+def by_entry(terms: Sequence[Floats] | None, shapes: Sequence[tuple[int, ...]]) -> Floats:
+    """A multivariate term is shared equally among its entries."""
+    if terms is None:
+        return np.full(sum(map(math.prod, shapes)), -np.inf)
+    counts = [math.prod(shape) // np.size(term) for term, shape in zip(terms, shapes, strict=True)]
+    return joined(np.repeat(term, count) / count for term, count in zip(terms, counts, strict=True))
