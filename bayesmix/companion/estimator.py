@@ -89,7 +89,7 @@ class _Landscape:
 
     def units(self, point: Floats) -> Floats:
         units = 1.0 * self._is_used
-        for axis in np.flatnonzero(self._is_used & ~self._is_bounded & np.isfinite(point)):
+        for axis in np.flatnonzero(self._is_used & ~self._is_bounded & np.isfinite(point)).tolist():
             size = max(1.0, abs(point[axis]))
             units[axis] = min(self._unit(point, axis, size), np.inf if self.is_coefficient[axis] else size)
         return units

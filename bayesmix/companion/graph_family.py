@@ -117,9 +117,10 @@ class GraphKernel:
         if self._means:
             return self._flat(self._means(*self._inputs(predictor, self._density.responses, None), rng=rng))
         warn(f"PyMC has no formula for the response's mean, so it is the average of {_DRAWS_FOR_A_MEAN} simulations.")
-        return sum(self.draw(predictor, None, None, rng) for _ in range(_DRAWS_FOR_A_MEAN)) / np.float64(
-            _DRAWS_FOR_A_MEAN
-        )
+        total = np.zeros(len(self._density.responses))
+        for _ in range(_DRAWS_FOR_A_MEAN):
+            total += self.draw(predictor, None, None, rng)
+        return total / _DRAWS_FOR_A_MEAN
 
     def _flat(self, arrays: Sequence[Floats]) -> Floats:
         return joined(map(np.broadcast_to, arrays, self._shapes))

@@ -50,7 +50,8 @@ class Marginal:
         self.unnormalized = [
             n for n in roles.effects if n in tied or kind_of(graph.variables[n].prior) in _UNNORMALIZED
         ]
-        self._mass, self._constant = None, 0.0
+        self._mass: Density | None = None
+        self._constant = 0.0
         if self.unnormalized:
             terms = [term for name in self.unnormalized for term in graph.log_densities(name)] + potentials
             self._normalize(Density(graph, self._outer, self.unnormalized, [], terms))

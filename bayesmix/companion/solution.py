@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 
 _ONE_TERM = "The response is one multivariate term, so this cAIC conditions on nothing in it. Use maic."
 _NOT_NORMAL = (
-    "The likelihood is far from quadratic over the effects' uncertainty, so Laplace's approximation is unreliable here. "
+    "The likelihood is far from quadratic over the effects' uncertainty, so Laplace's approximation is unreliable. "
     'Use method="map", or compare posteriors by LOO.'
 )
 _RUNAWAY = 1e8  # a variance, in units of a long step

@@ -51,7 +51,7 @@ class GraphTables(Tables):
 
     def parameters(self) -> pd.Series:
         if known := self._engine.known:
-            return pd.Series(known.family.reported(self.solution.state.parameters), dtype=float)
+            return pd.Series(known.family.reported(list(self.solution.state.parameters)), dtype=float)
         return self._series(self._engine.roles.dispersion)
 
     def fixed_covariance(self) -> Floats:

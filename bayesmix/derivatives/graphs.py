@@ -183,7 +183,9 @@ class Folded:
             return node.outputs
         results = [results] if node.nout == 1 else results
         is_known = name in ("Shape", "Shape_i") or all(isinstance(v, Constant) for v in inputs[name == "Second" :])
-        if is_known and all(type(out.type) is TensorType and not isinstance(node.op, MeasurableOp) for out in node.outputs):
+        if is_known and all(
+            type(out.type) is TensorType and not isinstance(node.op, MeasurableOp) for out in node.outputs
+        ):
             return [
                 pt.constant(np.asarray(r, out.dtype), dtype=out.dtype)
                 for r, out in zip(results, node.outputs, strict=True)

@@ -228,7 +228,7 @@ class GraphLaplace:
         ):
             total -= own.gradient(given, shift)
         pull = np.concatenate([peak.slopes, (peak.matrix.T @ peak.slopes)[self.n_effects :]])
-        direct = sum(total[:n_outer] for total in totals)
+        direct = np.sum([total[:n_outer] for total in totals], axis=0)
         through = at.gradient(
             peak.effects, joined(total[n_outer:] for total in totals), itertools.chain(pairs, [(-adjoint, pull)])
         )

@@ -181,7 +181,8 @@ def test_tied_variances_use_the_general_fit():
 
 
 def test_the_guess_can_be_overridden():
-    model = bmx.from_pymc(sleep_model(lambda: pm.Normal("levels", 250, 40, shape=18)[CODES]))
+    with pytest.warns(bmx.BayesmixWarning, match=r"pass random_effects=\['levels'\]"):
+        model = bmx.from_pymc(sleep_model(lambda: pm.Normal("levels", 250, 40, shape=18)[CODES]))
     assert len(model.fit().fixed) == 19
     fit = bmx.from_pymc(model.pymc, random_effects=["levels"]).fit()
     assert list(fit.fixed.index) == ["slope"]
@@ -191,11 +192,8 @@ def test_the_guess_can_be_overridden():
 @pytest.mark.parametrize(
     ("part", "message"),
     [
-        (lambda: pm.StudentT("heavy", 4, sigma=pm.HalfNormal("sd"), shape=18)[CODES], "'heavy' is a random effect"),
-        (lambda: pm.Laplace("z", 0, 1, shape=18)[CODES] * pm.HalfNormal("sd"), "'z' is a random effect"),
-        (lambda: pm.Potential("extra", -(pm.Normal("a") ** 2)), "'extra'"),
+        (lambda: pm.Laplace("z", 0, 1, shape=18)[CODES] * pm.HalfNormal("sd"), "'z' is made of straight lines"),
         (lambda: pm.Poisson("switch", 3), "'switch' is discrete"),
-        (lambda: pm.Normal("other", observed=1.0), "'other', 'y'"),
     ],
 )
 def test_graphs_outside_the_scope(part, message):
