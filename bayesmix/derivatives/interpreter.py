@@ -37,12 +37,12 @@ class Program:
     """
 
     def __init__(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], n_leading: int = 0) -> None:
-        slots, stages = {variable: slot for slot, variable in enumerate(inputs)}, list(range(len(inputs)))
+        stages = list(range(len(inputs)))
         self._initial: list[Any] = [None] * len(inputs)
         self._generators: list[int] = []
         known: dict[Hashable, list[int]] = {}
 
-        def slot_of(variable: Tensor) -> int:
+        def slot_of(variable: Tensor, slots: dict[Tensor, int]) -> int:
             if variable not in slots:
                 value = constant_of(variable)
                 is_number = isinstance(value, np.ndarray) and value.size == 1
@@ -60,15 +60,21 @@ class Program:
             self._initial += [None] * count
             return list(range(len(stages) - count, len(stages)))
 
-        steps = []
-        for node in io_toposort(inputs, outputs):
-            sources = [slot_of(variable) for variable in node.inputs]
-            if (key := (node.op, *sources)) not in known:  # derivatives repeat themselves a great deal
-                stage = max((stages[slot] for slot in sources), default=-1)
-                known[key] = new_slots(len(node.outputs), stage)
-                steps.append(_Step(as_numpy(node), node, sources, known[key], stage, []))
-            slots.update(zip(node.outputs, known[key], strict=True))
-        self._outputs = [slot_of(variable) for variable in outputs]
+        def add_steps(slots: dict[Tensor, int], outputs: Sequence[Tensor]) -> list[int]:
+            for node in io_toposort(list(slots), outputs):
+                sources = [slot_of(variable, slots) for variable in node.inputs]
+                is_new = (key := (node.op, *sources)) not in known  # derivatives repeat themselves a great deal
+                if is_new and isinstance(node.op, OpFromGraph):
+                    known[key] = add_steps(dict(zip(node.op.inner_inputs, sources, strict=True)), node.op.inner_outputs)
+                elif is_new:
+                    stage = max((stages[slot] for slot in sources), default=-1)
+                    known[key] = new_slots(len(node.outputs), stage)
+                    steps.append(_Step(as_numpy(node), node, sources, known[key], stage, []))
+                slots.update(zip(node.outputs, known[key], strict=True))
+            return [slot_of(variable, slots) for variable in outputs]
+
+        steps: list[_Step] = []
+        self._outputs = add_steps({variable: slot for slot, variable in enumerate(inputs)}, outputs)
         self._early = [step for step in steps if step.stage < n_leading]
         self._late = [step for step in steps if step.stage >= n_leading]
         last_use = {slot: step for step in self._early + self._late for slot in step.sources}

@@ -18,6 +18,7 @@ from scipy import special
 from bayesmix.arrays import Tensor
 
 _VARIADIC = {"Add": np.add, "Mul": np.multiply}
+_SMALL_INTEGERS = ("bool", "int8", "uint8", "int16", "uint16")  # NumPy takes their logs in half or single precision
 _REDUCTIONS = {"Sum": np.add, "Max": np.maximum}
 _WITHOUT_UFUNC: dict[str, Callable[..., Any]] = {
     "Softplus": lambda x: np.logaddexp(0.0, x),
@@ -44,9 +45,12 @@ def numpy_op(node: Apply) -> Callable[..., Any]:
     """It returns a list if the node has several outputs. The commonest steps are spared PyTensor's checks."""
     op = node.op
     if isinstance(op, Elemwise) and node.nout == 1:
-        return _elementwise(op.scalar_op)
+        function = _elementwise(op.scalar_op)
+        if node.outputs[0].dtype.startswith("float") and all(v.dtype in _SMALL_INTEGERS for v in node.inputs):
+            return lambda *arguments: function(*(np.asarray(argument, float) for argument in arguments))
+        return function
     if isinstance(op, CAReduce) and (ufunc := _REDUCTIONS.get(type(op).__name__)):
-        return functools.partial(ufunc.reduce, axis=op.axis)
+        return functools.partial(_reduce, ufunc, op.axis)
     if isinstance(op, DimShuffle) and [axis for axis in op.new_order if axis != "x"] == [*range(node.inputs[0].ndim)]:
         widening = tuple(None if axis == "x" else slice(None) for axis in op.new_order)
         return lambda x: np.asarray(x)[widening]
@@ -74,6 +78,13 @@ def _perform(node: Apply, *arguments: Any) -> Any:
 def _typed(node: Apply, arguments: Sequence[Any]) -> list[Any]:
     pairs = zip(node.inputs, arguments, strict=True)
     return [np.asarray(value, v.dtype) if isinstance(v.type, TensorType) else value for v, value in pairs]
+
+
+def _reduce(ufunc: np.ufunc, axis: tuple[int, ...] | None, x: Any) -> Any:
+    """NumPy is slow along a short last axis, such as a mixture's components."""
+    if axis == (1,) and np.ndim(x) == 2 and 1 < x.shape[1] < 5 and x.dtype == float:
+        return functools.reduce(ufunc, x.T)
+    return ufunc.reduce(x, axis=axis)
 
 
 def _second(like: Any, value: Any) -> Any:

@@ -67,13 +67,11 @@ def test_binary_steps_broadcast(name, values):
     check(BINARY[name], VALUES[values], REALS[:, None], atol=1e-15)  # the order of a sum may differ
 
 
-@pytest.mark.xfail(reason="NumPy takes a function of an int8 in float16")
 @pytest.mark.parametrize("name", ["log", "sqrt", "exp", "gammaln", "sigmoid", "softplus", "log1mexp", "tri_gamma"])
 def test_small_integers_keep_their_precision(name):
     check(getattr(pt, name), np.array([-3, 2, 3, 20], "int8"))
 
 
-@pytest.mark.xfail(reason="NumPy takes a function of an int8 in float16")
 def test_constants_are_combined_in_double_precision():
     constants = [pt.log(pt.constant(0.5)), pt.log(pt.constant(2)), pt.constant(1) / pt.constant(3)]
     assert_allclose(Program([], constants)(), [np.log(0.5), np.log(2), 1 / 3], rtol=1e-15)
