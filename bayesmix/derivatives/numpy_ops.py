@@ -37,7 +37,7 @@ def constant_of(variable: Tensor) -> Any:
     if not isinstance(variable, Constant):
         return None
     # PyTensor stores 0.5 as a float32, in which NumPy would then do any arithmetic among constants.
-    is_float = isinstance(variable.type, TensorType) and variable.dtype.startswith("float")
+    is_float = type(variable.type) is TensorType and variable.dtype.startswith("float")
     return np.asarray(variable.data, float) if is_float else variable.data
 
 
@@ -77,7 +77,7 @@ def _perform(node: Apply, *arguments: Any) -> Any:
 
 def _typed(node: Apply, arguments: Sequence[Any]) -> list[Any]:
     pairs = zip(node.inputs, arguments, strict=True)
-    return [np.asarray(value, v.dtype) if isinstance(v.type, TensorType) else value for v, value in pairs]
+    return [np.asarray(value, v.dtype) if type(v.type) is TensorType else value for v, value in pairs]
 
 
 def _reduce(ufunc: np.ufunc, axis: tuple[int, ...] | None, x: Any) -> Any:

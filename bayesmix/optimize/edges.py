@@ -110,7 +110,7 @@ def _scan(landscape: Landscape, place: Place, axis: int, can_be_infinite: bool) 
     if axis in place.held or not is_open.any():
         return place
     side = int(np.where(is_open, heights[:, -1].clip(max=1e300), np.inf).argmin())
-    edge = grid[side, np.argmax(heights[side] < heights[side, :4].min() + _NOISE / 100)]
+    edge = grid[side, np.argmax(heights[side] < heights[side, :4].min() + _NOISE)]  # any further loses precision
     if np.ptp(heights.clip(max=1e300)) < _NOISE:  # it has no effect, as a correlation has none when an SD is zero
         edge = origin
     elif can_be_infinite and _is_no_worse(landscape, at(np.inf * (2 * side - 1)), place, axis, heights[side, :4].min()):
