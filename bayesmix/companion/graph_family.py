@@ -116,11 +116,26 @@ class GraphKernel:
         rng = np.random.default_rng(0)
         if self._means:
             return self._flat(self._means(*self._inputs(predictor, self._density.responses, None), rng=rng))
+        if (summed := self._summed_mean(predictor)) is not None:
+            return summed
         warn(f"PyMC has no formula for the response's mean, so it is the average of {_DRAWS_FOR_A_MEAN} simulations.")
         total = np.zeros(len(self._density.responses))
         for _ in range(_DRAWS_FOR_A_MEAN):
             total += self.draw(predictor, None, None, rng)
         return total / _DRAWS_FOR_A_MEAN
+
+    def _summed_mean(self, predictor: Floats) -> Floats | None:
+        """The mean of single counts or categories, if a short sum holds all their probability."""
+        if not all("int" in own.dtype and own.owner.op.ndim_supp == 0 for own in self._density.distributions):
+            return None
+        mass, mean = np.zeros((2, len(self._density.responses)))
+        for count in range(_DRAWS_FOR_A_MEAN):
+            inputs = self._inputs(predictor, np.full(len(mean), float(count)), None)
+            probabilities = np.exp(by_entry(self._density.likelihood.values(inputs), self._shapes))
+            mass, mean = mass + probabilities, mean + count * probabilities
+            if np.allclose(mass, 1, rtol=0, atol=1e-10):
+                return mean
+        return None
 
     def _flat(self, arrays: Sequence[Floats]) -> Floats:
         return joined(map(np.broadcast_to, arrays, self._shapes))

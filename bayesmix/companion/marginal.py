@@ -1,6 +1,5 @@
 """A graph's likelihood with its effects integrated out, as a function of the other variables' unbounded values."""
 
-import itertools
 from collections.abc import Iterable
 from functools import cached_property
 
@@ -10,9 +9,10 @@ import pytensor.tensor as pt
 
 from bayesmix.arrays import Booleans, Floats, Integers, Tensor
 from bayesmix.companion.density import Density
+from bayesmix.companion.graph import Graph
 from bayesmix.companion.observed import kind_of
 from bayesmix.companion.roles import Roles
-from bayesmix.derivatives.graphs import Folded, building, stabilized, substituted
+from bayesmix.derivatives.graphs import Folded, building, joined, stabilized, substituted
 from bayesmix.derivatives.terms import Terms
 from bayesmix.integrals.graph_laplace import Peak
 from bayesmix.linalg.sparse import Matrix
@@ -40,7 +40,7 @@ class Marginal:
         )
         priors = [graph.log_densities(name) for name in roles.effects]
         potentials = graph.unbounded([snapshot.potentials[name] for name in roles.effect_potentials])
-        self._given = [*itertools.chain(*priors), *potentials, *map(self._unscored_term, roles.unscored)]
+        self._given = effect_terms(roles, graph)
         self.density = Density(
             graph, self._outer, roles.effects + flat, snapshot.scored, self._given, is_location=self.is_location
         )
@@ -55,10 +55,6 @@ class Marginal:
         if self.unnormalized:
             terms = [term for name in self.unnormalized for term in graph.log_densities(name)] + potentials
             self._normalize(Density(graph, self._outer, self.unnormalized, [], terms))
-
-    def _unscored_term(self, name: str) -> Tensor:
-        distribution, data = self.roles.graph.snapshot.observed[name]
-        return pm.logp(self.roles.graph.unbounded([distribution])[0], data, warn_rvs=False)
 
     def _check_curvature(self, first_terms: Integers) -> None:
         in_likelihood, in_prior = self.density.straight_terms()
@@ -122,12 +118,16 @@ class Marginal:
 
     def loglik(self, peak: Peak) -> float:
         """That of the scored variables, given any others."""
-        return -self.value(peak) if not self.roles.unscored else _peak_of(self._unscored, peak).integral - peak.integral
+        if not self.roles.unscored:
+            return -self.value(peak)
+        given, values = self._unscored, self.density.values(peak.parameters, peak.effects)
+        parameters = joined(map(values.get, given.parameters.spans))  # under REML, with the fixed effects
+        return given.laplace.peak(parameters, given.responses, given.guess).integral - peak.integral
 
     @cached_property
     def _unscored(self) -> Density:
         with building():
-            return Density(self.roles.graph, self._outer, self.roles.effects, [], self._given)
+            return Density(self.roles.graph, self.roles.graph.others, self.roles.effects, [], self._given)
 
     @cached_property
     def _priors(self) -> Terms:
@@ -144,6 +144,15 @@ class Marginal:
         """Minus the log prior density of the variables' own values, with no Jacobian, and its gradient."""
         inputs = self._priors.inputs(parameters, parameters[:0], parameters[:0])
         return self._priors.total(inputs), self._priors.gradient(inputs)
+
+
+def effect_terms(roles: Roles, graph: Graph) -> list[Tensor]:
+    """All that bears on the effects but the scored variables: their priors, then potentials, then other data."""
+    terms = [term for name in roles.effects for term in graph.log_densities(name)]
+    terms += graph.unbounded([graph.snapshot.potentials[name] for name in roles.effect_potentials])
+    for distribution, data in (graph.snapshot.observed[name] for name in roles.unscored):
+        terms.append(pm.logp(graph.unbounded([distribution])[0], data, warn_rvs=False))
+    return terms
 
 
 def _peak_of(density: Density, at: Peak) -> Peak:

@@ -39,7 +39,7 @@ _NOT_NORMAL = (
 )
 _RUNAWAY = 1e8  # a variance, in units of a long step
 _MOST_MISSED = 0.5  # log-likelihood, for each effect
-_STEP = 1e-2
+_STEP, _NO_DF = 1e-2, 1e-4
 
 
 class Located(NamedTuple):
@@ -111,7 +111,9 @@ class GraphSolution(Solution):
 
     @property
     def is_singular(self) -> bool:
-        return bool(self.at_edges(self._marginal.roles.covariance))
+        """A variance can also vanish along a ridge, as a Gamma's does when its shape and its rate grow together."""
+        is_pinned = bool(self._marginal.roles.effects and abs(self._direct.sum()) < _NO_DF)
+        return is_pinned or bool(self.at_edges(self._marginal.roles.covariance))
 
     def separation(self, names: Sequence[str] = ()) -> str | None:
         marginal, roles = self._marginal, self._marginal.roles
@@ -209,7 +211,8 @@ class GraphSolution(Solution):
             len(moving),
         )
         pull = np.where(moving, slopes[:n_parameters], 0), slopes[n_parameters + len(peak.responses) :]
-        return np.concatenate([np.where(moving, peak.parameters, 0), peak.predictors[0]]), np.concatenate(pull)
+        predictors = np.nan_to_num(peak.predictors[0], posinf=0, neginf=0)  # as the log of a zero exposure is
+        return np.concatenate([np.where(moving, peak.parameters, 0), predictors]), np.concatenate(pull)
 
     @cached_property
     def _through_fixed(self) -> list[Floats]:

@@ -15,6 +15,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, io_toposort
 from pytensor.raise_op import CheckAndRaise
+from pytensor.sparse import SparseTensorType, structured_dot
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type import TensorType
 
@@ -127,6 +128,8 @@ def _in_double(node: Apply, inputs: list[Tensor]) -> list[Tensor]:
         return inputs
     if is_single and op_name(node) == "Sum":
         return [pt.sum(inputs[0], axis=op.axis)]
+    if op_name(node) == "Dot" and isinstance(inputs[0].type, SparseTensorType) and inputs[1].ndim == 1:
+        return [structured_dot(inputs[0], inputs[1][:, None])[:, 0]]  # PyTensor 2 has the gradient only for a matrix
     if isinstance(op, OpFromGraph):  # its inner graph fixes the types
         pairs = zip(inputs, node.inputs, strict=True)
         inputs = [pt.cast(new, old.dtype) if isinstance(old.type, TensorType) else new for new, old in pairs]

@@ -21,7 +21,7 @@ _VARIADIC = {"Add": np.add, "Mul": np.multiply}
 _SMALL_INTEGERS = ("bool", "int8", "uint8", "int16", "uint16")  # NumPy takes their logs in half or single precision
 _REDUCTIONS = {"Sum": np.add, "Max": np.maximum}
 _WITHOUT_UFUNC: dict[str, Callable[..., Any]] = {
-    "Softplus": lambda x: np.logaddexp(0.0, x),
+    "Softplus": lambda x: np.log1p(np.exp(-np.abs(x, dtype=float))) + np.maximum(x, 0),  # thrice as fast as logaddexp
     "Log1mexp": lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
     "TriGamma": lambda x: special.zeta(2, x),
     "PolyGamma": special.polygamma,
@@ -60,13 +60,17 @@ def numpy_op(node: Apply) -> Callable[..., Any]:
             np.asarray(op.rng_fn(rng, *given, None if size is None else tuple(size))),
         ]
     if isinstance(op, HasInnerGraph):  # a scan has to be linked to its inner graph
-        inputs = [variable.type() for variable in node.inputs]
-        outputs = op.make_node(*inputs).outputs
-        linked = pytensor.function(
-            inputs, outputs[0] if node.nout == 1 else outputs, mode="FAST_COMPILE", on_unused_input="ignore"
-        )
+        linked = _linked(op, *(variable.type for variable in node.inputs))
         return lambda *arguments: linked(*_typed(node, arguments))
     return functools.partial(_perform, node)
+
+
+@functools.lru_cache(maxsize=64)
+def _linked(op: Any, *types: Any) -> Callable[..., Any]:
+    """A fit runs a scan thousands of times, so it is compiled. One that draws stays in Python, for NumPy's streams."""
+    inputs = [kind() for kind in types]
+    mode = "FAST_COMPILE" if any(isinstance(kind, RandomType) for kind in types) else None
+    return pytensor.function(inputs, op(*inputs), mode=mode, on_unused_input="ignore")
 
 
 def _perform(node: Apply, *arguments: Any) -> Any:

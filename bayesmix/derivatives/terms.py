@@ -9,6 +9,7 @@ from pymc.logprob.utils import ParameterValueError
 
 from bayesmix.arrays import Floats, Tensor
 from bayesmix.derivatives.graphs import Layout, along, building, gradients, inner_product, joined
+from bayesmix.derivatives.incomplete import with_smooth_shapes
 from bayesmix.derivatives.interpreter import Derivative, Program
 from bayesmix.derivatives.sparse_jacobian import Colouring, Product, find_pattern
 from bayesmix.linalg.sparse import Matrix
@@ -30,10 +31,10 @@ class Terms:
     ) -> None:
         self.symbols, self._predictors = [*parameters, *responses, *predictors], list(predictors)
         self._layouts = [Layout({v: v.type.shape for v in part}) for part in (parameters, responses, predictors)]
-        self.terms, self.size = terms, self._layouts[2].size
+        self.terms, self.size = with_smooth_shapes(terms), self._layouts[2].size
         is_valid = functools.reduce(pt.and_, map(pt.all, conditions), pt.constant(np.True_))
         self._values = Program(self.symbols, [is_valid, *terms])
-        first = gradients(-sum(map(pt.sum, terms), pt.constant(np.float64(0))), self.symbols)
+        first = gradients(-sum(map(pt.sum, self.terms), pt.constant(np.float64(0))), self.symbols)
         n_outer, n_leading = len(self.symbols) - len(predictors), len(self.symbols)
         v, w = ([predictor.type() for predictor in predictors] for _ in range(2))
         second = gradients(inner_product(first[n_outer:], v), self.symbols)

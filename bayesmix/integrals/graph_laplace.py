@@ -6,6 +6,7 @@ With predictors A u + c and W the terms' Hessian in them, the effects' Hessian i
 import itertools
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,13 +15,14 @@ from scipy import sparse
 from bayesmix.arrays import Floats
 from bayesmix.derivatives.affine import Affine, AffineAt
 from bayesmix.derivatives.graphs import joined
-from bayesmix.derivatives.sparse_jacobian import Colouring, find_pattern
+from bayesmix.derivatives.sparse_jacobian import Colouring, Product, find_pattern
 from bayesmix.derivatives.terms import Terms
 from bayesmix.linalg.factorization import Factorization
 from bayesmix.linalg.sparse import Constrained, Factorizer, Matrix, pattern_of, rows_of, sampled_product, with_values
 from bayesmix.optimize.minimizer import Infeasible
 
-_ITERATIONS = 200
+_ITERATIONS, _WIDENINGS = 200, 6
+_SPREADS = np.geomspace(0.3, 5, 6)
 _TOLERANCE, _NEAR = 1e-19, 1e-9
 
 
@@ -42,6 +44,15 @@ class Peak(NamedTuple):
     def integral(self) -> float:
         """Minus the log of the integral."""
         return self.value + (self.factor.logdet - len(self.effects) * np.log(2 * np.pi)) / 2
+
+
+class _OutsidePattern(Exception):
+    """The curvature has an entry outside its pattern, at the effects that this holds."""
+
+
+def _sum_of(products: Sequence[Product], vector: Floats) -> Floats:
+    """Far from the mode, an entry may overflow."""
+    return np.sum([np.nan_to_num(product(vector), posinf=0, neginf=0) for product in products], axis=0)
 
 
 class _Patterns:
@@ -67,19 +78,17 @@ class GraphLaplace:
         self._cuts = np.cumsum([own.size for own in terms])[:-1]
         self._patterns = _Patterns(Matrix(affine.shape), [Matrix((own.size, own.size)) for own in terms])
         at = affine.at(parameters)
-        self._widen(
-            at, self._inputs(parameters, responses, at(np.random.default_rng(0).normal(0, 0.01, self.n_effects)))
-        )
+        self._widen(at, parameters, responses, [np.random.default_rng(0).normal(0, 0.01, self.n_effects)])
 
     def _inputs(self, parameters: Floats, responses: Floats, predictors: Floats) -> list[list[Floats]]:
         parts = zip(self.terms, np.split(predictors, self._cuts), strict=True)
         return [own.inputs(parameters, responses, part) for own, part in parts]
 
-    def _widen(self, at: AffineAt, inputs: list[list[Floats]]) -> None:
-        old = self._patterns
-        found = [
-            find_pattern(own.curvature(given), (own.size,) * 2) for own, given in zip(self.terms, inputs, strict=True)
-        ]
+    def _widen(self, at: AffineAt, parameters: Floats, responses: Floats, points: Sequence[Floats]) -> None:
+        """Add the entries that there are at any of these effects."""
+        old, inputs, found = self._patterns, [self._inputs(parameters, responses, at(u)) for u in points], []
+        for own, *given in zip(self.terms, *inputs, strict=True):
+            found.append(find_pattern(partial(_sum_of, [*map(own.curvature, given)]), (own.size,) * 2))
         curvatures = [new + known.pattern for new, known in zip(found, old.curvatures, strict=True)]
         self._patterns = _Patterns(old.matrix.pattern + find_pattern(at.product, self.affine.shape), curvatures)
 
@@ -117,19 +126,32 @@ class GraphLaplace:
             curvatures=aligned, factor=self.factor(peak.affine, peak.matrix, self._patterns.stacked(aligned))
         )
 
+    def with_parabolas(
+        self, at: AffineAt, parameters: Floats, responses: Floats, effects: Floats, slopes: Floats, weights: Floats
+    ) -> Peak:
+        """The expansion at these effects, if the likelihood had these slopes and this diagonal curvature."""
+        patterns, predictors = self._patterns, at(effects)
+        inputs, own = self._inputs(parameters, responses, predictors)[1], patterns.curvatures[0].pattern
+        diagonal = with_values(own, np.where(rows_of(own) == own.indices, weights[own.indices], 0))
+        curvatures = [diagonal, patterns.curvatures[1](self.terms[1].curvature(inputs))]
+        matrix, slopes = patterns.matrix(at.product), joined([slopes, self.terms[1].slopes(inputs)])
+        factor, split = self._safe_factor(at, matrix, patterns.stacked(curvatures))[0], np.split(predictors, self._cuts)
+        return Peak(parameters, responses, effects, np.nan, at, matrix, split, slopes, curvatures, factor)
+
     def peak(self, parameters: Floats, responses: Floats, guess: Floats) -> Peak:
-        at = self.affine.at(parameters)
-        for _ in range(3):
-            patterns, matrix = self._patterns, self._patterns.matrix(at.product)
-            if patterns.matrix.misses(matrix, at.product):
-                self._widen(at, self._inputs(parameters, responses, at(guess)))
+        at, rng = self.affine.at(parameters), np.random.default_rng(0)
+        for _ in range(_WIDENINGS):
+            matrix = self._patterns.matrix(at.product)
+            if self._patterns.matrix.misses(matrix, at.product):
+                self._widen(at, parameters, responses, [guess])
                 continue
-            peak = self._climb(parameters, responses, guess, at, matrix)
-            inputs = self._inputs(parameters, responses, joined(peak.predictors))
-            parts = zip(patterns.curvatures, peak.curvatures, self.terms, inputs, strict=True)
-            if not any(colouring.misses(w, own.curvature(given)) for colouring, w, own, given in parts):
-                return peak
-            self._widen(at, inputs)
+            try:
+                return self._climb(parameters, responses, guess, at, matrix)
+            except _OutsidePattern as stop:
+                # Each branch of a switch has entries of its own, so look far around for the other branches too.
+                (guess,) = stop.args
+                shifts = rng.normal(size=(len(_SPREADS), len(guess))) * _SPREADS[:, None]
+                self._widen(at, parameters, responses, [guess, *(guess + shifts), *(guess - shifts)])
         raise Infeasible("The effects' curvature is lost in rounding error.")
 
     def _climb(self, parameters: Floats, responses: Floats, effects: Floats, at: AffineAt, matrix: Matrix) -> Peak:
@@ -145,15 +167,21 @@ class GraphLaplace:
         value, inputs = evaluate(predictors)
         if not np.isfinite(value):
             raise Infeasible("The density is zero at these parameters.")
-        for _ in range(_ITERATIONS):
+        for iteration in range(_ITERATIONS):
             parts = list(zip(self.terms, self._patterns.curvatures, inputs, strict=True))
             slopes = joined(own.slopes(given) for own, _, given in parts)
-            curvatures = [colouring(own.curvature(given)) for own, colouring, given in parts]
+            products = [(colouring, own.curvature(given)) for own, colouring, given in parts]
+            curvatures = [colouring(product) for colouring, product in products]
             factor, is_newton = self._safe_factor(at, matrix, self._patterns.stacked(curvatures))
             step = -factor.solve(matrix.T @ slopes)
             change = matrix @ step
             decrement = -float(slopes @ change)
-            if decrement < _TOLERANCE or previous / 2 < decrement < _NEAR:
+            has_arrived = decrement < _TOLERANCE or previous / 2 < decrement < _NEAR
+            if (has_arrived or not is_newton or iteration % 8 == 7) and any(
+                colouring.misses(w, product) for (colouring, product), w in zip(products, curvatures, strict=True)
+            ):
+                raise _OutsidePattern(effects)
+            if has_arrived:
                 if not is_newton:
                     raise Infeasible("The effects stopped at a saddle.")
                 split = np.split(predictors, self._cuts)
