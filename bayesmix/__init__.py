@@ -7,6 +7,7 @@ from bayesmix.companion.graph_model import from_pymc
 from bayesmix.comparison.compare import compare
 from bayesmix.comparison.difference import bootstrap_difference
 from bayesmix.comparison.logo import logo
+from bayesmix.comparison.loo import loo
 from bayesmix.comparison.result import Comparison
 from bayesmix.comparison.search import Search, search
 from bayesmix.components.custom_family import Family
@@ -15,7 +16,7 @@ from bayesmix.components.errors import AR, ARMA, CompoundSymmetry, ExponentialDe
 from bayesmix.components.families import Bernoulli, Binomial, Gamma, Gaussian, NegativeBinomial, Poisson
 from bayesmix.components.high_breakdown import MEstimator, MMEstimator, SEstimator
 from bayesmix.components.student_t import StudentT
-from bayesmix.criteria.bayesian import loo, waic
+from bayesmix.criteria.bayesian import waic
 from bayesmix.criteria.conditional import caic
 from bayesmix.criteria.criterion import Criterion
 from bayesmix.criteria.cross_validation import cv

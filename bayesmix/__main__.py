@@ -1,12 +1,12 @@
 """The demonstration: three models of the sleep study, compared by four criteria."""
 
 import argparse
-import logging
 from collections.abc import Sequence
 
 import matplotlib
 
 import bayesmix as bmx
+from bayesmix.sampling.sample import METHODS
 
 FORMULAS = {
     "no groups": "Reaction ~ Days",
@@ -18,12 +18,9 @@ FORMULAS = {
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m bayesmix", description=__doc__)
     parser.add_argument("--output", default="comparison.png", help="where to save the figure (%(default)s)")
-    parser.add_argument(
-        "--sampler", choices=("nuts", "laplace"), default="nuts", help="laplace is quicker, and approximate"
-    )
+    parser.add_argument("--sampler", choices=METHODS, default="integrated", help="how to draw (%(default)s)")
     chosen = parser.parse_args(arguments)
     matplotlib.use("agg")
-    logging.getLogger("pymc").setLevel(logging.ERROR)
 
     data = bmx.load_data("sleepstudy")
     models = {name: bmx.Model(formula, data) for name, formula in FORMULAS.items()}

@@ -7,6 +7,7 @@ import os
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Real
 from typing import Any, TypeVar, cast
 
@@ -16,6 +17,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 Item = TypeVar("Item")
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_IS_SILENCED = ContextVar("is_silenced", default=False)
 
 
 class BayesmixWarning(UserWarning):
@@ -32,10 +34,22 @@ class NotAvailable(ValueError):
 
 def warn(message: str) -> None:
     """Warn at the user's own line, however deep in the package the cause was found."""
+    if _IS_SILENCED.get():
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, BayesmixWarning, stacklevel=level)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Hold back our own warnings, in this thread alone. `warnings.catch_warnings` is not safe in threads."""
+    token = _IS_SILENCED.set(True)
+    try:
+        yield
+    finally:
+        _IS_SILENCED.reset(token)
 
 
 @contextmanager

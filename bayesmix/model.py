@@ -158,11 +158,13 @@ class Model(Reported):
         Parameters
         ----------
         draws
-            The number of draws in each chain: by default 1000, or 125 for the bootstrap.
+            The number of draws in each chain: by default 1000, or 125 for the bootstrap. For a very large model,
+            ``"integrated"`` takes fewer, down to 100.
         method
-            ``"nuts"``, or ``"laplace"`` for fast draws from a normal approximation.
+            ``"nuts"``; ``"integrated"``, which is as exact and much faster, and hands over to NUTS where it does not
+            suit; or ``"laplace"``, for draws from a normal approximation.
         log_likelihood
-            Whether to store each row's log-likelihood, which `waic` and `loo` need.
+            Whether to store each row's log-likelihood, which `waic` needs, and `loo` without the model.
         n_jobs
             The number of chains to run at once.
         **options

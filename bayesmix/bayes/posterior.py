@@ -1,5 +1,6 @@
 """The posterior density of the PyMC model's variables, with the effects integrated out, and its mode."""
 
+import itertools
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -33,8 +34,14 @@ class Group(NamedTuple):
         return self.sds.stop - self.sds.start < self.span.stop - self.span.start
 
     def correlation_root(self, values: Floats) -> Floats:
-        size = self.span.stop - self.span.start
-        return correlation_root(2 * values[self.partials] - 1, self.pairs, size) if self.pairs else np.eye(size)
+        """For one vector of values, or for each row of a matrix."""
+        size, partials = self.span.stop - self.span.start, 2 * values[..., self.partials] - 1
+        if not self.pairs:
+            return np.eye(size)
+        if values.ndim == 1:
+            return correlation_root(partials, self.pairs, size)
+        entries = correlation_root(partials.T, self.pairs, size, list)
+        return np.stack(np.broadcast_arrays(*itertools.chain(*entries)), axis=1).reshape(-1, size, size)
 
 
 class Frame(NamedTuple):
@@ -61,8 +68,8 @@ class Posterior:
         self.problem, self.priors = problem, priors
         self._guess = guess or problem.lead.pilot(problem)
         self.likelihood = problem.lead.integral(problem, self._guess, n_nodes)
-        self._to_fixed = np.linalg.solve(problem.fixed_transform, priors.fixed_map)
-        self._to_effects = np.linalg.inv(problem.effect_transform)
+        self.to_fixed = np.linalg.solve(problem.fixed_transform, priors.fixed_map)
+        self.to_effects = np.linalg.inv(problem.effect_transform)
         self._first_parameter = len(priors.bounds.lower) - len(problem.parameters)
         self.groups = []
         for factor, (names, span) in enumerate(zip(priors.groups, problem.structure.blocks, strict=True)):
@@ -75,7 +82,7 @@ class Posterior:
     def first_frame(self) -> Frame:
         problem, bounds, spread = self.problem, self.priors.bounds, self.problem.spread
         values, units = np.full(len(bounds.lower), 0.5), np.ones(len(bounds.lower))
-        from_fixed = np.linalg.inv(self._to_fixed)
+        from_fixed = np.linalg.inv(self.to_fixed)
         values[: problem.n_fixed] = from_fixed @ self._guess.fixed
         units[: problem.n_fixed] = spread * np.linalg.norm(from_fixed, axis=1)
         for group in self.groups:
@@ -91,28 +98,29 @@ class Posterior:
         return Frame(free, np.where(bounds.is_bounded, 1.0, units), np.zeros(len(free), bool))
 
     def root(self, values: Floats) -> Floats:
-        """The Cholesky factor of the effects' covariance, in the user's units."""
-        root = np.zeros(self._to_effects.shape)
+        """The Cholesky factor of the effects' covariance, in the user's units. Values may have a row a draw."""
+        root = np.zeros(values.shape[:-1] + self.to_effects.shape)
         for group in self.groups:
-            root[group.span, group.span] = values[group.sds, None] * group.correlation_root(values)
+            root[..., group.span, group.span] = values[..., group.sds, None] * group.correlation_root(values)
         return root
 
     def unknowns(self, values: Floats) -> tuple[Floats, Floats, Floats]:
         """G and beta in standardised coordinates, and the family's parameters."""
-        return self._unknowns(values, self._to_effects.dot(self.root(values)))
+        return self._unknowns(values, self.to_effects @ self.root(values))
 
     def _unknowns(self, values: Floats, root: Floats) -> tuple[Floats, Floats, Floats]:
-        return root.dot(root.T), self._to_fixed.dot(values[: self.problem.n_fixed]), values[self._first_parameter :]
+        fixed = values[..., : self.problem.n_fixed].dot(self.to_fixed.T)
+        return root @ root.mT, fixed, values[..., self._first_parameter :]
 
     def evaluate(self, frame: Frame, point: Floats, *, jacobian: bool = False) -> Trial:
         bounds, n_fixed, free = self.priors.bounds, self.problem.n_fixed, frame.free(point)
         values, slopes = bounds.constrain(free)
-        root = self._to_effects.dot(self.root(values))
+        root = self.to_effects.dot(self.root(values))
         found = self.likelihood.at(*self._unknowns(values, root))
         gradient = np.zeros(len(values))
-        gradient[:n_fixed] = found.gradient[:n_fixed] @ self._to_fixed
+        gradient[:n_fixed] = found.gradient[:n_fixed] @ self.to_fixed
         gradient[self._first_parameter :] = found.gradient[n_fixed:]
-        to_root = 2 * self._to_effects.T.dot(found.covariance_gradient).dot(root)
+        to_root = 2 * self.to_effects.T.dot(found.covariance_gradient).dot(root)
         for group in self.groups:
             own = to_root[group.span, group.span]
             gradient[group.sds] = (own * group.correlation_root(values)).sum(axis=None if group.is_tied else 1)
@@ -135,7 +143,7 @@ class Posterior:
             moved = values.copy()
             moved[position] += 1e-4 * frame.units[position] * slopes[position]
             curvature[position] = (here - self.priors.logp(moved)[1])[:n_fixed] / (moved - values)[position]
-        from_fixed = np.linalg.inv(self._to_fixed)
+        from_fixed = np.linalg.inv(self.to_fixed)
         curvatures, axes = np.linalg.eigh(from_fixed.T @ (curvature + curvature.T) @ from_fixed / 2)
         return axes * np.maximum(curvatures, 0) @ axes.T
 

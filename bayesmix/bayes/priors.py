@@ -10,7 +10,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
-from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import MeasurableOp
 from pymc.logprob.utils import ParameterValueError
@@ -18,10 +17,11 @@ from pymc.printing import str_for_dist
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.basic import infer_static_shape
 
-from bayesmix.arrays import Floats, Tensor
+from bayesmix.arrays import Floats
 from bayesmix.bayes.correlation import lkj_shapes
+from bayesmix.bayes.prior_density import PriorDensity, Variable
 from bayesmix.derivatives.interpreter import Program
-from bayesmix.derivatives.kernels import BUILDING, simplify
+from bayesmix.derivatives.kernels import BUILDING
 from bayesmix.design.design import Design
 from bayesmix.messages import unknown
 from bayesmix.problem.parameters import Bounds, Parameter
@@ -30,33 +30,6 @@ from bayesmix.problem.problem import Problem
 WIDTH = 2.5
 DEFAULT_ETA = 2.0
 _REAL, _POSITIVE, _UNIT = Parameter(-np.inf, np.inf), Parameter(0.0, np.inf), Parameter(0.0, 1.0)
-
-
-class Variable(NamedTuple):
-    """A free variable of the PyMC model. ``key`` is its name in ``priors=``, and a scalar has no labels."""
-
-    name: str
-    key: str
-    dim: str | None
-    labels: Sequence[str]
-    range: Parameter
-    description: str
-    distribution: Any
-    arguments: dict[str, Any] | None  # None when the distribution is the user's own object
-
-    @property
-    def size(self) -> int:
-        return len(self.labels) or 1
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (self.size,) if self.dim else ()
-
-    def prior(self) -> Tensor:
-        """A fresh, unregistered random variable of the right shape."""
-        if self.arguments is not None:
-            return self.distribution.dist(**self.arguments, shape=self.shape)
-        return change_dist_size(self.distribution, self.shape[self.distribution.owner.op.ndim_supp :])
 
 
 class GroupNames(NamedTuple):
@@ -189,20 +162,13 @@ class Priors:
             return dict(zip(points, Program([], list(points.values()))(rng=np.random.default_rng(0)), strict=True))
 
     @cached_property
-    def _density(self) -> Program:
-        with BUILDING:
-            values = [pt.tensor(dtype="float64", shape=v.shape) for v in self.variables]
-            terms = (pm.logp(v.prior(), value).sum() for v, value in zip(self.variables, values, strict=True))
-            total = sum(terms, pt.constant(np.float64(0)))
-            return Program(values, simplify([total, *pt.grad(total, values, disconnected_inputs="ignore")]))
+    def _density(self) -> PriorDensity:
+        return PriorDensity(self.variables, list(self.spans.values()))
 
-    def logp(self, values: Floats) -> tuple[float, Floats]:
-        """The joint log-density, and its gradient, of all variables in one vector."""
-        places = [span if v.dim else span.start for v, span in zip(self.variables, self.spans.values(), strict=True)]
-        (total, *slopes), gradient = self._density(*[values[place] for place in places]), np.empty(len(values))
-        for place, slope in zip(places, slopes, strict=True):
-            gradient[place] = slope
-        return total, gradient
+    def logp(self, values: Floats) -> tuple[Floats, Floats]:
+        """The joint log-density, and its gradient, of all variables in one vector, or in each row of a matrix."""
+        total, gradient = self._density(np.atleast_2d(values))
+        return total.reshape(values.shape[:-1]), gradient.reshape(values.shape)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "_density"}

@@ -1,5 +1,6 @@
 """A user's PyMC model, behind the interface of `Model`."""
 
+import copy
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
@@ -14,12 +15,14 @@ from bayesmix import arviz_adapter
 from bayesmix.arrays import Floats
 from bayesmix.arviz_adapter import ArvizGroups
 from bayesmix.companion.bambi_draws import column_means, in_graph_terms
+from bayesmix.companion.conditional import GraphDraws
 from bayesmix.companion.estimator import Engine, GraphEstimator
 from bayesmix.companion.marginal import MAX_PARAMETERS
 from bayesmix.companion.observed import kind_of
 from bayesmix.companion.snapshot import own_copy
 from bayesmix.companion.tables import graph_facts, tables_of
 from bayesmix.estimators.choice import METHODS, choose_estimator
+from bayesmix.integrals.left_out import Conditionals
 from bayesmix.messages import NotAvailable, check_choice, listing, suggests_keywords, warn
 from bayesmix.model import Model
 from bayesmix.problem.problem import State
@@ -29,6 +32,7 @@ from bayesmix.results.summary import facts
 from bayesmix.results.tables import DesignTables, Tables
 from bayesmix.sampling.draws import check_log_likelihood, check_sizes
 from bayesmix.sampling.request import Request
+from bayesmix.sampling.sample import instead
 from bayesmix.sources.source import Source, Subject
 
 
@@ -90,6 +94,7 @@ class GraphSource(Source):
             engine.snapshot,
             engine.translation,
         )
+        self._sampled = snapshot.model
         self.random_effects, self.linear, responses = engine.roles.effects, None, tuple(snapshot.scored)
         if translation and translation.blocks is not None:
             self.linear = translation.first.design, translation.first.problem
@@ -128,13 +133,13 @@ class GraphSource(Source):
         return tables_of(GraphEstimator(self._engine, method).solve(self._engine.observations))
 
     def sample(self, request: Request, fit: Callable[[], Fit]) -> ArvizGroups:
-        if request.method != "nuts":
+        if request.method not in ("nuts", "integrated"):
             raise ValueError("A model from PyMC is sampled by pymc.sample, so method must be 'nuts'.")
         seed = int(np.random.default_rng(request.run.random_seed).integers(2**31))
         options = request.with_default(1000).for_pymc()
-        groups = (
-            arviz_adapter.groups_of(pm.sample(random_seed=seed, model=self._engine.snapshot.model, **options)) or {}
-        )
+        groups = arviz_adapter.groups_of(pm.sample(random_seed=seed, model=self._sampled, **options)) or {}
+        if request.method == "integrated":
+            groups = instead(groups, "the model is from PyMC")
         return groups | self.log_likelihood(groups["posterior"]) if request.log_likelihood else groups
 
     def checked_draws(self, groups: ArvizGroups) -> ArvizGroups:
@@ -166,8 +171,21 @@ class GraphSource(Source):
             state = translation.state(point, translation.first)
             yield state.predictor, state
 
+    def conditionals(self, draws: xr.Dataset) -> Conditionals:
+        return GraphDraws(self._engine.roles, draws).conditionals()
+
     def with_counts(self, counts: Floats) -> Source:
-        raise NotAvailable("A model from PyMC cannot be sampled again without a group. Pass refit=False.")
+        reduced, model, start = copy.copy(self), own_copy(self._engine.snapshot.model), 0
+        for name in self.subject.responses:
+            data = self._engine.snapshot.observed[name].data
+            terms = pm.logp(model[name], model.rvs_to_values[model[name]], warn_rvs=False)
+            if terms.ndim != data.ndim or hasattr(terms.type, "dims"):
+                raise NotAvailable(f"Part of {name!r} cannot be left out of a refit. Pass refit=False.")
+            extra, start = counts[start : start + data.size].reshape(data.shape) - 1, start + data.size
+            with model:
+                pm.Potential(f"{name}_recounted", extra * terms)
+        reduced._sampled = model
+        return reduced
 
     def report(self) -> Report:
         roles, rows = self._engine.roles, {}

@@ -1,9 +1,8 @@
 """Compute several criteria for several models."""
 
 import re
-import warnings
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,19 +19,22 @@ from bayesmix.comparison.checks import (
     with_log_likelihood,
 )
 from bayesmix.comparison.criteria_by_name import MARGINAL, OF_FITS, OwnCriterion, compute, name_of
+from bayesmix.comparison.drawing import draw, for_criteria, stopping_at_interrupt
 from bayesmix.comparison.logo import Groups, find_groups, linear_parts, logo_of
+from bayesmix.comparison.loo import loo_of
 from bayesmix.comparison.ranking import rank
 from bayesmix.comparison.result import Comparison
-from bayesmix.criteria.bayesian import loo, waic
-from bayesmix.criteria.criterion import Criterion
-from bayesmix.messages import BayesmixWarning, NotAvailable, check_choice, listing, suggests_keywords, unknown, wherever
+from bayesmix.criteria.bayesian import plain_loo, waic
+from bayesmix.criteria.criterion import Criterion, label
+from bayesmix.messages import NotAvailable, check_choice, listing, silenced, suggests_keywords, unknown, wherever
 from bayesmix.model import Model
-from bayesmix.resampling.parallel import Run
+from bayesmix.resampling.parallel import Run, progress_bar
 from bayesmix.results.fit import Fit
 from bayesmix.sources.source import Subject
 
-_BY_ROW = {"waic": waic, "loo": loo}
+_BY_ROW = {"waic": waic, "loo": plain_loo}
 _BY_GROUP = {"logo": "psis", "mwaic": "waic"}
+_MOST_STORED_ROWS = 10_000
 CRITERIA = (*_BY_ROW, *_BY_GROUP, *OF_FITS)
 
 
@@ -53,8 +55,8 @@ def compare(
     ----------
     models
         Models or fits, in a dict by name, or in a list, where their formulas name them. A model is fitted by
-        maximum likelihood, and is sampled once if a criterion needs draws. A dict may also hold a bare posterior,
-        which gets WAIC and LOO only.
+        maximum likelihood. If a criterion needs draws, it is sampled once: with ``method="integrated"``, unless
+        ``options`` has some for NUTS. A dict may also hold a bare posterior, which gets WAIC and plain LOO only.
     criteria
         For new groups, ``"maic"``, ``"bic"``, ``"logo"`` and ``"mwaic"``, the marginal WAIC. For the same groups,
         ``"caic"``, ``"waic"`` and ``"loo"``; ``"caic_yu_yau"`` and the like name a method of `caic`. Also ``"cv"``
@@ -90,7 +92,9 @@ def compare(
     for name, given in (posteriors or {}).items():
         check_choice("model in posteriors", name, sources)
         if sources[name].priors:  # another estimator's draws are a bootstrap's, and give no criterion
-            drawn[name] = with_log_likelihood(sources[name], _for(name, checked_posterior, name, sources[name], given))
+            drawn[name] = _for(name, checked_posterior, name, sources[name], given)
+            if _stores_terms(sources[name], wanted):
+                drawn[name] = with_log_likelihood(sources[name], drawn[name])
     to_fit = [name for name in sources if name not in fits and set(wanted) - of_draws]
     to_sample = [n for n in sources if n not in drawn and of_draws and sources[n].priors]
     options, steps = options or {}, [*wanted, *wherever({"fit": to_fit, "sample": of_draws})]
@@ -100,17 +104,19 @@ def compare(
     orders = align(subjects) if subjects else {}
     orders |= align_posteriors(drawn, subjects, orders)
     # One seed for all models, so that simulation noise is shared where it can be.
-    run = Run(int(np.random.default_rng(random_seed).integers(2**31)), n_jobs, progressbar)._asdict()
-    sampling = {**run, **options.get("sample", {})}
+    run = Run(int(np.random.default_rng(random_seed).integers(2**31)), n_jobs, progressbar=False)
+    sampling = for_criteria(run, options.get("sample", {}))
 
     def cell(criterion: str, name: str) -> Criterion:
         own = dict(options.get(criterion, {}))
         if name in bare and criterion not in _BY_ROW:
             raise NotAvailable("A bare posterior gives only WAIC and LOO. Pass from_pymc(model), with posteriors=.")
         if criterion not in of_draws:
-            return compute(wanted[criterion], fits[name], run, own)
+            return compute(wanted[criterion], fits[name], run._asdict(), own)
         if name not in drawn:
             raise NotAvailable("This estimator has no posterior. Use 'cv'.")
+        if criterion == "loo" and name in sources:
+            return loo_of(sources[name], drawn[name], sampling, **own)
         if criterion in _BY_ROW:
             scored = subjects[name].responses if name in subjects and "var_name" not in own else ()
             return _BY_ROW[criterion](as_one_response(drawn[name], scored), **own)
@@ -118,16 +124,24 @@ def compare(
         groups = _shared_groups(sources, orders, own.pop("group", None), name)
         return logo_of(sources[name], groups, drawn[name], sampling, method=_BY_GROUP[criterion], **own)
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", BayesmixWarning)  # they all become flags in the table
-        fits |= {name: _for(name, sources[name].fit, **options.get("fit", {})) for name in to_fit}
+    def carry_out(step: str, name: str, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
+        update(description=f"{name}: {step}", refresh=True)
+        result = _for(name, function, *arguments, **keywords)
+        update(advance=1)
+        return result
+
+    bar = progress_bar(Run(progressbar=progressbar), "", len(to_fit) + len(to_sample) + len(wanted) * len(named))
+    with silenced(), stopping_at_interrupt(), bar as update:  # the warnings all become flags in the table
+        fits |= {name: carry_out("fitting", name, sources[name].fit, **options.get("fit", {})) for name in to_fit}
         if set(wanted) & set(MARGINAL):
             methods = {
                 name: fit.method for name, fit in fits.items() if not subjects[name].observations.refusal("likelihood")
             }
             check_restricted(subjects, methods, orders)
-        drawn |= {name: _for(name, sources[name].sample, **sampling) for name in to_sample}
-        results = {c: {name: _for(name, _or_reason, cell, c, name) for name in named} for c in wanted}
+        for name in to_sample:
+            keywords = {"log_likelihood": _stores_terms(sources[name], wanted)} | sampling
+            drawn[name] = carry_out("sampling", name, draw, sources[name], keywords)
+        results = {c: {name: carry_out(label(c), name, _or_reason, cell, c, name) for name in named} for c in wanted}
     for criterion, row in results.items():
         if criterion.startswith("caic_") and all(isinstance(reason, str) for reason in row.values()):
             first, reason = next(iter(row.items()))
@@ -138,6 +152,11 @@ def compare(
     found = {c: {name: r for name, r in row.items() if isinstance(r, Criterion)} for c, row in results.items()}
     fits = {name: fits[name] for name in named if name in fits}
     return Comparison(pd.concat(tables, names=["criterion", "model"]), found, fits, drawn)
+
+
+def _stores_terms(model: Model, criteria: Collection[str]) -> bool:
+    """Whether draws keep each row's log-likelihood. Only WAIC needs it, but it is useful wherever it is small."""
+    return "waic" in criteria or len(model._source.subject.index) <= _MOST_STORED_ROWS
 
 
 def _parameter_set(subject: Subject) -> frozenset[str]:

@@ -13,6 +13,7 @@ from bayesmix import arviz_adapter
 from bayesmix.arrays import Floats, Integers, Seed
 from bayesmix.arviz_adapter import ArvizGroups
 from bayesmix.comparison.checks import checked_posterior
+from bayesmix.comparison.drawing import draw, for_criteria, stopping_at_interrupt
 from bayesmix.criteria import bayesian
 from bayesmix.criteria.criterion import NEW_GROUPS, Criterion
 from bayesmix.design.design import Design
@@ -21,6 +22,7 @@ from bayesmix.integrals.group_marginals import GroupMarginals
 from bayesmix.messages import NotAvailable, check_choice, check_number, suggests_keywords, wherever
 from bayesmix.model import Model
 from bayesmix.problem.problem import Problem
+from bayesmix.resampling.parallel import Run
 from bayesmix.results.fit import Fit
 from bayesmix.sampling.draws import SAMPLE_DIMS
 
@@ -89,8 +91,9 @@ def logo(
     if groups is None:
         raise ValueError("The model has no grouping factor. Name the column whose groups to leave out, with group=.")
     posterior = checked_posterior("posterior", model, posterior)
-    sampling = {"random_seed": random_seed, "n_jobs": n_jobs, "progressbar": progressbar, **(sample or {})}
-    return logo_of(model, groups, posterior, sampling, method=method, refit=refit)
+    sampling = for_criteria(Run(random_seed, n_jobs, progressbar), sample or {})
+    with stopping_at_interrupt():
+        return logo_of(model, groups, posterior, sampling, method=method, refit=refit)
 
 
 def logo_of(
@@ -119,7 +122,7 @@ def logo_of(
         )
 
     sampling = sampling | {"log_likelihood": False}
-    parts, values = logliks(model.sample(**sampling) if posterior is None else posterior)
+    parts, values = logliks(draw(model, sampling) if posterior is None else posterior)
     shape = [parts["posterior"].sizes[dim] for dim in SAMPLE_DIMS]
     array = xr.DataArray(values.reshape(*shape, -1), dims=(*SAMPLE_DIMS, "group"))
     sample = bayesian.Sample(
@@ -133,7 +136,7 @@ def logo_of(
     elpd, pareto_k = psis.elpd.copy(), psis.pareto_k.copy()
     for left_out in redone:
         reduced = Model._of(model._source.with_counts(1.0 * (groups.codes != left_out)))
-        exact = logliks(reduced.sample(**sampling))[1][:, left_out]
+        exact = logliks(draw(reduced, sampling))[1][:, left_out]
         elpd[left_out], pareto_k[left_out] = special.logsumexp(exact) - np.log(len(exact)), 0.0
     result = bayesian.loo_of(sample, psis._replace(elpd=elpd, pareto_k=pareto_k), "groups")
     notes = wherever({f"{len(redone)} groups were left out exactly, by sampling again.": len(redone)})

@@ -5,14 +5,15 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import optimize, special
 
-from bayesmix.arrays import Integers
+from bayesmix.arrays import Floats, Integers
 from bayesmix.criteria.criterion import Criterion, standard_error
 from bayesmix.solutions.solution import DEVIANCE
 
 _TIE = 1e-6
 _COLUMNS = ["value", "df", "delta", "delta_se", "weight", "mc_se", "best", "rule_of_two", "method", "scale"]
+_COLUMNS += ["flags", "stacking_weight"]
 
 
 def rank(
@@ -35,7 +36,7 @@ def rank(
         index=list(results), columns=_COLUMNS
     )
     if len(ranked) == 1 < len(results):  # a model that has no rival has not won
-        table[["delta", "delta_se", "weight", "best", "rule_of_two"]] = np.nan
+        table[["delta", "delta_se", "weight", "best", "rule_of_two", "stacking_weight"]] = np.nan
     flags = [reasons[name] if name in reasons else " ".join(found[name].flags) for name in results]
     return table.assign(best=table["best"].eq(True), rule_of_two=table["rule_of_two"].eq(True), flags=flags)
 
@@ -60,6 +61,7 @@ def _rank(
         for name, r in results.items()
         if r.pointwise is not None
     }
+    can_stack = len(terms) == len(results) and results[best].scale == DEVIANCE
     return pd.DataFrame(
         {
             "value": values,
@@ -74,6 +76,21 @@ def _rank(
             "rule_of_two": pd.Series(values.index == chosen, values.index),
             "method": pd.Series({name: result.method for name, result in results.items()}),
             "scale": pd.Series({name: result.scale for name, result in results.items()}),
+            "stacking_weight": _stacking(np.array(list(terms.values()))) if can_stack else np.nan,
         },
         index=values.index,
     )
+
+
+def _stacking(terms: Floats) -> Floats:
+    """The mixture of the models that has the best pointwise score (Yao et al., 2018). ``terms`` has a row a model."""
+    densities, n_models = np.exp((terms.min(axis=0) - terms) / 2), len(terms)
+
+    def loss(weights: Floats) -> tuple[float, Floats]:
+        mixed = np.maximum(weights @ densities, 1e-100)
+        # With their sum as a penalty, the weights sum to one at the optimum.
+        return weights.sum() - np.log(mixed).mean(), 1 - (densities / mixed).mean(axis=1)
+
+    settings = {"jac": True, "bounds": [(1e-12, None)] * n_models, "options": {"ftol": 1e-15, "gtol": 1e-10}}
+    weights = optimize.minimize(loss, np.full(n_models, 1 / n_models), method="L-BFGS-B", **settings).x
+    return weights / weights.sum()

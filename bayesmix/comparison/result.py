@@ -20,7 +20,7 @@ class Comparison(Reported):
     details
         A row for each criterion and model: ``value``, ``df``, ``delta`` from the smallest value and its
         standard error ``delta_se``, the Akaike ``weight``, ``mc_se``, whether the model is ``best`` or the
-        choice of the ``rule_of_two``, the ``method``, the ``scale``, and any ``flags``.
+        choice of the ``rule_of_two``, the ``method``, the ``scale``, any ``flags``, and the ``stacking_weight``.
     results
         Each `Criterion`, by criterion and then by model.
     fits, posteriors
@@ -68,8 +68,10 @@ class Comparison(Reported):
             .map({True: "best", False: ""})
             .str.cat(details["rule_of_two"].map({True: "rule of two", False: ""}), sep=", ")
         )
-        columns = {"value": ".2f", "df": ".2f", "delta": ".2f", "delta_se": ".2f", "weight": ".3f", "mc_se": ".2f"}
+        columns = {"value": ".2f", "df": ".2f", "delta": ".2f", "delta_se": ".2f", "weight": ".3f"}
+        columns |= {"stacking_weight": ".3f", "mc_se": ".2f"}
         table = pd.DataFrame({name: [number(v, form) for v in details[name]] for name, form in columns.items()})
+        table = table.rename(columns={"stacking_weight": "stacking"})
         table["choice"] = verdicts.str.strip(", ").to_numpy()
         marks: dict[str, int] = {}
         table["flags"] = [

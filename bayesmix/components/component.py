@@ -1,6 +1,6 @@
 """What a swappable part of a model brings with it. Other code calls these, and never asks what kind it is."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, Literal
 
@@ -16,6 +16,8 @@ from bayesmix.integrals.gaussian import GaussianIntegral
 from bayesmix.integrals.gaussian_profile import GaussianProfile
 from bayesmix.integrals.integrated import Integrated
 from bayesmix.integrals.laplace import Laplace
+from bayesmix.integrals.left_out import Conditional
+from bayesmix.integrals.linear_conditional import Drawn, LinearConditional
 from bayesmix.integrals.quadrature import Quadrature
 from bayesmix.optimize.objective import Objective
 from bayesmix.problem.information import Curvature
@@ -26,7 +28,8 @@ from bayesmix.solutions.mixed import MixedSolution
 Use = Literal[
     "errors", "effects", "smooths", "lasso", "priors",  # parts of a model
     "joint mode", "tuned smoothing",  # ways to fit
-    "likelihood", "draws", "collapsed sampling", "other groups", "link",  # what can be had from it
+    "likelihood", "draws", "other groups", "link",  # what can be had from it
+    "collapsed sampling", "integrated sampling",
     "analytic", "yu_yau", "numeric", "numeric dispersion", "bootstrap penalty",  # penalties
 ]  # fmt: skip
 _NODES = {1: 11, 2: 5}  # by a group's dimension; with more, its integral is Laplace's
@@ -41,8 +44,9 @@ class Component:
     parameters: Mapping[str, Parameter] = MappingProxyType({})
     settings: Mapping[str, float] = MappingProxyType({})  # constants, which are shown beside the parameters
     solution_type = MixedSolution
+    conditional_type: Callable[[Problem, Drawn], Conditional] = LinearConditional
     is_exact = False  # whether its integral has a closed form
-    has_rival_modes = False
+    has_rival_modes = correlates_rows = False
     has_one_sigma = True  # and not one for each stratum
 
     def refusals(self) -> Mapping[Use, str]:

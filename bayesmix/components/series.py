@@ -19,6 +19,7 @@ from bayesmix.design.recipe import numbers
 from bayesmix.design.time_steps import whole_times
 from bayesmix.integrals.correlated import Correlated, CorrelatedProfile, CorrelatedSolution, Whitened
 from bayesmix.integrals.integrated import Integrated
+from bayesmix.integrals.linear_conditional import CorrelatedConditional
 from bayesmix.messages import listing, warn
 from bayesmix.optimize.objective import Objective
 from bayesmix.problem.parameters import Parameter
@@ -30,7 +31,7 @@ _NEAR = 2  # steps
 class SeriesErrors(Series, LinearNormal):
     """An error structure on its rows. ``step`` says in words how long one is, unless that is a plain 1."""
 
-    solution_type = CorrelatedSolution
+    solution_type, conditional_type = CorrelatedSolution, CorrelatedConditional
 
     def __init__(
         self,
@@ -42,6 +43,7 @@ class SeriesErrors(Series, LinearNormal):
     ) -> None:
         super().__init__(component, codes, positions)
         self.parameters, self.step, self.has_one_sigma = parameters, step, component.stratum is None
+        self.correlates_rows = component.stratum is None
 
     def take(self, rows: Integers, draws: Integers | None) -> "SeriesErrors":
         """The structure on other rows. Rows of different ``draws`` are in different series."""
@@ -54,6 +56,7 @@ class SeriesErrors(Series, LinearNormal):
             "bootstrap penalty": "A bootstrap penalty needs independent errors.",
             "numeric dispersion": NEEDS_INDEPENDENT_NORMAL,
             "collapsed sampling": "Each step would visit the rows.",
+            "integrated sampling": "the errors have a structure",
         }
 
     def reported(self, values: Sequence[float]) -> dict[str, float]:

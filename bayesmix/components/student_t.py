@@ -112,6 +112,7 @@ class _GammaPrecisions(Component):
             **NEEDS_LINEAR_NORMAL,
             **without_smooths(self._student),
             "joint mode": "t effects and t clusters work with method='ml' or 'map'.",
+            "integrated sampling": "each level has a precision of its own",
             "other groups": "With t effects or t clusters, the groups must be the model's own.",
         }
 

@@ -14,7 +14,7 @@ from bayesmix.criteria.criterion import SAME_GROUPS, Criterion
 from bayesmix.messages import NotAvailable, check_choice, listing, suggests_keywords, warn, wherever
 from bayesmix.sampling.draws import BOOTSTRAP, SAMPLE_DIMS, SEQUENTIAL
 
-_DEPENDENT = {
+DEPENDENT = {
     "waic": "With correlated errors, WAIC predicts each row from the earlier rows of its series.",
     "loo": "With correlated errors, LOO predicts each row from all others, so it is lower than cAIC and WAIC.",
 }
@@ -41,33 +41,34 @@ def waic(posterior: Any, *, var_name: str | None = None) -> Criterion:
     var_name
         The observed variable, if there are several.
     """
-    return waic_of(_read(posterior, var_name, "waic"), "points")
+    return waic_of(read(posterior, var_name, "waic"), "points")
 
 
 def waic_of(sample: Sample, units: str) -> Criterion:
     variances = sample.values.var(axis=0, ddof=1)
     n_high = int(np.sum(variances > _LARGEST_VARIANCE))
     flag = f"{units} have a posterior variance above {_LARGEST_VARIANCE}, where leaving out is safer than WAIC."
-    return _criterion("waic", sample, _lppd(sample) - variances, wherever({f"{n_high} {flag}": n_high}), None)
+    return _of_sample("waic", sample, log_mean(sample.values) - variances, wherever({f"{n_high} {flag}": n_high}), None)
 
 
-@suggests_keywords
-def loo(posterior: Any, *, var_name: str | None = None) -> Criterion:
-    """Leave-one-out cross-validation by ArviZ's Pareto-smoothed importance sampling (Vehtari et al., 2017).
-
-    The parameters are those of `waic`.
-    """
-    sample = _read(posterior, var_name, "loo")
+def plain_loo(posterior: Any, var_name: str | None = None) -> Criterion:
+    """ArviZ's Pareto-smoothed importance sampling of the stored log-likelihood (Vehtari et al., 2017)."""
+    sample = read(posterior, var_name, "loo")
     return loo_of(sample, arviz_adapter.psis_loo(sample.groups.get("posterior"), sample.log_likelihood), "points")
 
 
 def loo_of(sample: Sample, psis: arviz_adapter.Psis, units: str) -> Criterion:
+    return _of_sample("loo", sample, psis.elpd, pareto_flags(psis, units), psis)
+
+
+def pareto_flags(psis: arviz_adapter.Psis, units: str) -> tuple[str, ...]:
     n_high = int(np.sum(~(psis.pareto_k <= psis.good_k)))
-    flag = f"{n_high} {units} have a Pareto k above {psis.good_k:.2f}, so their terms are unreliable."
-    return _criterion("loo", sample, psis.elpd, wherever({flag: n_high}), psis)
+    return wherever(
+        {f"{n_high} {units} have a Pareto k above {psis.good_k:.2f}, so their terms are unreliable.": n_high}
+    )
 
 
-def _read(posterior: Any, var_name: str | None, caller: str) -> Sample:
+def read(posterior: Any, var_name: str | None, caller: str) -> Sample:
     groups = arviz_adapter.groups_of(posterior)
     if groups is None:
         raise TypeError(f"{caller} takes a posterior, such as model.sample() returns, not {type(posterior).__name__}.")
@@ -94,45 +95,64 @@ def _read(posterior: Any, var_name: str | None, caller: str) -> Sample:
     return Sample(groups, array, values, index)
 
 
-def _lppd(sample: Sample) -> Floats:
-    return special.logsumexp(sample.values, axis=0) - np.log(len(sample.values))
+def log_mean(logs: Floats) -> Floats:
+    """The log of the mean over the first axis, of values that are given by their logs."""
+    top = logs.max(axis=0)
+    return top + np.log(np.exp(logs - top).mean(axis=0))
 
 
-def _criterion(
+def _of_sample(
     name: str, sample: Sample, elpd: Floats, flags: tuple[str, ...], psis: arviz_adapter.Psis | None
 ) -> Criterion:
-    loglik, draws = float(_lppd(sample).sum()), sample.groups.get("posterior")
-    flags = _sampler_flags(sample.groups) + flags
+    terms, loglik = pd.Series(elpd, sample.index), float(log_mean(sample.values).sum())
+    notes = wherever({DEPENDENT[name]: SEQUENTIAL in sample.groups})
+    rest = {"mc_se": _monte_carlo_error(name, sample), "_n_draws": len(sample.values), "_psis": psis}
+    return of_draws(name, sample.groups, terms, loglik, flags, notes, method=name, **rest)
+
+
+def of_draws(
+    name: str,
+    groups: ArvizGroups,
+    elpd: pd.Series,
+    loglik: float,
+    flags: tuple[str, ...],
+    notes: tuple[str, ...],
+    **rest: Any,
+) -> Criterion:
+    """A criterion from its terms, with whatever the sampler had to say."""
+    flags, attributes = _sampler_flags(groups) + flags, groups["posterior"].attrs if "posterior" in groups else {}
     for flag in flags:
         warn(flag)
-    is_approximate = draws is not None and draws.attrs.get("bayesmix_method") == "laplace"
+    note = attributes.get("bayesmix_note")
     return Criterion(
         name=name,
-        method=name,
         value=-2 * float(elpd.sum()),
         df=loglik - float(elpd.sum()),
         loglik=loglik,
         n_obs=len(elpd),
         predicts=SAME_GROUPS,
-        pointwise=pd.Series(-2 * elpd, sample.index, name=name),
-        mc_se=_monte_carlo_error(name, sample),
+        pointwise=(-2 * elpd).rename(name),
         flags=flags,
-        notes=wherever({_APPROXIMATE: is_approximate, _DEPENDENT[name]: SEQUENTIAL in sample.groups}),
-        _n_draws=len(sample.values),
-        _psis=psis,
+        notes=wherever({_APPROXIMATE: attributes.get("bayesmix_method") == "laplace", note: note}) + notes,
+        **rest,
     )
 
 
 def _monte_carlo_error(name: str, sample: Sample) -> float | None:
-    """Linearise the criterion in the draws, and allow for their autocorrelation by batch means."""
-    values, n_batches = sample.values, int(np.sqrt(len(sample.values)))
-    if n_batches < 2:
-        return None
+    """Linearise the criterion in the draws."""
+    values = sample.values
     if name == "waic":
         influence = len(values) * special.softmax(values, axis=0) - (values - values.mean(axis=0)) ** 2
     else:
         influence = -len(values) * special.softmax(-values, axis=0)
-    means = [batch.mean() for batch in np.array_split(influence.sum(axis=1), n_batches)]
+    return batch_means_error(influence.sum(axis=1))
+
+
+def batch_means_error(influence: Floats) -> float | None:
+    """Twice the standard error of a chain's mean, allowing for its autocorrelation."""
+    if (n_batches := int(np.sqrt(len(influence)))) < 2:
+        return None
+    means = [batch.mean() for batch in np.array_split(influence, n_batches)]
     return 2 * float(np.std(means, ddof=1) / np.sqrt(n_batches))
 
 
@@ -141,6 +161,11 @@ def _sampler_flags(groups: ArvizGroups) -> tuple[str, ...]:
     flags = [attributes["bayesmix_flag"]] if "bayesmix_flag" in attributes else []
     if "diverging" in groups.get("sample_stats", ()) and (count := int(groups["sample_stats"]["diverging"].sum())):
         flags.append(f"{count} draws diverged. Sample again with a higher target_accept.")
-    if "posterior" in groups and (rhat := arviz_adapter.largest_rhat(groups["posterior"])) > _LARGEST_RHAT:
+    is_checked = attributes.get("bayesmix_method") == "integrated"  # more strictly, as it sampled
+    if (
+        "posterior" in groups
+        and not is_checked
+        and (rhat := arviz_adapter.largest_rhat(groups["posterior"])) > _LARGEST_RHAT
+    ):
         flags.append(f"The chains have not mixed: R-hat reaches {rhat:.2f}. Take more draws.")
     return tuple(flags)

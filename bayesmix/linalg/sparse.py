@@ -8,6 +8,7 @@ import numpy as np
 import qdldl
 from scipy import sparse
 from scipy.linalg import lapack, qr
+from scipy.sparse import csgraph
 
 from bayesmix.arrays import Floats, Integers, compiled, inlined
 from bayesmix.linalg.factorization import Factorization
@@ -228,3 +229,10 @@ def _invert_selected(starts: Integers, rows: Integers, lower: Floats, pivots: Fl
         for entry in range(first, stop):
             inverse[n_entries + column] -= lower[entry] * inverse[entry]
     return inverse
+
+
+def connected_rows(matrix: Matrix) -> Integers:
+    """A label for each row, shared by all rows that a chain of common columns joins."""
+    entries, size = matrix.tocoo(), sum(matrix.shape)
+    links = Matrix((np.ones(entries.nnz, bool), (entries.row, entries.col + matrix.shape[0])), (size, size))
+    return csgraph.connected_components(links, directed=False)[1][: matrix.shape[0]]

@@ -86,6 +86,11 @@ class Structure:
         parts = [factors[f].values for f in self._order] or [np.zeros((len(self._index), 0))]
         return np.ascontiguousarray(parts[0] if len(parts) == 1 else np.hstack(parts), float)
 
+    @property
+    def by_row(self) -> tuple[Integers, Floats]:
+        """Each row's columns, and its values in them."""
+        return self._index, self._value
+
     def with_values(self, values: Sequence[Floats]) -> "Structure":
         """The same pattern with other entries."""
         changed = copy.copy(self)

@@ -33,6 +33,10 @@ class Observations:
         return self.family.kernel
 
     @property
+    def has_correlated_rows(self) -> bool:
+        return any(component.correlates_rows for component in self.components)
+
+    @property
     def n_rows(self) -> int:
         return len(self.rows.counts)
 

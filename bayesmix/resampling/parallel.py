@@ -1,13 +1,14 @@
 """The one parallel map. Every refit goes through it, so joblib's backends, such as Dask, serve them all."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple, TypeVar
 
 import joblib
 import numpy as np
 from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
+from rich.progress import MofNCompleteColumn, Progress, TextColumn
 from threadpoolctl import ThreadpoolController
 
 from bayesmix.arrays import Seed
@@ -46,22 +47,26 @@ def parallel_map(function: Callable[[Item], Any], items: Sequence[Item], run: Ru
     batches = (
         joblib.delayed(_run_batch)(function, items[start : start + size]) for start in range(0, len(items), size)
     )
-    console = Console(stderr=True)
-    is_shown = run.progressbar and (console.is_terminal or console.is_jupyter)
-    columns = *Progress.get_default_columns(), MofNCompleteColumn()
     results: list[Any] = []
-    progress = Progress(*columns, console=console, transient=True)
-    task = progress.add_task(title, total=len(items))
-    try:
-        if is_shown:
-            progress.start()
+    with progress_bar(run, title, len(items)) as update:
         for batch in joblib.Parallel(run.n_jobs, return_as="generator")(batches):
             results += batch
-            progress.advance(task, len(batch))
-    finally:
-        if is_shown:
-            progress.stop()
+            update(advance=len(batch))
     return results
+
+
+@contextmanager
+def progress_bar(run: Run, title: str, total: int) -> Iterator[Callable[..., None]]:
+    """A bar that shows in terminals and notebooks. What it yields takes ``advance`` and ``description``."""
+    console = Console(stderr=True)
+    is_shown = run.progressbar and (console.is_terminal or console.is_jupyter)
+    words = TextColumn("{task.description}", markup=False)  # a model's name may have brackets
+    progress = Progress(
+        words, *Progress.get_default_columns()[1:], MofNCompleteColumn(), console=console, transient=True
+    )
+    task = progress.add_task(title, total=total)
+    with progress if is_shown else nullcontext():
+        yield functools.partial(progress.update, task)
 
 
 def map_refits(

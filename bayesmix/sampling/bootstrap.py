@@ -23,7 +23,7 @@ def bootstrap_draws(fit: Callable[[], Fit], design: Design, problem: Problem, re
     """The draws under the names that a posterior would have, so that ArviZ's plots work on them."""
     problem.require("draws", NotAvailable)
     chains, options = request.chains, request.options
-    if request.method != "nuts" or options:
+    if request.method not in ("nuts", "integrated") or options:
         raise TypeError(f"{problem.family!r} is bootstrapped, so it takes no {next(iter(options), 'method')!r}.")
     result = bootstrap(fit(), request.with_default(_DRAWS_PER_CHAIN).n_draws, **request.run._asdict())
     priors = Priors(design, problem, {})

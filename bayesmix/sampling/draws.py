@@ -8,12 +8,17 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from bayesmix.arrays import Floats
+from bayesmix.arrays import Floats, Integers
 from bayesmix.arviz_adapter import ArvizGroups
 from bayesmix.bayes.posterior import Posterior
 from bayesmix.bayes.priors import Priors
 from bayesmix.bayes.pymc_model import coordinates
 from bayesmix.design.design import Design
+from bayesmix.integrals.left_out import Conditional, Conditionals
+from bayesmix.integrals.linear_conditional import Drawn
+from bayesmix.linalg.batch import batch_size, entries_of
+from bayesmix.linalg.sparse import connected_rows
+from bayesmix.messages import NotAvailable, listing
 from bayesmix.problem.problem import Problem, State
 
 BOOTSTRAP = "Dirichlet-weighted bootstrap"
@@ -26,6 +31,24 @@ class Draws(NamedTuple):
     """Every variable of the PyMC model by name, with the draws along the first axis."""
 
     variables: dict[str, Floats]
+
+    @classmethod
+    def of(cls, posterior: Posterior, values: Floats, effects: Floats, precisions: Floats | None = None) -> "Draws":
+        """From the priors' variables side by side, the standardised effects, and any precisions of the levels."""
+        priors, problem, roots = posterior.priors, posterior.problem, posterior.root(values)
+        variables = {v.name: values[:, priors.spans[v.name]].reshape(-1, *v.shape) for v in priors.variables}
+        if priors.intercept:
+            variables[priors.intercept] = values[:, : problem.n_fixed] @ priors.fixed_map[0]
+        for names, group, own in zip(priors.groups, posterior.groups, problem.structure.split(effects), strict=True):
+            variables[names.effects] = own = own @ problem.effect_transform[group.span, group.span].T
+            if precisions is not None:
+                variables[names.precision] = precisions
+                own = own * np.sqrt(precisions)[..., None]
+            variables[names.z] = own @ np.linalg.inv(roots[:, group.span, group.span]).mT
+            if group.pairs:
+                rows = group.correlation_root(values)
+                variables[names.corr] = (rows @ rows.mT)[:, *np.transpose(group.pairs)]
+        return cls(variables)
 
     def labelled(self, design: Design, priors: Priors, chains: int) -> xr.Dataset:
         dims: dict[str, tuple[str, ...]] = {
@@ -47,16 +70,21 @@ class Draws(NamedTuple):
         return dataset.assign_coords({dim: np.arange(dataset.sizes[dim]) for dim in SAMPLE_DIMS})
 
 
-def _flat(posterior: xr.Dataset, name: str) -> Floats:
+def flat(posterior: xr.Dataset, name: str) -> Floats:
     if name not in posterior:
         raise ValueError(f"The posterior has no draws of {name!r}, so it is not this model's.")
-    return posterior[name].to_numpy().reshape(posterior.sizes["chain"] * posterior.sizes["draw"], -1)
+    return (
+        posterior[name]
+        .transpose(*SAMPLE_DIMS, ...)
+        .to_numpy()
+        .reshape(posterior.sizes["chain"] * posterior.sizes["draw"], -1)
+    )
 
 
 def check_sizes(posterior: xr.Dataset, sizes: dict[str, int]) -> None:
     """Refuse draws that lack one of these variables, or have it in another size."""
     for name, size in sizes.items():
-        if (found := _flat(posterior, name).shape[1]) != size:
+        if (found := flat(posterior, name).shape[1]) != size:
             raise ValueError(f"The posterior's {name!r} has {found} entries, and this model's has {size}.")
 
 
@@ -87,17 +115,46 @@ def states_of(
     """For each draw, the predictor without these factors' effects, and a state with the parameters."""
     pairs, first = enumerate(zip(design.groupings, priors.groups, strict=True)), problem.family.start(problem)
     kept = [
-        (g, g.values(design.predictors), _flat(posterior, names.effects))
+        (g, g.values(design.predictors), flat(posterior, names.effects))
         for f, (g, names) in pairs
         if f not in integrated
     ]
     density = Posterior(problem, priors, first)
-    for draw, values in enumerate(np.hstack([_flat(posterior, variable.name) for variable in priors.variables])):
+    for draw, values in enumerate(np.hstack([flat(posterior, variable.name) for variable in priors.variables])):
         covariance, fixed, parameters = density.unknowns(values)
         base = problem.offset + problem.fixed @ fixed
         for grouping, covariates, drawn in kept:
             base += np.sum(drawn[draw].reshape(grouping.n_levels, -1)[grouping.codes] * covariates, axis=1)
         yield base, first._replace(fixed=fixed, covariance=covariance, parameters=parameters)
+
+
+def conditionals_of(problem: Problem, priors: Priors, posterior: xr.Dataset) -> Conditionals:
+    """The draws in standardised coordinates, a batch at a time."""
+    structure = problem.structure
+    if missing := [names.effects for names in priors.groups if names.effects not in posterior]:
+        raise NotAvailable(f"The posterior has no draws of {listing(missing)}.")
+    values, density = (
+        np.hstack([flat(posterior, v.name) for v in priors.variables]),
+        Posterior(problem, priors, problem.family.start(problem)),
+    )
+    effects = [flat(posterior, names.effects) for names in priors.groups]
+    precisions = next(
+        (flat(posterior, names.precision) for names in priors.groups if names.precision in posterior), None
+    )
+
+    def at(draws: Integers) -> Conditional:
+        covariances, fixed, parameters = density.unknowns(values[draws])
+        standardized = np.empty((len(draws), structure.n_effects))
+        for drawn, span, block in zip(effects, structure.spans, structure.blocks, strict=True):
+            by_level = drawn[draws].reshape(-1, block.stop - block.start)
+            standardized[:, span] = (by_level @ density.to_effects[block, block].T).reshape(len(draws), -1)
+        base = problem.offset + fixed @ problem.fixed.T
+        predictors = base + standardized @ structure.transposed
+        own = None if precisions is None else precisions[draws]
+        return problem.lead.conditional_type(problem, Drawn(base, predictors, covariances, parameters, own))
+
+    work = entries_of(structure) + 60_000 * bool(problem.errors)  # those are whitened a draw at a time
+    return Conditionals(at, len(values), batch_size(structure), connected_rows(structure.matrix), work)
 
 
 def pointwise_loglik(design: Design, problem: Problem, priors: Priors, posterior: xr.Dataset) -> ArvizGroups:
@@ -108,12 +165,12 @@ def pointwise_loglik(design: Design, problem: Problem, priors: Priors, posterior
     shape = tuple(posterior.sizes[dim] for dim in SAMPLE_DIMS)
     n_draws = shape[0] * shape[1]
 
-    flat = partial(_flat, posterior)
-    values = np.hstack([flat(variable.name) for variable in priors.variables])
+    values = np.hstack([flat(posterior, variable.name) for variable in priors.variables])
     fixed, parameters = (values[:, : problem.n_fixed], values[:, values.shape[1] - len(problem.parameters) :])
     centred = design.fixed_values - priors.column_means
     effects = [
-        (g, g.values(design.predictors), flat(n.effects)) for g, n in zip(design.groupings, priors.groups, strict=True)
+        (g, g.values(design.predictors), flat(posterior, n.effects))
+        for g, n in zip(design.groupings, priors.groups, strict=True)
     ]
     results: dict[str, Floats] = defaultdict(lambda: np.empty((n_draws, problem.n_rows)))
     for batch in np.array_split(np.arange(n_draws), min(n_draws, 1 + n_draws * problem.n_rows // 200_000)):
@@ -124,7 +181,7 @@ def pointwise_loglik(design: Design, problem: Problem, priors: Priors, posterior
         given = problem
         for names in priors.groups:
             if names.precision in posterior:
-                given = problem.lead.given_precisions(problem, flat(names.precision)[batch])
+                given = problem.lead.given_precisions(problem, flat(posterior, names.precision)[batch])
         terms = problem.lead.pointwise(given, predictor, parameters[batch])
         for name, logp in zip(("log_likelihood", SEQUENTIAL), terms, strict=False):
             results[name][batch] = logp

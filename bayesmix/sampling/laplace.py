@@ -1,7 +1,5 @@
 """Approximate draws: the parameters from a normal at their mode, and the effects given each draw of them."""
 
-from collections import defaultdict
-
 import numpy as np
 import xarray as xr
 
@@ -14,7 +12,6 @@ from bayesmix.messages import FitError, warn
 from bayesmix.optimize.minimizer import Infeasible, Trial
 from bayesmix.problem.problem import Problem, State
 from bayesmix.sampling.draws import TWO_MODES, Draws
-from bayesmix.solutions import estimates
 
 _STEP = 1e-4
 _RIVAL = 7.0  # a mode this much lower in log-density has about a thousandth of the mass
@@ -25,16 +22,16 @@ class Approximation:
 
     def __init__(self, design: Design, problem: Problem, priors: Priors) -> None:
         self._design, self._problem, self._priors = design, problem, priors
-        self._posterior = posterior = Posterior(problem, priors, None)
-        (self._frame, minimum), *others = posterior.modes(jacobian=True)
+        self.posterior = posterior = Posterior(problem, priors, None)
+        (self.frame, minimum), *others = posterior.modes(jacobian=True)
         self.has_rival = any(other.trial.value < minimum.trial.value + _RIVAL for _, other in others)
         if self.has_rival:
             warn(TWO_MODES)
-        self._mode: State = minimum.trial.details.state()
-        steps = _STEP * np.eye(len(self._frame.zero))
+        self.mode: State = minimum.trial.details.state()
+        steps = _STEP * np.eye(len(self.frame.zero))
         try:
             up, down = (
-                [posterior.evaluate(self._frame, s, jacobian=True).gradient for s in side] for side in (steps, -steps)
+                [posterior.evaluate(self.frame, s, jacobian=True).gradient for s in side] for side in (steps, -steps)
             )
             hessian = np.subtract(up, down) / (2 * _STEP)
             self._root = np.linalg.inv(np.linalg.cholesky((hessian + hessian.T) / 2))
@@ -42,9 +39,14 @@ class Approximation:
             raise FitError("The posterior is not near a normal at its mode. Use method='nuts'.") from error
         self.converged, self.size = minimum.record.converged, len(steps)
 
+    @property
+    def spread(self) -> Floats:
+        """Standard normals times this are the unbounded values' deviations from their mode."""
+        return self._root * self.frame.units
+
     def exact(self, point: Floats) -> Trial:
         """Minus the true log-density, in coordinates where the approximation is a standard normal."""
-        trial = self._posterior.evaluate(self._frame, point.dot(self._root), jacobian=True)
+        trial = self.posterior.evaluate(self.frame, point.dot(self._root), jacobian=True)
         return trial._replace(gradient=self._root.dot(trial.gradient))
 
     def labelled(self, points: Floats, rng: np.random.Generator) -> xr.Dataset:
@@ -63,34 +65,19 @@ class Approximation:
 
     def complete(self, points: Floats, rng: np.random.Generator) -> Draws:
         """Every variable at each point in those coordinates, with the effects drawn given the rest."""
-        priors, collected = self._priors, defaultdict(list)
-        for point in points @ self._root:
-            values = priors.bounds.constrain(self._frame.free(point))[0]
-            for variable in priors.variables:
-                own = values[priors.spans[variable.name]]
-                collected[variable.name].append(own if variable.dim else own[0])
-            if priors.intercept:
-                collected[priors.intercept].append(priors.fixed_map[0] @ values[: self._problem.n_fixed])
-            if not priors.groups:
-                continue
-            drawn, precisions = self._draw_effects(values, rng)
-            root, effects = self._posterior.root(values), estimates.effects(self._problem, drawn)
-            for names, group, own in zip(priors.groups, self._posterior.groups, effects, strict=True):
-                collected[names.effects].append(own)
-                if precisions is not None:
-                    collected[names.precision].append(precisions)
-                    own = own * np.sqrt(precisions)[:, None]
-                collected[names.z].append(np.linalg.solve(root[group.span, group.span], own.T).T)
-                if group.pairs:
-                    rows = group.correlation_root(values)
-                    collected[names.corr].append([rows[i] @ rows[j] for i, j in group.pairs])
-        return Draws({name: np.array(drawn) for name, drawn in collected.items()})
+        values = self._priors.bounds.constrain(self.frame.origin + points @ self.spread)[0]
+        if not self._priors.groups:
+            return Draws.of(self.posterior, values, np.zeros((len(values), 0)))
+        effects, precisions = zip(*(self._draw_effects(own, rng) for own in values), strict=True)
+        return Draws.of(
+            self.posterior, values, np.array(effects), None if precisions[0] is None else np.array(precisions)
+        )
 
     def _draw_effects(self, values: Floats, rng: np.random.Generator) -> tuple[Floats, Floats | None]:
-        covariance, fixed, parameters = self._posterior.unknowns(values)
-        guess = self._mode._replace(fixed=fixed, covariance=covariance, parameters=parameters)
+        covariance, fixed, parameters = self.posterior.unknowns(values)
+        guess = self.mode._replace(fixed=fixed, covariance=covariance, parameters=parameters)
         try:
             with np.errstate(all="ignore"):
-                return self._posterior.likelihood.draw_effects(guess, rng)
+                return self.posterior.likelihood.draw_effects(guess, rng)
         except (Infeasible, np.linalg.LinAlgError) as error:
             raise FitError("The normal approximation reaches impossible parameters. Use method='nuts'.") from error

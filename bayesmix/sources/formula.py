@@ -20,6 +20,7 @@ from bayesmix.components.student_t import StudentEffects
 from bayesmix.design.design import build_design
 from bayesmix.design.formula import parse
 from bayesmix.estimators.choice import choose_estimator
+from bayesmix.integrals.left_out import Conditionals
 from bayesmix.messages import NotAvailable, wherever
 from bayesmix.problem.problem import State, build_problem
 from bayesmix.reports import Report
@@ -27,7 +28,7 @@ from bayesmix.results.fit import Fit
 from bayesmix.results.summary import facts
 from bayesmix.results.tables import DesignTables, Tables
 from bayesmix.sampling.bootstrap import bootstrap_draws
-from bayesmix.sampling.draws import SAMPLE_DIMS, check_draws, pointwise_loglik, states_of
+from bayesmix.sampling.draws import SAMPLE_DIMS, check_draws, conditionals_of, pointwise_loglik, states_of
 from bayesmix.sampling.request import Request
 from bayesmix.sampling.sample import sample
 from bayesmix.sources.source import Source, Subject
@@ -85,7 +86,7 @@ class FormulaSource(Source):
             raise NotAvailable("penalty='l1' selects knots, and has no posterior. penalty='l2' does.")
         if self.problem.refusal("priors"):
             return bootstrap_draws(fit, self.design, self.problem, request)
-        return sample(self.design, self.problem, self.priors, request.with_default(1000))
+        return sample(self.design, self.problem, self.priors, request)
 
     def checked_draws(self, groups: ArvizGroups) -> ArvizGroups:
         check_draws(self.design, self.problem, self.priors, groups)
@@ -98,6 +99,9 @@ class FormulaSource(Source):
 
     def states(self, draws: xr.Dataset, integrated: list[int]) -> Iterator[tuple[Floats, State]]:
         return states_of(self.design, self.problem, self.priors, draws, integrated)
+
+    def conditionals(self, draws: xr.Dataset) -> Conditionals:
+        return conditionals_of(self.problem, self.priors, draws)
 
     def with_counts(self, counts: Floats) -> Source:
         reduced = copy.copy(self)

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
@@ -11,6 +12,8 @@ import xarray as xr
 from bayesmix.arrays import Booleans, Floats
 from bayesmix.arviz_adapter import ArvizGroups
 from bayesmix.design.design import Design
+from bayesmix.integrals.left_out import Conditionals
+from bayesmix.messages import NotAvailable
 from bayesmix.problem.observations import Observations
 from bayesmix.problem.problem import Problem, State
 from bayesmix.reports import Report
@@ -78,8 +81,17 @@ class Source(ABC):
         """For each draw, the predictor without these factors' effects, and the parameters."""
 
     @abstractmethod
+    def conditionals(self, draws: xr.Dataset) -> Conditionals:
+        """The draws, ready to have their effects integrated out of each row's term. It may raise `NotAvailable`."""
+
+    @abstractmethod
     def with_counts(self, counts: Floats) -> "Source":
         """The same model and priors, with each row counted this many times."""
+
+    def without_row(self, row: int) -> "Source":
+        if self.subject.observations.has_correlated_rows:
+            raise NotAvailable("A row with correlated errors cannot be left out of a refit. Take more draws instead.")
+        return self.with_counts(1.0 * (np.arange(len(self.subject.index)) != row))
 
     @abstractmethod
     def report(self) -> Report: ...
