@@ -1,7 +1,5 @@
-"""Growth with the number of rows, start-up time, a second worker, and sampling beside Bambi."""
+"""Growth with the number of rows, start-up time, and a second worker."""
 
-import importlib.util
-import logging
 import os
 import subprocess
 import sys
@@ -13,7 +11,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import arviz as az
 import numpy as np
 from cases import SLEEP, clustered
 from threadpoolctl import threadpool_limits
@@ -81,38 +78,9 @@ def workers() -> None:
     print(f"Bootstrap of 1,000 refits: {one:.1f} s, and {one / two:.2f} times faster with two workers")
 
 
-def sampling() -> None:
-    """Bambi has no correlation between the effects, so neither has the model that it is set beside."""
-    data, options = bmx.load_data("sleepstudy"), {"chains": 2, "progressbar": False}
-
-    def ours(**more: Any) -> Any:
-        return bmx.Model(SLEEP.replace("|", "||"), data).sample(n_jobs=1, **options, **more)
-
-    def bambi(**more: Any) -> Any:
-        return importlib.import_module("bambi").Model(SLEEP, data).fit(cores=1, **options, **more)
-
-    runs: dict[str, tuple[Callable[..., Any], list[str]]] = {
-        "bayesmix": (ours, []),
-        "bayesmix, whole graph": (partial(ours, nuts_sampler="pymc"), []),
-        "bayesmix, whole graph, nutpie": (partial(ours, nuts_sampler="nutpie"), ["nutpie"]),
-        "Bambi": (bambi, ["bambi"]),
-        "Bambi, nutpie": (partial(bambi, inference_method="nutpie"), ["bambi", "nutpie"]),
-    }
-    print("| sampler | seconds | effective draws of the worst variable | a second |\n" + "| --- " * 4 + "|")
-    for name, (run, needs) in runs.items():
-        if missing := [module for module in needs if not importlib.util.find_spec(module)]:
-            print(f"| {name} | skipped: {missing[0]} is not installed |")
-            continue
-        run(random_seed=0)  # compile
-        seconds, posteriors = zip(*(timed(partial(run, random_seed=seed)) for seed in (1, 2, 3)), strict=True)
-        sizes = [min(float(size.min()) for size in az.ess(drawn).data_vars.values()) for drawn in posteriors]
-        print(f"| {name} | {np.mean(seconds):.1f} | {np.mean(sizes):.0f} | {sum(sizes) / sum(seconds):.0f} |")
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    logging.getLogger("pymc").setLevel(logging.ERROR)
     with threadpool_limits(1):
-        for part in (growth, start_up, workers, sampling):
+        for part in (growth, start_up, workers):
             part()
             print(flush=True)

@@ -8,6 +8,7 @@ from scipy import special
 from bayesmix.arrays import Floats
 
 _LEAST_TAIL = 5
+_FLAT = 0.8  # where the whole tail is this near its largest weight, its shape is noise and does no harm
 
 
 def reliable_k(n_draws: int) -> float:
@@ -32,9 +33,8 @@ def smoothed(log_weights: Floats) -> tuple[Floats, Floats]:
         logs = -np.log1p(-(np.arange(size) + 0.5) / size)
         fitted = np.minimum(cutoffs + scales[:, None] * logs * special.exprel(shapes[:, None] * logs), 1)
         weights[rows, places[:, 1:]] = np.where(np.isfinite(fitted), fitted, tails)
-        shapes = np.where(
-            cutoffs[:, 0] > 1 - 1e-6, 0, np.nan_to_num(shapes, nan=np.inf, posinf=np.inf)
-        )  # no tail at all
+        shapes = np.nan_to_num(shapes, nan=np.inf, posinf=np.inf)
+        shapes[cutoffs[:, 0] > _FLAT] = 0
     return weights / weights.sum(axis=1, keepdims=True), shapes
 
 

@@ -15,7 +15,7 @@ from bayesmix.arrays import Floats, Integers
 _NARROW, _WIDE = 6, 10  # nodes on each side, which reach 10 and 74 SDs
 _CALL = 4000  # the work of one call of a likelihood, in rows
 _WORK, _CORRECTING_WORK = 3e7, 1.5e8
-_LEAST_DRAWS, _REFERENCE_DRAWS, _CORRECTING_DRAWS = 400, 200, 6
+_LEAST_DRAWS, _REFERENCE_DRAWS, _CORRECTING_DRAWS = 256, 200, 6
 _NEGLIGIBLE = 0.1  # in the sum of the log-densities
 
 

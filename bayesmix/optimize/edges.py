@@ -67,9 +67,9 @@ def descend(landscape: Landscape, place: Place, tolerance: float = _TIGHT) -> tu
 
 def search(landscape: Landscape, place: Place, can_be_infinite: Booleans) -> tuple[Place, Minimum]:
     """`descend`, and settle which coordinates are at an edge."""
-    record = Record(True, 0, 0, 0.0)
+    record, tolerance, is_scanned = Record(True, 0, 0, 0.0), _LOOSE, np.zeros(len(place.point), bool)
     for _ in range(_ROUNDS):
-        place, minimum = descend(landscape, place, _LOOSE)
+        place, minimum = descend(landscape, place, tolerance)
         record, before = record.then(minimum.record), place
         units = landscape.units(place.point)
         is_flat = place.variances * place.units**2 > units**2
@@ -78,10 +78,12 @@ def search(landscape: Landscape, place: Place, can_be_infinite: Booleans) -> tup
             before = place = place._replace(
                 units=units, inverse_hessian=place.inverse_hessian * np.outer(ratios, ratios)
             )
-        for axis in [*place.held, *np.flatnonzero(is_flat).tolist()]:
+        # A plateau may show only in the tight search.
+        for axis in [*(place.held if tolerance == _LOOSE else ()), *np.flatnonzero(is_flat & ~is_scanned).tolist()]:
             place = _scan(landscape, place, axis, can_be_infinite[axis])
-        if place is before:
-            break
+        if place is before and tolerance == _TIGHT:
+            return place, minimum._replace(record=record)
+        tolerance, is_scanned = (_TIGHT, is_flat) if place is before else (_LOOSE, np.zeros_like(is_flat))
     place, minimum = descend(landscape, place)
     return place, minimum._replace(record=record.then(minimum.record))
 
@@ -99,6 +101,16 @@ def _scan(landscape: Landscape, place: Place, axis: int, can_be_infinite: bool) 
             heights[step] = landscape.value(at(value))
             if heights[step] > here + 1:
                 break
+            # Far out on a plateau, a centred effect's rounding error can pass for a slope. It is not smooth.
+            last = heights[step - 1] if step else here
+            if _NOISE < abs(change := heights[step] - last) < np.inf and (step or axis not in place.held):
+                jitter = max(
+                    abs(landscape.value(at(value + nudge * place.units[axis])) - heights[step])
+                    for nudge in (1e-6, -1e-6)
+                )
+                if jitter > abs(change) / 30:
+                    heights[step:] = last
+                    break
         return heights
 
     grid = origin + place.units[axis] * np.outer([-1, 1], _OFFSETS)

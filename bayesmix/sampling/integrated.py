@@ -137,6 +137,8 @@ def run_integrated(
     approximation: Approximation, request: Request, rng: np.random.Generator
 ) -> tuple[Draws, xr.Dataset]:
     """The draws, and their statistics. Each chain that the user sees is several short ones, end to end."""
+    if approximation.has_rival:
+        raise Poor("the posterior has two modes")
     n_values = approximation.size
     n_outer = n_values - approximation.posterior.problem.n_fixed
     try:

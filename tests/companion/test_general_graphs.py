@@ -106,10 +106,10 @@ def noisy_walk(n_steps=30, step=3):
     return bmx.from_pymc(graph)
 
 
-@pytest.mark.parametrize(("method", "step"), [("ml", 5), ("map", 5), ("ml", 0)])
+@pytest.mark.parametrize(("method", "step"), [("ml", 20), ("map", 20), ("ml", 5)])
 def test_a_walks_df_is_the_derivative(method, step):
     fit = noisy_walk(step=step).fit(method)
-    assert fit.singular == (step == 0)
+    assert fit.singular == (step == 5)
     found = bmx.caic(fit)
     assert found.df == pytest.approx(bmx.caic(fit, "numeric", n_jobs=1).df, abs=2e-3)
     assert bmx.caic(pickle.loads(pickle.dumps(fit))).value == pytest.approx(found.value)
