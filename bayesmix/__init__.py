@@ -3,6 +3,7 @@
 The names in ``__all__`` are the public interface. Every submodule is private.
 """
 
+from bayesmix import caches  # noqa: F401 - before any dependency is imported
 from bayesmix.companion.graph_model import from_pymc
 from bayesmix.comparison.compare import compare
 from bayesmix.comparison.difference import bootstrap_difference

@@ -1,5 +1,6 @@
 """Names for the array types used throughout, and Numba's settings for the loops over them."""
 
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,5 +14,12 @@ Booleans = NDArray[Any]
 Tensor: TypeAlias = TensorVariable  # a symbolic array
 Seed = int | np.random.Generator | None
 
-compiled = njit(cache=True, nogil=True, error_model="numpy")
 inlined = njit(inline="always", error_model="numpy")
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """Compile at the first call, and keep the result on disk if there is anywhere to write it."""
+    try:
+        return njit(cache=True, nogil=True, error_model="numpy")(function)
+    except RuntimeError:
+        return njit(nogil=True, error_model="numpy")(function)

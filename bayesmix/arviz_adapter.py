@@ -1,7 +1,7 @@
-"""Every difference between PyMC 5 with ArviZ 0.x, and PyMC 6 with ArviZ 1.x."""
+"""Every difference between ArviZ 0.x and 1.x, and every use of what ArviZ does not document."""
 
 import dataclasses
-import warnings
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -9,11 +9,16 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import special
 
 from bayesmix.arrays import Floats
+from bayesmix.foreign_warnings import ignoring_warnings
+from bayesmix.labels import SAMPLE_DIMS, Arrangement, in_sample_order
 
 ArvizGroups = dict[str, xr.Dataset]  # a posterior's groups, by name
 IS_LEGACY = az.__version__.startswith("0.")
+_LEAST_TAIL = 5
+_FLAT = 1e-6  # log-weights that are this close are equal
 
 
 def container(groups: Mapping[str, xr.Dataset]) -> Any:
@@ -22,12 +27,18 @@ def container(groups: Mapping[str, xr.Dataset]) -> Any:
 
 
 def groups_of(posterior: Any) -> ArvizGroups | None:
-    """The groups of an ArviZ object, or None if it is not one."""
+    """The groups of an ArviZ object, or None if it is not one. All have their draws, and their rows, in one order."""
     if isinstance(posterior, xr.DataTree):
-        return {name: child.to_dataset() for name, child in posterior.children.items()}
-    if IS_LEGACY and isinstance(posterior, az.InferenceData):
-        return {name: posterior[name] for name in posterior.groups()}
-    return None
+        groups = {name: child.to_dataset() for name, child in posterior.children.items()}
+    elif IS_LEGACY and isinstance(posterior, az.InferenceData):
+        groups = {name: posterior[name] for name in posterior.groups()}
+    else:
+        return None
+    rows = Arrangement.of(groups.get("observed_data", xr.Dataset()))
+    return {
+        name: in_sample_order(rows.arrange(group) if name.startswith("log_likelihood") else group)
+        for name, group in groups.items()
+    }
 
 
 class Psis(NamedTuple):
@@ -40,22 +51,49 @@ class Psis(NamedTuple):
 
 def psis_loo(draws: xr.Dataset | None, log_likelihood: xr.DataArray) -> Psis:
     """Pareto-smoothed importance sampling. The posterior's draws give the relative efficiency."""
-    groups = {"log_likelihood": log_likelihood.to_dataset(name="y")} | ({} if draws is None else {"posterior": draws})
-    options: dict[str, Any] = {"scale": "log"} if IS_LEGACY else {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # high k values become flags on the result
-        result = az.loo(container(groups), pointwise=True, reff=1.0 if draws is None else None, **options)
-    elpd = result.loo_i if IS_LEGACY else result.elpd_i
-    return Psis(np.ravel(elpd), np.ravel(result.pareto_k), float(result.good_k))
+    array = log_likelihood.transpose(*SAMPLE_DIMS, ...).to_numpy()
+    n_draws, efficiency = array.shape[0] * array.shape[1], _relative_efficiency(draws)
+    values = array.reshape(n_draws, -1)
+    # ArviZ cannot fit a tail that is flat, or too short. Those rows keep their raw weights.
+    n_tail = int(min(n_draws / 5, 3 * np.sqrt(n_draws / efficiency)))
+    is_flat = np.sum(values < values.min(axis=0) + _FLAT, axis=0) >= (n_tail if n_tail >= _LEAST_TAIL else n_draws)
+    is_raw = is_flat | (n_tail < _LEAST_TAIL and not IS_LEGACY)
+    elpd, pareto_k = np.empty(len(is_raw)), np.where(is_flat, 0.0, np.inf)
+    elpd[is_raw] = np.log(n_draws) - special.logsumexp(-values[:, is_raw], axis=0)
+    if not is_raw.all():
+        terms = (values[:, ~is_raw] if is_raw.any() else values).reshape(*array.shape[:2], -1)
+        groups = {"log_likelihood": xr.Dataset({"y": ((*SAMPLE_DIMS, "row"), terms)})}
+        options: dict[str, Any] = {"scale": "log"} if IS_LEGACY else {}
+        with ignoring_warnings():  # high k values become flags on the result
+            result = az.loo(container(groups), pointwise=True, reff=efficiency, **options)
+        elpd[~is_raw], pareto_k[~is_raw] = result.loo_i if IS_LEGACY else result.elpd_i, result.pareto_k
+    return Psis(elpd, pareto_k, float(min(1 - 1 / np.log10(n_draws), 0.7)))
+
+
+def _relative_efficiency(draws: xr.Dataset | None) -> float:
+    """The mean effective sample size over the number of draws, as in `arviz.loo`, among the variables that have one."""
+    if draws is None or draws.sizes.get("chain", 1) == 1:
+        return 1.0
+    with ignoring_warnings():
+        found = az.ess(_anonymous(draws), method="mean")
+    sizes = np.concatenate([np.ravel(found[name]) for name in found.data_vars])
+    sizes = sizes[np.isfinite(sizes)]
+    return float(sizes.mean()) / (draws.sizes["chain"] * draws.sizes["draw"]) if len(sizes) else 1.0
+
+
+def _anonymous(draws: xr.Dataset) -> xr.Dataset:
+    """Without the user's names, which may be those of dimensions that ArviZ makes along the way."""
+    arrays = [draws[name].transpose(*SAMPLE_DIMS, ...).to_numpy() for name in draws.data_vars]
+    flat = [array.reshape(*array.shape[:2], -1) for array in arrays]
+    return xr.Dataset({f"v{i}": ((*SAMPLE_DIMS, f"d{i}"), array) for i, array in enumerate(flat)})
 
 
 def largest_rhat(draws: xr.Dataset) -> float:
     """The worst R-hat, or NaN if there are too few chains or draws to tell."""
     if draws.sizes["chain"] < 2 or draws.sizes["draw"] < 4:
         return np.nan
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a constant has no R-hat
-        found = az.rhat(draws)
+    with ignoring_warnings():  # a constant has no R-hat
+        found = az.rhat(_anonymous(draws))
         return float(np.nanmax([np.nan, *(found[name].max() for name in found.data_vars)]))
 
 
@@ -83,7 +121,19 @@ def elpd_data(
     entries = {"elpd": float(elpd.sum()), "p": df, "scale": "log", "elpd_i": pointwise, **shared, **diagnostics}
     if "kind" in {field.name for field in dataclasses.fields(ELPDData)}:
         return ELPDData(kind=kind, **entries)
-    return type("ELPDData", (ELPDData,), {"_kind": kind})(**entries)
+    return _elpd_class(kind)(**entries)
+
+
+@functools.cache
+def _elpd_class(kind: str) -> Any:
+    """ArviZ 1.3 has a class for each kind. Pickle cannot find ours by name, so it is told how to make one."""
+    from arviz_stats.utils import ELPDData
+
+    return type("ELPDData", (ELPDData,), {"_kind": kind, "__reduce__": lambda self: (_blank_elpd, (kind,), vars(self))})
+
+
+def _blank_elpd(kind: str) -> Any:
+    return object.__new__(_elpd_class(kind))
 
 
 def draw_comparison(axes: Any, values: Floats, errors: Floats) -> None:

@@ -1,6 +1,7 @@
 """Titled tables that print as text and show as HTML, with the user's words kept as plain text."""
 
 import html
+import sys
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 Section = tuple[str, pd.DataFrame]
+SLASH = "\N{DIVISION SLASH}"  # in the names of variables, where ArviZ would read a plain one as a path
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Report:
             parts.append("\n".join(line for line in lines if line))
         if self.notes:
             parts.append("\n".join(textwrap.fill(note, 100, subsequent_indent="  ") for note in self.notes))
-        return "\n\n".join(parts)
+        return printable("\n\n".join(parts))
 
     def _repr_html_(self) -> str:
         lines = [f"<strong>{html.escape(self.title)}</strong>", *map(html.escape, self.facts)]
@@ -56,6 +58,12 @@ class Reported:
 
     def _repr_html_(self) -> str:
         return self._report()._repr_html_()
+
+
+def printable(text: str) -> str:
+    """The text, with an escape for any character that the console cannot show."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.replace(SLASH, "/").encode(encoding, "backslashreplace").decode(encoding)
 
 
 def number(value: float, pattern: str = ".5g") -> str:

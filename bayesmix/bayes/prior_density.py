@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.shape_utils import change_dist_size
 
 from bayesmix.arrays import Floats, Integers, Tensor
 from bayesmix.derivatives.interpreter import Program
 from bayesmix.derivatives.kernels import BUILDING, Density, simplify
 from bayesmix.problem.parameters import Parameter
+from bayesmix.pymc_adapter import change_dist_size
 
 
 class Variable(NamedTuple):

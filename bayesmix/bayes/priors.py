@@ -9,13 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import support_point
-from pymc.distributions.transforms import _default_transform
-from pymc.logprob.abstract import MeasurableOp
-from pymc.logprob.utils import ParameterValueError
-from pymc.printing import str_for_dist
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.basic import infer_static_shape
 
 from bayesmix.arrays import Floats
 from bayesmix.bayes.correlation import lkj_shapes
@@ -23,12 +17,17 @@ from bayesmix.bayes.prior_density import PriorDensity, Variable
 from bayesmix.derivatives.interpreter import Program
 from bayesmix.derivatives.kernels import BUILDING
 from bayesmix.design.design import Design
+from bayesmix.labels import SAMPLE_DIMS
 from bayesmix.messages import unknown
 from bayesmix.problem.parameters import Bounds, Parameter
 from bayesmix.problem.problem import Problem
+from bayesmix.pymc_adapter import MeasurableOp, ParameterValueError, default_transform, describe, support_point
+from bayesmix.pytensor_adapter import static_shape
+from bayesmix.reports import SLASH
 
 WIDTH = 2.5
 DEFAULT_ETA = 2.0
+_RESERVED = {*SAMPLE_DIMS, "__sample__", "."}  # by ArviZ and PyMC, and by HDF5 for the current group
 _REAL, _POSITIVE, _UNIT = Parameter(-np.inf, np.inf), Parameter(0.0, np.inf), Parameter(0.0, 1.0)
 
 
@@ -50,7 +49,9 @@ class Priors:
     """The variables in order: fixed terms, then each factor's SDs and correlations, then the family's."""
 
     def __init__(self, design: Design, problem: Problem, chosen: Mapping[str, Any]) -> None:
-        self._chosen, self._taken = chosen, set[str]()
+        self._chosen = chosen = {str(key).replace("/", SLASH): prior for key, prior in chosen.items()}
+        self._taken, self._terms = set[str](), set(design.fixed_terms)
+        self._keys: dict[str, str] = {}  # what the user calls a variable that could not keep its name
         self.variables: list[Variable] = []
         self.row_dim = self._claim("row")
         family_names = [self._claim(name) for name in problem.parameters]
@@ -86,22 +87,26 @@ class Priors:
         self.spans = {v.name: slice(stop - v.size, stop) for v, stop in zip(self.variables, stops, strict=True)}
 
     def _claim(self, name: str) -> str:
-        name = name.replace("/", "\N{DIVISION SLASH}")  # ArviZ's containers read a slash as a path
-        while name in self._taken:
+        key = name.replace("/", SLASH)
+        while key in self._taken:
+            key += "_"
+        name = key
+        while key in _RESERVED and name in _RESERVED | self._taken | self._terms:
             name += "_"
-        self._taken.add(name)
+        self._taken |= {key, name}
+        self._keys[name] = key
         return name
 
     def _add(
         self, name: str, dim: str | None, labels: Sequence[str], limits: Parameter, default: Any, **arguments: Any
     ) -> None:
-        if name in self._chosen:
-            prior = self._chosen[name]
-            variable = Variable(name, name, dim, labels, limits, _describe_chosen(name, prior), prior, None)
+        if (key := self._keys[name]) in self._chosen:
+            prior = self._chosen[key]
+            variable = Variable(name, key, dim, labels, limits, _describe_chosen(key, prior), prior, None)
             _check_chosen(variable)
         else:
             shown = ", ".join(f"{key}={_rounded(value)}" for key, value in arguments.items())
-            variable = Variable(name, name, dim, labels, limits, f"{default.__name__}({shown})", default, arguments)
+            variable = Variable(name, key, dim, labels, limits, f"{default.__name__}({shown})", default, arguments)
         self.variables.append(variable)
 
     def _add_fixed(self, design: Design, problem: Problem) -> None:
@@ -214,13 +219,13 @@ def _rounded(values: Any) -> str:
 def _describe_chosen(name: str, prior: Any) -> str:
     if not isinstance(getattr(getattr(prior, "owner", None), "op", None), MeasurableOp):
         raise TypeError(f"The prior for {name!r} must be a distribution such as pm.Normal.dist(0, 1), not {prior!r}.")
-    return str(str_for_dist(prior)).rpartition(" ~ ")[2]
+    return describe(prior)
 
 
 def _support(variable: Variable) -> Floats:
     """The lower and upper bounds, read from the transform that PyMC would sample under."""
     prior = variable.prior()
-    transform = _default_transform(prior.owner.op, prior)
+    transform = default_transform(prior)
     if transform is None:
         return np.array([-np.inf, np.inf])
     if prior.owner.op.ndim_supp:
@@ -235,7 +240,7 @@ def _support(variable: Variable) -> Floats:
 
 def _check_chosen(variable: Variable) -> None:
     prior, name = variable.distribution, variable.name
-    shape = infer_static_shape(prior.shape)[1] if None in prior.type.shape else prior.type.shape
+    shape = static_shape(prior)
     if shape not in ((), variable.shape):
         wanted = f"a scalar, or have an entry for each of {list(variable.labels)}" if variable.dim else "a scalar"
         raise ValueError(f"The prior for {name!r} must be {wanted}, but its shape is {shape}.")

@@ -6,29 +6,49 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 
-from bayesmix.arrays import Tensor
+from bayesmix.arrays import Booleans, Tensor
 from bayesmix.bayes.correlation import correlation_root
 from bayesmix.bayes.priors import GroupNames, Priors
 from bayesmix.design.design import Design, Grouping
+from bayesmix.labels import storable
 from bayesmix.problem.problem import Problem
+from bayesmix.pymc_adapter import is_transformed_name
+
+
+def row_labels(index: pd.Index, used: Booleans) -> Any:
+    """Rows are numbered if the data's index cannot label them."""
+    is_plain = index.is_unique and (index.dtype.kind in "iu" or index.inferred_type == "string")
+    return index if is_plain else np.flatnonzero(used)
+
+
+def aliases(priors: Priors) -> dict[str, str]:
+    """The graph's names for variables that PyMC would take for transformed ones, and leave out of its draws."""
+    return {v.name: f"{v.name}value" for v in priors.variables if is_transformed_name(v.name)}
+
+
+def without_aliases(priors: Priors, draws: xr.Dataset) -> xr.Dataset:
+    return draws.rename_vars({alias: name for name, alias in aliases(priors).items() if alias in draws})
 
 
 def coordinates(design: Design, priors: Priors) -> dict[str, Any]:
-    """The labels along every dimension. Rows are numbered if the data's index cannot label them."""
-    index = design.index
-    is_plain = index.is_unique and (index.dtype.kind in "iu" or index.inferred_type == "string")
-    labels: dict[str, Any] = {priors.row_dim: index if is_plain else np.flatnonzero(design.used)}
+    """The labels along every dimension."""
+    labels: dict[str, Any] = {priors.row_dim: row_labels(design.index, design.used)}
     labels |= {variable.dim: variable.labels for variable in priors.variables if variable.dim}
     labels |= {names.term: g.effect_names for g, names in zip(design.groupings, priors.groups, strict=True)}
     labels |= {names.level: g.levels.named(g.name) for g, names in zip(design.groupings, priors.groups, strict=True)}
-    return {dim: np.array(pd.Index(values).tolist()) for dim, values in labels.items()}
+    return {dim: storable(values) for dim, values in labels.items()}
 
 
 def build_pymc(design: Design, problem: Problem, priors: Priors) -> pm.Model:
     """Write the model in the user's units, with non-centred effects."""
+    renamed = aliases(priors)
     with pm.Model(coords=coordinates(design, priors), model=None) as model:
-        free = {v.name: model.register_rv(v.prior(), v.name, dims=v.dim and (v.dim,)) for v in priors.variables}
+        free = {
+            v.name: model.register_rv(v.prior(), renamed.get(v.name, v.name), dims=v.dim and (v.dim,))
+            for v in priors.variables
+        }
         variables = list(free.values())
         predictor = pt.as_tensor(design.predictors.offset)
         if priors.n_fixed_terms:

@@ -7,8 +7,6 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from pymc.distributions.moments.means import mean as mean_of
-from pymc.exceptions import UndefinedMomentException
 
 from bayesmix.arrays import Floats
 from bayesmix.companion.graph import Values
@@ -20,6 +18,7 @@ from bayesmix.derivatives.graphs import building, joined
 from bayesmix.derivatives.interpreter import Program
 from bayesmix.derivatives.kernels import Rows
 from bayesmix.messages import NotAvailable, warn
+from bayesmix.pymc_adapter import UndefinedMomentException, mean_of
 from bayesmix.solutions.solution import Arguments
 
 if TYPE_CHECKING:

@@ -10,27 +10,30 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from scipy import sparse
 
 from bayesmix import arviz_adapter
 from bayesmix.arrays import Floats
 from bayesmix.arviz_adapter import ArvizGroups
-from bayesmix.companion.bambi_draws import column_means, in_graph_terms
+from bayesmix.companion.bambi_adapter import bambi_graph, column_means, in_graph_terms, is_bambi_model
 from bayesmix.companion.conditional import GraphDraws
 from bayesmix.companion.estimator import Engine, GraphEstimator
 from bayesmix.companion.marginal import MAX_PARAMETERS
 from bayesmix.companion.observed import kind_of
-from bayesmix.companion.snapshot import own_copy
 from bayesmix.companion.tables import graph_facts, tables_of
 from bayesmix.estimators.choice import METHODS, choose_estimator
 from bayesmix.integrals.left_out import Conditionals
+from bayesmix.labels import Arrangement
 from bayesmix.messages import NotAvailable, check_choice, listing, suggests_keywords, warn
 from bayesmix.model import Model
 from bayesmix.problem.problem import State
+from bayesmix.pymc_adapter import own_copy
 from bayesmix.reports import Report
 from bayesmix.results.fit import Fit
 from bayesmix.results.summary import facts
 from bayesmix.results.tables import DesignTables, Tables
 from bayesmix.sampling.draws import check_log_likelihood, check_sizes
+from bayesmix.sampling.options import graph_of
 from bayesmix.sampling.request import Request
 from bayesmix.sampling.sample import instead
 from bayesmix.sources.source import Source, Subject
@@ -57,18 +60,16 @@ def from_pymc(
     observed
         The names of the observed variables that the criteria score; by default all. The others still inform the fit.
     """
-    means, is_bambi = None, hasattr(pm_model, "backend") and hasattr(pm_model, "build")
-    if is_bambi:
-        if pm_model.backend is None:
-            raise ValueError("The Bambi model has no PyMC graph yet. Call its build() first.")
-        pm_model, means = pm_model.backend.model, column_means(pm_model)
+    means = None
+    if is_bambi := is_bambi_model(pm_model):
+        pm_model, means = bambi_graph(pm_model), column_means(pm_model)
     if not isinstance(pm_model, pm.Model):
         raise TypeError(f"from_pymc takes a PyMC or Bambi model, not {type(pm_model).__name__}.")
     chosen, scored = (
         [names] if isinstance(names, str) else names and list(names) for names in (random_effects, observed)
     )
     engine = Engine(own_copy(pm_model), chosen, scored)
-    roles, source = engine.roles, GraphSource(engine, means)
+    roles, source = engine.roles, GraphSource(engine, means, pm_model)
     for doubt in roles.doubts:
         warn(doubt)
     if roles.long and chosen is None and not is_bambi:
@@ -87,14 +88,17 @@ def from_pymc(
 
 
 class GraphSource(Source):
-    def __init__(self, engine: Engine, bambi_means: Floats | None) -> None:
+    _original: pm.Model | None = None  # only for a step that was made for it
+
+    def __init__(self, engine: Engine, bambi_means: Floats | None, original: pm.Model) -> None:
         self._engine, self._bambi_means, snapshot, translation = (
             engine,
             bambi_means,
             engine.snapshot,
             engine.translation,
         )
-        self._sampled = snapshot.model
+        self._original = original
+        self._recounted: pm.Model | None = None
         self.random_effects, self.linear, responses = engine.roles.effects, None, tuple(snapshot.scored)
         if translation and translation.blocks is not None:
             self.linear = translation.first.design, translation.first.problem
@@ -104,6 +108,7 @@ class GraphSource(Source):
             names = [label for name in engine.roles.estimated for label in snapshot.labels(name)]
             rows = pd.RangeIndex(observations.n_rows), np.ones(observations.n_rows, bool)
             self.subject = Subject(text, responses, *rows, observations, names, has_labels=False)
+        self.subject = self.subject._replace(layout=self.layout)
         groups = translation.first.design.groups if translation else []
         columns = {g.name: np.asarray(g.levels.named(g.name))[g.codes] for g in groups}
         parts = [pd.DataFrame({name: snapshot.observed[name].data.ravel()}) for name in responses]
@@ -113,6 +118,10 @@ class GraphSource(Source):
     def pymc(self) -> pm.Model:
         """A further copy, so that `pymc.set_data` on it changes nothing here."""
         return own_copy(self._engine.snapshot.model)
+
+    @property
+    def _sampled(self) -> pm.Model:
+        return self._recounted or self._engine.snapshot.model
 
     def describe_priors(self) -> dict[str, str]:
         variables = self._engine.graph.variables
@@ -137,10 +146,30 @@ class GraphSource(Source):
             raise ValueError("A model from PyMC is sampled by pymc.sample, so method must be 'nuts'.")
         seed = int(np.random.default_rng(request.run.random_seed).integers(2**31))
         options = request.with_default(1000).for_pymc()
-        groups = arviz_adapter.groups_of(pm.sample(random_seed=seed, model=self._sampled, **options)) or {}
+        graph = self._graph_of(options["step"]) if options.get("step") else self._sampled
+        groups = arviz_adapter.groups_of(pm.sample(random_seed=seed, model=graph, **options)) or {}
         if request.method == "integrated":
             groups = instead(groups, "the model is from PyMC")
         return groups | self.log_likelihood(groups["posterior"]) if request.log_likelihood else groups
+
+    def _graph_of(self, step: Any) -> pm.Model:
+        graph = graph_of(step, filter(None, [self.pymc, self._original]))
+        for data in self._sampled.data_vars:
+            if hasattr(data, "get_value") and not _is_same(data.get_value(), graph[data.name].get_value()):
+                raise ValueError(f"{data.name!r} has changed since from_pymc read it, so step= is for other data.")
+        return graph
+
+    @property
+    def layout(self) -> Arrangement:
+        """An axis with no name or no labels has those that PyMC gives it in the draws."""
+        snapshot = self._engine.snapshot
+        model, dims, labels = snapshot.model, dict(snapshot.model.named_vars_to_dims), dict[str, Any]()
+        shapes = {name: variable.symbol.type.shape for name, variable in snapshot.variables.items()}
+        for name, shape in (shapes | {name: own.data.shape for name, own in snapshot.observed.items()}).items():
+            named = dims.get(name) or [None] * len(shape)
+            dims[name] = [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(named)]
+            labels |= {dim: range(size) for dim, size in zip(dims[name], shape, strict=False)}
+        return Arrangement(dims, labels | {dim: values for dim, values in model.coords.items() if values is not None})
 
     def checked_draws(self, groups: ArvizGroups) -> ArvizGroups:
         roles, posterior = self._engine.roles, groups["posterior"]
@@ -184,7 +213,7 @@ class GraphSource(Source):
             extra, start = counts[start : start + data.size].reshape(data.shape) - 1, start + data.size
             with model:
                 pm.Potential(f"{name}_recounted", extra * terms)
-        reduced._sampled = model
+        reduced._recounted = model
         return reduced
 
     def report(self) -> Report:
@@ -207,4 +236,9 @@ class GraphSource(Source):
         return Report("Model from PyMC", [*known, f"Form: {solver}"], [("", table)])
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "pymc"}
+        return {name: value for name, value in self.__dict__.items() if name not in ("pymc", "_original")}
+
+
+def _is_same(one: Any, other: Any) -> bool:
+    one, other = (values.toarray() if sparse.issparse(values) else values for values in (one, other))
+    return np.array_equal(one, other, equal_nan=True)

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.type import TensorType
@@ -17,6 +16,7 @@ from bayesmix.components.families import Bernoulli, Binomial, Gamma, Gaussian, N
 from bayesmix.components.family import Likelihood
 from bayesmix.components.student_t import StudentT
 from bayesmix.derivatives.kernels import Rows
+from bayesmix.pymc_adapter import MeasurableOp
 
 LINK_GRAPHS: dict[str, Callable[[Any], Any]] = {
     "identity": lambda mean: mean,

@@ -1,7 +1,6 @@
 """A user's PyMC model as plain graphs: in double precision, with no named dimensions, and with its data frozen."""
 
 import itertools
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -10,13 +9,13 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import support_point
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.traversal import ancestors
 
 from bayesmix.arrays import Floats, Tensor
 from bayesmix.derivatives.graphs import Folded, evaluated, lowered, substituted, symbol_like
 from bayesmix.messages import check_choice
+from bayesmix.pymc_adapter import support_point
 
 
 class Variable(NamedTuple):
@@ -40,20 +39,6 @@ class Variable(NamedTuple):
 class Observed(NamedTuple):
     distribution: Tensor
     data: Floats
-
-
-def own_copy(model: pm.Model) -> pm.Model:
-    """`pymc.Model.copy`, which refuses initial values and reorders the variables."""
-    bare = object.__new__(type(model))
-    bare.__dict__.update(model.__dict__, rvs_to_initial_values=dict.fromkeys(model.free_RVs))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Detected variables likely created by GP")
-        own = bare.copy()
-    for variables, originals in (own.free_RVs, model.free_RVs), (own.observed_RVs, model.observed_RVs):
-        order = [variable.name for variable in originals]
-        variables.sort(key=lambda variable, order=order: order.index(variable.name))
-    own.rvs_to_initial_values.update({own[rv.name]: value for rv, value in model.rvs_to_initial_values.items()})
-    return own
 
 
 class Snapshot:

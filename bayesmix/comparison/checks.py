@@ -1,6 +1,7 @@
 """Refuse comparisons that mean nothing."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,11 @@ import xarray as xr
 
 from bayesmix import arviz_adapter
 from bayesmix.arrays import Integers
+from bayesmix.arviz_adapter import ArvizGroups
+from bayesmix.bayes.pymc_model import row_labels
+from bayesmix.labels import SAMPLE_DIMS, Arrangement
 from bayesmix.model import Model
 from bayesmix.problem.problem import Problem
-from bayesmix.sampling.draws import SAMPLE_DIMS
 from bayesmix.sources.source import Subject
 
 
@@ -102,21 +105,41 @@ def align_posteriors(
 ) -> dict[str, Integers]:
     """Check that posteriors from elsewhere saw the same response. Return the bare ones' row orders."""
     reference = next((subject.observations.rows.response for subject in subjects.values()), None)
+    axes = next((_axes(subject) for subject in subjects.values()), None)
     found = {}
     for name, posterior in posteriors.items():
-        observed: Any = (arviz_adapter.groups_of(posterior) or {}).get("observed_data", {})
+        observed: Any = (arviz_adapter.groups_of(posterior) or {}).get("observed_data", xr.Dataset()).data_vars
         own = subjects[name].responses if name in subjects else ()
         observed = {key: observed[key] for key in own} if own and all(key in observed for key in own) else observed
         if len(observed) != (len(own) or 1):
             raise ValueError(f"The posterior {name!r} must have one variable in observed_data, to show what it is of.")
         values = np.concatenate([np.ravel(part) for part in observed.values()]).astype(float)
-        reference = values if reference is None else reference
-        found[name] = orders.get(name, np.arange(len(values)))
-        if len(values) != len(reference) or not np.allclose(
-            values[found[name]], reference, 0, 1e-6 * np.std(reference)
-        ):
+        array = next(iter(observed.values()))
+        if reference is None or axes is None:
+            reference, axes = values, {dim: array.get_index(dim) for dim in array.dims}
+        by_position = orders.get(name, np.arange(len(values)))
+        for order in [by_position] if own else [_order_by_label(array, axes), by_position]:
+            if len(values) == len(reference) and np.allclose(values[order], reference, 0, 1e-6 * np.std(reference)):
+                found[name] = order
+                break
+        else:
             raise ValueError(f"The posterior {name!r} is of other observations, or has them in another order.")
     return found
+
+
+def _axes(subject: Subject) -> dict[Any, Any]:
+    """The dimensions that the model's draws give its response, with their labels."""
+    if subject.layout is None:
+        return {"row": row_labels(subject.index, subject.used)}
+    return {dim: subject.layout.labels.get(dim, ()) for dim in subject.layout.dims.get(subject.responses[0], ())}
+
+
+def _order_by_label(observed: xr.DataArray, axes: Mapping[Any, Any]) -> Integers:
+    """Where each entry along these axes is among the observed ones."""
+    if observed.ndim == len(axes) == 1:  # whatever the dimension is called
+        axes = dict(zip(observed.dims, axes.values(), strict=True))
+    numbered = observed.copy(data=np.arange(observed.size).reshape(observed.shape)).to_dataset(name="position")
+    return Arrangement({"position": list(axes)}, axes).arrange(numbered)["position"].to_numpy().ravel()
 
 
 def checked_posterior(name: str, model: Model, posterior: Any) -> Any:
@@ -124,8 +147,21 @@ def checked_posterior(name: str, model: Model, posterior: Any) -> Any:
     groups = arviz_adapter.groups_of(posterior)
     if not groups or "posterior" not in groups or not model.priors:
         return posterior
+    layout = model._source.layout
+    arranged = {key: layout.arrange(group) for key, group in groups.items()}
+    try:
+        return _checked(name, model, arranged)
+    except ValueError as error:
+        if "observed_data" in groups:
+            with suppress(ValueError):  # the same rows in the same order, which the data's index labels otherwise
+                rows = {key: group for key, group in groups.items() if key != "posterior"}
+                return _checked(name, model, arranged | rows)
+        raise error
+
+
+def _checked(name: str, model: Model, groups: ArvizGroups) -> Any:
     if "observed_data" in groups:
-        align_posteriors({name: posterior}, {name: model._source.subject}, {})
+        align_posteriors({name: arviz_adapter.container(groups)}, {name: model._source.subject}, {})
     return arviz_adapter.container(model._source.checked_draws(groups))
 
 

@@ -1,6 +1,5 @@
 """Draws for a criterion: by the fast sampler unless the user asks for NUTS, and never from interrupted chains."""
 
-import logging
 import signal
 import threading
 from collections.abc import Iterator, Mapping
@@ -8,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from bayesmix import arviz_adapter
+from bayesmix.foreign_warnings import quiet_log
 from bayesmix.model import Model
 from bayesmix.resampling.parallel import Run
 
@@ -25,17 +25,13 @@ def for_criteria(run: Run, options: Mapping[str, Any]) -> dict[str, Any]:
 
 def draw(model: Model, keywords: Mapping[str, Any]) -> Any:
     """Sample, with none of PyMC's log lines: what they report becomes a flag."""
-    logger = logging.getLogger("pymc")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
     try:
-        posterior = model.sample(**keywords)
+        with quiet_log():
+            posterior = model.sample(**keywords)
     except ValueError as error:
         if "Not enough samples to build a trace" in str(error):  # PyMC's words for an interrupt while tuning
             raise KeyboardInterrupt from None
         raise
-    finally:
-        logger.setLevel(level)
     draws = (arviz_adapter.groups_of(posterior) or {})["posterior"]
     n_wanted = keywords.get("chains", 4) * (keywords.get("draws") or 1000)
     if keywords["method"] == "nuts" and draws.sizes["chain"] * draws.sizes["draw"] < n_wanted:

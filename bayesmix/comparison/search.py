@@ -2,7 +2,6 @@
 
 import copy
 import itertools
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -16,7 +15,7 @@ from bayesmix.arrays import Seed
 from bayesmix.comparison.criteria_by_name import MARGINAL, OF_FITS, compute
 from bayesmix.comparison.submodels import Choice, Submodels
 from bayesmix.criteria.criterion import label
-from bayesmix.messages import BayesmixWarning, FitError, check_choice, suggests_keywords, unknown, warn
+from bayesmix.messages import FitError, check_choice, silenced, suggests_keywords, unknown, warn
 from bayesmix.model import Model
 from bayesmix.reports import Report, Reported, number
 from bayesmix.resampling.parallel import Run, parallel_map
@@ -178,8 +177,7 @@ def _shared_arguments(model: Model, source: FormulaSource) -> dict[str, Any]:
 
 
 def _fit(arguments: dict[str, Any], options: Mapping[str, Any], formula: str) -> Fit:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", BayesmixWarning)  # they become flags in the table
+    with silenced():  # the warnings become flags in the table
         source = FormulaSource(arguments | {"formula": formula, "priors": {}})
         if arguments["priors"] and (priors := arguments["priors"].chosen_for(source.priors)):
             source = FormulaSource(source.arguments | {"priors": priors})
@@ -191,8 +189,7 @@ def _evaluate(
     fit: Callable[[str], Fit], criterion: str, run: dict[str, Any], options: Mapping[str, Any], formula: str
 ) -> _Score:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", BayesmixWarning)
+        with silenced():
             found = compute(criterion, fit(formula), run, options)
     except ValueError as error:
         raise FitError(str(error)) from error

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from bayesmix.arrays import Booleans, Floats, Integers, Tensor
 from bayesmix.messages import check_count, suggests_keywords
 from bayesmix.problem.parameters import Parameter
+from bayesmix.reports import printable
 
 
 class ErrorStructure:
@@ -61,7 +62,7 @@ class ErrorStructure:
         return [f"{role}={name!r}" for role, name in (("time", self.time), ("group", self.group)) if name]
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(self._arguments())})"
+        return printable(f"{type(self).__name__}({', '.join(self._arguments())})")
 
 
 def _since(is_start: Booleans) -> Integers:

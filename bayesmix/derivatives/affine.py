@@ -21,12 +21,12 @@ from bayesmix.derivatives.graphs import (
     gradients,
     inner_product,
     joined,
-    op_name,
     substituted,
     symbol_like,
 )
 from bayesmix.derivatives.interpreter import Derivative, Program
 from bayesmix.derivatives.numpy_ops import constant_of
+from bayesmix.pytensor_adapter import op_name
 
 _LINEAR_IN_ALL = {
     *("Add", "Sub", "Neg", "Identity", "Cast", "Second", "Switch", "Sum", "ViewOp", "DeepCopyOp", "SpecifyShape"),

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pymc.logprob.abstract import MeasurableOp
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.replace import clone_replace
@@ -23,6 +22,8 @@ from bayesmix.arrays import Booleans, Floats, Tensor
 from bayesmix.derivatives.interpreter import Program, as_numpy
 from bayesmix.derivatives.kernels import BUILDING, simplify
 from bayesmix.derivatives.numpy_ops import constant_of
+from bayesmix.pymc_adapter import MeasurableOp
+from bayesmix.pytensor_adapter import op_name
 
 
 @contextmanager
@@ -136,13 +137,6 @@ def _in_double(node: Apply, inputs: list[Tensor]) -> list[Tensor]:
     if not isinstance(node, Apply):  # PyTensor 3 freezes the nodes of inner graphs
         return op.make_node(*inputs).outputs
     return node.clone_with_new_inputs(inputs, strict=False).outputs
-
-
-def op_name(node: Apply) -> str:
-    """The name of the node's operation, inside any wrapper that broadcasts it."""
-    return type(
-        getattr(node.op, "core_op", node.op.scalar_op if type(node.op).__name__ == "Elemwise" else node.op)
-    ).__name__
 
 
 class Folded:

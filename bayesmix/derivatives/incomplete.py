@@ -17,7 +17,7 @@ from pytensor.graph.traversal import io_toposort
 from scipy import special
 
 from bayesmix.arrays import Tensor
-from bayesmix.derivatives.graphs import op_name
+from bayesmix.pytensor_adapter import op_name
 
 _FUNCTIONS = {"GammaInc": special.gammainc, "GammaIncC": special.gammaincc, "BetaInc": special.betainc}
 _STENCILS = (  # central differences of each order, as a weight for each number of steps

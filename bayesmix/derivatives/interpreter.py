@@ -12,11 +12,11 @@ import numpy as np
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply
 from pytensor.graph.traversal import io_toposort
-from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.random.type import RandomType
 
 from bayesmix.arrays import Tensor
 from bayesmix.derivatives.numpy_ops import constant_of, numpy_op
+from bayesmix.pytensor_adapter import loops_over_batches
 
 
 class _Step(NamedTuple):
@@ -168,7 +168,7 @@ def _broadcast(node: Apply) -> Callable[..., Any]:
 
 
 def as_numpy(node: Apply) -> Callable[..., Any]:
-    if isinstance(node.op, Blockwise) and not (node.op.gufunc_spec or getattr(node.op.core_op, "gufunc_spec", None)):
+    if loops_over_batches(node.op):
         return _broadcast(node)
     if not isinstance(node.op, OpFromGraph):
         return numpy_op(node)

@@ -8,7 +8,6 @@ import numpy as np
 import pytensor
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant
-from pytensor.graph.op import HasInnerGraph
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
@@ -16,6 +15,7 @@ from pytensor.tensor.type import TensorType
 from scipy import special
 
 from bayesmix.arrays import Tensor
+from bayesmix.pytensor_adapter import has_inner_graph, ufunc_of
 
 _VARIADIC = {"Add": np.add, "Mul": np.multiply}
 _SMALL_INTEGERS = ("bool", "int8", "uint8", "int16", "uint16")  # NumPy takes their logs in half or single precision
@@ -59,7 +59,7 @@ def numpy_op(node: Apply) -> Callable[..., Any]:
             rng,
             np.asarray(op.rng_fn(rng, *given, None if size is None else tuple(size))),
         ]
-    if isinstance(op, HasInnerGraph):  # a scan has to be linked to its inner graph
+    if has_inner_graph(op):  # a scan has to be linked to its inner graph
         linked = _linked(op, *(variable.type for variable in node.inputs))
         return lambda *arguments: linked(*_typed(node, arguments))
     return functools.partial(_perform, node)
@@ -107,7 +107,4 @@ def _elementwise(scalar_op: Any) -> Callable[..., Any]:
     if kind == "Cast":
         dtype = scalar_op.o_type.dtype
         return lambda x: np.asarray(x).astype(float if dtype.startswith("float") else dtype)
-    if specification := getattr(scalar_op, "nfunc_spec", None):
-        module, _, name = specification[0].rpartition(".")
-        return getattr(special if module == "scipy.special" else np, name)
-    return np.vectorize(scalar_op.impl)
+    return ufunc_of(scalar_op) or np.vectorize(scalar_op.impl)

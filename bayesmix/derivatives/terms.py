@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.logprob.utils import ParameterValueError
 
 from bayesmix.arrays import Floats, Tensor
 from bayesmix.derivatives.graphs import Layout, along, building, gradients, inner_product, joined
@@ -13,6 +12,7 @@ from bayesmix.derivatives.incomplete import with_smooth_shapes
 from bayesmix.derivatives.interpreter import Derivative, Program
 from bayesmix.derivatives.sparse_jacobian import Colouring, Product, find_pattern
 from bayesmix.linalg.sparse import Matrix
+from bayesmix.pymc_adapter import ParameterValueError
 
 
 class Terms:

@@ -1,6 +1,5 @@
 """Choose knots by the lasso, in turns with the covariance parameters (Overholser, section 3.2.4)."""
 
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from bayesmix.arrays import Floats
 from bayesmix.estimators.likelihood import MaximumLikelihood
 from bayesmix.estimators.smoothing import cost_per_df
+from bayesmix.foreign_warnings import ignoring_warnings
 from bayesmix.linalg.structure import Structure
 from bayesmix.linalg.system import System
 from bayesmix.messages import NotAvailable
@@ -96,8 +96,7 @@ def _best_on_path(inner: MixedSolution, columns: Floats, current: Floats, cost: 
     reduced = (root @ triangle)[problem.n_fixed :, problem.n_fixed :]
     design, target = reduced[:, :-1], reduced[:, -1]
     scale = _MAGNIFIED / np.linalg.norm(design, axis=0).max()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # it warns when the path ends early, among columns that are collinear
+    with ignoring_warnings():  # it warns when the path ends early, among columns that are collinear
         alphas, _, path = lars_path(design * scale, target * _MAGNIFIED, method="lasso", max_iter=50 * len(current))
     path = path * scale / _MAGNIFIED
     path[np.abs(path) < 1e-12 * np.abs(path).max(axis=0)] = 0  # a column on its way out

@@ -1,10 +1,13 @@
 """The one parallel map. Every refit goes through it, so joblib's backends, such as Dask, serve them all."""
 
 import functools
+import threading
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple, TypeVar
 
+import cloudpickle
 import joblib
 import numpy as np
 from rich.console import Console
@@ -44,15 +47,26 @@ def parallel_map(function: Callable[[Item], Any], items: Sequence[Item], run: Ru
     """Apply the function to each item, in order. A `FitError` takes the place of its item's result."""
     n_workers = joblib.effective_n_jobs(run.n_jobs)
     size = max(1, len(items) // (_BATCHES_PER_WORKER * n_workers if n_workers > 1 else 50))
-    batches = (
-        joblib.delayed(_run_batch)(function, items[start : start + size]) for start in range(0, len(items), size)
-    )
+    task: Callable[..., list[Any]] = functools.partial(_run_batch, function)
+    try:
+        parallel = joblib.Parallel(run.n_jobs, return_as="generator")
+    except ValueError:  # the multiprocessing backend returns all results at once, and cannot pickle a closure
+        parallel, task = joblib.Parallel(run.n_jobs), functools.partial(_run_pickled, cloudpickle.dumps(function))
+    batches = (joblib.delayed(task)(items[start : start + size]) for start in range(0, len(items), size))
     results: list[Any] = []
-    with progress_bar(run, title, len(items)) as update:
-        for batch in joblib.Parallel(run.n_jobs, return_as="generator")(batches):
+    with _restoring_settings() if n_workers > 1 else nullcontext(), progress_bar(run, title, len(items)) as update:
+        for batch in parallel(batches):
             results += batch
             update(advance=len(batch))
     return results
+
+
+@contextmanager
+def _restoring_settings() -> Iterator[None]:
+    """Threads that each save and restore a setting of the process, as pandas does the filters, can leave it changed."""
+    is_main = threading.current_thread() is threading.main_thread()  # so no two of these overlap
+    with warnings.catch_warnings() if is_main else nullcontext(), _thread_pools().limit(limits=1):
+        yield
 
 
 @contextmanager
@@ -101,6 +115,10 @@ def _run_batch(function: Callable[[Item], Any], items: Sequence[Item]) -> list[A
             except (FitError, np.linalg.LinAlgError) as error:
                 results.append(FitError(str(error)))
     return results
+
+
+def _run_pickled(function: bytes, items: Sequence[Item]) -> list[Any]:
+    return _run_batch(cloudpickle.loads(function), items)
 
 
 @functools.cache

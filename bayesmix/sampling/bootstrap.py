@@ -35,7 +35,8 @@ def bootstrap_draws(fit: Callable[[], Fit], design: Design, problem: Problem, re
 
     variables = {}
     for variable in priors.variables[: priors.n_fixed_terms]:
-        variables[variable.key] = take(variable.size) if variable.dim else next(columns)
+        name = variable.key if variable.key == priors.intercept else variable.name
+        variables[name] = take(variable.size) if variable.dim else next(columns)
     for grouping, names in zip(design.groupings, priors.groups, strict=True):
         variables[names.sd] = take(len(grouping.effect_names))
         if grouping.pairs:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
@@ -16,6 +15,7 @@ from bayesmix import arviz_adapter
 from bayesmix.arviz_adapter import ArvizGroups
 from bayesmix.optimize.minimizer import attempt
 from bayesmix.problem.problem import Problem
+from bayesmix.pymc_adapter import QuadPotentialDiagAdapt
 from bayesmix.sampling.laplace import Approximation
 
 _TUNE = 300  # the chains start in the bulk of the posterior, on its own scales

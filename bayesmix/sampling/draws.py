@@ -16,6 +16,7 @@ from bayesmix.bayes.pymc_model import coordinates
 from bayesmix.design.design import Design
 from bayesmix.integrals.left_out import Conditional, Conditionals
 from bayesmix.integrals.linear_conditional import Drawn
+from bayesmix.labels import SAMPLE_DIMS, Arrangement
 from bayesmix.linalg.batch import batch_size, entries_of
 from bayesmix.linalg.sparse import connected_rows
 from bayesmix.messages import NotAvailable, listing
@@ -24,7 +25,6 @@ from bayesmix.problem.problem import Problem, State
 BOOTSTRAP = "Dirichlet-weighted bootstrap"
 TWO_MODES = "A prior conflicts with the data, and the draws may miss a second mode of the posterior."
 SEQUENTIAL = "log_likelihood_sequential"
-SAMPLE_DIMS = ("chain", "draw")
 
 
 class Draws(NamedTuple):
@@ -51,23 +51,25 @@ class Draws(NamedTuple):
         return cls(variables)
 
     def labelled(self, design: Design, priors: Priors, chains: int) -> xr.Dataset:
-        dims: dict[str, tuple[str, ...]] = {
-            variable.name: (variable.dim,) if variable.dim else () for variable in priors.variables
-        }
-        for names in priors.groups:
-            dims |= {
-                names.corr: (names.pair,),
-                names.precision: (names.level,),
-                names.z: (names.level, names.term),
-                names.effects: (names.level, names.term),
-            }
+        dims, labels = layout_of(design, priors)
         arrays = {
             name: ((*SAMPLE_DIMS, *dims.get(name, ())), values.reshape(chains, -1, *values.shape[1:]))
             for name, values in self.variables.items()
         }
-        labels = {dim: values for dim, values in coordinates(design, priors).items() if dim != priors.row_dim}
-        dataset = xr.Dataset(arrays, labels)
+        dataset = xr.Dataset(arrays, {dim: values for dim, values in labels.items() if dim != priors.row_dim})
         return dataset.assign_coords({dim: np.arange(dataset.sizes[dim]) for dim in SAMPLE_DIMS})
+
+
+def layout_of(design: Design, priors: Priors) -> Arrangement:
+    dims: dict[str, tuple[str, ...]] = {v.name: (v.dim,) if v.dim else () for v in priors.variables}
+    for names in priors.groups:
+        dims |= {
+            names.corr: (names.pair,),
+            names.precision: (names.level,),
+            names.z: (names.level, names.term),
+            names.effects: (names.level, names.term),
+        }
+    return Arrangement(dims, coordinates(design, priors))
 
 
 def flat(posterior: xr.Dataset, name: str) -> Floats:

@@ -8,21 +8,21 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 
 from bayesmix import arviz_adapter
 from bayesmix.arrays import Floats
 from bayesmix.arviz_adapter import ArvizGroups
 from bayesmix.bayes.priors import Priors
-from bayesmix.bayes.pymc_model import build_pymc
+from bayesmix.bayes.pymc_model import aliases, build_pymc, without_aliases
 from bayesmix.design.design import Design
 from bayesmix.messages import FitError, check_keywords
 from bayesmix.problem.problem import Problem
+from bayesmix.pymc_adapter import QuadPotentialDiagAdapt
 from bayesmix.sampling.collapsed import can_collapse, run_collapsed
 from bayesmix.sampling.draws import Draws
 from bayesmix.sampling.laplace import Approximation
+from bayesmix.sampling.options import with_target_accept
 
-TARGET_ACCEPT = 0.9
 _NUTPIE = (0, 16, 10)  # the oldest that PyMC 6 takes
 _PILOT_DRAWS = 50
 _STEP_OPTIONS = ("target_accept", "max_treedepth")
@@ -31,14 +31,17 @@ _FOR_WHOLE_MODEL |= {"compile_kwargs", "backend", "idata_kwargs"}
 
 
 def run_nuts(
-    design: Design, problem: Problem, priors: Priors, rng: np.random.Generator, options: dict[str, Any]
+    design: Design,
+    problem: Problem,
+    priors: Priors,
+    rng: np.random.Generator,
+    options: dict[str, Any],
+    graph: pm.Model | None = None,
 ) -> ArvizGroups:
     """The groups that `pymc.sample` gives with these options."""
     accepted = {*inspect.signature(pm.sample).parameters, *_STEP_OPTIONS, "nuts"}
     check_keywords(options, sorted(accepted - {"kwargs", "model", "return_inferencedata", "var_names"}))
-    if "step" not in options and "nuts" not in options:
-        options = {"target_accept": TARGET_ACCEPT} | options
-    approximation = None
+    options, approximation = with_target_accept(options), None
     if not any(name in options for name in _FOR_WHOLE_MODEL):
         if _has_nutpie() and not can_collapse(problem) and "max_treedepth" not in options:
             options["nuts_sampler"] = "nutpie"
@@ -47,11 +50,12 @@ def run_nuts(
                 approximation = Approximation(design, problem, priors)
     if approximation and can_collapse(problem):
         return run_collapsed(approximation, rng, _pop_step_options(options), options)
-    with build_pymc(design, problem, priors) as model:
+    with graph or build_pymc(design, problem, priors) as model:
         if approximation:
             with suppress(FitError):
                 n_draws = max(_PILOT_DRAWS, options["chains"])
                 pilot = approximation.complete(rng.standard_normal((n_draws, approximation.size)), rng)
+                pilot.variables.update({alias: pilot.variables[name] for name, alias in aliases(priors).items()})
                 options["step"] = pm.NUTS(potential=_potential(model, priors, pilot), **_pop_step_options(options))
                 options["initvals"] = [
                     {variable.name: pilot.variables[variable.name][chain] for variable in model.free_RVs}
@@ -59,6 +63,7 @@ def run_nuts(
                 ]
         groups = arviz_adapter.groups_of(pm.sample(random_seed=int(rng.integers(2**31)), **options))
     assert groups is not None
+    groups = {name: without_aliases(priors, group) for name, group in groups.items()}
     return groups | {"posterior": approximation.flagged(groups["posterior"])} if approximation else groups
 
 
@@ -78,7 +83,7 @@ def _potential(model: pm.Model, priors: Priors, pilot: Draws) -> QuadPotentialDi
     n_draws = len(next(iter(pilot.variables.values())))
     drawn: dict[str, Floats] = {name: values.reshape(n_draws, -1) for name, values in pilot.variables.items()}
     free = priors.bounds.free(np.hstack([drawn[variable.name] for variable in priors.variables]))
-    drawn |= {name: free[:, span] for name, span in priors.spans.items()}
+    drawn |= {aliases(priors).get(name, name): free[:, span] for name, span in priors.spans.items()}
     drawn |= {names.precision: np.log(drawn[names.precision]) for names in priors.groups if names.precision in drawn}
     columns = np.hstack([drawn[model.values_to_rvs[value].name] for value in model.continuous_value_vars])
     return QuadPotentialDiagAdapt(columns.shape[1], columns.mean(axis=0), columns.var(axis=0), 10)

@@ -3,13 +3,18 @@
 from typing import Any, NamedTuple
 
 import joblib
+import pymc as pm
 
 from bayesmix.messages import check_count
+from bayesmix.reports import printable
 from bayesmix.resampling.parallel import Run
+from bayesmix.sampling.options import by_name
+
+_IN_PYMCS_BAR = "\N{THIN SPACE}"
 
 
 class Request(NamedTuple):
-    """``options`` go to `pymc.sample`."""
+    """``options`` go to `pymc.sample`. A step among them comes with the ``graph`` that it was made for."""
 
     method: str
     draws: int | None
@@ -17,13 +22,20 @@ class Request(NamedTuple):
     log_likelihood: bool
     run: Run
     options: dict[str, Any]
+    graph: pm.Model | None = None
 
     def for_pymc(self) -> dict[str, Any]:
         """The keywords of `pymc.sample`, but for the seed."""
         settings: dict[str, Any] = {"draws": self.draws, "chains": self.chains, "progressbar": self.run.progressbar}
+        if printable(_IN_PYMCS_BAR) != _IN_PYMCS_BAR:  # it would end the sampling with an error
+            settings["progressbar"] = False
         if self.run.n_jobs is not None:
             settings["cores"] = joblib.effective_n_jobs(self.run.n_jobs)
-        return settings | self.options
+        # PyMC writes into the dicts that it is given.
+        settings |= {name: dict(value) if isinstance(value, dict) else value for name, value in self.options.items()}
+        if "initvals" in settings:
+            settings["initvals"] = by_name(settings["initvals"])
+        return settings
 
     def with_default(self, draws: int) -> "Request":
         """The request with a number of draws, checked."""

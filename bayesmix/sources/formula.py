@@ -13,7 +13,7 @@ from bayesmix.arrays import Floats
 from bayesmix.arviz_adapter import ArvizGroups
 from bayesmix.bayes.posterior import PosteriorMode
 from bayesmix.bayes.priors import Priors
-from bayesmix.bayes.pymc_model import build_pymc
+from bayesmix.bayes.pymc_model import build_pymc, without_aliases
 from bayesmix.components.component import NEEDS_LINEAR_NORMAL, Use
 from bayesmix.components.series import bind_errors
 from bayesmix.components.student_t import StudentEffects
@@ -21,6 +21,7 @@ from bayesmix.design.design import build_design
 from bayesmix.design.formula import parse
 from bayesmix.estimators.choice import choose_estimator
 from bayesmix.integrals.left_out import Conditionals
+from bayesmix.labels import Arrangement
 from bayesmix.messages import NotAvailable, wherever
 from bayesmix.problem.problem import State, build_problem
 from bayesmix.reports import Report
@@ -28,7 +29,8 @@ from bayesmix.results.fit import Fit
 from bayesmix.results.summary import facts
 from bayesmix.results.tables import DesignTables, Tables
 from bayesmix.sampling.bootstrap import bootstrap_draws
-from bayesmix.sampling.draws import SAMPLE_DIMS, check_draws, conditionals_of, pointwise_loglik, states_of
+from bayesmix.sampling.draws import SAMPLE_DIMS, check_draws, conditionals_of, layout_of, pointwise_loglik, states_of
+from bayesmix.sampling.options import graph_of
 from bayesmix.sampling.request import Request
 from bayesmix.sampling.sample import sample
 from bayesmix.sources.source import Source, Subject
@@ -86,9 +88,16 @@ class FormulaSource(Source):
             raise NotAvailable("penalty='l1' selects knots, and has no posterior. penalty='l2' does.")
         if self.problem.refusal("priors"):
             return bootstrap_draws(fit, self.design, self.problem, request)
+        if request.method == "nuts" and (step := request.options.get("step")):
+            request = request._replace(graph=graph_of(step, [self.pymc]))
         return sample(self.design, self.problem, self.priors, request)
 
+    @property
+    def layout(self) -> Arrangement:
+        return layout_of(self.design, self.priors)
+
     def checked_draws(self, groups: ArvizGroups) -> ArvizGroups:
+        groups = groups | {"posterior": without_aliases(self.priors, groups["posterior"])}
         check_draws(self.design, self.problem, self.priors, groups)
         # PyMC sums the log-likelihood of correlated errors over the rows.
         is_summed = "log_likelihood" in groups and set(groups["log_likelihood"].dims) == set(SAMPLE_DIMS)

@@ -13,6 +13,7 @@ from bayesmix.arrays import Booleans, Floats
 from bayesmix.arviz_adapter import ArvizGroups
 from bayesmix.design.design import Design
 from bayesmix.integrals.left_out import Conditionals
+from bayesmix.labels import Arrangement
 from bayesmix.messages import NotAvailable
 from bayesmix.problem.observations import Observations
 from bayesmix.problem.problem import Problem, State
@@ -37,6 +38,7 @@ class Subject(NamedTuple):
     observations: Observations
     parameters: Sequence[str]
     has_labels: bool = True
+    layout: Arrangement | None = None  # of a graph's observed variables
 
     @classmethod
     def of(cls, design: Design, problem: Problem) -> "Subject":
@@ -67,6 +69,11 @@ class Source(ABC):
     @abstractmethod
     def sample(self, request: Request, fit: Callable[[], Fit]) -> ArvizGroups:
         """An estimator with no posterior bootstraps its ``fit``."""
+
+    @property
+    @abstractmethod
+    def layout(self) -> Arrangement:
+        """The order in which this model reads draws."""
 
     @abstractmethod
     def checked_draws(self, groups: ArvizGroups) -> ArvizGroups:

@@ -1,14 +1,20 @@
 """Graphs run as NumPy calls, against PyTensor's own evaluation and against closed forms."""
 
+import itertools
+from contextlib import suppress
+
 import numpy as np
 import pytensor
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
+from pytensor.tensor.elemwise import Elemwise
 
+from bayesmix.derivatives import numpy_ops
 from bayesmix.derivatives.interpreter import Derivative, Program
 
 REALS = np.array([-np.inf, -800, -30, -2.5, -0.5, -1e-12, 0, 1e-12, 0.5, 1, 2.5, 30, 800, np.inf, np.nan])
@@ -65,6 +71,47 @@ def test_unary_steps(name, values):
 def test_binary_steps_broadcast(name, values):
     check(BINARY[name], VALUES[values], VALUES[values].reshape(-1, 1))
     check(BINARY[name], VALUES[values], REALS[:, None], atol=1e-15)  # the order of a sum may differ
+
+
+SCALAR_OPS = {type(op).__name__: op for op in vars(ps).values() if isinstance(op, ps.ScalarOp)}
+SCALAR_OPS |= {"Cast": ps.convert_to_int64}
+WITH_UFUNC = {name for name, op in SCALAR_OPS.items() if getattr(op, "nfunc_spec", None)}
+MAPPED = {*WITH_UFUNC, *numpy_ops._WITHOUT_UFUNC, *numpy_ops._VARIADIC, "Second", "Cast"}
+GRIDS = {"float64": [-2.5, -1.0, -0.5, 0.0, 0.25, 0.5, 1.0, 1.5, 7.0], "int64": [-3, 0, 1, 2, 5], "bool": [False, True]}
+
+
+@pytest.mark.parametrize("name", sorted(MAPPED))
+def test_every_mapped_step_is_pytensors_own_definition(name):
+    """PyTensor's Python mode calls the same ufuncs as we do, so the reference is each op's scalar definition."""
+    op, n_checked = SCALAR_OPS[name], 0
+    n_inputs = op.nin if op.nin > 0 else op.nfunc_spec[1] if name not in numpy_ops._VARIADIC else 3
+    for dtype, grid in GRIDS.items():
+        dtypes = ["int64", dtype] if name == "PolyGamma" else [dtype] * n_inputs
+        inputs = [pt.vector(dtype=own) for own in dtypes]
+        try:
+            output = Elemwise(op)(*inputs)
+        except (TypeError, NotImplementedError):  # as for the bits of a float
+            continue
+        expected = {}
+        for point in itertools.product(*(grid if own == dtype else GRIDS[own] for own in dtypes)):
+            exact = float if output.dtype.startswith("float") and dtype == "bool" else dtype
+            with suppress(ArithmeticError, TypeError, ValueError), np.errstate(all="ignore"):
+                expected[point] = np.asarray(op.impl(*np.array(point, exact))).astype(output.dtype)
+        if expected:
+            columns = [np.array(column, own) for column, own in zip(zip(*expected, strict=True), dtypes, strict=True)]
+            (found,) = Program(inputs, [output])(*columns)
+            tolerance = 1e-6 if output.dtype in ("float32", "complex64") else 1e-10
+            assert_allclose(1.0 * found, 1.0 * np.array([*expected.values()]), rtol=tolerance, err_msg=dtype)
+            n_checked += len(expected)
+    assert n_checked, f"{name} is mapped to NumPy, and nothing tests it."
+
+
+@pytest.mark.parametrize("width", [1, 2, 4, 5])
+@pytest.mark.parametrize("name", numpy_ops._REDUCTIONS)
+def test_every_mapped_reduction(name, width):
+    reduce = getattr(pt, name.lower())
+    assert type(reduce(pt.dmatrix(), axis=1).owner.op).__name__ == name
+    check(lambda x: [reduce(x, axis=axis) for axis in (None, 0, 1)], np.resize(REALS, (15, width)))
 
 
 @pytest.mark.parametrize("name", ["log", "sqrt", "exp", "gammaln", "sigmoid", "softplus", "log1mexp", "tri_gamma"])

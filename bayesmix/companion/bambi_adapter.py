@@ -1,4 +1,7 @@
-"""Bambi's graph has centred predictors and standardised effects. The draws that it returns have neither."""
+"""Every use of Bambi's internals. `tests/test_adapters.py` says what each must do.
+
+Its graph has centred predictors and standardised effects. The draws that it returns have neither.
+"""
 
 from typing import Any
 
@@ -7,6 +10,16 @@ import xarray as xr
 
 from bayesmix.arrays import Floats
 from bayesmix.companion.roles import Roles
+
+
+def is_bambi_model(model: Any) -> bool:
+    return hasattr(model, "backend") and hasattr(model, "build")
+
+
+def bambi_graph(bambi_model: Any) -> Any:
+    if bambi_model.backend is None:
+        raise ValueError("The Bambi model has no PyMC graph yet. Call its build() first.")
+    return bambi_model.backend.model
 
 
 def column_means(bambi_model: Any) -> Floats | None:
