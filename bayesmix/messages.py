@@ -1,6 +1,5 @@
 """Warnings, and the wording that errors share."""
 
-import difflib
 import functools
 import inspect
 import os
@@ -12,6 +11,8 @@ from numbers import Real
 from typing import Any, TypeVar, cast
 
 import numpy as np
+
+from bayesmix.hints import nearest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -77,11 +78,11 @@ def listing(values: Iterable[Any], most: int = 6) -> str:
 
 
 def unknown(kind: str, name: object, valid: Iterable[object]) -> str:
-    """Describe a name that is not among the valid ones, with the nearest that is."""
-    by_folded = {str(option).casefold(): str(option) for option in valid}
-    nearest = difflib.get_close_matches(str(name).casefold(), by_folded, n=1, cutoff=0.5)
-    hint = f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
-    choices = f" Choose from {listing(by_folded.values(), most=15)}." if by_folded else " There are none."
+    """Describe a name that is not among the valid ones, with those that it probably stands for."""
+    options = list(dict.fromkeys(map(str, valid)))
+    meant = nearest(str(name), options, is_own_name=kind == "column")
+    hint = f" Did you mean {' or '.join(map(repr, meant))}?" if meant else ""
+    choices = f" Choose from {listing(options, most=15)}." if options else " There are none."
     return f"Unknown {kind} {name!r}.{hint}{choices}"
 
 

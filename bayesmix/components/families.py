@@ -16,7 +16,7 @@ from bayesmix.components.links import LINKS
 from bayesmix.derivatives.kernels import Rows
 from bayesmix.design.design import Response
 from bayesmix.integrals.gaussian_profile import EXACT_FIT, is_exact_fit
-from bayesmix.messages import FitError, check_choice, suggests_keywords
+from bayesmix.messages import FitError, check_choice, suggests_keywords, unknown
 from bayesmix.problem.parameters import Parameter
 from bayesmix.problem.problem import Problem, State
 
@@ -193,7 +193,11 @@ FAMILIES = {f.name: f for f in (Gaussian, Bernoulli, Binomial, Poisson, Negative
 def as_family(family: Any) -> Likelihood:
     """Accept a family, its class or its name."""
     if isinstance(family, str):
-        check_choice("family", family, FAMILIES)
+        if family not in FAMILIES:
+            raise ValueError(
+                f"{unknown('family', family, FAMILIES)} For t errors use bayesmix.StudentT(), and for another PyMC "
+                "distribution bayesmix.Family, as in Family(pm.LogNormal, parameters={'sigma': 'scale'})."
+            )
         return FAMILIES[family]()
     if isinstance(family, type) and issubclass(family, Likelihood) and family is not Family:
         return family()
