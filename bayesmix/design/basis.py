@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from bayesmix.arrays import Floats
+from bayesmix.arrays import Booleans, Floats
 
 # Far above rounding error, and low enough to keep the cube of a calendar year.
 _DEPENDENT = 1e-10
@@ -38,3 +38,23 @@ def orthonormalize(matrix: Floats) -> Basis:
         rotation = rotation @ turn
     signs = np.sign(triangle.diagonal()) * np.sqrt(n_rows)
     return Basis(values @ (rotation * signs), linalg.solve_triangular(triangle, np.diag(signs)), kept)
+
+
+def outside_row_space(matrix: Floats, basis: Basis, new: Floats) -> tuple[Booleans, Booleans]:
+    """Which new rows break a linear relation among the matrix's columns, and which columns those relations tie."""
+    dropped, involved = np.setdiff1d(np.arange(matrix.shape[1]), basis.kept), np.zeros(matrix.shape[1], bool)
+    if not len(dropped):
+        return np.zeros(len(new), bool), involved
+    coordinates = basis.values.T @ matrix[:, dropped] / len(matrix)
+    relations, kept = basis.transform @ coordinates, new[:, basis.kept]
+    # Allow for rounding, and for how closely the relation held in the fitted rows.
+    slack = 10 * np.abs(matrix[:, dropped] - basis.values @ coordinates).max(axis=0)
+    slack = slack * (1 + np.abs(kept @ basis.transform).sum(axis=1, keepdims=True))
+    slack += 1e-12 * (np.abs(kept) @ np.abs(basis.transform) @ np.abs(coordinates) + np.abs(new[:, dropped]))
+    breaks = np.abs(new[:, dropped] - kept @ relations) > slack
+    is_broken, norms = breaks.any(axis=0), np.linalg.norm(matrix, axis=0)
+    involved[dropped] = is_broken
+    involved[basis.kept] = (np.abs(relations) * norms[basis.kept, None] > 1e-6 * norms[dropped])[:, is_broken].any(
+        axis=1
+    )
+    return breaks.any(axis=1), involved

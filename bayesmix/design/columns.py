@@ -1,16 +1,14 @@
 """Bring any frame's columns to three plain kinds: floats, text and categories."""
 
-import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesmix.messages import listing, unknown
+from bayesmix.design.headers import unknown_column
+from bayesmix.design.text_numbers import refuse_numbers_as_text
 
-_NUMBER = re.compile(r"\s*[-+]?(\d[\d.,\s]*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
-_MISSING_WORDS = {"", "-", ".", "?", "na", "n/a", "nan", "null", "none", "missing", "#n/a"}
 _DATE_KINDS = ("date", "datetime", "datetime64")
 _NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _EXACT_FLOAT = 2**53
@@ -19,9 +17,10 @@ _DAY = pd.Timedelta(days=1)
 
 def as_frame(data: Any) -> pd.DataFrame:
     """Copy a pandas frame, a Polars frame or a dict of arrays into a pandas frame with text column names."""
-    if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
-        data = {column.name: _from_polars(column) for column in data.get_columns()}
+    if _is_polars(data) and hasattr(data, "get_columns"):
+        data = {column.name: column for column in data.get_columns()}
     if isinstance(data, Mapping):
+        data = {name: _from_polars(values) if _is_polars(values) else values for name, values in data.items()}
         lengths = {name: len(values) for name, values in data.items() if np.ndim(values)}
         if len(set(lengths.values())) > 1:
             raise ValueError(f"The columns differ in length: {lengths}.")
@@ -36,7 +35,17 @@ def as_frame(data: Any) -> pd.DataFrame:
     return frame
 
 
+def _is_polars(data: Any) -> bool:
+    return type(data).__module__.startswith("polars")
+
+
 def _from_polars(column: Any) -> Any:
+    if column.dtype.is_nested():  # NumPy would give a matrix
+        return np.fromiter(column.to_list(), object, len(column))
+    if zone := getattr(column.dtype, "time_zone", None):  # NumPy has no zones, and days follow the local clock
+        return pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(zone).array
+    if type(column.dtype).__name__ in ("Int128", "UInt128"):  # NumPy has no such type
+        return np.array(column.to_list())
     if type(column.dtype).__name__ == "Enum":
         return pd.Categorical(column.to_list(), column.dtype.categories.to_list())
     if column.dtype.is_integer() and column.null_count():  # floats would merge long identifiers
@@ -47,7 +56,7 @@ def _from_polars(column: Any) -> Any:
 def pick(frame: pd.DataFrame, name: str) -> pd.Series:
     """The one column of this name."""
     if name not in frame.columns:
-        raise ValueError(unknown("column", name, frame.columns))
+        raise ValueError(unknown_column(name, frame))
     column = frame[name]
     if isinstance(column, pd.DataFrame):
         raise ValueError(f"The data have {column.shape[1]} columns named {name!r}. Rename all but one.")
@@ -76,7 +85,7 @@ def plain(column: pd.Series, *, is_factor: bool = False) -> pd.Series:
         return pd.to_timedelta(column) / _DAY
     text = column.map(str, na_action="ignore").astype(object)
     if not is_factor:
-        _refuse_numbers_as_text(text)
+        refuse_numbers_as_text(str(text.name), distinct(text))
     return text
 
 
@@ -84,18 +93,8 @@ def is_dates(column: pd.Series) -> bool:
     return column.dtype.kind == "M" or pd.api.types.infer_dtype(column, skipna=True) in _DATE_KINDS
 
 
-def _refuse_numbers_as_text(text: pd.Series) -> None:
-    values = list(text.dropna().unique())
-    numbers = [value for value in values if _NUMBER.fullmatch(value)]
-    gaps = [value for value in values if value.strip().casefold() in _MISSING_WORDS]
-    # A few numbers among words, such as 0, 1, 2, "3+", make an ordinary factor.
-    if not numbers or (len(numbers) + len(gaps) < len(values) and len(numbers) <= max(10, len(values) / 2)):
-        return
-    culprits = [value for value in values if not re.fullmatch(r"-?\d+(\.\d+)?", value)] or values
-    raise ValueError(
-        f"Column {text.name!r} holds numbers as text, such as {listing(culprits, most=3)}. "
-        f"Convert it with pandas.to_numeric, or, for a factor in the formula, write C({text.name})."
-    )
+def distinct(text: pd.Series) -> list[str]:
+    return text.dropna().unique().tolist()
 
 
 def check_finite(name: str, values: Any) -> None:

@@ -10,10 +10,12 @@ from scipy.linalg import block_diag
 
 from bayesmix.arrays import Booleans, Floats, Integers
 from bayesmix.design.basis import Basis, orthonormalize
-from bayesmix.design.columns import pick, plain
+from bayesmix.design.columns import pick
 from bayesmix.design.formula import Formula, FormulaError
-from bayesmix.design.groups import Levels, find_levels, warn_of_similar_labels
+from bayesmix.design.groups import Levels, find_levels
 from bayesmix.design.recipe import Predictors, Recipe, keep_rows, merge, note_gaps, numbers, read
+from bayesmix.design.response import code_response
+from bayesmix.design.slips import warn_of_columns, warn_of_powers
 from bayesmix.design.smooths import Curve
 from bayesmix.messages import listing, warn
 
@@ -94,11 +96,16 @@ class Design:
         return self.predictors.fixed[:, self.fixed.kept]
 
     @property
+    def columns_by_term(self) -> dict[str, list[int]]:
+        """The columns that each fixed term has, before any are dropped."""
+        powers = list(enumerate(_column_names(self.recipe, self.predictors)))[len(self.recipe.fixed.names) :]
+        return self.recipe.fixed.columns_by_term | {name: [column] for column, name in powers}
+
+    @property
     def fixed_terms(self) -> dict[str, list[int]]:
         """The columns of X that each term has."""
         place = {column: position for position, column in enumerate(self.fixed.kept)}
-        powers = list(enumerate(_column_names(self.recipe, self.predictors)))[len(self.recipe.fixed.names) :]
-        terms = (self.recipe.fixed.columns_by_term | {name: [column] for column, name in powers}).items()
+        terms = self.columns_by_term.items()
         return {name: kept for name, columns in terms if (kept := [place[c] for c in columns if c in place])}
 
 
@@ -119,10 +126,12 @@ def build_design(formula: Formula, data: pd.DataFrame, weights: Any, extra_colum
     if weight_values is not None:
         note_gaps(gaps, weight_name, weight_values)
         used = weight_values != 0
-    missing_in: list[str] = []
     n_wanted = int(used.sum())
+    missing_in = _drop_gaps(used, gaps)
+    # Before the terms are built, because a factor with a level for each row may not fit in memory.
+    warn_of_columns(recipe, frame, labels, used)
+    warn_of_powers(formula)
     while True:
-        missing_in += _drop_gaps(used, gaps)
         # A fresh recipe, so that centres and levels come from the kept rows alone.
         recipe, kept = Recipe(formula, data), keep_rows(frame, used)
         predictors, found = recipe.predictors(kept)
@@ -136,16 +145,20 @@ def build_design(formula: Formula, data: pd.DataFrame, weights: Any, extra_colum
             gaps[f"{formula.trials} (no trials)"] = _expand(used, np.asarray((trials == 0) & (values == 0)))
         if not gaps:
             break
+        missing_in += _drop_gaps(used, gaps)
     if missing_in:
         warn(f"Dropped {n_wanted - used.sum()} of {n_wanted} rows with missing values in {listing(missing_in)}.")
 
     name = formula.response.replace("`", "")
-    coded, success = _code_response(values.rename(name))
+    coded, success = code_response(values.rename(name))
     response = Response(name, coded, trials, None if weight_values is None else weight_values[used], success)
     fixed = orthonormalize(predictors.fixed)
     dropped = [name for column, name in enumerate(_column_names(recipe, predictors)) if column not in fixed.kept]
     dropped += [name for name, columns in recipe.fixed.columns_by_term.items() if not columns]
-    groupings = _group_terms(formula, recipe, predictors, {n: c[used] for n, c in labels.items()}, dropped)
+    labels = {name: column[used] for name, column in labels.items()}
+    groupings = _group_terms(formula, recipe, predictors, labels, dropped)
+    for curve in predictors.curves:
+        curve.warn_of_empty_knots()
     if dropped:
         warn(f"Dropped {listing(dropped)}: all zero, or collinear with earlier columns.")
     return Design(
@@ -157,7 +170,7 @@ def build_design(formula: Formula, data: pd.DataFrame, weights: Any, extra_colum
         predictors,
         fixed,
         groupings + _as_groupings(predictors.curves),
-        {name: labels[name][used] for name in extra_columns},
+        {name: labels[name] for name in extra_columns},
     )
 
 
@@ -199,18 +212,6 @@ def _expand(used: Booleans, among_used: Booleans) -> Booleans:
     return mask
 
 
-def _code_response(column: pd.Series) -> tuple[Floats, str | None]:
-    values = plain(column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column)
-    if values.dtype.kind == "f":
-        return values.to_numpy(), None
-    levels = sorted(values.unique())
-    if len(levels) != 2:
-        raise ValueError(
-            f"The response {column.name!r} must be numeric, or text with two levels, but it has {listing(levels)}."
-        )
-    return (values == levels[1]).to_numpy(float), levels[1]
-
-
 def _group_terms(
     formula: Formula, recipe: Recipe, predictors: Predictors, labels: dict[str, pd.Series], dropped: list[str]
 ) -> tuple[Grouping, ...]:
@@ -219,12 +220,10 @@ def _group_terms(
     for position, term in enumerate(formula.random):
         members.setdefault(frozenset(term.group), []).append(position)
     groupings = []
-    label_sets: dict[str, pd.Index] = {}
     for positions in members.values():
         columns = formula.random[positions[0]].group
         name = ":".join(columns)
         codes, levels = find_levels([labels[column] for column in columns])
-        label_sets.update(zip(columns, levels.labels, strict=True))
         if len(levels.combinations) < 2:
             raise ValueError(f"{name!r} has one level, and a variance between groups needs at least two.")
         sources: list[tuple[int, int]] = []
@@ -250,8 +249,6 @@ def _group_terms(
             )
         values, transform = np.hstack([b.values for b in bases]), block_diag(*(b.transform for b in bases))
         groupings.append(Grouping(name, columns, codes, levels, effect_names, sources, blocks, values, transform))
-    for column, column_labels in label_sets.items():
-        warn_of_similar_labels(column, column_labels)
     return tuple(sorted(groupings, key=lambda grouping: -grouping.n_levels))
 
 

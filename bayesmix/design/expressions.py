@@ -2,7 +2,6 @@
 
 import keyword
 import re
-import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -10,52 +9,16 @@ from typing import Any, NamedTuple
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.stateful_transforms import stateful_eval, stateful_transform
+from formulaic.utils.stateful_transforms import stateful_eval
 
-from bayesmix.arrays import Floats
+from bayesmix.arrays import Booleans, Floats
 from bayesmix.design.formula import QUOTED, FormulaError
-from bayesmix.messages import unknown
+from bayesmix.design.formulaic_adapter import evaluate
+from bayesmix.design.headers import unknown_column
+from bayesmix.design.transforms import FUNCTIONS, UnknownLevels, check_levels
+from bayesmix.messages import BayesmixWarning, unknown
 
 _TOKEN = re.compile(rf"{QUOTED.pattern}|\d[\w.]*|[^\W\d][\w.]*|[()^]")
-
-
-def _categorical(data: Any, *arguments: Any, **keywords: Any) -> Any:
-    # Every number is a float by now, but level 2 should not be labelled 2.0.
-    if isinstance(data, pd.Series) and data.dtype.kind == "f":
-        data = data.map(lambda value: int(value) if value.is_integer() else value)
-    return TRANSFORMS["C"](data, *arguments, **keywords)
-
-
-@stateful_transform
-def _scale(data: Any, center: bool = True, scale: bool = True, _state: Any = None) -> Floats:
-    # formulaic's own would spread one missing value over all rows.
-    values = np.asarray(data, float)
-    if not _state:
-        finite = values[np.isfinite(values)]
-        centre = finite.mean() if center else 0.0
-        spread = np.sqrt(np.sum((finite - centre) ** 2) / (len(finite) - 1)) if scale else 1.0
-        _state.update(centre=centre, spread=spread or 1.0)
-    return (values - _state["centre"]) / _state["spread"]
-
-
-@stateful_transform
-def _center(data: Any, _state: Any = None) -> Floats:
-    return _scale(data, scale=False, _state=_state)
-
-
-_FUNCTIONS = {
-    # lag and hashed would depend on the order of the rows, or on chance.
-    **{name: function for name, function in TRANSFORMS.items() if name not in ("lag", "hashed", "Q")},
-    **{name: getattr(np, name) for name in ("sqrt", "abs", "log1p", "expm1", "sin", "cos", "tan", "pi")},
-    **dict.fromkeys(("C", "factor"), _categorical),
-    **dict.fromkeys(("scale", "standardize"), _scale),
-    "center": _center,
-    "True": True,
-    "False": False,
-    "None": None,
-}
 
 
 class Resolved(NamedTuple):
@@ -65,7 +28,7 @@ class Resolved(NamedTuple):
     columns: dict[str, bool]
 
 
-def resolve(text: str, columns: Collection[str], *, is_expression: bool) -> Resolved:
+def resolve(text: str, columns: Collection[str] | pd.DataFrame, *, is_expression: bool) -> Resolved:
     """Find the columns in the text, quote the awkward ones, and read ``^`` in expressions as a power."""
     used: dict[str, bool] = {}
     in_call = [is_expression]
@@ -79,24 +42,24 @@ def resolve(text: str, columns: Collection[str], *, is_expression: bool) -> Reso
         elif token == "^":
             return "**" if in_call[-1] else token
         elif token[0] not in "'\"" and not token[0].isdigit() and not re.match("=[^=]", after):
-            name, is_known = token.strip("`"), token.split(".")[0] in _FUNCTIONS
+            name, is_known = token.strip("`"), token.split(".")[0] in FUNCTIONS
             if after.startswith("(") and token not in ("and", "or", "not", "in"):
                 if token in ("s", "offset"):
                     raise FormulaError(
                         f"{token}() must be a term of its own. For a curve for each level, write s(x, by=g)."
                     )
                 if not is_known:
-                    raise FormulaError(unknown("function", token, sorted(_FUNCTIONS, key=len)))
+                    raise FormulaError(unknown("function", token, sorted(FUNCTIONS, key=len)))
             elif name in columns:
                 is_factor = re.search(r"\b(C|factor)\($", before) and re.match("[,)]", after)
                 used[name] = used.get(name, True) and bool(is_factor)
                 if keyword.iskeyword(name) and in_call[-1]:
                     return f"{name}_"  # formulaic cannot quote a keyword inside Python code
-                if in_call[-1] and _has_twin(name, columns):
+                if in_call[-1] and _has_twin(name, list(map(str, columns))):
                     return _alias(name)
                 return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
             elif not in_call[-1] or not (is_known or keyword.iskeyword(token)):
-                raise ValueError(unknown("column", name, columns))
+                raise ValueError(unknown_column(name, columns))
         return token
 
     return Resolved(_TOKEN.sub(rewrite, text), used)
@@ -124,21 +87,23 @@ def _readable(text: str) -> str:
 
 def _context(frame: pd.DataFrame) -> dict[str, Any]:
     keywords = {f"{name}_": frame[name] for name in frame.columns if keyword.iskeyword(name)}
-    return _FUNCTIONS | keywords | {_alias(name): frame[name] for name in frame.columns if not name.isidentifier()}
+    return FUNCTIONS | keywords | {_alias(name): frame[name] for name in frame.columns if not name.isidentifier()}
 
 
 @contextmanager
 def _explained(text: str) -> Iterator[None]:
     text = _readable(text)
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("error", DataMismatchWarning)
+    with np.errstate(all="ignore"):
         try:
             yield
-        except DataMismatchWarning as mismatch:
-            levels = re.search(r"\{.*\}", str(mismatch))
-            found = levels[0] if levels else mismatch
-            raise ValueError(f"A factor in {text!r} has levels that the model does not know: {found}.") from None
         except Exception as error:  # the text is the user's own Python, so anything can come out of it
+            for cause in (error, error.__cause__):
+                if isinstance(cause, UnknownLevels):
+                    raise ValueError(
+                        f"A factor in {text!r} has levels that the model does not know: {cause}."
+                    ) from None
+                if isinstance(cause, BayesmixWarning):  # the user has made warnings errors
+                    raise cause from None
             raise FormulaError(f"Cannot evaluate {text!r}: {str(error).splitlines()[0]}") from error
 
 
@@ -153,8 +118,8 @@ class Expression:
         if self.text in frame.columns and (self._source.strip("`") == self.text or self._source == _alias(self.text)):
             return frame[self.text]
         with _explained(self._source):
-            values = stateful_eval(self._source, _context(frame) | dict(frame.items()), {}, self._state, None)
-            return pd.Series(getattr(values, "__wrapped__", values), index=frame.index, name=self.text)
+            values = evaluate(self._source, _context(frame) | dict(frame.items()), self._state)
+            return pd.Series(values, index=frame.index, name=self.text)
 
 
 class Terms:
@@ -183,13 +148,42 @@ class Terms:
             columns = [np.ones(len(frame)) if name == "Intercept" else frame[name].to_numpy() for name in self._plain]
             return np.array(columns).reshape(len(columns), len(frame)).T
         with _explained(self.text):
-            recipe = self._spec or formulaic.Formula(self.text)
-            if isinstance(recipe, formulaic.formula.StructuredFormula):
-                raise ValueError("a random term must stand alone, as in 'x + (1 | g)'.")
-            options = {} if self._spec else {"na_action": "ignore", "output": "numpy"}
-            matrix = recipe.get_model_matrix(frame, context=_context(frame), **options)
-            self._spec = matrix.model_spec
-            return np.asarray(matrix, float).reshape(len(frame), len(self.names))
+            values, gaps = self._again(frame) if self._spec else (self._first(frame), self._factor_gaps(frame))
+        for term, own in self._spec.term_indices.items():
+            for missing in [gaps[factor.expr] for factor in term.factors if factor.expr in gaps]:
+                values[np.ix_(missing, own)] = np.nan
+        return values
+
+    def _first(self, frame: pd.DataFrame) -> Floats:
+        formula = formulaic.Formula(self.text)
+        if isinstance(formula, formulaic.formula.StructuredFormula):
+            raise ValueError("a random term must stand alone, as in 'x + (1 | g)'.")
+        matrix = formula.get_model_matrix(frame, context=_context(frame), na_action="ignore", output="numpy")
+        self._spec = matrix.model_spec
+        return np.asarray(matrix, float).reshape(len(frame), len(self.names))
+
+    def _again(self, frame: pd.DataFrame) -> tuple[Floats, dict[str, Booleans]]:
+        values, gaps = np.zeros((len(frame), len(self.names))), self._factor_gaps(frame)
+        complete = ~np.any([np.zeros(len(frame), bool), *gaps.values()], axis=0)
+        if complete.any() and self.names:
+            rows = frame if complete.all() else frame[complete].reset_index(drop=True)
+            values[complete] = self._spec.get_model_matrix(rows, context=_context(rows))
+        return values, gaps
+
+    def _factor_gaps(self, frame: pd.DataFrame) -> dict[str, Booleans]:
+        """Where each factor is missing. A new level is an error. formulaic would code either as the baseline."""
+        gaps, names = {}, _context(frame) | dict(frame.items())
+        for source, (_, state) in self._spec.encoder_state.items():
+            if "categories" in state:
+                found = (
+                    frame[source]
+                    if source in frame
+                    else stateful_eval(source, names, {}, self._spec.transform_state, None)
+                )
+                values = pd.Series(getattr(found, "__wrapped__", found))
+                check_levels(values, state["categories"])
+                gaps[source] = values.isna().to_numpy()
+        return {source: missing for source, missing in gaps.items() if missing.any()}
 
     @property
     def names(self) -> list[str]:

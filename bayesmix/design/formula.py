@@ -107,6 +107,12 @@ def _top_level(text: str) -> str:
     return "".join(shown)
 
 
+def bare_powers(text: str) -> list[tuple[str, str]]:
+    """Each single term that is raised to a power outside I(), with that power."""
+    found = re.finditer(r"([\w.]+(?:\(_*\))?)\s*(?:\^|\*\*)\s*(\d+)", _top_level(text))
+    return [(text[match.start(1) : match.end(1)], match[2]) for match in found if match[2] != "1"]
+
+
 def _split(text: str, separator: str) -> list[str]:
     cuts = [match.start() for match in re.finditer(re.escape(separator), _top_level(text))]
     starts = [0, *(cut + len(separator) for cut in cuts)]

@@ -1,6 +1,5 @@
 """Number the levels of a grouping factor, whatever type its labels have."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +8,6 @@ import pandas as pd
 
 from bayesmix.arrays import Booleans, Integers
 from bayesmix.design.columns import pick
-from bayesmix.messages import listing, warn
 
 
 class Levels(NamedTuple):
@@ -75,14 +73,3 @@ def _as_text(labels: pd.Index) -> pd.Index:
     if labels.dtype.kind in "fMm":
         return pd.Index([str(_tidy(label)).removesuffix(" 00:00:00") for label in labels])
     return labels.astype(str)
-
-
-def warn_of_similar_labels(name: str, labels: pd.Index) -> None:
-    """Warn about labels that differ only in case or spaces, which is usually a slip."""
-    if labels.dtype.kind in "biufMm":
-        return
-    alike = defaultdict(list)
-    for label in labels:
-        alike["".join(str(label).split()).casefold()].append(label)
-    if clashes := [group for group in alike.values() if len(group) > 1]:
-        warn(f"Labels in {name!r} differ only in case or spaces, yet are separate groups: {listing(clashes)}.")

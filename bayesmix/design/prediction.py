@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmix.arrays import Booleans, Floats
+from bayesmix.design.basis import outside_row_space
 from bayesmix.design.columns import as_frame, pick
 from bayesmix.design.design import Design
 from bayesmix.design.recipe import keep_rows, merge, note_gaps, read
@@ -46,6 +47,7 @@ def predict_linear(
             if not complete.any():
                 raise ValueError(f"Every row is missing in {listing(made_missing)}.")
             predictors, _ = recipe.predictors(keep_rows(frame, complete), random=include_random)
+        _warn_of_undetermined(design, predictors.fixed, data.index[complete])
         values = predictors.offset + predictors.fixed[:, design.fixed.kept] @ fixed
         for grouping, known in zip(design.groupings, effects, strict=True):
             if grouping.curve:
@@ -67,3 +69,15 @@ def predict_linear(
     if gaps:
         warn(f"{np.isnan(result).sum()} predictions are NaN, because of missing values in {listing(gaps)}.")
     return pd.Series(result, index=data.index)
+
+
+def _warn_of_undetermined(design: Design, new: Floats, index: pd.Index) -> None:
+    """Warn about rows outside the row space of X: their predictions depend on which columns were dropped."""
+    rows, columns = outside_row_space(design.predictors.fixed, design.fixed, new)
+    if rows.any():
+        terms = [name for name, own in design.columns_by_term.items() if columns[own].any() and name != "Intercept"]
+        warn(
+            f"The data do not determine {rows.sum()} of the predictions, at index {listing(index[rows])}: the fitted "
+            f"rows say nothing of such values of {listing(terms)}. Those predictions are arbitrary, since they "
+            "depend on the order of the terms and levels. Leave the rows out, or simplify the terms."
+        )

@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from bayesmix.arrays import Booleans, Floats
-from bayesmix.design.columns import check_finite, pick, plain
+from bayesmix.design.columns import check_finite, distinct, pick, plain
 from bayesmix.design.expressions import Expression, Terms, resolve
 from bayesmix.design.formula import Formula, SmoothTerm
 from bayesmix.design.smooths import Curve, Smooth
+from bayesmix.design.text_dates import date_advice
+from bayesmix.design.text_numbers import number_advice
 
 
 class Predictors(NamedTuple):
@@ -26,26 +28,23 @@ class Recipe:
     """What to compute from which columns. It remembers the levels and scales of the first frame it sees."""
 
     def __init__(self, formula: Formula, data: pd.DataFrame) -> None:
-        self._listed = list(data.columns)
+        def resolved(text: str, used: dict[str, bool], is_expression: bool) -> str:
+            source = resolve(text, data, is_expression=is_expression)
+            used.update(merge(used, source.columns))
+            return source.text
+
         self.response_columns: dict[str, bool] = {}
         self.fixed_columns: dict[str, bool] = {}
         self.random_columns: dict[str, bool] = {}
-        self.response = Expression(self._resolve(formula.response, self.response_columns, True))
-        self.trials = formula.trials and Expression(self._resolve(formula.trials, self.response_columns, True))
-        self.offsets = [Expression(self._resolve(text, self.fixed_columns, True)) for text in formula.offsets]
-        self.smooths = [
-            Smooth(t, Expression(self._resolve(t.covariate, self.fixed_columns, True))) for t in formula.smooths
-        ]
+        self.response = Expression(resolved(formula.response, self.response_columns, True))
+        self.trials = formula.trials and Expression(resolved(formula.trials, self.response_columns, True))
+        self.offsets = [Expression(resolved(text, self.fixed_columns, True)) for text in formula.offsets]
+        self.smooths = [Smooth(t, Expression(resolved(t.covariate, self.fixed_columns, True))) for t in formula.smooths]
         fixed = " + ".join([formula.fixed, *(linear_part(term, data) for term in formula.smooths)])
-        self.fixed = Terms(self._resolve(fixed, self.fixed_columns, False))
-        self.random = [Terms(self._resolve(term.effects, self.random_columns, False)) for term in formula.random]
+        self.fixed = Terms(resolved(fixed, self.fixed_columns, False))
+        self.random = [Terms(resolved(term.effects, self.random_columns, False)) for term in formula.random]
         self.is_text: dict[str, bool] = {}
         self.group_columns = list(dict.fromkeys(name for term in formula.random for name in term.group))
-
-    def _resolve(self, text: str, used: dict[str, bool], is_expression: bool) -> str:
-        source = resolve(text, self._listed, is_expression=is_expression)
-        used.update(merge(used, source.columns))
-        return source.text
 
     def check_kinds(self, frame: pd.DataFrame) -> None:
         """Raise if a column has changed from numbers to a factor, or back, since the first frame."""
@@ -64,6 +63,7 @@ class Recipe:
             values = numbers(expression.evaluate(frame), "An offset")
             note_gaps(gaps, f"offset({expression.text})", values)
             offset += values
+        covariates = [numbers(s.covariate.evaluate(frame), "The covariate of a smooth") for s in self.smooths]
         matrices = []
         for terms in [self.fixed, *(self.random if random else [])]:
             matrices.append(terms.evaluate(frame))
@@ -71,8 +71,7 @@ class Recipe:
                 for name, columns in terms.columns_by_term.items():
                     note_gaps(gaps, name, matrices[-1][:, columns].sum(axis=1))
         curves = []
-        for smooth in self.smooths:
-            x = numbers(smooth.covariate.evaluate(frame), "The covariate of a smooth")
+        for smooth, x in zip(self.smooths, covariates, strict=True):
             curves += smooth.curves(frame, x) if np.isfinite(x).all() else []  # otherwise X has noted the gap
         fixed = np.hstack([matrices[0], *(curve.powers for curve in curves)]) if curves else matrices[0]
         return Predictors(offset, fixed, matrices[1:], curves), gaps
@@ -113,9 +112,17 @@ def numbers(column: pd.Series, role: str) -> Floats:
     """The column as floats, or an error that shows a value that is not a number."""
     values = plain(column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column)
     if values.dtype.kind != "f":
-        example = values.dropna().iloc[0]
-        raise ValueError(f"{role} must be numeric, but {column.name!r} holds text such as {example!r}.")
+        labels = distinct(values)
+        cure = text_advice(str(column.name), labels) or ""
+        raise ValueError(
+            f"{role} must be numeric, but {column.name!r} holds text such as {labels[0]!r}. {cure}".strip()
+        )
     return values.to_numpy()
+
+
+def text_advice(name: str, labels: list[str]) -> str | None:
+    """How to convert these labels, if they are dates or amounts."""
+    return date_advice(name, labels) or number_advice(name, labels)
 
 
 def note_gaps(gaps: dict[str, Booleans], name: str, values: Floats | pd.Series) -> None:

@@ -10,7 +10,7 @@ from bayesmix.design.expressions import Expression
 from bayesmix.design.formula import SmoothTerm
 from bayesmix.design.groups import Levels, find_levels
 from bayesmix.design.splines import Spline
-from bayesmix.messages import listing
+from bayesmix.messages import listing, warn
 
 
 class Curve(NamedTuple):
@@ -32,6 +32,20 @@ class Curve(NamedTuple):
     @property
     def power_names(self) -> list[str]:
         return [f"{self.name}^{power}" for power in range(2, self.spline.term.n_polynomial)]
+
+    def warn_of_empty_knots(self) -> None:
+        """Warn if the data crowd between a few knots, and leave the others with none."""
+        values, knots = np.unique(self.x[self.is_own.astype(bool)]), self.spline.knots
+        n_intervals, n_filled = len(knots) + 1, len(np.unique(np.searchsorted(knots, values)))
+        # Equal knots leave a few gaps in any tail, and more knots than values leave some wherever they are.
+        least = 1 if isinstance(self.spline.term.knots, tuple) else n_intervals / 3
+        if n_intervals - n_filled >= least and len(values) >= 2 * n_filled:
+            count = min(len(knots), len(values) - 2)
+            warn(
+                f"{self.name} has no data in {n_intervals - n_filled} of the {n_intervals} intervals of its knots. "
+                "The data do not determine the curve there, and it may be too stiff elsewhere. "
+                f"Give it knots={count}, spacing='quantile', or check the covariate for outliers."
+            )
 
 
 class Smooth:

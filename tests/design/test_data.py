@@ -210,3 +210,31 @@ def test_long_identifiers_stay_apart(sleep):
 def test_a_polars_enum_keeps_its_baseline(sleep):
     data = pl.DataFrame({"y": sleep.Reaction.to_numpy(), "f": pl.Series(list("abc") * 60, dtype=pl.Enum(list("cba")))})
     assert list(bmx.Model("y ~ f", data).fit().fixed.index) == ["Intercept", "f[T.b]", "f[T.a]"]
+
+
+def test_polars_keeps_the_time_zone(sleep):
+    # The clocks change within these ten days, so in UTC they are not whole days apart.
+    days = pd.date_range("2021-03-24", periods=10, tz="Europe/Berlin")
+    data = sleep.assign(day=days[sleep.Days])
+    expected = bmx.Model(INTERCEPT, data, errors=bmx.AR(time="Days")).fit()
+    for form in (pl.from_pandas(data), pl.from_pandas(data).to_dict()):
+        model = bmx.Model(INTERCEPT, form, errors=bmx.AR(time="day"))
+        assert str(model.data.day.dt.tz) == "Europe/Berlin"
+        assert_same_fit(model.fit(), expected)
+
+
+def test_unused_polars_columns_may_be_of_any_type(sleep):
+    days = pl.col("Days")
+    data = pl.from_pandas(sleep).with_columns(
+        struct=pl.struct("Days", "Subject"),
+        ragged=pl.int_ranges(days),
+        array=pl.concat_list("Days", "Subject").list.to_array(2),
+        nothing=pl.lit(None),
+        wide=days.cast(pl.Int128),
+        decimal=days.cast(pl.Decimal(10, 2)),
+        binary=days.cast(str).cast(pl.Binary),
+        time=pl.time(days),
+    )
+    fit = bmx.Model(INTERCEPT, data).fit()
+    assert_same_fit(fit, bmx.Model(INTERCEPT, sleep).fit())
+    np.testing.assert_allclose(fit.predict(data), fit.fitted)

@@ -1,0 +1,40 @@
+"""Warn about input that makes a valid model, but probably not the one that was meant."""
+
+import pandas as pd
+
+from bayesmix.arrays import Booleans
+from bayesmix.design.columns import distinct
+from bayesmix.design.formula import Formula, bare_powers
+from bayesmix.design.labels import warn_of_slips
+from bayesmix.design.recipe import Recipe, merge, text_advice
+from bayesmix.design.text_numbers import as_factor
+from bayesmix.messages import warn
+
+
+def warn_of_columns(recipe: Recipe, frame: pd.DataFrame, groups: dict[str, pd.Series], used: Booleans) -> None:
+    """Check the text in the used rows, once for each column."""
+    factors = dict(groups)
+    # by= declares a factor, and text where a number is needed is an error later.
+    settled = {smooth.term.by for smooth in recipe.smooths} | {smooth.covariate.text for smooth in recipe.smooths}
+    settled |= {offset.text for offset in recipe.offsets}
+    for name, is_declared in merge(recipe.fixed_columns, recipe.random_columns).items():
+        column = frame[name]
+        is_undeclared_text = column.dtype == object and not is_declared and name not in settled
+        if is_undeclared_text and (advice := text_advice(name, labels := distinct(column[used]))):
+            warn(
+                f"{advice} For now it is a factor with {len(labels)} levels. If that is meant, write {as_factor(name)}."
+            )
+        else:
+            factors[name] = column
+    # A text response is checked where it is coded, but one inside I() is not.
+    factors |= {name: frame[name] for name in recipe.response_columns if name != recipe.response.text}
+    for name, column in factors.items():
+        if column.dtype.kind in "OU":
+            warn_of_slips(name, column[used])
+
+
+def warn_of_powers(formula: Formula) -> None:
+    """Outside I(), a power crosses terms, and one term crossed with itself is unchanged."""
+    for text in [formula.fixed, *(term.effects for term in formula.random)]:
+        for term, power in bare_powers(text):
+            warn(f"In a formula, {term}^{power} is the same as {term}. For the power, write I({term}^{power}).")
