@@ -220,7 +220,7 @@ def test_compare_takes_the_users_own_posterior():
     assert table.loc["bare"].notna().tolist() == [False, True, False]
     assert not hasattr(posterior, "log_likelihood")
     with pytest.raises(ValueError, match="other observations"):
-        bmx.compare({"a": formula.replace(data=SLEEP.iloc[::-1]), "b": models["bare"]}, "loo")
+        bmx.compare({"a": formula.replace(data=SLEEP[::-1].reset_index()), "b": models["bare"]}, "loo")
 
 
 def test_a_slope_with_zeros_shares_its_intercepts_factor():
