@@ -9,11 +9,10 @@ from typing import Any, NamedTuple
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.utils.stateful_transforms import stateful_eval
 
 from bayesmix.arrays import Booleans, Floats
 from bayesmix.design.formula import QUOTED, FormulaError
-from bayesmix.design.formulaic_adapter import evaluate
+from bayesmix.design.formulaic_adapter import StructuredFormula, evaluate, fitted_levels
 from bayesmix.design.headers import unknown_column
 from bayesmix.design.transforms import FUNCTIONS, UnknownLevels, check_levels
 from bayesmix.messages import BayesmixWarning, unknown
@@ -156,7 +155,7 @@ class Terms:
 
     def _first(self, frame: pd.DataFrame) -> Floats:
         formula = formulaic.Formula(self.text)
-        if isinstance(formula, formulaic.formula.StructuredFormula):
+        if isinstance(formula, StructuredFormula):
             raise ValueError("a random term must stand alone, as in 'x + (1 | g)'.")
         matrix = formula.get_model_matrix(frame, context=_context(frame), na_action="ignore", output="numpy")
         self._spec = matrix.model_spec
@@ -173,16 +172,10 @@ class Terms:
     def _factor_gaps(self, frame: pd.DataFrame) -> dict[str, Booleans]:
         """Where each factor is missing. A new level is an error. formulaic would code either as the baseline."""
         gaps, names = {}, _context(frame) | dict(frame.items())
-        for source, (_, state) in self._spec.encoder_state.items():
-            if "categories" in state:
-                found = (
-                    frame[source]
-                    if source in frame
-                    else stateful_eval(source, names, {}, self._spec.transform_state, None)
-                )
-                values = pd.Series(getattr(found, "__wrapped__", found))
-                check_levels(values, state["categories"])
-                gaps[source] = values.isna().to_numpy()
+        for source, levels in fitted_levels(self._spec).items():
+            found = frame[source] if source in frame else evaluate(source, names, self._spec.transform_state)
+            check_levels(values := pd.Series(found), levels)
+            gaps[source] = values.isna().to_numpy()
         return {source: missing for source, missing in gaps.items() if missing.any()}
 
     @property
