@@ -25,6 +25,10 @@ class BayesmixWarning(UserWarning):
     """Something in the data or the result needs the user's attention."""
 
 
+class Broken(str):
+    """A flag on a value that is meaningless, and so cannot win a comparison."""
+
+
 class FitError(RuntimeError):
     """The model could not be fitted to these data."""
 

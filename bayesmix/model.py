@@ -159,7 +159,7 @@ class Model(Reported):
         ----------
         draws
             The number of draws in each chain: by default 1000, or 125 for the bootstrap. For a very large model,
-            ``"integrated"`` takes fewer, down to 100.
+            ``"integrated"`` takes fewer, down to 64.
         method
             ``"nuts"``; ``"integrated"``, which is as exact and much faster, and hands over to NUTS where it does not
             suit; or ``"laplace"``, for draws from a normal approximation.

@@ -10,7 +10,7 @@ import numpy as np
 from bayesmix.arrays import Booleans, Floats
 from bayesmix.bayes.correlation import correlation_root
 from bayesmix.bayes.priors import Priors
-from bayesmix.estimators.likelihood import probe_of
+from bayesmix.estimators.likelihood import MaximumLikelihood, probe_of
 from bayesmix.messages import FitError
 from bayesmix.optimize.minimizer import Infeasible, Minimum, Trial, attempt, minimize
 from bayesmix.problem.problem import Problem, State
@@ -66,7 +66,10 @@ class Posterior:
 
     def __init__(self, problem: Problem, priors: Priors, guess: State | None, n_nodes: int | None = None) -> None:
         self.problem, self.priors = problem, priors
-        self._guess = guess or problem.lead.pilot(problem)
+        self._best = None if guess else _likeliest(problem)
+        self._guess = guess or (
+            self._best.state if self._best and problem.lead.starts_at_maximum else problem.family.start(problem)
+        )
         self.likelihood = problem.lead.integral(problem, self._guess, n_nodes)
         self.to_fixed = np.linalg.solve(problem.fixed_transform, priors.fixed_map)
         self.to_effects = np.linalg.inv(problem.effect_transform)
@@ -78,6 +81,21 @@ class Posterior:
             ]
             pairs = [(i, j) for columns in within for i in columns for j in columns if i < j]
             self.groups.append(Group(priors.spans[names.sd], priors.spans.get(names.vine, slice(0)), pairs, span))
+
+    def frame_at(self, state: State) -> Frame:
+        """`first_frame`, moved to a state's coefficients, SDs and parameters."""
+        first, bounds, problem = self.first_frame(), self.priors.bounds, self.problem
+        values = bounds.constrain(first.origin)[0]
+        sds = np.sqrt((problem.effect_transform @ state.covariance @ problem.effect_transform.T).diagonal().clip(0))
+        values[: problem.n_fixed] = np.linalg.solve(self.to_fixed, state.fixed)
+        values[self._first_parameter :] = state.parameters
+        for group in self.groups:
+            values[group.sds] = np.maximum(sds[group.span][: len(values[group.sds])], values[group.sds] / 100)
+        return self._moved(first, values)
+
+    def _moved(self, frame: Frame, values: Floats) -> Frame:
+        free = self.priors.bounds.free(values)
+        return frame._replace(origin=np.where(np.isfinite(free), free, frame.origin))
 
     def first_frame(self) -> Frame:
         problem, bounds, spread = self.problem, self.priors.bounds, self.problem.spread
@@ -158,18 +176,20 @@ class Posterior:
         return frame._replace(origin=frame.free(minimum.point)), minimum
 
     def modes(self, *, jacobian: bool = False) -> list[tuple[Frame, Minimum]]:
-        """Descents from the data's guess and from the user's priors, highest density first.
+        """Descents from the data's guess, the likelihood's optima and the user's priors, highest density first.
 
         A prior that conflicts with the data can make a mode of its own, far from the likelihood's.
         """
-        first, priors = self.first_frame(), self.priors
+        first, priors, starts = self.first_frame(), self.priors, list[Frame]()
         found, names = [self.descend(first, jacobian=jacobian)], list(priors.chosen_centres)
+        if self._best and self._best.rivals:
+            starts += map(self.frame_at, [self._best.state, *(rival.state for rival in self._best.rivals)])
         for moved in dict.fromkeys([*zip(names), tuple(names)]) if names else ():
             values = priors.bounds.constrain(first.origin)[0]
             for name in moved:
                 values[priors.spans[name]] = priors.chosen_centres[name]
-            free = priors.bounds.free(values)
-            start = first._replace(origin=np.where(np.isfinite(free), free, first.origin))
+            starts.append(self._moved(first, values))
+        for start in starts:
             with suppress(FitError):
                 other = self.descend(start, jacobian=jacobian)
                 if other[1].record.converged and all(
@@ -177,6 +197,16 @@ class Posterior:
                 ):
                     found.append(other)
         return sorted(found, key=lambda mode: mode[1].trial.value)
+
+
+def _likeliest(problem: Problem) -> MixedSolution | None:
+    """Priors can give a mode where the likelihood has none, except to a linear model that fits exactly."""
+    try:
+        return MaximumLikelihood("ml").solve(problem)
+    except FitError:
+        if problem.lead.starts_at_maximum:
+            raise
+        return None
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ The conventional df are tr(H^-1 H_likelihood) over the effects and the fixed eff
 
 import itertools
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, Self
@@ -18,21 +19,22 @@ from bayesmix.companion.graph import Values
 from bayesmix.companion.graph_family import by_entry
 from bayesmix.companion.marginal import Marginal
 from bayesmix.companion.observed import arguments_of
-from bayesmix.criteria.penalty import through_parameters
+from bayesmix.criteria.penalty import jacobians, through_parameters
 from bayesmix.derivatives.graphs import building, joined
 from bayesmix.derivatives.interpreter import Program
 from bayesmix.integrals.graph_laplace import Peak
 from bayesmix.linalg.sparse import Matrix, pattern_of, with_values
-from bayesmix.messages import listing, wherever
+from bayesmix.messages import Broken, listing, wherever
 from bayesmix.optimize.edges import Place
-from bayesmix.optimize.minimizer import Minimum
+from bayesmix.optimize.flatness import involved
+from bayesmix.optimize.minimizer import Infeasible, Minimum
 from bayesmix.problem.observations import Observations
 from bayesmix.solutions.solution import Arguments, Probe, Score, Solution, Surface
 
 if TYPE_CHECKING:
     from bayesmix.companion.estimator import GraphEstimator
 
-_ONE_TERM = "The response is one multivariate term, so this cAIC conditions on nothing in it. Use maic."
+_ONE_TERM = Broken("The response is one multivariate term, so this cAIC conditions on nothing in it. Use maic.")
 _NOT_NORMAL = (
     "The likelihood is far from quadratic over the effects' uncertainty, so Laplace's approximation is unreliable. "
     'Use method="map", or compare posteriors by LOO.'
@@ -105,6 +107,35 @@ class GraphSolution(Solution):
         is_by_row = n_terms == self.problem.n_rows
         flags = wherever({_ONE_TERM: n_terms == 1 and not is_by_row})
         return Score(self.pointwise_loglik, counted, is_by_row=is_by_row, flags=flags)
+
+    @property
+    def n_group_effects(self) -> int:
+        """A graph's effects need not belong to groups, so their df stand in."""
+        return int(self._direct.sum())
+
+    @property
+    def blur(self) -> float:
+        curvature = self.peak.curvatures[0]
+        if not (self.problem.family.is_discrete and self.count(self._marginal.roles.effects)):
+            return 0.0
+        return float(self._covariances[1].diagonal() @ (self._covariances[1] * curvature).sum(axis=1))
+
+    def undetermined(self) -> list[str]:
+        """The hyperparameters and dispersions that can change together at no cost."""
+        marginal, place = self._marginal, self.position
+        names = list(dict.fromkeys([*marginal.roles.covariance, *marginal.roles.dispersion]))
+        moving = marginal.mask(names) & place.is_moving
+        if not moving.any() or self.estimator.method == "map" or not self.record.converged:
+            return []
+
+        def slopes(shift: Floats) -> tuple[Floats]:
+            return ((self.estimator.gradient(self.nearby(shift, moving))[0] * place.units)[moving],)
+
+        is_flat = moving.copy()
+        with suppress(Infeasible, np.linalg.LinAlgError):
+            is_flat[moving] = involved(jacobians(slopes, int(moving.sum()), 1e-4)[0], 1e-5)
+            return [name for name in names if is_flat[marginal.mask([name])].any()]
+        return []
 
     def at_edges(self, names: Iterable[str]) -> list[str]:
         return [name for name in names if self._marginal.mask([name])[list(self.position.held)].any()]
@@ -245,10 +276,16 @@ class GraphSolution(Solution):
 
     def working_influence(self) -> tuple[Floats, Surface]:
         """For effects that are not Gaussian there is no working model, and the surface is the estimator's own."""
+        roles = self._marginal.roles
+        return self._influence(is_working=all(map(roles.graph.is_gaussian, roles.effects)))
+
+    def own_influence(self) -> tuple[Floats, Surface]:
+        return self._influence(is_working=False) if self.problem.refusal("analytic") else super().own_influence()
+
+    def _influence(self, *, is_working: bool) -> tuple[Floats, Surface]:
         roles, units = self._marginal.roles, self.position.units
         moving = self.position.is_moving & self._marginal.mask([*roles.fixed, *roles.covariance])
-        is_gaussian = all(map(roles.graph.is_gaussian, roles.effects))
-        bend = self._bend(moving) if is_gaussian else None
+        bend = self._bend(moving) if is_working else None
 
         def probe(shift: Floats) -> Probe:
             peak = self.nearby(shift, moving)

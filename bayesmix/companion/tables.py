@@ -20,7 +20,7 @@ from bayesmix.design.design import Design
 from bayesmix.linalg.sparse import Matrix
 from bayesmix.reports import Section
 from bayesmix.results import summary
-from bayesmix.results.flags import NOT_CONVERGED
+from bayesmix.results.flags import NOT_CONVERGED, undetermined_flag
 from bayesmix.results.tables import DesignTables, Tables
 from bayesmix.solutions.mixed import MixedSolution
 
@@ -141,6 +141,8 @@ class GraphTables(Tables):
             if not is_singular and (variable.is_bounded or name not in roles.fixed):
                 shown = f"{name} = {own[name]:.4g}" if own[name].ndim == 0 else f"An entry of {name}"
                 flags.append(f"{shown} is at the edge of its range, so it is not a true maximum.")
+        if names := solution.undetermined():
+            flags.append(undetermined_flag(names))
         return (*flags, *solution.flags)
 
     def heading(self, quadrature: int | None) -> tuple[str, list[str]]:

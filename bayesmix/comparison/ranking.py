@@ -31,11 +31,15 @@ def rank(
         if result.scale != scale:
             reasons[name] = f"Left empty: its scale ({result.scale}) is not the column's ({scale}). "
             reasons[name] += "Use 'cv', or give all the models one family, with its constants fixed."
-    ranked = {name: result for name, result in found.items() if name not in reasons}
+    broken = {name: result for name, result in found.items() if name not in reasons and result._is_broken}
+    ranked = {name: result for name, result in found.items() if name not in reasons and name not in broken}
     table = (_rank(ranked, orders, parameters) if ranked else pd.DataFrame()).reindex(
         index=list(results), columns=_COLUMNS
     )
-    if len(ranked) == 1 < len(results):  # a model that has no rival has not won
+    table = table.astype({"method": object, "scale": object}) if broken else table
+    for name, result in broken.items():  # shown, but not ranked
+        table.loc[name, ["value", "df", "method", "scale"]] = result.value, result.df, result.method, result.scale
+    if len(ranked) == 1 < len(results) - len(broken):  # a model that has no rival has not won
         table[["delta", "delta_se", "weight", "best", "rule_of_two", "stacking_weight"]] = np.nan
     flags = [reasons[name] if name in reasons else " ".join(found[name].flags) for name in results]
     return table.assign(best=table["best"].eq(True), rule_of_two=table["rule_of_two"].eq(True), flags=flags)

@@ -193,6 +193,8 @@ def _evaluate(
             found = compute(criterion, fit(formula), run, options)
     except ValueError as error:
         raise FitError(str(error)) from error
+    if found._is_broken:
+        raise FitError(" ".join(found.flags))
     return _Score(found.value, found.df, " ".join(found.flags), found.scale)
 
 

@@ -10,7 +10,6 @@ from numpy.random import Generator
 
 from bayesmix.arrays import Floats, Integers, Tensor
 from bayesmix.derivatives.radial import normal_density
-from bayesmix.estimators.likelihood import MaximumLikelihood
 from bayesmix.integrals.clusterwise import Clusterwise
 from bayesmix.integrals.gaussian import GaussianIntegral
 from bayesmix.integrals.gaussian_profile import GaussianProfile
@@ -47,6 +46,7 @@ class Component:
     conditional_type: Callable[[Problem, Drawn], Conditional] = LinearConditional
     is_exact = False  # whether its integral has a closed form
     has_rival_modes = correlates_rows = False
+    starts_at_maximum = False  # whether the search for a posterior's mode starts at the likelihood's
     has_one_sigma = True  # and not one for each stratum
 
     def refusals(self) -> Mapping[Use, str]:
@@ -72,10 +72,6 @@ class Component:
         if method == "ml":
             return self.integral(problem, guess, n_nodes)
         return Laplace(problem, guess, joint=True, restricted=method == "reml")
-
-    def pilot(self, problem: Problem) -> State:
-        """Where the search for a posterior's mode starts."""
-        return problem.family.start(problem)
 
     def by_group(self, problem: Problem, state: State, codes: Integers) -> Floats:
         """Each group's log-likelihood, for a problem whose one factor, if it has any, is the groups."""
@@ -136,16 +132,13 @@ class Component:
 class LinearNormal(Component):
     """Normal errors around a linear predictor, for which every integral is exact."""
 
-    is_exact = True
+    is_exact = starts_at_maximum = True
 
     def integral(self, problem: Problem, guess: State | None, n_nodes: int | None) -> Integrated:
         return GaussianIntegral(problem, guess)
 
     def objective(self, problem: Problem, guess: State | None, method: str, n_nodes: int | None) -> Objective:
         return GaussianProfile(problem, restricted=method == "reml")
-
-    def pilot(self, problem: Problem) -> State:
-        return MaximumLikelihood("ml").solve(problem).state  # nearly free, and it detects an exact fit
 
     def by_group(self, problem: Problem, state: State, codes: Integers) -> Floats:
         if not problem.blocks:

@@ -54,6 +54,11 @@ class Likelihood(Component):
     def is_discrete(self) -> bool:
         return isinstance(self.distribution, type) and issubclass(self.distribution, pm.Discrete)
 
+    @property
+    def has_unitless_predictor(self) -> bool:
+        """Whether it is a log or a log-odds, over a unit of which a discrete response's information changes much."""
+        return self.is_discrete and not LINKS[self.link].has_units
+
     def arguments(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> dict[str, Any]:
         """The distribution's arguments, as PyTensor graphs."""
         raise NotImplementedError

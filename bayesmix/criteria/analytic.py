@@ -1,8 +1,10 @@
 """The derivative of the fitted values in the response, with no refits (Greven and Kneib, 2010)."""
 
 from bayesmix.criteria.penalty import Penalty, check_covers, from_influence, through_parameters
-from bayesmix.messages import wherever
+from bayesmix.messages import Broken, wherever
 from bayesmix.solutions.solution import Solution
+
+_SADDLE = Broken("The estimate is not at a strict optimum, so the analytic penalty is unreliable.")
 
 
 def analytic(solution: Solution) -> Penalty:
@@ -11,8 +13,12 @@ def analytic(solution: Solution) -> Penalty:
     By Stein's lemma that is the optimism of any location family's log-likelihood, the t's as well as the normal's.
     """
     check_covers(solution, "analytic")
-    surface = solution.estimator.surface(solution)
+    return derivative(solution)
+
+
+def derivative(solution: Solution) -> Penalty:
+    """The same for any family, in the working response. At a maximum the Hessian is definite, so it has no pole."""
+    check_covers(solution, "analytic" if solution.problem.refusal("yu_yau") else "yu_yau")
+    direct, surface = solution.own_influence()
     indirect, is_saddle = through_parameters(surface)
-    flags = wherever({"The estimate is not at a strict optimum, so the analytic penalty is unreliable.": is_saddle})
-    direct = solution.leverages(joint=surface.profiles_fixed)
-    return from_influence(solution, direct + indirect)._replace(flags=flags)
+    return from_influence(solution, direct + indirect)._replace(flags=wherever({_SADDLE: is_saddle}))

@@ -123,7 +123,7 @@ def of_draws(
     flags, attributes = _sampler_flags(groups) + flags, groups["posterior"].attrs if "posterior" in groups else {}
     for flag in flags:
         warn(flag)
-    note = attributes.get("bayesmix_note")
+    note = str(attributes.get("bayesmix_note", ""))
     return Criterion(
         name=name,
         value=-2 * float(elpd.sum()),

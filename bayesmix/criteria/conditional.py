@@ -2,36 +2,48 @@
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from bayesmix.arrays import Seed
-from bayesmix.criteria.analytic import analytic
+from bayesmix.criteria.analytic import analytic, derivative
+from bayesmix.criteria.calibrated import calibrated, default_penalty
 from bayesmix.criteria.cluster_bootstrap import cluster_bootstrap
 from bayesmix.criteria.conventional import conventional, small_sample
 from bayesmix.criteria.covariance import covariance
 from bayesmix.criteria.criterion import SAME_GROUPS, Criterion
 from bayesmix.criteria.numeric import numeric
 from bayesmix.criteria.penalty import Penalty
+from bayesmix.criteria.row_noise import NoisySolution, row_factors, row_noise_notes
 from bayesmix.criteria.stein import stein
 from bayesmix.criteria.yu_yau import yu_yau
-from bayesmix.messages import check_choice, check_keywords, explained, warn
+from bayesmix.messages import Broken, check_choice, check_keywords, explained, warn, wherever
 from bayesmix.resampling.parallel import Run
 from bayesmix.results.fit import Fit, tables_in
-from bayesmix.results.tables import Tables
+from bayesmix.results.flags import term_name
+from bayesmix.results.tables import DesignTables, Tables
+from bayesmix.solutions.mixed import MixedSolution
 from bayesmix.solutions.solution import Solution
 
 WITHOUT_REFITS: dict[str, Callable[[Solution], Penalty]] = {
-    method.__name__: method for method in (conventional, small_sample, analytic, yu_yau)
+    method.__name__: method for method in (conventional, small_sample, analytic, yu_yau, derivative)
 }
 WITH_REFITS: dict[str, Callable[..., Penalty]] = {
     "numeric": numeric,
     "stein": stein,
     "covariance": covariance,
     "cluster_bootstrap": cluster_bootstrap,
+    "calibrated": calibrated,
 }
 METHODS = (*WITHOUT_REFITS, *WITH_REFITS)
+
+# Beyond either, the bias of a difference passes 3. benchmarks/studies/few_rows.py has the evidence.
+_MOST_EFFECTS_A_ROW, _MOST_BLUR = 0.3, 12
+_FEW_ROWS = "There are few rows for each random effect, so differences in this cAIC can be off by 3 or more. Use LOO."
+_IMPOSSIBLE = Broken("The df are negative, or more than the rows, so this cAIC is meaningless. Use LOO.")
+_BY_ROW = "This method conditions on an effect for each row, which no new row shares. Leave method out, or use LOO."
 
 
 def caic(
@@ -49,12 +61,15 @@ def caic(
     ----------
     method
         By default ``"analytic"`` for a linear model, robust or not, and ``"yu_yau"`` for any other. If the
-        smoothing was not chosen by the likelihood, it is ``"conventional"``.
+        smoothing was not chosen by the likelihood, it is ``"conventional"``, and near Yu-Yau's pole it is
+        ``"derivative"``. The default alone integrates out an effect for each row.
 
         - ``"conventional"``: the trace of the hat matrix (Vaida and Blanchard, 2005).
         - ``"small_sample"``: the same, with Hurvich and Tsai's (1989) correction.
         - ``"analytic"``: the derivative of the fitted values (Greven and Kneib, 2010).
         - ``"yu_yau"``: its counterpart for any family (Yu and Yau, 2012).
+        - ``"derivative"``: ``"analytic"`` for any family, from the estimator's own equations.
+        - ``"calibrated"``: the default, less its bias in a parametric bootstrap. It suits few rows for each effect.
         - ``"numeric"``: the derivative by two refits a row (Liang, Wu and Zou, 2008).
         - ``"stein"``: a refit a row, for Poisson and Bernoulli (Säfken et al., 2014).
         - ``"covariance"``: Efron's (2004) parametric bootstrap.
@@ -62,7 +77,7 @@ def caic(
     n_jobs
         The number of workers for refits. It never changes the result.
     **options
-        - ``n=500``: the number of refits, for both bootstraps.
+        - ``n=500``: the number of refits, for the bootstraps; 400 for ``"calibrated"``.
         - ``dispersion="fixed"``: for ``"numeric"`` and ``"covariance"``. It takes the dispersion as known
           and counts it as one parameter; ``"estimated"`` uses each refit's own.
         - ``draws="conditional"``: for ``"covariance"``. It keeps the predicted effects; ``"joint"`` draws
@@ -71,17 +86,31 @@ def caic(
         - ``resample_clusters=True``, ``group=None``: for ``"cluster_bootstrap"``.
     """
     tables = tables_in(fit, "caic")
-    solution = tables.solution
+    solution, is_default, df_by_term = tables.solution, method is None, tables.df_by_term
     method = solution.default_penalty if method is None else method
     check_choice("method", method, METHODS)
     check_keywords(options, [*options_of(method), "method", *Run._fields])
+    notes = row_noise_notes(solution.problem) if isinstance(solution, MixedSolution) else ()
+    caveats: tuple[str, ...] = ()
+    if notes and is_default and type(solution) is MixedSolution and not solution.problem.effects:
+        solution = NoisySolution.of(solution)
+        df_by_term = partial(_noisy_df_by_term, tables, solution)
+    elif notes:
+        notes, caveats = (), (_BY_ROW,)
     score = solution.score
     with explained("penalty"):
-        if method in WITH_REFITS:
+        if is_default:
+            method, penalty = default_penalty(solution)
+        elif method in WITH_REFITS:
             penalty = WITH_REFITS[method](solution, Run(random_seed, n_jobs, progressbar), **options)
         else:
             penalty = WITHOUT_REFITS[method](solution)
-    flags = score.flags + penalty.flags
+        if method in ("analytic", "yu_yau", "derivative") and not caveats:
+            caveats = wherever({_FEW_ROWS: _has_few_rows(solution)})
+    is_possible = -1e-6 <= penalty.df <= solution.problem.rows.counts.sum() + score.dispersion_df + 1 or bool(
+        penalty.mc_se
+    )
+    flags = score.flags + penalty.flags + wherever({_IMPOSSIBLE: not is_possible and method != "small_sample"})
     for flag in flags:
         warn(flag)
     pointwise = None if penalty.by_row is None or not score.is_by_row else 2 * (penalty.by_row - score.pointwise)
@@ -96,10 +125,21 @@ def caic(
         predicts=SAME_GROUPS,
         pointwise=None if pointwise is None else pd.Series(pointwise, tables.index, name="caic"),
         mc_se=None if penalty.mc_se is None else 2 * penalty.mc_se,
-        df_by_term=_by_term(tables, penalty.df),
-        flags=fit.flags + flags,
-        notes=penalty.notes,
+        df_by_term=_by_term(df_by_term(), penalty.df),
+        flags=fit.flags + flags + caveats,
+        notes=notes + penalty.notes,
     )
+
+
+def _noisy_df_by_term(tables: Tables, solution: NoisySolution) -> dict[str, float]:
+    """An effect for each row counts only for its variance."""
+    assert isinstance(tables, DesignTables)
+    parts, problem, own = tables.df_by_term(), tables.mixed.problem, iter(solution.df_by_block())
+    for block, rank in zip(problem.blocks, tables.mixed.ranks, strict=True):
+        parts[term_name(tables.design, block)] = (
+            block.n_free(rank) if block.factor in row_factors(problem) else next(own)
+        )
+    return parts
 
 
 def options_of(method: str) -> list[str]:
@@ -107,9 +147,14 @@ def options_of(method: str) -> list[str]:
     return list(inspect.signature(WITH_REFITS[method]).parameters)[2:] if method in WITH_REFITS else []
 
 
-def _by_term(tables: Tables, df: float) -> pd.Series:
+def _has_few_rows(solution: Solution) -> bool:
+    """Too few to estimate a dispersion beside the effects, or for the likelihood to be nearly quadratic in them."""
+    share = solution.n_group_effects / solution.problem.rows.counts.sum()
+    return bool(solution.score.dispersion_df and share > _MOST_EFFECTS_A_ROW) or solution.blur > _MOST_BLUR
+
+
+def _by_term(parts: dict[str, float], df: float) -> pd.Series:
     """The conventional df of each term. What a method adds to their sum is its correction."""
-    parts = tables.df_by_term()
     if abs(rest := df - sum(parts.values())) > 1e-6:
         parts["correction"] = rest
     return pd.Series(parts, name="df")

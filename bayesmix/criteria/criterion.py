@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesmix import arviz_adapter
 from bayesmix.arrays import Floats
-from bayesmix.messages import warn
+from bayesmix.messages import Broken, warn
 from bayesmix.reports import Report, Reported, number
 from bayesmix.solutions.solution import DEVIANCE
 
@@ -88,6 +88,10 @@ class Criterion(Reported):
         if self._psis is None or self.pointwise is None:
             return None
         return pd.Series(self._psis.pareto_k, self.pointwise.index, name="pareto_k")
+
+    @property
+    def _is_broken(self) -> bool:
+        return any(isinstance(flag, Broken) for flag in self.flags)
 
     def __float__(self) -> float:
         return self.value

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayesmix.arrays import Floats, Integers, Seed
 from bayesmix.criteria.criterion import NEW_GROUPS, SAME_GROUPS, Criterion
+from bayesmix.criteria.row_noise import noise_variances, noisy_logp, row_factors, row_noise_notes
 from bayesmix.design.groups import column_levels
 from bayesmix.messages import FitError, check_count, suggests_keywords
 from bayesmix.problem.problem import robust_scale
@@ -36,7 +37,8 @@ def cv(
     For a continuous response the value is ``n * log(2 * pi * e * tau**2)``, where ``tau**2`` is the mean
     squared prediction error with every error capped at three robust SDs (Yohai and Zamar, 1988). That is the
     deviance if the errors are normal, and outliers cannot dominate it unless they are half the data. For a
-    discrete response it is the deviance of the held-out rows.
+    discrete response it is the deviance of the held-out rows. There, an effect that only held-out rows have, such as
+    one for each row, is integrated out.
 
     Parameters
     ----------
@@ -60,7 +62,7 @@ def cv(
     fold_of = (np.random.default_rng(random_seed).permutation(units.max() + 1) % folds)[units]
     held_out = [np.flatnonzero(fold_of == fold) for fold in range(fold_of.max() + 1)]
     run = Run(None, n_jobs, progressbar)
-    outcomes = map_refits(partial(_held_out, solution), held_out, run, "Folds", most=0)
+    outcomes = map_refits(partial(_held_out, solution, group is None), held_out, run, "Folds", most=0)
     losses = np.empty(fit.n_obs)
     losses[np.concatenate(held_out)] = np.concatenate(outcomes.results)
     is_discrete = solution.problem.family.is_discrete
@@ -76,10 +78,11 @@ def cv(
         scale=DEVIANCE if is_discrete else "robust deviance of the prediction errors",
         pointwise=pd.Series(pointwise, design.index, name="cv"),
         flags=fit.flags,
+        notes=row_noise_notes(solution.problem) if is_discrete else (),
     )
 
 
-def _held_out(solution: MixedSolution, rows: Integers) -> Floats:
+def _held_out(solution: MixedSolution, is_by_row: bool, rows: Integers) -> Floats:
     """The rows' prediction errors, or their deviances if they are discrete."""
     problem = solution.problem
     kept = np.setdiff1d(np.arange(problem.n_rows), rows)
@@ -95,7 +98,16 @@ def _held_out(solution: MixedSolution, rows: Integers) -> Floats:
     effects = carry(found.state.effects, training, np.arange(len(kept)), problem, kept)
     predictor = problem.predictor(found.state.fixed, effects)
     if problem.family.is_discrete:
-        return -2 * problem.kernel.logp(predictor, problem.rows, found.state.parameters)[rows]
+        variances = np.zeros(problem.n_rows)
+        for position, factor in enumerate(problem.groups):
+            # A level that was held out whole is the question if groups are, and is otherwise noise.
+            if is_by_row or position in row_factors(problem):
+                is_unseen = ~np.isin(factor.codes, factor.codes[kept])
+                variances += is_unseen * noise_variances(problem, found.state.covariance, [position])
+        logp, noisy = problem.kernel.logp(predictor, problem.rows, found.state.parameters), np.flatnonzero(variances)
+        if len(noisy):
+            logp[noisy] = noisy_logp(problem.take(noisy), predictor[noisy], variances[noisy], found.state.parameters)
+        return -2 * logp[rows]
     return (problem.rows.response - problem.kernel.mean(predictor))[rows]
 
 

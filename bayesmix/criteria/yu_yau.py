@@ -4,9 +4,15 @@ Their formula is the analytic penalty of the working linear model: the weights f
 dispersion known, and the covariance estimated by maximum likelihood. That is how it is computed here.
 """
 
+import numpy as np
+
+from bayesmix.criteria.analytic import derivative
 from bayesmix.criteria.penalty import Penalty, check_covers, from_influence, through_parameters
-from bayesmix.messages import wherever
+from bayesmix.messages import Broken, wherever
 from bayesmix.solutions.solution import Solution
+
+_SADDLE = Broken("The working likelihood is not concave here, so the Yu-Yau penalty is unreliable.")
+_POLE = Broken("The working likelihood is nearly flat here, so the Yu-Yau penalty is unreliable.")
 
 
 def yu_yau(solution: Solution) -> Penalty:
@@ -14,9 +20,11 @@ def yu_yau(solution: Solution) -> Penalty:
     check_covers(solution, "yu_yau")
     direct, surface = solution.working_influence()
     indirect, is_saddle = through_parameters(surface)
-    method = solution.estimator.method
+    penalty, method = from_influence(solution, direct + indirect), solution.estimator.method
+    # Each estimated parameter adds about one df, and up to two near the boundary.
+    is_odd = not -surface.dimension <= np.sum(indirect) <= 2.5 * surface.dimension
+    is_near_pole = is_odd and not is_saddle and abs(penalty.df - derivative(solution).df) > 2 + surface.dimension / 2
     note = f"Yu and Yau derived their penalty for maximum likelihood, and this fit is by {method.upper()}."
-    return from_influence(solution, direct + indirect)._replace(
-        flags=wherever({"The working likelihood is not concave here, so the Yu-Yau penalty is unreliable.": is_saddle}),
-        notes=wherever({note: method in ("reml", "map")}),
+    return penalty._replace(
+        flags=wherever({_SADDLE: is_saddle, _POLE: is_near_pole}), notes=wherever({note: method in ("reml", "map")})
     )

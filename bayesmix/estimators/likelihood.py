@@ -8,11 +8,13 @@ from bayesmix.arrays import Floats
 from bayesmix.messages import FitError
 from bayesmix.optimize.boundary import search
 from bayesmix.optimize.covariance_coordinates import TangentCoordinates
+from bayesmix.optimize.flatness import flat_unknowns
 from bayesmix.optimize.minimizer import TOLERANCE, Infeasible
 from bayesmix.optimize.objective import Evaluation
+from bayesmix.optimize.survey import optima
 from bayesmix.problem.problem import Problem
 from bayesmix.problem.separation import separation
-from bayesmix.solutions.mixed import MixedSolution
+from bayesmix.solutions.mixed import MixedSolution, Rival
 from bayesmix.solutions.solution import Probe, Surface
 
 
@@ -33,15 +35,22 @@ class MaximumLikelihood:
     def solve(self, problem: Problem, warm: MixedSolution | None = None, *, hold_zeros: bool = False) -> MixedSolution:
         objective = problem.lead.objective(problem, warm.state if warm else None, self.method, self.n_nodes)
         try:
-            position, found, record = search(
-                objective, warm.position if warm else None, hold_zeros=hold_zeros, tolerance=self.tolerance
-            )
+            first = search(objective, warm.position if warm else None, hold_zeros=hold_zeros, tolerance=self.tolerance)
         except Infeasible as error:
             raise FitError(separation(problem) or f"The fit failed: {error}") from error
-        state = found.state()
+        (position, found, record), *others = [first] if warm else optima(objective, first)
+        state, rivals = found.state(), tuple(Rival(-float(o.evaluation.value), o.evaluation.state()) for o in others)
         problem.family.check_estimate(problem, state, warm.state if warm else None)
+        ranks = position.coordinates.ranks
         return problem.lead.solution_type(
-            problem, self, state, -float(found.value), position.coordinates.ranks, record, position
+            problem, self, state, -float(found.value), ranks, record, position, rivals=rivals
+        )
+
+    def undetermined(self, solution: MixedSolution) -> tuple[list[int], list[int]]:
+        """The blocks, and the components' parameters, along which the likelihood is flat."""
+        problem = solution.problem
+        return flat_unknowns(
+            problem.lead.objective(problem, solution.state, self.method, self.n_nodes), solution.position
         )
 
     def surface(self, solution: MixedSolution) -> Surface:

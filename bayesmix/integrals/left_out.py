@@ -11,8 +11,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from bayesmix.arrays import Floats, Integers
+from bayesmix.integrals.on_a_line import NARROW, WIDE, adaptive_integral, integral
 
-_NARROW, _WIDE = 6, 10  # nodes on each side, which reach 10 and 74 SDs
 _CALL = 4000  # the work of one call of a likelihood, in rows
 _WORK, _CORRECTING_WORK = 3e7, 1.5e8
 _LEAST_DRAWS, _REFERENCE_DRAWS, _CORRECTING_DRAWS = 256, 200, 6
@@ -121,7 +121,7 @@ class LeftOut:
 
     @property
     def affordable_draws(self) -> Integers:
-        work = self._conditionals.work + self._call * (4 if self.is_exact else 4 + 2 * _NARROW)
+        work = self._conditionals.work + self._call * (4 if self.is_exact else 4 + 2 * NARROW)
         return self._conditionals.spaced(max(_WORK / work, _LEAST_DRAWS))
 
     def _parabolas(self, conditional: Conditional, reach: Floats) -> Parabolas:
@@ -142,7 +142,7 @@ class LeftOut:
         cavities = Cavities.of(parabolas, conditional.moments(parabolas))
         if self.is_exact:
             return conditional.logp(cavities.means) + cavities.logp(0)
-        return _integral(lambda t: conditional.logp(cavities.means + t * cavities.sds) + cavities.logp(t), _NARROW)[0]
+        return integral(lambda t: conditional.logp(cavities.means + t * cavities.sds) + cavities.logp(t), NARROW)[0]
 
     @np.errstate(all="ignore")
     def corrections(self) -> tuple[Floats, float]:
@@ -160,7 +160,7 @@ class LeftOut:
         order = np.lexsort((-influence, clusters))
         ranks = np.empty_like(order)
         ranks[order] = np.arange(len(order)) - np.searchsorted(clusters[order], clusters[order])
-        work = 4 * (_NARROW + _WIDE) * (len(draws) * len(clusters) + len(batches) * _CALL)
+        work = 4 * (NARROW + WIDE) * (len(draws) * len(clusters) + len(batches) * _CALL)
         for rank in range(max(int(_CORRECTING_WORK / work), 3)):
             rows = np.flatnonzero(ranks == rank)
             found[rows] = np.concatenate([batch(rows, clusters) for batch in batches]).mean(axis=0)
@@ -208,23 +208,6 @@ class _Corrector:
             return self._logp(means + following * steps[:, leader])[:, rows]
 
         zero = np.zeros_like(own.sds)
-        approximate = _integral(lambda t: own.logp(t) + of_row(zero + t), _NARROW)[0]
-        joint = _integral(lambda t: without_row(zero + t) + of_row(zero + t), _NARROW)[0]
-        centre, scale = own.shift, own.kept**-0.5
-        for _ in range(4):  # without the row, its predictor can be far from where the parabolas put it
-            total, mean, sd = _integral(lambda t, c=centre, s=scale: without_row(c + s * t) + np.log(s), _WIDE)
-            centre, scale = centre + scale * mean, scale * np.maximum(sd, np.abs(mean) / 4)
-            if not np.any((np.abs(mean) > 1) | (sd > 2) | (sd < 0.7)):
-                break
-        return joint - total - approximate
-
-
-def _integral(log_function: Callable[[float], Floats], n_nodes: int) -> tuple[Floats, Floats, Floats]:
-    """The log of an integral over sqrt(2 pi), with the integrand's mean and SD, on nodes that thin out from zero."""
-    even = np.arange(-n_nodes, n_nodes + 1) / 2
-    nodes, log_weights = np.sinh(even), np.log(np.cosh(even) / 2 / np.sqrt(2 * np.pi))
-    values = np.array([log_function(node) + weight for node, weight in zip(nodes, log_weights, strict=True)])
-    top = np.fmax.reduce(values)
-    masses = np.exp(np.fmax(values - top, -700))
-    total, first, second = np.tensordot(nodes ** np.arange(3)[:, None], masses, 1)
-    return top + np.log(total), first / total, np.sqrt(np.maximum(second / total - (first / total) ** 2, 0))
+        approximate = integral(lambda t: own.logp(t) + of_row(zero + t), NARROW)[0]
+        joint = integral(lambda t: without_row(zero + t) + of_row(zero + t), NARROW)[0]
+        return joint - adaptive_integral(without_row, own.shift, own.kept**-0.5) - approximate

@@ -26,7 +26,12 @@ class Position(NamedTuple):
     coordinates: RootCoordinates
     point: Floats
     inverse_hessian: Floats | None
-    resolutions: Floats | None = None
+    resolutions: Floats = np.zeros(0)
+
+    @property
+    def unknowns(self) -> tuple[Floats, Floats]:
+        """The covariance, and the others."""
+        return self.coordinates.covariance(self.point), self.coordinates.others(self.point)
 
 
 class Optimum(NamedTuple):
@@ -41,13 +46,13 @@ def search(
     """Find the minimum. With ``hold_zeros``, the variances that are zero at the start stay so."""
     if warm is not None:
         return _descend(objective, warm, hold_zeros, tolerance)
-    best = _descend(objective, _cold_start(objective, 1.0), hold_zeros=False)
+    best = _descend(objective, cold_start(objective, 1.0), hold_zeros=False)
     blocks = objective.problem.blocks
     # The boundary can be a local minimum beside a better one inside, and so can a stiff curve beside a wiggly one.
     is_doubtful = best.position.coordinates.ranks != [block.size for block in blocks] or not best.record.converged
     for inflation in wherever({30.0: is_doubtful, 1e4: any(block.is_smooth for block in blocks)}):
         try:
-            other = _descend(objective, _cold_start(objective, inflation), hold_zeros=False)
+            other = _descend(objective, cold_start(objective, inflation), hold_zeros=False)
         except Infeasible:
             continue
         best, other = (other, best) if other.evaluation.value < best.evaluation.value - 1e-8 else (best, other)
@@ -55,7 +60,7 @@ def search(
     return best
 
 
-def _cold_start(objective: Objective, inflation: float) -> Position:
+def cold_start(objective: Objective, inflation: float, others: Floats | None = None) -> Position:
     start, blocks = objective.start(), objective.problem.blocks
     variances = np.array([start.variance * (inflation if b.is_smooth else min(inflation, 30.0)) for b in blocks])
     if inflation == 1 and start.by_block is not None:
@@ -63,7 +68,9 @@ def _cold_start(objective: Objective, inflation: float) -> Position:
     spectra = [
         Spectrum(np.eye(b.size), np.full(b.size, variance)) for b, variance in zip(blocks, variances, strict=True)
     ]
-    coordinates = RootCoordinates(blocks, spectra, variances / 10, start.others, start.units)
+    coordinates = RootCoordinates(
+        blocks, spectra, variances / 10, start.others if others is None else others, start.units
+    )
     return Position(coordinates, coordinates.start, None)
 
 

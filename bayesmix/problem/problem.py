@@ -40,6 +40,10 @@ class Block(NamedTuple):
     def repeats(self) -> int:
         return self.span.stop - self.span.start if self.is_smooth else 1
 
+    def n_free(self, rank: int) -> int:
+        """The number of parameters of a free matrix of this rank."""
+        return rank * (2 * self.size - rank + 1) // 2
+
     def read(self, covariance: Floats) -> Floats:
         """The free matrix within G."""
         start = self.span.start

@@ -1,24 +1,82 @@
 """Whatever the user should know before trusting the estimates."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from bayesmix.design.design import Design
+from bayesmix.estimators.likelihood import MaximumLikelihood
+from bayesmix.messages import listing
+from bayesmix.problem.problem import Block, Problem
 from bayesmix.problem.separation import is_separated_by_effects
+from bayesmix.solutions import estimates
 from bayesmix.solutions.mixed import MixedSolution
 
 NOT_CONVERGED = "The fit did not converge, so the estimates may not be the optimum."
 
 
+_CLOSE_RIVAL = 2.0  # in log-likelihood
+
+
 def find_flags(design: Design, solution: MixedSolution) -> tuple[str, ...]:
-    flags = [] if solution.estimator.method == "map" else _separation_flags(design, solution)
+    flags, at_edges = [] if solution.estimator.method == "map" else _separation_flags(design, solution), []
     if not solution.record.converged:
         flags.append(NOT_CONVERGED)
     for (name, limits), value in zip(solution.problem.parameters.items(), solution.state.parameters, strict=True):
         width = limits.upper - limits.lower
         is_at_end = np.isfinite(width) and min(value - limits.lower, limits.upper - value) < 1e-5 * width
         if is_at_end or value > limits.ceiling / 100:
-            flags.append(f"{name} = {value:.4g} is at the edge of its range, so it is not a true maximum.")
+            at_edges.append(name)
+    if isinstance(solution.estimator, MaximumLikelihood) and not flags:
+        if names := [name for name in _undetermined(design, solution, solution.estimator) if name not in at_edges]:
+            flags.append(undetermined_flag(names))
+        elif solution.rivals:
+            flags += _rival_flags(design, solution)
+    values = dict(zip(solution.problem.parameters, solution.state.parameters, strict=True))
+    flags += [
+        f"{name} = {values[name]:.4g} is at the edge of its range, so it is not a true maximum." for name in at_edges
+    ]
     return (*flags, *solution.flags)
+
+
+def undetermined_flag(names: Sequence[str]) -> str:
+    return f"The data do not determine {listing(names)}: other values fit as well. Drop a term, or use method='map'."
+
+
+def _undetermined(design: Design, solution: MixedSolution, estimator: MaximumLikelihood) -> list[str]:
+    problem, (flat, parameters) = solution.problem, estimator.undetermined(solution)
+    names, is_single = (
+        [],
+        problem.family.extremes(problem.rows).all() and (problem.rows.trials * problem.rows.counts == 1).all(),
+    )
+    for position, block in enumerate(problem.blocks):
+        factor = problem.structure.factors[block.factor]
+        # One binary outcome says nothing of its own effect's variance, though Laplace's method is not flat in it.
+        if position in flat or (is_single and factor.n_levels == problem.n_rows) or _repeats_fixed(problem, block):
+            names.append(term_name(design, block))
+    return names + [list(problem.parameters)[parameter] for parameter in parameters]
+
+
+def _repeats_fixed(problem: Problem, block: Block) -> bool:
+    """Whether the fixed effects can do all that the block's first effect does."""
+    factor = problem.structure.factors[block.factor]
+    if block.is_smooth or factor.n_levels > problem.n_fixed:
+        return False
+    column = factor.values[:, block.columns.start] * np.cos(1 + np.arange(factor.n_levels))[factor.codes]
+    return bool(np.sum((column @ problem.fixed) ** 2) / problem.n_rows > (1 - 1e-9) * column @ column)
+
+
+def _rival_flags(design: Design, solution: MixedSolution) -> list[str]:
+    problem, (loglik, state) = solution.problem, max(solution.rivals, key=lambda rival: rival.loglik)
+    if solution.loglik - loglik > _CLOSE_RIVAL:
+        return []
+    ours, theirs = (estimates.parameter_values(estimates.layout(design), problem, s) for s in (solution.state, state))
+    changed = np.nan_to_num(np.abs(ours - theirs) / (np.abs(ours) + np.abs(theirs) + 1e-300)).argmax()
+    name = estimates.parameter_names(design, problem)[changed]
+    return [
+        f"The likelihood has a rival optimum, only {solution.loglik - loglik:.2g} lower, where {name} is "
+        f"{theirs[changed]:.3g} and not {ours[changed]:.3g}."
+    ]
 
 
 def _separation_flags(design: Design, solution: MixedSolution) -> list[str]:
@@ -31,3 +89,10 @@ def _separation_flags(design: Design, solution: MixedSolution) -> list[str]:
     if not flags and is_separated_by_effects(problem, solution.state):
         return ['Complete separation by the smooths or random effects: every response is fitted. Use method="map".']
     return flags
+
+
+def term_name(design: Design, block: Block) -> str:
+    grouping = design.groupings[block.factor]
+    return (
+        grouping.name if grouping.curve else f"({' + '.join(grouping.effect_names[block.columns])} | {grouping.name})"
+    )

@@ -14,7 +14,7 @@ from bayesmix.design.prediction import predict_linear
 from bayesmix.messages import wherever
 from bayesmix.reports import Section
 from bayesmix.results import summary
-from bayesmix.results.flags import find_flags
+from bayesmix.results.flags import find_flags, term_name
 from bayesmix.solutions import estimates
 from bayesmix.solutions.mixed import MixedSolution
 from bayesmix.solutions.solution import Solution
@@ -145,9 +145,7 @@ class DesignTables(Tables):
         problem = self.mixed.problem
         parts = {"fixed effects": float(problem.n_fixed)}
         for block, df in zip(problem.blocks, self.mixed.df_by_block(), strict=True):
-            grouping = self.design.groupings[block.factor]
-            term = f"({' + '.join(grouping.effect_names[block.columns])} | {grouping.name})"
-            parts[grouping.name if grouping.curve else term] = df
+            parts[term_name(self.design, block)] = df
         if problem.family.parameters:
             names = [*problem.family.parameters, *wherever({"error structure": problem.errors})]
             parts[", ".join(names)] = self.solution.score.dispersion_df

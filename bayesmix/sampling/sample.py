@@ -17,7 +17,7 @@ from bayesmix.sampling.request import Request
 
 METHODS = ("nuts", "integrated", "laplace")
 MAX_LOGLIK_BYTES = 4e9
-_WORK, _LEAST_DRAWS = 30_000_000, 100  # in each chain, by default
+_WORK, _LEAST_DRAWS = 30_000_000, 64  # in each chain, by default
 
 
 def sample(design: Design, problem: Problem, priors: Priors, request: Request) -> ArvizGroups:
@@ -46,7 +46,7 @@ def sample(design: Design, problem: Problem, priors: Priors, request: Request) -
 
 
 def _by_nuts(design: Design, problem: Problem, priors: Priors, request: Request, rng: Generator) -> ArvizGroups:
-    return run_nuts(design, problem, priors, rng, request.for_pymc())
+    return run_nuts(design, problem, priors, rng, request.for_pymc(), request.graph)
 
 
 def _approximate(design: Design, problem: Problem, priors: Priors, request: Request, rng: Generator) -> ArvizGroups:
@@ -61,18 +61,18 @@ def _integrated(design: Design, problem: Problem, priors: Priors, request: Reque
     try:
         problem.require("integrated sampling", Poor)
         approximation = Approximation(design, problem, priors)
-        if approximation.has_rival:
-            raise Poor("the posterior has two modes")
         draws, statistics = run_integrated(approximation, request, rng)
-    except (Poor, FitError) as reason:
-        return instead(
-            _by_nuts(design, problem, priors, request, rng), reason if isinstance(reason, Poor) else "it found no mode"
-        )
-    posterior = draws.labelled(design, priors, request.chains)
-    return {"posterior": posterior, "sample_stats": statistics, "observed_data": approximation.observed_data()}
+    except Poor as poor:
+        reason = str(poor)
+    except FitError:
+        reason = "it found no mode"
+    else:
+        posterior = draws.labelled(design, priors, request.chains)
+        return {"posterior": posterior, "sample_stats": statistics, "observed_data": approximation.observed_data()}
+    return instead(_by_nuts(design, problem, priors, request, rng), reason)
 
 
-def instead(groups: ArvizGroups, reason: object) -> ArvizGroups:
+def instead(groups: ArvizGroups, reason: str) -> ArvizGroups:
     """Draws by NUTS, which say why they are not the integrated sampler's."""
     note = f"NUTS stood in for the integrated sampler, because {reason}."
     groups["posterior"].attrs |= {"bayesmix_method": "nuts", "bayesmix_note": note}

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,12 +19,20 @@ from bayesmix.solutions.solution import Probe, Solution, Surface
 NOT_BY_LIKELIHOOD = "This penalty needs smoothing that the likelihood chose. Use method='conventional'."
 
 
+class Rival(NamedTuple):
+    """A lower local maximum of the likelihood."""
+
+    loglik: float
+    state: State
+
+
 @dataclass(frozen=True, eq=False)
 class MixedSolution(Solution):
     problem: Problem
     state: State
     prior_precision: Floats | None = None
     smoothed_by: str | None = None  # the criterion that chose the smoothing, if the likelihood did not
+    rivals: tuple[Rival, ...] = field(default=(), kw_only=True)
     kept_knots: dict[int, Integers] = field(default_factory=dict)  # by factor, for a lasso
 
     @property
@@ -36,6 +45,18 @@ class MixedSolution(Solution):
     @property
     def default_penalty(self) -> str:
         return "conventional" if self.smoothed_by else super().default_penalty
+
+    @property
+    def n_group_effects(self) -> int:
+        counts = self.problem.rows.counts
+        return int(sum(np.minimum(np.bincount(f.codes, counts), f.size).sum() for f in self.problem.groups))
+
+    @property
+    def blur(self) -> float:
+        if not self.problem.family.has_unitless_predictor or not self.problem.groups:
+            return 0.0
+        leverages, weights = self.leverages(joint=False), self.curvature.rows
+        return float(np.sum(leverages[weights > 0] ** 2 / weights[weights > 0]))
 
     @property
     def kind(self) -> str:

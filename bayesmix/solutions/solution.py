@@ -108,6 +108,11 @@ class Solution(ABC):
     def working_influence(self) -> tuple[Floats, Surface]:
         """The leverages and the surface of the working linear model, whose weights are frozen at the fit."""
 
+    def own_influence(self) -> tuple[Floats, Surface]:
+        """The same for the estimator's own equations."""
+        surface = self.estimator.surface(self)
+        return self.leverages(joint=surface.profiles_fixed), surface
+
     @abstractmethod
     def draw_predictor(self, rng: np.random.Generator, *, new_curves: bool = False) -> Floats:
         """The predictor with new random effects. A smooth is part of the mean, unless ``new_curves``."""
@@ -130,6 +135,16 @@ class Solution(ABC):
     def default_penalty(self) -> str:
         """The best corrected method that needs no refits."""
         return "yu_yau" if self.problem.refusal("analytic") else "analytic"
+
+    @property
+    def n_group_effects(self) -> int:
+        """How many rows the effects of groups could fit exactly."""
+        return 0
+
+    @property
+    def blur(self) -> float:
+        """The sum of the leverages, each times the variance of its row's predictor, on a scale with no units."""
+        return 0.0
 
     @property
     def flags(self) -> tuple[str, ...]:
