@@ -79,6 +79,7 @@ def test_conventional_df_lies_between_p_and_p_plus_q(data, random, family):
 @pytest.mark.parametrize("component", COMPONENTS)
 @settings(max_examples=4)
 @given(data=DESIGNS, scale=st.sampled_from([1e-6, 1e6]), seed=st.integers(0, 99))
+@pytest.mark.filterwarnings("ignore:The likelihood has a rival optimum")
 def test_row_order_labels_and_units_do_not_matter(component, data, scale, seed):
     data = data.assign(t=data.groupby("g").cumcount())
     model = bmx.Model("y ~ x + offset(o) + (1 | g)", data.assign(o=data.w), weights="w", **COMPONENTS[component])

@@ -114,11 +114,14 @@ class GraphSolution(Solution):
         return int(self._direct.sum())
 
     @property
-    def blur(self) -> float:
-        curvature = self.peak.curvatures[0]
-        if not (self.problem.family.is_discrete and self.count(self._marginal.roles.effects)):
-            return 0.0
-        return float(self._covariances[1].diagonal() @ (self._covariances[1] * curvature).sum(axis=1))
+    def has_dispersion(self) -> bool:
+        return bool(self._marginal.roles.dispersion)
+
+    def blurs(self) -> tuple[Floats, Floats]:
+        if not (self.problem.family.is_discrete and self._marginal.roles.effects):
+            return super().blurs()
+        covariance = self._covariances[1]
+        return covariance.diagonal() * (covariance * self.peak.curvatures[0]).sum(axis=1), np.zeros(())
 
     def undetermined(self) -> list[str]:
         """The hyperparameters and dispersions that can change together at no cost."""

@@ -56,8 +56,8 @@ class Likelihood(Component):
 
     @property
     def has_unitless_predictor(self) -> bool:
-        """Whether it is a log or a log-odds, over a unit of which a discrete response's information changes much."""
-        return self.is_discrete and not LINKS[self.link].has_units
+        """Whether it is a log or a log-odds, or the like."""
+        return not LINKS[self.link].has_units
 
     def arguments(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> dict[str, Any]:
         """The distribution's arguments, as PyTensor graphs."""

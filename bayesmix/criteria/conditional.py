@@ -14,6 +14,7 @@ from bayesmix.criteria.cluster_bootstrap import cluster_bootstrap
 from bayesmix.criteria.conventional import conventional, small_sample
 from bayesmix.criteria.covariance import covariance
 from bayesmix.criteria.criterion import SAME_GROUPS, Criterion
+from bayesmix.criteria.few_rows import few_rows_flags
 from bayesmix.criteria.numeric import numeric
 from bayesmix.criteria.penalty import Penalty
 from bayesmix.criteria.row_noise import NoisySolution, row_factors, row_noise_notes
@@ -39,9 +40,6 @@ WITH_REFITS: dict[str, Callable[..., Penalty]] = {
 }
 METHODS = (*WITHOUT_REFITS, *WITH_REFITS)
 
-# Beyond either, the bias of a difference passes 3. benchmarks/studies/few_rows.py has the evidence.
-_MOST_EFFECTS_A_ROW, _MOST_BLUR = 0.3, 12
-_FEW_ROWS = "There are few rows for each random effect, so differences in this cAIC can be off by 3 or more. Use LOO."
 _IMPOSSIBLE = Broken("The df are negative, or more than the rows, so this cAIC is meaningless. Use LOO.")
 _BY_ROW = "This method conditions on an effect for each row, which no new row shares. Leave method out, or use LOO."
 
@@ -106,7 +104,7 @@ def caic(
         else:
             penalty = WITHOUT_REFITS[method](solution)
         if method in ("analytic", "yu_yau", "derivative") and not caveats:
-            caveats = wherever({_FEW_ROWS: _has_few_rows(solution)})
+            caveats = few_rows_flags(solution)
     is_possible = -1e-6 <= penalty.df <= solution.problem.rows.counts.sum() + score.dispersion_df + 1 or bool(
         penalty.mc_se
     )
@@ -145,12 +143,6 @@ def _noisy_df_by_term(tables: Tables, solution: NoisySolution) -> dict[str, floa
 def options_of(method: str) -> list[str]:
     """The keywords that a method takes."""
     return list(inspect.signature(WITH_REFITS[method]).parameters)[2:] if method in WITH_REFITS else []
-
-
-def _has_few_rows(solution: Solution) -> bool:
-    """Too few to estimate a dispersion beside the effects, or for the likelihood to be nearly quadratic in them."""
-    share = solution.n_group_effects / solution.problem.rows.counts.sum()
-    return bool(solution.score.dispersion_df and share > _MOST_EFFECTS_A_ROW) or solution.blur > _MOST_BLUR
 
 
 def _by_term(parts: dict[str, float], df: float) -> pd.Series:

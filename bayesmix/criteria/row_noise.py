@@ -114,6 +114,10 @@ class NoisySolution(MixedSolution):
     def score(self) -> Score:
         return Score(self.pointwise_loglik, self.n_counted)
 
+    @property
+    def has_dispersion(self) -> bool:
+        return self.n_counted > 0
+
     def own_influence(self) -> tuple[Floats, Surface]:
         """It was not estimated by itself, so only the hat matrix is known."""
         direct, surface = self.working_influence()

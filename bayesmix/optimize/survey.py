@@ -147,9 +147,15 @@ def _turned(objective: Objective, best: Optimum) -> Iterator[Position]:
     ]
     is_doubtful = best.position.coordinates.ranks != [block.size for block in problem.blocks]
     is_doubtful |= any(n_levels < _FEW_LEVELS * n_parameters for n_levels, n_parameters in counts)
-    if not is_doubtful or not 1 < sum(n for _, n in counts) <= 10 or problem.n_rows > _FEW_ROWS:
+    if not 1 < sum(n for _, n in counts) <= 10 or problem.n_rows > _FEW_ROWS:
         return
-    for _ in range(3 if len(others) else 6):
+    if len(counts) > 1 and not len(others):  # nearly collinear terms can offset each other, with all variances large
+        yield _position(
+            objective, best.position, np.eye(len(covariance)) * 1e4 * best.position.resolutions.max(), others
+        )
+    if not is_doubtful:
+        return
+    for _ in range(2 if len(others) else 6):
         turned = covariance.copy()
         for block, resolution in zip(problem.blocks, best.position.resolutions, strict=True):
             root = rng.normal(size=(block.size, block.size)) * 10 ** rng.uniform(-1, 1.5, block.size)

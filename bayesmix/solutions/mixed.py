@@ -51,12 +51,12 @@ class MixedSolution(Solution):
         counts = self.problem.rows.counts
         return int(sum(np.minimum(np.bincount(f.codes, counts), f.size).sum() for f in self.problem.groups))
 
-    @property
-    def blur(self) -> float:
+    def blurs(self) -> tuple[Floats, Floats]:
         if not self.problem.family.has_unitless_predictor or not self.problem.groups:
-            return 0.0
+            return super().blurs()
         leverages, weights = self.leverages(joint=False), self.curvature.rows
-        return float(np.sum(leverages[weights > 0] ** 2 / weights[weights > 0]))
+        (third,), used = self.problem.derivatives(self.state, "eee"), weights > 0
+        return leverages[used] ** 2 / weights[used], -third[used] / weights[used]
 
     @property
     def kind(self) -> str:

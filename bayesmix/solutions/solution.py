@@ -142,9 +142,12 @@ class Solution(ABC):
         return 0
 
     @property
-    def blur(self) -> float:
-        """The sum of the leverages, each times the variance of its row's predictor, on a scale with no units."""
-        return 0.0
+    def has_dispersion(self) -> bool:
+        return bool(self.problem.family.parameters)
+
+    def blurs(self) -> tuple[Floats, Floats]:
+        """Each leverage times its predictor's variance, where that has no units, and each log-weight's slope."""
+        return np.zeros(0), np.zeros(0)
 
     @property
     def flags(self) -> tuple[str, ...]:

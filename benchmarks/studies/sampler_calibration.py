@@ -58,5 +58,5 @@ def summary(rows: pd.DataFrame) -> pd.Series:
 
 
 if __name__ == "__main__":
-    results = simulate(sample, [{"design": name} for name in DESIGNS], arguments(__doc__, samples=200))
+    results = simulate(sample, [{"design": name} for name in DESIGNS], arguments(__doc__, samples=150))
     show("Ranks of the true values", results.groupby("design", sort=False).apply(summary, include_groups=False))

@@ -261,7 +261,7 @@ def test_a_log_likelihood_that_pymc_summed_is_computed_again_by_row():
     posterior = model.sample(400, method="laplace", chains=2, random_seed=0)
     groups = arviz_adapter.groups_of(posterior)
     summed = {"log_likelihood": groups.pop("log_likelihood_sequential").sum("row")}
-    theirs = arviz_adapter.container(groups | summed)
-    assert bmx.compare({"m": model}, "loo", posteriors={"m": theirs}).table.iloc[0, 0] == bmx.loo(posterior).value
+    theirs, expected = arviz_adapter.container(groups | summed), bmx.loo(model, posterior).value
+    assert bmx.compare({"m": model}, "loo", posteriors={"m": theirs}).table.iloc[0, 0] == expected
     with pytest.raises(ValueError, match="for each row"):
         bmx.loo(theirs)

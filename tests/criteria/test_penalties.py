@@ -115,5 +115,6 @@ def test_yu_yau_says_when_it_is_outside_its_derivation(sleep):
 
 
 def test_unidentified_split_of_a_variance_changes_nothing(sleep):
-    twice = bmx.Model(f"{INTERCEPT} + (1 | Again)", sleep.assign(Again=sleep.Subject)).fit()
+    with pytest.warns(bmx.BayesmixWarning, match="do not determine"):
+        twice = bmx.Model(f"{INTERCEPT} + (1 | Again)", sleep.assign(Again=sleep.Subject)).fit()
     assert bmx.caic(twice).df == pytest.approx(bmx.caic(bmx.Model(INTERCEPT, sleep).fit()).df, abs=1e-4)

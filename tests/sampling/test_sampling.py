@@ -197,4 +197,7 @@ def test_a_saved_posterior_gives_the_same_criteria(tmp_path):
     model, posterior = sampled(SLOPE)
     posterior.to_netcdf(str(tmp_path / "posterior.nc"))
     opened = az.from_netcdf(tmp_path / "posterior.nc")
-    assert bmx.compare({"m": model}, "loo", posteriors={"m": opened}).table.iloc[0, 0] == bmx.loo(posterior).value
+    assert bmx.loo(opened).value == bmx.loo(posterior).value
+    assert (
+        bmx.compare({"m": model}, "loo", posteriors={"m": opened}).table.iloc[0, 0] == bmx.loo(model, posterior).value
+    )
