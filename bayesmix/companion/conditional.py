@@ -12,7 +12,7 @@ from bayesmix.companion.roles import Roles
 from bayesmix.derivatives.graphs import building, joined
 from bayesmix.derivatives.interpreter import Program
 from bayesmix.integrals.left_out import Conditionals, Line, Moments, Parabolas
-from bayesmix.linalg.sparse import connected_rows, pattern_of, rows_of
+from bayesmix.linalg.sparse import Matrix, connected_rows, pattern_of, rows_of
 from bayesmix.messages import NotAvailable, listing
 from bayesmix.optimize.minimizer import Infeasible
 from bayesmix.sampling.draws import flat
@@ -56,8 +56,13 @@ class GraphDraws:
         inputs = likelihood.inputs(parameters, density.responses, nearby)
         if sum(map(np.size, likelihood.values(inputs) or ())) != len(density.responses):
             raise NotAvailable("A term of the likelihood covers several entries of the response.")
-        self.reads = pattern_of(likelihood.jacobian(likelihood.terms, inputs, len(density.responses)))
-        if np.diff(self.reads.indptr).max() > 1:
+        every = pattern_of(likelihood.jacobian(likelihood.terms, inputs, len(density.responses)))
+        self.rows, self.columns = rows_of(every), every.indices
+        leaders = self.columns[every.indptr[self.rows]]
+        self.reads = pattern_of(Matrix((np.ones(len(leaders)), (self.rows, leaders)), every.shape))
+        # Several predictors are as good as one if the effects shift them alike, as they do an ordinal row's thresholds.
+        shifts = peak.matrix @ np.random.default_rng(0).normal(size=peak.matrix.shape[1])
+        if not np.allclose(shifts[self.columns], shifts[leaders], rtol=1e-9, atol=0):
             raise NotAvailable("Effects reach a row through more than one linear predictor.")
         self.clusters = np.zeros(len(density.responses), int)
         if self.has_normal_effects:  # otherwise their prior is corrected too, and that is one sum
@@ -92,8 +97,9 @@ class _GraphConditional:
 
     def logp(self, predictors: Floats) -> Floats:
         own, likelihood = self._own.copy(), self._density.likelihood
-        own[self._reads.indices] = predictors[0, rows_of(self._reads)]
-        terms = likelihood.values(likelihood.inputs(self._parameters, self._density.responses, own))
+        own[self._draws.columns] += (predictors - self.predictors)[0, self._draws.rows]
+        # A check fails for all rows at once, and one row outside its range should not void the others.
+        terms = likelihood.values(likelihood.inputs(self._parameters, self._density.responses, own), is_checked=False)
         return np.full(predictors.shape, -np.inf) if terms is None else joined(terms)[None]
 
     def moments(self, parabolas: Parabolas) -> Moments:

@@ -1,6 +1,7 @@
 """Fit a user's graph in its own variables."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,7 +20,7 @@ from bayesmix.derivatives.graphs import building, joined
 from bayesmix.derivatives.kernels import Rows
 from bayesmix.integrals.graph_laplace import Peak
 from bayesmix.messages import FitError
-from bayesmix.optimize.edges import Place, descend, search
+from bayesmix.optimize.edges import Place, beyond_ridges, descend, search
 from bayesmix.optimize.minimizer import Infeasible, Minimum, Trial, minimize
 from bayesmix.problem.observations import Observations
 from bayesmix.solutions.solution import Probe, Surface
@@ -171,7 +172,16 @@ class GraphEstimator:
                 break
         if not found:
             raise FitError(f"The fit failed: {failure} Give the variables starting values, with initval=.") from failure
-        return min(found, key=lambda pair: pair[1].trial.value + 1e-4 * (not pair[1].record.converged))
+        best = min(found, key=_height)
+        # Rows that pin their own predictors down, as these do, are what can split the likelihood in two.
+        if self.marginal.is_location:
+            variables = self.engine.graph.variables
+            is_scale = self.marginal.mask(n for n in self.engine.roles.covariance if variables[n].transform == "log")
+            for start in beyond_ridges(landscape, best[0], best[1].trial.value, is_scale):
+                with suppress(Infeasible, np.linalg.LinAlgError):
+                    rival = search(landscape, start, ~landscape.is_coefficient)
+                    best = rival if _height(rival) < _height(best) - 1e-3 else best
+        return best
 
     def surface(self, solution: GraphSolution) -> Surface:
         moving = solution.position.is_moving
@@ -187,3 +197,7 @@ class GraphEstimator:
         """That of its objective, in the parameters and in the responses."""
         slope, pull = self.marginal.gradient(peak)
         return slope + (self.marginal.prior(peak.parameters)[1] if self.method == "map" else 0), pull
+
+
+def _height(found: tuple[Place, Minimum]) -> float:
+    return found[1].trial.value + 1e-4 * (not found[1].record.converged)

@@ -23,7 +23,7 @@ from bayesmix.resampling.parallel import Run
 from bayesmix.results.fit import Fit
 
 _SMALL = 5000  # the work of one draw, in rows
-_MOST_UNCORRECTED = 0.5  # in the sum of the log-densities
+_MOST_UNCORRECTED = 1  # in the sum of the log-densities
 
 
 @suggests_keywords

@@ -52,13 +52,13 @@ class Terms:
     def split(self, predictors: Floats) -> list[Floats]:
         return self._layouts[2].split(predictors)
 
-    def values(self, inputs: list[Floats]) -> list[Floats] | None:
+    def values(self, inputs: list[Floats], *, is_checked: bool = True) -> list[Floats] | None:
         """None where a parameter is outside its range."""
         try:
             is_valid, *terms = self._values(*inputs)
         except (ParameterValueError, np.linalg.LinAlgError):
             return None
-        return terms if is_valid else None
+        return terms if is_valid or not is_checked else None
 
     def total(self, inputs: list[Floats]) -> float:
         terms = self.values(inputs)

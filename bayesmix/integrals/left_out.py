@@ -16,7 +16,7 @@ from bayesmix.integrals.on_a_line import NARROW, WIDE, adaptive_integral, integr
 _CALL = 4000  # the work of one call of a likelihood, in rows
 _WORK, _CORRECTING_WORK = 3e7, 1.5e8
 _LEAST_DRAWS, _REFERENCE_DRAWS, _CORRECTING_DRAWS = 256, 200, 6
-_NEGLIGIBLE = 0.1  # in the sum of the log-densities
+_NEGLIGIBLE = 0.2  # in the sum of the log-densities
 
 
 class Parabolas(NamedTuple):

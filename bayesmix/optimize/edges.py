@@ -4,17 +4,18 @@ A search slows down as it nears such an edge, and can stall on the plateau befor
 flat, a coordinate is scanned over a wide range, and then moved, or held at its edge.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from bayesmix.arrays import Booleans, Floats
-from bayesmix.optimize.minimizer import Minimum, Record, Trial, attempt, minimize
+from bayesmix.optimize.minimizer import Infeasible, Minimum, Record, Trial, attempt, minimize
 
 _LOOSE, _TIGHT = 1e-4, 1e-13
 _NOISE = 1e-7
 _OFFSETS = np.array([1.0, 2, 4, 8, 16])
+_SHIFTS = np.array([0.8, 1.6, 2.4, 3.5, 5])
 _ROUNDS = 12
 
 
@@ -86,6 +87,27 @@ def search(landscape: Landscape, place: Place, can_be_infinite: Booleans) -> tup
         tolerance, is_scanned = (_TIGHT, is_flat) if place is before else (_LOOSE, np.zeros_like(is_flat))
     place, minimum = descend(landscape, place)
     return place, minimum._replace(record=record.then(minimum.record))
+
+
+def beyond_ridges(landscape: Landscape, place: Place, height: float, is_scale: Booleans) -> Iterator[Place]:
+    """Starts in other basins. The scales move together, as the variances do in `survey`, and the rest follow."""
+    origin = np.array([place.held.get(axis, value) for axis, value in enumerate(place.point)])
+    is_free, inverse = place.is_moving & ~is_scale, place.inverse_hessian
+    if inverse is not None:
+        inverse = inverse[np.ix_(is_free[place.is_moving], is_free[place.is_moving])]
+    for shifts in (-_SHIFTS, _SHIFTS) if is_scale.any() else ():
+        here, last = Place(origin, place.units * is_free, {}, inverse), height
+        for shift in shifts:
+            try:
+                here, minimum = descend(
+                    landscape, here._replace(point=np.where(is_scale, origin + shift, here.point)), 0.1
+                )
+            except (Infeasible, np.linalg.LinAlgError):
+                break
+            if minimum.trial.value < last - 10 * _LOOSE:
+                yield Place(here.point, place.units, {})
+                break
+            last = minimum.trial.value
 
 
 def _scan(landscape: Landscape, place: Place, axis: int, can_be_infinite: bool) -> Place:

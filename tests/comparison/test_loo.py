@@ -238,3 +238,16 @@ def test_a_graph_is_refitted_without_a_row():
     found = bmx.loo(bmx.from_pymc(graph), given, refit=threshold, sample={"chains": 2}, n_jobs=1, **QUIET)
     assert "without 1 of the rows" in found.notes[0]
     assert_allclose(found.pointwise, -2 * stats.norm.logpdf(y, (y.sum() - y) / 9, (10 / 9) ** 0.5), atol=0.2)
+
+
+def test_an_ordinal_graph_against_quadrature():
+    rng, cuts, grid = np.random.default_rng(3), np.array([-1.0, 1.0]), np.linspace(-12, 12, 601)
+    y = np.digitize(EFFECTS + rng.logistic(size=24), cuts)
+    with pm.Model() as graph:
+        pm.OrderedLogistic("y", pm.Normal("u", 0, pm.HalfNormal("sd"), shape=12)[G], cuts, observed=y)
+    rows = np.diff(special.expit(np.r_[-np.inf, cuts, np.inf][:, None] - grid), axis=0)[y]
+    others = stats.norm.pdf(grid, 0, 1.5) * rows[np.arange(24) ^ 1]
+    effects = [rng.choice(grid, 60, p=joint / joint.sum()) for joint in (others * rows)[::2]]
+    found = bmx.loo(bmx.from_pymc(graph), draws_of(sd=np.full(60, 1.5), u=np.transpose(effects)))
+    assert found.method == "integrated"
+    assert_allclose(found.pointwise, -2 * np.log((others * rows).sum(axis=1) / others.sum(axis=1)), atol=0.01)

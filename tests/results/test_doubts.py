@@ -110,3 +110,21 @@ def test_a_graphs_confounded_scales_are_named():
         pm.Normal("y", pm.Normal("a") + effects[data.g.to_numpy()], pm.HalfNormal("sigma"), observed=data.y)
     with pytest.warns(bmx.BayesmixWarning, match="do not determine 'one', 'other':"):
         bmx.from_pymc(graph).fit()
+
+
+@pytest.mark.parametrize("start", [0.1, 30])
+def test_a_graph_finds_the_higher_optimum_from_either_side(start):
+    for seed in 0, 28:
+        data = between_and_within(seed)
+        with pm.Model() as graph:
+            effects = pm.ZeroSumNormal("z", shape=12) * pm.HalfNormal("sd", initval=start)
+            mean = pm.Normal("a") + pm.Normal("b") * data.x.to_numpy() + effects[data.g.to_numpy()]
+            pm.Normal("y", mean, pm.HalfNormal("sigma"), observed=data.y)
+        shared = (data.g.to_numpy()[:, None] == data.g.to_numpy()) - 1 / 12
+
+        def deviance(v, data=data, shared=shared):
+            covariance = v[2] ** 2 * shared + v[3] ** 2 * np.eye(36)
+            return -stats.multivariate_normal(v[0] + v[1] * data.x, covariance, True).logpdf(data.y)
+
+        best = min(optimize.minimize(deviance, point).fun for point in ([0, 2, 0.5, 1.5], [0, -1, 9, 0.5]))
+        assert bmx.from_pymc(graph).fit().loglik == pytest.approx(-best, abs=1e-3)
