@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -17,7 +16,7 @@ from bayesmix.criteria.criterion import SAME_GROUPS, Criterion
 from bayesmix.criteria.few_rows import few_rows_flags
 from bayesmix.criteria.numeric import numeric
 from bayesmix.criteria.penalty import Penalty
-from bayesmix.criteria.row_noise import NoisySolution, row_factors, row_noise_notes
+from bayesmix.criteria.row_noise import NoisySolution, row_factors, with_row_noise
 from bayesmix.criteria.stein import stein
 from bayesmix.criteria.yu_yau import yu_yau
 from bayesmix.messages import Broken, check_choice, check_keywords, explained, warn, wherever
@@ -84,31 +83,20 @@ def caic(
         - ``resample_clusters=True``, ``group=None``: for ``"cluster_bootstrap"``.
     """
     tables = tables_in(fit, "caic")
-    solution, is_default, df_by_term = tables.solution, method is None, tables.df_by_term
-    method = solution.default_penalty if method is None else method
-    check_choice("method", method, METHODS)
-    check_keywords(options, [*options_of(method), "method", *Run._fields])
-    notes = row_noise_notes(solution.problem) if isinstance(solution, MixedSolution) else ()
-    caveats: tuple[str, ...] = ()
-    if notes and is_default and type(solution) is MixedSolution and not solution.problem.effects:
-        solution = NoisySolution.of(solution)
-        df_by_term = partial(_noisy_df_by_term, tables, solution)
-    elif notes:
-        notes, caveats = (), (_BY_ROW,)
+    chosen = tables.solution.default_penalty if method is None else method
+    check_choice("method", chosen, METHODS)
+    check_keywords(options, [*options_of(chosen), "method", *Run._fields])
+    solution = with_row_noise(tables.solution) if method is None else tables.solution
     score = solution.score
     with explained("penalty"):
-        if is_default:
+        if method is None:
             method, penalty = default_penalty(solution)
         elif method in WITH_REFITS:
             penalty = WITH_REFITS[method](solution, Run(random_seed, n_jobs, progressbar), **options)
         else:
             penalty = WITHOUT_REFITS[method](solution)
-        if method in ("analytic", "yu_yau", "derivative") and not caveats:
-            caveats = few_rows_flags(solution)
-    is_possible = -1e-6 <= penalty.df <= solution.problem.rows.counts.sum() + score.dispersion_df + 1 or bool(
-        penalty.mc_se
-    )
-    flags = score.flags + penalty.flags + wherever({_IMPOSSIBLE: not is_possible and method != "small_sample"})
+        caveats = _caveats(solution, method)
+    flags = score.flags + penalty.flags + wherever({_IMPOSSIBLE: _is_impossible(solution, method, penalty)})
     for flag in flags:
         warn(flag)
     pointwise = None if penalty.by_row is None or not score.is_by_row else 2 * (penalty.by_row - score.pointwise)
@@ -123,21 +111,22 @@ def caic(
         predicts=SAME_GROUPS,
         pointwise=None if pointwise is None else pd.Series(pointwise, tables.index, name="caic"),
         mc_se=None if penalty.mc_se is None else 2 * penalty.mc_se,
-        df_by_term=_by_term(df_by_term(), penalty.df),
+        df_by_term=_by_term(tables, solution, penalty.df),
         flags=fit.flags + flags + caveats,
-        notes=notes + penalty.notes,
+        notes=(solution.notes if isinstance(solution, NoisySolution) else ()) + penalty.notes,
     )
 
 
-def _noisy_df_by_term(tables: Tables, solution: NoisySolution) -> dict[str, float]:
-    """An effect for each row counts only for its variance."""
-    assert isinstance(tables, DesignTables)
-    parts, problem, own = tables.df_by_term(), tables.mixed.problem, iter(solution.df_by_block())
-    for block, rank in zip(problem.blocks, tables.mixed.ranks, strict=True):
-        parts[term_name(tables.design, block)] = (
-            block.n_free(rank) if block.factor in row_factors(problem) else next(own)
-        )
-    return parts
+def _caveats(solution: Solution, method: str) -> tuple[str, ...]:
+    """Flags that concern the design. It is a common one, so they come with no warning."""
+    if isinstance(solution, MixedSolution) and row_factors(solution.problem):
+        return (_BY_ROW,)
+    return few_rows_flags(solution) if method in ("analytic", "yu_yau", "derivative") else ()
+
+
+def _is_impossible(solution: Solution, method: str, penalty: Penalty) -> bool:
+    most = solution.problem.rows.counts.sum() + solution.score.dispersion_df + 1
+    return method != "small_sample" and not penalty.mc_se and not -1e-6 <= penalty.df <= most
 
 
 def options_of(method: str) -> list[str]:
@@ -145,8 +134,12 @@ def options_of(method: str) -> list[str]:
     return list(inspect.signature(WITH_REFITS[method]).parameters)[2:] if method in WITH_REFITS else []
 
 
-def _by_term(parts: dict[str, float], df: float) -> pd.Series:
+def _by_term(tables: Tables, solution: Solution, df: float) -> pd.Series:
     """The conventional df of each term. What a method adds to their sum is its correction."""
+    parts = tables.df_by_term()
+    if isinstance(solution, NoisySolution) and isinstance(tables, DesignTables):
+        names = [term_name(tables.design, block) for block in tables.mixed.problem.blocks]
+        parts |= zip(names, solution.df_by_whole_block(), strict=True)
     if abs(rest := df - sum(parts.values())) > 1e-6:
         parts["correction"] = rest
     return pd.Series(parts, name="df")

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -12,9 +11,9 @@ from bayesmix.integrals.on_a_line import adaptive_integral
 from bayesmix.linalg.structure import Structure
 from bayesmix.messages import listing, wherever
 from bayesmix.problem.information import Curvature
-from bayesmix.problem.problem import Problem, State
+from bayesmix.problem.problem import Problem
 from bayesmix.solutions.mixed import MixedSolution
-from bayesmix.solutions.solution import Score, Surface
+from bayesmix.solutions.solution import Score, Solution, Surface
 
 
 def row_factors(problem: Problem) -> list[int]:
@@ -46,77 +45,79 @@ def noisy_logp(problem: Problem, predictor: Floats, variances: Floats, parameter
     return adaptive_integral(joint, np.zeros(problem.n_rows), np.ones(problem.n_rows))
 
 
-@dataclass(frozen=True, eq=False)
-class NoisySolution(MixedSolution):
-    """The model without those factors, whose family has their noise in it. ``weights`` are the whole model's."""
-
-    variances: Floats = field(kw_only=True)
-    weights: Floats = field(kw_only=True)
-    n_counted: int = field(kw_only=True)
-
-    @classmethod
-    def of(cls, whole: MixedSolution) -> "NoisySolution":
-        problem, state, noisy = whole.problem, whole.state, row_factors(whole.problem)
-        kept = [factor for factor in range(len(problem.structure.factors)) if factor not in noisy]
-        structure = Structure([problem.structure.factors[factor] for factor in kept], problem.n_rows)
-        blocks, ranks, n_counted = [], [], len(problem.family.parameters)
-        for block, rank in zip(problem.blocks, whole.ranks, strict=True):
-            if block.factor in noisy:
-                n_counted += block.n_free(rank)
-                continue
+def with_row_noise(solution: Solution) -> Solution:
+    """The solution, with any normal effects that have a level for each row as part of its family."""
+    if type(solution) is not MixedSolution or solution.problem.effects or not row_factors(solution.problem):
+        return solution
+    problem, state, noisy = solution.problem, solution.state, row_factors(solution.problem)
+    kept = [factor for factor in range(len(problem.structure.factors)) if factor not in noisy]
+    structure = Structure([problem.structure.factors[factor] for factor in kept], problem.n_rows)
+    blocks, ranks = [], []
+    for block, rank in zip(problem.blocks, solution.ranks, strict=True):
+        if block.factor in kept:
             start = structure.blocks[kept.index(block.factor)].start
             span = slice(start + block.columns.start, start + block.columns.stop)
             blocks.append(block._replace(factor=kept.index(block.factor), span=span))
             ranks.append(rank)
-        effects, dual = np.zeros((2, structure.n_effects))
-        columns = np.zeros(problem.structure.size, bool)
-        for factor, span in zip(kept, structure.spans, strict=True):
-            effects[span], dual[span] = (own[problem.structure.spans[factor]] for own in (state.effects, state.dual))
-            columns[problem.structure.blocks[factor]] = True
-        square = np.ix_(columns, columns)
-        reduced = replace(
-            problem, structure=structure, blocks=tuple(blocks), effect_transform=problem.effect_transform[square]
-        )
-        own = State(
-            state.fixed,
-            effects,
-            dual,
-            state.covariance[square],
-            state.parameters,
-            reduced.predictor(state.fixed, effects),
-        )
-        noise: dict[str, Any] = {
-            "variances": noise_variances(problem, state.covariance, noisy),
-            "weights": whole.curvature.rows,
-        }
-        return cls(
-            reduced,
-            whole.estimator,
-            own,
-            whole.loglik,
-            ranks,
-            whole.record,
-            None,
-            smoothed_by=whole.smoothed_by,
-            n_counted=n_counted,
-            **noise,
-        )
+    (effects, dual), columns = np.zeros((2, structure.n_effects)), np.zeros(problem.structure.size, bool)
+    for factor, span in zip(kept, structure.spans, strict=True):
+        effects[span], dual[span] = (own[problem.structure.spans[factor]] for own in (state.effects, state.dual))
+        columns[problem.structure.blocks[factor]] = True
+    square = np.ix_(columns, columns)
+    problem = replace(
+        problem, structure=structure, blocks=tuple(blocks), effect_transform=problem.effect_transform[square]
+    )
+    predictor = problem.predictor(state.fixed, effects)
+    state = state._replace(effects=effects, dual=dual, covariance=state.covariance[square], predictor=predictor)
+    shared = solution.estimator, state, solution.loglik, ranks, solution.record, None
+    return NoisySolution(problem, *shared, smoothed_by=solution.smoothed_by, whole=solution)
+
+
+@dataclass(frozen=True, eq=False)
+class NoisySolution(MixedSolution):
+    """The ``whole`` solution without those factors."""
+
+    whole: MixedSolution = field(kw_only=True)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return row_noise_notes(self.whole.problem)
+
+    @cached_property
+    def _variances(self) -> Floats:
+        return noise_variances(self.whole.problem, self.whole.state.covariance, row_factors(self.whole.problem))
+
+    @cached_property
+    def _counted(self) -> dict[int, int]:
+        """The number of parameters of each block that is noise, by its position."""
+        noisy, pairs = row_factors(self.whole.problem), zip(self.whole.problem.blocks, self.whole.ranks, strict=True)
+        return {position: block.n_free(rank) for position, (block, rank) in enumerate(pairs) if block.factor in noisy}
+
+    def df_by_whole_block(self) -> list[float]:
+        own = iter(self.df_by_block())
+        return [self._counted[b] if b in self._counted else next(own) for b in range(len(self.whole.ranks))]
 
     @cached_property
     def curvature(self) -> Curvature:
-        return Curvature(self.weights / (1 + self.weights * self.variances))
+        weights = self.whole.curvature.rows
+        return Curvature(weights / (1 + weights * self._variances))
 
     @cached_property
     def pointwise_loglik(self) -> Floats:
-        return noisy_logp(self.problem, self.state.predictor, self.variances, self.state.parameters)
+        return noisy_logp(self.problem, self.state.predictor, self._variances, self.state.parameters)
 
     @property
     def score(self) -> Score:
-        return Score(self.pointwise_loglik, self.n_counted)
+        return Score(self.pointwise_loglik, len(self.problem.family.parameters) + sum(self._counted.values()))
 
     @property
     def has_dispersion(self) -> bool:
-        return self.n_counted > 0
+        return self.score.dispersion_df > 0
+
+    def blurs(self) -> tuple[Floats, Floats]:
+        """With the noise in it, a row's likelihood is close to normal in the rest of its predictor."""
+        blurs = super().blurs()[0]
+        return blurs, np.zeros_like(blurs)
 
     def own_influence(self) -> tuple[Floats, Surface]:
         """It was not estimated by itself, so only the hat matrix is known."""

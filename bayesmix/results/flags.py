@@ -19,24 +19,26 @@ _CLOSE_RIVAL = 2.0  # in log-likelihood
 
 
 def find_flags(design: Design, solution: MixedSolution) -> tuple[str, ...]:
-    flags, at_edges = [] if solution.estimator.method == "map" else _separation_flags(design, solution), []
+    flags = [] if solution.estimator.method == "map" else _separation_flags(design, solution)
     if not solution.record.converged:
         flags.append(NOT_CONVERGED)
+    at_edges = _at_edges(solution)
+    if isinstance(solution.estimator, MaximumLikelihood) and not flags:
+        names = [name for name in _undetermined(design, solution, solution.estimator) if name not in at_edges]
+        flags += [undetermined_flag(names)] if names else _rival_flags(design, solution)
+    for name, value in at_edges.items():
+        flags.append(f"{name} = {value:.4g} is at the edge of its range, so it is not a true maximum.")
+    return (*flags, *solution.flags)
+
+
+def _at_edges(solution: MixedSolution) -> dict[str, float]:
+    found = {}
     for (name, limits), value in zip(solution.problem.parameters.items(), solution.state.parameters, strict=True):
         width = limits.upper - limits.lower
         is_at_end = np.isfinite(width) and min(value - limits.lower, limits.upper - value) < 1e-5 * width
         if is_at_end or value > limits.ceiling / 100:
-            at_edges.append(name)
-    if isinstance(solution.estimator, MaximumLikelihood) and not flags:
-        if names := [name for name in _undetermined(design, solution, solution.estimator) if name not in at_edges]:
-            flags.append(undetermined_flag(names))
-        elif solution.rivals:
-            flags += _rival_flags(design, solution)
-    values = dict(zip(solution.problem.parameters, solution.state.parameters, strict=True))
-    flags += [
-        f"{name} = {values[name]:.4g} is at the edge of its range, so it is not a true maximum." for name in at_edges
-    ]
-    return (*flags, *solution.flags)
+            found[name] = value
+    return found
 
 
 def undetermined_flag(names: Sequence[str]) -> str:
@@ -67,9 +69,10 @@ def _repeats_fixed(problem: Problem, block: Block) -> bool:
 
 
 def _rival_flags(design: Design, solution: MixedSolution) -> list[str]:
-    problem, (loglik, state) = solution.problem, max(solution.rivals, key=lambda rival: rival.loglik)
-    if solution.loglik - loglik > _CLOSE_RIVAL:
+    close = [rival for rival in solution.rivals if solution.loglik - rival.loglik < _CLOSE_RIVAL]
+    if not close:
         return []
+    problem, (loglik, state) = solution.problem, max(close, key=lambda rival: rival.loglik)
     ours, theirs = (estimates.parameter_values(estimates.layout(design), problem, s) for s in (solution.state, state))
     changed = np.nan_to_num(np.abs(ours - theirs) / (np.abs(ours) + np.abs(theirs) + 1e-300)).argmax()
     name = estimates.parameter_names(design, problem)[changed]

@@ -32,6 +32,8 @@ class Poor(Exception):
 
 
 class Chains:
+    """``count`` chains, whose present states are ``placed``."""
+
     def __init__(self, approximation: Approximation, rng: np.random.Generator) -> None:
         self.whitening, self._rng, n_fixed = Whitening(approximation), rng, approximation.posterior.problem.n_fixed
         self.count = int(np.clip(batch_size(self.whitening.structure) // 4, 4, _MOST_CHAINS))
@@ -112,9 +114,8 @@ class Chains:
                 self.whitening.refit_parabolas(self.placed)
                 self._start(self._given.outer, self.placed.noise)
             if noise_rate < _GOOD_RATE:
-                self._n_kicks = _KICKS[
-                    min(_KICKS.index(self._n_kicks) + 1 + int(noise_rate < _LEAST_RATE), len(_KICKS) - 1)
-                ]
+                rung = _KICKS.index(self._n_kicks) + (2 if noise_rate < _LEAST_RATE else 1)
+                self._n_kicks = _KICKS[min(rung, len(_KICKS) - 1)]
             self.refit_proposal(np.concatenate(seen[len(seen) // 3 :]))
             self._n_proposals = min(int(np.ceil(0.55 / max(outer_rate, 0.01))), _MOST_PROPOSALS) if done else 1
         if min(outer_rate, noise_rate) < _LEAST_RATE:
@@ -123,9 +124,8 @@ class Chains:
     def run(self, n_draws: int, thinning: int) -> Floats:
         """A row a draw, chain after chain: the rate of acceptance, density, outer values, values and coefficients."""
         parts = self.placed.values, self.placed.coefficients
-        table = np.empty(
-            (self.count, -(-n_draws // self.count), 2 + sum(p.shape[1] for p in (self._given.outer, *parts)))
-        )
+        width = 2 + sum(part.shape[1] for part in (self._given.outer, *parts))
+        table = np.empty((self.count, math.ceil(n_draws / self.count), width))
         for row in table.swapaxes(0, 1):
             rate = np.mean([self.step() for _ in range(thinning)], axis=(0, 1))
             row[:] = np.column_stack([rate, self.placed.log_density, self._given.outer, *parts])
