@@ -36,10 +36,8 @@ class GraphDraws:
             self.density = Density(
                 graph, roles.graph.others, roles.effects, snapshot.scored, effect_terms(roles, graph)
             )
-        self._names, self.has_normal_effects = (
-            list(snapshot.variables),
-            all(map(roles.graph.is_gaussian, roles.effects)),
-        )
+        self._names = list(snapshot.variables)
+        self.has_normal_effects = all(map(roles.graph.is_gaussian, roles.effects))
         self.has_normal_effects &= not roles.effect_potentials and not roles.unscored
         self.n_draws = posterior.sizes["chain"] * posterior.sizes["draw"]
         points = [self.point(draw) for draw in range(0, self.n_draws, 1 + self.n_draws // 100)]

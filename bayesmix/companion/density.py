@@ -67,11 +67,9 @@ class Density:
         with reading_of(", ".join(integrated)):
             self.prior = Terms(cut, conditions, list(outer), list(responses), list(stand_ins))
             affine = Affine(predictors + own_predictors, outer, inner)
-        self.start, self.guess, self.responses = (
-            joined(outer.values()),
-            joined(inner.values()),
-            joined(responses.values()),
-        )
+        self.start = joined(outer.values())
+        self.guess = joined(inner.values())
+        self.responses = joined(responses.values())
         try:
             self.laplace = GraphLaplace(affine, [self.likelihood, self.prior], self.start, self.responses)
         except TooDense as error:

@@ -113,10 +113,8 @@ class _Landscape:
 
     def without_effects(self, place: Place) -> Floats:
         """The best point with the effects at their start."""
-        density, moving = (
-            self._marginal.density,
-            place.is_moving & ~self._marginal.mask(self._marginal.roles.covariance),
-        )
+        density = self._marginal.density
+        moving = place.is_moving & ~self._marginal.mask(self._marginal.roles.covariance)
 
         def function(shift: Floats) -> Trial:
             value, gradient = density.laplace.at_effects(place.shifted(shift, moving), self._responses, density.guess)

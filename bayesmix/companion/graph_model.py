@@ -91,12 +91,10 @@ class GraphSource(Source):
     _original: pm.Model | None = None  # only for a step that was made for it
 
     def __init__(self, engine: Engine, bambi_means: Floats | None, original: pm.Model) -> None:
-        self._engine, self._bambi_means, snapshot, translation = (
-            engine,
-            bambi_means,
-            engine.snapshot,
-            engine.translation,
-        )
+        self._engine = engine
+        self._bambi_means = bambi_means
+        snapshot = engine.snapshot
+        translation = engine.translation
         self._original = original
         self._recounted: pm.Model | None = None
         self.random_effects, self.linear, responses = engine.roles.effects, None, tuple(snapshot.scored)

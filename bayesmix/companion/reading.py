@@ -21,12 +21,10 @@ class Reading:
         (self.name,) = graph.snapshot.scored
         distribution, self.response = graph.snapshot.observed[self.name]
         self.variables, self.observation = graph.variables, read_observation(distribution)
-        self.effects, self.fixed, self.covariance, self.dispersion = (
-            roles.effects,
-            roles.fixed,
-            roles.covariance,
-            roles.dispersion,
-        )
+        self.effects = roles.effects
+        self.fixed = roles.fixed
+        self.covariance = roles.covariance
+        self.dispersion = roles.dispersion
         self.symbols = {n: graph.free[n] if n in self.effects else v.symbol for n, v in self.variables.items()}
         self.shapes = {name: symbol.type.shape for name, symbol in self.symbols.items()}
         values: dict[Tensor, Tensor] = {}

@@ -25,12 +25,10 @@ class Roles:
             check_choice("free variable", name, [variable.name for variable in snapshot.model.free_RVs])
         self.reasons = _guess_effects(snapshot) if chosen is None else dict.fromkeys(chosen, "named in random_effects")
         self.graph = graph = Graph(snapshot, self.reasons)
-        self.effects, self.fixed, self.covariance, self.dispersion = (
-            graph.effects,
-            list[str](),
-            list[str](),
-            list[str](),
-        )
+        self.effects = graph.effects
+        self.fixed = list[str]()
+        self.covariance = list[str]()
+        self.dispersion = list[str]()
         self.effect_potentials = [
             name for name, term in snapshot.potentials.items() if set(snapshot.names_in([term])) & set(self.effects)
         ]

@@ -197,10 +197,8 @@ class GraphSolution(Solution):
     @cached_property
     def _covariances(self) -> tuple[Matrix, Matrix]:
         """The likelihood's rows of `GraphLaplace.covariances`."""
-        size, (half, covariance) = (
-            self._marginal.density.likelihood.size,
-            self._marginal.density.laplace.covariances(self.peak),
-        )
+        size = self._marginal.density.likelihood.size
+        half, covariance = self._marginal.density.laplace.covariances(self.peak)
         return half[:size], covariance[:size, :size]
 
     def leverages(self, *, joint: bool = True) -> Floats:
@@ -240,10 +238,8 @@ class GraphSolution(Solution):
 
     def _likelihood_sides(self, peak: Peak, moving: Booleans) -> tuple[Floats, Floats]:
         """The likelihood's own inputs, and the slope of minus its log in each."""
-        slopes, n_parameters = (
-            self._marginal.density.likelihood.gradient(self._marginal.density.inputs(peak)),
-            len(moving),
-        )
+        slopes = self._marginal.density.likelihood.gradient(self._marginal.density.inputs(peak))
+        n_parameters = len(moving)
         pull = np.where(moving, slopes[:n_parameters], 0), slopes[n_parameters + len(peak.responses) :]
         predictors = np.nan_to_num(peak.predictors[0], posinf=0, neginf=0)  # as the log of a zero exposure is
         return np.concatenate([np.where(moving, peak.parameters, 0), predictors]), np.concatenate(pull)
@@ -315,10 +311,8 @@ class GraphSolution(Solution):
         def image(shift: Floats) -> Floats:
             return laplace.prior_covariance_times(peak, self.position.shifted(_STEP * shift, axes), peak.slopes[:size])
 
-        steps, slope = (
-            np.eye(np.count_nonzero(axes)),
-            (marginal.gradient(peak, peak.curvatures[0])[0] * self.position.units)[axes],
-        )
+        steps = np.eye(np.count_nonzero(axes))
+        slope = (marginal.gradient(peak, peak.curvatures[0])[0] * self.position.units)[axes]
         try:
             ups, downs, centre = np.array([*map(image, steps)]), np.array([*map(image, -steps)]), image(0 * steps[0])
             weights = np.linalg.lstsq((ups - downs) / (2 * _STEP), slope, rcond=1e-8)[0]

@@ -91,10 +91,8 @@ class GraphTables(Tables):
         graph, layout = self._engine.graph, self.solution.estimator.marginal.density.effects
         inputs, at = [graph.free[name] for name in layout.spans], [self.solution.values[name] for name in graph.free]
         with building():
-            tangents, outputs = (
-                [free.type() for free in inputs],
-                graph.unbounded([graph.variables[n].symbol for n in names]),
-            )
+            tangents = [free.type() for free in inputs]
+            outputs = graph.unbounded([graph.variables[n].symbol for n in names])
             moved = Derivative([*graph.free.values(), *tangents], along(outputs, inputs, tangents), len(at)).given(*at)
         shape = len(_own_values(names, self.solution)), self.solution.peak.matrix.shape[1]
         return sparse_matrix(lambda columns: joined(moved(*layout.split(columns))), shape)

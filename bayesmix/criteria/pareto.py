@@ -20,10 +20,8 @@ def reliable_k(n_draws: int) -> float:
 def smoothed(log_weights: Floats) -> tuple[Floats, Floats]:
     """Each row's weights, smoothed and summing to one, and the shape of their tail."""
     n_draws = log_weights.shape[1]
-    weights, size = (
-        np.exp(log_weights - log_weights.max(axis=1, keepdims=True)),
-        math.ceil(min(n_draws / 5, 3 * n_draws**0.5)),
-    )
+    weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))
+    size = math.ceil(min(n_draws / 5, 3 * n_draws**0.5))
     shapes = np.full(len(weights), np.inf)
     if size >= _LEAST_TAIL:
         rows, places = np.arange(len(weights))[:, None], np.argpartition(weights, -size - 1, axis=1)[:, -size - 1 :]

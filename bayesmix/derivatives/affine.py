@@ -92,10 +92,8 @@ class Affine:
         pulled = gradients(inner_product(floats, pulls), list(parameters))
         self._to_parameters = Derivative([*parameters, *pulls], pulled, len(parameters))
 
-        whole, weights = (
-            substituted(folded.outputs, stand_ins),
-            [pt.tensor(dtype="float64", shape=s) for s in self._rows.shapes.values()],
-        )
+        whole = substituted(folded.outputs, stand_ins)
+        weights = [pt.tensor(dtype="float64", shape=s) for s in self._rows.shapes.values()]
         own = weights[: len(whole)]
         self._values = Program([*known, *effects], whole)
         self._through_values = Derivative(

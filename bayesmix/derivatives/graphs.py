@@ -167,10 +167,8 @@ class Folded:
             return node.clone_with_new_inputs(inputs, strict=False).outputs
         values, name = [self._value(variable) for variable in inputs], op_name(node)
         if name == "Second" and not isinstance(inputs[0], Constant):
-            inputs, values[0] = (
-                [pt.zeros(np.shape(values[0]), inputs[0].dtype), inputs[1]],
-                np.zeros(np.shape(values[0])),
-            )
+            inputs = [pt.zeros(np.shape(values[0]), inputs[0].dtype), inputs[1]]
+            values[0] = np.zeros(np.shape(values[0]))
         node = node.clone_with_new_inputs(inputs, strict=False)
         try:
             results = as_numpy(node)(*values)

@@ -41,10 +41,8 @@ def date_advice(name: str, labels: list[str]) -> str | None:
     if (text != text.str.strip()).any():
         text, column = text.str.strip(), f"{column}.str.strip()"
     if text.str.contains(_ZONE_NAME).any():  # such names are ambiguous, so pandas reads few of them
-        text, column = (
-            text.str.replace(_ZONE_NAME, "", regex=True),
-            f"{column}.str.replace({_ZONE_NAME!r}, '', regex=True)",
-        )
+        text = text.str.replace(_ZONE_NAME, "", regex=True)
+        column = f"{column}.str.replace({_ZONE_NAME!r}, '', regex=True)"
     readings, n_read = _readings(text)
     if n_read < _MOSTLY * len(dates):
         is_foreign = text.str.fullmatch(_OTHER_LANGUAGES).all()

@@ -182,11 +182,9 @@ class _Corrector:
         self.influence = shift**3 + leverage * (shift + leverage)
 
     def __call__(self, rows: Integers, clusters: Integers) -> Floats:
-        means, line, own = (
-            self._moments.means,
-            self._moments.line(rows),
-            Cavities(*(a[:, rows] for a in self._cavities)),
-        )
+        means = self._moments.means
+        line = self._moments.line(rows)
+        own = Cavities(*(a[:, rows] for a in self._cavities))
         leader = np.full(clusters.max() + 1, -1)  # which of the rows each other row follows
         leader[clusters[rows]] = np.arange(len(rows))
         is_member, leader = leader[clusters] >= 0, leader[clusters].clip(0)

@@ -47,10 +47,8 @@ def undetermined_flag(names: Sequence[str]) -> str:
 
 def _undetermined(design: Design, solution: MixedSolution, estimator: MaximumLikelihood) -> list[str]:
     problem, (flat, parameters) = solution.problem, estimator.undetermined(solution)
-    names, is_single = (
-        [],
-        problem.family.extremes(problem.rows).all() and (problem.rows.trials * problem.rows.counts == 1).all(),
-    )
+    names = []
+    is_single = problem.family.extremes(problem.rows).all() and (problem.rows.trials * problem.rows.counts == 1).all()
     for position, block in enumerate(problem.blocks):
         factor = problem.structure.factors[block.factor]
         # One binary outcome says nothing of its own effect's variance, though Laplace's method is not flat in it.

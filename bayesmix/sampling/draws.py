@@ -135,10 +135,8 @@ def conditionals_of(problem: Problem, priors: Priors, posterior: xr.Dataset) -> 
     structure = problem.structure
     if missing := [names.effects for names in priors.groups if names.effects not in posterior]:
         raise NotAvailable(f"The posterior has no draws of {listing(missing)}.")
-    values, density = (
-        np.hstack([flat(posterior, v.name) for v in priors.variables]),
-        Posterior(problem, priors, problem.family.start(problem)),
-    )
+    values = np.hstack([flat(posterior, v.name) for v in priors.variables])
+    density = Posterior(problem, priors, problem.family.start(problem))
     effects = [flat(posterior, names.effects) for names in priors.groups]
     precisions = next(
         (flat(posterior, names.precision) for names in priors.groups if names.precision in posterior), None

@@ -38,10 +38,8 @@ class Chains:
         self.whitening, self._rng, n_fixed = Whitening(approximation), rng, approximation.posterior.problem.n_fixed
         self.count = int(np.clip(batch_size(self.whitening.structure) // 4, 4, _MOST_CHAINS))
         spread, centre = approximation.spread[:, n_fixed:], approximation.frame.origin[n_fixed:]
-        self._proposal, self._is_exact = (
-            Proposal.around(centre, spread.T @ spread),
-            approximation.posterior.problem.lead.is_exact,
-        )
+        self._proposal = Proposal.around(centre, spread.T @ spread)
+        self._is_exact = approximation.posterior.problem.lead.is_exact
         self._n_kicks, self._n_proposals = 0, 1
         self._start(self._proposal.draw(self.count, rng), self._fresh_noise())
 
