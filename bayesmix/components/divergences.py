@@ -1,4 +1,4 @@
-"""Divergences that take the place of the normal likelihood."""
+"""Divergences that take the place of the likelihood."""
 
 from collections.abc import Callable, Mapping, Sequence
 
@@ -6,31 +6,21 @@ import numpy as np
 import pandas as pd
 
 from bayesmix.components.component import Use
+from bayesmix.components.families import as_family
 from bayesmix.components.family import Likelihood
-from bayesmix.components.robust import RobustNormal, without_smooths
+from bayesmix.components.robust import StandIn, without_smooths
 from bayesmix.estimators.robust.density_power import DensityPowerEstimator
 from bayesmix.estimators.robust.gamma import GammaEstimator
 from bayesmix.estimators.robust.h_scores import TunedGamma
-from bayesmix.messages import check_number, suggests_keywords
+from bayesmix.messages import check_choice, check_number, suggests_keywords
 from bayesmix.problem.problem import Problem
 from bayesmix.solutions.solution import Estimator
 
 DEFAULT_GRID = tuple(np.round(np.arange(11) * 0.05, 2).tolist())
+_BASES = ("gaussian", "poisson", "bernoulli", "binomial")
 
 
-class _Divergence(RobustNormal):
-    def refusals(self) -> Mapping[Use, str]:
-        return {**super().refusals(), **without_smooths(self)}
-
-    def check(self, problem: Problem) -> None:
-        if (n_factors := len(problem.groups)) > 1:
-            raise ValueError(
-                f"{self!r} covers one grouping factor at most, and this model has {n_factors}. "
-                "family=StudentT() covers any structure."
-            )
-
-
-class GammaDivergence(_Divergence):
+class GammaDivergence(StandIn):
     """The hierarchical gamma-divergence (Sugasawa, Hui and Welsh), which down-weights outlying rows and clusters.
 
     Parameters
@@ -43,9 +33,12 @@ class GammaDivergence(_Divergence):
     standardize
         Score in units that come from the maximum-likelihood fit, so that the choice does not depend on the
         data's units. False is the paper's rule.
+    base
+        The family that the bulk of the data follow: ``"gaussian"``, or, as this library's extension,
+        ``"poisson"``, ``"bernoulli"`` or ``"binomial"``, each with its default link.
     """
 
-    name, default_bootstrap = "gamma-divergence", "dirichlet"
+    name, cluster_bootstrap = "gamma-divergence", "dirichlet"
 
     @suggests_keywords
     def __init__(
@@ -53,8 +46,11 @@ class GammaDivergence(_Divergence):
         gamma: float | tuple[float, float] | str = "auto",
         grid: Sequence[float] | None = None,
         standardize: bool = True,
+        *,
+        base: str = "gaussian",
     ) -> None:
-        super().__init__()
+        check_choice("base", base, _BASES)
+        super().__init__(as_family(base))
         self.gamma, self.standardize = gamma, bool(standardize)
         self.powers: tuple[float, float] | None = None
         if isinstance(gamma, str):
@@ -74,10 +70,9 @@ class GammaDivergence(_Divergence):
             raise ValueError("The grid of gammas is empty.")
 
     def refusals(self) -> Mapping[Use, str]:
-        return {use: reason for use, reason in super().refusals().items() if use != "draws"}
+        return {use: reason for use, reason in super().refusals().items() if use not in ("draws", "analytic")}
 
     def check(self, problem: Problem) -> None:
-        super().check(problem)
         if not problem.groups and self.powers and self.powers[1] not in (0, self.powers[0]):
             raise ValueError(f"The second value in {self!r} is for random effects, and this model has none.")
 
@@ -85,13 +80,14 @@ class GammaDivergence(_Divergence):
         return GammaEstimator(self.powers) if self.powers else TunedGamma(tuple(self.grid), self.standardize)
 
     def settled(self, settings: Callable[[], pd.Series]) -> Likelihood:
-        return self if self.powers else GammaDivergence(settings()["gamma"])
+        return self if self.powers else GammaDivergence(settings()["gamma"], base=self.base.name)
 
     def __repr__(self) -> str:
-        return f"GammaDivergence(gamma={self.gamma!r})"
+        base = "" if self.is_location else f", base={self.base.name!r}"
+        return f"GammaDivergence(gamma={self.gamma!r}{base})"
 
 
-class DensityPower(_Divergence):
+class DensityPower(StandIn):
     """The density power divergence of each cluster's marginal distribution (Saraceno et al., 2023).
 
     It weights whole clusters. Densities are taken in units of a robust estimate of sigma.
@@ -109,6 +105,16 @@ class DensityPower(_Divergence):
         super().__init__()
         self.alpha = check_number("alpha", alpha, least=0)
         self.settings = {"alpha": self.alpha}
+
+    def refusals(self) -> Mapping[Use, str]:
+        return {**super().refusals(), **without_smooths(self)}
+
+    def check(self, problem: Problem) -> None:
+        if (n_factors := len(problem.groups)) > 1:
+            raise ValueError(
+                f"{self!r} covers one grouping factor at most, and this model has {n_factors}. "
+                "GammaDivergence() and StudentT() cover any structure."
+            )
 
     def own_estimator(self, problem: Problem) -> Estimator:
         return DensityPowerEstimator(self.alpha)

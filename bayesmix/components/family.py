@@ -14,6 +14,7 @@ from bayesmix.derivatives.kernels import Kernel, Rows, kernel_of
 from bayesmix.design.design import Response
 from bayesmix.messages import FitError, listing
 from bayesmix.optimize.start import regression_start
+from bayesmix.problem.observations import Observations
 from bayesmix.problem.problem import Problem, State
 from bayesmix.solutions.solution import Estimator, Solution
 
@@ -29,7 +30,6 @@ class Likelihood(Component):
     weights_are_precision = False
     is_binary = False
     is_location = False  # the density depends on the predictor only through the residual
-    default_bootstrap = "parametric"
 
     @property
     def lead(self) -> Component:
@@ -85,6 +85,9 @@ class Likelihood(Component):
         """The estimator that stands in for the likelihood, if one does."""
         return None
 
+    def default_bootstrap(self, problem: Observations) -> str:
+        return "parametric"
+
     def settled(self, settings: Callable[[], pd.Series]) -> "Likelihood":
         """The family with whatever it chooses from the data fixed, at the values that a fit reports."""
         return self
@@ -109,13 +112,17 @@ class Likelihood(Component):
     def row_weights(self, solution: Solution) -> Floats:
         return np.ones(solution.problem.n_rows)
 
-    def typical_predictor(self, problem: Problem) -> Floats:
-        """The response on the scale of the link, less the offset."""
+    def linked_response(self, rows: Rows) -> Floats:
+        """The response on the scale of the link."""
         with np.errstate(all="ignore"):
-            typical = LINKS[self.link].forward(self.typical_means(problem.rows))
+            typical = LINKS[self.link].forward(self.typical_means(rows))
         if not np.isfinite(typical).all():
             raise FitError(f"The response has values that the {self.link} link cannot reach.")
-        return typical - problem.offset
+        return typical
+
+    def typical_predictor(self, problem: Problem) -> Floats:
+        """The linked response, less the offset."""
+        return self.linked_response(problem.rows) - problem.offset
 
     def typical_response(self, problem: Problem) -> Floats:
         """The values whose spread sets the prior of a scale."""

@@ -1,6 +1,6 @@
 """M, S and MM estimators (Tharmaratnam, 2011), as components of a model."""
 
-from bayesmix.components.robust import RobustNormal
+from bayesmix.components.robust import StandIn
 from bayesmix.estimators.robust.mixed_s import MixedS
 from bayesmix.estimators.robust.regression import RobustRegression
 from bayesmix.estimators.robust.solution import LossSettings
@@ -10,7 +10,7 @@ from bayesmix.problem.problem import Problem
 from bayesmix.solutions.solution import Estimator
 
 
-class LossBased(RobustNormal):
+class LossBased(StandIn):
     """An estimator that minimises a robust loss of the standardised residuals."""
 
     loss: str

@@ -1,14 +1,18 @@
 """What the families that resist outliers have in common."""
 
 from collections.abc import Hashable, Mapping
+from typing import Any
 
 import numpy as np
 
-from bayesmix.arrays import Floats
+from bayesmix.arrays import Floats, Tensor
 from bayesmix.components.component import Component, Use
 from bayesmix.components.families import Gaussian
 from bayesmix.components.family import Likelihood
+from bayesmix.derivatives.kernels import Kernel, Rows
+from bayesmix.design.design import Response
 from bayesmix.optimize.start import robust_start
+from bayesmix.problem.observations import Observations
 from bayesmix.problem.problem import Problem, State, robust_scale
 
 
@@ -28,14 +32,51 @@ class Resistant(Likelihood):
         return {**Likelihood.refusals(self), "tuned smoothing": "Robust families choose their own."}
 
 
-class RobustNormal(Resistant, Gaussian):
-    """A normal model for the bulk of the data, fitted by something other than its likelihood."""
+class StandIn(Resistant):
+    """A ``base`` family for the bulk of the data, fitted by something other than its likelihood."""
 
-    default_bootstrap = "cluster"
+    cluster_bootstrap = "cluster"
+
+    def __init__(self, base: Likelihood | None = None) -> None:
+        self.base = base = base or Gaussian()
+        self.distribution, self.link, self.is_location = base.distribution, base.link, base.is_location
+        self.parameters, self.is_binary = dict(base.parameters), base.is_binary
 
     @property
     def key(self) -> Hashable:
-        return Gaussian().key
+        return self.base.key
+
+    @property
+    def kernel(self) -> Kernel:
+        return self.base.kernel
+
+    @property
+    def lead(self) -> Component:
+        return self.base.lead
+
+    def arguments(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> dict[str, Any]:
+        return self.base.arguments(predictor, rows, parameters)
+
+    def observe(self, response: Response) -> Rows:
+        return self.base.observe(response)
+
+    def typical_means(self, rows: Rows) -> Floats:
+        return self.base.typical_means(rows)
+
+    def extremes(self, rows: Rows) -> Floats:
+        return self.base.extremes(rows)
+
+    def deviance(self, squares: float, n_rows: float) -> float:
+        return self.base.deviance(squares, n_rows)
+
+    def start(self, problem: Problem) -> State:
+        return super().start(problem) if self.is_location else self.base.start(problem)
+
+    def check_estimate(self, problem: Problem, state: State, warm: State | None) -> None:
+        self.base.check_estimate(problem, state, warm)
+
+    def default_bootstrap(self, problem: Observations) -> str:
+        return "parametric" if problem.is_crossed else self.cluster_bootstrap
 
     def refusals(self) -> Mapping[Use, str]:
         return {

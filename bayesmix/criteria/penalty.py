@@ -47,7 +47,7 @@ def through_parameters(surface: Surface) -> tuple[Floats, bool]:
     """Each row's influence on its own predictor that passes through the estimated parameters.
 
     With the Jacobians J, D and M of the probe's gradient, predictor and pull, the implicit function theorem
-    gives the diagonal of D J^-1 M'. Also says whether a supposed minimum has a negative curvature.
+    gives the diagonal of D J^-1 M'. Also says whether the supposed minimum has a negative curvature.
     """
     probe, dimension = surface.probe, surface.dimension
     if not dimension:
@@ -61,7 +61,7 @@ def through_parameters(surface: Surface) -> tuple[Floats, bool]:
     # Along a direction that the data cannot identify, the predictor does not move either.
     kept = np.abs(values) > 1e-9
     values, axes = values[kept], axes[:, kept] / scales[:, None]
-    is_saddle = surface.is_minimum and bool((values < -1e-4).any())
+    is_saddle = bool((values < -1e-4).any())
     return surface.to_rows(np.einsum("ji,ji->i", axes / values @ axes.T @ movement, pull)), is_saddle
 
 

@@ -10,7 +10,7 @@ from bayesmix.optimize.boundary import search
 from bayesmix.optimize.covariance_coordinates import TangentCoordinates
 from bayesmix.optimize.flatness import flat_unknowns
 from bayesmix.optimize.minimizer import TOLERANCE, Infeasible
-from bayesmix.optimize.objective import Evaluation
+from bayesmix.optimize.objective import Evaluation, Objective
 from bayesmix.optimize.survey import optima
 from bayesmix.problem.problem import Problem
 from bayesmix.problem.separation import separation
@@ -22,6 +22,17 @@ def probe_of(problem: Problem, found: Evaluation, gradient: Floats) -> Probe:
     """In a location family, raising a response is lowering its offset."""
     state, pull = found.state(), found.offset_gradient
     return Probe(gradient, state.predictor, problem.derivatives(state, "y")[0] if pull is None else pull)
+
+
+def surface_of(objective: Objective, tangent: TangentCoordinates, others: Floats, units: Floats) -> Surface:
+    """The objective around its minimum, where its other unknowns are ``others``."""
+
+    def probe(shift: Floats) -> Probe:
+        found = objective(tangent.covariance(shift), others + units * shift[tangent.dimension :])
+        in_covariance = tangent.gradient(shift, found.covariance_gradient)
+        return probe_of(objective.problem, found, np.append(in_covariance, found.gradient * units))
+
+    return Surface(probe, tangent.dimension + len(others), objective.profiles_fixed)
 
 
 @dataclass(frozen=True)
@@ -58,10 +69,4 @@ class MaximumLikelihood:
         objective = problem.lead.objective(problem, solution.state, self.method, self.n_nodes)
         covariance, others = coordinates.covariance(point), coordinates.others(point)
         tangent = TangentCoordinates(problem.blocks, covariance, solution.ranks, resolutions)
-
-        def probe(shift: Floats) -> Probe:
-            found = objective(tangent.covariance(shift), others + coordinates.units * shift[tangent.dimension :])
-            in_covariance = tangent.gradient(shift, found.covariance_gradient)
-            return probe_of(problem, found, np.append(in_covariance, found.gradient * coordinates.units))
-
-        return Surface(probe, tangent.dimension + len(others), objective.profiles_fixed)
+        return surface_of(objective, tangent, others, coordinates.units)

@@ -4,6 +4,7 @@ At a minimum each principal variance is zero or has zero slope, and the slope is
 direction whose variance is zero. Both are judged against the block's resolution, so units do not matter.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from bayesmix.messages import wherever
 from bayesmix.optimize.covariance_coordinates import RootCoordinates, Spectrum
 from bayesmix.optimize.minimizer import TOLERANCE, Infeasible, Record, attempt, minimize
 from bayesmix.optimize.objective import Evaluation, Objective
+from bayesmix.problem.problem import Block
 
 _ROUNDS = 16
 _ITERATIONS_PER_ROUND = 40
@@ -71,6 +73,18 @@ def cold_start(objective: Objective, inflation: float, others: Floats | None = N
     coordinates = RootCoordinates(
         blocks, spectra, variances / 10, start.others if others is None else others, start.units
     )
+    return Position(coordinates, coordinates.start, None)
+
+
+def position_at(
+    blocks: Sequence[Block], covariance: Floats, others: Floats, resolutions: Floats, units: Floats
+) -> Position:
+    """A start at these unknowns."""
+    spectra = []
+    for block, resolution in zip(blocks, resolutions, strict=True):
+        axes, variances = Spectrum.of(block.read(covariance), block.size)
+        spectra.append(Spectrum(axes, variances[variances > 1e-9 * resolution]))
+    coordinates = RootCoordinates(blocks, spectra, resolutions, others, units)
     return Position(coordinates, coordinates.start, None)
 
 

@@ -11,20 +11,31 @@ from bayesmix.problem.problem import Problem, State, robust_scale
 COLLAPSE = "The error scale collapsed to zero: the fit runs through some of the rows, and ignores the rest."
 
 
-def reweighted(problem: Problem, state: State, row_weights: Floats, level_weights: list[Floats] | None) -> State:
-    """The effects and beta that minimise the weighted squares, at the state's sigma and G."""
+def weighted_fit(
+    problem: Problem, state: State, weights: Floats, slopes: Floats, level_weights: list[Floats] | None, *, joint: bool
+) -> State:
+    """The maximum of the parabolas with these slopes and curvatures at the state's predictor, under weighted levels.
+
+    Beta is held unless ``joint``.
+    """
     structure, roots = problem.structure, np.ones(problem.structure.n_effects)
     if level_weights:
-        scales = [np.maximum(weights, LEAST_LEVEL_WEIGHT) ** -0.5 for weights in level_weights]
+        scales = [np.maximum(own, LEAST_LEVEL_WEIGHT) ** -0.5 for own in level_weights]
         structure, roots = structure.rescaled(scales), structure.spread(scales)
-    weights = row_weights * problem.rows.precision / state.parameters[0] ** 2
-    weighted = weights * (problem.rows.response - problem.offset - problem.fixed @ state.fixed)
+    weighted = slopes + weights * (state.predictor - problem.offset - problem.fixed @ state.fixed)
     system = System(structure, structure.gram(weights, problem.fixed), state.covariance)
-    found = system.solve(structure.transposed @ weighted, problem.fixed.T @ weighted)
+    found = system.solve(structure.transposed @ weighted, problem.fixed.T @ weighted if joint else None)
     fixed, effects = state.fixed + found.fixed, found.effects * roots
     return state._replace(
         fixed=fixed, effects=effects, dual=found.dual * roots, predictor=problem.predictor(fixed, effects)
     )
+
+
+def reweighted(problem: Problem, state: State, row_weights: Floats, level_weights: list[Floats] | None) -> State:
+    """The effects and beta that minimise the weighted squares, at the state's sigma and G."""
+    weights = row_weights * problem.rows.precision / state.parameters[0] ** 2
+    slopes = weights * (problem.rows.response - state.predictor)
+    return weighted_fit(problem, state, weights, slopes, level_weights, joint=True)
 
 
 def errors_of(problem: Problem, state: State) -> Floats:
@@ -40,10 +51,15 @@ def rounding_scale(problem: Problem) -> float:
 
 
 def robust_state(problem: Problem) -> State:
-    """A few rounds of t weights on median scales, from the fit to a clipped response."""
-    structure, zeros = problem.structure, np.zeros(problem.structure.n_effects)
-    fixed = problem.fixed.T @ problem.family.typical_predictor(problem) / problem.n_rows
+    """A few rounds of t weights on median scales, from the fit to a clipped response.
+
+    Counts are fitted on the scale of their link, and the state's one parameter is the errors' scale there.
+    """
+    structure, zeros, family = problem.structure, np.zeros(problem.structure.n_effects), problem.family
+    fixed = problem.fixed.T @ family.typical_predictor(problem) / problem.n_rows
     predictor, spread = problem.predictor(fixed, zeros), problem.spread
+    if not family.is_location:
+        problem = problem.with_response(family.linked_response(problem.rows))
     state = State(fixed, zeros, zeros, spread**2 * np.eye(structure.size), np.ones(1), predictor)
     inflation, level_weights, least = 1.0, None, rounding_scale(problem)
     for _ in range(12):

@@ -13,8 +13,8 @@ import numpy as np
 
 from bayesmix.arrays import Floats
 from bayesmix.linalg.tail import WORTH_CHOLESKY
-from bayesmix.optimize.boundary import Optimum, Position, cold_start, search
-from bayesmix.optimize.covariance_coordinates import RootCoordinates, Spectrum
+from bayesmix.optimize.boundary import Optimum, Position, cold_start, position_at, search
+from bayesmix.optimize.covariance_coordinates import Spectrum
 from bayesmix.optimize.minimizer import Infeasible, Trial, attempt, minimize
 from bayesmix.optimize.objective import Evaluation, Objective
 from bayesmix.problem.problem import Block
@@ -129,12 +129,7 @@ def _profiled(
 
 
 def _position(objective: Objective, known: Position, covariance: Floats, others: Floats) -> Position:
-    blocks, spectra = objective.problem.blocks, []
-    for block, resolution in zip(blocks, known.resolutions, strict=True):
-        axes, variances = Spectrum.of(block.read(covariance), block.size)
-        spectra.append(Spectrum(axes, variances[variances > 1e-9 * resolution]))
-    coordinates = RootCoordinates(blocks, spectra, known.resolutions, others, known.coordinates.units)
-    return Position(coordinates, coordinates.start, None)
+    return position_at(objective.problem.blocks, covariance, others, known.resolutions, known.coordinates.units)
 
 
 def _turned(objective: Objective, best: Optimum) -> Iterator[Position]:

@@ -81,8 +81,8 @@ class Information:
         pairs = zip(self.system.effect_covariances(), self.structure.split(self._roots), strict=True)
         return [blocks / roots[:, :1, None] ** 2 for blocks, roots in pairs]
 
-    def solve(self, right_effects: Floats, right_fixed: Floats) -> Coefficients:
-        """Solve with the information matrix, in the model's own coordinates."""
+    def solve(self, right_effects: Floats, right_fixed: Floats | None) -> Coefficients:
+        """Solve in the model's own coordinates. Without ``right_fixed``, beta is held."""
         roots = self._roots if right_effects.ndim == 1 else self._roots[:, None]
         found = self.system.solve(right_effects / roots, right_fixed)
         return Coefficients(found.fixed, found.effects / roots, found.dual / roots)

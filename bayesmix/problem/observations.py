@@ -37,6 +37,11 @@ class Observations:
         return any(component.correlates_rows for component in self.components)
 
     @property
+    def is_crossed(self) -> bool:
+        """Whether crossed factors leave no clusters independent."""
+        return False
+
+    @property
     def n_rows(self) -> int:
         return len(self.rows.counts)
 

@@ -124,12 +124,18 @@ class Problem(Observations):
             > 0
         )
 
+    @property
+    def is_crossed(self) -> bool:
+        return bool(self.groups) and self._outermost() is None
+
+    def _outermost(self) -> Factor | None:
+        return next((factor for factor in self.groups if all(other.nests_in(factor) for other in self.groups)), None)
+
     def clusters(self) -> Factor:
         """The finest units that are independent: the levels that all others nest in, the series, or the rows."""
         none = self.fixed[:, :0]
-        for factor in self.groups:
-            if all(other.nests_in(factor) for other in self.groups):
-                return factor
+        if outermost := self._outermost():
+            return outermost
         if self.groups:
             raise ValueError(
                 f"The factors {listing(f.name for f in self.groups)} are crossed, so no clusters are independent."

@@ -107,7 +107,7 @@ def bootstrap(
         ``"parametric"`` simulates new effects and responses from the fit. ``"cluster"`` resamples whole
         clusters of the data, or rows if there are none. ``"dirichlet"`` gives each cluster a random weight, for a
         `GammaDivergence`, whose default it is. Other robust estimators default to ``"cluster"``, and
-        likelihoods to ``"parametric"``.
+        likelihoods to ``"parametric"``. So does a model with crossed factors, which has no clusters.
     group
         The factor or column whose levels are the clusters; by default the factor that all others are nested in.
     n_jobs
@@ -116,7 +116,7 @@ def bootstrap(
     tables = tables_in(fit, "bootstrap")
     flags, solution = fit.flags, for_simulation(tables.solution)
     replicate: Callable[[int], Solution]
-    kind = solution.problem.family.default_bootstrap if kind is None else kind
+    kind = solution.problem.family.default_bootstrap(solution.problem) if kind is None else kind
     check_options(n, kind, group)
     if kind == "dirichlet":
         if not isinstance(solution, GammaSolution):
@@ -138,7 +138,7 @@ def bootstrap(
     if not keeps_effects:
         return result
     drawn = map(np.array, zip(*(effects for _, effects in outcomes.results), strict=True))
-    random = {name: (effects, draws) for (name, effects), draws in zip(fit.random.items(), drawn, strict=True)}
+    random = {name: (effects, draws) for (name, effects), draws in zip(fit.random.items(), drawn, strict=False)}
     return replace(result, _random=random)
 
 

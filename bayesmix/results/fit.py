@@ -61,7 +61,7 @@ class Fit(Reported):
     def loglik(self) -> float:
         """The log-likelihood with the effects integrated out; under REML, the restricted one.
 
-        For a divergence or a robust loss it is the normal model's, at the robust estimates.
+        For a divergence or a robust loss it is the base family's, at the robust estimates.
         """
         return self._solution.loglik
 

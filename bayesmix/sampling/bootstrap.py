@@ -38,11 +38,12 @@ def bootstrap_draws(fit: Callable[[], Fit], design: Design, problem: Problem, re
         name = variable.key if variable.key == priors.intercept else variable.name
         variables[name] = take(variable.size) if variable.dim else next(columns)
     for grouping, names in zip(design.groupings, priors.groups, strict=True):
-        variables[names.sd] = take(len(grouping.effect_names))
+        variables[names.sd] = take(1)[:, 0] if grouping.curve else take(len(grouping.effect_names))
         if grouping.pairs:
             variables[names.corr] = take(len(grouping.pairs))
-        variables[names.effects] = result.random_draws[grouping.name][:kept]
-    variables["sigma"] = next(columns)
+        if result.kind == "dirichlet" and not grouping.curve:
+            variables[names.effects] = result.random_draws[grouping.name][:kept]
+    variables |= {name: next(columns) for name in problem.parameters}
     dataset: xr.Dataset = Draws(variables).labelled(design, priors, chains)
-    description = "Bootstrap estimates under random cluster weights. They are not posterior draws."
+    description = f"{result.kind.capitalize()} bootstrap estimates. They are not posterior draws."
     return {"posterior": dataset.assign_attrs(bayesmix_method=BOOTSTRAP, description=description)}

@@ -35,7 +35,6 @@ class Surface(NamedTuple):
     probe: Callable[[Floats], Probe]
     dimension: int
     profiles_fixed: bool = True
-    is_minimum: bool = True
     to_rows: Callable[[Floats], Floats] = np.asarray
 
 

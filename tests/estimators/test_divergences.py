@@ -10,7 +10,6 @@ from scipy import stats
 from support import REFERENCE, SLOPE, data_set, gradient, simulated
 
 import bayesmix as bmx
-from bayesmix.derivatives.divergence import hierarchical_objective
 
 CASES, Gamma = REFERENCE["gamma_divergence"], bmx.GammaDivergence
 FINE_GRID = np.arange(21) / 100
@@ -74,17 +73,14 @@ def test_pytensor_gradient_vanishes_at_the_estimate():
     beta, b, log_sigma, root = unknowns = pt.dvector(), pt.dmatrix(), pt.dscalar(), pt.dmatrix()
     errors, r = data.y.to_numpy() - pt.sum(x * (beta + b[data.g.to_numpy()]), axis=1), root @ root.T
     relative = sum(pt.log(pt.linalg.det(np.eye(2) + z.T @ z @ r / pt.exp(2 * log_sigma))) for z in np.split(x, 20))
-    counts = pt.ones(160), pt.ones(20)
-    objective, *_ = hierarchical_objective(
-        errors,
-        b @ pt.linalg.inv(root).T,
-        *counts,
-        log_sigma,
-        pt.log(pt.linalg.det(r)),
-        relative,
-        powers,
-        (False, False),
-    )
+
+    def score(logp, n, logdet, power):
+        return n / power * pt.log(pt.mean(pt.exp(power * logp))) + n * power / (1 + power) * logdet / 2
+
+    logdet = pt.log(pt.linalg.det(r))
+    rows = score(-((errors / pt.exp(log_sigma)) ** 2) / 2 - log_sigma, 160, 2 * log_sigma, powers[0])
+    levels = score(-(pt.sum(b @ pt.linalg.inv(r) * b, axis=1) + logdet) / 2, 20, logdet, powers[1])
+    objective = rows + levels + (20 * logdet - relative) / 2 + 80 * np.log(1.4 / (2 * np.pi)) / 1.4
     evaluate = pytensor.function(unknowns, [objective, *pt.grad(objective, unknowns)], mode="FAST_COMPILE")
     estimate = (
         fit.fixed.to_numpy(),
@@ -182,7 +178,7 @@ def test_density_power_minimises_its_divergence(sleep):
         (lambda d: Gamma(-1), "at least 0"),
         (lambda d: Gamma("automatic"), "'auto'"),
         (lambda d: Gamma(0.3, grid=[0.1]), "gamma='auto'"),
-        (lambda d: bmx.Model("y ~ (1 | g) + (1 | h)", d, Gamma()), "one grouping factor at most.*StudentT"),
+        (lambda d: bmx.Model("y ~ (1 | g) + (1 | h)", d, bmx.DensityPower()), "one grouping factor at most.*StudentT"),
         (lambda d: bmx.Model("y ~ (1 | g)", d, Gamma(), effects=bmx.StudentT()), "leave effects out"),
         (lambda d: bmx.Model("y ~ (1 | g)", d, Gamma(), priors={"g_corr": 1}), "no priors"),
         (lambda d: bmx.Model("y ~ (1 | g)", d, Gamma()).fit("reml"), "no options"),

@@ -4,13 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from bayesmix.arrays import Floats
 from bayesmix.estimators.likelihood import MaximumLikelihood
 from bayesmix.estimators.robust.gamma import GammaEstimator, GammaSolution, starts
+from bayesmix.estimators.robust.gamma_rows import gamma_score, once, row_terms
 from bayesmix.messages import FitError
 from bayesmix.optimize.reweighting import errors_of, robust_state
-from bayesmix.problem.problem import Problem
+from bayesmix.problem.problem import Problem, State
 from bayesmix.solutions.mixed import MixedSolution
 from bayesmix.solutions.solution import Surface
 
@@ -31,6 +33,24 @@ def h_score(values: Floats, covariance: Floats, power: float) -> float:
     return float(np.sum(2 * (power * squares - np.trace(precision)) * weights + squares * weights**2))
 
 
+def neighbour_score(problem: Problem, state: State, power: float) -> float:
+    """Its counterpart for a discrete response: Hyvärinen's (2007) ratio matching, which needs no normaliser either.
+
+    It is the squared chance that the pseudo-model gives to each neighbour of the response, against the response.
+    """
+    rows, logp = once(problem.rows), problem.kernel.logp
+    own, score = row_terms(problem, state, power).values, 0.0
+    normaliser = logp(state.predictor, rows, state.parameters) - own
+    if power:  # weights average one, as a normal pseudo-model's do in units of sigma
+        shift = gamma_score(own, problem.rows.counts, power)[0] / problem.rows.counts.sum()
+        own, normaliser = own - shift, normaliser + shift
+    for step in (-1, 1):
+        other = logp(state.predictor, rows._replace(response=rows.response + step), state.parameters) - normaliser
+        gaps = (np.exp(power * other) - np.exp(power * own)) / power if power else other - own
+        score += problem.rows.counts @ np.where(np.isfinite(other), special.expit(gaps) ** 2, 0)
+    return float(score)
+
+
 @dataclass(frozen=True)
 class TunedGamma:
     """Its solution belongs to the estimator at the chosen gamma, so refits keep that value."""
@@ -41,24 +61,21 @@ class TunedGamma:
 
     def solve(self, problem: Problem, warm: MixedSolution | None = None, *, hold_zeros: bool = False) -> GammaSolution:
         plain = MaximumLikelihood("ml").solve(problem)
-        states, (sigma, transform), rows, failure = starts(plain), self._units(_without_gross_outliers(plain)), {}, None
+        states, units, rows, failure = starts(plain), self._units(_without_gross_outliers(plain)), {}, None
         for power in self.grid:
             estimator = GammaEstimator((power, power))
             try:
-                found = estimator.from_starts(problem, states, tolerance=_SCORING_TOLERANCE) if power else plain
+                found = (
+                    estimator.from_starts(problem, states, tolerance=_SCORING_TOLERANCE)
+                    if power
+                    else estimator.from_likelihood(plain)
+                )
             except FitError as error:
                 failure = error
                 continue
-            state = found.state
-            rows[power] = {
-                "errors": h_score(
-                    errors_of(problem, state)[:, None] / sigma, state.parameters[None] ** 2 / sigma**2, power
-                )
-            }
-            for effects in problem.structure.split(state.effects):
-                rows[power]["effects"] = h_score(
-                    effects @ transform.T, transform @ state.covariance @ transform.T, power
-                )
+            # A score falls without limit as a fit closes in on a few levels.
+            if not (rows and found.chance_subset):
+                rows[power] = _scores(problem, found.state, power, *units)
         if not rows:
             raise FitError(f"No gamma in the grid gave a fit. {failure}")
         scores = pd.DataFrame.from_dict(rows, "index").reindex(self.grid).rename_axis("gamma")
@@ -70,26 +87,42 @@ class TunedGamma:
 
     def _units(self, plain: MixedSolution) -> tuple[float, Floats]:
         """The errors' unit, and the matrix that turns standardised effects into theirs."""
-        problem, (sigma,) = plain.problem, plain.state.parameters
-        if not self.standardize or not problem.blocks:
-            return (sigma if self.standardize else 1.0), problem.effect_transform
+        problem, sigma = plain.problem, plain.problem.family.sigma(plain.state.parameters)
+        if not self.standardize:
+            return 1.0, problem.effect_transform
         # The resolution keeps the unit finite where maximum likelihood is singular.
-        resolution = problem.resolutions(problem.rows.precision / sigma**2).mean()
-        return sigma, np.linalg.inv(
-            np.linalg.cholesky(plain.state.covariance + resolution * np.eye(problem.structure.size))
-        )
+        weights = problem.rows.precision / sigma**2 if problem.family.is_location else plain.curvature.rows
+        resolutions, floors = problem.resolutions(weights), np.ones(problem.structure.size)
+        for position, span in enumerate(problem.structure.blocks):
+            floors[span] = resolutions[[block.factor == position for block in problem.blocks]].mean()
+        return sigma, np.linalg.inv(np.linalg.cholesky(plain.state.covariance + np.diag(floors)))
 
     def surface(self, solution: MixedSolution) -> Surface:
         return solution.estimator.surface(solution)
 
 
+def _scores(problem: Problem, state: State, power: float, sigma: float, transform: Floats) -> dict[str, float]:
+    """The errors' score, and each factor's."""
+    if problem.family.is_location:
+        errors = h_score(errors_of(problem, state)[:, None] / sigma, state.parameters[None] ** 2 / sigma**2, power)
+    else:
+        errors = neighbour_score(problem, state, power)
+    scores, structure = {"errors": errors}, problem.structure
+    for factor, span, effects in zip(problem.groups, structure.blocks, structure.split(state.effects), strict=False):
+        own, name = transform[span, span], "effects" if len(problem.groups) == 1 else f"effects of {factor.name}"
+        scores[name] = h_score(effects @ own.T, own @ state.covariance[span, span] @ own.T, power)
+    return scores
+
+
 def _without_gross_outliers(plain: MixedSolution) -> MixedSolution:
     """The pilot for the units. One missing-value code would set them otherwise, and no score could see the rest."""
     problem = plain.problem
+    if not problem.family.is_location:
+        return plain
     try:
         state = robust_state(problem)
         is_kept = np.abs(errors_of(problem, state)) < _GROSS * state.parameters[0]
-        for factor, lengths in zip(problem.groups, problem.lengths(state), strict=True):
+        for factor, lengths in zip(problem.groups, problem.lengths(state), strict=False):
             is_kept &= (lengths < _GROSS**2)[factor.codes]
         return plain if is_kept.all() else plain.estimator.solve(problem.with_counts(1.0 * is_kept))
     except (FitError, np.linalg.LinAlgError):

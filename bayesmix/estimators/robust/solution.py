@@ -104,3 +104,12 @@ def normal_loglik(problem: Problem, state: State) -> float:
     found = system.solve(problem.structure.transposed @ (weights * residuals))
     squares = weights @ (residuals - problem.structure.matrix @ found.effects) ** 2 + found.effects @ found.dual
     return -(system.logdet(joint=False) + float(np.log(2 * np.pi / weights).sum() + squares)) / 2
+
+
+def base_loglik(problem: Problem, state: State) -> float:
+    """The base family's marginal log-likelihood at any estimate."""
+    if problem.family.is_location:
+        return normal_loglik(problem, state)
+    # An outlier's own mode is far from the robust one, and the search for it overshoots on the way.
+    with np.errstate(all="ignore"):
+        return -problem.lead.integral(problem, state, None).integrate(state).value
