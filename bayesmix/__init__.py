@@ -27,7 +27,7 @@ from bayesmix.datasets import load_data
 from bayesmix.messages import BayesmixWarning, FitError
 from bayesmix.model import Model
 from bayesmix.plots.comparison import plot_compare
-from bayesmix.plots.diagnostics import plot_estimates, plot_qq, plot_tuning, plot_weights
+from bayesmix.plots.diagnostics import plot_estimates, plot_leverage, plot_qq, plot_tuning, plot_weights
 from bayesmix.plots.smooth import plot_smooth
 from bayesmix.results.bands import smooth_curve
 from bayesmix.results.bootstrap import Bootstrap, bootstrap
@@ -75,6 +75,7 @@ __all__ = [
     "maic",
     "plot_compare",
     "plot_estimates",
+    "plot_leverage",
     "plot_qq",
     "plot_smooth",
     "plot_tuning",

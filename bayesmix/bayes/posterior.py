@@ -237,7 +237,7 @@ class PosteriorMode:
         position = frame, minimum.inverse_hessian
         precision = posterior.prior_precision(frame)
         return problem.lead.solution_type(
-            problem, self, state, -float(found.value), ranks, minimum.record, position, precision
+            problem, self, state, found.loglik(), ranks, minimum.record, position, precision
         )
 
     def _pin(self, posterior: Posterior, frame: Frame, lowest: float) -> Frame:

@@ -59,7 +59,8 @@ def build_pymc(design: Design, problem: Problem, priors: Priors) -> pm.Model:
         values = variables[len(variables) - len(problem.parameters) :]
         for grouping, names in zip(design.groupings, priors.groups, strict=True):
             effects = _add_effects(grouping, names, free)
-            if (precision := problem.lead.add_precision(names.precision, names.level, values)) is not None:
+            precision = None if grouping.curve else problem.lead.add_precision(names.precision, names.level, values)
+            if precision is not None:
                 effects /= pt.sqrt(precision)[:, None]
                 problem = problem.lead.given_precisions(problem, precision)
             effects = pm.Deterministic(names.effects, effects, dims=(names.level, names.term))

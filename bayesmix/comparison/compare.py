@@ -111,6 +111,9 @@ def compare(
         own = dict(options.get(criterion, {}))
         if name in bare and criterion not in _BY_ROW:
             raise NotAvailable("A bare posterior gives only WAIC and LOO. Pass from_pymc(model), with posteriors=.")
+        if criterion == "cv":  # all on one scale
+            families = [subject.observations.family for subject in subjects.values()]
+            own.setdefault("robust", any(family.resists_responses_only for family in families))
         if criterion not in of_draws:
             return compute(wanted[criterion], fits[name], run._asdict(), own)
         if name not in drawn:

@@ -13,10 +13,11 @@ from bayesmix.derivatives.radial import normal_density
 from bayesmix.integrals.clusterwise import Clusterwise
 from bayesmix.integrals.gaussian import GaussianIntegral
 from bayesmix.integrals.gaussian_profile import GaussianProfile
+from bayesmix.integrals.heavy_tails import heavy_tailed_integral
 from bayesmix.integrals.integrated import Integrated
 from bayesmix.integrals.laplace import Laplace
 from bayesmix.integrals.left_out import Conditional
-from bayesmix.integrals.linear_conditional import Drawn, LinearConditional
+from bayesmix.integrals.linear_conditional import Drawn, linear_conditional
 from bayesmix.integrals.quadrature import Quadrature
 from bayesmix.optimize.objective import Objective
 from bayesmix.problem.information import Curvature
@@ -43,7 +44,7 @@ class Component:
     parameters: Mapping[str, Parameter] = MappingProxyType({})
     settings: Mapping[str, float] = MappingProxyType({})  # constants, which are shown beside the parameters
     solution_type = MixedSolution
-    conditional_type: Callable[[Problem, Drawn], Conditional] = LinearConditional
+    conditional_type: Callable[[Problem, Drawn], Conditional] = staticmethod(linear_conditional)
     is_exact = False  # whether its integral has a closed form
     has_rival_modes = correlates_rows = False
     starts_at_maximum = False  # whether the search for a posterior's mode starts at the likelihood's
@@ -62,10 +63,9 @@ class Component:
 
     def integral(self, problem: Problem, guess: State | None, n_nodes: int | None) -> Integrated:
         """The likelihood of beta and the parameters, with the effects integrated out."""
-        # Level by level, a density that is not concave can be searched for its highest mode.
-        if n_nodes or (self.has_rival_modes and len(problem.groups) == 1 and not problem.has_smooths):
-            return Quadrature(problem, guess, n_nodes or 1, self.has_rival_modes)
-        return Laplace(problem, guess)
+        if self.has_rival_modes:
+            return heavy_tailed_integral(problem, guess, n_nodes)
+        return Quadrature(problem, guess, n_nodes) if n_nodes else Laplace(problem, guess)
 
     def objective(self, problem: Problem, guess: State | None, method: str, n_nodes: int | None) -> Objective:
         """What ``"ml"``, ``"reml"`` or ``"joint"`` minimises."""
@@ -92,8 +92,10 @@ class Component:
         """Turn simulated normal effects into effects of its own distribution."""
         return normal
 
-    def draw_precisions(self, spherical: Floats, parameters: Floats, rng: Generator) -> Floats | None:
-        """Each level's precision given its effects, if levels have one."""
+    def draw_precisions(
+        self, problem: Problem, lengths: list[Floats], parameters: Floats, rng: Generator
+    ) -> Floats | None:
+        """Each level's precision given its effects' squared length, factor after factor, if levels have one."""
         return None
 
     def add_precision(self, name: str, dim: str, parameters: list[Tensor]) -> Tensor | None:
@@ -147,7 +149,8 @@ class LinearNormal(Component):
 
 
 NEEDS_LINEAR_NORMAL: dict[Use, str] = {
-    "errors": "An error structure needs family='gaussian' and normal effects. A random intercept works with any.",
+    "errors": "An error structure needs family='gaussian' or StudentT(), and normal effects. "
+    "A random intercept works with any.",
     "lasso": "penalty='l1' needs family='gaussian', normal effects and no priors. penalty='l2' works with any.",
     "collapsed sampling": "The effects do not integrate out exactly.",
 }

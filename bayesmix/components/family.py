@@ -29,6 +29,8 @@ class Likelihood(Component):
     link: str
     weights_are_precision = False
     is_binary = False
+    resists_responses_only = False  # and not outlying covariates, which users may expect of it too
+    given_precision: "Likelihood | None" = None  # the normal family, if each row has a precision of its own
     is_location = False  # the density depends on the predictor only through the residual
 
     @property

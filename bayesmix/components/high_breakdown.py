@@ -3,6 +3,7 @@
 from bayesmix.components.robust import StandIn
 from bayesmix.estimators.robust.mixed_s import MixedS
 from bayesmix.estimators.robust.regression import RobustRegression
+from bayesmix.estimators.robust.smooth_s import SmoothS
 from bayesmix.estimators.robust.solution import LossSettings
 from bayesmix.estimators.robust.splines import RobustSpline
 from bayesmix.messages import check_choice, check_count, check_number, suggests_keywords
@@ -16,10 +17,11 @@ class LossBased(StandIn):
     loss: str
     breakdown: float | None = None  # of the S stage, if there is one
     efficiency: float | None = None  # of the M stage, if there is one
-    robust_effects, level, n_starts, random_seed = False, "observation", 0, 0
+    robust_effects, level, n_starts, random_seed, reweight = False, "observation", 0, 0, True
 
     def _set_search(self, breakdown: float, n_starts: int, random_seed: int) -> None:
         self.breakdown = check_number("breakdown", breakdown, least=0.01, most=0.5)
+        self.resists_responses_only = False
         check_count("n_starts", n_starts)
         check_count("random_seed", random_seed, least=0)
         self.n_starts, self.random_seed = n_starts, random_seed
@@ -30,7 +32,7 @@ class LossBased(StandIn):
     def own_estimator(self, problem: Problem) -> Estimator:
         settings = LossSettings(*(getattr(self, name) for name in LossSettings._fields))
         if problem.groups:
-            return MixedS(settings)
+            return MixedS(settings) if self.reweight or self.loss == "quadratic" else SmoothS(settings)
         return RobustSpline(settings) if problem.blocks else RobustRegression(settings)
 
     def check(self, problem: Problem) -> None:
@@ -43,7 +45,8 @@ class LossBased(StandIn):
     def __repr__(self) -> str:
         shown = {"breakdown": self.breakdown, "efficiency": self.efficiency, "loss": self.loss}
         shown |= {"robust_effects": self.robust_effects, "level": self.level if self.level == "cluster" else None}
-        return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in shown.items() if value)})"
+        parts = [f"{name}={value!r}" for name, value in shown.items() if value]
+        return f"{type(self).__name__}({', '.join(parts if self.reweight else [*parts, 'reweight=False'])})"
 
 
 class MEstimator(LossBased):
@@ -88,6 +91,9 @@ class SEstimator(LossBased):
         likelihood.
     n_starts, random_seed
         The number of random starts in the search, and their seed.
+    reweight
+        False gives a mixed model's S-estimate itself, with its smooth weights. It is less efficient, and outliers
+        inflate its scales. Regression and splines are never reweighted.
     """
 
     name = "S-estimation"
@@ -102,8 +108,10 @@ class SEstimator(LossBased):
         loss: str = "translated_biweight",
         n_starts: int = 500,
         random_seed: int = 0,
+        reweight: bool = True,
     ) -> None:
         super().__init__()
+        self.reweight = bool(reweight)
         check_choice("level", level, ("observation", "cluster"))
         check_choice("loss", loss, ("translated_biweight", "bisquare", "quadratic"))
         self.loss, self.level, self.robust_effects = loss, level, bool(robust_effects)

@@ -19,6 +19,8 @@ from bayesmix.problem.problem import Problem, State, robust_scale
 class Resistant(Likelihood):
     """Its starts, and its priors' scales, are safe from gross outliers."""
 
+    resists_responses_only = True
+
     def start(self, problem: Problem) -> State:
         return robust_start(problem)
 

@@ -8,9 +8,9 @@ import pytensor.tensor as pt
 from scipy.sparse.linalg import splu
 
 from bayesmix.arrays import Floats, Integers, Tensor
-from bayesmix.components.component import LinearNormal, Use
+from bayesmix.components.component import Component, LinearNormal, Use
 from bayesmix.components.errors import ErrorStructure
-from bayesmix.components.family import NEEDS_INDEPENDENT_NORMAL, require
+from bayesmix.components.family import NEEDS_INDEPENDENT_NORMAL, Likelihood, require
 from bayesmix.derivatives.kernels import Rows
 from bayesmix.derivatives.whitening import Series, steps_of
 from bayesmix.design.design import Design
@@ -18,20 +18,36 @@ from bayesmix.design.groups import find_levels
 from bayesmix.design.recipe import numbers
 from bayesmix.design.time_steps import whole_times
 from bayesmix.integrals.correlated import Correlated, CorrelatedProfile, CorrelatedSolution, Whitened
+from bayesmix.integrals.given_all_rows import given_all_rows, normal_given_all_rows
 from bayesmix.integrals.integrated import Integrated
-from bayesmix.integrals.linear_conditional import CorrelatedConditional
-from bayesmix.messages import listing, warn
+from bayesmix.integrals.left_out import Conditional
+from bayesmix.integrals.linear_conditional import CorrelatedConditional, Drawn
+from bayesmix.messages import NotAvailable, listing, warn
 from bayesmix.optimize.objective import Objective
 from bayesmix.problem.parameters import Parameter
 from bayesmix.problem.problem import Problem, State
 
 _NEAR = 2  # steps
+_REFUSALS: dict[Use, str] = {
+    "bootstrap penalty": "A bootstrap penalty needs independent errors.",
+    "numeric dispersion": NEEDS_INDEPENDENT_NORMAL,
+    "collapsed sampling": "Each step would visit the rows.",
+    "integrated sampling": "the errors have a structure",
+}
 
 
-class SeriesErrors(Series, LinearNormal):
-    """An error structure on its rows. ``step`` says in words how long one is, unless that is a plain 1."""
+def _not_integrated(problem: Problem, drawn: Drawn) -> Conditional:
+    raise NotAvailable("With t innovations, the effects reach a row's term through its neighbours too.")
 
-    solution_type, conditional_type = CorrelatedSolution, CorrelatedConditional
+
+class SeriesErrors(Series, Component):
+    """An error structure on its rows, whose standardised innovations follow the family.
+
+    ``step`` says in words how long one is, unless that is a plain 1.
+    """
+
+    solution_type, conditional_type = CorrelatedSolution, staticmethod(_not_integrated)
+    has_rival_modes = True
 
     def __init__(
         self,
@@ -49,68 +65,91 @@ class SeriesErrors(Series, LinearNormal):
         """The structure on other rows. Rows of different ``draws`` are in different series."""
         codes = self.codes[rows] if draws is None else self.codes[rows] + draws * (self.codes.max() + 1)
         codes = np.unique(codes, return_inverse=True)[1]
-        return SeriesErrors(self.component, codes, self.positions[rows], self.parameters, self.step)
+        return type(self)(self.component, codes, self.positions[rows], self.parameters, self.step)
 
     def refusals(self) -> Mapping[Use, str]:
-        return {
-            "bootstrap penalty": "A bootstrap penalty needs independent errors.",
-            "numeric dispersion": NEEDS_INDEPENDENT_NORMAL,
-            "collapsed sampling": "Each step would visit the rows.",
-            "integrated sampling": "the errors have a structure",
-        }
+        return {**_REFUSALS, "joint mode": "An error structure with t innovations works with method='ml' or 'map'."}
+
+    def check(self, problem: Problem) -> None:
+        if self.component.time is None and self.component.stratum is None:
+            raise ValueError(f"The rows of {self.component!r} have no order, so they have no innovations to make t.")
 
     def reported(self, values: Sequence[float]) -> dict[str, float]:
         return self.component.reported(list(self.parameters), np.array(values))
 
     def integral(self, problem: Problem, guess: State | None, n_nodes: int | None) -> Integrated:
+        if n_nodes and not self.is_exact:
+            raise ValueError("An error structure with t innovations chooses its own integral. Leave quadrature out.")
         return Correlated(problem, guess)
 
-    def objective(self, problem: Problem, guess: State | None, method: str, n_nodes: int | None) -> Objective:
-        return CorrelatedProfile(problem, restricted=method == "reml")
-
     def by_group(self, problem: Problem, state: State, codes: Integers) -> Floats:
-        white = Whitened(problem, state.parameters[1:], state.fixed)
-        return super().by_group(white.problem, white.state(state), codes) + np.bincount(codes, white.log_diagonal)
+        white = Whitened.at(problem, state)
+        logliks = white.problem.lead.by_group(white.problem, white.state(state), codes)
+        return logliks + np.bincount(codes, white.log_diagonal)
 
     def add_response(self, name: str, dim: str, problem: Problem, predictor: Tensor, parameters: list[Tensor]) -> None:
-        """One multivariate observation: each standardised innovation is normal."""
-        rows = problem.rows
+        """One multivariate observation."""
+        family, rows, n_own = problem.family, problem.rows, len(problem.family.parameters)
+        unit = rows._replace(precision=np.ones(problem.n_rows))
 
-        def logp(value: Tensor, mean: Tensor, sigma: Tensor, own: Tensor) -> Tensor:
-            innovations, log_diagonal = self.graph(value - mean, own, rows.precision)
-            return pt.sum(rows.counts * (pm.logp(pm.Normal.dist(0, sigma), innovations) + log_diagonal))
+        def logp(value: Tensor, mean: Tensor, values: Tensor) -> Tensor:
+            innovations, log_diagonal = self.graph(value - mean, values[n_own:], rows.precision)
+            named = {name: values[position] for position, name in enumerate(family.parameters)}
+            density = family.distribution.dist(**family.arguments(pt.zeros(()), unit, named))
+            return pt.sum(rows.counts * (pm.logp(density, innovations) + log_diagonal))
 
-        def random(mean: Floats, sigma: Floats, own: Floats, rng: np.random.Generator, size: object) -> Floats:
-            matrix = self.whitener(own, rows.precision).matrix.tocsc()
-            return mean + sigma * splu(matrix).solve(rng.standard_normal(len(mean)))
+        def random(mean: Floats, values: Floats, rng: np.random.Generator, size: object) -> Floats:
+            matrix = self.whitener(values[n_own:], rows.precision).matrix.tocsc()
+            return mean + splu(matrix).solve(family.kernel.draw(0 * mean, unit, values, rng))
 
-        inputs, signature = (predictor, parameters[0], pt.stack(parameters[1:])), "(n),(),(r)->(n)"
+        inputs, signature = (predictor, pt.stack(parameters)), "(n),(r)->(n)"
         pm.CustomDist(name, *inputs, logp=logp, random=random, signature=signature, observed=rows.response, dims=dim)
 
     def pointwise(self, problem: Problem, predictors: Floats, parameters: Floats) -> list[Floats]:
-        """Bürkner, Gabry and Vehtari's (2021) terms for LOO, and those that sum to the log-likelihood, for WAIC."""
+        """The terms for LOO, and those that sum to the log-likelihood, for WAIC."""
         ones, terms = np.ones(problem.n_rows), []
         for errors, own in zip(problem.rows.response - predictors, parameters, strict=True):
-            matrix, log_diagonal = self.whitener(own[1:], problem.rows.precision)
-            innovations, precisions = matrix @ errors, np.bincount(matrix.indices, matrix.data**2, len(errors))
-            given_all = Rows(matrix.T @ innovations / precisions, ones, precisions, ones)
+            matrix, log_diagonal = self.whitener(own[len(problem.family.parameters) :], problem.rows.precision)
+            innovations = matrix @ errors
             in_order = problem.kernel.logp(0 * ones, Rows(innovations, ones, ones, ones), own) + log_diagonal
-            terms.append((problem.kernel.logp(0 * ones, given_all, own), in_order))
-        return list(np.swapaxes(terms, 0, 1))[: 1 if self.component.stratum else 2]
+            if self.correlates_rows:
+                terms.append((self._given_all(problem.kernel, matrix, innovations, own), in_order))
+            else:
+                terms.append((in_order,))
+        return list(np.swapaxes(terms, 0, 1))
+
+    _given_all = staticmethod(given_all_rows)
 
     def __repr__(self) -> str:
         return f"{self.component!r}, in steps of {self.step}" if self.step else repr(self.component)
 
 
-def bind_errors(component: ErrorStructure, design: Design) -> SeriesErrors:
+class NormalSeries(SeriesErrors, LinearNormal):
+    """With normal innovations, everything has a closed form."""
+
+    conditional_type, has_rival_modes = CorrelatedConditional, False
+    _given_all = staticmethod(normal_given_all_rows)
+
+    def refusals(self) -> Mapping[Use, str]:
+        return _REFUSALS
+
+    def check(self, problem: Problem) -> None:
+        """Any structure suits."""
+
+    def objective(self, problem: Problem, guess: State | None, method: str, n_nodes: int | None) -> Objective:
+        return CorrelatedProfile(problem, restricted=method == "reml")
+
+
+def bind_errors(component: ErrorStructure, design: Design, family: Likelihood) -> SeriesErrors:
     """Find each row's series and position."""
+    bind = SeriesErrors if family.given_precision else NormalSeries
     n_rows, columns, strata = len(design.index), design.extra_columns, []
     if component.stratum is not None:
         positions, levels = find_levels([columns[component.stratum]])
         strata = [str(label) for label in levels.labels[0]]
         if len(strata) < 2 or np.bincount(positions).min() < 2:
             raise ValueError(f"{component!r} needs at least two levels, with at least two rows in each.")
-        return SeriesErrors(component, np.arange(n_rows), 1.0 * positions, component.parameters(np.ones(1), strata, 1))
+        return bind(component, np.arange(n_rows), 1.0 * positions, component.parameters(np.ones(1), strata, 1))
     codes, unit, step = _series_codes(component, design), "", ""
     positions = np.arange(n_rows, dtype=float)
     if component.time is not None:
@@ -149,7 +188,7 @@ def bind_errors(component: ErrorStructure, design: Design) -> SeriesErrors:
         if component.time is None and grouping.n_levels == codes.max() + 1 and "Intercept" in grouping.effect_names:
             raise ValueError(f"{component!r} cannot be told from the random intercept of {grouping.name!r}. Keep one.")
     parameters = component.parameters(steps[np.isfinite(steps)], strata, int(np.bincount(codes).max()))
-    series = SeriesErrors(component, codes, positions, parameters, step)
+    series = bind(component, codes, positions, parameters, step)
     if not series.is_identified(np.array([limits.typical for limits in parameters.values()])):
         raise ValueError(f"The lags within these series are too few to determine {component!r}. Lower its order.")
     return series

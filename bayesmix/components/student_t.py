@@ -10,6 +10,7 @@ from numpy.random import Generator
 
 from bayesmix.arrays import Floats, Integers, Tensor
 from bayesmix.components.component import NEEDS_LINEAR_NORMAL, Component, Use
+from bayesmix.components.families import Gaussian
 from bayesmix.components.robust import Resistant, without_row_likelihood, without_smooths
 from bayesmix.derivatives.kernels import Rows
 from bayesmix.derivatives.radial import student_density
@@ -50,6 +51,7 @@ class StudentT(Resistant):
         self.nu, self.level, self.is_by_cluster = nu, level, level == "cluster"
         # A cluster's rows are normal once its precision is given.
         self.distribution = pm.Normal if self.is_by_cluster else pm.StudentT
+        self.given_precision = None if self.is_by_cluster else Gaussian()
         self.tails: dict[str, Parameter] = {}
         if nu is None:
             self.tails["nu"] = as_parameter("nu", nu_bounds or (2.0, 100.0))._replace(is_degrees=True)
@@ -80,8 +82,8 @@ class StudentT(Resistant):
 
     def refusals(self) -> Mapping[Use, str]:
         if not self.is_by_cluster:
-            return super().refusals()
-        return {**super().refusals(), **self.lead.refusals(), **without_row_likelihood(self)}
+            return {use: reason for use, reason in super().refusals().items() if use != "errors"}
+        return {**super().refusals(), **self.lead.refusals(), **without_row_likelihood(self), **without_smooths(self)}
 
     def check(self, problem: Problem) -> None:
         if self.is_by_cluster and (n_factors := len(problem.groups)) != 1:
@@ -110,10 +112,9 @@ class _GammaPrecisions(Component):
     def refusals(self) -> Mapping[Use, str]:
         return {
             **NEEDS_LINEAR_NORMAL,
-            **without_smooths(self._student),
             "joint mode": "t effects and t clusters work with method='ml' or 'map'.",
             "integrated sampling": "each level has a precision of its own",
-            "other groups": "With t effects or t clusters, the groups must be the model's own.",
+            "other groups": "With t effects or t clusters, the groups must be the model's own, with no others within.",
         }
 
     def add_precision(self, name: str, dim: str, parameters: list[Tensor]) -> Tensor:
@@ -154,22 +155,26 @@ class StudentEffects(_GammaPrecisions):
         self.settings = {"nu_effects": student.nu} if student.nu else {}
 
     def check(self, problem: Problem) -> None:
-        if (n_factors := len(problem.groups)) != 1:
-            raise ValueError(f"t effects need exactly one grouping factor, not {n_factors}. Normal effects take any.")
+        if not problem.groups:
+            raise ValueError("t effects need a grouping factor, and this model has none.")
 
     def level_density(self, orders: tuple[str, ...], lengths: Floats, size: int, parameters: Floats) -> list[Floats]:
         return student_density()(orders, lengths, 0.0, size, self._degrees(parameters))
 
     def curvature(self, problem: Problem, state: State) -> Curvature:
-        slope, bend = self.level_density(
-            ("q", "qq"), problem.lengths(state)[0], problem.structure.size, state.parameters
-        )
-        return Curvature(super().curvature(problem, state).rows, [-2 * slope], [4 * bend])
+        """A smooth's coefficients stay normal."""
+        factors, lengths = problem.structure.factors, problem.lengths(state)
+        weights, bends = [np.ones(f.n_levels) for f in factors], [np.zeros(f.n_levels) for f in factors]
+        for position, factor in enumerate(problem.groups):
+            slope, bend = self.level_density(("q", "qq"), lengths[position], factor.size, state.parameters)
+            weights[position], bends[position] = -2 * slope, 4 * bend
+        return Curvature(super().curvature(problem, state).rows, weights, bends)
 
     def scale_new_effects(self, problem: Problem, normal: Floats, parameters: Floats, rng: Generator) -> Floats:
-        precisions = self.draw_precisions(np.zeros((problem.groups[0].n_levels, 0)), parameters, rng)
-        return normal / np.sqrt(problem.structure.spread([precisions]))
+        nu, precisions = self._degrees(parameters), [np.ones(f.n_levels) for f in problem.structure.factors]
+        precisions[: len(problem.groups)] = [rng.gamma(nu / 2, 2 / nu, f.n_levels) for f in problem.groups]
+        return normal / np.sqrt(problem.structure.spread(precisions))
 
-    def draw_precisions(self, spherical: Floats, parameters: Floats, rng: Generator) -> Floats:
-        nu = self._degrees(parameters)
-        return rng.gamma((nu + spherical.shape[1]) / 2, 2 / (nu + np.sum(spherical**2, axis=1)))
+    def draw_precisions(self, problem: Problem, lengths: list[Floats], parameters: Floats, rng: Generator) -> Floats:
+        nu, pairs = self._degrees(parameters), zip(problem.groups, lengths, strict=False)
+        return np.concatenate([rng.gamma((nu + factor.size) / 2, 2 / (nu + own)) for factor, own in pairs])

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmix.arrays import Floats, Integers, Seed
+from bayesmix.arrays import Booleans, Floats, Integers, Seed
 from bayesmix.criteria.criterion import NEW_GROUPS, SAME_GROUPS, Criterion
 from bayesmix.criteria.row_noise import noise_variances, noisy_logp, row_factors, row_noise_notes
 from bayesmix.design.groups import column_levels
-from bayesmix.messages import FitError, check_count, suggests_keywords
-from bayesmix.problem.problem import robust_scale
+from bayesmix.messages import FitError, check_count, suggests_keywords, wherever
+from bayesmix.problem.leverage import leverage
+from bayesmix.problem.problem import Problem, robust_scale
 from bayesmix.resampling.parallel import Run, map_refits
 from bayesmix.resampling.refit import carry
 from bayesmix.results.fit import Fit, parts_of
@@ -28,6 +29,7 @@ def cv(
     folds: int = 10,
     *,
     group: str | None = None,
+    robust: bool | None = None,
     random_seed: Seed = None,
     n_jobs: int | None = None,
     progressbar: bool = True,
@@ -36,9 +38,11 @@ def cv(
 
     For a continuous response the value is ``n * log(2 * pi * e * tau**2)``, where ``tau**2`` is the mean
     squared prediction error with every error capped at three robust SDs (Yohai and Zamar, 1988). That is the
-    deviance if the errors are normal, and outliers cannot dominate it unless they are half the data. For a
-    discrete response it is the deviance of the held-out rows. There, an effect that only held-out rows have, such as
-    one for each row, is integrated out.
+    deviance if the errors are normal, and outliers cannot dominate it unless they are half the data. A row beyond
+    the cap whose covariates are outliers too counts as an average row, so that leverage points cannot decide.
+
+    For a discrete response it is the deviance of the held-out rows. There, an effect that only held-out rows have,
+    such as one for each row, is integrated out.
 
     Parameters
     ----------
@@ -48,6 +52,9 @@ def cv(
         The number of folds. With fewer groups than that, each group is a fold.
     group
         A column whose groups are held out whole, to judge predictions for new groups. By default rows are.
+    robust
+        For a discrete response, whether a row costs at most what one three SDs out would. By default it does if the
+        fit is robust, and in `compare` if any fit is.
     """
     fit = fit.fit() if hasattr(fit, "fit") and not isinstance(fit, Fit) else fit
     design, solution = parts_of(fit, "cv")
@@ -60,13 +67,20 @@ def cv(
     else:
         units, _ = column_levels(fit.model.data, design.used, group)
     fold_of = (np.random.default_rng(random_seed).permutation(units.max() + 1) % folds)[units]
+    problem = solution.problem
+    is_capped = problem.family.resists_responses_only if robust is None else bool(robust)
     held_out = [np.flatnonzero(fold_of == fold) for fold in range(fold_of.max() + 1)]
     run = Run(None, n_jobs, progressbar)
-    outcomes = map_refits(partial(_held_out, solution, group is None), held_out, run, "Folds", most=0)
+    outcomes = map_refits(partial(_held_out, solution, group is None, is_capped), held_out, run, "Folds", most=0)
     losses = np.empty(fit.n_obs)
     losses[np.concatenate(held_out)] = np.concatenate(outcomes.results)
-    is_discrete = solution.problem.family.is_discrete
-    pointwise = losses if is_discrete else _robust_deviance(losses)
+    if problem.family.is_discrete:
+        pointwise, notes = losses, row_noise_notes(problem)
+        scale = "capped deviance" if is_capped else DEVIANCE
+    else:
+        pointwise, n_passed = _robust_deviance(losses, leverage(problem).is_outlying)
+        notes = wherever({f"{n_passed} bad leverage points count as average rows.": n_passed})
+        scale = "robust deviance of the prediction errors"
     return Criterion(
         name="cv",
         method=f"{len(held_out)} folds of {'rows' if group is None else group}",
@@ -75,14 +89,14 @@ def cv(
         loglik=np.nan,
         n_obs=fit.n_obs,
         predicts=SAME_GROUPS if group is None else NEW_GROUPS,
-        scale=DEVIANCE if is_discrete else "robust deviance of the prediction errors",
+        scale=scale,
         pointwise=pd.Series(pointwise, design.index, name="cv"),
         flags=fit.flags,
-        notes=row_noise_notes(solution.problem) if is_discrete else (),
+        notes=notes,
     )
 
 
-def _held_out(solution: MixedSolution, is_by_row: bool, rows: Integers) -> Floats:
+def _held_out(solution: MixedSolution, is_by_row: bool, is_capped: bool, rows: Integers) -> Floats:
     """The rows' prediction errors, or their deviances if they are discrete."""
     problem = solution.problem
     kept = np.setdiff1d(np.arange(problem.n_rows), rows)
@@ -104,15 +118,25 @@ def _held_out(solution: MixedSolution, is_by_row: bool, rows: Integers) -> Float
             if is_by_row or position in row_factors(problem):
                 is_unseen = ~np.isin(factor.codes, factor.codes[kept])
                 variances += is_unseen * noise_variances(problem, found.state.covariance, [position])
-        logp, noisy = problem.kernel.logp(predictor, problem.rows, found.state.parameters), np.flatnonzero(variances)
-        if len(noisy):
-            logp[noisy] = noisy_logp(problem.take(noisy), predictor[noisy], variances[noisy], found.state.parameters)
-        return -2 * logp[rows]
+        noisy, parameters = np.flatnonzero(variances), found.state.parameters
+
+        def deviances(scored: Problem) -> Floats:
+            logp = problem.kernel.logp(predictor, scored.rows, parameters)
+            if len(noisy):
+                logp[noisy] = noisy_logp(scored.take(noisy), predictor[noisy], variances[noisy], parameters)
+            return -2 * logp[rows]
+
+        if not is_capped:
+            return deviances(problem)
+        typical = problem.with_response(np.round(problem.kernel.mean(predictor) * problem.rows.trials))
+        return np.minimum(deviances(problem), deviances(typical) + _CAP**2 * problem.rows.counts[rows])
     return (problem.rows.response - problem.kernel.mean(predictor))[rows]
 
 
-def _robust_deviance(errors: Floats) -> Floats:
-    squares = np.minimum(errors**2, (_CAP * robust_scale(errors)) ** 2)
-    if not squares.any():
+def _robust_deviance(errors: Floats, is_outlying: Booleans) -> tuple[Floats, int]:
+    """Each row's term, and the number of bad leverage points: those with outlying covariates and errors."""
+    is_counted = ~(is_outlying & (np.abs(errors) > _CAP * robust_scale(errors)))
+    squares = np.minimum(errors**2, (_CAP * robust_scale(errors[is_counted])) ** 2)
+    if not (mean := squares[is_counted].mean()):
         raise FitError("Half the rows are predicted exactly, so the prediction errors have no scale.")
-    return np.log(2 * np.pi * squares.mean()) + squares / squares.mean()
+    return np.log(2 * np.pi * mean) + np.where(is_counted, squares / mean, 1), int(np.sum(~is_counted))

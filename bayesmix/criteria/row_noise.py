@@ -17,7 +17,12 @@ from bayesmix.solutions.solution import Score, Solution, Surface
 
 
 def row_factors(problem: Problem) -> list[int]:
-    """The grouping factors that have a level for each row."""
+    """The grouping factors that have a level for each row.
+
+    Where the errors' variances are known, as in a meta-analysis, each row sums up a group, and its effect is no noise.
+    """
+    if problem.family.is_location:
+        return []
     return [position for position, factor in enumerate(problem.groups) if factor.n_levels == problem.n_rows]
 
 

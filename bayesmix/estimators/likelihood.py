@@ -1,6 +1,6 @@
 """Maximum likelihood, in its three forms."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -45,17 +45,20 @@ class MaximumLikelihood:
 
     def solve(self, problem: Problem, warm: MixedSolution | None = None, *, hold_zeros: bool = False) -> MixedSolution:
         objective = problem.lead.objective(problem, warm.state if warm else None, self.method, self.n_nodes)
+        may_retry = problem.lead.has_rival_modes and not (warm or problem.avoids_modes)
         try:
             first = search(objective, warm.position if warm else None, hold_zeros=hold_zeros, tolerance=self.tolerance)
         except Infeasible as error:
+            if may_retry:
+                return self.solve(replace(problem, avoids_modes=True))
             raise FitError(separation(problem) or f"The fit failed: {error}") from error
+        if may_retry and not first.record.converged:
+            return self.solve(replace(problem, avoids_modes=True))
         (position, found, record), *others = [first] if warm else optima(objective, first)
-        state, rivals = found.state(), tuple(Rival(-float(o.evaluation.value), o.evaluation.state()) for o in others)
+        state, rivals = found.state(), tuple(Rival(o.evaluation.loglik(), o.evaluation.state()) for o in others)
         problem.family.check_estimate(problem, state, warm.state if warm else None)
         ranks = position.coordinates.ranks
-        return problem.lead.solution_type(
-            problem, self, state, -float(found.value), ranks, record, position, rivals=rivals
-        )
+        return problem.lead.solution_type(problem, self, state, found.loglik(), ranks, record, position, rivals=rivals)
 
     def undetermined(self, solution: MixedSolution) -> tuple[list[int], list[int]]:
         """The blocks, and the components' parameters, along which the likelihood is flat."""

@@ -1,4 +1,4 @@
-"""Gaussian models with correlated errors: whiten the rows, and the rest is a model with independent ones."""
+"""Correlated errors: whiten the rows, and the rest is a model with independent ones."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,7 +9,6 @@ from scipy.sparse.linalg import splu
 from bayesmix.arrays import Floats
 from bayesmix.integrals.gaussian_profile import GaussianProfile
 from bayesmix.integrals.integrated import Integral, Integrated
-from bayesmix.integrals.laplace import Laplace
 from bayesmix.linalg.system import System
 from bayesmix.optimize.objective import Evaluation, Start
 from bayesmix.problem.information import Curvature, Information
@@ -36,18 +35,21 @@ class Whitened:
             errors=None,
         )
 
+    @classmethod
+    def at(cls, raw: Problem, state: State) -> "Whitened":
+        return cls(raw, state.parameters[len(raw.family.parameters) :], state.fixed)
+
     def state(self, raw: State) -> State:
         fixed = raw.fixed - self._origin
-        return raw._replace(
-            fixed=fixed, parameters=raw.parameters[:1], predictor=self.problem.predictor(fixed, raw.effects)
-        )
+        parameters = raw.parameters[: len(self.problem.parameters)]
+        return raw._replace(fixed=fixed, parameters=parameters, predictor=self.problem.predictor(fixed, raw.effects))
 
     def raw_state(self, white: State) -> State:
         fixed, parameters = white.fixed + self._origin, np.append(white.parameters, self._parameters)
         return white._replace(fixed=fixed, parameters=parameters, predictor=self._raw.predictor(fixed, white.effects))
 
     def gradients(self, white: State, *, restricted: bool) -> tuple[Floats, Floats]:
-        """Minus the log-likelihood's gradients in the error parameters, and in each row's offset."""
+        """Minus the normal log-likelihood's gradients in the error parameters, and in each row's offset."""
         raw, problem, variance = self._raw, self.problem, white.parameters[0] ** 2
         dense = problem.fixed if restricted else problem.fixed[:, :0]
         system = System(problem.structure, problem.structure.gram(raw.rows.counts / variance, dense), white.covariance)
@@ -96,20 +98,36 @@ class CorrelatedProfile:
 
 
 class Correlated(Integrated):
-    """The same likelihood with nothing profiled, as priors need it."""
+    """The likelihood with nothing profiled, as priors and t innovations need it."""
+
+    def __init__(self, problem: Problem, guess: State | None) -> None:
+        super().__init__(problem, guess)
+        whitened = Whitened.at(problem, self.first)
+        self._inner = whitened.problem.lead.integral(whitened.problem, whitened.state(self.first), None)
 
     def integrate(self, guess: State) -> Integral:
-        whitened = Whitened(self.problem, guess.parameters[1:], guess.fixed)
-        white = whitened.state(guess)
-        found = Laplace(whitened.problem, white).integrate(white)
-        gradient, offset = whitened.gradients(found.state, restricted=False)
-        value = found.value - whitened.log_diagonal @ self.problem.rows.counts
-        parameters = np.append(found.parameters, gradient)
-        return Integral(value, found.covariance, offset, parameters, whitened.raw_state(found.state), found.weights)
+        problem, errors, whitened = self.problem, self.problem.errors, Whitened.at(self.problem, guess)
+        assert errors is not None
+        white, counts = whitened.state(guess), problem.rows.counts
+        found = self._inner.on(whitened.problem).integrate(white)
+        residuals, gradient = problem.rows.response - problem.offset - problem.fixed @ guess.fixed, []
+        own = guess.parameters[len(white.parameters) :]
+        for change, log_diagonal in errors.derivatives(own, problem.rows.precision):
+            columns = [change @ factor.values for factor in problem.structure.factors]
+            gradient.append(found.along(columns, change @ residuals).sum() - log_diagonal @ counts)
+        mode = found.mode
+        return found._replace(
+            value=found.value - whitened.log_diagonal @ counts,
+            offset=whitened.matrix.T @ found.offset,
+            parameters=np.append(found.parameters, gradient),
+            state=whitened.raw_state(found.state),
+            in_columns=None,
+            mode=mode and (lambda: whitened.raw_state(mode())),
+        )
 
-    def draw_effects(self, guess: State, rng: np.random.Generator) -> tuple[Floats, None]:
-        whitened = Whitened(self.problem, guess.parameters[1:], guess.fixed)
-        return Laplace(whitened.problem, whitened.state(guess)).draw_effects(whitened.state(guess), rng)
+    def draw_effects(self, guess: State, rng: np.random.Generator) -> tuple[Floats, Floats | None]:
+        whitened = Whitened.at(self.problem, guess)
+        return self._inner.on(whitened.problem).draw_effects(whitened.state(guess), rng)
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +136,7 @@ class CorrelatedSolution(MixedSolution):
 
     @cached_property
     def _whitened(self) -> Whitened:
-        return Whitened(self.problem, self.state.parameters[1:], self.state.fixed)
+        return Whitened.at(self.problem, self.state)
 
     @property
     def independent(self) -> tuple[Problem, State]:
@@ -143,7 +161,7 @@ class CorrelatedSolution(MixedSolution):
 
     @cached_property
     def curvature(self) -> Curvature:
-        return Curvature(np.full(self.problem.n_rows, self.state.parameters[0] ** -2))
+        return self.problem.family.curvature(*self.independent)
 
     @cached_property
     def information(self) -> Information:
@@ -151,5 +169,6 @@ class CorrelatedSolution(MixedSolution):
 
     def simulate(self, rng: np.random.Generator, *, new_effects: bool) -> Floats:
         predictor = self.draw_predictor(rng) if new_effects else self.state.predictor
-        noise = splu(self._whitened.matrix.tocsc()).solve(rng.standard_normal(len(predictor)))
-        return predictor + self.state.parameters[0] * noise
+        white, state = self.independent
+        innovations = white.kernel.draw(0 * predictor, white.rows, state.parameters, rng)
+        return predictor + splu(self._whitened.matrix.tocsc()).solve(innovations)

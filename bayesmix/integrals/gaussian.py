@@ -24,6 +24,9 @@ class GaussianIntegral(Laplace):
         self._gram = problem.structure.gram(self._weights, np.column_stack([problem.fixed, residuals]))
         self._constant = self._count * math.log(2 * math.pi) - rows.counts @ np.log(rows.precision)
 
+    def on(self, problem: Problem) -> Laplace:
+        return Laplace(problem, self.first)
+
     def _residual_combination(self, fixed: Floats) -> Floats:
         return np.concatenate([self._origin - fixed, [1.0]])
 

@@ -1,5 +1,6 @@
 """What all likelihoods with the effects integrated out have in common."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,11 @@ from bayesmix.problem.problem import Problem, State
 
 
 class Integral(NamedTuple):
-    """Minus the log-likelihood, with its gradients in G, in each row's offset and in the parameters."""
+    """Minus the log-likelihood, with its gradients in G, in each row's offset and in the parameters.
+
+    ``in_columns`` gives each row's part of the derivative as the factors' values move in a direction. If the state's
+    effects are not at their mode, ``mode`` finds it.
+    """
 
     value: float
     covariance: Floats
@@ -19,6 +24,14 @@ class Integral(NamedTuple):
     parameters: Floats
     state: State
     weights: Floats
+    in_columns: Callable[[list[Floats]], Floats] | None = None
+    mode: Callable[[], State] | None = None
+    shortfall: Callable[[], float] = float
+
+    def along(self, columns: list[Floats], residuals: Floats) -> Floats:
+        """Each row's part of the derivative, as the factors' values and y - X beta move in these directions."""
+        assert self.in_columns is not None
+        return self.in_columns(columns) - self.offset * residuals
 
 
 class Integrated:
@@ -42,6 +55,10 @@ class Integrated:
         """Draw the effects given the data, at least roughly, and each level's precision if levels have one."""
         raise NotImplementedError
 
+    def on(self, problem: Problem) -> "Integrated":
+        """The same way to integrate, for the same rows whitened in another way."""
+        return type(self)(problem, self.first)
+
     def start(self) -> Start:
         self._guess, self._lowest, spread = self.first, np.inf, self.problem.spread
         free = self._bounds.free(self.first.parameters)
@@ -62,4 +79,5 @@ class Integrated:
         if found.value < self._lowest:  # a wild trial point would be a poor start for the next mode
             self._guess, self._lowest = found.state, found.value
         gradient = np.concatenate([found.offset @ self.problem.fixed[:, : self._n_outer], found.parameters])
-        return Evaluation(found.value, found.covariance, gradient, found.weights, lambda: found.state, found.offset)
+        state = found.mode or (lambda: found.state)
+        return Evaluation(found.value, found.covariance, gradient, found.weights, state, found.offset, found.shortfall)

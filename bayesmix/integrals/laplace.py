@@ -38,7 +38,13 @@ class Laplace(Integrated):
             for logp, slope, curvature in zip(mixed[::3], mixed[1::3], mixed[2::3], strict=True)
         ]
         offset = pull - mode.weights * shift - mode.slopes
-        return Integral(value, covariance, offset, np.array(parameters), state, mode.weights)
+
+        def in_columns(directions: list[Floats]) -> Floats:
+            change, none = problem.structure.with_values(directions).matrix, problem.fixed[:, :0]
+            in_logdet = mode.weights * system.row_covariances(none, directions, none)
+            return offset * (change @ state.effects) + mode.slopes * (change @ adjoint.effects) + in_logdet
+
+        return Integral(value, covariance, offset, np.array(parameters), state, mode.weights, in_columns)
 
     def draw_effects(self, guess: State, rng: np.random.Generator) -> tuple[Floats, None]:
         # Perturbing the prior and the data, and solving again, needs no factor of the conditional covariance.

@@ -157,6 +157,8 @@ class LeftOut:
         draws = conditionals.spaced(_CORRECTING_DRAWS)
         batches = [_Corrector(batch, self._parabolas(batch, self._reach)) for batch in conditionals.batches(draws)]
         influence = np.concatenate([batch.influence for batch in batches]).mean(axis=0)
+        if not conditionals.has_normal_effects:  # the prior's part of a correction is there for every row
+            influence = influence + 1
         order = np.lexsort((-influence, clusters))
         ranks = np.empty_like(order)
         ranks[order] = np.arange(len(order)) - np.searchsorted(clusters[order], clusters[order])

@@ -1,5 +1,6 @@
 """Draws of a model with a linear predictor, as `LeftOut` takes them."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ class Drawn(NamedTuple):
     predictors: Floats
     covariances: Floats
     parameters: Floats
-    precisions: Floats | None  # of the levels, if they have them
+    precisions: list[Floats]  # of each grouping factor's levels, if they have them
 
 
 class LinearConditional:
@@ -27,9 +28,9 @@ class LinearConditional:
     def __init__(self, problem: Problem, drawn: Drawn) -> None:
         self.predictors, self._drawn, self._problem = drawn.predictors, drawn, problem
         self._stretch: Floats | float = 1.0  # of each row's effects
-        if drawn.precisions is not None:
-            self._problem = problem.lead.given_precisions(problem, drawn.precisions)
-            self._stretch = drawn.precisions[:, problem.groups[0].codes] ** -0.5
+        if drawn.precisions:
+            self._problem = problem.lead.given_precisions(problem, drawn.precisions[0])
+            self._stretch = drawn.precisions[0][:, problem.groups[0].codes] ** -0.5
 
     def logp(self, predictors: Floats) -> Floats:
         return self._problem.kernel.logp(predictors, self._problem.rows, self._drawn.parameters.T[..., None])
@@ -47,6 +48,34 @@ class LinearConditional:
         return Moments(
             base + covariance_times(parabolas.slopes_at(base)), stretch**2 * equations.variances(structure), line
         )
+
+
+class _DrawByDraw(LinearConditional):
+    """With precisions on some of several factors, no one number stretches a row, so each draw has its own Z."""
+
+    def __init__(self, problem: Problem, drawn: Drawn) -> None:
+        super().__init__(problem, drawn._replace(precisions=[]))
+        self._precisions = drawn.precisions
+
+    def moments(self, parabolas: Parabolas) -> Moments:
+        problem, found = self._problem, []
+        for draw in range(len(self.predictors)):
+            scales = [np.ones(factor.n_levels) for factor in problem.structure.factors]
+            scales[: len(self._precisions)] = [own[draw] ** -0.5 for own in self._precisions]
+            base, predictors, covariances, parameters = (part[[draw]] for part in self._drawn[:4])
+            own = replace(problem, structure=problem.structure.rescaled(scales))
+            conditional = LinearConditional(own, Drawn(base, predictors, covariances, parameters, []))
+            found.append(conditional.moments(Parabolas(*(part[[draw]] for part in parabolas))))
+
+        def line(rows: Integers) -> Line:
+            return Line(np.vstack([own.line(rows).covariances for own in found]))
+
+        return Moments(np.vstack([own.means for own in found]), np.vstack([own.variances for own in found]), line)
+
+
+def linear_conditional(problem: Problem, drawn: Drawn) -> LinearConditional:
+    is_uneven = drawn.precisions and len(problem.structure.factors) > 1
+    return (_DrawByDraw if is_uneven else LinearConditional)(problem, drawn)
 
 
 class CorrelatedConditional:

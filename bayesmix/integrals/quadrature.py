@@ -10,6 +10,7 @@ from bayesmix.arrays import Floats
 from bayesmix.derivatives.kernels import Rows, letter
 from bayesmix.integrals.integrated import Integral, Integrated
 from bayesmix.integrals.level_modes import FLOOR, Levels, LevelSums, Modes, floored, outer, times
+from bayesmix.integrals.scale_mixture import Precisions, nearest_mode
 from bayesmix.problem.problem import Problem, State
 
 MAX_EVALUATIONS = 20_000_000
@@ -38,19 +39,33 @@ def check_quadrature(problem: Problem, n_nodes: int) -> None:
 class Quadrature(Integrated):
     """Each level's grid is centred at its mode and scaled by its curvature; the gradient follows the grid.
 
-    With one node it is the Laplace approximation, which is how t effects get theirs.
+    With one node it is the Laplace approximation. With a ``guide`` the grid is that of the normal model with those
+    precisions, which moves smoothly where the true mode would jump.
     """
 
-    def __init__(self, problem: Problem, guess: State | None, n_nodes: int, has_rival_modes: bool = False) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        guess: State | None,
+        n_nodes: int,
+        has_rival_modes: bool = False,
+        guide: Precisions | None = None,
+    ) -> None:
         super().__init__(problem, guess)
-        (self._factor,) = problem.structure.factors
+        self._options = n_nodes, has_rival_modes, guide
+        self._guide, self._placer = guide, guide.problem(problem) if guide else problem
+        (self._factor,) = self._placer.structure.factors
+        self._precisions = (guide.levels[0] if guide else np.ones(self._factor.n_levels))[:, None]
         self._sums = LevelSums(self._factor.codes)
-        self._levels = partial(Levels, problem, self._sums, has_rival_modes=has_rival_modes)
+        self._levels = partial(Levels, self._placer, self._sums, has_rival_modes=has_rival_modes)
         self._columns = Rows(*(column[:, None] for column in problem.rows))
         nodes, weights = special.roots_hermitenorm(n_nodes)
         grid = np.array(list(itertools.product(range(n_nodes), repeat=self._factor.size)))
         self._nodes = nodes[grid]
         self._log_weights = (np.log(weights) + nodes**2 / 2)[grid].sum(axis=1)
+
+    def on(self, problem: Problem) -> "Quadrature":
+        return Quadrature(problem, self.first, *self._options)
 
     def _grid(self, levels: Levels, modes: Modes) -> tuple[Floats, Floats, Floats, Floats, Floats]:
         """The information's eigenvalues, its axes, its inverse root, the nodes, and their predictors."""
@@ -60,12 +75,18 @@ class Quadrature(Integrated):
         predictors = levels.base[:, None] + np.einsum("ik,iqk->iq", levels.loadings, grid[self._factor.codes])
         return curvatures, turns, spreads, grid, predictors
 
+    def _prior(self, grid: Floats, parameters: Floats) -> tuple[Floats, Floats, Floats]:
+        """The effects' log-density at the nodes, and its derivatives in their squared length and in nu."""
+        lengths, size = np.sum(grid**2, axis=-1) / self._precisions, self._factor.size
+        logp, slope, score = self.problem.lead.level_density(("", "q", "A"), lengths, size, parameters)
+        return logp - size * np.log(self._precisions) / 2, slope / self._precisions, score
+
     def by_level(self, guess: State) -> Floats:
         """Each level's log-likelihood."""
         levels = self._levels(guess)
         curvatures, _, _, grid, predictors = self._grid(levels, levels.modes())
         logp = self.problem.kernel.logp(predictors, self._columns, guess.parameters)
-        terms = self._sums(logp) + levels.prior(grid, "")[0] + self._log_weights
+        terms = self._sums(logp) + self._prior(grid, guess.parameters)[0] + self._log_weights
         return special.logsumexp(terms, axis=1) - np.log(floored(curvatures)).sum(axis=1) / 2
 
     def integrate(self, guess: State) -> Integral:
@@ -79,7 +100,7 @@ class Quadrature(Integrated):
         logp, slopes, *scores = problem.kernel.derivatives(
             predictors, self._columns, state.parameters, "", "e", *letters
         )
-        prior, prior_slope, prior_score = levels.prior(grid, "", "q", "A")
+        prior, prior_slope, prior_score = self._prior(grid, state.parameters)
         terms, back = sums(logp) + prior + self._log_weights, turns.mT
         totals = special.logsumexp(terms, axis=1)
         shares = np.exp(terms - totals[:, None])
@@ -98,7 +119,8 @@ class Quadrature(Integrated):
         to_information = -turns @ (to_spreads * _floor_slopes(curvatures) / (one * other * (one + other))) @ back
 
         # The information depends on the mode: through the rows' weights, and through the prior's curvature.
-        third, *mixed = problem.derivatives(state, "eee", *(order + name for name in letters for order in ("e", "ee")))
+        orders = [order + name for name in letters[: len(self._placer.family.parameters)] for order in ("e", "ee")]
+        third, *mixed = self._placer.derivatives(state, "eee", *orders)
         bend, twist, slope_by_nu, bend_by_nu = levels.prior(centres, "qq", "qqq", "qA", "qqA")
         turned, radial = times(to_information[codes], loadings), times(to_information, centres)
         to_weights = np.sum(turned * loadings, 1)
@@ -115,7 +137,7 @@ class Quadrature(Integrated):
         to_loadings += (
             2 * weights[:, None] * turned + to_mode[:, None] * centres[codes] + modes.slopes[:, None] * adjoint[codes]
         )
-        to_parameters += [
+        to_parameters[: len(mixed) // 2] += [
             shift @ first - to_weights @ second for first, second in zip(mixed[::2], mixed[1::2], strict=True)
         ]
         if len(state.parameters) > len(letters):
@@ -123,15 +145,22 @@ class Quadrature(Integrated):
             to_parameters = np.append(to_parameters, np.sum(shares * prior_score) + through_mode)
         to_root = levels.axes.T @ self._factor.values.T @ to_loadings @ levels.axes
         to_covariance = levels.axes @ ((to_root + to_root.T) / 2 / np.add.outer(levels.sds, levels.sds)) @ levels.axes.T
-        value = np.log(steep).sum() - totals.sum()
-        return Integral(value, -to_covariance, -to_predictors.sum(axis=1) - to_mode, -to_parameters, state, weights)
+        value, offset = np.log(steep).sum() - totals.sum(), -to_predictors.sum(axis=1) - to_mode
+
+        def in_columns(directions: list[Floats]) -> Floats:
+            return -np.vecdot(to_loadings @ levels.root, directions[0]) / np.sqrt(self._precisions[codes, 0])
+
+        found = Integral(value, -to_covariance, offset, -to_parameters, state, weights, in_columns)
+        return found._replace(mode=partial(nearest_mode, problem, state)) if self._guide else found
 
     def draw_effects(self, guess: State, rng: np.random.Generator) -> tuple[Floats, Floats | None]:
         levels = self._levels(guess)
         modes = levels.modes()
         roots = self._grid(levels, modes)[2]
         spherical = modes.centres + times(roots, rng.standard_normal(modes.centres.shape))
-        precisions = self.problem.lead.draw_precisions(spherical, guess.parameters, rng)
+        spherical /= np.sqrt(self._precisions)
+        lengths = [np.sum(spherical**2, axis=1)]
+        precisions = self.problem.lead.draw_precisions(self.problem, lengths, guess.parameters, rng)
         return np.ravel(spherical @ levels.root), precisions
 
 

@@ -17,7 +17,7 @@ from bayesmix.optimize.minimizer import TOLERANCE, Infeasible, Record, attempt, 
 from bayesmix.optimize.objective import Evaluation, Objective
 from bayesmix.problem.problem import Block
 
-_ROUNDS = 16
+_ROUNDS, _MOST_STALLS = 16, 2
 _ITERATIONS_PER_ROUND = 40
 _DOWNHILL = -1e-6
 
@@ -91,6 +91,7 @@ def position_at(
 def _descend(objective: Objective, position: Position, hold_zeros: bool, tolerance: float = TOLERANCE) -> Optimum:
     blocks = objective.problem.blocks
     record, most = (Record(False, 0, 0, np.inf), position.coordinates.ranks if hold_zeros else [b.size for b in blocks])
+    lowest, n_stalls = np.inf, 0
     for _ in range(_ROUNDS):
         coordinates = position.coordinates
         limit = _ITERATIONS_PER_ROUND + 2 * len(position.point)
@@ -100,6 +101,9 @@ def _descend(objective: Objective, position: Position, hold_zeros: bool, toleran
         found, record = minimum.trial.details, record.then(minimum.record)
         resolutions = objective.problem.resolutions(found.weights)
         optimum = Optimum(Position(coordinates, minimum.point, minimum.inverse_hessian, resolutions), found, record)
+        n_stalls, lowest = n_stalls + (not record.converged and found.value > lowest - 1e-7), found.value
+        if n_stalls == _MOST_STALLS:
+            break
 
         covariance = coordinates.covariance(minimum.point)
         slopes = [block.slope(found.covariance_gradient) for block in blocks]

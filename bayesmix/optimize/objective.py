@@ -10,7 +10,8 @@ from bayesmix.problem.problem import Problem, State
 class Evaluation(NamedTuple):
     """Minus the log-likelihood, with its exact gradients in G and in the other unknowns.
 
-    ``weights`` are the rows' precisions in the units of G. The state is built only when it is asked for.
+    ``weights`` are the rows' precisions in the units of G. The state is built only when it is asked for, and so is
+    the ``shortfall``, by which an objective that is only a bound falls short of the log-likelihood.
     """
 
     value: float
@@ -19,6 +20,10 @@ class Evaluation(NamedTuple):
     weights: Floats
     state: Callable[[], State]
     offset_gradient: Floats | None = None
+    shortfall: Callable[[], float] = float
+
+    def loglik(self) -> float:
+        return self.shortfall() - float(self.value)
 
 
 class Start(NamedTuple):

@@ -142,7 +142,8 @@ def _turned(objective: Objective, best: Optimum) -> Iterator[Position]:
     ]
     is_doubtful = best.position.coordinates.ranks != [block.size for block in problem.blocks]
     is_doubtful |= any(n_levels < _FEW_LEVELS * n_parameters for n_levels, n_parameters in counts)
-    if not 1 < sum(n for _, n in counts) <= 10 or problem.n_rows > _FEW_ROWS:
+    is_costly = problem.n_rows > _FEW_ROWS or (problem.lead.has_rival_modes and problem.n_rows > _FEW_ROWS / 4)
+    if not 1 < sum(n for _, n in counts) <= 10 or is_costly:
         return
     if len(counts) > 1 and not len(others):  # nearly collinear terms can offset each other, with all variances large
         yield _position(

@@ -9,12 +9,14 @@ from scipy import special
 
 from bayesmix.messages import suggests_keywords
 from bayesmix.plots.canvas import panels, plain, starts_row
-from bayesmix.results.fit import Fit, tables_in
+from bayesmix.problem.leverage import leverage
+from bayesmix.results.fit import Fit, parts_of, tables_in
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LABELLED = 3
+_USUAL = 3  # the size of a standardised residual
 Size = tuple[float, float] | None
 
 
@@ -31,6 +33,31 @@ def plot_weights(fit: Fit, *, figsize: Size = None) -> "Figure":
         _label(axes, values.index, positions, values.to_numpy(), np.where(values < 0.5, -values, -np.inf))
         axes.set(title=plain(title), xlabel="position", ylabel="weight", ylim=(-0.05, None))
         axes.locator_params(axis="x", integer=True)
+    return figure
+
+
+@suggests_keywords
+def plot_leverage(fit: Fit, *, figsize: Size = None) -> "Figure":
+    """Draw each row's standardised residual against its covariates' robust distance (Rousseeuw and van Zomeren, 1990).
+
+    Rows to the right of the upright line have outlying covariates. Those also outside the band are bad leverage points.
+    A fit that they have pulled shows them inside it, so look at the plot of an `SEstimator` fit.
+    """
+    design, solution = parts_of(fit, "plot_leverage")
+    distances, limit = leverage(solution.problem)
+    if not distances.any():
+        raise ValueError("This model has no continuous covariate, so no row has an outlying one.")
+    residuals = solution.standardized_residuals
+    if fit.sigma is None:  # the score over its SD, which is Pearson's residual
+        slopes, bends = solution.problem.derivatives(solution.state, "e", "ee")
+        residuals = slopes / np.sqrt(np.abs(bends) * solution.problem.rows.counts)
+    figure, (axes,) = panels(1, (4.5, 3.5), figsize)
+    axes.axhspan(-_USUAL, _USUAL, color="0.93")
+    axes.axvline(limit, color="0.6", linestyle="--", linewidth=1)
+    axes.plot(distances, residuals, "o", markersize=3 if len(distances) > 60 else 5)
+    extremes = np.maximum(distances / limit, np.abs(residuals) / _USUAL)
+    _label(axes, design.index, distances, residuals, np.where(extremes > 1, extremes, -np.inf))
+    axes.set(xlabel="robust distance of the covariates", ylabel="standardised residual")
     return figure
 
 

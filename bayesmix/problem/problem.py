@@ -86,6 +86,7 @@ class Problem(Observations):
     effects: "Component | None" = None
     errors: "SeriesErrors | None" = None
     is_resampled: bool = False  # whether its rows are no longer the design's
+    avoids_modes: bool = False  # whether Laplace's method has failed, because the effects jump between modes
 
     @property
     def components(self) -> list["Component"]:
@@ -110,6 +111,10 @@ class Problem(Observations):
         """The factors that are not smooths."""
         smooths = {block.factor for block in self.blocks if block.is_smooth}
         return [factor for position, factor in enumerate(self.structure.factors) if position not in smooths]
+
+    def by_group(self, values: Floats) -> list[Floats]:
+        """Cut the last axis, which has the levels of one grouping factor after another."""
+        return np.split(values, np.cumsum([factor.n_levels for factor in self.groups])[:-1], axis=-1)
 
     @property
     def has_smooths(self) -> bool:
@@ -191,6 +196,17 @@ class Problem(Observations):
         if self.n_fixed and np.linalg.eigvalsh(weighted.T @ weighted)[0] < 1e-10:
             raise FitError("The resampled rows do not determine every fixed effect.")
         return replace(self, rows=self.rows._replace(counts=self.rows.counts * multipliers))
+
+    def with_factor_alone(self, position: int, offset: Floats) -> "Problem":
+        """The model with this factor's effects and no others, not even fixed ones."""
+        start = self.structure.blocks[position].start
+        blocks = tuple(
+            block._replace(factor=0, span=slice(block.span.start - start, block.span.stop - start))
+            for block in self.blocks
+            if block.factor == position
+        )
+        structure = Structure([self.structure.factors[position]], self.n_rows)
+        return replace(self, offset=offset, fixed=self.fixed[:, :0], structure=structure, blocks=blocks)
 
     def take(self, rows: Integers, codes: list[Integers] | None = None, draws: Integers | None = None) -> "Problem":
         """The same model on other rows, by default in their old groups. ``draws`` tell copies of a series apart."""

@@ -7,6 +7,7 @@ import numpy as np
 from bayesmix.design.design import Design
 from bayesmix.estimators.likelihood import MaximumLikelihood
 from bayesmix.messages import listing
+from bayesmix.problem.leverage import leverage
 from bayesmix.problem.problem import Block, Problem
 from bayesmix.problem.separation import is_separated_by_effects
 from bayesmix.solutions import estimates
@@ -28,7 +29,17 @@ def find_flags(design: Design, solution: MixedSolution) -> tuple[str, ...]:
         flags += [undetermined_flag(names)] if names else _rival_flags(design, solution)
     for name, value in at_edges.items():
         flags.append(f"{name} = {value:.4g} is at the edge of its range, so it is not a true maximum.")
-    return (*flags, *solution.flags)
+    return (*flags, *solution.flags, *_leverage_flags(design, solution.problem))
+
+
+def _leverage_flags(design: Design, problem: Problem) -> list[str]:
+    if not problem.family.resists_responses_only or not (is_gross := leverage(problem).is_gross).any():
+        return []
+    remedy = "SEstimator() does" if problem.family.is_location else "check those rows"
+    return [
+        f"The covariates have gross outliers, in the rows {listing(design.index[is_gross], 3)}. "
+        f"{problem.family!r} does not resist those: {remedy}. See plot_leverage."
+    ]
 
 
 def _at_edges(solution: MixedSolution) -> dict[str, float]:

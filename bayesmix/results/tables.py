@@ -105,7 +105,10 @@ class DesignTables(Tables):
         return pd.Series(estimates.named_parameters(self.mixed.problem, self.mixed.state.parameters), dtype=float)
 
     def error_parameters(self) -> pd.Series:
-        return self.parameters().iloc[1:] if self.mixed.problem.errors else super().error_parameters()
+        problem = self.mixed.problem
+        if not problem.errors:
+            return super().error_parameters()
+        return self.parameters().iloc[len(problem.family.parameters) :]
 
     def covariances(self) -> dict[str, pd.DataFrame]:
         pairs = zip(self.design.groups, estimates.covariances(self.mixed.problem, self.mixed.state), strict=False)

@@ -39,11 +39,13 @@ class Draws(NamedTuple):
         variables = {v.name: values[:, priors.spans[v.name]].reshape(-1, *v.shape) for v in priors.variables}
         if priors.intercept:
             variables[priors.intercept] = values[:, : problem.n_fixed] @ priors.fixed_map[0]
-        for names, group, own in zip(priors.groups, posterior.groups, problem.structure.split(effects), strict=True):
+        by_factor = [] if precisions is None else problem.by_group(precisions)
+        factors = zip(priors.groups, posterior.groups, problem.structure.split(effects), strict=True)
+        for position, (names, group, own) in enumerate(factors):
             variables[names.effects] = own = own @ problem.effect_transform[group.span, group.span].T
-            if precisions is not None:
-                variables[names.precision] = precisions
-                own = own * np.sqrt(precisions)[..., None]
+            if position < len(by_factor):
+                variables[names.precision] = by_factor[position]
+                own = own * np.sqrt(by_factor[position])[..., None]
             variables[names.z] = own @ np.linalg.inv(roots[:, group.span, group.span]).mT
             if group.pairs:
                 rows = group.correlation_root(values)
@@ -138,9 +140,7 @@ def conditionals_of(problem: Problem, priors: Priors, posterior: xr.Dataset) -> 
     values = np.hstack([flat(posterior, v.name) for v in priors.variables])
     density = Posterior(problem, priors, problem.family.start(problem))
     effects = [flat(posterior, names.effects) for names in priors.groups]
-    precisions = next(
-        (flat(posterior, names.precision) for names in priors.groups if names.precision in posterior), None
-    )
+    precisions = [flat(posterior, names.precision) for names in priors.groups if names.precision in posterior]
 
     def at(draws: Integers) -> Conditional:
         covariances, fixed, parameters = density.unknowns(values[draws])
@@ -150,10 +150,10 @@ def conditionals_of(problem: Problem, priors: Priors, posterior: xr.Dataset) -> 
             standardized[:, span] = (by_level @ density.to_effects[block, block].T).reshape(len(draws), -1)
         base = problem.offset + fixed @ problem.fixed.T
         predictors = base + standardized @ structure.transposed
-        own = None if precisions is None else precisions[draws]
+        own = [by_level[draws] for by_level in precisions]
         return problem.lead.conditional_type(problem, Drawn(base, predictors, covariances, parameters, own))
 
-    work = entries_of(structure) + 60_000 * bool(problem.errors)  # those are whitened a draw at a time
+    work = entries_of(structure) + 60_000 * bool(problem.errors or len(precisions) > 1)  # a draw at a time
     return Conditionals(at, len(values), batch_size(structure), connected_rows(structure.matrix), work)
 
 

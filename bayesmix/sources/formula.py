@@ -47,7 +47,7 @@ class FormulaSource(Source):
         )
         effects = None if effects is None else StudentEffects(effects)
         self.problem = problem = build_problem(
-            design, arguments["family"], effects, errors and bind_errors(errors, design)
+            design, arguments["family"], effects, errors and bind_errors(errors, design, arguments["family"])
         )
         self.linear, self.subject = (design, problem), Subject.of(design, problem)
         self.random_effects = [grouping.name for grouping in design.groupings]

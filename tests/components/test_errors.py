@@ -84,7 +84,8 @@ def dense_errors(name, data, sigma, values):
 def test_fit_maximises_the_dense_likelihood(name, method):
     data = series(2, 24 if name == "arma21" else 10).assign(w=lambda frame: frame.w**0.3)
     z = (data.x + 2).to_numpy()
-    fit = bmx.Model("y ~ x + (0 + I(x + 2) | g)", data, errors=STRUCTURES[name][0], weights="w").fit(method)
+    with bmx.messages.silenced():  # a short MA(2) series has a rival optimum where it is not invertible
+        fit = bmx.Model("y ~ x + (0 + I(x + 2) | g)", data, errors=STRUCTURES[name][0], weights="w").fit(method)
     x, between = (
         np.column_stack([np.ones(len(data)), data.x]),
         np.equal.outer(*[data.g.to_numpy()] * 2) * np.outer(z, z),
@@ -205,7 +206,8 @@ def test_map_and_approximate_draws(name):
         ("y ~ (1 | g) + (1 | h)", {"errors": bmx.AR(time="t")}, "group="),
         ("y ~ (1 | h)", {"errors": bmx.AR(time="t", group="g")}, "'h' changes within a series"),
         ("y ~ (1 | g)", {"errors": bmx.CompoundSymmetry()}, "cannot be told from the random intercept"),
-        ("y ~ (1 | g)", {"errors": bmx.AR(time="t"), "family": bmx.StudentT()}, "family='gaussian'"),
+        ("y ~ (1 | g)", {"errors": bmx.AR(time="t"), "effects": bmx.StudentT()}, "family='gaussian'"),
+        ("y ~ x", {"errors": bmx.CompoundSymmetry(group="g"), "family": bmx.StudentT()}, "have no order"),
         ("y ~ x", {"errors": bmx.VarianceBy("when")}, "two rows in each"),
         ("y ~ x", {"errors": "ar1"}, r"bayesmix\.AR"),
     ],

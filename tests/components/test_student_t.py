@@ -147,7 +147,7 @@ def test_nuts(form):
         (lambda d: T(4, "clusters"), "Did you mean 'cluster'"),
         (lambda d: T(4, nu_bounds=(3, 9)), "nu=None"),
         (lambda d: bmx.Model("y ~ (1 | g)", d, effects="t"), "StudentT"),
-        (lambda d: bmx.Model("y ~ x", d, effects=T()), "exactly one grouping factor"),
+        (lambda d: bmx.Model("y ~ x", d, effects=T()), "need a grouping factor"),
         (lambda d: bmx.Model("y ~ (1 | g) + (1 | h)", d, T(4, "cluster")), r"family=StudentT\(\) covers"),
         (lambda d: bmx.Model("y ~ (1 | g)", d, effects=T()).fit("reml"), "method='ml'"),
         (lambda d: bmx.Model("I(y * (h == 0)) ~ x", d, T(1)).fit(), "collapsed"),

@@ -26,7 +26,7 @@ def row_distances(problem: Problem, state: State, information: Information) -> D
     unexplained = np.maximum(1 - information.weights * variances, 1e-8)
     spread = state.parameters[0] ** 2 / problem.rows.precision + np.maximum(variances, 0) / unexplained
     errors = (problem.rows.response - state.predictor) / unexplained
-    return Distances(np.abs(errors) / np.sqrt(spread), np.ones(problem.n_rows))
+    return Distances(np.abs(errors) / np.sqrt(spread), problem.rows.counts)
 
 
 def cluster_distances(problem: Problem, state: State, row_weights: Floats) -> tuple[Distances, Distances]:
@@ -46,7 +46,7 @@ def cluster_distances(problem: Problem, state: State, row_weights: Floats) -> tu
 
 def error_distances(problem: Problem, state: State, *, with_effects: bool) -> Distances:
     """Each whole cluster's distance: within it, or including its effects."""
-    between, within = cluster_distances(problem, state, np.ones(problem.n_rows))
+    between, within = cluster_distances(problem, state, problem.rows.counts)
     if not with_effects:
         return within
     return Distances(np.hypot(between.lengths, within.lengths), between.dimensions + within.dimensions)

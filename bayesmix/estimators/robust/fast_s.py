@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from bayesmix.arrays import Floats
-from bayesmix.estimators.robust.acceleration import ascend
 from bayesmix.estimators.robust.losses import Loss
+from bayesmix.optimize.acceleration import ascend
 
 Scale = Callable[[Floats, float | None], float]  # of residuals, given a guess
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmix.arrays import Floats
-from bayesmix.estimators.robust.acceleration import ascend
 from bayesmix.estimators.robust.gamma_objective import Divergence, GammaProfile
 from bayesmix.messages import FitError
+from bayesmix.optimize.acceleration import ascend
 from bayesmix.optimize.boundary import position_at, search
 from bayesmix.optimize.minimizer import TOLERANCE, Infeasible, Record
 from bayesmix.optimize.reweighting import COLLAPSE, check_scale, weighted_fit
@@ -33,9 +33,7 @@ def climb(divergence: Divergence, start: State, tolerance: float) -> Climb:
     problem = divergence.problem
     if not problem.family.is_location:
         return _by_search(divergence, start, tolerance)
-    if all(divergence.level_powers):
-        return _by_minorization(divergence, start, tolerance, 1000)
-    first = _by_minorization(divergence, start, tolerance, 15)
+    first = _by_minorization(divergence, start, tolerance, 300 if all(divergence.level_powers) else 15)
     if first.record.converged:
         return first
     last = _by_search(divergence, first.state, tolerance)

@@ -125,15 +125,22 @@ def by_dimension(name: str, breakdown: float, dimensions: Floats) -> Loss:
     return Loss(name, *constants[position].T)
 
 
+@functools.lru_cache(maxsize=64)
+def normal_moments(loss: Loss) -> tuple[float, float]:
+    """The means of psi' and of psi squared, for standard normal errors."""
+    radii, masses = _radii(1)
+    (slopes,) = loss(radii, "r")
+    return slopes * radii @ masses, slopes**2 @ masses
+
+
 @functools.cache
 def for_efficiency(name: str, efficiency: float) -> Loss:
     """The loss whose M-estimate of a normal mean has this efficiency."""
     if name == "quadratic":
         return for_breakdown(name, 0.5)
-    radii, masses = _radii(1)
 
     def excess(c: float) -> float:
-        (slopes,) = Loss(name, c, 0.0, np.nan)(radii, "r")
-        return (slopes * radii @ masses) ** 2 / (slopes**2 @ masses) - efficiency
+        bend, spread = normal_moments(Loss(name, c, 0.0, np.nan))
+        return bend**2 / spread - efficiency
 
     return _with_mean(name, optimize.brentq(excess, 0.01, 100), 0.0, 1)

@@ -11,8 +11,7 @@ from bayesmix.arrays import Floats
 from bayesmix.estimators.likelihood import MaximumLikelihood
 from bayesmix.estimators.robust.distances import Distances, cluster_distances, error_distances, row_distances
 from bayesmix.estimators.robust.raw_s import Weights, raw_estimate
-from bayesmix.estimators.robust.solution import LossEstimator, ScaleSolution, normal_logdet, normal_loglik
-from bayesmix.estimators.robust.splines import starts
+from bayesmix.estimators.robust.solution import LossEstimator, ScaleSolution, normal_loglik
 from bayesmix.integrals.level_modes import LevelSums, times
 from bayesmix.messages import FitError
 from bayesmix.problem.information import Curvature, Information
@@ -104,9 +103,7 @@ class MixedS(LossEstimator):
         )
 
     def _reweight(self, problem: Problem) -> tuple[Verdict, State]:
-        raws = [raw_estimate(problem, self.family, start) for start in starts(problem, self.family)]
-        # An S-estimate has the smallest scale. Here that is V's, or else a large G could buy a small sigma.
-        state, weights = min(raws, key=lambda raw: normal_logdet(problem, raw[0]))
+        problem, state, weights = raw_estimate(problem, self.family)
         weights, seen = self._judge(problem, state, weights, _FIRST_CUT), []
         for _ in range(_ROUNDS):
             verdict, state = self._fit_kept(problem, weights, None)
@@ -118,7 +115,7 @@ class MixedS(LossEstimator):
         tests = np.concatenate(verdict.weights)
         if not tests.all():
             lenient = self._judge(problem, state, verdict.weights, _FALSE_ALARMS / len(tests))
-            if np.concatenate(lenient).all():
+            if np.array_equal(lenient.rows, problem.rows.counts) and lenient.levels.all():
                 return self._fit_kept(problem, lenient, None)
         return verdict, state
 
@@ -139,7 +136,7 @@ class MixedS(LossEstimator):
         if family.robust_effects:
             between = cluster_distances(problem, state, rows)[0]
             levels = levels * is_plausible(between, float(np.sum(weights.levels > 0)) - factor.size, min(cut, _CUT))
-        return Weights(rows, levels)
+        return Weights(rows * problem.rows.counts, levels)
 
     def _fit_kept(
         self, problem: Problem, weights: Weights, warm: MixedSolution | None, hold_zeros: bool = False

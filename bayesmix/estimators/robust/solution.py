@@ -24,6 +24,7 @@ class LossSettings(NamedTuple):
     level: str = "observation"
     n_starts: int = 0
     random_seed: int = 0
+    reweight: bool = True
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class ScaleSolution(RobustSolution):
         if self.is_quadratic:
             return DEVIANCE
         # An MM-estimate has its S stage's scale, and the median's depends on no loss.
-        kind, breakdown = "reweighted S" if self.problem.groups else "S", self.family.breakdown
+        kind, breakdown = "reweighted S" if self.problem.groups and self.family.reweight else "S", self.family.breakdown
         return f"log {kind}-scale at breakdown {breakdown:g}" if breakdown else "log median scale"
 
     def _squares(self) -> Floats:

@@ -1,6 +1,5 @@
 """Penalised S-splines with robust GCV, and M-splines with robust CV (Tharmaratnam, 2011, chapter 2)."""
 
-import contextlib
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,12 +9,13 @@ from scipy import special
 from bayesmix.arrays import Floats
 from bayesmix.estimators.robust.fast_s import Scale
 from bayesmix.estimators.robust.losses import Loss
-from bayesmix.estimators.robust.regression import losses_of, s_regression, scale_function
-from bayesmix.estimators.robust.solution import LossEstimator, LossSettings, ScaleSolution, normal_loglik
+from bayesmix.estimators.robust.regression import losses_of, scale_function
+from bayesmix.estimators.robust.solution import LossEstimator, ScaleSolution, normal_loglik
+from bayesmix.estimators.robust.starts import starts
 from bayesmix.estimators.smoothing import best_smoothing, smoothing_score
 from bayesmix.messages import FitError, NotAvailable
 from bayesmix.optimize.minimizer import Record
-from bayesmix.optimize.reweighting import COLLAPSE, errors_of, reweighted, robust_state
+from bayesmix.optimize.reweighting import errors_of, reweighted
 from bayesmix.problem.information import Curvature
 from bayesmix.problem.problem import Problem, State
 from bayesmix.solutions.mixed import NOT_BY_LIKELIHOOD, MixedSolution
@@ -48,22 +48,6 @@ class SplineSolution(ScaleSolution):
 
     def _fixed_covariance_from_data(self) -> Floats:
         return self.information.system.fixed_covariance
-
-
-def starts(problem: Problem, family: LossSettings) -> list[State]:
-    """A robust fit of the fixed part alone, which no local cloud of outliers can bend, and a flexible robust fit."""
-    states = []
-    if family.breakdown:
-        with contextlib.suppress(FitError, np.linalg.LinAlgError):
-            fixed, sigma, _ = s_regression(problem, family, tolerance=1e-3)
-            zeros = np.zeros(problem.structure.n_effects)
-            covariance = sigma**2 / problem.rows.precision.mean() * np.eye(problem.structure.size) / 2
-            states.append(State(fixed, zeros, zeros, covariance, np.array([sigma]), problem.predictor(fixed, zeros)))
-    with contextlib.suppress(FitError, np.linalg.LinAlgError):
-        states.append(robust_state(problem))
-    if not states:
-        raise FitError(f"{COLLAPSE} Half the rows, or more, are fitted exactly.")
-    return states
 
 
 class RobustSpline(LossEstimator):
