@@ -112,8 +112,7 @@ def compare(
         if name in bare and criterion not in _BY_ROW:
             raise NotAvailable("A bare posterior gives only WAIC and LOO. Pass from_pymc(model), with posteriors=.")
         if criterion == "cv":  # all on one scale
-            families = [subject.observations.family for subject in subjects.values()]
-            own.setdefault("robust", any(family.resists_responses_only for family in families))
+            own.setdefault("robust", any(subject.observations.refusal("likelihood") for subject in subjects.values()))
         if criterion not in of_draws:
             return compute(wanted[criterion], fits[name], run._asdict(), own)
         if name not in drawn:

@@ -29,7 +29,7 @@ class Likelihood(Component):
     link: str
     weights_are_precision = False
     is_binary = False
-    resists_responses_only = False  # and not outlying covariates, which users may expect of it too
+    warns_of_leverage = False  # because it resists outlying responses, and users may expect more
     given_precision: "Likelihood | None" = None  # the normal family, if each row has a precision of its own
     is_location = False  # the density depends on the predictor only through the residual
 

@@ -14,6 +14,7 @@ from bayesmix.solutions.solution import Estimator
 class LossBased(StandIn):
     """An estimator that minimises a robust loss of the standardised residuals."""
 
+    warns_of_leverage = False
     loss: str
     breakdown: float | None = None  # of the S stage, if there is one
     efficiency: float | None = None  # of the M stage, if there is one
@@ -21,7 +22,6 @@ class LossBased(StandIn):
 
     def _set_search(self, breakdown: float, n_starts: int, random_seed: int) -> None:
         self.breakdown = check_number("breakdown", breakdown, least=0.01, most=0.5)
-        self.resists_responses_only = False
         check_count("n_starts", n_starts)
         check_count("random_seed", random_seed, least=0)
         self.n_starts, self.random_seed = n_starts, random_seed

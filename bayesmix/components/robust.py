@@ -19,7 +19,7 @@ from bayesmix.problem.problem import Problem, State, robust_scale
 class Resistant(Likelihood):
     """Its starts, and its priors' scales, are safe from gross outliers."""
 
-    resists_responses_only = True
+    warns_of_leverage = True
 
     def start(self, problem: Problem) -> State:
         return robust_start(problem)

@@ -112,10 +112,9 @@ class SeriesErrors(Series, Component):
             matrix, log_diagonal = self.whitener(own[len(problem.family.parameters) :], problem.rows.precision)
             innovations = matrix @ errors
             in_order = problem.kernel.logp(0 * ones, Rows(innovations, ones, ones, ones), own) + log_diagonal
+            terms.append([in_order])
             if self.correlates_rows:
-                terms.append((self._given_all(problem.kernel, matrix, innovations, own), in_order))
-            else:
-                terms.append((in_order,))
+                terms[-1].insert(0, self._given_all(problem.kernel, matrix, innovations, own))
         return list(np.swapaxes(terms, 0, 1))
 
     _given_all = staticmethod(given_all_rows)

@@ -68,7 +68,7 @@ def cv(
         units, _ = column_levels(fit.model.data, design.used, group)
     fold_of = (np.random.default_rng(random_seed).permutation(units.max() + 1) % folds)[units]
     problem = solution.problem
-    is_capped = problem.family.resists_responses_only if robust is None else bool(robust)
+    is_capped = bool(problem.refusal("likelihood") if robust is None else robust)
     held_out = [np.flatnonzero(fold_of == fold) for fold in range(fold_of.max() + 1)]
     run = Run(None, n_jobs, progressbar)
     outcomes = map_refits(partial(_held_out, solution, group is None, is_capped), held_out, run, "Folds", most=0)

@@ -6,7 +6,7 @@ from scipy import sparse, special
 from bayesmix.arrays import Floats
 from bayesmix.derivatives.kernels import Kernel, Rows
 
-_QUANTILES = np.tan(np.pi * ((np.arange(16) + 0.5) / 16 - 0.5))  # of a standard Cauchy
+_QUANTILES = np.tan(np.pi * ((np.arange(24) + 0.5) / 24 - 0.5))  # of a standard Cauchy
 
 
 def normal_given_all_rows(kernel: Kernel, matrix: sparse.csr_array, innovations: Floats, parameters: Floats) -> Floats:
@@ -28,9 +28,12 @@ def given_all_rows(kernel: Kernel, matrix: sparse.csr_array, innovations: Floats
     centres = np.stack([from_earlier, np.where(is_followed, from_later, from_earlier)], axis=1)[..., None]
     widths = parameters[0] / np.sqrt(np.stack([own**2, np.where(is_followed, later, own**2 / 4)], axis=1))[..., None]
     shifts = np.reshape(centres + widths * _QUANTILES, (n_rows, -1))
-    density = np.sum(widths / np.pi / (widths**2 + (shifts[:, None] - centres) ** 2), axis=1) * len(_QUANTILES)
+    densities = widths / np.pi / (widths**2 + (shifts[:, None] - centres) ** 2)
+    drawn_from = np.hstack([densities[:, 0, : len(_QUANTILES)], densities[:, 1, len(_QUANTILES) :]])
+    # Veach's power heuristic leaves each peak to the nodes that are dense there.
+    weights = drawn_from**2 / np.sum(densities**3, axis=1) / len(_QUANTILES)
 
     moved = innovations[entries.row, None] + entries.data[:, None] * np.pad(shifts, [(0, 0), (1, 0)])[entries.col]
     logp = kernel.logp(np.zeros(1), Rows(moved, *np.ones((3, 1))), parameters)
     joint = sparse.csr_array((np.ones(entries.nnz), (entries.col, np.arange(entries.nnz)))) @ logp
-    return joint[:, 0] - special.logsumexp(joint[:, 1:] - np.log(density), axis=1)
+    return joint[:, 0] - special.logsumexp(joint[:, 1:] + np.log(weights), axis=1)

@@ -22,14 +22,16 @@ def heavy_tailed_integral(problem: Problem, guess: State | None, n_nodes: int | 
     n_short = sum(np.sum(np.bincount(factor.codes) < _FEW_ROWS * factor.size) for factor in problem.groups)
     is_rough = bool(problem.blocks) and (problem.avoids_modes or n_short >= _MANY_LEVELS)
     is_single = len(problem.groups) == 1 and not problem.has_smooths
-    if is_single and (n_nodes == 1 or not is_rough):
+    # Other families have Laplace's integral when their effects are normal, and a large nu must lead back to that.
+    is_correctable = problem.family.is_location or n_nodes is not None
+    if is_single and (n_nodes == 1 or not ((is_rough and is_correctable) or problem.avoids_modes)):
         return Quadrature(problem, guess, n_nodes or 1, has_rival_modes=True)
     if not is_rough and not (problem.effects and problem.groups):
         return Laplace(problem, guess)
     finest = max(range(len(problem.groups)), key=lambda position: problem.groups[position].n_effects, default=None)
     size = 0 if finest is None else problem.groups[finest].size
     n_nodes = n_nodes or _NODES.get(size)
-    if finest is None or not n_nodes or n_nodes**size * problem.n_rows > MAX_EVALUATIONS:
+    if finest is None or not (n_nodes and is_correctable) or n_nodes**size * problem.n_rows > MAX_EVALUATIONS:
         return ScaleMixture(problem, guess)
     # Grids are placed once, and from the data alone, so that every guess leads to the same objective.
     start = problem.family.start(problem)

@@ -85,28 +85,30 @@ class ScaleMixture(Integrated):
 
     def _settle(self, guess: State, tolerance: float = 1e-7) -> tuple[Floats, Integral]:
         """The mean precisions that make the bound highest, and the bound."""
-        problem, nu, last = self.problem, self._degrees(guess.parameters), []
+        problem, nu = self.problem, self._degrees(guess.parameters)
         shapes = (nu + self._sizes) / 2
         constants = special.gammaln(shapes) - special.gammaln(nu / 2) + shapes
         constants += nu / 2 * np.log(nu / 2) - shapes * np.log(shapes)
+        state = guess
+
+        def bound(logs: Floats) -> tuple[Problem, Integral]:
+            nonlocal state
+            normal = self._by_kind(np.exp(logs)).problem(problem)
+            state = state._replace(parameters=guess.parameters[: len(normal.parameters)])
+            found = Laplace(normal, state).integrate(state)
+            state, gain = found.state, self._counts @ (nu / 2 * (logs - np.exp(logs)) + constants)
+            return normal, found._replace(value=found.value - gain)
 
         def step(logs: Floats) -> tuple[float, Floats]:
-            precisions = np.exp(logs)
-            normal = self._by_kind(precisions).problem(problem)
-            state = guess._replace(parameters=guess.parameters[: len(normal.parameters)])
-            state = state._replace(predictor=last[0].state.predictor) if last else state
-            found = Laplace(normal, state).integrate(state)
-            value = found.value - self._counts @ (nu / 2 * (logs - precisions) + constants)
-            last[:] = found._replace(value=value), logs
-            return -value, np.log(2 * shapes / (nu + self._squares(normal, found) / precisions))
+            normal, found = bound(logs)
+            return -found.value, np.log(2 * shapes / (nu + self._squares(normal, found) / np.exp(logs)))
 
         start = self._best[0][1] if self._best else np.log(2 * shapes / (nu + self._lengths(guess)))
         logs = ascend(step, start, tolerance, 100).point
-        if last[1] is not logs:
-            step(logs)
-        if not self._best or last[0].value < self._best[0][0]:
-            self._best[:] = [(last[0].value, logs)]
-        return np.exp(logs), last[0]
+        found = bound(logs)[1]
+        if not self._best or found.value < self._best[0][0]:
+            self._best[:] = [(found.value, logs)]
+        return np.exp(logs), found
 
     def _lengths(self, state: State) -> Floats:
         problem, rows = self.problem, slice(self._n_rows)

@@ -42,13 +42,16 @@ def leverage(problem: Problem) -> Leverage:
     for column in covariates(problem).T:
         centred, noise = column - np.median(column), 1e-9 * np.abs(column).max()
         has_many_values = np.count_nonzero(np.diff(np.sort(column)) > noise) > 1
-        if has_many_values and robust_scale(centred) > noise:
+        # A product with a dummy is mostly zeros, which would make all its other values look far out.
+        if has_many_values and np.mean(np.abs(column) <= noise) < 0.4 and robust_scale(centred) > noise:
             scores.append(centred / robust_scale(centred))
     limit = float(np.sqrt(special.chdtri(max(len(scores), 1), _TAIL)))
     if not scores:
         return Leverage(np.zeros(problem.n_rows), limit)
     values = np.transpose(scores)
     lengths = np.linalg.norm(values, axis=1)
+    if problem.n_rows < 10 * len(scores):  # too few for a covariance matrix
+        return Leverage(lengths, limit)
     is_kept = lengths <= max(0.75 * limit, np.median(lengths))
     cut = special.chdtri(len(scores), _TRIMMED)
     inflation = (1 - _TRIMMED) / special.chdtr(len(scores) + 2, cut)  # undoes the trimming, for normal covariates

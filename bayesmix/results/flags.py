@@ -33,7 +33,7 @@ def find_flags(design: Design, solution: MixedSolution) -> tuple[str, ...]:
 
 
 def _leverage_flags(design: Design, problem: Problem) -> list[str]:
-    if not problem.family.resists_responses_only or not (is_gross := leverage(problem).is_gross).any():
+    if not problem.family.warns_of_leverage or not (is_gross := leverage(problem).is_gross).any():
         return []
     remedy = "SEstimator() does" if problem.family.is_location else "check those rows"
     return [

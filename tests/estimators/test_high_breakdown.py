@@ -229,3 +229,21 @@ def test_a_fit_with_few_residual_df_left_is_flagged():
     y = effects[0] + effects[1] * x + rng.normal(size=80) + 1000 * (np.arange(80) % 3 == 0)
     with pytest.warns(bmx.BayesmixWarning, match="27 rows are rejected"):
         bmx.Model("y ~ x + (x || g)", {"y": y, "x": x, "g": groups}, bmx.SEstimator()).fit()
+
+
+@pytest.mark.parametrize("form", MIXED)
+def test_the_s_estimate_itself_has_smooth_weights_and_its_own_derivative(form):
+    data = spoilt(2, 10, 5, every=26, intercept_sd=2, slope_sd=0)
+    fit = bmx.Model("y ~ x + (1 | g)", data, S(**MIXED[form], n_starts=30, reweight=False)).fit()
+    weights = fit.robustness_weights
+    assert (weights[::26] == 0).all()
+    assert weights.between(0.05, 0.95).any()
+    assert bmx.caic(fit).df == pytest.approx(bmx.caic(fit, "numeric").df, abs=0.02)
+
+
+def test_the_s_estimate_itself_is_consistent():
+    data = spoilt(0, 40, 40, every=10_000, slope_sd=0.5)
+    model = bmx.Model("y ~ x + (x | g)", data[1:])
+    plain, fit = model.fit(), model.replace(family=S(reweight=False, n_starts=30)).fit()
+    assert_allclose([*fit.fixed, fit.sigma], [*plain.fixed, plain.sigma], atol=0.1)
+    assert_allclose(np.diag(fit.covariances["g"]), np.diag(plain.covariances["g"]), rtol=0.35)

@@ -40,7 +40,7 @@ class GammaSolution(RobustSolution):
         return Divergence(self.problem, self.powers).terms(self.state)
 
     @cached_property
-    def row_weights(self) -> Floats:  # type: ignore[override]
+    def row_weights(self) -> Floats:
         counts = self.problem.rows.counts
         return Divergence(self.problem, self.powers).row_weights(self.state) / np.where(counts > 0, counts, 1)
 
@@ -112,7 +112,8 @@ class GammaEstimator:
     method = "gamma-divergence"
 
     def solve(self, problem: Problem, warm: MixedSolution | None = None, *, hold_zeros: bool = False) -> GammaSolution:
-        if warm and any(self.powers):
+        # A response that was simulated with new effects would look like outliers from the old estimate.
+        if warm and any(self.powers) and (hold_zeros or problem.is_resampled):
             return self.from_starts(problem, [lifted(problem, warm.state)])
         plain = MaximumLikelihood("ml").solve(problem)
         return self.from_starts(problem, starts(plain)) if any(self.powers) else self.from_likelihood(plain)

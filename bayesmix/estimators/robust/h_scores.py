@@ -61,7 +61,8 @@ class TunedGamma:
 
     def solve(self, problem: Problem, warm: MixedSolution | None = None, *, hold_zeros: bool = False) -> GammaSolution:
         plain = MaximumLikelihood("ml").solve(problem)
-        states, units, rows, failure = starts(plain), self._units(_without_gross_outliers(plain)), {}, None
+        states, units, failure = starts(plain), self._units(_without_gross_outliers(plain)), None
+        rows: dict[float, dict[str, float]] = {}
         for power in self.grid:
             estimator = GammaEstimator((power, power))
             try:
