@@ -133,7 +133,7 @@ def _position(objective: Objective, known: Position, covariance: Floats, others:
 
 
 def _turned(objective: Objective, best: Optimum) -> Iterator[Position]:
-    """With few levels, optima can differ in the direction of the effects, or in which factor varies."""
+    """With few levels or rows, optima can differ in the direction of the effects, or in which factor varies."""
     problem, (covariance, others), rng = objective.problem, best.position.unknowns, np.random.default_rng(0)
     counts = [
         (problem.structure.factors[b.factor].n_levels, b.size * (b.size + 1) / 2)
@@ -142,6 +142,7 @@ def _turned(objective: Objective, best: Optimum) -> Iterator[Position]:
     ]
     is_doubtful = best.position.coordinates.ranks != [block.size for block in problem.blocks]
     is_doubtful |= any(n_levels < _FEW_LEVELS * n_parameters for n_levels, n_parameters in counts)
+    is_doubtful |= problem.n_rows < 2 * problem.structure.n_effects
     is_costly = problem.n_rows > _FEW_ROWS or (problem.lead.has_rival_modes and problem.n_rows > _FEW_ROWS / 4)
     if not 1 < sum(n for _, n in counts) <= 10 or is_costly:
         return
@@ -151,6 +152,9 @@ def _turned(objective: Objective, best: Optimum) -> Iterator[Position]:
         )
     if not is_doubtful:
         return
+    mirrored = 2 * np.diag(covariance.diagonal()) - covariance  # each correlation with its sign changed
+    if len(others) and not np.array_equal(mirrored, covariance):
+        yield _position(objective, best.position, mirrored, others)
     for _ in range(2 if len(others) else 6):
         turned = covariance.copy()
         for block, resolution in zip(problem.blocks, best.position.resolutions, strict=True):
