@@ -153,7 +153,7 @@ class Model(Reported):
     ) -> Any:
         """Draw from the posterior.
 
-        A `GammaDivergence` has none, and gives ``chains * draws`` Dirichlet-weighted bootstrap estimates instead.
+        A `GammaDivergence` has none, and gives ``chains * draws`` bootstrap estimates instead.
 
         Parameters
         ----------

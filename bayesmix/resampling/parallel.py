@@ -5,6 +5,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from importlib.util import find_spec
 from typing import Any, NamedTuple, TypeVar
 
 import cloudpickle
@@ -73,7 +74,8 @@ def _restoring_settings() -> Iterator[None]:
 def progress_bar(run: Run, title: str, total: int) -> Iterator[Callable[..., None]]:
     """A bar that shows in terminals and notebooks. What it yields takes ``advance`` and ``description``."""
     console = Console(stderr=True)
-    is_shown = run.progressbar and (console.is_terminal or console.is_jupyter)
+    # Without ipywidgets, rich would print a warning in a notebook, and no bar.
+    is_shown = run.progressbar and (find_spec("ipywidgets") if console.is_jupyter else console.is_terminal)
     words = TextColumn("{task.description}", markup=False)  # a model's name may have brackets
     progress = Progress(
         words, *Progress.get_default_columns()[1:], MofNCompleteColumn(), console=console, transient=True
