@@ -27,7 +27,8 @@ class GammaDivergence(StandIn):
     ----------
     gamma
         Zero gives maximum likelihood, and more gives more robustness. A pair sets it for the errors and for
-        the effects. ``"auto"`` takes the larger of the two values that minimise the H-scores.
+        the effects. ``"auto"`` takes the largest of the values that minimise the H-scores, except that the
+        rows of a discrete base keep their own.
     grid
         The values that ``"auto"`` tries; by default 0, 0.05, ..., 0.5.
     standardize
@@ -80,7 +81,11 @@ class GammaDivergence(StandIn):
         return GammaEstimator(self.powers) if self.powers else TunedGamma(tuple(self.grid), self.standardize)
 
     def settled(self, settings: Callable[[], pd.Series]) -> Likelihood:
-        return self if self.powers else GammaDivergence(settings()["gamma"], base=self.base.name)
+        if self.powers:
+            return self
+        found = settings()
+        gamma = (found["gamma"], found["gamma_effects"]) if "gamma_effects" in found else found["gamma"]
+        return GammaDivergence(gamma, base=self.base.name)
 
     def __repr__(self) -> str:
         base = "" if self.is_location else f", base={self.base.name!r}"

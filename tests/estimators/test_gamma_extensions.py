@@ -130,3 +130,19 @@ def test_a_gamma_that_closes_in_on_a_few_levels_is_passed_over_or_flagged(sleep)
 def test_an_unknown_base():
     with pytest.raises(ValueError, match="Did you mean 'poisson'"):
         Gamma(base="poison")
+
+
+def test_a_level_that_is_fitted_to_its_zeros_alone_is_avoided_or_flagged():
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(20), 12)
+    y = np.append([0] * 9 + [5, 5, 6], rng.poisson(np.exp(rng.normal(1, 0.5, 20))[g[12:]]))
+    model = bmx.Model("y ~ 1 + (1 | g)", {"y": y, "g": g}, Gamma(grid=[0, 0.05, 0.5], base="poisson"))
+    assert model.fit().fitted[0] > 0.4
+    with pytest.warns(bmx.BayesmixWarning, match="fitted to its zeros"):
+        model.replace(family=Gamma(0.5, base="poisson")).fit()
+
+
+def test_many_far_levels_among_few_are_still_discarded():
+    data = simulated(0, 12, 8, slope_sd=0)
+    with pytest.warns(bmx.BayesmixWarning, match="3 of the 12 levels"):
+        fit = bmx.Model("y ~ x + (1 | g)", data.assign(y=data.y + 30 * (data.g < 3)), Gamma()).fit()
+    assert fit.fixed["Intercept"] == pytest.approx(1, abs=1)

@@ -10,6 +10,7 @@ import pandas as pd
 from bayesmix.arrays import Floats
 from bayesmix.estimators.likelihood import MaximumLikelihood, surface_of
 from bayesmix.estimators.robust.gamma_climb import REMEDY, climb
+from bayesmix.estimators.robust.gamma_doubts import Doubt, find_doubt
 from bayesmix.estimators.robust.gamma_objective import Divergence, GammaProfile
 from bayesmix.estimators.robust.gamma_rows import costs, gamma_score, row_terms
 from bayesmix.estimators.robust.solution import RobustSolution, base_loglik
@@ -23,9 +24,6 @@ from bayesmix.solutions.mixed import MixedSolution
 from bayesmix.solutions.solution import Score, Surface
 
 _ROUGH = 3e-3
-_NO_WEIGHT = 0.01
-_MOST_DISCARDED = 0.2  # of a factor's levels
-_ENOUGH_LEVELS = 10  # for each parameter of a covariance matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,21 +78,13 @@ class GammaSolution(RobustSolution):
         row_costs = weights * costs(problem, self.state, power)
         return Score(pointwise, sigma_df * len(problem.parameters), row_costs, f"gamma-score at gamma = {power:g}")
 
-    @property
-    def chance_subset(self) -> str | None:
-        """The levels that it discards, if so few are left that they could lie close together by chance."""
-        for factor, weights in zip(self.problem.groups, self.level_weights, strict=False):
-            n_discarded, n_parameters = np.sum(weights < _NO_WEIGHT), factor.size * (factor.size + 1) / 2
-            is_few = factor.n_levels - n_discarded < _ENOUGH_LEVELS * n_parameters
-            if is_few and n_discarded > _MOST_DISCARDED * factor.n_levels:
-                return f"{n_discarded} of the {factor.n_levels} levels of {factor.name!r}"
-        return None
+    @cached_property
+    def doubt(self) -> Doubt | None:
+        return find_doubt(self.problem, self.state, self.row_weights, self.level_weights)
 
     @property
     def flags(self) -> tuple[str, ...]:
-        if not (discarded := self.chance_subset):
-            return ()
-        return (f"The fit gives no weight to {discarded}, and the rest may be alike by chance. See plot_weights.",)
+        return (self.doubt.flag,) if self.doubt else ()
 
     def _fixed_covariance_from_data(self) -> Floats:
         """Without independent clusters there is no sandwich. The model's own covariance then allows for gamma."""

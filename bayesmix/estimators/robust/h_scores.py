@@ -17,6 +17,7 @@ from bayesmix.solutions.mixed import MixedSolution
 from bayesmix.solutions.solution import Surface
 
 _SCORING_TOLERANCE = 1e-7
+_PRICE = 0.05  # for each row, where a gross outlier costs about 0.5
 _GROSS = 25.0  # robust SDs
 
 
@@ -37,9 +38,10 @@ def neighbour_score(problem: Problem, state: State, power: float) -> float:
     """Its counterpart for a discrete response: Hyvärinen's (2007) ratio matching, which needs no normaliser either.
 
     It is the squared chance that the pseudo-model gives to each neighbour of the response, against the response.
+    A large gamma can gain by fitting a level's zeros alone and calling its other rows outliers, so gamma has a price.
     """
     rows, logp = once(problem.rows), problem.kernel.logp
-    own, score = row_terms(problem, state, power).values, 0.0
+    own, score = row_terms(problem, state, power).values, _PRICE * power**2 * problem.rows.counts.sum()
     normaliser = logp(state.predictor, rows, state.parameters) - own
     if power:  # weights average one, as a normal pseudo-model's do in units of sigma
         shift = gamma_score(own, problem.rows.counts, power)[0] / problem.rows.counts.sum()
@@ -63,6 +65,7 @@ class TunedGamma:
         plain = MaximumLikelihood("ml").solve(problem)
         states, units, failure = starts(plain), self._units(_without_gross_outliers(plain)), None
         rows: dict[float, dict[str, float]] = {}
+        was_sound = False
         for power in self.grid:
             estimator = GammaEstimator((power, power))
             try:
@@ -74,14 +77,16 @@ class TunedGamma:
             except FitError as error:
                 failure = error
                 continue
-            # A score falls without limit as a fit closes in on a few levels.
-            if not (rows and found.chance_subset):
+            # What the least robustness already finds is no accident of a large gamma.
+            if not (was_sound and found.doubt and found.doubt.is_likely):
+                was_sound = bool(power) and not found.doubt
                 rows[power] = _scores(problem, found.state, power, *units)
         if not rows:
             raise FitError(f"No gamma in the grid gave a fit. {failure}")
         scores = pd.DataFrame.from_dict(rows, "index").reindex(self.grid).rename_axis("gamma")
         chosen = float(scores.idxmin().max())
-        estimator = GammaEstimator((chosen, chosen))
+        # For the same reason as that price, a discrete response's rows take no more than they ask for.
+        estimator = GammaEstimator((chosen if problem.family.is_location else float(scores["errors"].idxmin()), chosen))
         return replace(
             estimator.from_starts(problem, states) if chosen else estimator.from_likelihood(plain), scores=scores
         )
