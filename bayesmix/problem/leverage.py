@@ -27,7 +27,7 @@ class Leverage(NamedTuple):
     def is_gross(self) -> Booleans:
         """Far out, and set apart by a gap, which the tail of a skewed covariate is not."""
         ordered = np.sort(self.distances)[::-1]
-        is_apart = ordered[:-1] > (1 + np.arange(1, len(ordered)) ** -0.5) * ordered[1:]
+        is_apart = ordered[:-1] > np.maximum(1 + np.arange(1, len(ordered)) ** -0.5, 1.2) * ordered[1:]
         return self.distances >= ordered[:-1].min(where=is_apart & (ordered[:-1] > _GROSS * self.limit), initial=np.inf)
 
 
@@ -36,15 +36,29 @@ def covariates(problem: Problem) -> Floats:
     return np.linalg.solve(problem.fixed_transform.T, problem.fixed.T).T
 
 
-def leverage(problem: Problem) -> Leverage:
-    """From the continuous columns, with the mean and covariance of a clean subset (Billor, Hadi and Velleman, 2000)."""
-    scores = []
+def _robust_scores(problem: Problem) -> list[Floats]:
+    """Each continuous covariate, in robust SDs from its median.
+
+    A power of an earlier column is left out, and so is a product with a dummy, which is mostly zeros. Their ordinary
+    values would look far out.
+    """
+    scores, sample = [], slice(None, None, 1 + problem.n_rows // 200)
+    polynomials: list[Floats] = []
     for column in covariates(problem).T:
         centred, noise = column - np.median(column), 1e-9 * np.abs(column).max()
         has_many_values = np.count_nonzero(np.diff(np.sort(column)) > noise) > 1
-        # A product with a dummy is mostly zeros, which would make all its other values look far out.
-        if has_many_values and np.mean(np.abs(column) <= noise) < 0.4 and robust_scale(centred) > noise:
-            scores.append(centred / robust_scale(centred))
+        if not has_many_values or np.mean(np.abs(column) <= noise) > 0.4 or robust_scale(centred) <= noise:
+            continue
+        score = centred / robust_scale(centred)
+        if not any(np.abs(basis @ (score[sample] @ basis) - score[sample]).max() < 1e-4 for basis in polynomials):
+            scores.append(score)
+            polynomials.append(np.linalg.qr(np.vander(score[sample], 5, increasing=True))[0])
+    return scores
+
+
+def leverage(problem: Problem) -> Leverage:
+    """The distances use the mean and covariance of a clean subset (Billor, Hadi and Velleman, 2000)."""
+    scores = _robust_scores(problem)
     limit = float(np.sqrt(special.chdtri(max(len(scores), 1), _TAIL)))
     if not scores:
         return Leverage(np.zeros(problem.n_rows), limit)

@@ -49,7 +49,9 @@ def test_those_that_do_not_resist_say_so(family, change):
         bmx.Model("y ~ x + (1 | g)", miscoded(0).eval(change), family).fit()
 
 
-@pytest.mark.parametrize("terms", ["x", "x + I(x**2)", "exp(x)", "x * I(g % 2)", "C(g % 7)", "g + I(g**2) + x"])
+@pytest.mark.parametrize(
+    "terms", ["x", "x + I(x**2) + I(x**3)", "poly(x, 4)", "exp(x)", "x * I(g % 2)", "C(g % 7)", "g + I(g**2) + x"]
+)
 def test_ordinary_covariates_seldom_raise_the_alarm(terms):
     with bmx.messages.silenced():
         flags = [bmx.Model(f"y ~ {terms}", miscoded(seed, 0), bmx.StudentT()).fit().flags for seed in range(10)]
