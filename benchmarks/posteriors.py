@@ -98,6 +98,7 @@ if __name__ == "__main__":
             sys.exit()
         comparison()
         sampling("sleepstudy", SLEEP, bmx.load_data("sleepstudy"), "gaussian", 10)
-        if (women := reference_data("contraception")) is not None:
-            sampling("contraception", CONTRACEPTION, women.assign(use=1 * (women.use == "Y")), "bernoulli", 3)
+        # In years, the square of age leaves Bambi's chains stuck.
+        women = bmx.load_data("contraception").assign(use=lambda d: 1 * (d.use == "Y"), age=lambda d: d.age / 10)
+        sampling("contraception", CONTRACEPTION, women, "bernoulli", 3)
     subprocess.run([sys.executable, __file__, "large"], check=True)  # a process of its own, for its peak memory
