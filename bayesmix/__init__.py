@@ -13,7 +13,7 @@ from bayesmix.comparison.result import Comparison
 from bayesmix.comparison.search import Search, search
 from bayesmix.components.custom_family import Family
 from bayesmix.components.divergences import DensityPower, GammaDivergence
-from bayesmix.components.errors import AR, ARMA, CompoundSymmetry, ExponentialDecay, VarianceBy
+from bayesmix.components.errors import AR, ARMA, CompoundSymmetry, ExponentialDecay, Unstructured, VarianceBy
 from bayesmix.components.families import Bernoulli, Binomial, Gamma, Gaussian, NegativeBinomial, Poisson
 from bayesmix.components.high_breakdown import MEstimator, MMEstimator, SEstimator
 from bayesmix.components.student_t import StudentT
@@ -61,6 +61,7 @@ __all__ = [
     "SEstimator",
     "Search",
     "StudentT",
+    "Unstructured",
     "VarianceBy",
     "bic",
     "bootstrap",

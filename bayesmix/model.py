@@ -14,6 +14,7 @@ from bayesmix.components.families import as_family
 from bayesmix.components.family import Likelihood
 from bayesmix.components.student_t import StudentT
 from bayesmix.design.columns import as_frame
+from bayesmix.design.shorthand import updated
 from bayesmix.messages import check_keywords, explained, suggests_keywords, warn
 from bayesmix.optimize.warm_up import warm_up
 from bayesmix.reports import Report, Reported
@@ -40,7 +41,8 @@ class Model(Reported):
     effects
         None for normal random effects, or `StudentT`.
     errors
-        None for independent errors, or `AR`, `ARMA`, `CompoundSymmetry`, `ExponentialDecay` or `VarianceBy`.
+        None for independent errors, or `AR`, `ARMA`, `CompoundSymmetry`, `ExponentialDecay`, `Unstructured` or
+        `VarianceBy`.
     weights
         A column's name, or a number for each row. For Gaussian and gamma responses they are precisions, as
         in lme4; otherwise they multiply the log-density. Zero drops a row.
@@ -108,10 +110,14 @@ class Model(Reported):
         return self._source.pymc
 
     def replace(self, formula: str | None = None, data: Any = None, family: Any = None, **changes: Any) -> "Model":
-        """Return a model like this one, with some of `Model`'s arguments changed."""
+        """Return a model like this one, with some of `Model`'s arguments changed.
+
+        A dot in the formula stands for the old one's side, as in ``". ~ . - x"``.
+        """
         if (arguments := self._source.arguments) is None:
             raise ValueError("A model from PyMC has no formula to change. Change the graph, and call from_pymc again.")
         check_keywords(changes, arguments)
+        formula = formula and updated(arguments["formula"], formula)
         changes |= {k: v for k, v in (("formula", formula), ("data", data), ("family", family)) if v is not None}
         return Model(**arguments | changes)
 

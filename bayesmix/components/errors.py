@@ -1,5 +1,7 @@
-"""Structures for the errors of a Gaussian model. Each states its covariance once, as a PyTensor graph."""
+"""Structures for the errors of a linear model. Each states its covariance once, as a PyTensor graph."""
 
+import copy
+import itertools
 from collections.abc import Hashable
 from typing import Any
 
@@ -7,9 +9,12 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayesmix.arrays import Booleans, Floats, Integers, Tensor
+from bayesmix.bayes.correlation import correlation_root
 from bayesmix.messages import check_count, suggests_keywords
 from bayesmix.problem.parameters import Parameter
 from bayesmix.reports import printable
+
+MAX_VISITS = 20
 
 
 class ErrorStructure:
@@ -22,6 +27,8 @@ class ErrorStructure:
     group: str | None = None
     stratum: str | None = None
     has_whole_times = False
+    has_visits = False  # whether the times are labels, and a position is the label's number
+    holds_an_intercept = False  # whether it can do all that a random intercept of the series does
 
     def parameters(self, lags: Floats, strata: list[str], longest: int) -> dict[str, Parameter]:
         """The parameters, given the steps between neighbouring times, the strata, and the longest series."""
@@ -30,6 +37,10 @@ class ErrorStructure:
     def covariance(self, features: Tensor, parameters: Tensor, largest: float) -> Tensor:
         """The graph of the covariance for each of a vector of features, none of them above ``largest``."""
         raise NotImplementedError
+
+    def for_visits(self, count: int) -> "ErrorStructure":
+        """If ``has_visits``, the structure for this many distinct times."""
+        return self
 
     def features(self, one: Floats, other: Floats) -> Floats:
         """The feature of each pair of positions."""
@@ -53,8 +64,9 @@ class ErrorStructure:
         return [name for name in (self.time, self.group, self.stratum) if name is not None]
 
     def _name_columns(self, **columns: str | None) -> None:
+        optional = ("group", "time") if self.has_whole_times else ("group",)
         for role, name in columns.items():
-            if not isinstance(name, str) and (name is not None or role != "group"):
+            if not isinstance(name, str) and (name is not None or role not in optional):
                 raise TypeError(f"{role} must be the name of a column, not {name!r}.")
             setattr(self, role, name)
 
@@ -91,7 +103,8 @@ class ARMA(ErrorStructure):
     time
         A column of whole numbers or dates. Rows may come in any order, and times may be missed. One step is
         the greatest common divisor of the gaps within series, so weekly dates are one step apart. Dates on
-        the same day of the month count in months.
+        the same day of the month count in months. Without it, each series' complete rows are taken in the data's
+        order, one step apart.
     group
         The column whose levels are the series. By default the model's one grouping factor, or all rows
         if it has none.
@@ -100,7 +113,7 @@ class ARMA(ErrorStructure):
     has_whole_times = True
 
     @suggests_keywords
-    def __init__(self, p: int = 1, q: int = 1, *, time: str, group: str | None = None) -> None:
+    def __init__(self, p: int = 1, q: int = 1, *, time: str | None = None, group: str | None = None) -> None:
         check_count("p", p, least=0 if q else 1)
         check_count("q", q, least=0)
         self.p, self.q = p, q
@@ -172,7 +185,7 @@ class AR(ARMA):
     """Stationary autoregressive errors of order p. The arguments are those of `ARMA`."""
 
     @suggests_keywords
-    def __init__(self, p: int = 1, *, time: str, group: str | None = None) -> None:
+    def __init__(self, p: int = 1, *, time: str | None = None, group: str | None = None) -> None:
         super().__init__(p, 0, time=time, group=group)
 
 
@@ -196,6 +209,8 @@ class ExponentialDecay(ErrorStructure):
 class CompoundSymmetry(ErrorStructure):
     """One correlation ``rho``, which may be negative, between any two errors of a group."""
 
+    holds_an_intercept = True
+
     @suggests_keywords
     def __init__(self, *, group: str | None = None) -> None:
         self._name_columns(group=group)
@@ -208,6 +223,67 @@ class CompoundSymmetry(ErrorStructure):
 
     def covariance(self, features: Tensor, parameters: Tensor, largest: float) -> Tensor:
         return 1 + features * (parameters[0] - 1)
+
+
+class Unstructured(ErrorStructure):
+    """A variance for each visit, and a correlation for each pair of visits: the usual model of a clinical trial.
+
+    ``sigma`` is the first visit's SD, and the others are ratios to it. Visits may be missed.
+
+    Parameters
+    ----------
+    time
+        The column whose values, numbers or labels, are the visits.
+    group
+        The column whose levels are the series. By default the model's one grouping factor.
+    """
+
+    has_visits = holds_an_intercept = True
+    _n_visits = 0
+
+    @suggests_keywords
+    def __init__(self, *, time: str, group: str | None = None) -> None:
+        self._name_columns(time=time, group=group)
+
+    def for_visits(self, count: int) -> "Unstructured":
+        if not 2 <= count <= MAX_VISITS:
+            raise ValueError(
+                f"{self!r} takes 2 to {MAX_VISITS} visits, and {self.time!r} has {count} distinct values. "
+                "ExponentialDecay takes any times."
+            )
+        bound = copy.copy(self)
+        bound._n_visits = count
+        return bound
+
+    @property
+    def key(self) -> Hashable:
+        return "Unstructured", self._n_visits
+
+    @property
+    def _pairs(self) -> list[tuple[int, int]]:
+        return list(itertools.combinations(range(self._n_visits), 2))
+
+    def parameters(self, lags: Floats, strata: list[str], longest: int) -> dict[str, Parameter]:
+        ratios = {f"sd_ratio[{visit}]": Parameter(0.0, np.inf, typical=1.0) for visit in strata[1:]}
+        partials = (f"partial_corr[{strata[one]}, {strata[other]}]" for one, other in self._pairs)
+        return ratios | dict.fromkeys(partials, Parameter(-1.0, 1.0, typical=0.2))
+
+    def features(self, one: Floats, other: Floats) -> Floats:
+        return np.minimum(one, other) * self._n_visits + np.maximum(one, other)
+
+    def covariance(self, features: Tensor, parameters: Tensor, largest: float) -> Tensor:
+        size, (earlier, later) = self._n_visits, np.transpose(self._pairs)
+        # The root of `correlation_root`, by whole matrices, which keeps the graph small.
+        partials = pt.zeros((size, size))[later, earlier].set(parameters[size - 1 :])
+        remaining = pt.exp(pt.log1p(-(partials**2)) @ np.triu(np.ones((size, size)), 1) / 2)
+        sds = pt.concatenate([pt.ones(1), parameters[: size - 1]])
+        root = (partials + np.eye(size)) * remaining * sds[:, None]
+        return (root @ root.T).ravel()[features.astype("int64")]
+
+    def reported(self, names: list[str], parameters: Floats) -> dict[str, float]:
+        root = correlation_root(parameters[self._n_visits - 1 :], self._pairs, self._n_visits)
+        values = [*parameters[: self._n_visits - 1], *(root[one] @ root[other] for one, other in self._pairs)]
+        return dict(zip((name.removeprefix("partial_") for name in names), values, strict=True))
 
 
 class VarianceBy(ErrorStructure):

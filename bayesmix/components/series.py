@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from scipy.sparse.linalg import splu
@@ -71,7 +72,7 @@ class SeriesErrors(Series, Component):
         return {**_REFUSALS, "joint mode": "An error structure with t innovations works with method='ml' or 'map'."}
 
     def check(self, problem: Problem) -> None:
-        if self.component.time is None and self.component.stratum is None:
+        if not (self.component.time or self.component.stratum or self.component.has_whole_times):
             raise ValueError(f"The rows of {self.component!r} have no order, so they have no innovations to make t.")
 
     def reported(self, values: Sequence[float]) -> dict[str, float]:
@@ -151,7 +152,13 @@ def bind_errors(component: ErrorStructure, design: Design, family: Likelihood) -
         return bind(component, np.arange(n_rows), 1.0 * positions, component.parameters(np.ones(1), strata, 1))
     codes, unit, step = _series_codes(component, design), "", ""
     positions = np.arange(n_rows, dtype=float)
-    if component.time is not None:
+    if component.has_visits and component.time is not None:
+        visits, levels = find_levels([columns[component.time]])
+        positions, strata = 1.0 * visits, [str(label) for label in levels.labels[0]]
+        component = component.for_visits(len(strata))
+    elif component.time is None and component.has_whole_times:
+        positions = pd.Series(codes).groupby(codes).cumcount().to_numpy(float)
+    elif component.time is not None:
         positions = numbers(columns[component.time], "The time")
         if component.has_whole_times:
             positions, unit = whole_times(columns[component.time], codes)
@@ -184,11 +191,14 @@ def bind_errors(component: ErrorStructure, design: Design, family: Likelihood) -
                 f"{grouping.name!r} changes within a series of {component!r}, and each series must lie within one "
                 "level of every grouping factor. Make it a fixed effect, or choose a finer group=."
             )
-        if component.time is None and grouping.n_levels == codes.max() + 1 and "Intercept" in grouping.effect_names:
+        is_per_series = grouping.n_levels == codes.max() + 1
+        if component.holds_an_intercept and is_per_series and "Intercept" in grouping.effect_names:
             raise ValueError(f"{component!r} cannot be told from the random intercept of {grouping.name!r}. Keep one.")
     parameters = component.parameters(steps[np.isfinite(steps)], strata, int(np.bincount(codes).max()))
     series = bind(component, codes, positions, parameters, step)
     if not series.is_identified(np.array([limits.typical for limits in parameters.values()])):
+        if component.has_visits:
+            raise ValueError(f"No series has both visits of some pair, so {component!r} is not determined.")
         raise ValueError(f"The lags within these series are too few to determine {component!r}. Lower its order.")
     return series
 
@@ -198,6 +208,6 @@ def _series_codes(component: ErrorStructure, design: Design) -> Integers:
         return find_levels([design.extra_columns[component.group]])[0]
     if len(design.groups) == 1:
         return design.groups[0].codes
-    if design.groups or component.time is None:
+    if design.groups or component.holds_an_intercept:
         raise ValueError(f"Say with group= which column's levels are the series of {component!r}.")
     return np.zeros(len(design.index), int)

@@ -10,8 +10,9 @@ from scipy.linalg import block_diag
 
 from bayesmix.arrays import Booleans, Floats, Integers
 from bayesmix.design.basis import Basis, orthonormalize
+from bayesmix.design.brackets import FormulaError
 from bayesmix.design.columns import pick
-from bayesmix.design.formula import Formula, FormulaError
+from bayesmix.design.formula import Formula
 from bayesmix.design.groups import Levels, find_levels
 from bayesmix.design.recipe import Predictors, Recipe, keep_rows, merge, note_gaps, numbers, read
 from bayesmix.design.response import code_response

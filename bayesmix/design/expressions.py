@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 
 from bayesmix.arrays import Booleans, Floats
-from bayesmix.design.formula import QUOTED, FormulaError
+from bayesmix.design.brackets import QUOTED, FormulaError
 from bayesmix.design.formulaic_adapter import StructuredFormula, evaluate, fitted_levels
 from bayesmix.design.headers import unknown_column
 from bayesmix.design.transforms import FUNCTIONS, UnknownLevels, check_levels
 from bayesmix.messages import BayesmixWarning, unknown
 
 _TOKEN = re.compile(rf"{QUOTED.pattern}|\d[\w.]*|[^\W\d][\w.]*|[()^]")
+_R_NAMES = {"as.factor": "factor", "as.ordered": "ordered"}
 
 
 class Resolved(NamedTuple):
@@ -42,6 +43,8 @@ def resolve(text: str, columns: Collection[str] | pd.DataFrame, *, is_expression
             return "**" if in_call[-1] else token
         elif token[0] not in "'\"" and not token[0].isdigit() and not re.match("=[^=]", after):
             name, is_known = token.strip("`"), token.split(".")[0] in FUNCTIONS
+            if after.startswith("(") and token in _R_NAMES:
+                return _R_NAMES[token]
             if after.startswith("(") and token not in ("and", "or", "not", "in"):
                 if token in ("s", "offset"):
                     raise FormulaError(
@@ -50,7 +53,7 @@ def resolve(text: str, columns: Collection[str] | pd.DataFrame, *, is_expression
                 if not is_known:
                     raise FormulaError(unknown("function", token, sorted(FUNCTIONS, key=len)))
             elif name in columns:
-                is_factor = re.search(r"\b(C|factor)\($", before) and re.match("[,)]", after)
+                is_factor = re.search(r"\b(C|factor|ordered|relevel|dummy)\($", before) and re.match("[,)]", after)
                 used[name] = used.get(name, True) and bool(is_factor)
                 if keyword.iskeyword(name) and in_call[-1]:
                     return f"{name}_"  # formulaic cannot quote a keyword inside Python code

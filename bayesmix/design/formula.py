@@ -4,16 +4,14 @@ import ast
 import re
 from typing import Any, NamedTuple
 
+import pandas as pd
+
+from bayesmix.design.brackets import FormulaError, arguments_of, signed_terms, split, top_level, unbracketed
+from bayesmix.design.shorthand import spelt_out
 from bayesmix.messages import check_choice, check_count, check_number, unknown
 
 MAX_KNOTS = 300
-QUOTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")
 _NAME = re.compile(r"`([^`]+)`|((?:[^\W\d]|\.)[\w.]*)")
-_CLOSERS = {"(": ")", "[": "]", "{": "}"}
-
-
-class FormulaError(ValueError):
-    """The formula cannot be read."""
 
 
 class RandomTerm(NamedTuple):
@@ -41,6 +39,14 @@ class SmoothTerm(NamedTuple):
         return self.degree + 1 if self.basis == "truncated" else 2
 
 
+_SMOOTH_OPTIONS = (*SmoothTerm._fields[1:], "k", "bs")
+_MGCV_BASES: dict[str, dict[str, str]] = {
+    "ps": {},
+    "cr": {"spacing": "quantile"},
+    "tp": {"basis": "radial", "spacing": "quantile"},
+}
+
+
 class Formula(NamedTuple):
     """A formula in pieces. The response, the trials and the offsets are Python expressions."""
 
@@ -53,16 +59,17 @@ class Formula(NamedTuple):
     smooths: tuple[SmoothTerm, ...]
 
 
-def parse(text: str) -> Formula:
-    """Split a formula into its response, fixed part, offsets and random terms."""
+def parse(text: str, data: pd.DataFrame | None = None) -> Formula:
+    """Split a formula into its response, fixed part, offsets and random terms. A dot stands for the data's columns."""
     if not isinstance(text, str):
         raise TypeError(f"The formula must be text such as 'y ~ x + (1 | g)', not {type(text).__name__}.")
-    sides = _split(re.sub(r"\s*[\r\n]\s*", " ", text), "~")
+    sides = split(re.sub(r"\s*[\r\n]\s*", " ", text), "~")
     if len(sides) != 2 or not all(sides):
         raise FormulaError(f"A formula has one '~', with the response before it and terms after: {text!r}.")
+    right = spelt_out(sides[0], sides[1], pd.DataFrame() if data is None else data)
     fixed, offsets, random, smooths = [], [], [], []
-    for sign, term in _signed_terms(sides[1]):
-        bar, offset, smooth = _random_terms(term), _arguments(term, "offset"), _arguments(term, "s")
+    for sign, term in signed_terms(right):
+        bar, offset, smooth = _random_terms(term), arguments_of(term, "offset"), arguments_of(term, "s")
         if (bar or offset is not None or smooth is not None) and sign == "-":
             raise FormulaError(f"{term} cannot be subtracted. Leave it out, or add it.")
         if offset is not None:
@@ -89,62 +96,15 @@ def parse(text: str) -> Formula:
     )
 
 
-def _top_level(text: str) -> str:
-    """Blank out whatever is quoted or inside brackets, keeping every position."""
-    unquoted = QUOTED.sub(lambda match: "_" * len(match[0]), text)
-    expected: list[str] = []
-    shown = []
-    for character in unquoted:
-        if character in "`'\"":
-            raise FormulaError(f"A {character} is never closed in {text!r}.")
-        if character in _CLOSERS.values() and (not expected or expected.pop() != character):
-            raise FormulaError(f"A {character!r} closes nothing in {text!r}.")
-        shown.append("_" if expected else character)
-        if character in _CLOSERS:
-            expected.append(_CLOSERS[character])
-    if expected:
-        raise FormulaError(f"A {expected[-1]!r} is missing in {text!r}.")
-    return "".join(shown)
-
-
 def bare_powers(text: str) -> list[tuple[str, str]]:
     """Each single term that is raised to a power outside I(), with that power."""
-    found = re.finditer(r"([\w.]+(?:\(_*\))?)\s*(?:\^|\*\*)\s*(\d+)", _top_level(text))
+    found = re.finditer(r"([\w.]+(?:\(_*\))?)\s*(?:\^|\*\*)\s*(\d+)", top_level(text))
     return [(text[match.start(1) : match.end(1)], match[2]) for match in found if match[2] != "1"]
-
-
-def _split(text: str, separator: str) -> list[str]:
-    cuts = [match.start() for match in re.finditer(re.escape(separator), _top_level(text))]
-    starts = [0, *(cut + len(separator) for cut in cuts)]
-    return [text[start:stop].strip() for start, stop in zip(starts, [*cuts, len(text)], strict=True)]
-
-
-def _signed_terms(text: str) -> list[tuple[str, str]]:
-    terms = []
-    for position, added in enumerate(_split(text, "+")):
-        first, *removed = _split(added, "-")
-        if not (first or removed or position == 0) or not all(removed):
-            raise FormulaError(f"A '+' or '-' has no term after it in {text!r}.")
-        terms += [("+", first)] if first else []
-        terms += [("-", term) for term in removed]
-    return terms
-
-
-def _arguments(text: str, function: str) -> list[str] | None:
-    """The arguments, if the text is one call to this function."""
-    call = re.fullmatch(rf"{function}\s*\((_*)\)", _top_level(text))
-    return _split(text[call.start(1) : call.end(1)], ",") if call else None
-
-
-def _unbracketed(text: str) -> str:
-    while re.fullmatch(r"\(_*\)", _top_level(text)):
-        text = text[1:-1].strip()
-    return text
 
 
 def _response(text: str) -> tuple[str, str | None]:
     for function in ("p", "cbind"):
-        arguments = _arguments(text, function)
+        arguments = arguments_of(text, function)
         if arguments is not None:
             if len(arguments) != 2 or not all(arguments):
                 raise FormulaError(f"Write p(successes, trials) or cbind(successes, failures), not {text}.")
@@ -154,28 +114,47 @@ def _response(text: str) -> tuple[str, str | None]:
 
 
 def _random_terms(term: str) -> list[RandomTerm]:
-    inner = _unbracketed(term)
-    if "|" not in _top_level(inner):
+    inner = unbracketed(term)
+    if "|" not in top_level(inner):
         return []
     if inner == term:
         raise FormulaError(f"A random term needs its own parentheses, as in (1 + x | g): {term!r}.")
-    correlated = "||" not in _top_level(inner)
-    sides = _split(inner, "|" if correlated else "||")
-    if len(sides) != 2 or not all(sides) or any("|" in _top_level(side) for side in sides):
+    correlated = "||" not in top_level(inner)
+    sides = split(inner, "|" if correlated else "||")
+    if len(sides) != 2 or not all(sides) or any("|" in top_level(side) for side in sides):
         raise FormulaError(f"A random term is (effects | group) or (effects || group), not {term}.")
     groups: list[tuple[str, ...]] = [()]
-    for part in _split(_unbracketed(sides[1]), "/"):
-        columns = [_group_column(name, term) for name in _split(_unbracketed(part), ":")]
+    for part in split(unbracketed(sides[1]), "/"):
+        columns = [_group_column(name, term) for name in split(unbracketed(part), ":")]
         groups.append(tuple(dict.fromkeys([*columns, *groups[-1]])))
     return [RandomTerm(sides[0], group, correlated) for group in groups[1:]]
 
 
 def _group_column(text: str, term: str) -> str:
-    wrapped = _arguments(text, "(?:C|factor)")
+    wrapped = arguments_of(text, "(?:C|factor)")
     name = _NAME.fullmatch(wrapped[0] if wrapped and len(wrapped) == 1 else text)
     if not name:
         raise FormulaError(f"The group in {term} must be a column, or columns joined by ':' or '/'.")
     return name[1] or name[2]
+
+
+def _from_mgcv(options: dict[str, Any], text: str) -> dict[str, Any]:
+    """``bs`` names the nearest basis here, and ``k`` counts its functions, the constant and the line among them."""
+    options = dict(options)
+    for theirs, ours in (("k", "knots"), ("bs", "basis")):
+        if theirs in options and ours in options:
+            raise FormulaError(f"{theirs}= and {ours}= say the same thing, and {text} has both.")
+    if "bs" in options:
+        check_choice("bs", options["bs"], (*_MGCV_BASES, "re"))
+        if options["bs"] == "re":
+            raise FormulaError(f"With bs='re', s() takes columns and no other option, not {text}.")
+        options = _MGCV_BASES[options.pop("bs")] | options
+    if "k" in options:
+        check_count("k", options["k"], least=3)
+        check_count("degree", degree := options.get("degree", 3))
+        is_radial = options.get("basis") == "radial"
+        options["knots"] = max(options.pop("k") - (0 if is_radial else degree + 1), 1)
+    return options
 
 
 def _smooth_term(arguments: list[str], text: str) -> SmoothTerm:
@@ -185,16 +164,17 @@ def _smooth_term(arguments: list[str], text: str) -> SmoothTerm:
         name, is_keyword, value = (part.strip() for part in argument.partition("="))
         if not is_keyword:
             raise FormulaError(f"A smooth has one covariate, and then keywords such as knots=10, not {text}.")
-        if name not in SmoothTerm._fields[1:]:
-            raise FormulaError(unknown("option of s()", name, SmoothTerm._fields[1:]))
+        if name not in _SMOOTH_OPTIONS:
+            raise FormulaError(unknown("option of s()", name, _SMOOTH_OPTIONS))
         try:
             options[name] = _group_column(value.strip("'\""), text) if name == "by" else ast.literal_eval(value)
         except (ValueError, SyntaxError, TypeError):
             raise FormulaError(
                 f"Cannot read {argument!r} in {text}. Words need quotes, as in basis='radial'."
             ) from None
-    if not covariate or "=" in _top_level(covariate):
+    if not covariate or "=" in top_level(covariate):
         raise FormulaError(f"A smooth starts with its covariate, as in s(x), not {text}.")
+    options = _from_mgcv(options, text)
     term = SmoothTerm(covariate, **{"basis": "truncated"} | options if options.get("penalty") == "l1" else options)
     check_choice("basis", term.basis, ("bspline", "truncated", "radial"))
     check_choice("penalty", term.penalty, ("l2", "l1"))

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.interpolate import BSpline
 
 from bayesmix.arrays import Floats
-from bayesmix.design.formulaic_adapter import TRANSFORMS, stateful_transform
-from bayesmix.messages import listing, warn
+from bayesmix.design.formulaic_adapter import TRANSFORMS, plain_values, stateful_transform
+from bayesmix.messages import check_count, listing, warn
 
 
 class UnknownLevels(ValueError):
@@ -39,6 +40,41 @@ def _factor(data: Any, *arguments: Any, _state: Any = None, **keywords: Any) -> 
     if _state["has_levels"]:
         return _categorical(data, levels=list(arguments[0]), **keywords)
     return _categorical(data, *arguments, **keywords)
+
+
+def _label(level: Any) -> str:
+    """R's levels are text, so 4 and "4" name the same one."""
+    return str(int(level) if isinstance(level, float) and level.is_integer() else level)
+
+
+def _levels_of(data: Any, wanted: list[Any]) -> tuple[list[Any], list[Any]]:
+    """All the levels, and the wanted ones as the data spell them."""
+    levels = {_label(level): level for level in pd.Categorical(data).categories}
+    if missing := [level for level in wanted if _label(level) not in levels]:
+        raise ValueError(f"there is no level {listing(missing)}. The levels are {listing(levels)}.")
+    return list(levels.values()), [levels[_label(level)] for level in wanted]
+
+
+@stateful_transform
+def _relevel(data: Any, ref: Any, _state: Any = None) -> Any:
+    data = plain_values(data)
+    if not _state:
+        levels, (first,) = _levels_of(data, [ref])
+        ordered = [first, *(level for level in levels if level != first)]
+        _state["levels"] = [int(v) if isinstance(v, float) and v.is_integer() else v for v in ordered]
+    return _categorical(data, levels=_state["levels"])
+
+
+@stateful_transform
+def _dummy(data: Any, levelsToKeep: Any = None, _state: Any = None) -> Any:
+    """lme4's: a numeric column for each of these levels, by default for all but the first."""
+    data = pd.Series(plain_values(data))
+    if not _state:
+        levels, kept = _levels_of(data, [] if levelsToKeep is None else np.ravel(levelsToKeep).tolist())
+        _state.update(levels=levels, kept=kept or levels[1:])
+    check_levels(data, _state["levels"])
+    columns = {_label(level): np.where(data.isna(), np.nan, data == level) for level in _state["kept"]}
+    return columns if len(columns) > 1 else columns.popitem()[1]
 
 
 @stateful_transform
@@ -87,11 +123,35 @@ def _b_splines(x: Any, df: Any = None, knots: Any = None, *arguments: Any, _stat
     return TRANSFORMS["bs"](x, df, None if knots is None else sorted(knots), *arguments, _state=_state, **keywords)
 
 
+@stateful_transform
+def _natural_splines(
+    x: Any, df: int | None = None, knots: Any = None, intercept: bool = False, _state: Any = None
+) -> Any:
+    """Cubic B-splines, combined so that they have no curvature at the data's ends, and go on straight from there."""
+    x = np.asarray(x, float)
+    if not _state:
+        seen = x[np.isfinite(x)]
+        if knots is None:
+            check_count("df", df := 1 + intercept if df is None else df, least=1 + intercept)
+            knots = np.quantile(seen, np.linspace(0, 1, df + 1 - intercept)[1:-1])
+        inner, ends = np.sort(np.ravel(knots)), np.array([seen.min(), seen.max()])
+        if (np.diff([ends[0], *inner, ends[1]]) <= 0).any():
+            raise ValueError("the knots must be distinct, and inside the data's range. Lower df, or give knots=.")
+        columns = np.eye(len(inner) + 4)[:, 0 if intercept else 1 :]
+        spline = BSpline(np.sort([*np.repeat(ends, 4), *inner]), columns, 3)
+        free = np.linalg.qr(spline(ends, 2).T, "complete")[0][:, 2:]
+        _state.update(knots=spline.t, coefficients=columns @ free)
+    spline = BSpline(_state["knots"], _state["coefficients"], 3)
+    inside = np.clip(x, spline.t[0], spline.t[-1])
+    return dict(enumerate((spline(inside) + (x - inside)[:, None] * spline(inside, 1)).T, 1))
+
+
 FUNCTIONS = {
     # lag and hashed would depend on the order of the rows, or on chance.
     **{name: function for name, function in TRANSFORMS.items() if name not in ("lag", "hashed", "Q")},
     **{name: getattr(np, name) for name in ("sqrt", "abs", "log1p", "expm1", "sin", "cos", "tan", "pi")},
-    **{"C": _categorical, "factor": _factor, "log": _log, "bs": _b_splines},
+    **{"C": _categorical, "factor": _factor, "log": _log, "bs": _b_splines, "ns": _natural_splines},
+    **{"ordered": _factor, "relevel": _relevel, "dummy": _dummy, "c": lambda *values: list(values)},
     **{"scale": _scale, "standardize": _standardize, "center": _center},
     **{"True": True, "TRUE": True, "False": False, "FALSE": False, "None": None},
 }

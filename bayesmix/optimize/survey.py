@@ -26,6 +26,7 @@ _MOST_AXES, _MOST_ROWS, _FEW_ROWS = 8, 20_000, 2000
 _FLAT = 25  # the variance of a parameter's log or log-odds
 _FEW_LEVELS = 4  # for each parameter of a covariance matrix
 _MOST_ROUNDS = 3
+_MOST_RESETS = 6  # parameters that get starts of their own
 
 
 class Line(NamedTuple):
@@ -170,8 +171,10 @@ def _reset(objective: Objective, best: Optimum) -> Iterator[Position]:
     if not ranges:
         return
     is_flat = inverse is None or not best.record.converged or inverse.diagonal()[-len(ranges) :].max() > _FLAT
-    if is_flat or (len(ranges) > 1 and problem.n_rows <= _FEW_ROWS and not problem.lead.has_rival_modes):
+    is_few = len(ranges) <= _MOST_RESETS
+    if is_flat or (len(ranges) > 1 and is_few and problem.n_rows <= _FEW_ROWS and not problem.lead.has_rival_modes):
         spread = np.std(problem.rows.response - problem.kernel.mean(best.evaluation.state().predictor)) or 1.0
         centre = np.array([np.log(spread) - 1 if limits.has_units else 0.0 for limits in ranges])
-        for shift in np.vstack([np.eye(len(ranges)), -np.eye(len(ranges))]):
+        shifts = np.eye(len(ranges)) if is_few else np.full((1, len(ranges)), 0.3)
+        for shift in np.vstack([shifts, -shifts]):
             yield cold_start(objective, 1.0, np.append(objective.start().others[: -len(ranges)], centre + 1.5 * shift))

@@ -43,7 +43,7 @@ class FormulaSource(Source):
         errors, effects, priors = arguments["errors"], arguments["effects"], arguments["priors"]
         self.arguments, self.data = arguments, arguments["data"]
         self.design = design = build_design(
-            parse(arguments["formula"]), self.data, arguments["weights"], errors.columns if errors else ()
+            parse(arguments["formula"], self.data), self.data, arguments["weights"], errors.columns if errors else ()
         )
         effects = None if effects is None else StudentEffects(effects)
         self.problem = problem = build_problem(

@@ -267,3 +267,46 @@ def test_a_log_likelihood_that_pymc_summed_is_computed_again_by_row():
     assert bmx.compare({"m": model}, "loo", posteriors={"m": theirs}).table.iloc[0, 0] == expected
     with pytest.raises(ValueError, match="for each row"):
         bmx.loo(theirs)
+
+
+def test_without_a_time_the_rows_are_in_order():
+    data = series().assign(step=lambda frame: frame.groupby("g").cumcount())
+    assert_same_fit(*(bmx.Model("y ~ x + (1 | g)", data, errors=bmx.AR(2, time=t)).fit() for t in (None, "step")))
+
+
+def test_unstructured_errors_of_complete_series_are_the_sample_covariance():
+    data = simulated(0, 20, 3).assign(visit=["a", "b", "c"] * 20)
+    model = bmx.Model(
+        "y ~ visit", data.sample(frac=1, random_state=0), errors=bmx.Unstructured(time="visit", group="g")
+    )
+    fit, wide = model.fit("reml"), data.y.to_numpy().reshape(20, 3)
+    sds = wide.std(axis=0, ddof=1)
+    assert_allclose(
+        [fit.sigma, *fit.error_parameters],
+        [sds[0], *sds[1:] / sds[0], *np.corrcoef(wide.T)[np.triu_indices(3, 1)]],
+        rtol=1e-5,
+    )
+    assert fit.error_parameters.index[-1] == "corr[b, c]"
+
+
+def test_unstructured_errors_with_missed_visits():
+    data = series(0, 60, 3)
+    model = bmx.Model("y ~ x", data, errors=bmx.Unstructured(time="t", group="g"))
+    fit, same_group = model.fit(), np.equal.outer(*[data.g.to_numpy()] * 2)
+
+    def loglik(values):
+        correlations = np.append(1, values[3:])[[[0, 1, 2], [1, 0, 3], [2, 3, 0]]]
+        sds = values[0] * np.append(1, values[1:3])
+        covariance = (correlations * np.outer(sds, sds))[np.ix_(data.t, data.t)] * same_group
+        return stats.multivariate_normal(cov=covariance).logpdf(fit.residuals)
+
+    estimate = np.array([fit.sigma, *fit.error_parameters])
+    assert fit.loglik == pytest.approx(loglik(estimate))
+    assert_allclose(gradient(loglik, estimate), 0, atol=1e-4)
+    with bmx.messages.silenced():
+        draws = model.sample(100, method="laplace", random_seed=0)
+        assert bmx.waic(draws).value == pytest.approx(bmx.maic(fit).value, abs=3)
+    with pytest.raises(ValueError, match="No series has both"):
+        model.replace(data=data[(data.t != 0) & (data.g < 12) | (data.t != 2) & (data.g >= 12)])
+    with pytest.raises(ValueError, match="2 to 20 visits"):
+        model.replace(errors=bmx.Unstructured(time="when", group="g"))
