@@ -47,7 +47,7 @@ def raw_estimate(problem: Problem, family: LossSettings) -> tuple[Problem, State
     first judged by a fit to the rest. If many of them fail, so do all: those that pass may do so by chance.
     """
     is_suspect = leverage(problem).is_outlying
-    if family.level == "observation" and 0 < is_suspect.mean() < 0.5:
+    if family.level == "observation" and 2 + problem.n_rows / 2000 < is_suspect.sum() < problem.n_rows / 2:
         with suppress(FitError, np.linalg.LinAlgError):
             rest = problem.with_counts(1.0 * ~is_suspect)
             state, weights = _best_of_starts(rest, family)

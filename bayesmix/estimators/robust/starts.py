@@ -29,7 +29,10 @@ def starts(problem: Problem, family: LossSettings) -> list[State]:
             states.append(State(fixed, zeros, zeros, covariance, np.array([sigma]), problem.predictor(fixed, zeros)))
     if family.breakdown and problem.groups:
         suspects = leverage(problem).is_outlying, _outlying_within_groups(problem, family)
-        subsets += [~is_suspect for is_suspect in suspects if problem.rows.counts @ is_suspect]
+        # Chance makes a few, and a start without them would be the same start.
+        for is_suspect, share in zip(suspects, (0.0005, 0.03), strict=True):
+            if problem.rows.counts @ is_suspect > share * problem.n_rows:
+                subsets.append(~is_suspect)
     for is_kept in subsets:
         with suppress(FitError, np.linalg.LinAlgError):
             states.append(robust_state(problem.with_counts(1.0 * is_kept)))
