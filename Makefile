@@ -25,6 +25,7 @@ bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/graphs.py
+	$(BIN)/python benchmarks/families.py
 	$(BIN)/python benchmarks/posteriors.py
 
 studies: $(VENV)/.installed

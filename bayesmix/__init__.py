@@ -4,18 +4,19 @@ The names in ``__all__`` are the public interface. Every submodule is private.
 """
 
 from bayesmix import caches  # noqa: F401 - before any dependency is imported
-from bayesmix.companion.graph_model import from_pymc
 from bayesmix.comparison.compare import compare
 from bayesmix.comparison.difference import bootstrap_difference
 from bayesmix.comparison.logo import logo
 from bayesmix.comparison.loo import loo
 from bayesmix.comparison.result import Comparison
 from bayesmix.comparison.search import Search, search
+from bayesmix.components.bounded import Beta
 from bayesmix.components.custom_family import Family
 from bayesmix.components.divergences import DensityPower, GammaDivergence
 from bayesmix.components.errors import AR, ARMA, CompoundSymmetry, ExponentialDecay, Unstructured, VarianceBy
-from bayesmix.components.families import Bernoulli, Binomial, Gamma, Gaussian, NegativeBinomial, Poisson
+from bayesmix.components.families import Bernoulli, BetaBinomial, Binomial, Gamma, Gaussian, NegativeBinomial, Poisson
 from bayesmix.components.high_breakdown import MEstimator, MMEstimator, SEstimator
+from bayesmix.components.ordinal import Cumulative
 from bayesmix.components.student_t import StudentT
 from bayesmix.criteria.bayesian import waic
 from bayesmix.criteria.conditional import caic
@@ -24,6 +25,7 @@ from bayesmix.criteria.cross_validation import cv
 from bayesmix.criteria.marginal import bic, maic
 from bayesmix.criteria.robust_aic import robust_aic
 from bayesmix.datasets import load_data
+from bayesmix.graph_model import from_pymc
 from bayesmix.messages import BayesmixWarning, FitError
 from bayesmix.model import Model
 from bayesmix.plots.comparison import plot_compare
@@ -40,11 +42,14 @@ __all__ = [
     "ARMA",
     "BayesmixWarning",
     "Bernoulli",
+    "Beta",
+    "BetaBinomial",
     "Binomial",
     "Bootstrap",
     "Comparison",
     "CompoundSymmetry",
     "Criterion",
+    "Cumulative",
     "DensityPower",
     "ExponentialDecay",
     "Family",

@@ -1,6 +1,6 @@
 """The model: a formula or a PyMC graph, behind one interface. It holds no numerics."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,19 +9,19 @@ import pymc as pm
 
 from bayesmix import arviz_adapter
 from bayesmix.arrays import Seed
+from bayesmix.companion.formula_graph import formula_source
 from bayesmix.components.errors import ErrorStructure
-from bayesmix.components.families import as_family
 from bayesmix.components.family import Likelihood
+from bayesmix.components.family_names import as_family
 from bayesmix.components.student_t import StudentT
 from bayesmix.design.columns import as_frame
-from bayesmix.design.shorthand import updated
+from bayesmix.design.shorthand import as_text, updated
 from bayesmix.messages import check_keywords, explained, suggests_keywords, warn
 from bayesmix.optimize.warm_up import warm_up
 from bayesmix.reports import Report, Reported
 from bayesmix.resampling.parallel import Run
 from bayesmix.results.fit import Fit
 from bayesmix.sampling.request import Request
-from bayesmix.sources.formula import FormulaSource
 from bayesmix.sources.source import Source
 
 
@@ -31,13 +31,13 @@ class Model(Reported):
     Parameters
     ----------
     formula
-        An lme4 formula, such as ``"y ~ x + (x | group)"``. Its terms are evaluated as Python, so never
-        pass text from an untrusted source.
+        An lme4 formula, such as ``"y ~ x + (x | group)"``. In a list, any after the first are for the family's
+        parameters, such as ``"sigma ~ x"``. Terms are evaluated as Python, so never pass text from an untrusted source.
     data
         A pandas or Polars frame, or a dict of arrays. Rows with missing values are dropped, with a warning.
     family
-        ``"gaussian"``, ``"bernoulli"``, ``"binomial"``, ``"poisson"``, ``"negativebinomial"``, ``"gamma"``,
-        the class of that name with a link, a `Family`, or a robust component such as `StudentT`.
+        A name, such as ``"binomial"``, ``"beta"``, ``"cumulative"`` or ``"zero_inflated_poisson"``; a class with a
+        link, such as ``Binomial("probit")``; a `Family`; or a robust component such as `StudentT`.
     effects
         None for normal random effects, or `StudentT`.
     errors
@@ -54,7 +54,7 @@ class Model(Reported):
     @suggests_keywords
     def __init__(
         self,
-        formula: str,
+        formula: str | Sequence[str],
         data: Any,
         family: str | Likelihood = "gaussian",
         *,
@@ -70,7 +70,9 @@ class Model(Reported):
         if not isinstance(weights, str | None):
             weights = weights.copy() if isinstance(weights, pd.Series) else np.array(weights)
         parts = {"family": as_family(family), "effects": effects, "errors": errors, "priors": dict(priors or {})}
-        self._source: Source = FormulaSource({"formula": formula, "data": as_frame(data), "weights": weights, **parts})
+        self._source: Source = formula_source(
+            {"formula": as_text(formula), "data": as_frame(data), "weights": weights, **parts}
+        )
 
     @classmethod
     def _of(cls, source: Source) -> "Model":
@@ -80,6 +82,7 @@ class Model(Reported):
 
     @property
     def formula(self) -> str:
+        """Several have semicolons between them, which `Model` reads too."""
         return self._source.subject.formula
 
     @property
@@ -89,7 +92,8 @@ class Model(Reported):
 
     @property
     def family(self) -> Likelihood:
-        return self._source.subject.observations.family
+        arguments = self._source.arguments
+        return arguments["family"] if arguments else self._source.subject.observations.family
 
     @property
     def random_effects(self) -> list[str]:
@@ -109,7 +113,9 @@ class Model(Reported):
         """
         return self._source.pymc
 
-    def replace(self, formula: str | None = None, data: Any = None, family: Any = None, **changes: Any) -> "Model":
+    def replace(
+        self, formula: str | Sequence[str] | None = None, data: Any = None, family: Any = None, **changes: Any
+    ) -> "Model":
         """Return a model like this one, with some of `Model`'s arguments changed.
 
         A dot in the formula stands for the old one's side, as in ``". ~ . - x"``.
@@ -117,7 +123,7 @@ class Model(Reported):
         if (arguments := self._source.arguments) is None:
             raise ValueError("A model from PyMC has no formula to change. Change the graph, and call from_pymc again.")
         check_keywords(changes, arguments)
-        formula = formula and updated(arguments["formula"], formula)
+        formula = formula and updated(arguments["formula"], as_text(formula))
         changes |= {k: v for k, v in (("formula", formula), ("data", data), ("family", family)) if v is not None}
         return Model(**arguments | changes)
 

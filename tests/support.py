@@ -59,3 +59,14 @@ def gradient(function, point, step=1e-5):
     return np.array(
         [(function(point + shift) - function(point - shift)) / (2 * step) for shift in step * np.eye(len(point))]
     )
+
+
+def published(name):
+    """A published model's case and its data. The test is skipped if they are not at hand."""
+    folder = Path(os.environ.get("BAYESMIX_REFERENCE_DATA", "")).parent / "corpus"
+    if not (folder / "cases.json").exists():
+        pytest.skip("The published models are not bundled: they lie in corpus, beside BAYESMIX_REFERENCE_DATA")
+    case = json.loads((folder / "cases.json").read_text())[name]
+    data = pd.read_csv(folder / "data" / f"{case['data']}.csv", dtype=dict.fromkeys(case["factors"], str))
+    factors = case["factors"].items()
+    return case, data.assign(**{name: pd.Categorical(data[name], f["levels"], f["ordered"]) for name, f in factors})

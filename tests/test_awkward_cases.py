@@ -93,7 +93,6 @@ def test_a_count_far_above_the_rest(data):
             lambda d: bmx.caic(bmx.Model("count ~ s(x)", d, "poisson").fit(smoothing="aic"), "analytic"),
             "'conventional'",
         ),
-        (lambda d: bmx.Model("y ~ s(x, by=w)", d), "takes a factor"),
     ],
 )
 def test_refusals(data, call, message):

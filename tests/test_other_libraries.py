@@ -27,7 +27,6 @@ from support import INTERCEPT, simulated
 import bayesmix as bmx
 from bayesmix.arrays import compiled
 from bayesmix.arviz_adapter import IS_LEGACY, container, groups_of
-from bayesmix.components.families import FAMILIES
 from bayesmix.foreign_warnings import ignoring_warnings, quiet_log
 from bayesmix.pymc_adapter import change_dist_size
 from bayesmix.resampling.parallel import Run, parallel_map
@@ -300,7 +299,7 @@ DRAWN = {
 }
 
 
-@pytest.mark.parametrize("name", sorted({*FAMILIES, *DRAWN}))
+@pytest.mark.parametrize("name", DRAWN)
 def test_simulations_are_pymcs_draws(name):
     family, distribution = DRAWN[name]
 

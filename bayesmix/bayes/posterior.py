@@ -10,12 +10,13 @@ import numpy as np
 from bayesmix.arrays import Booleans, Floats
 from bayesmix.bayes.correlation import correlation_root
 from bayesmix.bayes.priors import Priors
-from bayesmix.estimators.likelihood import MaximumLikelihood, probe_of
+from bayesmix.estimators.likelihood import MaximumLikelihood, likelihood_surface
 from bayesmix.messages import FitError
 from bayesmix.optimize.minimizer import Infeasible, Minimum, Trial, attempt, minimize
+from bayesmix.optimize.objective import Evaluation
 from bayesmix.problem.problem import Problem, State
 from bayesmix.solutions.mixed import MixedSolution
-from bayesmix.solutions.solution import Probe, Surface
+from bayesmix.solutions.solution import Surface
 
 _SAME_MODE = 1e-4  # in the log-density
 
@@ -111,6 +112,7 @@ class Posterior:
         # Maximum likelihood may have run to an edge, where there is no slope, so a typical value is safer.
         typical = np.array([limits.typical for limits in problem.parameters.values()])
         values[self._first_parameter :] = np.where(np.isnan(typical), self._guess.parameters, typical)
+        units[self._first_parameter :] = [np.abs(limits.steps or [1])[0] for limits in problem.parameters.values()]
         free = bounds.free(values)
         free = np.where(np.isfinite(free), free, np.where(np.isfinite(bounds.upper - bounds.lower), 0, np.log(units)))
         return Frame(free, np.where(bounds.is_bounded, 1.0, units), np.zeros(len(free), bool))
@@ -263,8 +265,8 @@ class PosteriorMode:
         posterior = Posterior(solution.problem, self.priors, solution.state, self.n_nodes)
         frame = solution.position[0]
 
-        def probe(shift: Floats) -> Probe:
+        def evaluate(shift: Floats) -> tuple[Evaluation, Floats]:
             trial = posterior.evaluate(frame, shift)
-            return probe_of(solution.problem, trial.details, trial.gradient)
+            return trial.details, trial.gradient
 
-        return Surface(probe, len(frame.zero), profiles_fixed=False)
+        return likelihood_surface(solution.problem, evaluate, len(frame.zero), profiles_fixed=False)

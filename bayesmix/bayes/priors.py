@@ -1,5 +1,6 @@
 """The model's named variables and their priors: weakly informative and scaled to the data, unless replaced."""
 
+import itertools
 import re
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -16,7 +17,7 @@ from bayesmix.bayes.correlation import lkj_shapes
 from bayesmix.bayes.prior_density import PriorDensity, Variable
 from bayesmix.derivatives.interpreter import Program
 from bayesmix.derivatives.kernels import BUILDING
-from bayesmix.design.design import Design
+from bayesmix.design.design import Design, Grouping
 from bayesmix.labels import SAMPLE_DIMS
 from bayesmix.messages import unknown
 from bayesmix.problem.parameters import Bounds, Parameter
@@ -62,20 +63,17 @@ class Priors:
             GroupNames(*(self._claim(f"{g.name}_{part}") for part in GroupNames._fields)) for g in design.groupings
         ]
         for grouping, names in zip(design.groupings, self.groups, strict=True):
-            effects = grouping.effect_names
-            scales = WIDTH * problem.spread * np.linalg.norm(grouping.transform, axis=1)
-            if grouping.curve:  # a wiggly curve needs an SD far above the response's, hence the heavy tail
-                self._add(names.sd, None, [], _POSITIVE, pm.HalfCauchy, beta=4 * scales[0])
-            else:
-                self._add(names.sd, names.term, effects, _POSITIVE, pm.HalfNormal, sigma=scales)
-            if grouping.pairs:
-                eta = chosen.get(names.corr, DEFAULT_ETA)
-                if isinstance(eta, bool) or not isinstance(eta, Real) or not 0 < float(eta) < np.inf:
-                    raise ValueError(f"The prior for {names.corr!r} is the LKJ shape eta, a positive number.")
-                shapes = lkj_shapes(float(eta), grouping.blocks)
-                labels = [f"{effects[i]}, {effects[j]}" for i, j in grouping.pairs]
-                prior = f"LKJ(eta={eta:g})", pm.Beta, {"alpha": shapes, "beta": shapes}
-                self.variables.append(Variable(names.vine, names.corr, names.pair, labels, _UNIT, *prior))
+            self._add_covariance(grouping, names, problem.spread)
+        self.further = {
+            name: [
+                GroupNames(*(self._claim(f"{name}_{g.name}_{part}") for part in GroupNames._fields))
+                for g in own.groupings
+            ]
+            for name, own in design.further.items()
+        }
+        for name, own in design.further.items():
+            for grouping, names in zip(own.groupings, self.further[name], strict=True):
+                self._add_covariance(grouping, names, 1.0)
         for name, parameter in zip(family_names, problem.parameters.values(), strict=True):
             distribution, arguments = _family_default(parameter, problem)
             self._add(name, None, [], parameter, distribution, **arguments)
@@ -85,6 +83,26 @@ class Priors:
                 raise ValueError(unknown("prior", key, keys))
         stops = np.cumsum([variable.size for variable in self.variables], dtype=int)
         self.spans = {v.name: slice(stop - v.size, stop) for v, stop in zip(self.variables, stops, strict=True)}
+
+    def factors(self, design: Design) -> list[tuple[Grouping, GroupNames]]:
+        """Those of every predictor."""
+        groupings = [grouping for own in [design, *design.further.values()] for grouping in own.groupings]
+        return list(zip(groupings, itertools.chain(self.groups, *self.further.values()), strict=True))
+
+    def _add_covariance(self, grouping: Grouping, names: GroupNames, spread: float) -> None:
+        effects, scales = grouping.effect_names, WIDTH * spread * np.linalg.norm(grouping.transform, axis=1)
+        if grouping.curve:  # a wiggly curve needs an SD far above the response's, hence the heavy tail
+            self._add(names.sd, None, [], _POSITIVE, pm.HalfCauchy, beta=4 * scales[0])
+        else:
+            self._add(names.sd, names.term, effects, _POSITIVE, pm.HalfNormal, sigma=scales)
+        if grouping.pairs:
+            eta = self._chosen.get(names.corr, DEFAULT_ETA)
+            if isinstance(eta, bool) or not isinstance(eta, Real) or not 0 < float(eta) < np.inf:
+                raise ValueError(f"The prior for {names.corr!r} is the LKJ shape eta, a positive number.")
+            shapes = lkj_shapes(float(eta), grouping.blocks)
+            labels = [f"{effects[i]}, {effects[j]}" for i, j in grouping.pairs]
+            prior = f"LKJ(eta={eta:g})", pm.Beta, {"alpha": shapes, "beta": shapes}
+            self.variables.append(Variable(names.vine, names.corr, names.pair, labels, _UNIT, *prior))
 
     def _claim(self, name: str) -> str:
         key = name.replace("/", SLASH)
@@ -181,6 +199,8 @@ class Priors:
 
 def _family_default(parameter: Parameter, problem: Problem) -> tuple[Any, dict[str, Any]]:
     lower, upper, rows = parameter.lower, parameter.upper, problem.rows
+    if parameter.steps:
+        return pm.Normal, {"mu": parameter.typical, "sigma": WIDTH * np.linalg.norm(parameter.steps)}
     if parameter.has_units:
         response = problem.family.typical_response(problem)
         return pm.HalfNormal, {"sigma": WIDTH * np.sqrt(np.mean(rows.precision * (response - response.mean()) ** 2))}

@@ -36,8 +36,8 @@ def coordinates(design: Design, priors: Priors) -> dict[str, Any]:
     """The labels along every dimension."""
     labels: dict[str, Any] = {priors.row_dim: row_labels(design.index, design.used)}
     labels |= {variable.dim: variable.labels for variable in priors.variables if variable.dim}
-    labels |= {names.term: g.effect_names for g, names in zip(design.groupings, priors.groups, strict=True)}
-    labels |= {names.level: g.levels.named(g.name) for g, names in zip(design.groupings, priors.groups, strict=True)}
+    labels |= {names.term: g.effect_names for g, names in priors.factors(design)}
+    labels |= {names.level: g.levels.named(g.name) for g, names in priors.factors(design)}
     return {dim: storable(values) for dim, values in labels.items()}
 
 
@@ -63,13 +63,27 @@ def build_pymc(design: Design, problem: Problem, priors: Priors) -> pm.Model:
             if precision is not None:
                 effects /= pt.sqrt(precision)[:, None]
                 problem = problem.lead.given_precisions(problem, precision)
-            effects = pm.Deterministic(names.effects, effects, dims=(names.level, names.term))
-            covariates = grouping.values(design.predictors)
-            predictor += (
-                pt.dot(covariates, effects[0]) if grouping.curve else (effects[grouping.codes] * covariates).sum(axis=1)
+            predictor += _contribution(design, grouping, names, effects)
+        random_parts = {
+            name: sum(
+                _contribution(own, grouping, names, _add_effects(grouping, names, free))
+                for grouping, names in zip(own.groupings, priors.further[name], strict=True)
             )
-        problem.lead.add_response(priors.response, priors.row_dim, problem, predictor, values)
+            for name, own in design.further.items()
+            if own.groupings
+        }
+        if random_parts:
+            named = dict(zip(problem.parameters, values, strict=True)) | random_parts
+            problem.family.add_observed(priors.response, priors.row_dim, problem.rows, predictor, named)
+        else:
+            problem.lead.add_response(priors.response, priors.row_dim, problem, predictor, values)
     return model
+
+
+def _contribution(design: Design, grouping: Grouping, names: GroupNames, effects: Tensor) -> Tensor:
+    effects = pm.Deterministic(names.effects, effects, dims=(names.level, names.term))
+    covariates = grouping.values(design.predictors)
+    return pt.dot(covariates, effects[0]) if grouping.is_mean else (effects[grouping.codes] * covariates).sum(axis=1)
 
 
 def _add_effects(grouping: Grouping, names: GroupNames, free: dict[str, Tensor]) -> Tensor:

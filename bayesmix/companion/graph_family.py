@@ -43,6 +43,9 @@ class GraphFamily(Likelihood):
     def is_discrete(self) -> bool:
         return self._is_discrete
 
+    def term_kinds(self, rows: Rows) -> None:
+        return None
+
     def refusals(self) -> Mapping[Use, str]:
         return {**super().refusals(), "link": "This likelihood has no single link. Use scale='response'."}
 
@@ -104,6 +107,9 @@ class GraphKernel:
             return np.apply_along_axis(of_one, -1, predictor)
         except NotImplementedError as error:
             raise NotAvailable(f"PyMC cannot simulate the response: {error}") from error
+
+    def expectation(self, predictor: Floats, rows: Rows, parameters: Floats) -> Floats:
+        return self.mean(predictor)
 
     @cached_property
     def _means(self) -> Program | None:

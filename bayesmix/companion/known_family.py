@@ -10,7 +10,7 @@ from bayesmix.companion.recovery import OtherForm, Predictor, is_close
 from bayesmix.components.families import Gaussian
 from bayesmix.components.student_t import StudentT
 from bayesmix.derivatives.graphs import evaluated
-from bayesmix.design.design import Response
+from bayesmix.design.response import Response
 from bayesmix.solutions.solution import Arguments
 
 

@@ -19,12 +19,13 @@ from bayesmix.companion.graph import Values
 from bayesmix.companion.graph_family import by_entry
 from bayesmix.companion.marginal import Marginal
 from bayesmix.companion.observed import arguments_of
-from bayesmix.criteria.penalty import jacobians, through_parameters
+from bayesmix.criteria.penalty import through_parameters
 from bayesmix.derivatives.graphs import building, joined
 from bayesmix.derivatives.interpreter import Program
 from bayesmix.integrals.graph_laplace import Peak
 from bayesmix.linalg.sparse import Matrix, pattern_of, with_values
 from bayesmix.messages import Broken, listing, wherever
+from bayesmix.optimize.differences import jacobians
 from bayesmix.optimize.edges import Place
 from bayesmix.optimize.flatness import involved
 from bayesmix.optimize.minimizer import Infeasible, Minimum

@@ -12,15 +12,16 @@ import pandas as pd
 from bayesmix.arrays import Floats
 from bayesmix.companion.estimator import Engine
 from bayesmix.companion.solution import GraphSolution
-from bayesmix.criteria.penalty import jacobians
 from bayesmix.derivatives.graphs import along, building, joined
 from bayesmix.derivatives.interpreter import Derivative
 from bayesmix.derivatives.terms import sparse_matrix
 from bayesmix.design.design import Design
 from bayesmix.linalg.sparse import Matrix
+from bayesmix.optimize.differences import jacobians
 from bayesmix.reports import Section
 from bayesmix.results import summary
 from bayesmix.results.flags import NOT_CONVERGED, undetermined_flag
+from bayesmix.results.predictions import NOT_ORDINAL
 from bayesmix.results.tables import DesignTables, Tables
 from bayesmix.solutions.mixed import MixedSolution
 
@@ -55,8 +56,11 @@ class GraphTables(Tables):
         return self._series(self._engine.roles.dispersion)
 
     def fixed_covariance(self) -> Floats:
+        return self.covariance_of(self._engine.roles.fixed)
+
+    def covariance_of(self, fixed: Sequence[str]) -> Floats:
         """From the Hessian of the objective, and under REML from that of the integrand."""
-        solution, fixed, density = self.solution, self._engine.roles.fixed, self.solution.estimator.marginal.density
+        solution, density = self.solution, self.solution.estimator.marginal.density
         place, moving = solution.position, solution.position.is_moving
         is_outer = np.array(
             [name not in density.effects.spans for name in fixed for _ in self._engine.snapshot.labels(name)], bool
@@ -78,7 +82,7 @@ class GraphTables(Tables):
         return covariance
 
     def random(self) -> dict[str, pd.DataFrame]:
-        snapshot, own, found = self._engine.snapshot, _constrained(self.solution), {}
+        snapshot, own, found = self._engine.snapshot, constrained(self.solution), {}
         for name in self._engine.roles.effects:
             levels = snapshot.levels(name, 0) if own[name].ndim else pd.RangeIndex(1)
             found[name] = pd.DataFrame(
@@ -110,10 +114,16 @@ class GraphTables(Tables):
             found[name] = np.concatenate(blocks)
         return found
 
-    def predictor(self, new_data: Any, include_random: bool) -> tuple[Floats, pd.Index]:
+    def predict(self, new_data: Any, include_random: bool, scale: str) -> pd.Series | pd.DataFrame:
         if new_data is not None:
             raise ValueError("A model from PyMC has no recipe for new data. Use pm.set_data with its posterior.")
-        return self.solution.state.predictor if include_random else self.solution.fixed_predictor, self.index
+        if scale == "probabilities":
+            raise ValueError(NOT_ORDINAL)
+        problem = self.solution.problem
+        predictor = self.solution.state.predictor if include_random else self.solution.fixed_predictor
+        if scale == "link":
+            problem.require("link")
+        return pd.Series(predictor if scale == "link" else problem.kernel.mean(predictor), self.index)
 
     def df_by_term(self) -> dict[str, float]:
         roles = self._engine.roles
@@ -127,7 +137,7 @@ class GraphTables(Tables):
         return self._series(names).index, partial(_own_values, names)
 
     def flags(self) -> tuple[str, ...]:
-        solution, roles, own = self.solution, self._engine.roles, _constrained(self.solution)
+        solution, roles, own = self.solution, self._engine.roles, constrained(self.solution)
         flags = [separated] if (separated := solution.separation()) else []
         if not solution.record.converged:
             flags.append(NOT_CONVERGED)
@@ -161,6 +171,10 @@ class TouchingTables(DesignTables):
     def __init__(self, solution: GraphSolution) -> None:
         super().__init__(*_touching(solution))
         self.solution, self._own = solution, GraphTables(solution)
+
+    def fixed_covariance(self) -> Floats:
+        transform = self.mixed.problem.fixed_transform
+        return transform @ self.mixed.fixed_covariance @ transform.T
 
     def hyperparameters(self) -> pd.Series:
         return self._own.hyperparameters()
@@ -202,7 +216,7 @@ def graph_facts(engine: Engine) -> list[str]:
     ]
 
 
-def _constrained(solution: GraphSolution) -> dict[str, Floats]:
+def constrained(solution: GraphSolution) -> dict[str, Floats]:
     """Each variable's own value. One that stopped just short of its edge, to keep its precision, is shown at it."""
     graph, density, place = solution.estimator.engine.graph, solution.estimator.marginal.density, solution.position
     point = place.point.copy()
@@ -215,7 +229,7 @@ def _constrained(solution: GraphSolution) -> dict[str, Floats]:
 
 
 def _own_values(names: Sequence[str], solution: GraphSolution) -> Floats:
-    return joined(map(_constrained(solution).get, names))
+    return joined(map(constrained(solution).get, names))
 
 
 def _touching(solution: GraphSolution) -> tuple[Design, MixedSolution]:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmix import arviz_adapter
-from bayesmix.arrays import Integers
+from bayesmix.arrays import Floats, Integers
 from bayesmix.arviz_adapter import ArvizGroups
 from bayesmix.bayes.pymc_model import row_labels
 from bayesmix.labels import SAMPLE_DIMS, Arrangement
@@ -20,12 +20,11 @@ from bayesmix.sources.source import Subject
 def align(subjects: Mapping[str, Subject]) -> dict[str, Integers]:
     """Check that all models describe the same observations. Return each one's rows in the first one's order."""
     (first_name, first), *_ = subjects.items()
-    orders = {}
+    orders = row_orders(subjects)
     for name, other in subjects.items():
-        pair = f"{first_name!r} and {name!r}"
-        orders[name] = order = _row_order(first, other, pair)
+        pair, order = f"{first_name!r} and {name!r}", orders[name]
         ours, theirs = first.observations.rows, other.observations.rows
-        if not np.allclose(ours.response, theirs.response[order], rtol=0, atol=1e-6 * np.std(ours.response)):
+        if not is_same_response(first.response, other.response[order]):
             names = ", ".join(first.responses), ", ".join(other.responses)
             if names[0] == names[1] and (ours.trials == 1).all() != (theirs.trials == 1).all():
                 raise ValueError(f"Of {pair}, only one reads its weights as binomial trials. Give both one family.")
@@ -40,11 +39,27 @@ def align(subjects: Mapping[str, Subject]) -> dict[str, Integers]:
                 f"Of {pair}, one gives probabilities and the other densities, which do not compare. "
                 "Use discrete families for both, or continuous ones."
             )
+        kinds = first.observations.family.term_kinds(ours), other.observations.family.term_kinds(theirs)
+        if kinds[0] is not None and kinds[1] is not None and (kinds[0] != kinds[1][order]).any():
+            raise ValueError(
+                f"Of {pair}, one has a probability for rows where the other has a density, or another probability. "
+                "Censor the same rows in both, and give both a hurdle or neither."
+            )
         if (ours.trials != 1).any() and (theirs.trials != 1).any() and (ours.trials != theirs.trials[order]).any():
             raise ValueError(f"{pair} have different numbers of trials, so they describe different data.")
         if not np.array_equal(ours.counts, theirs.counts[order]):
             raise ValueError(f"{pair} weight their rows' log-likelihoods differently. Give both the same weights.")
     return orders
+
+
+def is_same_response(one: Floats, other: Floats) -> bool:
+    return bool(np.allclose(one, other, rtol=0, atol=1e-6 * np.std(one)))
+
+
+def row_orders(subjects: Mapping[str, Subject]) -> dict[str, Integers]:
+    """Each one's rows in the first one's order."""
+    (first_name, first), *_ = subjects.items()
+    return {name: _row_order(first, other, f"{first_name!r} and {name!r}") for name, other in subjects.items()}
 
 
 def _row_order(first: Subject, other: Subject, pair: str) -> Integers:
@@ -104,7 +119,7 @@ def align_posteriors(
     posteriors: Mapping[str, Any], subjects: Mapping[str, Subject], orders: Mapping[str, Integers]
 ) -> dict[str, Integers]:
     """Check that posteriors from elsewhere saw the same response. Return the bare ones' row orders."""
-    reference = next((subject.observations.rows.response for subject in subjects.values()), None)
+    reference = next((subject.response for subject in subjects.values()), None)
     axes = next((_axes(subject) for subject in subjects.values()), None)
     found = {}
     for name, posterior in posteriors.items():

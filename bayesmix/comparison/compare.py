@@ -20,6 +20,7 @@ from bayesmix.comparison.checks import (
 )
 from bayesmix.comparison.criteria_by_name import MARGINAL, OF_FITS, OwnCriterion, compute, name_of
 from bayesmix.comparison.drawing import draw, for_criteria, stopping_at_interrupt
+from bayesmix.comparison.jacobians import on_one_scale
 from bayesmix.comparison.logo import Groups, find_groups, linear_parts, logo_of
 from bayesmix.comparison.loo import loo_of
 from bayesmix.comparison.ranking import rank
@@ -50,6 +51,8 @@ def compare(
     progressbar: bool = True,
 ) -> Comparison:
     """Compare models of the same observations.
+
+    A model of the response's log, square root or reciprocal has that transform's Jacobian added, with a note.
 
     Parameters
     ----------
@@ -101,13 +104,24 @@ def compare(
     for step in set(options) - set(steps):
         raise ValueError(unknown("step in options", step, steps))
     subjects = {name: model._source.subject for name, model in sources.items()}
+    subjects, jacobians = on_one_scale(subjects) if subjects else ({}, {})
     orders = align(subjects) if subjects else {}
-    orders |= align_posteriors(drawn, subjects, orders)
+    orders |= align_posteriors({name: one for name, one in drawn.items() if name not in jacobians}, subjects, orders)
     # One seed for all models, so that simulation noise is shared where it can be.
     run = Run(int(np.random.default_rng(random_seed).integers(2**31)), n_jobs, progressbar=False)
     sampling = for_criteria(run, options.get("sample", {}))
 
     def cell(criterion: str, name: str) -> Criterion:
+        result = on_own_scale(criterion, name)
+        if name not in jacobians:
+            return result
+        if criterion in MARGINAL and fits[name].method == "reml":
+            raise NotAvailable("A REML likelihood has no Jacobian for its response. Fit with method='ml'.")
+        group = options.get(criterion, {}).get("group")
+        codes = _shared_groups(sources, orders, group, name).codes if criterion in _BY_GROUP else None
+        return jacobians[name].applied(result, codes)
+
+    def on_own_scale(criterion: str, name: str) -> Criterion:
         own = dict(options.get(criterion, {}))
         if name in bare and criterion not in _BY_ROW:
             raise NotAvailable("A bare posterior gives only WAIC and LOO. Pass from_pymc(model), with posteriors=.")

@@ -34,7 +34,7 @@ class Groups(NamedTuple):
 
 def linear_parts(model: Model) -> tuple[Design, Problem]:
     if model._source.linear is None:
-        raise NotAvailable("For a model from PyMC, LOGO needs linear effects that all lie within the groups. Use maic.")
+        raise NotAvailable("LOGO needs linear effects that all lie within the groups, and in one predictor. Use maic.")
     return model._source.linear
 
 

@@ -12,9 +12,11 @@ import pandas as pd
 from scipy import special
 
 from bayesmix.arrays import Seed
+from bayesmix.companion.formula_graph import formula_source
 from bayesmix.comparison.criteria_by_name import MARGINAL, OF_FITS, compute
 from bayesmix.comparison.submodels import Choice, Submodels
 from bayesmix.criteria.criterion import label
+from bayesmix.design.brackets import split
 from bayesmix.messages import FitError, check_choice, silenced, suggests_keywords, unknown, warn
 from bayesmix.model import Model
 from bayesmix.reports import Report, Reported, number
@@ -94,7 +96,8 @@ def search(
 ) -> Search:
     """Search over a model's fixed terms, random terms, correlations, and smooths against their lines.
 
-    The model is the largest candidate. Every candidate has its rows, intercept, offsets, weights, family and errors.
+    The model is the largest candidate. Every candidate has its rows, intercept, offsets, weights, family and errors,
+    and its further formulas.
     An interaction needs its main effects, and a random slope needs its fixed effect and its random intercept.
 
     Parameters
@@ -178,9 +181,10 @@ def _shared_arguments(model: Model, source: FormulaSource) -> dict[str, Any]:
 
 def _fit(arguments: dict[str, Any], options: Mapping[str, Any], formula: str) -> Fit:
     with silenced():  # the warnings become flags in the table
-        source = FormulaSource(arguments | {"formula": formula, "priors": {}})
+        further = split(arguments["formula"], ";")[1:]
+        source = formula_source(arguments | {"formula": "; ".join([formula, *further]), "priors": {}})
         if arguments["priors"] and (priors := arguments["priors"].chosen_for(source.priors)):
-            source = FormulaSource(source.arguments | {"priors": priors})
+            source = formula_source(source.arguments | {"priors": priors})
         model, has_smooths = Model._of(source), source.problem.has_smooths
         return model.fit(**{name: value for name, value in options.items() if name != "smoothing" or has_smooths})
 

@@ -7,7 +7,7 @@ import formulaic
 import pandas as pd
 
 from bayesmix.design.expressions import resolve, unaliased
-from bayesmix.design.formula import Formula, RandomTerm, SmoothTerm
+from bayesmix.design.formula import Formula, RandomTerm
 from bayesmix.design.recipe import linear_part
 from bayesmix.messages import unknown
 
@@ -36,17 +36,19 @@ class Submodels:
 
     def __init__(self, formula: Formula, data: pd.DataFrame, keep: Sequence[str]) -> None:
         self._formula, self._columns = formula, list(data.columns)
-        fixed = self._parse(" + ".join([formula.fixed, *(linear_part(term, data) for term in formula.smooths)]))
+        fixed = self._parse(
+            " + ".join([formula.fixed, *filter(None, (linear_part(term, data) for term in formula.smooths))])
+        )
         self._has_intercept = fixed.pop("1", None) is not None
         self._fixed = list(fixed)
         terms = [Term(name, _below(factors, fixed)) for name, factors in fixed.items()]
-        self._smooths = {_smooth_text(term): term for term in formula.smooths}
+        self._smooths = {term.text: term for term in formula.smooths}
         terms += [
-            Term(name, frozenset(self._parse(f"0 + {linear_part(term, data)}")) & set(fixed))
+            Term(name, frozenset(self._parse(f"0 + {linear_part(term, data) or 0}")) & set(fixed))
             for name, term in self._smooths.items()
         ]
         self._bars = []
-        for term in formula.random:
+        for term in (term for term in formula.random if not term.is_implied):
             effects, group = self._parse(term.effects), ":".join(term.group)
             names = {text: f"{text} | {group}" for text in effects}
             for text, factors in effects.items():
@@ -122,16 +124,10 @@ class Submodels:
                     f"({' + '.join(texts if '1' in texts else ['0', *texts])} {'||' if is_split else '|'} {group})"
                 )
         response, trials = self._formula.response, self._formula.trials
+        if self._formula.status:
+            response = f"censored({response}, {self._formula.status})"
         return f"{response if trials is None else f'p({response}, {trials})'} ~ {' + '.join(parts)}"
 
 
 def _below(factors: frozenset[str], terms: dict[str, frozenset[str]]) -> frozenset[str]:
     return frozenset(name for name, own in terms.items() if own < factors)
-
-
-def _smooth_text(term: SmoothTerm) -> str:
-    changed = {
-        name: value for name, value in term._asdict().items() if value != SmoothTerm._field_defaults.get(name, value)
-    }
-    options = [f"by=`{value}`" if name == "by" else f"{name}={value!r}" for name, value in changed.items()]
-    return f"s({', '.join([term.covariate, *options])})"

@@ -5,7 +5,6 @@ from types import MappingProxyType
 from typing import Any, Literal
 
 import numpy as np
-import pymc as pm
 from numpy.random import Generator
 
 from bayesmix.arrays import Floats, Integers, Tensor
@@ -48,6 +47,7 @@ class Component:
     is_exact = False  # whether its integral has a closed form
     has_rival_modes = correlates_rows = False
     starts_at_maximum = False  # whether the search for a posterior's mode starts at the likelihood's
+    parameters_trade_places = True  # whether they can give the likelihood a second optimum
     has_one_sigma = True  # and not one for each stratum
 
     def refusals(self) -> Mapping[Use, str]:
@@ -60,6 +60,10 @@ class Component:
     def reported(self, values: Sequence[float]) -> dict[str, float]:
         """Its parameters as users know them."""
         return dict(zip(self.parameters, values, strict=True))
+
+    def recoded(self, fixed: dict[Any, float], parameters: dict[str, float]) -> dict[Any, float]:
+        """The fixed effects as users know them, with those of its parameters that are coefficients."""
+        return fixed | {name: parameters.pop(name) for name, own in self.parameters.items() if own.is_coefficient}
 
     def integral(self, problem: Problem, guess: State | None, n_nodes: int | None) -> Integrated:
         """The likelihood of beta and the parameters, with the effects integrated out."""
@@ -108,23 +112,8 @@ class Component:
 
     def add_response(self, name: str, dim: str, problem: Problem, predictor: Tensor, parameters: list[Tensor]) -> None:
         """Put the observed variable in the PyMC model."""
-        family, rows, parameters = problem.family, problem.rows, parameters[: len(problem.family.parameters)]
-        observed = rows.response.astype(int) if family.is_discrete else rows.response
-
-        def arguments(predictor: Tensor, *values: Tensor) -> dict[str, Any]:
-            named = dict(zip(family.parameters, values, strict=False))  # PyMC appends the size
-            return family.arguments(predictor, rows, named)
-
-        def unweighted(*inputs: Tensor) -> Tensor:
-            return family.distribution.dist(**arguments(*inputs))
-
-        def logp(value: Tensor, *inputs: Tensor) -> Tensor:
-            return rows.counts * pm.logp(unweighted(*inputs), value)
-
-        if (rows.counts == 1).all():
-            family.distribution(name, **arguments(predictor, *parameters), observed=observed, dims=dim)
-        else:
-            pm.CustomDist(name, predictor, *parameters, dist=unweighted, logp=logp, observed=observed, dims=dim)
+        family = problem.family
+        family.add_observed(name, dim, problem.rows, predictor, dict(zip(family.parameters, parameters, strict=False)))
 
     def pointwise(self, problem: Problem, predictors: Floats, parameters: Floats) -> list[Floats]:
         """For a batch of draws, each row's log-density given all others; if that differs, also given the earlier."""

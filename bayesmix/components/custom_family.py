@@ -85,6 +85,9 @@ class Family(Likelihood):
     def arguments(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> dict[str, Any]:
         return self._keywords(self.inverse_link(predictor), parameters)
 
+    def term_kinds(self, rows: Rows) -> None:
+        return None
+
     def extremes(self, rows: Rows) -> Floats:
         is_zero, is_probability = rows.response == 0, LINKS[self.link].log_odds is not None
         if not self.is_discrete or not (is_probability or self.link == "log"):

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bayesmix.components.component import Use
-from bayesmix.components.families import as_family
 from bayesmix.components.family import Likelihood
+from bayesmix.components.family_names import as_family
 from bayesmix.components.robust import StandIn, without_smooths
 from bayesmix.estimators.robust.density_power import DensityPowerEstimator
 from bayesmix.estimators.robust.gamma import GammaEstimator

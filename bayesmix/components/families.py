@@ -1,4 +1,4 @@
-"""The named families."""
+"""The usual families of generalized linear models, and the nearest ones for counts that vary more."""
 
 from collections.abc import Mapping
 from types import MappingProxyType
@@ -10,19 +10,19 @@ import pytensor.tensor as pt
 
 from bayesmix.arrays import Floats, Tensor
 from bayesmix.components.component import NEEDS_LINEAR_NORMAL, Component, LinearNormal, Use
-from bayesmix.components.custom_family import Family
 from bayesmix.components.family import Likelihood, require
-from bayesmix.components.links import LINKS
+from bayesmix.components.links import log_odds
 from bayesmix.derivatives.kernels import Rows
-from bayesmix.design.design import Response
+from bayesmix.design.response import Response
 from bayesmix.integrals.gaussian_profile import EXACT_FIT, is_exact_fit
-from bayesmix.messages import FitError, check_choice, suggests_keywords, unknown
+from bayesmix.messages import FitError, check_choice, suggests_keywords
 from bayesmix.problem.parameters import Parameter
 from bayesmix.problem.problem import Problem, State
 
 
-class _Named(Likelihood):
+class Named(Likelihood):
     links: tuple[str, ...]
+    parameters_trade_places = False
 
     @suggests_keywords
     def __init__(self, link: str | None = None) -> None:
@@ -30,7 +30,7 @@ class _Named(Likelihood):
         check_choice(f"{self.name} link", self.link, self.links)
 
 
-class Gaussian(_Named):
+class Gaussian(Named):
     """Normal errors with standard deviation ``sigma / sqrt(weight)``. Links: identity, log, inverse."""
 
     name, distribution, links = "gaussian", pm.Normal, ("identity", "log", "inverse")
@@ -65,7 +65,7 @@ class Gaussian(_Named):
         return self.inverse_link(predictor) * rows.precision / parameters["sigma"] ** 2
 
 
-class Gamma(_Named):
+class Gamma(Named):
     """A positive response with shape ``shape * weight``. Links: log, inverse, identity."""
 
     name, distribution, links = "gamma", pm.Gamma, ("log", "inverse", "identity")
@@ -85,7 +85,7 @@ class Gamma(_Named):
         return rows
 
 
-class _Counts(_Named):
+class _Counts(Named):
     links = ("log", "sqrt", "identity")
 
     def arguments(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> dict[str, Any]:
@@ -122,17 +122,32 @@ class NegativeBinomial(_Counts):
         return -pt.log1p(parameters["alpha"] / self.inverse_link(predictor))
 
 
-class _Successes(_Named):
-    links = ("logit", "probit", "cloglog")
+class LinearNegativeBinomial(_Counts):
+    """Counts with variance ``mu * (1 + phi)``."""
+
+    name, distribution = "nbinom1", pm.NegativeBinomial
+    parameters = MappingProxyType({"phi": Parameter(0.0, np.inf, floor=1e-6)})
+
+    def arguments(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> dict[str, Any]:
+        return {"n": self.inverse_link(predictor) / parameters["phi"], "p": 1 / (1 + parameters["phi"])}
+
+    def logp(self, value: Tensor, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
+        """PyMC's, without the limiting case that trebles the work of its derivatives."""
+        phi = parameters["phi"]
+        size = self.inverse_link(predictor) / phi
+        ways = pt.gammaln(value + size) - pt.gammaln(size) - pt.gammaln(value + 1)
+        return ways + value * pt.log(phi) - (value + size) * pt.log1p(phi)
+
+
+class _Successes(Named):
+    links: tuple[str, ...] = ("logit", "probit", "cloglog", "log")
     is_binary = True
 
     def natural(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
-        log_odds = LINKS[self.link].log_odds
-        assert log_odds is not None
-        return log_odds(predictor)
+        return log_odds(self.link, predictor)
 
     def extremes(self, rows: Rows) -> Floats:
-        return 1.0 * (rows.response == rows.trials) - (rows.response == 0)
+        return 1.0 * ((rows.response == rows.trials) & (self.link != "log")) - (rows.response == 0)
 
     def typical_means(self, rows: Rows) -> Floats:
         return (rows.response + 0.25) / (rows.trials + 0.5)
@@ -144,7 +159,7 @@ class _Successes(_Named):
 
 
 class Bernoulli(_Successes):
-    """A response of 0 and 1, booleans, or two text levels. Links: logit, probit, cloglog."""
+    """A response of 0 and 1, booleans, or two text levels. Links: logit, probit, cloglog, log."""
 
     name, distribution = "bernoulli", pm.Bernoulli
 
@@ -158,7 +173,7 @@ class Bernoulli(_Successes):
 
 
 class Binomial(_Successes):
-    """``p(successes, trials)`` or ``cbind(successes, failures)``. Links: logit, probit, cloglog.
+    """``p(successes, trials)`` or ``cbind(successes, failures)``. Links: logit, probit, cloglog, log.
 
     As in lme4, the response may also be a proportion, with the numbers of trials as weights.
     """
@@ -187,23 +202,28 @@ class Binomial(_Successes):
         return Rows(successes, trials, ones, counts)
 
 
-FAMILIES = {f.name: f for f in (Gaussian, Bernoulli, Binomial, Poisson, NegativeBinomial, Gamma)}
+class BetaBinomial(Binomial):
+    """Successes whose probability has a beta distribution with precision ``nu``. Links: logit, probit, cloglog."""
+
+    name, distribution, links = "beta_binomial", pm.BetaBinomial, ("logit", "probit", "cloglog")
+    parameters = MappingProxyType({"nu": Parameter(0.0, np.inf, ceiling=1e6)})
+
+    def arguments(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> dict[str, Any]:
+        return {"n": rows.trials.astype("int64"), **beta_shapes(self.link, predictor, parameters["nu"])}
+
+    def natural(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> None:
+        return None
+
+    def stein_step(self, rows: Rows, mean: Floats) -> None:
+        return None
+
+    def observe(self, response: Response) -> Rows:
+        rows = super().observe(response)
+        if (rows.trials == 1).all():
+            raise ValueError(f"{self.name} needs several trials in a row, as in p(successes, trials). Use bernoulli.")
+        return rows
 
 
-def as_family(family: Any) -> Likelihood:
-    """Accept a family, its class or its name."""
-    if isinstance(family, str):
-        if family not in FAMILIES:
-            raise ValueError(
-                f"{unknown('family', family, FAMILIES)} For t errors use bayesmix.StudentT(), and for another PyMC "
-                "distribution bayesmix.Family, as in Family(pm.LogNormal, parameters={'sigma': 'scale'})."
-            )
-        return FAMILIES[family]()
-    if isinstance(family, type) and issubclass(family, Likelihood) and family is not Family:
-        return family()
-    if not isinstance(family, Likelihood):
-        raise TypeError(
-            f"family must be a name such as 'poisson', or an object such as bayesmix.Poisson(), not {family!r}. "
-            "Wrap a PyMC distribution in bayesmix.Family."
-        )
-    return family
+def beta_shapes(link: str, predictor: Tensor, precision: Tensor) -> dict[str, Tensor]:
+    logit = log_odds(link, predictor)
+    return {"alpha": precision * pt.sigmoid(logit), "beta": precision * pt.sigmoid(-logit)}

@@ -11,7 +11,8 @@ from bayesmix.arrays import Booleans, Floats, Tensor
 from bayesmix.components.component import NEEDS_LINEAR_NORMAL, Component, Use
 from bayesmix.components.links import LINKS
 from bayesmix.derivatives.kernels import Kernel, Rows, kernel_of
-from bayesmix.design.design import Response
+from bayesmix.design.design import Design
+from bayesmix.design.response import Response
 from bayesmix.messages import FitError, listing
 from bayesmix.optimize.start import regression_start
 from bayesmix.problem.observations import Observations
@@ -28,7 +29,8 @@ class Likelihood(Component):
     distribution: Any
     link: str
     weights_are_precision = False
-    is_binary = False
+    is_binary = is_ordinal = False
+    has_own_density = False  # whether `logp` and `random` are written out, and so ``distribution`` is not needed
     warns_of_leverage = False  # because it resists outlying responses, and users may expect more
     given_precision: "Likelihood | None" = None  # the normal family, if each row has a precision of its own
     is_location = False  # the density depends on the predictor only through the residual
@@ -64,6 +66,45 @@ class Likelihood(Component):
     def arguments(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> dict[str, Any]:
         """The distribution's arguments, as PyTensor graphs."""
         raise NotImplementedError
+
+    def random(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
+        """The graph of a simulated response."""
+        return self.distribution.dist(**self.arguments(predictor, rows, parameters))
+
+    def logp(self, value: Tensor, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
+        return pm.logp(self.random(predictor, rows, parameters), value)
+
+    def expectation(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
+        """The graph of the response's mean, for one trial."""
+        return self.inverse_link(predictor)
+
+    def add_observed(
+        self, name: str, dim: str, rows: Rows, predictor: Tensor, parameters: Mapping[str, Tensor]
+    ) -> None:
+        """Put the response in the PyMC model."""
+        observed = rows.response.astype(int) if self.is_discrete else rows.response
+
+        def named(values: tuple[Tensor, ...]) -> dict[str, Tensor]:
+            return dict(zip(parameters, values, strict=False))  # PyMC appends the size
+
+        def random(predictor: Tensor, *values: Tensor) -> Tensor:
+            return self.random(predictor, rows, named(values))
+
+        def logp(value: Tensor, predictor: Tensor, *values: Tensor) -> Tensor:
+            return rows.counts * self.logp(value, predictor, rows, named(values))
+
+        if (rows.counts == 1).all() and not self.has_own_density:
+            self.distribution(name, **self.arguments(predictor, rows, parameters), observed=observed, dims=dim)
+        else:
+            pm.CustomDist(name, predictor, *parameters.values(), dist=random, logp=logp, observed=observed, dims=dim)
+
+    def bound(self, design: Design) -> "Likelihood":
+        """The family for these data, if they change it."""
+        return self
+
+    def term_kinds(self, rows: Rows) -> Floats | None:
+        """0 where a row's term is a density, and another number for each kind of probability. None if unknown."""
+        return np.full(len(rows.response), float(self.is_discrete))
 
     def natural(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
         """In an exponential family, the graph of the factor that multiplies y in the log-density."""
@@ -134,7 +175,7 @@ class Likelihood(Component):
         return float(self.typical_predictor(problem).std()) if LINKS[self.link].has_units else 1.0
 
     def extremes(self, rows: Rows) -> Floats:
-        """-1 or 1 for a row whose likelihood is greatest as its predictor goes to that infinity, else 0."""
+        """-1 or 1 where a row's likelihood is greatest at that infinity of its predictor, NaN where flat, else 0."""
         return np.zeros(len(rows.response))
 
     def typical_means(self, rows: Rows) -> Floats:

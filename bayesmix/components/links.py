@@ -41,3 +41,9 @@ LINKS = {
         lambda mean: np.log(-np.log1p(-mean)), lambda eta: -pt.expm1(-pt.exp(eta)), log_odds=_cloglog_log_odds
     ),
 }
+
+
+def log_odds(link: str, predictor: Tensor) -> Tensor:
+    """Those of the probability that a link gives. The log link's is one only below zero."""
+    function = LINKS[link].log_odds
+    return function(predictor) if function else predictor - pt.log1mexp(predictor)

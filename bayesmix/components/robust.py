@@ -10,7 +10,7 @@ from bayesmix.components.component import Component, Use
 from bayesmix.components.families import Gaussian
 from bayesmix.components.family import Likelihood
 from bayesmix.derivatives.kernels import Kernel, Rows
-from bayesmix.design.design import Response
+from bayesmix.design.response import Response
 from bayesmix.optimize.start import robust_start
 from bayesmix.problem.observations import Observations
 from bayesmix.problem.problem import Problem, State, robust_scale

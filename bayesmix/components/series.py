@@ -1,6 +1,7 @@
 """An error structure bound to a design's rows, once they are seen to suit each other."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,11 +10,12 @@ import pytensor.tensor as pt
 from scipy.sparse.linalg import splu
 
 from bayesmix.arrays import Floats, Integers, Tensor
+from bayesmix.components.by_row import coefficients_of
 from bayesmix.components.component import Component, LinearNormal, Use
 from bayesmix.components.errors import ErrorStructure
 from bayesmix.components.family import NEEDS_INDEPENDENT_NORMAL, Likelihood, require
 from bayesmix.derivatives.kernels import Rows
-from bayesmix.derivatives.whitening import Series, steps_of
+from bayesmix.derivatives.whitening import Scale, Series, steps_of
 from bayesmix.design.design import Design
 from bayesmix.design.groups import find_levels
 from bayesmix.design.recipe import numbers
@@ -44,7 +46,8 @@ def _not_integrated(problem: Problem, drawn: Drawn) -> Conditional:
 class SeriesErrors(Series, Component):
     """An error structure on its rows, whose standardised innovations follow the family.
 
-    ``step`` says in words how long one is, unless that is a plain 1.
+    ``step`` says in words how long one is, unless that is a plain 1. If sigma has a formula, its slopes are the last
+    parameters, and the family's own sigma is its value at the covariates' means.
     """
 
     solution_type, conditional_type = CorrelatedSolution, staticmethod(_not_integrated)
@@ -57,16 +60,24 @@ class SeriesErrors(Series, Component):
         positions: Floats,
         parameters: Mapping[str, Parameter],
         step: str = "",
+        scale: Scale | None = None,
     ) -> None:
-        super().__init__(component, codes, positions)
-        self.parameters, self.step, self.has_one_sigma = parameters, step, component.stratum is None
+        super().__init__(component, codes, positions, scale)
+        self.parameters, self.step, self.has_one_sigma = parameters, step, component.stratum is None and not scale
         self.correlates_rows = component.stratum is None
 
     def take(self, rows: Integers, draws: Integers | None) -> "SeriesErrors":
         """The structure on other rows. Rows of different ``draws`` are in different series."""
         codes = self.codes[rows] if draws is None else self.codes[rows] + draws * (self.codes.max() + 1)
         codes = np.unique(codes, return_inverse=True)[1]
-        return type(self)(self.component, codes, self.positions[rows], self.parameters, self.step)
+        return type(self)(
+            self.component,
+            codes,
+            self.positions[rows],
+            self.parameters,
+            self.step,
+            self.scale and self.scale.take(rows),
+        )
 
     def refusals(self) -> Mapping[Use, str]:
         return {**_REFUSALS, "joint mode": "An error structure with t innovations works with method='ml' or 'map'."}
@@ -76,7 +87,17 @@ class SeriesErrors(Series, Component):
             raise ValueError(f"The rows of {self.component!r} have no order, so they have no innovations to make t.")
 
     def reported(self, values: Sequence[float]) -> dict[str, float]:
-        return self.component.reported(list(self.parameters), np.array(values))
+        names, n_own = list(self.parameters), len(self.parameters) - self.n_slopes
+        own = self.component.reported(names[:n_own], np.array(values[:n_own]))
+        return own | dict(zip(names[n_own:], values[n_own:], strict=True))
+
+    def recoded(self, fixed: dict[Any, float], parameters: dict[str, float]) -> dict[Any, float]:
+        if not self.scale:
+            return fixed
+        slopes = super().recoded({}, parameters)
+        with np.errstate(divide="ignore"):
+            intercept = np.log(parameters.pop("sigma")) - self.scale.means @ [1, *slopes.values()]
+        return fixed | {"sigma_Intercept": intercept} | slopes
 
     def integral(self, problem: Problem, guess: State | None, n_nodes: int | None) -> Integrated:
         if n_nodes and not self.is_exact:
@@ -91,7 +112,7 @@ class SeriesErrors(Series, Component):
     def add_response(self, name: str, dim: str, problem: Problem, predictor: Tensor, parameters: list[Tensor]) -> None:
         """One multivariate observation."""
         family, rows, n_own = problem.family, problem.rows, len(problem.family.parameters)
-        unit = rows._replace(precision=np.ones(problem.n_rows))
+        unit = rows._replace(precision=np.ones(()))
 
         def logp(value: Tensor, mean: Tensor, values: Tensor) -> Tensor:
             innovations, log_diagonal = self.graph(value - mean, values[n_own:], rows.precision)
@@ -144,12 +165,20 @@ def bind_errors(component: ErrorStructure, design: Design, family: Likelihood) -
     """Find each row's series and position."""
     bind = SeriesErrors if family.given_precision else NormalSeries
     n_rows, columns, strata = len(design.index), design.extra_columns, []
+    scale, slopes = _scale_of(design) if design.further else (None, {})
     if component.stratum is not None:
         positions, levels = find_levels([columns[component.stratum]])
         strata = [str(label) for label in levels.labels[0]]
         if len(strata) < 2 or np.bincount(positions).min() < 2:
             raise ValueError(f"{component!r} needs at least two levels, with at least two rows in each.")
-        return bind(component, np.arange(n_rows), 1.0 * positions, component.parameters(np.ones(1), strata, 1))
+        return bind(
+            component,
+            np.arange(n_rows),
+            1.0 * positions,
+            component.parameters(np.ones(1), strata, 1) | slopes,
+            "",
+            scale,
+        )
     codes, unit, step = _series_codes(component, design), "", ""
     positions = np.arange(n_rows, dtype=float)
     if component.has_visits and component.time is not None:
@@ -195,12 +224,22 @@ def bind_errors(component: ErrorStructure, design: Design, family: Likelihood) -
         if component.holds_an_intercept and is_per_series and "Intercept" in grouping.effect_names:
             raise ValueError(f"{component!r} cannot be told from the random intercept of {grouping.name!r}. Keep one.")
     parameters = component.parameters(steps[np.isfinite(steps)], strata, int(np.bincount(codes).max()))
-    series = bind(component, codes, positions, parameters, step)
+    series = bind(component, codes, positions, parameters | slopes, step, scale)
     if not series.is_identified(np.array([limits.typical for limits in parameters.values()])):
         if component.has_visits:
             raise ValueError(f"No series has both visits of some pair, so {component!r} is not determined.")
         raise ValueError(f"The lags within these series are too few to determine {component!r}. Lower its order.")
     return series
+
+
+def _scale_of(design: Design) -> tuple[Scale, dict[str, Parameter]]:
+    """Sigma's formula, and its slopes."""
+    own = design.further.get("sigma")
+    if own is None or len(design.further) > 1 or own.groupings or own.fixed_names[:1] != ["Intercept"]:
+        raise ValueError("Beside an error structure, only sigma can have a formula: an intercept and fixed terms.")
+    columns = np.column_stack([own.predictors.offset, own.fixed_values[:, 1:]])
+    slopes = list(coefficients_of("sigma", design, 0.0).items())[1:]
+    return Scale(columns - columns.mean(axis=0), columns.mean(axis=0)), {n: p._replace(typical=0.0) for n, p in slopes}
 
 
 def _series_codes(component: ErrorStructure, design: Design) -> Integers:

@@ -94,7 +94,7 @@ class Criterion(Reported):
         return any(isinstance(flag, Broken) for flag in self.flags)
 
     def __float__(self) -> float:
-        return self.value
+        return float(self.value)
 
     def to_arviz(self) -> Any:
         """An ``ELPDData`` for `arviz.compare`, on ArviZ's log scale: ``elpd = -value / 2``.

@@ -111,6 +111,7 @@ def _held_out(solution: MixedSolution, is_by_row: bool, is_capped: bool, rows: I
         raise FitError("It did not converge.")
     effects = carry(found.state.effects, training, np.arange(len(kept)), problem, kept)
     predictor = problem.predictor(found.state.fixed, effects)
+    means = problem.kernel.expectation(predictor, problem.rows, found.state.parameters)
     if problem.family.is_discrete:
         variances = np.zeros(problem.n_rows)
         for position, factor in enumerate(problem.groups):
@@ -128,9 +129,9 @@ def _held_out(solution: MixedSolution, is_by_row: bool, is_capped: bool, rows: I
 
         if not is_capped:
             return deviances(problem)
-        typical = problem.with_response(np.round(problem.kernel.mean(predictor) * problem.rows.trials))
+        typical = problem.with_response(np.round(means * problem.rows.trials))
         return np.minimum(deviances(problem), deviances(typical) + _CAP**2 * problem.rows.counts[rows])
-    return (problem.rows.response - problem.kernel.mean(predictor))[rows]
+    return (problem.rows.response - means)[rows]
 
 
 def _robust_deviance(errors: Floats, is_outlying: Booleans) -> tuple[Floats, int]:

@@ -1,6 +1,5 @@
 """What each method of the conditional AIC returns, and what several of them share."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from bayesmix.arrays import Floats
 from bayesmix.components.component import Use
 from bayesmix.messages import NotAvailable
+from bayesmix.optimize.differences import jacobians
 from bayesmix.solutions.solution import Solution, Surface
 
 
@@ -63,15 +63,3 @@ def through_parameters(surface: Surface) -> tuple[Floats, bool]:
     values, axes = values[kept], axes[:, kept] / scales[:, None]
     is_saddle = bool((values < -1e-4).any())
     return surface.to_rows(np.einsum("ji,ji->i", axes / values @ axes.T @ movement, pull)), is_saddle
-
-
-def jacobians(function: Callable[[Floats], tuple[Floats, ...]], dimension: int, step: float) -> list[Floats]:
-    """Central differences at zero of each of the function's results, a row an axis."""
-    found: list[Floats] = []
-    for axis, shift in enumerate(step * np.eye(dimension)):
-        ups, downs = function(shift), function(-shift)
-        found = found or [np.empty((dimension, len(up))) for up in ups]
-        for jacobian, up, down in zip(found, ups, downs, strict=True):
-            np.subtract(up, down, out=jacobian[axis])
-            jacobian[axis] /= 2 * step
-    return found

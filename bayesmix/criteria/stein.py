@@ -7,7 +7,6 @@ import numpy as np
 from bayesmix.arrays import Floats
 from bayesmix.criteria.penalty import Penalty, from_rows, use_instead
 from bayesmix.criteria.refitting import on_copies, plain_model_penalty
-from bayesmix.derivatives.kernels import Rows
 from bayesmix.messages import NotAvailable
 from bayesmix.resampling.parallel import Run, map_refits
 from bayesmix.resampling.refit import refit
@@ -37,7 +36,7 @@ def _penalty(solution: Solution, run: Run) -> Penalty:
     outcomes = map_refits(
         partial(_moved_predictor, solution, moved), rows.tolist(), run, "Refits", most=0, remedy=use_instead(solution)
     )
-    own = Rows(*(column[rows] for column in problem.rows))
+    own = problem.rows.at(rows)
     before, after = (problem.kernel.natural(at, own, ()) for at in (state.predictor[rows], np.array(outcomes.results)))
     by_row = np.zeros(problem.n_rows)
     by_row[rows] = factors[rows] * (before - after)

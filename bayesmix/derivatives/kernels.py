@@ -10,34 +10,49 @@ from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors
 
 from bayesmix.arrays import Floats, Tensor
+from bayesmix.derivatives.incomplete import with_smooth_shapes
 from bayesmix.derivatives.interpreter import Program
 from bayesmix.derivatives.unroll import unroll
 
 if TYPE_CHECKING:
     from bayesmix.components.family import Likelihood
 
+_N_CAPITALS, _BEYOND_LATIN = 26, 256
 _REWRITES = ("canonicalize", "stabilize")
 # PyTensor's graph building is not safe in threads, which Dask's workers are.
 BUILDING = threading.RLock()
 
 
 class Rows(NamedTuple):
-    """What the likelihood knows of each row. ``counts`` multiply the log-density."""
+    """What the likelihood knows of each row. ``counts`` multiply the log-density.
+
+    Along its last axis, ``covariates`` has whatever makes the family's parameters differ by row.
+    """
 
     response: Floats
     trials: Floats
     precision: Floats
     counts: Floats
+    covariates: Floats | None = None
+
+    def at(self, key: Any) -> "Rows":
+        """Every column, indexed by this key."""
+        return Rows._make(column if column is None else column[key] for column in self)
 
 
 def letter(parameter: int) -> str:
     """The letter that stands for a family's parameter in the name of a derivative."""
-    return chr(ord("A") + parameter)
+    return chr(ord("A") + parameter if parameter < _N_CAPITALS else _BEYOND_LATIN + parameter)
+
+
+def single_rows(response: Floats) -> Rows:
+    """Rows of one trial each, with no weights."""
+    return Rows(response, *np.ones((3, *np.shape(response))))
 
 
 class Density:
@@ -46,7 +61,7 @@ class Density:
     def __init__(self, inputs: dict[str, Tensor], logp: Tensor) -> None:
         self._inputs = inputs
         unchecked, conditions = unroll(list(inputs.values()), logp)
-        self._graphs = {"": simplify(unchecked)}
+        self._graphs = {"": with_smooth_shapes([simplify(unchecked)])[0]}
         self._is_valid = functools.reduce(pt.and_, conditions, pt.constant(np.True_))
         self._programs: dict[tuple[str, ...], Program] = {}
 
@@ -93,8 +108,13 @@ class Kernel:
 
     def _density(self) -> Density:
         inputs, symbols = self._symbols(pt.dscalar)
-        variable = self._family.distribution.dist(**self._family.arguments(*symbols))
-        return Density(inputs, pm.logp(variable, inputs["y"]))
+        return Density(inputs, self._family.logp(inputs["y"], *symbols))
+
+    def _expectation(self) -> tuple[Program, set[str]]:
+        inputs, symbols = self._symbols(pt.dscalar)
+        mean, _ = unroll(list(inputs.values()), self._family.expectation(*symbols))
+        used = set(ancestors([mean]))
+        return Program(list(inputs.values()), [mean]), {name for name, own in symbols[2].items() if own in used}
 
     def _mean(self) -> Program:
         predictor = pt.dscalar()
@@ -107,7 +127,7 @@ class Kernel:
 
     def _sampler(self) -> Program:
         inputs, symbols = self._symbols(pt.dvector)
-        return Program(list(inputs.values()), [self._family.distribution.dist(**self._family.arguments(*symbols))])
+        return Program(list(inputs.values()), [self._family.random(*symbols)])
 
     def _inputs(self, predictor: Floats, rows: Rows, parameters: Any) -> tuple[Any, ...]:
         return predictor, *rows[:3], *parameters[: len(self._family.parameters)]
@@ -125,6 +145,15 @@ class Kernel:
     def mean(self, predictor: Floats) -> Floats:
         """The inverse link."""
         return predictor if self._family.link == "identity" else self._program(self._mean)(predictor)[0]
+
+    def expectation(self, predictor: Floats, rows: Rows, parameters: Any) -> Floats:
+        """What the family predicts: as a rule the response's mean, for one trial."""
+        return self._program(self._expectation)[0](*self._inputs(predictor, rows, parameters))[0]
+
+    @property
+    def moves_expectation(self) -> set[str]:
+        """The parameters that do."""
+        return self._program(self._expectation)[1]
 
     @property
     def is_exponential(self) -> bool:

@@ -5,7 +5,7 @@ windows of the same shape share one Cholesky factor, so a Markov structure costs
 """
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -30,11 +30,22 @@ class Whitener(NamedTuple):
     log_diagonal: Floats
 
 
+class Scale(NamedTuple):
+    """The offset and the covariates of the log of each row's SD, less their means."""
+
+    columns: Floats
+    means: Floats
+
+    def take(self, rows: Integers) -> "Scale":
+        return self._replace(columns=self.columns[rows])
+
+
 class Series:
     """An error structure bound to rows. ``codes`` say which series a row is in, and ``positions`` where."""
 
-    def __init__(self, component: "ErrorStructure", codes: Integers, positions: Floats) -> None:
-        self.component, self.codes, self.positions = component, codes, positions
+    def __init__(self, component: "ErrorStructure", codes: Integers, positions: Floats, scale: Scale | None) -> None:
+        self.component, self.codes, self.positions, self.scale = component, codes, positions, scale
+        self.n_slopes = scale.columns.shape[1] - 1 if scale else 0
         order = np.lexsort((positions, codes))
         firsts = np.arange(len(order)) - component.memory(steps_of(codes[order], positions[order]))
         # Rows whose memory starts at the same row share a window, which ends at the last of them.
@@ -99,12 +110,21 @@ class Series:
         data = entries[self._sources] * np.sqrt(precision)[self.columns]
         return sparse.csr_array((data, self.columns, self._row_starts), (len(precision),) * 2), entries[self._diagonal]
 
+    def _split(self, parameters: Any, precision: Floats) -> tuple[Any, Any]:
+        """The structure's own parameters, and the rows' precisions with the scale's part in them."""
+        if not self.scale:
+            return parameters, precision
+        n_own, columns = parameters.shape[0] - self.n_slopes, self.scale.columns
+        return parameters[:n_own], precision * np.exp(-2 * (columns[:, 0] + columns[:, 1:] @ parameters[n_own:]))
+
     def whitener(self, parameters: Floats, precision: Floats) -> Whitener:
+        parameters, precision = self._split(parameters, precision)
         matrix, diagonal = self._assemble(self._inverse_roots(parameters), precision)
         return Whitener(matrix, np.log(diagonal) + np.log(precision) / 2)
 
     def derivatives(self, parameters: Floats, precision: Floats) -> list[Whitener]:
         """The derivative of `whitener` in each parameter."""
+        parameters, precision = self._split(parameters, precision)
         roots, found = self._inverse_roots(parameters), []
         diagonal = np.concatenate([root.ravel() for root in roots])[self._diagonal]
         for direction in np.eye(len(parameters)):
@@ -116,10 +136,14 @@ class Series:
             ]
             matrix, change = self._assemble(changes, precision)
             found.append(Whitener(matrix, change / diagonal))
+        if self.scale:
+            matrix = self._assemble(roots, precision)[0]
+            found += [Whitener(sparse.csr_array(matrix * -column), -column) for column in self.scale.columns.T[1:]]
         return found
 
     def graph(self, errors: Tensor, parameters: Tensor, precision: Floats) -> tuple[Tensor, Tensor]:
         """L times the errors, and the log of L's diagonal, in PyTensor."""
+        parameters, precision = self._split(parameters, precision)
         values, blocks = self.component.covariance(pt.as_tensor(self.features), parameters, self.features[-1]), []
         for shape in self._shapes:
             identity = np.broadcast_to(np.eye(shape.shape[1]), shape.shape)
@@ -127,7 +151,7 @@ class Series:
             blocks.append(pt.linalg.solve_triangular(root, identity, lower=True, b_ndim=2, check_finite=False).ravel())
         entries = pt.concatenate(blocks)
         terms = entries[self._sources] * (errors * np.sqrt(precision))[self.columns]
-        return pt.zeros(len(precision))[self.rows].inc(terms), pt.log(entries[self._diagonal]) + np.log(precision) / 2
+        return pt.zeros(len(self.codes))[self.rows].inc(terms), pt.log(entries[self._diagonal]) + np.log(precision) / 2
 
 
 def steps_of(codes: Integers, positions: Floats) -> Floats:

@@ -3,6 +3,7 @@
 import re
 
 QUOTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")
+_NAME = re.compile(r"`([^`]+)`|((?:[^\W\d]|\.)[\w.]*)")
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
 
@@ -55,3 +56,11 @@ def unbracketed(text: str) -> str:
     while re.fullmatch(r"\(_*\)", top_level(text)):
         text = text[1:-1].strip()
     return text
+
+
+def group_column(text: str, term: str) -> str:
+    wrapped = arguments_of(text, "(?:C|factor)")
+    name = _NAME.fullmatch(wrapped[0] if wrapped and len(wrapped) == 1 else text)
+    if not name:
+        raise FormulaError(f"The group in {term} must be a column, or columns joined by ':' or '/'.")
+    return name[1] or name[2]

@@ -1,7 +1,7 @@
 """The checked arrays of one formula on one data set."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,20 +15,10 @@ from bayesmix.design.columns import pick
 from bayesmix.design.formula import Formula
 from bayesmix.design.groups import Levels, find_levels
 from bayesmix.design.recipe import Predictors, Recipe, keep_rows, merge, note_gaps, numbers, read
-from bayesmix.design.response import code_response
+from bayesmix.design.response import Response, code_categories, code_censoring, code_response
 from bayesmix.design.slips import warn_of_columns, warn_of_powers
 from bayesmix.design.smooths import Curve
 from bayesmix.messages import listing, warn
-
-
-class Response(NamedTuple):
-    """The left side of the formula, and the weights. ``success`` is the text level that counts as 1."""
-
-    name: str
-    values: Floats
-    trials: Floats | None
-    weights: Floats | None
-    success: str | None
 
 
 class Grouping(NamedTuple):
@@ -43,11 +33,16 @@ class Grouping(NamedTuple):
     blocks: list[slice]
     standardized: Floats
     transform: Floats
-    curve: Curve | None = None  # a smooth is a factor with one level, whose effects share one variance
+    curve: Curve | None = None  # a smooth is a factor whose effects share one variance; as a rule it has one level
 
     @property
     def n_levels(self) -> int:
         return len(self.levels.combinations)
+
+    @property
+    def is_mean(self) -> bool:
+        """Whether it is part of the population's mean, as a smooth is."""
+        return self.curve is not None and not self.columns
 
     @property
     def pairs(self) -> list[tuple[int, int]]:
@@ -64,7 +59,10 @@ class Grouping(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Everything that a model takes from the data. ``used`` marks the rows of the data that it keeps."""
+    """Everything that a model takes from the data. ``used`` marks the rows of the data that it keeps.
+
+    ``further`` has the design of each parameter that has a formula of its own.
+    """
 
     formula: Formula
     recipe: Recipe
@@ -75,6 +73,12 @@ class Design:
     fixed: Basis
     groupings: tuple[Grouping, ...]
     extra_columns: dict[str, pd.Series]
+    further: dict[str, "Design"] = field(default_factory=dict, kw_only=True)
+
+    @property
+    def text(self) -> str:
+        """All its formulas."""
+        return "; ".join(design.formula.text for design in [self, *self.further.values()])
 
     @property
     def groups(self) -> list[Grouping]:
@@ -114,11 +118,22 @@ def _column_names(recipe: Recipe, predictors: Predictors) -> list[str]:
     return recipe.fixed.names + [name for curve in predictors.curves for name in curve.power_names]
 
 
-def build_design(formula: Formula, data: pd.DataFrame, weights: Any, extra_columns: Sequence[str] = ()) -> Design:
-    """Evaluate the formula on the complete rows, and check the result. The extra columns must be complete too."""
-    recipe = Recipe(formula, data)
-    frame = read(data, merge(recipe.response_columns, recipe.fixed_columns, recipe.random_columns))
-    labels = {name: pick(data, name) for name in [*recipe.group_columns, *extra_columns]}
+def build_design(
+    formula: Formula,
+    further: Mapping[str, Formula],
+    data: pd.DataFrame,
+    weights: Any,
+    extra_columns: Sequence[str] = (),
+    *,
+    is_ordinal: bool = False,
+) -> Design:
+    """Evaluate the formulas on the complete rows, and check the result. The extra columns must be complete too."""
+    formulas = [formula, *further.values()]
+    recipes = [Recipe(one, data) for one in formulas]
+    frame = read(
+        data, merge(*(use for r in recipes for use in (r.response_columns, r.fixed_columns, r.random_columns)))
+    )
+    labels = {name: pick(data, name) for name in [*(name for r in recipes for name in r.group_columns), *extra_columns]}
     weight_name, weight_values = _read_weights(data, weights)
     gaps: dict[str, Booleans] = {}
     for name, column in [*frame.items(), *labels.items()]:
@@ -130,49 +145,65 @@ def build_design(formula: Formula, data: pd.DataFrame, weights: Any, extra_colum
     n_wanted = int(used.sum())
     missing_in = _drop_gaps(used, gaps)
     # Before the terms are built, because a factor with a level for each row may not fit in memory.
-    warn_of_columns(recipe, frame, labels, used)
-    warn_of_powers(formula)
+    warn_of_columns(recipes, frame, labels, used)
+    for one in formulas:
+        warn_of_powers(one)
     while True:
-        # A fresh recipe, so that centres and levels come from the kept rows alone.
-        recipe, kept = Recipe(formula, data), keep_rows(frame, used)
-        predictors, found = recipe.predictors(kept)
-        values = recipe.response.evaluate(kept)
-        trials = numbers(recipe.trials.evaluate(kept), "The trials") if recipe.trials else None
-        note_gaps(found, formula.response, values)
-        if trials is not None:
-            note_gaps(found, str(formula.trials), trials)
-        gaps = {name: _expand(used, missing) for name, missing in found.items()}
-        if trials is not None and ((trials == 0) & (values == 0)).any():
-            gaps[f"{formula.trials} (no trials)"] = _expand(used, np.asarray((trials == 0) & (values == 0)))
-        if not gaps:
+        # Fresh recipes, so that centres and levels come from the kept rows alone.
+        recipes, kept = [Recipe(one, data) for one in formulas], keep_rows(frame, used)
+        predictors, made_missing = zip(*(recipe.predictors(kept) for recipe in recipes), strict=True)
+        values, trials, status, found = _left_side(formula, recipes[0], kept)
+        for name, missing in (pair for own in made_missing for pair in own.items()):
+            found[name] = found.get(name, False) | missing
+        if not found:
             break
-        missing_in += _drop_gaps(used, gaps)
+        missing_in += _drop_gaps(used, {name: _expand(used, missing) for name, missing in found.items()})
     if missing_in:
         warn(f"Dropped {n_wanted - used.sum()} of {n_wanted} rows with missing values in {listing(missing_in)}.")
 
     name = formula.response.replace("`", "")
-    coded, success = code_response(values.rename(name))
-    response = Response(name, coded, trials, None if weight_values is None else weight_values[used], success)
+    coded, categories = code_categories(values.rename(name), frame.get(name)) if is_ordinal else (None, ())
+    coded, success = code_response(values.rename(name)) if coded is None else (coded, None)
+    censoring = None if status is None else code_censoring(status, data.get(status.name))
+    weight_values = None if weight_values is None else weight_values[used]
+    response = Response(name, coded, trials, weight_values, success, censoring, categories)
+    labels = {name: column[used] for name, column in labels.items()}
+    extra, designs = {name: labels[name] for name in extra_columns}, []
+    for one, recipe, own in zip(formulas, recipes, predictors, strict=True):
+        designs.append(
+            Design(one, recipe, used, data.index[used], response, own, *_terms(one, recipe, own, labels), extra)
+        )
+    return replace(designs[0], further=dict(zip(further, designs[1:], strict=True)))
+
+
+def _left_side(
+    formula: Formula, recipe: Recipe, frame: pd.DataFrame
+) -> tuple[pd.Series, Floats | None, pd.Series | None, dict[str, Booleans]]:
+    """The response, its trials and its censoring status, and where they are missing."""
+    values, gaps = recipe.response.evaluate(frame), dict[str, Booleans]()
+    trials = numbers(recipe.trials.evaluate(frame), "The trials") if recipe.trials else None
+    status = recipe.status.evaluate(frame) if recipe.status else None
+    for text, column in [(formula.response, values), (formula.trials, trials), (formula.status, status)]:
+        if column is not None:
+            note_gaps(gaps, str(text), column)
+    if trials is not None and (is_empty := np.asarray((trials == 0) & (values == 0))).any():
+        gaps[f"{formula.trials} (no trials)"] = is_empty
+    return values, trials, status, gaps
+
+
+def _terms(
+    formula: Formula, recipe: Recipe, predictors: Predictors, labels: dict[str, pd.Series]
+) -> tuple[Basis, tuple[Grouping, ...]]:
+    """The fixed columns and the factors, without whatever cannot be estimated."""
     fixed = orthonormalize(predictors.fixed)
     dropped = [name for column, name in enumerate(_column_names(recipe, predictors)) if column not in fixed.kept]
     dropped += [name for name, columns in recipe.fixed.columns_by_term.items() if not columns]
-    labels = {name: column[used] for name, column in labels.items()}
     groupings = _group_terms(formula, recipe, predictors, labels, dropped)
     for curve in predictors.curves:
         curve.warn_of_empty_knots()
     if dropped:
         warn(f"Dropped {listing(dropped)}: all zero, or collinear with earlier columns.")
-    return Design(
-        formula,
-        recipe,
-        used,
-        data.index[used],
-        response,
-        predictors,
-        fixed,
-        groupings + _as_groupings(predictors.curves),
-        {name: labels[name] for name in extra_columns},
-    )
+    return fixed, groupings + _as_groupings(predictors.curves, labels)
 
 
 def _read_weights(data: pd.DataFrame, weights: Any) -> tuple[str, Floats | None]:
@@ -253,14 +284,16 @@ def _group_terms(
     return tuple(sorted(groupings, key=lambda grouping: -grouping.n_levels))
 
 
-def _as_groupings(curves: list[Curve]) -> tuple[Grouping, ...]:
+def _as_groupings(curves: list[Curve], labels: dict[str, pd.Series]) -> tuple[Grouping, ...]:
     names = [curve.name for curve in curves]
     if repeated := sorted({name for name in names if names.count(name) > 1}):
         raise FormulaError(f"The smooth {listing(repeated)} is in the formula twice.")
     groupings = []
     for position, curve in enumerate(curves):
-        values, one_level = curve.penalized, Levels((pd.Index(["all"]),), np.zeros((1, 1), int))
-        codes, size = np.zeros(len(values), np.int64), values.shape[1]
+        values, group = curve.penalized, curve.spline.term.group
+        one_level = np.zeros(len(values), np.int64), Levels((pd.Index(["all"]),), np.zeros((1, 1), int))
+        codes, levels = find_levels([labels[group]]) if group else one_level
+        size, columns = values.shape[1], (group,) if group else ()
         parts = [str(column + 1) for column in range(size)], [(position, 0)], [slice(0, size)], values, np.eye(size)
-        groupings.append(Grouping(curve.name, (), codes, one_level, *parts, curve))
+        groupings.append(Grouping(curve.name, columns, codes, levels, *parts, curve))
     return tuple(groupings)

@@ -46,7 +46,7 @@ def resolve(text: str, columns: Collection[str] | pd.DataFrame, *, is_expression
             if after.startswith("(") and token in _R_NAMES:
                 return _R_NAMES[token]
             if after.startswith("(") and token not in ("and", "or", "not", "in"):
-                if token in ("s", "offset"):
+                if token in ("s", "te", "ti", "offset"):
                     raise FormulaError(
                         f"{token}() must be a term of its own. For a curve for each level, write s(x, by=g)."
                     )

@@ -50,13 +50,13 @@ def predict_linear(
         _warn_of_undetermined(design, predictors.fixed, data.index[complete])
         values = predictors.offset + predictors.fixed[:, design.fixed.kept] @ fixed
         for grouping, known in zip(design.groupings, effects, strict=True):
-            if grouping.curve:
+            if grouping.is_mean:
                 values += grouping.values(predictors) @ known[0]
-            if grouping.curve or not include_random:
+            if grouping.is_mean or not include_random:
                 continue
             columns = [labels[name][complete] for name in grouping.columns]
             codes = grouping.levels.locate(columns)
-            if (codes < 0).any():
+            if (codes < 0).any() and not grouping.curve:  # random curves have a line too, which warns
                 new = dict.fromkeys(
                     ":".join(map(str, row)) for row in zip(*(c[codes < 0] for c in columns), strict=True)
                 )

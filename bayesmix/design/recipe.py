@@ -9,7 +9,8 @@ import pandas as pd
 from bayesmix.arrays import Booleans, Floats
 from bayesmix.design.columns import check_finite, distinct, pick, plain
 from bayesmix.design.expressions import Expression, Terms, resolve
-from bayesmix.design.formula import Formula, SmoothTerm
+from bayesmix.design.formula import Formula
+from bayesmix.design.smooth_terms import SmoothTerm
 from bayesmix.design.smooths import Curve, Smooth
 from bayesmix.design.text_dates import date_advice
 from bayesmix.design.text_numbers import number_advice
@@ -38,9 +39,13 @@ class Recipe:
         self.random_columns: dict[str, bool] = {}
         self.response = Expression(resolved(formula.response, self.response_columns, True))
         self.trials = formula.trials and Expression(resolved(formula.trials, self.response_columns, True))
+        self.status = formula.status and Expression(resolved(formula.status, self.response_columns, True))
         self.offsets = [Expression(resolved(text, self.fixed_columns, True)) for text in formula.offsets]
-        self.smooths = [Smooth(t, Expression(resolved(t.covariate, self.fixed_columns, True))) for t in formula.smooths]
-        fixed = " + ".join([formula.fixed, *(linear_part(term, data) for term in formula.smooths)])
+        self.smooths = [
+            Smooth(term, [Expression(resolved(text, self.fixed_columns, True)) for text in term.covariates])
+            for term in formula.smooths
+        ]
+        fixed = " + ".join([formula.fixed, *filter(None, (linear_part(term, data) for term in formula.smooths))])
         self.fixed = Terms(resolved(fixed, self.fixed_columns, False))
         self.random = [Terms(resolved(term.effects, self.random_columns, False)) for term in formula.random]
         self.is_text: dict[str, bool] = {}
@@ -63,7 +68,9 @@ class Recipe:
             values = numbers(expression.evaluate(frame), "An offset")
             note_gaps(gaps, f"offset({expression.text})", values)
             offset += values
-        covariates = [numbers(s.covariate.evaluate(frame), "The covariate of a smooth") for s in self.smooths]
+        covariates = [
+            [numbers(x.evaluate(frame), "The covariate of a smooth") for x in s.covariates] for s in self.smooths
+        ]
         matrices = []
         for terms in [self.fixed, *(self.random if random else [])]:
             matrices.append(terms.evaluate(frame))
@@ -72,16 +79,22 @@ class Recipe:
                     note_gaps(gaps, name, matrices[-1][:, columns].sum(axis=1))
         curves = []
         for smooth, x in zip(self.smooths, covariates, strict=True):
-            curves += smooth.curves(frame, x) if np.isfinite(x).all() else []  # otherwise X has noted the gap
+            for expression, values in zip(smooth.covariates, x, strict=True):
+                note_gaps(gaps, expression.text, values)
+            curves += smooth.curves(frame, x) if np.isfinite(x).all() else []
         fixed = np.hstack([matrices[0], *(curve.powers for curve in curves)]) if curves else matrices[0]
         return Predictors(offset, fixed, matrices[1:], curves), gaps
 
 
 def linear_part(term: SmoothTerm, data: pd.DataFrame) -> str:
     """The terms that a smooth leaves unpenalised, written so that they merge with the user's own."""
-    x = term.covariate if re.fullmatch(r"`[^`]+`|[\w.]+(\([^()]*\))?", term.covariate) else f"I({term.covariate})"
+    x, *others = (t if re.fullmatch(r"`[^`]+`|[\w.]+(\([^()]*\))?", t) else f"I({t})" for t in term.covariates)
+    if term.group:
+        return ""
+    if term.partners:
+        return ":".join(f"center({text})" for text in term.covariates)
     if term.by is None:
-        return x
+        return f"{others[0]} + {others[0]}:{x}" if others else x
     by = f"C(`{term.by}`)" if plain(pick(data, term.by), is_factor=True).dtype.kind == "f" else f"`{term.by}`"
     return f"{by} + {by}:{x}"
 

@@ -1,6 +1,7 @@
 """R's shorthand in formulas: a dot, a bare bar, %in%, mgcv's random effects, and updates of an earlier formula."""
 
 import re
+from typing import Any
 
 import pandas as pd
 
@@ -26,11 +27,35 @@ def spelt_out(response: str, right: str, data: pd.DataFrame) -> str:
     return _joined(terms)
 
 
+def as_text(formulas: Any) -> Any:
+    """A list of formulas as one text."""
+    is_list = isinstance(formulas, list | tuple) and formulas and all(isinstance(one, str) for one in formulas)
+    return "; ".join(formulas) if is_list else formulas
+
+
 def updated(old: str, new: str) -> str:
-    """The new formula, where a dot on either side stands for that side of the old one, as in R's update."""
-    sides = split(new, "~") if isinstance(new, str) else []
-    if len(sides) != 2 or not (_has_dot(new) or not sides[0]):
+    """The new formulas. Those with a dot change the old ones, as R's update does, and leave the rest as they were."""
+    if not isinstance(new, str) or not any(map(_is_update, split(new, ";"))):
         return new
+    main, *others = split(old, ";")
+    further = {split(one, "~")[0]: one for one in others}
+    for position, one in enumerate(split(new, ";")):
+        if (name := split(one, "~")[0]) in further or position:
+            further[name] = _updated(further.get(name, f"{name} ~ 1"), one)
+        else:
+            main = _updated(main, one)
+    return "; ".join([main, *further.values()])
+
+
+def _is_update(formula: str) -> bool:
+    sides = split(formula, "~")
+    return len(sides) == 2 and (_has_dot(formula) or not sides[0])
+
+
+def _updated(old: str, new: str) -> str:
+    if not _is_update(new):
+        return new
+    sides = split(new, "~")
     (response, right), terms = split(" ".join(old.splitlines()), "~"), []
     before = signed_terms(f"({right})" if "|" in top_level(right) else right)
     for sign, term in signed_terms(sides[1]):
@@ -75,7 +100,7 @@ def _as_random(term: str, data: pd.DataFrame) -> str:
 
 
 def _is_fixed(term: str) -> bool:
-    return "|" not in top_level(unbracketed(term)) and arguments_of(term, "(?:s|offset)") is None
+    return "|" not in top_level(unbracketed(term)) and arguments_of(term, "(?:s|te|ti|offset)") is None
 
 
 def _has_dot(text: str) -> bool:

@@ -11,13 +11,15 @@ from bayesmix.design.text_numbers import as_factor
 from bayesmix.messages import warn
 
 
-def warn_of_columns(recipe: Recipe, frame: pd.DataFrame, groups: dict[str, pd.Series], used: Booleans) -> None:
+def warn_of_columns(recipes: list[Recipe], frame: pd.DataFrame, groups: dict[str, pd.Series], used: Booleans) -> None:
     """Check the text in the used rows, once for each column."""
     factors = dict(groups)
     # by= declares a factor, and text where a number is needed is an error later.
-    settled = {smooth.term.by for smooth in recipe.smooths} | {smooth.covariate.text for smooth in recipe.smooths}
-    settled |= {offset.text for offset in recipe.offsets}
-    for name, is_declared in merge(recipe.fixed_columns, recipe.random_columns).items():
+    settled = {
+        name for recipe in recipes for s in recipe.smooths for name in (s.term.by, *(x.text for x in s.covariates))
+    }
+    settled |= {offset.text for recipe in recipes for offset in recipe.offsets}
+    for name, is_declared in merge(*(use for r in recipes for use in (r.fixed_columns, r.random_columns))).items():
         column = frame[name]
         is_undeclared_text = column.dtype == object and not is_declared and name not in settled
         if is_undeclared_text and (advice := text_advice(name, labels := distinct(column[used]))):
@@ -27,7 +29,7 @@ def warn_of_columns(recipe: Recipe, frame: pd.DataFrame, groups: dict[str, pd.Se
         else:
             factors[name] = column
     # A text response is checked where it is coded, but one inside I() is not.
-    factors |= {name: frame[name] for name in recipe.response_columns if name != recipe.response.text}
+    factors |= {name: frame[name] for name in recipes[0].response_columns if name != recipes[0].response.text}
     for name, column in factors.items():
         if column.dtype.kind in "OU":
             warn_of_slips(name, column[used])

@@ -5,7 +5,7 @@ from scipy.interpolate import BSpline
 from scipy.linalg import block_diag
 
 from bayesmix.arrays import Floats
-from bayesmix.design.formula import SmoothTerm
+from bayesmix.design.smooth_terms import SmoothTerm
 
 
 class Spline:
@@ -14,7 +14,10 @@ class Spline:
     def __init__(self, term: SmoothTerm, x: Floats, name: str) -> None:
         self.term, distinct = term, np.unique(x)
         if len(distinct) < term.n_polynomial + 2:
-            raise ValueError(f"{name} needs at least {term.n_polynomial + 2} distinct values, and has {len(distinct)}.")
+            advice = f" If {term.by} is a number and not a factor, write by=I({term.by})." if term.by else ""
+            raise ValueError(
+                f"{name} needs at least {term.n_polynomial + 2} distinct values, and has {len(distinct)}.{advice}"
+            )
         self.lower, self.upper = distinct[0], distinct[-1]
         if isinstance(term.knots, int):
             shares = np.linspace(0, 1, term.knots + 2)[1:-1]

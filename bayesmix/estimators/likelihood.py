@@ -1,5 +1,6 @@
 """Maximum likelihood, in its three forms."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from bayesmix.optimize.flatness import flat_unknowns
 from bayesmix.optimize.minimizer import TOLERANCE, Infeasible
 from bayesmix.optimize.objective import Evaluation, Objective
 from bayesmix.optimize.survey import optima
-from bayesmix.problem.problem import Problem
+from bayesmix.problem.problem import Problem, State
 from bayesmix.problem.separation import separation
 from bayesmix.solutions.mixed import MixedSolution, Rival
 from bayesmix.solutions.solution import Probe, Surface
@@ -24,15 +25,26 @@ def probe_of(problem: Problem, found: Evaluation, gradient: Floats) -> Probe:
     return Probe(gradient, state.predictor, problem.derivatives(state, "y")[0] if pull is None else pull)
 
 
+def likelihood_surface(
+    problem: Problem, evaluate: Callable[[Floats], tuple[Evaluation, Floats]], dimension: int, profiles_fixed: bool
+) -> Surface:
+    """From a function that gives the evaluation at a shift, and the gradient in it."""
+
+    def states(shift: Floats) -> tuple[Floats, State]:
+        found, gradient = evaluate(shift)
+        return gradient, found.state()
+
+    return Surface(lambda shift: probe_of(problem, *evaluate(shift)), dimension, profiles_fixed, states=states)
+
+
 def surface_of(objective: Objective, tangent: TangentCoordinates, others: Floats, units: Floats) -> Surface:
     """The objective around its minimum, where its other unknowns are ``others``."""
 
-    def probe(shift: Floats) -> Probe:
+    def evaluate(shift: Floats) -> tuple[Evaluation, Floats]:
         found = objective(tangent.covariance(shift), others + units * shift[tangent.dimension :])
-        in_covariance = tangent.gradient(shift, found.covariance_gradient)
-        return probe_of(objective.problem, found, np.append(in_covariance, found.gradient * units))
+        return found, np.append(tangent.gradient(shift, found.covariance_gradient), found.gradient * units)
 
-    return Surface(probe, tangent.dimension + len(others), objective.profiles_fixed)
+    return likelihood_surface(objective.problem, evaluate, tangent.dimension + len(others), objective.profiles_fixed)
 
 
 @dataclass(frozen=True)

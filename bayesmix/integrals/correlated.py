@@ -12,7 +12,7 @@ from bayesmix.integrals.integrated import Integral, Integrated
 from bayesmix.linalg.system import System
 from bayesmix.optimize.objective import Evaluation, Start
 from bayesmix.problem.information import Curvature, Information
-from bayesmix.problem.parameters import Bounds
+from bayesmix.problem.parameters import FreeParameters
 from bayesmix.problem.problem import Problem, State
 from bayesmix.solutions.mixed import MixedSolution
 from bayesmix.solutions.solution import Score
@@ -73,17 +73,19 @@ class CorrelatedProfile:
     def __init__(self, problem: Problem, *, restricted: bool) -> None:
         assert problem.errors is not None
         self.problem, self._restricted, self._ranges = problem, restricted, problem.errors.parameters.values()
-        self._bounds = Bounds([r.lower for r in self._ranges], [r.upper for r in self._ranges])
+        self._coordinates = FreeParameters(self._ranges)
         self._origin = np.linalg.lstsq(problem.fixed, problem.rows.response - problem.offset)[0]
         self._variance = GaussianProfile(problem, restricted=restricted).typical_variance  # it refuses an exact fit
 
     def start(self) -> Start:
         return Start(
-            self._variance, self._bounds.free(np.array([r.typical for r in self._ranges])), np.ones(len(self._ranges))
+            self._variance,
+            self._coordinates.free(np.array([r.typical for r in self._ranges])),
+            np.ones(len(self._ranges)),
         )
 
     def __call__(self, covariance: Floats, others: Floats) -> Evaluation:
-        parameters, slopes = self._bounds.constrain(others)
+        parameters, jacobian = self._coordinates.constrain(others)
         whitened = Whitened(self.problem, parameters, self._origin)
         try:
             found = GaussianProfile(whitened.problem, restricted=self._restricted)(covariance, others[:0])
@@ -93,7 +95,7 @@ class CorrelatedProfile:
         gradient, offset = whitened.gradients(white, restricted=self._restricted)
         value, weights = found.value - whitened.log_diagonal @ self.problem.rows.counts, self.problem.rows.precision
         return Evaluation(
-            value, found.covariance_gradient, gradient * slopes, weights, lambda: whitened.raw_state(white), offset
+            value, found.covariance_gradient, gradient @ jacobian, weights, lambda: whitened.raw_state(white), offset
         )
 
 

@@ -8,6 +8,7 @@ from scipy.linalg import block_diag
 from bayesmix.arrays import Floats, Integers
 from bayesmix.linalg.structure import Factor, Structure
 from bayesmix.messages import NotAvailable
+from bayesmix.optimize.minimizer import Infeasible
 from bayesmix.problem.problem import Block, Problem, State
 
 MAX_EFFECTS_IN_GROUP = 200
@@ -19,11 +20,12 @@ class GroupMarginals:
     def __init__(self, problem: Problem, codes: Integers) -> None:
         self._problem, self._codes, n_groups = problem, codes, int(codes.max()) + 1
         groups = Factor("groups", codes, problem.fixed[:, :0], n_groups)
-        self.integrated = [position for position, factor in enumerate(problem.groups) if factor.nests_in(groups)]
+        factors = problem.structure.factors
+        self.integrated = [position for position, f in enumerate(factors) if f.n_levels > 1 and f.nests_in(groups)]
         if problem.splits_series(groups):
             raise NotAvailable("A series of correlated errors spans several groups, so none can be left out alone.")
         columns, self._copies = [groups.values], []
-        for factor in (problem.groups[position] for position in self.integrated):
+        for factor in (factors[position] for position in self.integrated):
             parents = np.empty(factor.n_levels, np.int64)
             parents[factor.codes] = codes
             order = np.argsort(parents, kind="stable")
@@ -51,4 +53,7 @@ class GroupMarginals:
         ]
         state = State(0 * state.fixed, zeros, zeros, block_diag(np.zeros((0, 0)), *parts), state.parameters, base)
         problem = replace(self._local, offset=base)
-        return problem.lead.by_group(problem, state, self._codes)
+        try:
+            return problem.lead.by_group(problem, state, self._codes)
+        except Infeasible as error:
+            raise NotAvailable(f"A new group's mean can leave the range of {problem.family!r}. Use loo.") from error

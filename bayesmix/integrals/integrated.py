@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesmix.arrays import Floats
 from bayesmix.optimize.objective import Evaluation, Start
-from bayesmix.problem.parameters import Bounds
+from bayesmix.problem.parameters import FreeParameters
 from bayesmix.problem.problem import Problem, State
 
 
@@ -42,8 +42,7 @@ class Integrated:
     def __init__(self, problem: Problem, guess: State | None, *, profiles_fixed: bool = False) -> None:
         self.problem, self.profiles_fixed = problem, profiles_fixed
         self._n_outer = 0 if profiles_fixed else problem.n_fixed
-        ranges = problem.parameters.values()
-        self._bounds = Bounds([r.lower for r in ranges], [min(r.upper, r.ceiling) for r in ranges])
+        self._coordinates = FreeParameters(problem.parameters.values())
         self.first = self._guess = guess or problem.family.start(problem)
         self._lowest = np.inf
 
@@ -61,15 +60,15 @@ class Integrated:
 
     def start(self) -> Start:
         self._guess, self._lowest, spread = self.first, np.inf, self.problem.spread
-        free = self._bounds.free(self.first.parameters)
+        free = self._coordinates.free(self.first.parameters)
         units = np.concatenate([np.full(self._n_outer, spread), np.ones(len(free))])
         variance = self.first.covariance.diagonal().mean() if self.first.covariance.any() else spread**2 / 4
         return Start(variance, np.concatenate([self.first.fixed[: self._n_outer], free]), units)
 
     def __call__(self, covariance: Floats, others: Floats) -> Evaluation:
-        parameters, slopes = self._bounds.constrain(others[self._n_outer :])
+        parameters, jacobian = self._coordinates.constrain(others[self._n_outer :])
         found = self.at(covariance, others[: self._n_outer], parameters)
-        found.gradient[self._n_outer :] *= slopes
+        found.gradient[self._n_outer :] = found.gradient[self._n_outer :] @ jacobian
         return found
 
     def at(self, covariance: Floats, fixed: Floats, parameters: Floats) -> Evaluation:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from bayesmix.arrays import Floats
-from bayesmix.derivatives.kernels import Rows, letter
+from bayesmix.derivatives.kernels import letter
 from bayesmix.integrals.integrated import Integral, Integrated
 from bayesmix.integrals.level_modes import FLOOR, Levels, LevelSums, Modes, floored, outer, times
 from bayesmix.integrals.scale_mixture import Precisions, nearest_mode
@@ -58,7 +58,7 @@ class Quadrature(Integrated):
         self._precisions = (guide.levels[0] if guide else np.ones(self._factor.n_levels))[:, None]
         self._sums = LevelSums(self._factor.codes)
         self._levels = partial(Levels, self._placer, self._sums, has_rival_modes=has_rival_modes)
-        self._columns = Rows(*(column[:, None] for column in problem.rows))
+        self._columns = problem.rows.at(np.s_[:, None])
         nodes, weights = special.roots_hermitenorm(n_nodes)
         grid = np.array(list(itertools.product(range(n_nodes), repeat=self._factor.size)))
         self._nodes = nodes[grid]

@@ -16,14 +16,11 @@ def robust_start(problem: Problem) -> State:
 
 def regression_start(problem: Problem) -> State:
     """Regress the linked response on X, then scan each of the family's parameters on a coarse grid."""
-    typical, structure = problem.family.typical_predictor(problem), problem.structure
-    zeros, no_covariance = np.zeros(structure.n_effects), np.zeros((structure.size, structure.size))
+    typical, zeros = problem.family.typical_predictor(problem), np.zeros(problem.structure.n_effects)
     # A regression line can leave the family's range under an identity link; a constant cannot.
     for target in (typical, np.full_like(typical, typical.mean())):
         fixed = problem.fixed.T @ target / problem.n_rows
-        predictor = problem.predictor(fixed, zeros)
-        parameters = np.append(_scan(problem, predictor), _middles(problem)[len(problem.family.parameters) :])
-        state = State(fixed, zeros, zeros, no_covariance, parameters, predictor)
+        state = no_effects(problem, fixed, _scan(problem, problem.predictor(fixed, zeros)))
         (logp,) = problem.derivatives(state, "")
         if np.isfinite(logp).all():
             if problem.blocks and not problem.derivatives(state, "ee")[0].any():
@@ -31,6 +28,13 @@ def regression_start(problem: Problem) -> State:
             return state
     culprits = np.unique(problem.rows.response[~np.isfinite(logp)])
     raise FitError(f"{problem.family!r} gives no density to some of the response, such as {listing(culprits, 3)}.")
+
+
+def no_effects(problem: Problem, fixed: Floats, of_family: Floats) -> State:
+    """A state with these fixed effects and parameters. Those of other components are in the middle of their ranges."""
+    zeros, size = np.zeros(problem.structure.n_effects), problem.structure.size
+    parameters = np.append(of_family, _middles(problem)[len(of_family) :])
+    return State(fixed, zeros, zeros, np.zeros((size, size)), parameters, problem.predictor(fixed, zeros))
 
 
 def _middles(problem: Problem) -> Floats:

@@ -172,7 +172,8 @@ def _reset(objective: Objective, best: Optimum) -> Iterator[Position]:
         return
     is_flat = inverse is None or not best.record.converged or inverse.diagonal()[-len(ranges) :].max() > _FLAT
     is_few = len(ranges) <= _MOST_RESETS
-    if is_flat or (len(ranges) > 1 and is_few and problem.n_rows <= _FEW_ROWS and not problem.lead.has_rival_modes):
+    may_trade = len(ranges) > 1 and any(part.parameters_trade_places for part in problem.components)
+    if is_flat or (may_trade and is_few and problem.n_rows <= _FEW_ROWS and not problem.lead.has_rival_modes):
         spread = np.std(problem.rows.response - problem.kernel.mean(best.evaluation.state().predictor)) or 1.0
         centre = np.array([np.log(spread) - 1 if limits.has_units else 0.0 for limits in ranges])
         shifts = np.eye(len(ranges)) if is_few else np.full((1, len(ranges)), 0.3)

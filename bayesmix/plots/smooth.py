@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesmix.design.columns import is_dates
 from bayesmix.plots.canvas import panels, plain, show_dates
-from bayesmix.results.bands import find_curve, smooth_curve
+from bayesmix.results.bands import find_curve, lone_curves, smooth_curve
 from bayesmix.results.fit import Fit, parts_of
 
 if TYPE_CHECKING:
@@ -26,15 +26,15 @@ def plot_smooth(
     Other keywords, such as ``band`` and ``level``, go to `smooth_curve`. Ticks mark the knots that a lasso kept.
     """
     design, solution = parts_of(fit, "plot_smooth")
-    names: list[Any] = [name] if name or fit.smooths.empty else list(fit.smooths.index)
+    names: list[Any] = [name] if name else lone_curves(design) or [None]
     tables = [smooth_curve(fit, own, **options) for own in names]
     figure, grid = panels(len(names), (5.0, 3.4) if len(names) < 3 else (3.6, 3.0), figsize)
     problem, state = solution.problem, solution.state
-    mean_slope = (problem.kernel.mean(state.predictor + 1e-6) - problem.kernel.mean(state.predictor - 1e-6)) / 2e-6
-    working = fit.residuals.to_numpy() / (1 if problem.family.link == "identity" else mean_slope)
+    up, down = (problem.kernel.expectation(state.predictor + s, problem.rows, state.parameters) for s in (1e-6, -1e-6))
+    working = fit.residuals.to_numpy() / (1 if problem.family.is_location else (up - down) / 2e-6)
     for axes, own, table in zip(grid, names, tables, strict=True):
         factor, curve = find_curve(design, own)
-        if residuals:
+        if residuals and curve.multipliers is None:
             x = curve.x[curve.is_own]
             heights = smooth_curve(fit, own)["estimate"]
             partial = np.interp(x, heights.index, heights) + working[curve.is_own]

@@ -1,5 +1,6 @@
 """A family's extra parameters, and the map between a bounded range and the real line."""
 
+from collections.abc import Iterable
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -11,7 +12,11 @@ from bayesmix.messages import check_choice
 
 
 class Parameter(NamedTuple):
-    """A parameter's range. Maximum likelihood stops at ``ceiling``, where the density loses precision."""
+    """A parameter's range. Maximum likelihood stops at ``floor`` and ``ceiling``, where the density loses precision.
+
+    A coefficient is shown among the fixed effects. One of a further predictor has ``steps``: how far it moves with
+    its own coordinate in the search, and with each later one.
+    """
 
     lower: float
     upper: float
@@ -19,6 +24,9 @@ class Parameter(NamedTuple):
     ceiling: float = np.inf
     is_degrees: bool = False
     typical: float = np.nan  # a start, and the centre of the default prior of a positive parameter
+    floor: float = -np.inf
+    is_coefficient: bool = False
+    steps: tuple[float, ...] = ()
 
 
 _KINDS = {
@@ -68,3 +76,25 @@ class Bounds:
     def log_jacobian_slope(self, free: Floats) -> Floats:
         """The derivative of the log of `constrain`'s absolute derivative."""
         return np.where(self._both, -np.tanh(free / 2), self.is_bounded)
+
+
+class FreeParameters:
+    """The unbounded coordinates in which the likelihood's search moves the parameters."""
+
+    def __init__(self, ranges: Iterable[Parameter]) -> None:
+        ranges = list(ranges)
+        self._bounds = Bounds([max(r.lower, r.floor) for r in ranges], [min(r.upper, r.ceiling) for r in ranges])
+        self._steps = np.eye(len(ranges))
+        for position, limits in enumerate(ranges):
+            self._steps[position, position : position + len(limits.steps)] = limits.steps
+
+    def free(self, values: Floats) -> Floats:
+        free, is_mixed = self._bounds.free(values), ~self._bounds.is_bounded
+        free[is_mixed] = np.linalg.solve(self._steps[np.ix_(is_mixed, is_mixed)], free[is_mixed])
+        return free
+
+    def constrain(self, free: Floats) -> tuple[Floats, Floats]:
+        """The parameters, and their Jacobian."""
+        is_mixed = ~self._bounds.is_bounded
+        values, slopes = self._bounds.constrain(np.where(is_mixed, self._steps @ np.where(is_mixed, free, 0), free))
+        return values, slopes[:, None] * self._steps

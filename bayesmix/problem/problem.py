@@ -8,7 +8,6 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayesmix.arrays import Booleans, Floats, Integers
-from bayesmix.derivatives.kernels import Rows
 from bayesmix.design.design import Design
 from bayesmix.linalg.structure import Factor, Structure
 from bayesmix.messages import FitError, listing
@@ -122,12 +121,9 @@ class Problem(Observations):
 
     @property
     def is_smooth(self) -> Booleans:
-        """Which effects are a smooth's coefficients."""
-        n_groups = len(self.groups)
-        return (
-            self.structure.spread([np.full(f.n_levels, j >= n_groups) for j, f in enumerate(self.structure.factors)])
-            > 0
-        )
+        """Which effects are the coefficients of a smooth that all rows share, and so are part of the mean."""
+        factors, n_groups = enumerate(self.structure.factors), len(self.groups)
+        return self.structure.spread([np.full(f.n_levels, j >= n_groups and f.n_levels == 1) for j, f in factors]) > 0
 
     @property
     def is_crossed(self) -> bool:
@@ -216,7 +212,7 @@ class Problem(Observations):
             factors.append(Factor(factor.name, renumbered, factor.values[rows], len(distinct)))
         return replace(
             self,
-            rows=Rows(*(column[rows] for column in self.rows)),
+            rows=self.rows.at(rows),
             is_resampled=True,
             offset=self.offset[rows],
             fixed=self.fixed[rows],

@@ -13,8 +13,9 @@ def separation(problem: Problem, state: State | None = None, names: Sequence[str
     """Describe the separation, if there is one. A state whose rows all still pull on it rules that out."""
     if not problem.n_fixed:
         return None
-    counted = problem.rows.counts > 0
-    sides = problem.family.extremes(problem.rows)[counted]
+    sides = problem.family.extremes(problem.rows)
+    counted = (problem.rows.counts > 0) & ~np.isnan(sides)
+    sides = sides[counted]
     if not sides.any():
         return None
     if state is not None:

@@ -13,6 +13,7 @@ from bayesmix.design.recipe import Predictors, numbers, read
 from bayesmix.design.smooths import Curve
 from bayesmix.integrals.level_modes import LevelSums
 from bayesmix.messages import check_choice, check_count, listing, suggests_keywords, warn
+from bayesmix.problem.problem import Problem
 from bayesmix.resampling.parallel import Run, map_refits
 from bayesmix.results.bootstrap import refit_simulated, tails
 from bayesmix.results.fit import Fit, parts_of
@@ -36,7 +37,8 @@ def smooth_curve(
 ) -> pd.DataFrame:
     """A smooth on the scale of the link, with the other terms at their means and group effects at zero.
 
-    With ``by``, those are the means over all rows, unless the level determines a term.
+    With ``by``, those are the means over all rows, unless the level determines a term. With a numeric ``by``, the
+    curve is that number's coefficient.
 
     Parameters
     ----------
@@ -88,11 +90,21 @@ def find_curve(design: Design, name: str | None) -> tuple[int, Curve]:
     curves = {g.name: (factor, g.curve) for factor, g in enumerate(design.groupings) if g.curve}
     if not curves:
         raise ValueError("The model has no smooth. Add one to the formula, as s(x).")
-    if name is None and len(curves) > 1:
-        raise ValueError(f"Name one of the smooths {listing(curves)}.")
-    name = next(iter(curves)) if name is None else name
+    lone = lone_curves(design)
+    if name is None and len(lone) > 1:
+        raise ValueError(f"Name one of the smooths {listing(lone)}.")
+    name = next(iter(lone or curves)) if name is None else name
     check_choice("smooth", name, curves)
+    if name not in lone:
+        raise ValueError(f"{name} is part of an interaction, or differs by group. Use predict, on a grid of values.")
     return curves[name]
+
+
+def lone_curves(design: Design) -> list[str]:
+    """The smooths that are one function of one covariate."""
+    terms = {g.name: g.curve.spline.term for g in design.groupings if g.curve}
+    interacting = {term.covariate for term in terms.values() if term.partners}
+    return [name for name, term in terms.items() if not term.group and term.covariate not in interacting]
 
 
 def _frame(fit: Fit) -> pd.DataFrame:
@@ -105,6 +117,8 @@ def _contrasts(
 ) -> tuple[float, Floats, Floats]:
     """The curve as offset + beta' A + b' B, with a column of A and of B for each x."""
     problem, structure, by = solution.problem, solution.problem.structure, curve.spline.term.by
+    if curve.multipliers is not None:
+        return _coefficient_contrasts(design, problem, factor, curve, x)
     rows = _polynomial_rows(design, frame, curve)
     everywhere = design.predictors if by is None else _at_level(design, frame, by, curve.is_own)
     curves = {other.name: other for other in everywhere.curves}
@@ -118,10 +132,27 @@ def _contrasts(
     )
     on_effects = np.zeros((structure.n_effects, len(x)))
     for span, grouping in zip(structure.spans, design.groupings, strict=True):
-        if grouping.curve:
+        if grouping.curve and grouping.is_mean:
             on_effects[span] = curves[grouping.curve.name].penalized.mean(axis=0)[:, None]
     on_effects[structure.spans[factor]] = moved.penalized.T
     return float(everywhere.offset.mean()), on_fixed, on_effects
+
+
+def _coefficient_contrasts(
+    design: Design, problem: Problem, factor: int, curve: Curve, x: Floats
+) -> tuple[float, Floats, Floats]:
+    """`_contrasts` for the coefficient of a numeric ``by``."""
+    assert curve.multipliers is not None
+    moved = curve._replace(x=x, multipliers=np.full((len(x), 1), 1 / curve.unit))
+    number, on_fixed = curve.multipliers[:, 0] * curve.unit, np.zeros((problem.n_fixed, len(x)))
+    for column, weights in zip([number, number * curve.x, *curve.powers.T], [x**0, x, *moved.powers.T], strict=True):
+        is_same = np.isclose(design.fixed_values, column[:, None], rtol=1e-10, atol=0).all(axis=0)
+        if not is_same.any():
+            raise ValueError(f"The linear part of {curve.name} was dropped as collinear, so it is not identified.")
+        on_fixed[is_same] = weights
+    on_effects = np.zeros((problem.structure.n_effects, len(x)))
+    on_effects[problem.structure.spans[factor]] = moved.penalized.T
+    return 0.0, problem.fixed_transform.T @ on_fixed, on_effects
 
 
 def _at_level(design: Design, frame: pd.DataFrame, by: str, is_own: Booleans) -> Predictors:

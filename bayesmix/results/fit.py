@@ -13,6 +13,7 @@ from bayesmix.optimize.minimizer import Record
 from bayesmix.reports import Report, Reported
 from bayesmix.resampling.refit import with_design
 from bayesmix.results import summary
+from bayesmix.results.predictions import SCALES
 from bayesmix.results.tables import DesignTables, Tables
 from bayesmix.solutions.mixed import MixedSolution
 from bayesmix.solutions.solution import Solution
@@ -87,9 +88,8 @@ class Fit(Reported):
     @property
     def sigma(self) -> float | None:
         """The scale of the errors, or None for a family that has none."""
-        has_sigma = "sigma" in self._solution.problem.family.parameters or self._solution.problem.family.is_location
         parameters = self._tables.parameters()
-        return float(parameters["sigma"]) if has_sigma and "sigma" in parameters else None
+        return float(parameters["sigma"]) if self._tables.has_sigma and "sigma" in parameters else None
 
     @property
     def family_parameters(self) -> pd.Series:
@@ -140,12 +140,12 @@ class Fit(Reported):
 
     @property
     def fixed(self) -> pd.Series:
-        """The fixed effects."""
+        """The fixed effects, with an ordinal response's cutpoints and the coefficients of any further formulas."""
         return self._tables.fixed().rename("estimate")
 
     @property
     def fixed_covariance(self) -> pd.DataFrame:
-        """The covariance of the fixed effects. For a model with grouping factors, it is given the other parameters."""
+        """The covariance of the fixed effects. For a linear model, it is given the other parameters."""
         names = self.fixed.index
         return pd.DataFrame(self._tables.fixed_covariance(), names, names)
 
@@ -187,8 +187,8 @@ class Fit(Reported):
         return (rows.response / rows.trials - self.fitted).rename("residual")
 
     @suggests_keywords
-    def predict(self, new_data: Any = None, *, include_random: bool = True, scale: str = "response") -> pd.Series:
-        """Predict the mean.
+    def predict(self, new_data: Any = None, *, include_random: bool = True, scale: str = "response") -> Any:
+        """Predict the mean, as a Series. That of an ordinal response with labels counts them from 1.
 
         Parameters
         ----------
@@ -198,18 +198,14 @@ class Fit(Reported):
         include_random
             Whether to add the groups' predicted effects. Smooths are always included.
         scale
-            ``"response"``, or ``"link"`` for the linear predictor.
+            ``"response"``; ``"link"`` for the linear predictor; or ``"probabilities"``, for a frame with a column
+            for each category of an ordinal response.
         """
-        check_choice("scale", scale, ("response", "link"))
+        check_choice("scale", scale, SCALES)
         if not isinstance(include_random, bool | np.bool_ | int):
             raise TypeError(f"include_random must be True or False, not {include_random!r}.")
-        predictor, index = self._tables.predictor(new_data, include_random)
-        problem = self._solution.problem
-        if scale == "link":
-            problem.require("link")
-        return pd.Series(
-            predictor if scale == "link" else problem.kernel.mean(predictor), index, name="prediction", copy=True
-        )
+        found = self._tables.predict(new_data, include_random, scale).copy()
+        return found.rename("prediction") if isinstance(found, pd.Series) else found
 
     @suggests_keywords
     def simulate(self, n: int = 1, *, new_effects: bool = True, random_seed: Seed = None) -> pd.DataFrame:

@@ -47,7 +47,7 @@ def _at_edges(solution: MixedSolution) -> dict[str, float]:
     for (name, limits), value in zip(solution.problem.parameters.items(), solution.state.parameters, strict=True):
         width = limits.upper - limits.lower
         is_at_end = np.isfinite(width) and min(value - limits.lower, limits.upper - value) < 1e-5 * width
-        if is_at_end or value > limits.ceiling / 100:
+        if is_at_end or value > limits.ceiling / 100 or value < limits.floor * 100:
             found[name] = value
     return found
 

@@ -33,8 +33,11 @@ def facts(design: Design, problem: Problem) -> list[str]:
     response = design.response
     family = {f"{problem.family!r}": True, f"{response.success!r} counts as success": response.success is not None}
     rows = f"{len(design.index)}" if response.weights is None else f"{len(design.index)}, weighted"
+    for side, name in ((-1, "left"), (1, "right")):
+        if n_censored := np.sum(response.censoring == side):
+            rows += f", {n_censored} {name}-censored"
     return [
-        f"Formula: {design.formula.text}",
+        f"Formula: {design.text}",
         f"Family: {'; '.join(wherever(family | {f'effects: {problem.effects!r}': problem.effects}))}",
         *wherever({f"Errors: {problem.errors!r}": problem.errors}),
         "; ".join([f"Rows: {rows}", *(f"{grouping.name}: {grouping.n_levels} groups" for grouping in design.groups)]),

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,12 @@ import pandas as pd
 
 from bayesmix.arrays import Floats
 from bayesmix.design.design import Design
-from bayesmix.design.prediction import predict_linear
 from bayesmix.messages import wherever
 from bayesmix.reports import Section
 from bayesmix.results import summary
+from bayesmix.results.covariance import coefficient_covariance
 from bayesmix.results.flags import find_flags, term_name
+from bayesmix.results.predictions import Linear, Predictors
 from bayesmix.solutions import estimates
 from bayesmix.solutions.mixed import MixedSolution
 from bayesmix.solutions.solution import Solution
@@ -46,7 +47,7 @@ class Tables(ABC):
     def random_covariances(self) -> dict[str, Floats]: ...
 
     @abstractmethod
-    def predictor(self, new_data: Any, include_random: bool) -> tuple[Floats, pd.Index]: ...
+    def predict(self, new_data: Any, include_random: bool, scale: str) -> pd.Series | pd.DataFrame: ...
 
     @abstractmethod
     def df_by_term(self) -> dict[str, float]:
@@ -65,6 +66,12 @@ class Tables(ABC):
 
     @abstractmethod
     def variance_sections(self, sigma: float | None) -> list[Section]: ...
+
+    @property
+    def has_sigma(self) -> bool:
+        """Whether a parameter of that name is the errors' scale."""
+        family = self.solution.problem.family
+        return "sigma" in family.parameters or family.is_location
 
     def error_parameters(self) -> pd.Series:
         return pd.Series(dtype=float)
@@ -89,26 +96,29 @@ class DesignTables(Tables):
         self.design, self.mixed, self.solution, self.index = design, mixed, mixed, design.index
 
     def fixed(self) -> pd.Series:
-        return pd.Series(self.mixed.problem.fixed_transform @ self.mixed.state.fixed, self.design.fixed_names)
+        return pd.Series(
+            estimates.named_at(self.mixed.problem, self.mixed.state, self.design.fixed_names)[0], dtype=float
+        )
 
     def fixed_covariance(self) -> Floats:
-        transform = self.mixed.problem.fixed_transform
-        return transform @ self.mixed.fixed_covariance @ transform.T
+        return self._fixed_covariance.copy()
+
+    @cached_property
+    def _fixed_covariance(self) -> Floats:
+        return coefficient_covariance(self.mixed)
 
     def hyperparameters(self) -> pd.Series:
         names, values = self.all_estimates()
-        return pd.Series(values(self.solution), names).iloc[
-            len(self.design.fixed_names) : len(names) - len(self.parameters())
-        ]
+        return pd.Series(values(self.solution), names).iloc[len(self.fixed()) : len(names) - len(self.parameters())]
 
     def parameters(self) -> pd.Series:
-        return pd.Series(estimates.named_parameters(self.mixed.problem, self.mixed.state.parameters), dtype=float)
+        return pd.Series(estimates.named_at(self.mixed.problem, self.mixed.state)[1], dtype=float)
 
     def error_parameters(self) -> pd.Series:
         problem = self.mixed.problem
         if not problem.errors:
             return super().error_parameters()
-        return self.parameters().iloc[len(problem.family.parameters) :]
+        return self.parameters().drop(list(problem.family.parameters), errors="ignore")
 
     def covariances(self) -> dict[str, pd.DataFrame]:
         pairs = zip(self.design.groups, estimates.covariances(self.mixed.problem, self.mixed.state), strict=False)
@@ -129,20 +139,22 @@ class DesignTables(Tables):
 
     def knots(self) -> dict[str, Floats]:
         kept, groupings = self.mixed.kept_knots, enumerate(self.design.groupings)
-        return {g.name: g.curve.spline.knots[kept.get(factor, ...)].copy() for factor, g in groupings if g.curve}
+        return {g.name: g.curve.knots[kept.get(factor, ...)].copy() for factor, g in groupings if g.curve}
 
     def smooth_df(self) -> dict[str, float]:
         curves = [self.design.groupings[block.factor].curve for block in self.mixed.problem.blocks]
         pairs = zip(curves, self.mixed.df_by_block(), strict=True)
-        return {curve.name: df + curve.spline.term.n_polynomial - 1.0 for curve, df in pairs if curve}
+        return {curve.name: df + curve.n_unpenalized for curve, df in pairs if curve}
 
-    def predictor(self, new_data: Any, include_random: bool) -> tuple[Floats, pd.Index]:
+    def predict(self, new_data: Any, include_random: bool, scale: str) -> pd.Series | pd.DataFrame:
         problem, state = self.mixed.problem, self.mixed.state
-        if new_data is None:
-            return problem.predictor(state.fixed, state.effects * (problem.is_smooth | include_random)), self.index
-        effects = estimates.effects(problem, state.effects)
-        linear = predict_linear(self.design, new_data, self.fixed().to_numpy(), effects, include_random)
-        return linear.to_numpy(), linear.index
+        main = Linear(self.design, problem.fixed_transform @ state.fixed, estimates.effects(problem, state.effects))
+        if new_data is None:  # standardised coordinates keep more digits
+            values = problem.predictor(state.fixed, state.effects * (problem.is_smooth | include_random))
+        predictor = pd.Series(values, self.index) if new_data is None else main.at(new_data, include_random)
+        return Predictors(problem.family, main, state.parameters, {}).predict(
+            predictor, new_data, include_random, scale
+        )
 
     def df_by_term(self) -> dict[str, float]:
         problem = self.mixed.problem

@@ -64,7 +64,7 @@ class Draws(NamedTuple):
 
 def layout_of(design: Design, priors: Priors) -> Arrangement:
     dims: dict[str, tuple[str, ...]] = {v.name: (v.dim,) if v.dim else () for v in priors.variables}
-    for names in priors.groups:
+    for _, names in priors.factors(design):
         dims |= {
             names.corr: (names.pair,),
             names.precision: (names.level,),

@@ -11,7 +11,6 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayesmix.arrays import Floats
-from bayesmix.derivatives.kernels import Rows
 from bayesmix.linalg.batch import Batch, grams
 from bayesmix.linalg.structure import Factor, Structure
 from bayesmix.sampling.laplace import Approximation
@@ -65,7 +64,7 @@ class Whitening:
             priors.logp(priors.bounds.constrain(frame.origin)[0])[1][:n_fixed] @ self._from_fixed
         )
         chosen = np.linspace(0, problem.n_rows - 1, _SCALE_ROWS).astype(int)
-        self._examples = mode.predictor[chosen], Rows(*(column[chosen] for column in problem.rows))
+        self._examples = mode.predictor[chosen], problem.rows.at(chosen)
         self._unit = self._information(mode.parameters[None])
         self.n_noises = problem.n_rows + self.structure.n_effects
         self.fit_parabolas(mode.predictor[None], mode.parameters[None])

@@ -1,5 +1,8 @@
 """A state's numbers in the user's units and under the user's names."""
 
+from collections.abc import Iterable
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -28,21 +31,42 @@ def correlations(covariance: Floats) -> Floats:
         return np.clip(covariance / np.outer(sds, sds), -1, 1)
 
 
-def named_parameters(problem: Problem, parameters: Floats) -> dict[str, float]:
-    """The components' parameters, as users know them."""
+def named(problem: Problem, fixed: dict[Any, float], parameters: Floats) -> tuple[dict[Any, float], dict[str, float]]:
+    """The coefficients, and the components' other parameters, as users know them."""
     values = iter(parameters)
     parts = [part.reported([next(values) for _ in part.parameters]) for part in problem.components]
-    return {name: value for part in parts for name, value in part.items()}
+    others = {name: value for part in parts for name, value in part.items()}
+    for part in problem.components:
+        fixed = part.recoded(fixed, others)
+    return fixed, others
+
+
+def named_at(problem: Problem, state: State, names: Iterable[Any] = ()) -> tuple[dict[Any, float], dict[str, float]]:
+    """The same for a state. The design's columns are numbered, unless they have ``names``."""
+    fixed = zip(names or range(problem.n_fixed), problem.fixed_transform @ state.fixed, strict=True)
+    return named(problem, dict(fixed), state.parameters)
+
+
+def hyperparameter_names(design: Design, prefix: str = "") -> list[str]:
+    """Each factor's SDs and correlations."""
+    names = []
+    for grouping in design.groupings:
+        terms, group = [prefix + term for term in grouping.effect_names], grouping.name
+        names += [f"sd({prefix}{group})"] if grouping.curve else [f"sd({term} | {group})" for term in terms]
+        names += [f"corr({terms[i]}, {terms[j]} | {group})" for i, j in grouping.pairs]
+    return names
 
 
 def parameter_names(design: Design, problem: Problem) -> pd.Index:
     """The fixed effects, each factor's SDs and correlations, and the family's parameters."""
-    names = design.fixed_names
-    for grouping in design.groupings:
-        terms = grouping.effect_names
-        names += [f"sd({grouping.name})"] if grouping.curve else [f"sd({term} | {grouping.name})" for term in terms]
-        names += [f"corr({terms[i]}, {terms[j]} | {grouping.name})" for i, j in grouping.pairs]
-    return pd.Index([*names, *named_parameters(problem, np.zeros(len(problem.parameters)))])
+    fixed, others = named(problem, dict.fromkeys(design.fixed_names, 0.0), np.zeros(len(problem.parameters)))
+    return pd.Index([*fixed, *hyperparameter_names(design), *others])
+
+
+def spreads(covariance: Floats, pairs: list[tuple[int, int]], *, is_smooth: bool) -> Floats:
+    """One factor's SDs and correlations."""
+    sds, correlation = np.sqrt(covariance.diagonal()), correlations(covariance)
+    return np.array([np.sqrt(np.mean(sds**2))] if is_smooth else [*sds, *(correlation[pair] for pair in pairs)])
 
 
 def layout(design: Design) -> Layout:
@@ -52,10 +76,8 @@ def layout(design: Design) -> Layout:
 
 def parameter_values(pairs_by_factor: Layout, problem: Problem, state: State) -> Floats:
     """The values that go with `parameter_names`."""
-    parts = [problem.fixed_transform @ state.fixed]
+    fixed, others = named_at(problem, state)
+    parts: list[Any] = [list(fixed.values())]
     for factor, (pairs, covariance) in enumerate(zip(pairs_by_factor, covariances(problem, state), strict=True)):
-        if factor >= len(problem.groups):
-            covariance = np.array([[covariance.diagonal().mean()]])
-        correlation = correlations(covariance)
-        parts += [np.sqrt(covariance.diagonal()), np.array([correlation[pair] for pair in pairs])]
-    return np.concatenate([*parts, list(named_parameters(problem, state.parameters).values())])
+        parts.append(spreads(covariance, pairs, is_smooth=factor >= len(problem.groups)))
+    return np.concatenate([*parts, list(others.values())])

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,9 @@ from bayesmix.arrays import Floats
 from bayesmix.messages import NotAvailable
 from bayesmix.optimize.minimizer import Record
 from bayesmix.problem.observations import Observations
+
+if TYPE_CHECKING:
+    from bayesmix.problem.problem import State
 
 DEVIANCE = "deviance"
 
@@ -29,13 +32,15 @@ class Surface(NamedTuple):
     """An objective near its optimum, in coordinates that are zero there and of unit scale.
 
     The fixed effects follow the data at once if ``profiles_fixed``; otherwise they are among the coordinates.
-    ``to_rows`` shares out the predictors' influence, if they are not one to a row.
+    ``to_rows`` shares out the predictors' influence, if they are not one to a row. ``states`` gives the gradient
+    with the whole state, if the objective is a log-likelihood or a log-posterior.
     """
 
     probe: Callable[[Floats], Probe]
     dimension: int
     profiles_fixed: bool = True
     to_rows: Callable[[Floats], Floats] = np.asarray
+    states: Callable[[Floats], tuple[Floats, "State"]] | None = None
 
 
 class Score(NamedTuple):

@@ -14,11 +14,11 @@ from bayesmix.arviz_adapter import ArvizGroups
 from bayesmix.bayes.posterior import PosteriorMode
 from bayesmix.bayes.priors import Priors
 from bayesmix.bayes.pymc_model import build_pymc, without_aliases
+from bayesmix.components.by_row import check_parameters, with_formulas
 from bayesmix.components.component import NEEDS_LINEAR_NORMAL, Use
 from bayesmix.components.series import bind_errors
 from bayesmix.components.student_t import StudentEffects
-from bayesmix.design.design import build_design
-from bayesmix.design.formula import parse
+from bayesmix.design.design import Design
 from bayesmix.estimators.choice import choose_estimator
 from bayesmix.integrals.left_out import Conditionals
 from bayesmix.labels import Arrangement
@@ -39,16 +39,17 @@ from bayesmix.sources.source import Source, Subject
 class FormulaSource(Source):
     arguments: dict[str, Any]
 
-    def __init__(self, arguments: dict[str, Any]) -> None:
+    def __init__(self, arguments: dict[str, Any], design: Design) -> None:
         errors, effects, priors = arguments["errors"], arguments["effects"], arguments["priors"]
-        self.arguments, self.data = arguments, arguments["data"]
-        self.design = design = build_design(
-            parse(arguments["formula"], self.data), self.data, arguments["weights"], errors.columns if errors else ()
-        )
+        self.arguments, self.data, self.design = arguments, arguments["data"], design
+        family = arguments["family"].bound(design)
+        if errors and design.response.censoring is None and family.is_location:
+            check_parameters(family, design)  # the structure takes sigma's formula
+        else:
+            family = with_formulas(family, design)
         effects = None if effects is None else StudentEffects(effects)
-        self.problem = problem = build_problem(
-            design, arguments["family"], effects, errors and bind_errors(errors, design, arguments["family"])
-        )
+        series = errors and not family.refusals().get("errors") and bind_errors(errors, design, family)
+        self.problem = problem = build_problem(design, family, effects, series or None)
         self.linear, self.subject = (design, problem), Subject.of(design, problem)
         self.random_effects = [grouping.name for grouping in design.groupings]
         uses: dict[Use, object] = {"errors": errors, "smooths": problem.has_smooths, "lasso": design.lassos}

@@ -39,11 +39,16 @@ class Subject(NamedTuple):
     parameters: Sequence[str]
     has_labels: bool = True
     layout: Arrangement | None = None  # of a graph's observed variables
+    scored: Floats | None = None  # the response that a comparison scores, if the model's own is a transform of it
+
+    @property
+    def response(self) -> Floats:
+        return self.observations.rows.response if self.scored is None else self.scored
 
     @classmethod
     def of(cls, design: Design, problem: Problem) -> "Subject":
         names = list(parameter_names(design, problem))
-        return cls(design.formula.text, (design.response.name,), design.index, design.used, problem, names)
+        return cls(design.text, (design.response.name,), design.index, design.used, problem, names)
 
 
 class Source(ABC):

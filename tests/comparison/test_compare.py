@@ -67,7 +67,7 @@ def test_meaningless_comparisons_are_refused(sleep):
     restricted, counts = model.fit("reml"), model.replace(family="poisson")
     for pair, message in [
         ((model, incomplete), r"different rows \(180 and 179.*dropna"),
-        ((model, model.replace(f"log(Reaction) {INTERCEPT[8:]}")), "different responses.*link"),
+        ((model, model.replace(f"I(Reaction + Days) {INTERCEPT[8:]}")), "different responses.*link"),
         ((model, model.replace(data=sleep)), "different values"),
         ((model, counts), "probabilities and the other densities"),
         ((counts, counts.replace(weights=data.Days + 1)), "same weights"),

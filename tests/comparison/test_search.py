@@ -62,7 +62,7 @@ def test_rule_of_two(sleep):
 def test_failures_are_reported_and_components_are_kept(sleep):
     with pytest.warns(bmx.BayesmixWarning, match="2 of 4 models"):
         result = bmx.search(bmx.Model("Reaction ~ Days + (1 | Subject)", sleep, effects=bmx.StudentT()))
-    assert result.failed.str.contains("exactly one grouping factor").all()
+    assert result.failed.str.contains("need a grouping factor").all()
     correlated = bmx.search(bmx.Model("Reaction ~ Days + (1 | Subject)", sleep, errors=bmx.AR(time="Days")))
     assert (len(correlated.table), list(correlated.best.error_parameters.index)) == (4, ["ar1"])
     robust = bmx.search(bmx.Model(SLOPE, sleep, bmx.GammaDivergence(grid=[0, 0.2])))

@@ -1,46 +1,24 @@
 """Formulas and error structures as R users type them."""
 
-import json
-import os
-from pathlib import Path
-
 import numpy as np
-import pandas as pd
+import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
-from support import assert_same_fit, simulated
+from support import assert_same_fit, published, simulated
 
 import bayesmix as bmx
 
-PUBLISHED = {
-    "dyestuff_bare_bar": None,
-    "orthodont_dummy": None,
-    "sleep_ns": None,
-    "sleep_poly_raw": None,
-    "sleep_dot": None,
-    "oats_ordered": None,
-    "oats_in": None,
-    "cbpp_relevel": None,
-    "gam_rail_re": None,
-    "ovary_ar1": bmx.AR(1, group="Mare"),
-    "gamm_ar1": bmx.AR(1),
-    "orthodont_corsymm": bmx.Unstructured(time="age", group="Subject"),
-}
+PUBLISHED = """dyestuff_bare_bar orthodont_dummy sleep_ns sleep_poly_raw sleep_dot oats_ordered dialyzer_varpower
+ovary_ar1 orthodont_corsymm owls_zinb1 owls_zip salamanders_zip salamanders_hurdle petrol_beta wine_clmm gamm_te
+gamm_ar1 gam_rail_re gamm_fs cbpp_relevel oats_in kb07_maximal"""
 DATA = simulated(0, 8, 8).assign(f=lambda frame: np.array(list("abcd"))[frame.h]).drop(columns="eta")
 
 
-@pytest.mark.parametrize("name", PUBLISHED)
+@pytest.mark.parametrize("name", PUBLISHED.split())
 def test_published_models(name):
-    folder = Path(os.environ.get("BAYESMIX_REFERENCE_DATA", "")).parent / "corpus"
-    if not (folder / "cases.json").exists():
-        pytest.skip("The published models are not bundled: they lie in corpus, beside BAYESMIX_REFERENCE_DATA")
-    case = json.loads((folder / "cases.json").read_text())[name]
-    data = pd.read_csv(folder / "data" / f"{case['data']}.csv", dtype=dict.fromkeys(case["factors"], str))
-    data = data.assign(
-        **{column: pd.Categorical(data[column], f["levels"], f["ordered"]) for column, f in case["factors"].items()}
-    )
+    case, data = published(name)
     with bmx.messages.silenced():
-        model = bmx.Model(case["formula"], data, "binomial" if "cbpp" in name else "gaussian", errors=PUBLISHED[name])
+        model = eval(f"bmx.Model(formula, data, {case['options']})", case | {"bmx": bmx, "pm": pm, "data": data})
         fit = model.fit(case["fit"].strip('"') or "ml")
         assert np.isfinite(bmx.caic(fit).value)
     assert fit.loglik == pytest.approx(case["loglik"], abs=case.get("tolerance", 0.01))

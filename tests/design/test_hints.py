@@ -2,19 +2,21 @@
 
 import re
 
-import numpy as np
 import pymc as pm
 import pytest
+from scipy import stats
 
 import bayesmix as bmx
 from bayesmix.comparison.compare import CRITERIA
-from bayesmix.components.families import FAMILIES
+from bayesmix.components.family_names import FAMILIES
 from bayesmix.components.links import LINKS
 from bayesmix.messages import unknown
 
 CASES = [
-    ("family", FAMILIES, "lognormal beta betabinomial multinomial trinomial quasipoisson quasibinomial t", None),
-    ("family", FAMILIES, "inverse_gaussian exgaussian zero_inflated_poisson ordinal gumbel geometric", None),
+    ("family", FAMILIES, "multinomial trinomial quasipoisson quasibinomial t", None),
+    ("family", FAMILIES, "inverse_gaussian exgaussian gumbel geometric", None),
+    ("family", FAMILIES, "betabinomial", "beta_binomial"),
+    ("family", FAMILIES, "ordinal", "cumulative"),
     ("family", FAMILIES, "negative_binomial NegativeBinomial nbinomial negbinomial nb", "negativebinomial"),
     ("family", FAMILIES, "normal Gaussian gausian guassian gauss", "gaussian"),
     ("family", FAMILIES, "poison pois possion oisson", "poisson"),
@@ -46,8 +48,8 @@ def test_a_tie_names_both():
 
 
 def test_the_advice_for_another_family_works(sleep):
-    with pytest.raises(ValueError, match=r"Unknown family 'lognormal'\. Choose") as caught:
-        bmx.Model("Reaction ~ 1", sleep, "lognormal")
+    with pytest.raises(ValueError, match=r"Unknown family 'logistic'\. Choose") as caught:
+        bmx.Model("Reaction ~ 1", sleep, "logistic")
     family = eval(re.search(r"Family\(.*\)", str(caught.value))[0], {"Family": bmx.Family, "pm": pm})
     fit = bmx.Model("Reaction ~ 1", sleep, family).fit()
-    assert fit.fixed.item() == pytest.approx(np.log(sleep.Reaction).mean(), abs=1e-4)
+    assert fit.fixed.item() == pytest.approx(stats.logistic.fit(sleep.Reaction)[0], abs=1e-2)

@@ -152,6 +152,8 @@ def test_t_innovations_have_their_likelihood_and_their_loo_terms():
 @pytest.mark.parametrize("form", ["crossed effects", "innovations"])
 def test_nuts_waic_and_loo(form):
     model = forms(T(4))[form]
+    if form == "innovations":  # WAIC and the cAIC agree only where each series says much about its effect
+        model = model.replace(data=tailed(8, 20))
     draws = model.sample(200, tune=300, chains=2, random_seed=0, n_jobs=1, progressbar=False)
     theirs = pm.compute_log_likelihood(draws, model=model.pymc, extend_inferencedata=False, progressbar=False)["y"]
     ours = getattr(draws, "log_likelihood_sequential" if form == "innovations" else "log_likelihood")["y"]

@@ -16,6 +16,9 @@ from bayesmix.problem.problem import Problem, State
 _REACH, _MARGIN, _MOST_POINTS = 7, 8, 64
 
 
+_LARGEST_MEAN = 1e15
+
+
 class RowTerms(NamedTuple):
     """For one count of each row: the term, its slope in the predictor, and minus its second derivative."""
 
@@ -32,7 +35,7 @@ class Support:
 
     def __init__(self, problem: Problem, state: State) -> None:
         rows, kernel = once(problem.rows), problem.kernel
-        means = np.minimum(kernel.mean(state.predictor) * rows.trials, 1e15)
+        means = np.minimum(kernel.mean(state.predictor) * rows.trials, _LARGEST_MEAN)
         variances = np.minimum(-kernel.derivatives(state.predictor, rows, state.parameters, "ee")[0], means)
         reach = _REACH * np.sqrt(variances) + _MARGIN
         lowest = np.floor(np.maximum(means - reach, 0))
@@ -40,7 +43,7 @@ class Support:
         self._strides = np.ceil(widths / _MOST_POINTS)
         n_points = np.nan_to_num(np.max(widths / self._strides), nan=1)
         self._values = lowest[:, None] + self._strides[:, None] * np.arange(n_points)
-        columns = Rows(self._values, *(column[:, None] for column in rows[1:]))
+        columns = rows.at(np.s_[:, None])._replace(response=self._values)
         self._logp = kernel.logp(state.predictor[:, None], columns, state.parameters)
 
     def powered(self, power: float) -> tuple[Floats, Floats, Floats]:
@@ -65,6 +68,8 @@ def row_terms(problem: Problem, state: State, power: float) -> RowTerms:
     if not problem.family.is_location:  # the links are canonical, so the derivatives are moments of the response
         log_norms, means, variances = Support(problem, state).powered(1 + power)
         values = logp(state.predictor, once(rows), state.parameters) - log_norms / (1 + power)
+        # Beyond the largest mean the sum is lost, and the row is an outlier in any case.
+        values = np.where(means < _LARGEST_MEAN / 2, values, -_LARGEST_MEAN)
         return RowTerms(values, rows.response - means, (1 + power) * variances)
     residuals, variance = rows.response - state.predictor, state.parameters[0] ** 2
     log_norm = -(power * np.log(2 * np.pi * variance) + np.log1p(power)) / 2

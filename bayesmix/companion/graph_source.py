@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -15,17 +15,16 @@ from scipy import sparse
 from bayesmix import arviz_adapter
 from bayesmix.arrays import Floats
 from bayesmix.arviz_adapter import ArvizGroups
-from bayesmix.companion.bambi_adapter import bambi_graph, column_means, in_graph_terms, is_bambi_model
+from bayesmix.companion.bambi_adapter import in_graph_terms
 from bayesmix.companion.conditional import GraphDraws
 from bayesmix.companion.estimator import Engine, GraphEstimator
-from bayesmix.companion.marginal import MAX_PARAMETERS
 from bayesmix.companion.observed import kind_of
+from bayesmix.companion.solution import GraphSolution
 from bayesmix.companion.tables import graph_facts, tables_of
 from bayesmix.estimators.choice import METHODS, choose_estimator
 from bayesmix.integrals.left_out import Conditionals
 from bayesmix.labels import Arrangement
-from bayesmix.messages import NotAvailable, check_choice, listing, suggests_keywords, warn
-from bayesmix.model import Model
+from bayesmix.messages import NotAvailable, check_choice
 from bayesmix.problem.problem import State
 from bayesmix.pymc_adapter import own_copy
 from bayesmix.reports import Report
@@ -37,54 +36,6 @@ from bayesmix.sampling.options import graph_of
 from bayesmix.sampling.request import Request
 from bayesmix.sampling.sample import instead
 from bayesmix.sources.source import Source, Subject
-
-
-@suggests_keywords
-def from_pymc(
-    pm_model: pm.Model, random_effects: Sequence[str] | None = None, observed: Sequence[str] | None = None
-) -> Model:
-    """Read a PyMC model, so that it fits, samples and compares like a `Model`. The model itself is not changed.
-
-    Its random effects are integrated out by Laplace's method. ML and REML ignore the priors on the other variables,
-    and MAP uses them. Print the result to see each variable's role, and why it has it.
-
-    A model that a formula could state goes to the fast solver. Any other, and every MAP fit, uses the graph's own
-    Hessian, and starts from the model's initial values.
-
-    Parameters
-    ----------
-    pm_model
-        A `pymc.Model`, or a Bambi model.
-    random_effects
-        The names of the free variables to integrate out, in place of the guess.
-    observed
-        The names of the observed variables that the criteria score; by default all. The others still inform the fit.
-    """
-    means = None
-    if is_bambi := is_bambi_model(pm_model):
-        pm_model, means = bambi_graph(pm_model), column_means(pm_model)
-    if not isinstance(pm_model, pm.Model):
-        raise TypeError(f"from_pymc takes a PyMC or Bambi model, not {type(pm_model).__name__}.")
-    chosen, scored = (
-        [names] if isinstance(names, str) else names and list(names) for names in (random_effects, observed)
-    )
-    engine = Engine(own_copy(pm_model), chosen, scored)
-    roles, source = engine.roles, GraphSource(engine, means, pm_model)
-    for doubt in roles.doubts:
-        warn(doubt)
-    if roles.long and chosen is None and not is_bambi:
-        warn(
-            f"{listing(roles.long)} has a constant prior, so each entry is estimated freely. To integrate it out, pass "
-            f"random_effects={roles.effects + roles.long!r}. To keep it so, pass random_effects={roles.effects!r}."
-        )
-    if not source.linear and sum(engine.graph.start[name].size for name in engine.graph.others) <= MAX_PARAMETERS:
-        marginal = engine.marginal("ml")  # so that a graph outside the scope is refused now
-        if marginal.has_moving_constant:
-            warn(
-                f"The prior of {listing(marginal.unnormalized)} lacks a constant that depends on other variables. Fits "
-                "restore it, but sampling does not. Multiply an effect of unit scale by its SD instead."
-            )
-    return Model._of(source)
 
 
 class GraphSource(Source):
@@ -129,25 +80,29 @@ class GraphSource(Source):
         }
 
     def solve(self, method: str, quadrature: int | None, smoothing: str | None) -> Tables:
-        check_choice("method", method, METHODS)
         if self.linear and method != "map":
             design, problem = self.linear
             return DesignTables(design, choose_estimator(problem, (), method, quadrature, smoothing).solve(problem))
+        return tables_of(self.solution(method, quadrature, smoothing))
+
+    def solution(self, method: str, quadrature: int | None, smoothing: str | None) -> GraphSolution:
+        """The fit on the graph itself."""
+        check_choice("method", method, METHODS)
         if method == "joint" or quadrature is not None or smoothing is not None:
             raise ValueError(
                 "A fit on the graph itself is by Laplace's approximation, with method='ml', 'reml' or 'map'."
             )
-        return tables_of(GraphEstimator(self._engine, method).solve(self._engine.observations))
+        return GraphEstimator(self._engine, method).solve(self._engine.observations)
 
-    def sample(self, request: Request, fit: Callable[[], Fit]) -> ArvizGroups:
+    def sample(self, request: Request, fit: Callable[[], Fit], why_nuts: str = "the model is from PyMC") -> ArvizGroups:
         if request.method not in ("nuts", "integrated"):
-            raise ValueError("A model from PyMC is sampled by pymc.sample, so method must be 'nuts'.")
+            raise ValueError(f"method must be 'nuts', because {why_nuts}.")
         seed = int(np.random.default_rng(request.run.random_seed).integers(2**31))
         options = request.with_default(1000).for_pymc()
         graph = self._graph_of(options["step"]) if options.get("step") else self._sampled
         groups = arviz_adapter.groups_of(pm.sample(random_seed=seed, model=graph, **options)) or {}
         if request.method == "integrated":
-            groups = instead(groups, "the model is from PyMC")
+            groups = instead(groups, why_nuts)
         return groups | self.log_likelihood(groups["posterior"]) if request.log_likelihood else groups
 
     def _graph_of(self, step: Any) -> pm.Model:

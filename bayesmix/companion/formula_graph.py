@@ -1,0 +1,76 @@
+"""Formulas with effects in several predictors. The general engine fits their PyMC model."""
+
+import copy
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import xarray as xr
+
+from bayesmix.arrays import Floats
+from bayesmix.arviz_adapter import ArvizGroups
+from bayesmix.bayes.pymc_model import aliases, build_pymc
+from bayesmix.companion.estimator import Engine
+from bayesmix.companion.formula_tables import FormulaTables, Variables
+from bayesmix.companion.graph_source import GraphSource
+from bayesmix.design.design import Design, build_design
+from bayesmix.design.formula import parse_all
+from bayesmix.integrals.left_out import Conditionals
+from bayesmix.messages import NotAvailable, listing
+from bayesmix.problem.problem import State
+from bayesmix.results.fit import Fit
+from bayesmix.results.tables import Tables
+from bayesmix.sampling.request import Request
+from bayesmix.solutions.estimates import hyperparameter_names
+from bayesmix.sources.formula import FormulaSource
+from bayesmix.sources.source import Source
+
+
+class FormulaGraphSource(FormulaSource):
+    def __init__(self, arguments: dict[str, Any], design: Design) -> None:
+        if arguments["effects"] or any(own.lassos for own in [design, *design.further.values()]):
+            raise ValueError("Effects or smooths in a parameter's formula go with neither t effects nor penalty='l1'.")
+        super().__init__(arguments, design)
+        if reserved := aliases(self.priors):
+            raise ValueError(f"PyMC keeps names such as {listing(reserved)} for itself. Rename the column.")
+        further = [name for key, own in design.further.items() for name in hyperparameter_names(own, f"{key}_")]
+        self.linear, self.subject = None, self.subject._replace(parameters=[*self.subject.parameters, *further])
+        self.random_effects += [f"{key}_{g.name}" for key, own in design.further.items() for g in own.groupings]
+
+    @cached_property
+    def _graph(self) -> GraphSource:
+        effects = [names.z for _, names in self.priors.factors(self.design)]
+        return GraphSource(Engine(build_pymc(self.design, self.problem, self.priors), effects, None), None, self.pymc)
+
+    def solve(self, method: str, quadrature: int | None, smoothing: str | None) -> Tables:
+        solution = self._graph.solution(method, quadrature, smoothing)
+        return FormulaTables(Variables(self.design, self.problem, self.priors), solution)
+
+    def sample(self, request: Request, fit: Callable[[], Fit]) -> ArvizGroups:
+        return self._graph.sample(request, fit, "several predictors have effects")
+
+    def checked_draws(self, groups: ArvizGroups) -> ArvizGroups:
+        return self._graph.checked_draws(groups)
+
+    def log_likelihood(self, draws: xr.Dataset) -> ArvizGroups:
+        return self._graph.log_likelihood(draws)
+
+    def states(self, draws: xr.Dataset, integrated: list[int]) -> Iterator[tuple[Floats, State]]:
+        raise NotAvailable("LOGO needs all effects in one predictor. Use maic.")
+
+    def conditionals(self, draws: xr.Dataset) -> Conditionals:
+        return self._graph.conditionals(draws)
+
+    def with_counts(self, counts: Floats) -> Source:
+        reduced = copy.copy(self)
+        reduced.__dict__["_graph"] = self._graph.with_counts(counts)
+        return reduced
+
+
+def formula_source(arguments: dict[str, Any]) -> FormulaSource:
+    """The fast solver has effects in one predictor. With effects in others, the model's graph is fitted."""
+    data, errors = arguments["data"], arguments["errors"]
+    formulas, columns = parse_all(arguments["formula"], data), errors.columns if errors else ()
+    design = build_design(*formulas, data, arguments["weights"], columns, is_ordinal=arguments["family"].is_ordinal)
+    has_further_effects = any(own.groupings for own in design.further.values())
+    return (FormulaGraphSource if has_further_effects else FormulaSource)(arguments, design)

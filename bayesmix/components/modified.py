@@ -1,0 +1,41 @@
+"""A family that is made of another."""
+
+from collections.abc import Hashable, Mapping
+
+from bayesmix.arrays import Floats, Tensor
+from bayesmix.components.family import Likelihood
+from bayesmix.derivatives.kernels import Rows
+from bayesmix.design.response import Response
+
+
+class Modified(Likelihood):
+    """It has the ``base`` family's link, and reads the response as that does."""
+
+    def __init__(self, base: Likelihood) -> None:
+        self.base, self.name, self.link = base, base.name, base.link
+        self.settings, self.warns_of_leverage = dict(base.settings), base.warns_of_leverage
+        self.parameters_trade_places = base.parameters_trade_places
+
+    @property
+    def key(self) -> Hashable:
+        return type(self).__qualname__, self.base.key
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.base.is_discrete
+
+    def _own(self, parameters: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """The base family's."""
+        return {name: parameters[name] for name in self.base.parameters}
+
+    def observe(self, response: Response) -> Rows:
+        return self.base.observe(response)
+
+    def term_kinds(self, rows: Rows) -> Floats | None:
+        return self.base.term_kinds(rows)
+
+    def typical_means(self, rows: Rows) -> Floats:
+        return self.base.typical_means(rows)
+
+    def extremes(self, rows: Rows) -> Floats:
+        return self.base.extremes(rows)
