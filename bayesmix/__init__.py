@@ -29,11 +29,15 @@ from bayesmix.graph_model import from_pymc
 from bayesmix.messages import BayesmixWarning, FitError
 from bayesmix.model import Model
 from bayesmix.plots.comparison import plot_compare
-from bayesmix.plots.diagnostics import plot_estimates, plot_leverage, plot_qq, plot_tuning, plot_weights
+from bayesmix.plots.diagnostics import plot_leverage, plot_qq, plot_residuals, plot_tuning, plot_weights
+from bayesmix.plots.estimates import plot_effects, plot_estimates, plot_random
 from bayesmix.plots.smooth import plot_smooth
 from bayesmix.results.bands import smooth_curve
 from bayesmix.results.bootstrap import Bootstrap, bootstrap
+from bayesmix.results.explained import icc, r2
+from bayesmix.results.export import export
 from bayesmix.results.fit import Fit
+from bayesmix.results.means import contrasts, means
 
 __version__ = "0.1.0"
 
@@ -73,19 +77,27 @@ __all__ = [
     "bootstrap_difference",
     "caic",
     "compare",
+    "contrasts",
     "cv",
+    "export",
     "from_pymc",
+    "icc",
     "load_data",
     "logo",
     "loo",
     "maic",
+    "means",
     "plot_compare",
+    "plot_effects",
     "plot_estimates",
     "plot_leverage",
     "plot_qq",
+    "plot_random",
+    "plot_residuals",
     "plot_smooth",
     "plot_tuning",
     "plot_weights",
+    "r2",
     "robust_aic",
     "search",
     "smooth_curve",

@@ -109,6 +109,8 @@ class Model(Reported):
     def pymc(self) -> pm.Model:
         """The model as an ordinary `pymc.Model`, for use with PyMC's own tools.
 
+        Its inputs are ``pm.Data``, such as ``x_data`` for a fixed term and ``g_index`` for a factor's levels.
+
         For a divergence, a robust loss or an L1 penalty, it is the normal model that these depart from.
         """
         return self._source.pymc
@@ -189,6 +191,33 @@ class Model(Reported):
         """
         request = Request(method, draws, chains, log_likelihood, Run(random_seed, n_jobs, progressbar), options)
         return arviz_adapter.container(self._source.sample(request, self.fit))
+
+    @suggests_keywords
+    def predict(
+        self,
+        posterior: Any,
+        new_data: Any = None,
+        *,
+        include_random: bool | Sequence[str] = True,
+        random_seed: Seed = None,
+    ) -> Any:
+        """Draw a new response for each draw of the posterior.
+
+        Parameters
+        ----------
+        new_data
+            A frame like the model's; by default the fitted rows. The rows of a new group share an effect, which is
+            drawn afresh. For a model from PyMC, a dict of new values for its ``pm.Data``.
+        include_random
+            Whether seen groups keep their own effects, or a list of the factors that do. The others count as new.
+
+        Returns
+        -------
+        The posterior's groups, and ``predictions``. For a formula, that also has the mean, as in ``y_mean``.
+        """
+        draws, rng = self._source.own_draws(posterior), np.random.default_rng(random_seed)
+        predictions = self._source.predictions(draws, new_data, include_random, rng)
+        return arviz_adapter.container((arviz_adapter.groups_of(posterior) or {}) | {"predictions": predictions})
 
     def _report(self) -> Report:
         return self._source.report()

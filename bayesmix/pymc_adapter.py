@@ -42,13 +42,16 @@ def describe(distribution: Tensor) -> str:
 
 
 def own_copy(model: pm.Model) -> pm.Model:
-    """`pymc.Model.copy`, which refuses initial values and reorders the variables."""
+    """`pymc.Model.copy`, which refuses initial values and unnamed dimensions, and reorders the variables."""
     bare = object.__new__(type(model))
     bare.__dict__.update(model.__dict__, rvs_to_initial_values=dict.fromkeys(model.free_RVs))
+    unnamed = {name: dims for name, dims in model.named_vars_to_dims.items() if None in dims}
+    bare.named_vars_to_dims = {name: dims for name, dims in model.named_vars_to_dims.items() if name not in unnamed}
     with ignoring_warnings("Detected variables likely created by GP"):
         own = bare.copy()
     for variables, originals in (own.free_RVs, model.free_RVs), (own.observed_RVs, model.observed_RVs):
         order = [variable.name for variable in originals]
         variables.sort(key=lambda variable, order=order: order.index(variable.name))
     own.rvs_to_initial_values.update({own[rv.name]: value for rv, value in model.rvs_to_initial_values.items()})
+    own.named_vars_to_dims.update(unnamed)
     return own

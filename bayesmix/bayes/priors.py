@@ -104,6 +104,9 @@ class Priors:
             prior = f"LKJ(eta={eta:g})", pm.Beta, {"alpha": shapes, "beta": shapes}
             self.variables.append(Variable(names.vine, names.corr, names.pair, labels, _UNIT, *prior))
 
+    def has_name(self, name: str) -> bool:
+        return name in self._taken
+
     def _claim(self, name: str) -> str:
         key = name.replace("/", SLASH)
         while key in self._taken:

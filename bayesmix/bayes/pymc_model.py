@@ -1,5 +1,7 @@
 """The model as PyMC sees it."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,9 @@ from bayesmix.design.design import Design, Grouping
 from bayesmix.labels import storable
 from bayesmix.problem.problem import Problem
 from bayesmix.pymc_adapter import is_transformed_name
+from bayesmix.reports import SLASH
+
+Given = Callable[[str, Any], Any]  # makes an input of some values, under a name
 
 
 def row_labels(index: pd.Index, used: Booleans) -> Any:
@@ -41,19 +46,36 @@ def coordinates(design: Design, priors: Priors) -> dict[str, Any]:
     return {dim: storable(values) for dim, values in labels.items()}
 
 
-def build_pymc(design: Design, problem: Problem, priors: Priors) -> pm.Model:
-    """Write the model in the user's units, with non-centred effects."""
+def build_pymc(design: Design, problem: Problem, priors: Priors, *, holds_data: bool = False) -> pm.Model:
+    """Write the model in the user's units, with non-centred effects. Its inputs are constants, or `pm.Data`."""
     renamed = aliases(priors)
+
+    def given(name: str, values: Any) -> Any:
+        if not holds_data:
+            return values
+        while name in model.named_vars or priors.has_name(name):
+            name += "_"
+        name = name.replace("/", SLASH)
+        return pm.Data(name, values, dims=(priors.row_dim, f"{name}_column")[: values.ndim])
+
     with pm.Model(coords=coordinates(design, priors), model=None) as model:
         free = {
             v.name: model.register_rv(v.prior(), renamed.get(v.name, v.name), dims=v.dim and (v.dim,))
             for v in priors.variables
         }
         variables = list(free.values())
-        predictor = pt.as_tensor(design.predictors.offset)
+        offset = design.predictors.offset
+        predictor = (
+            given("offset", offset)
+            if offset.any()
+            else pt.zeros(model.dim_lengths[priors.row_dim] if holds_data else len(offset))
+        )
         if priors.n_fixed_terms:
             fixed = pt.concatenate([pt.atleast_1d(term) for term in variables[: priors.n_fixed_terms]])
-            predictor += pt.dot(design.fixed_values - priors.column_means, fixed)
+            if holds_data:
+                predictor += _by_term(design, fixed, given) - pt.dot(priors.column_means, fixed)
+            else:
+                predictor += pt.dot(design.fixed_values - priors.column_means, fixed)
             if priors.intercept:
                 pm.Deterministic(priors.intercept, fixed[0] - pt.dot(priors.column_means, fixed))
         values = variables[len(variables) - len(problem.parameters) :]
@@ -63,15 +85,26 @@ def build_pymc(design: Design, problem: Problem, priors: Priors) -> pm.Model:
             if precision is not None:
                 effects /= pt.sqrt(precision)[:, None]
                 problem = problem.lead.given_precisions(problem, precision)
-            predictor += _contribution(design, grouping, names, effects)
+            predictor += _contribution(design, grouping, names, effects, given)
         random_parts = {
             name: sum(
-                _contribution(own, grouping, names, _add_effects(grouping, names, free))
+                _contribution(own, grouping, names, _add_effects(grouping, names, free), given)
                 for grouping, names in zip(own.groupings, priors.further[name], strict=True)
             )
             for name, own in design.further.items()
             if own.groupings
         }
+        if (
+            holds_data
+            and not problem.errors
+            and (problem.rows.counts == 1).all()
+            and not problem.family.has_own_density
+        ):
+            known = {name: getattr(problem.rows, name) for name in ("trials", "precision")}
+            inputs = {
+                n: given(n, v) if (v != 1).any() else v[:1] for n, v in known.items() if isinstance(v, np.ndarray)
+            }
+            problem = replace(problem, rows=problem.rows._replace(**inputs))
         if random_parts:
             named = dict(zip(problem.parameters, values, strict=True)) | random_parts
             problem.family.add_observed(priors.response, priors.row_dim, problem.rows, predictor, named)
@@ -80,10 +113,28 @@ def build_pymc(design: Design, problem: Problem, priors: Priors) -> pm.Model:
     return model
 
 
-def _contribution(design: Design, grouping: Grouping, names: GroupNames, effects: Tensor) -> Tensor:
-    effects = pm.Deterministic(names.effects, effects, dims=(names.level, names.term))
+def _by_term(design: Design, fixed: Tensor, given: Given) -> Tensor:
+    total = 0.0
+    for term, columns in design.fixed_terms.items():
+        values = design.fixed_values[:, columns]
+        if term == "Intercept":
+            total += fixed[columns[0]]
+        elif len(columns) == 1:
+            total += given(f"{term}_data", values[:, 0]) * fixed[columns[0]]
+        else:
+            total += pt.dot(given(f"{term}_data", values), fixed[columns])
+    return total
+
+
+def _contribution(design: Design, grouping: Grouping, names: GroupNames, effects: Tensor, given: Given) -> Tensor:
+    effects, stem = pm.Deterministic(names.effects, effects, dims=(names.level, names.term)), names.z.removesuffix("_z")
     covariates = grouping.values(design.predictors)
-    return pt.dot(covariates, effects[0]) if grouping.is_mean else (effects[grouping.codes] * covariates).sum(axis=1)
+    if grouping.is_mean:
+        return pt.dot(given(f"{stem}_data", covariates), effects[0])
+    own = effects[given(f"{stem}_index", grouping.codes)]
+    return (
+        own[:, 0] if grouping.effect_names == ["Intercept"] else (own * given(f"{stem}_data", covariates)).sum(axis=1)
+    )
 
 
 def _add_effects(grouping: Grouping, names: GroupNames, free: dict[str, Tensor]) -> Tensor:

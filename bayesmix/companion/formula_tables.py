@@ -17,7 +17,7 @@ from bayesmix.design.design import Design, Grouping
 from bayesmix.problem.problem import Problem
 from bayesmix.reports import Section
 from bayesmix.results import summary
-from bayesmix.results.predictions import Linear, Predictors
+from bayesmix.results.predictions import MAIN, Point, Target, chosen_factors
 from bayesmix.solutions import estimates
 
 
@@ -134,13 +134,27 @@ class FormulaTables(GraphTables):
         names = {names.z: grouping.name for (grouping, names), _ in self._factors}
         return {names.get(term, term): df for term, df in super().df_by_term().items()}
 
-    def predict(self, new_data: Any, include_random: bool, scale: str) -> pd.Series | pd.DataFrame:
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        return estimates.ranges(self._variables.problem, self.all_estimates()[0])
+
+    def of_refit(self, solution: GraphSolution) -> "FormulaTables":
+        return FormulaTables(self._variables, solution)
+
+    def formula_parts(self) -> tuple[Design, Problem, Point]:
         variables, own = self._variables, self._own
-        effects = {names: own[names.z] @ root.T for (_, names), root in self._factors}
-        main = Linear(variables.design, variables.fixed(own), [effects[names] for names in variables.priors.groups])
-        further = {key: [effects[names] for names in groups] for key, groups in variables.priors.further.items()}
-        predictors = Predictors(variables.problem.family, main, variables.parameters(own), further)
-        return predictors.predict(main.at(new_data, include_random), new_data, include_random, scale)
+        by_predictor = {MAIN: variables.priors.groups, **variables.priors.further}
+        root_of = {names: root for (_, names), root in self._factors}
+        roots = {key: [root_of[names] for names in groups] for key, groups in by_predictor.items()}
+        effects = {key: [own[names.z] @ root_of[names].T for names in groups] for key, groups in by_predictor.items()}
+        return (
+            variables.design,
+            variables.problem,
+            Point(variables.fixed(own), variables.parameters(own), effects, roots),
+        )
+
+    def predict(self, new_data: Any, include_random: Any, scale: str) -> pd.Series | pd.DataFrame:
+        design, problem, point = self.formula_parts()
+        return Target(design, problem, new_data, chosen_factors(design, include_random)).predict(point, scale)
 
     def heading(self, quadrature: int | None) -> tuple[str, list[str]]:
         return super().heading(quadrature)[0], summary.facts(self._variables.design, self._variables.problem)

@@ -18,6 +18,7 @@ from bayesmix.arviz_adapter import ArvizGroups
 from bayesmix.companion.bambi_adapter import in_graph_terms
 from bayesmix.companion.conditional import GraphDraws
 from bayesmix.companion.estimator import Engine, GraphEstimator
+from bayesmix.companion.new_data import with_data
 from bayesmix.companion.observed import kind_of
 from bayesmix.companion.solution import GraphSolution
 from bayesmix.companion.tables import graph_facts, tables_of
@@ -155,6 +156,19 @@ class GraphSource(Source):
 
     def conditionals(self, draws: xr.Dataset) -> Conditionals:
         return GraphDraws(self._engine.roles, draws).conditionals()
+
+    def predictions(
+        self, draws: xr.Dataset, new_data: Any, include_random: Any, rng: np.random.Generator
+    ) -> xr.Dataset:
+        if include_random is not True:
+            raise ValueError("A model from PyMC predicts as its graph says, so include_random does not apply.")
+        model = with_data(own_copy(self._engine.snapshot.model), {} if new_data is None else new_data)
+        free = draws[[variable.name for variable in model.free_RVs if variable.name in draws]]
+        options = {"var_names": self.subject.responses, "random_seed": int(rng.integers(2**31)), "progressbar": False}
+        found = pm.sample_posterior_predictive(
+            arviz_adapter.container({"posterior": free}), model, predictions=True, **options
+        )
+        return (arviz_adapter.groups_of(found) or {})["predictions"]
 
     def with_counts(self, counts: Floats) -> Source:
         reduced, model, start = copy.copy(self), own_copy(self._engine.snapshot.model), 0

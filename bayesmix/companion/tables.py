@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,17 +11,21 @@ import numpy as np
 import pandas as pd
 
 from bayesmix.arrays import Floats
-from bayesmix.companion.estimator import Engine
+from bayesmix.companion.estimator import Engine, GraphEstimator
 from bayesmix.companion.solution import GraphSolution
 from bayesmix.derivatives.graphs import along, building, joined
 from bayesmix.derivatives.interpreter import Derivative
 from bayesmix.derivatives.terms import sparse_matrix
 from bayesmix.design.design import Design
 from bayesmix.linalg.sparse import Matrix
-from bayesmix.optimize.differences import jacobians
+from bayesmix.messages import NotAvailable
+from bayesmix.optimize.differences import inverse_root, jacobians
+from bayesmix.optimize.minimizer import Trial
+from bayesmix.optimize.profile import Chart
 from bayesmix.reports import Section
 from bayesmix.results import summary
 from bayesmix.results.flags import NOT_CONVERGED, undetermined_flag
+from bayesmix.results.intervals import FAR, NO_PROFILE
 from bayesmix.results.predictions import NOT_ORDINAL
 from bayesmix.results.tables import DesignTables, Tables
 from bayesmix.solutions.mixed import MixedSolution
@@ -61,25 +66,66 @@ class GraphTables(Tables):
     def covariance_of(self, fixed: Sequence[str]) -> Floats:
         """From the Hessian of the objective, and under REML from that of the integrand."""
         solution, density = self.solution, self.solution.estimator.marginal.density
-        place, moving = solution.position, solution.position.is_moving
         is_outer = np.array(
             [name not in density.effects.spans for name in fixed for _ in self._engine.snapshot.labels(name)], bool
         )
-
-        def sides(shift: Floats) -> tuple[Floats, Floats]:
-            peak = solution.nearby(shift, moving)
-            own = self._engine.graph.constrained(density.values(peak.parameters, peak.effects))
-            return (solution.estimator.gradient(peak)[0] * place.units)[moving], joined(map(own.get, fixed))
-
-        covariance = np.zeros((len(is_outer),) * 2)
-        if moving.any():
-            hessian, movement = jacobians(sides, int(moving.sum()), 1e-3)
-            curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-            covariance += movement.T @ (axes / curvatures.clip(1e-12)) @ axes.T @ movement
+        spread = self._through_parameters(lambda near: _own_values(fixed, near))
+        covariance = spread.T @ spread
         if not is_outer.all():
             slopes = self._slopes(fixed).toarray().T
             covariance += slopes.T @ solution.peak.factor.solve(slopes)
         return covariance
+
+    def _moved(self, point: Floats, effects: Floats) -> GraphSolution:
+        return replace(self.solution, position=self.solution.position._replace(point=point), effects=effects)
+
+    def _through_parameters(self, function: Callable[[GraphSolution], Floats]) -> Floats:
+        """As in `Uncertainty`."""
+        solution, place, moving = self.solution, self.solution.position, self.solution.position.is_moving
+
+        def sides(shift: Floats) -> tuple[Floats, Floats]:
+            peak = solution.nearby(shift, moving)
+            gradient = (solution.estimator.gradient(peak)[0] * place.units)[moving]
+            return gradient, function(self._moved(peak.parameters, peak.effects))
+
+        if not moving.any():
+            return np.zeros((0, len(function(solution))))
+        return inverse_root(*jacobians(sides, int(moving.sum()), 1e-3))
+
+    def standard_errors(self, values: Callable[[Any], Floats] | None = None) -> Floats:
+        errors = np.linalg.norm(self._through_parameters(values or self.all_estimates()[1]), axis=0)
+        return np.where(errors > 0, errors, np.nan)
+
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        names = [name for name in self._engine.roles.estimated if self._engine.graph.variables[name].transform == "log"]
+        return dict.fromkeys(self._series(names).index, (0.0, np.inf))
+
+    def chart(self, values: Callable[[Any], Floats] | None = None) -> Chart:
+        if self.solution.estimator.method == "map":
+            raise NotAvailable(NO_PROFILE)
+        solution, estimator = self.solution, GraphEstimator(self._engine, "ml")
+        if solution.estimator.method != "ml":
+            solution = estimator.solve(solution.problem)
+        place, marginal, values_of = solution.position, estimator.marginal, values or self.all_estimates()[1]
+        is_used, origin = place.units > 0, place.point.copy()
+        origin[list(place.held)] = marginal.density.start[list(place.held)]  # there is no slope near an edge
+        held = np.clip((place.point - origin)[is_used] / place.units[is_used], -FAR, FAR)
+
+        def at(shift: Floats) -> Floats:
+            return place._replace(point=origin).shifted(shift, is_used)
+
+        def objective(shift: Floats) -> Trial:
+            peak = marginal.peak(at(shift), solution.problem.rows.response, solution.effects)
+            return Trial(marginal.value(peak), (marginal.gradient(peak)[0] * place.units)[is_used], None)
+
+        def quantities(shift: Floats) -> Floats:
+            return values_of(replace(solution, position=place._replace(point=at(shift), held={})))
+
+        far = np.full(len(held), FAR)
+        return Chart(objective, quantities, held, 0 * held, -far, far, np.ones(len(held)))
+
+    def of_refit(self, solution: GraphSolution) -> Tables:
+        return tables_of(solution)
 
     def random(self) -> dict[str, pd.DataFrame]:
         snapshot, own, found = self._engine.snapshot, constrained(self.solution), {}
@@ -114,9 +160,11 @@ class GraphTables(Tables):
             found[name] = np.concatenate(blocks)
         return found
 
-    def predict(self, new_data: Any, include_random: bool, scale: str) -> pd.Series | pd.DataFrame:
+    def predict(self, new_data: Any, include_random: Any, scale: str) -> pd.Series | pd.DataFrame:
         if new_data is not None:
-            raise ValueError("A model from PyMC has no recipe for new data. Use pm.set_data with its posterior.")
+            self.formula_parts()
+        if not isinstance(include_random, bool | np.bool_ | int):
+            raise TypeError(f"For a fit on a graph, include_random must be True or False, not {include_random!r}.")
         if scale == "probabilities":
             raise ValueError(NOT_ORDINAL)
         problem = self.solution.problem
@@ -175,6 +223,18 @@ class TouchingTables(DesignTables):
     def fixed_covariance(self) -> Floats:
         transform = self.mixed.problem.fixed_transform
         return transform @ self.mixed.fixed_covariance @ transform.T
+
+    def fixed_df(self) -> Floats:
+        return Tables.fixed_df(self)
+
+    def standard_errors(self) -> Floats:
+        return self._own.standard_errors(self.all_estimates()[1])
+
+    def chart(self) -> Chart:
+        return self._own.chart(self.all_estimates()[1])
+
+    def of_refit(self, solution: Any) -> Tables:
+        return tables_of(solution)
 
     def hyperparameters(self) -> pd.Series:
         return self._own.hyperparameters()

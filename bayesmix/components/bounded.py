@@ -22,6 +22,9 @@ class Beta(Named):
     name, distribution, links = "beta", pm.Beta, ("logit", "probit", "cloglog")
     parameters = MappingProxyType({"nu": Parameter(0.0, np.inf)})
 
+    def variance(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
+        return self.inverse_link(predictor) * (1 - self.inverse_link(predictor)) / (1 + parameters["nu"])
+
     def arguments(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> dict[str, Any]:
         return beta_shapes(self.link, predictor, parameters["nu"])
 
@@ -50,6 +53,9 @@ class LogNormal(_Positive):
     name, distribution = "lognormal", pm.LogNormal
     parameters = MappingProxyType({"sigma": Parameter(0.0, np.inf, typical=0.5)})
 
+    def variance(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
+        return self.expectation(predictor, rows, parameters) ** 2 * pt.expm1(parameters["sigma"] ** 2)
+
     def arguments(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> dict[str, Any]:
         return {"mu": predictor, "sigma": parameters["sigma"]}
 
@@ -62,6 +68,10 @@ class Weibull(_Positive):
 
     name, distribution = "weibull", pm.Weibull
     parameters = MappingProxyType({"alpha": Parameter(0.0, np.inf, typical=1.5)})
+
+    def variance(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
+        step = 1 / parameters["alpha"]
+        return pt.exp(2 * predictor) * pt.expm1(pt.gammaln(1 + 2 * step) - 2 * pt.gammaln(1 + step))
 
     def arguments(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> dict[str, Any]:
         return {"alpha": parameters["alpha"], "beta": pt.exp(predictor - pt.gammaln(1 + 1 / parameters["alpha"]))}

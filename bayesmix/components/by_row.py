@@ -94,7 +94,7 @@ class ByRow(Modified):
     def __init__(self, plain: Likelihood, design: Design) -> None:
         known = {} if design.response.censoring is None else limits_of(design.response)
         super().__init__(Censored(plain) if known else plain)
-        self._plain, self._is_censored, self._formulas = plain, bool(known), list(design.further)
+        self.plain, self._is_censored, self._formulas = plain, bool(known), list(design.further)
         self.varying: dict[str, Varying] = {}
         parameters, columns = {n: own for n, own in plain.parameters.items() if n not in design.further}, list[Floats]()
         for name, own in design.further.items():
@@ -120,7 +120,7 @@ class ByRow(Modified):
 
     def refusals(self) -> Mapping[Use, str]:
         reasons = dict(super().refusals())
-        if self._plain.is_location and not self._is_censored:  # raising a response is still lowering its predictor
+        if self.plain.is_location and not self._is_censored:  # raising a response is still lowering its predictor
             del reasons["analytic"]
         return reasons | {"errors": "Beside an error structure, only sigma can have a formula, and no row be censored."}
 
@@ -146,8 +146,8 @@ class ByRow(Modified):
 
     def start(self, problem: Problem) -> State:
         """The plain family's, with each further predictor as nearly constant as it can be."""
-        first = self._plain.start(replace(problem, family=self._plain, effects=None))
-        values, covariates = dict(zip(self._plain.parameters, first.parameters, strict=True)), problem.rows.covariates
+        first = self.plain.start(replace(problem, family=self.plain, effects=None))
+        values, covariates = dict(zip(self.plain.parameters, first.parameters, strict=True)), problem.rows.covariates
         parameters = np.array([values.get(name, 0.0) for name in self.parameters])
         assert covariates is not None
         for name in self._formulas:
@@ -157,7 +157,7 @@ class ByRow(Modified):
         return no_effects(problem, first.fixed, parameters)
 
     def typical_response(self, problem: Problem) -> Floats:
-        return self._plain.typical_response(problem)
+        return self.plain.typical_response(problem)
 
     def _sides(self, rows: Rows) -> Floats:
         """-1 or 1 where a row is censored."""
@@ -179,7 +179,7 @@ class ByRow(Modified):
             raise NotAvailable("A censored response has no prediction error. Use caic or loo.")
 
     def __repr__(self) -> str:
-        return repr(self._plain)
+        return repr(self.plain)
 
 
 def _centre(limits: Parameter, response: Response) -> float:
@@ -229,6 +229,12 @@ class ByRowKernel:
 
     def expectation(self, predictor: Floats, rows: Rows, parameters: Any) -> Floats:
         return self._base.expectation(*self._arguments(predictor, rows, parameters))
+
+    def variance(self, predictor: Floats, rows: Rows, parameters: Any) -> Floats:
+        return self._base.variance(*self._arguments(predictor, rows, parameters))
+
+    def cdf(self, predictor: Floats, rows: Rows, parameters: Any) -> Floats:
+        return self._base.cdf(*self._arguments(predictor, rows, parameters))
 
     def draw(self, predictor: Floats, rows: Rows, parameters: Any, rng: np.random.Generator) -> Floats:
         return self._base.draw(*self._arguments(predictor, rows, parameters), rng)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 
 from bayesmix.arrays import Floats, Tensor
 from bayesmix.components.family import Likelihood
@@ -29,6 +30,10 @@ class Censored(Modified):
 
     def arguments(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> dict[str, Any]:
         return {"dist": self.base.random(predictor, rows, self._own(parameters))} | {n: parameters[n] for n in LIMITS}
+
+    def cdf(self, value: Tensor, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
+        below = self.base.cdf(value, predictor, rows, self._own(parameters))
+        return pt.switch(value >= parameters["upper"], 1.0, below)
 
     def expectation(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
         return self.base.expectation(predictor, rows, self._own(parameters))

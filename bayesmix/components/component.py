@@ -27,7 +27,7 @@ from bayesmix.solutions.mixed import MixedSolution
 Use = Literal[
     "errors", "effects", "smooths", "lasso", "priors",  # parts of a model
     "joint mode", "tuned smoothing",  # ways to fit
-    "likelihood", "draws", "other groups", "link",  # what can be had from it
+    "likelihood", "draws", "other groups", "link", "new responses",  # what can be had from it
     "collapsed sampling", "integrated sampling",
     "analytic", "yu_yau", "numeric", "numeric dispersion", "bootstrap penalty",  # penalties
 ]  # fmt: skip
@@ -95,6 +95,10 @@ class Component:
     def scale_new_effects(self, problem: Problem, normal: Floats, parameters: Floats, rng: Generator) -> Floats:
         """Turn simulated normal effects into effects of its own distribution."""
         return normal
+
+    def new_precisions(self, shape: tuple[int, ...], parameters: Floats, rng: Generator) -> Floats:
+        """Those of new levels, which run along the last axis. The parameters may have a row for each draw."""
+        return np.ones(shape)
 
     def draw_precisions(
         self, problem: Problem, lengths: list[Floats], parameters: Floats, rng: Generator

@@ -7,13 +7,17 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
+import pytensor.tensor as pt
 
 from bayesmix.arrays import Floats, Tensor
 from bayesmix.components.family import Likelihood
 from bayesmix.components.links import LINKS
-from bayesmix.derivatives.kernels import Rows
+from bayesmix.derivatives.graphs import building
+from bayesmix.derivatives.interpreter import Program
+from bayesmix.derivatives.kernels import Rows, single_rows
 from bayesmix.messages import NotAvailable, check_choice, suggests_keywords, unknown
 from bayesmix.problem.parameters import as_parameter
+from bayesmix.pymc_adapter import UndefinedMomentException, mean_of
 from bayesmix.solutions.solution import Solution
 
 
@@ -84,6 +88,15 @@ class Family(Likelihood):
 
     def arguments(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> dict[str, Any]:
         return self._keywords(self.inverse_link(predictor), parameters)
+
+    def true_mean(self, predictor: Floats, parameters: Any) -> Floats:
+        with building():
+            main, own = pt.dvector(), {name: pt.dvector() for name in self.parameters}
+            try:
+                program = Program([main, *own.values()], [mean_of(self.random(main, single_rows(np.ones(())), own))])
+            except (NotImplementedError, UndefinedMomentException):
+                raise NotAvailable(f"PyMC has no formula for the mean of {self.name}. Average simulate().") from None
+        return program(*np.broadcast_arrays(predictor, *parameters), rng=np.random.default_rng(0))[0]
 
     def term_kinds(self, rows: Rows) -> None:
         return None

@@ -37,6 +37,9 @@ class Gaussian(Named):
     parameters = MappingProxyType({"sigma": Parameter(0.0, np.inf, has_units=True)})
     weights_are_precision = True
 
+    def variance(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
+        return parameters["sigma"] ** 2 / rows.precision
+
     @property
     def is_location(self) -> bool:  # type: ignore[override]
         return self.link == "identity"
@@ -72,6 +75,9 @@ class Gamma(Named):
     parameters = MappingProxyType({"shape": Parameter(0.0, np.inf)})
     weights_are_precision = True
 
+    def variance(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
+        return self.inverse_link(predictor) ** 2 / self.arguments(predictor, rows, parameters)["alpha"]
+
     def arguments(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> dict[str, Any]:
         shape = parameters["shape"] * rows.precision
         return {"alpha": shape, "beta": shape / self.inverse_link(predictor)}
@@ -105,6 +111,9 @@ class Poisson(_Counts):
 
     name, distribution = "poisson", pm.Poisson
 
+    def variance(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
+        return self.inverse_link(predictor)
+
     def natural(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
         return pt.log(self.inverse_link(predictor))
 
@@ -118,6 +127,9 @@ class NegativeBinomial(_Counts):
     name, distribution = "negativebinomial", pm.NegativeBinomial
     parameters = MappingProxyType({"alpha": Parameter(0.0, np.inf, ceiling=1e6)})
 
+    def variance(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
+        return self.inverse_link(predictor) + self.inverse_link(predictor) ** 2 / parameters["alpha"]
+
     def natural(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
         return -pt.log1p(parameters["alpha"] / self.inverse_link(predictor))
 
@@ -127,6 +139,9 @@ class LinearNegativeBinomial(_Counts):
 
     name, distribution = "nbinom1", pm.NegativeBinomial
     parameters = MappingProxyType({"phi": Parameter(0.0, np.inf, floor=1e-6)})
+
+    def variance(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
+        return self.inverse_link(predictor) * (1 + parameters["phi"])
 
     def arguments(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> dict[str, Any]:
         return {"n": self.inverse_link(predictor) / parameters["phi"], "p": 1 / (1 + parameters["phi"])}
@@ -142,6 +157,10 @@ class LinearNegativeBinomial(_Counts):
 class _Successes(Named):
     links: tuple[str, ...] = ("logit", "probit", "cloglog", "log")
     is_binary = True
+
+    def variance(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
+        logit = log_odds(self.link, predictor)
+        return rows.trials * pt.sigmoid(logit) * pt.sigmoid(-logit)
 
     def natural(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
         return log_odds(self.link, predictor)
@@ -207,6 +226,9 @@ class BetaBinomial(Binomial):
 
     name, distribution, links = "beta_binomial", pm.BetaBinomial, ("logit", "probit", "cloglog")
     parameters = MappingProxyType({"nu": Parameter(0.0, np.inf, ceiling=1e6)})
+
+    def variance(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
+        return super().variance(predictor, rows, parameters) * (1 + (rows.trials - 1) / (1 + parameters["nu"]))
 
     def arguments(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> dict[str, Any]:
         return {"n": rows.trials.astype("int64"), **beta_shapes(self.link, predictor, parameters["nu"])}

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 
 from bayesmix.arrays import Booleans, Floats, Tensor
 from bayesmix.components.component import NEEDS_LINEAR_NORMAL, Component, Use
 from bayesmix.components.links import LINKS
-from bayesmix.derivatives.kernels import Kernel, Rows, kernel_of
+from bayesmix.derivatives.kernels import Kernel, Rows, kernel_of, single_rows
 from bayesmix.design.design import Design
 from bayesmix.design.response import Response
 from bayesmix.messages import FitError, listing
@@ -46,6 +47,11 @@ class Likelihood(Component):
         return "Linear" if self.is_location else "Generalized linear"
 
     @property
+    def is_normal(self) -> bool:
+        """Whether the response is its predictor plus a normal error."""
+        return self.is_location and self.distribution is pm.Normal and "new responses" not in self.refusals()
+
+    @property
     def kernel(self) -> Kernel:
         return kernel_of(self)
 
@@ -77,6 +83,17 @@ class Likelihood(Component):
     def expectation(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
         """The graph of the response's mean, for one trial."""
         return self.inverse_link(predictor)
+
+    def variance(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
+        """The graph of the response's variance. Without one, it is simulated."""
+        raise NotImplementedError
+
+    def cdf(self, value: Tensor, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
+        return pt.exp(pm.logcdf(self.random(predictor, rows, parameters), value))
+
+    def true_mean(self, predictor: Floats, parameters: Any) -> Floats:
+        """The response's mean for one trial, even where `expectation` is something else."""
+        return self.kernel.expectation(predictor, single_rows(np.ones(())), parameters)
 
     def add_observed(
         self, name: str, dim: str, rows: Rows, predictor: Tensor, parameters: Mapping[str, Tensor]

@@ -88,6 +88,15 @@ class Cumulative(Named):
     def expectation(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
         return self._score(self._shares_above(predictor, parameters))
 
+    def variance(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
+        squares = np.diff(np.square(self.scores))
+        above = zip(squares, self._shares_above(predictor, parameters), strict=True)
+        return self.scores[0] ** 2 + sum(a * b for a, b in above) - self.expectation(predictor, rows, parameters) ** 2
+
+    def cdf(self, value: Tensor, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
+        side, _, upper = self.interval(value, parameters.values())
+        return pt.switch(side > 0, 1.0, pt.sigmoid(log_odds(self.link, upper - predictor)))
+
     def _score(self, above: list[Tensor]) -> Tensor:
         return self.scores[0] + sum(step * share for step, share in zip(np.diff(self.scores), above, strict=True))
 

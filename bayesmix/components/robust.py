@@ -59,6 +59,9 @@ class StandIn(Resistant):
     def arguments(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> dict[str, Any]:
         return self.base.arguments(predictor, rows, parameters)
 
+    def variance(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
+        return self.base.variance(predictor, rows, parameters)
+
     def observe(self, response: Response) -> Rows:
         return self.base.observe(response)
 

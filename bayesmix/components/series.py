@@ -16,8 +16,10 @@ from bayesmix.components.errors import ErrorStructure
 from bayesmix.components.family import NEEDS_INDEPENDENT_NORMAL, Likelihood, require
 from bayesmix.derivatives.kernels import Rows
 from bayesmix.derivatives.whitening import Scale, Series, steps_of
+from bayesmix.design.columns import pick
 from bayesmix.design.design import Design
 from bayesmix.design.groups import find_levels
+from bayesmix.design.prediction import fitted_columns, new_columns
 from bayesmix.design.recipe import numbers
 from bayesmix.design.time_steps import whole_times
 from bayesmix.integrals.correlated import Correlated, CorrelatedProfile, CorrelatedSolution, Whitened
@@ -98,6 +100,22 @@ class SeriesErrors(Series, Component):
         with np.errstate(divide="ignore"):
             intercept = np.log(parameters.pop("sigma")) - self.scale.means @ [1, *slopes.values()]
         return fixed | {"sigma_Intercept": intercept} | slopes
+
+    def relative_sds(self, design: Design, new_data: pd.DataFrame | None, parameters: Floats) -> Floats:
+        """Each row's SD over sigma, for new data or else the fitted. The parameters may have a row for each draw."""
+        sds, name = np.ones(1), self.component.stratum or (self.component.time if self.component.has_visits else None)
+        if name is not None:
+            levels = find_levels([design.extra_columns[name]])[1]
+            codes = levels.locate([design.extra_columns[name] if new_data is None else pick(new_data, name)])
+            if (codes < 0).any():
+                raise ValueError(f"{name!r} has a level with no fitted variance.")
+            sds = np.insert(parameters, 0, 1.0, axis=-1)[..., codes]
+        if not self.scale:
+            return sds
+        own = design.further["sigma"]
+        columns = fitted_columns(own, ()) if new_data is None else new_columns(own, new_data, ())
+        centred = np.column_stack([columns.offset, columns.fixed[:, 1:]]) - self.scale.means
+        return sds * np.exp(centred[:, 0] + parameters[..., parameters.shape[-1] - self.n_slopes :] @ centred[:, 1:].T)
 
     def integral(self, problem: Problem, guess: State | None, n_nodes: int | None) -> Integrated:
         if n_nodes and not self.is_exact:

@@ -129,6 +129,9 @@ class StudentClusters(_GammaPrecisions):
 
     solution_type, is_exact = MultivariateTSolution, True
 
+    def refusals(self) -> Mapping[Use, str]:
+        return {**super().refusals(), "new responses": "With t clusters, only the fitted rows can be simulated."}
+
     def integral(self, problem: Problem, guess: State | None, n_nodes: int | None) -> Integrated:
         return MultivariateT(problem, guess)
 
@@ -174,6 +177,10 @@ class StudentEffects(_GammaPrecisions):
         nu, precisions = self._degrees(parameters), [np.ones(f.n_levels) for f in problem.structure.factors]
         precisions[: len(problem.groups)] = [rng.gamma(nu / 2, 2 / nu, f.n_levels) for f in problem.groups]
         return normal / np.sqrt(problem.structure.spread(precisions))
+
+    def new_precisions(self, shape: tuple[int, ...], parameters: Floats, rng: Generator) -> Floats:
+        nu = self._degrees(parameters.T[..., None])
+        return rng.gamma(nu / 2, 2 / nu, shape)
 
     def draw_precisions(self, problem: Problem, lengths: list[Floats], parameters: Floats, rng: Generator) -> Floats:
         nu, pairs = self._degrees(parameters), zip(problem.groups, lengths, strict=False)

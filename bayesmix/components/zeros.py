@@ -45,12 +45,25 @@ class _WithZeros(Modified):
         """A simulated response that is not one of the extra zeros."""
         return self.base.random(predictor, rows, self._own(parameters))
 
+    def _weight(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
+        """The factor on the base family's density of a positive response."""
+        return parameters["psi"]
+
     def random(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
         is_other = pm.Bernoulli.dist(parameters["psi"] * pt.ones_like(predictor))
         return is_other * self._others(predictor, rows, parameters)
 
     def expectation(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
-        return parameters["psi"] * self.base.expectation(predictor, rows, self._own(parameters))
+        return self._weight(predictor, rows, parameters) * self.base.expectation(predictor, rows, self._own(parameters))
+
+    def variance(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
+        weight, own = self._weight(predictor, rows, parameters), self._own(parameters)
+        mean = rows.trials * self.base.expectation(predictor, rows, own)
+        return weight * (self.base.variance(predictor, rows, own) + (1 - weight) * mean**2)
+
+    def cdf(self, value: Tensor, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
+        below = self.base.cdf(value, predictor, rows, self._own(parameters))
+        return 1 - self._weight(predictor, rows, parameters) * (1 - below)
 
 
 class ZeroInflated(_WithZeros):
@@ -96,10 +109,8 @@ class Hurdle(_WithZeros):
         passed = alpha * pt.expm1(hazard / alpha)
         return 1 + pm.Poisson.dist(pm.Gamma.dist(alpha + 1, alpha + passed) * pt.maximum(mean - passed, 0))
 
-    def expectation(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
-        return super().expectation(predictor, rows, parameters) * pt.exp(
-            -self._log_positive(predictor, rows, parameters)
-        )
+    def _weight(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
+        return parameters["psi"] * pt.exp(-self._log_positive(predictor, rows, parameters))
 
     def observe(self, response: Response) -> Rows:
         values = response.values

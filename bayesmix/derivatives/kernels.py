@@ -116,6 +116,16 @@ class Kernel:
         used = set(ancestors([mean]))
         return Program(list(inputs.values()), [mean]), {name for name, own in symbols[2].items() if own in used}
 
+    def _variance(self) -> Program:
+        inputs, symbols = self._symbols(pt.dscalar)
+        return Program(list(inputs.values()), [self._family.variance(*symbols)])
+
+    def _cdf(self) -> Program:
+        inputs, symbols = self._symbols(pt.dscalar)
+        return Program(
+            list(inputs.values()), [unroll(list(inputs.values()), self._family.cdf(inputs["y"], *symbols))[0]]
+        )
+
     def _mean(self) -> Program:
         predictor = pt.dscalar()
         return Program([predictor], [self._family.inverse_link(predictor)])
@@ -149,6 +159,12 @@ class Kernel:
     def expectation(self, predictor: Floats, rows: Rows, parameters: Any) -> Floats:
         """What the family predicts: as a rule the response's mean, for one trial."""
         return self._program(self._expectation)[0](*self._inputs(predictor, rows, parameters))[0]
+
+    def variance(self, predictor: Floats, rows: Rows, parameters: Any) -> Floats:
+        return self._program(self._variance)(*self._inputs(predictor, rows, parameters))[0]
+
+    def cdf(self, predictor: Floats, rows: Rows, parameters: Any) -> Floats:
+        return self._program(self._cdf)(*self._inputs(predictor, rows, parameters))[0]
 
     @property
     def moves_expectation(self) -> set[str]:

@@ -1,74 +1,137 @@
-"""The linear predictor on new data."""
+"""A formula's columns on new data."""
 
 import re
-from typing import Any
+from collections.abc import Collection
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayesmix.arrays import Booleans, Floats
+from bayesmix.arrays import Booleans, Floats, Integers
 from bayesmix.design.basis import outside_row_space
 from bayesmix.design.columns import as_frame, pick
-from bayesmix.design.design import Design
-from bayesmix.design.recipe import keep_rows, merge, note_gaps, read
+from bayesmix.design.design import Design, Grouping
+from bayesmix.design.groups import find_levels
+from bayesmix.design.recipe import Predictors, keep_rows, merge, note_gaps, read
 from bayesmix.messages import listing, warn
 
 _SUMMARY = re.compile(r"\.((nan)?(mean|average|median|std|var|min|max|sum|ptp|quantile|percentile|rank))\s*\(")
 
 
-def predict_linear(
-    design: Design, new_data: Any, fixed: Floats, effects: list[Floats], include_random: bool
-) -> pd.Series:
-    """Evaluate offset + X beta + Z b, with the training levels and scales. Incomplete rows give NaN."""
+class Term(NamedTuple):
+    """One factor on some rows. Its codes go on from the fitted levels to new ones."""
+
+    values: Floats
+    codes: Integers
+    is_fitted: Booleans  # whether the row gets its level's own effect
+
+
+class Columns(NamedTuple):
+    """All that a predictor needs of some rows. An incomplete row has an offset of NaN."""
+
+    index: pd.Index
+    offset: Floats
+    fixed: Floats
+    terms: list[Term]
+
+    def predictor(self, fixed: Floats, effects: list[Floats]) -> Floats:
+        """For coefficients, and effects by level and term, that may have a leading axis of draws."""
+        total = self.offset + fixed @ self.fixed.T
+        for (values, codes, is_fitted), own in zip(self.terms, effects, strict=True):
+            total = total + np.vecdot(own[..., codes * is_fitted, :], values * is_fitted[:, None])
+        return total
+
+
+def fitted_columns(design: Design, chosen: Collection[str], *, draws_effects: bool = False) -> Columns:
+    """Those of the fitted rows, with the effects of the chosen factors."""
+    terms = []
+    for grouping in design.groupings:
+        values, is_chosen = grouping.values(design.predictors), _is_chosen(grouping, chosen)
+        terms.append(Term(values * (is_chosen or draws_effects), grouping.codes, np.full(len(values), is_chosen)))
+    return Columns(design.index, design.predictors.offset, design.fixed_values, terms)
+
+
+def _is_chosen(grouping: Grouping, chosen: Collection[str]) -> bool:
+    return grouping.is_mean or ":".join(grouping.columns) in chosen
+
+
+def new_columns(design: Design, new_data: Any, chosen: Collection[str], *, draws_effects: bool = False) -> Columns:
+    """With the training levels and scales. If the caller ``draws_effects`` for them, all factors and levels count."""
     if design.recipe is None:
-        raise ValueError("A model from PyMC has no formula to apply to new data. Use pymc.sample_posterior_predictive.")
+        raise ValueError("A model from PyMC has no formula for new data. Use model.predict, with its posterior.")
     data, recipe = as_frame(new_data), design.recipe
     if found := _SUMMARY.search(design.formula.text.partition("~")[2]):
         warn(f"The formula's {found[1]}() is taken from the new data, and not the fitted. Use center() or scale().")
-    uses = merge(recipe.fixed_columns, recipe.random_columns if include_random else {})
+    needed = [name for grouping in design.groupings if _is_chosen(grouping, chosen) for name in grouping.columns]
+    has_random = bool(needed) or draws_effects
+    uses = merge(recipe.fixed_columns, recipe.random_columns if has_random else {})
     frame = read(data, {name: recipe.is_text.get(name, False) or is_factor for name, is_factor in uses.items()})
-    labels = {}
-    for name in recipe.group_columns if include_random else []:
-        if name not in data.columns:
-            raise ValueError(f"The new data lack the group {name!r}. Add it, or pass include_random=False.")
-        labels[name] = pick(data, name)
+    if missing := [name for name in needed if name not in data.columns]:
+        raise ValueError(f"The new data lack the group {missing[0]!r}. Add it, or pass include_random=False.")
+    labels = {
+        name: pick(data, name)
+        for name in recipe.group_columns
+        if name in data.columns and (draws_effects or name in needed)
+    }
     gaps: dict[str, Booleans] = {}
     for name, column in [*frame.items(), *labels.items()]:
         note_gaps(gaps, str(name), column)
     complete = ~np.any([np.zeros(len(data), bool), *gaps.values()], axis=0)
-    result = np.full(len(data), np.nan)
+    offset, fixed = np.full(len(data), np.nan), np.zeros((len(data), len(design.fixed.kept)))
+    terms = [
+        Term(np.zeros((len(data), len(g.effect_names))), np.zeros(len(data), np.int64), np.zeros(len(data), bool))
+        for g in design.groupings
+    ]
     if complete.any():
-        kept = keep_rows(frame, complete)
-        recipe.check_kinds(kept)
-        predictors, made_missing = recipe.predictors(kept, random=include_random)
-        gaps |= made_missing
-        if made_missing and recipe.smooths:  # a basis takes no missing values, so go on without those rows
-            complete[np.flatnonzero(complete)[np.any(list(made_missing.values()), axis=0)]] = False
-            if not complete.any():
-                raise ValueError(f"Every row is missing in {listing(made_missing)}.")
-            predictors, _ = recipe.predictors(keep_rows(frame, complete), random=include_random)
+        predictors = _predictors(design, frame, complete, gaps, has_random=has_random)
         _warn_of_undetermined(design, predictors.fixed, data.index[complete])
-        values = predictors.offset + predictors.fixed[:, design.fixed.kept] @ fixed
-        for grouping, known in zip(design.groupings, effects, strict=True):
-            if grouping.is_mean:
-                values += grouping.values(predictors) @ known[0]
-            if grouping.is_mean or not include_random:
-                continue
-            columns = [labels[name][complete] for name in grouping.columns]
-            codes = grouping.levels.locate(columns)
-            if (codes < 0).any() and not grouping.curve:  # random curves have a line too, which warns
-                new = dict.fromkeys(
-                    ":".join(map(str, row)) for row in zip(*(c[codes < 0] for c in columns), strict=True)
-                )
-                warn(
-                    f"{grouping.name!r} has new levels ({listing(new)}). Their rows get the population's "
-                    "prediction, with this factor's effects at zero."
-                )
-            values += np.sum(grouping.values(predictors) * known[codes], axis=1) * (codes >= 0)
-        result[complete] = values
+        offset[complete], fixed[complete] = predictors.offset, predictors.fixed[:, design.fixed.kept]
+        for grouping, term in zip(design.groupings, terms, strict=True):
+            if draws_effects or _is_chosen(grouping, chosen):
+                term.values[complete] = grouping.values(predictors)
+                term.codes[complete] = _codes(grouping, labels, complete, is_quiet=draws_effects)
+                term.is_fitted[:] = (term.codes < grouping.n_levels) & _is_chosen(grouping, chosen)
+    is_missing = np.isnan(offset + fixed.sum(axis=1) + sum(term.values.sum(axis=1) for term in terms))
     if gaps:
-        warn(f"{np.isnan(result).sum()} predictions are NaN, because of missing values in {listing(gaps)}.")
-    return pd.Series(result, index=data.index)
+        warn(f"{is_missing.sum()} predictions are NaN, because of missing values in {listing(gaps)}.")
+    for matrix in (fixed, *(term.values for term in terms)):
+        offset[is_missing], matrix[is_missing] = np.nan, 0
+    return Columns(data.index, offset, fixed, terms)
+
+
+def _predictors(
+    design: Design, frame: pd.DataFrame, complete: Booleans, gaps: dict[str, Booleans], *, has_random: bool
+) -> Predictors:
+    """Those of the complete rows. ``complete`` and ``gaps`` follow what the transforms make missing."""
+    recipe, kept = design.recipe, keep_rows(frame, complete)
+    recipe.check_kinds(kept)
+    predictors, made_missing = recipe.predictors(kept, random=has_random)
+    gaps |= made_missing
+    if made_missing and recipe.smooths:  # a basis takes no missing values, so go on without those rows
+        complete[np.flatnonzero(complete)[np.any(list(made_missing.values()), axis=0)]] = False
+        if not complete.any():
+            raise ValueError(f"Every row is missing in {listing(made_missing)}.")
+        predictors, _ = recipe.predictors(keep_rows(frame, complete), random=has_random)
+    return predictors
+
+
+def _codes(grouping: Grouping, labels: dict[str, pd.Series], complete: Booleans, *, is_quiet: bool) -> Integers:
+    """Without its column, each row is a new level of its own."""
+    if grouping.is_mean:
+        return np.zeros(complete.sum(), np.int64)
+    if not set(grouping.columns) <= set(labels):
+        return grouping.n_levels + np.arange(complete.sum())
+    columns = [labels[name][complete] for name in grouping.columns]
+    codes = grouping.levels.locate(columns)
+    if (is_new := codes < 0).any():
+        new, levels = find_levels([column[is_new] for column in columns])
+        codes[is_new] = grouping.n_levels + new
+        if not (is_quiet or grouping.curve):  # random curves have a line too, which warns
+            warn(
+                f"{grouping.name!r} has new levels ({listing(levels.named('').astype(str))}). Their rows get "
+                "the population's prediction, with this factor's effects at zero."
+            )
+    return codes
 
 
 def _warn_of_undetermined(design: Design, new: Floats, index: pd.Index) -> None:

@@ -6,6 +6,8 @@ import numpy as np
 
 from bayesmix.arrays import Floats
 
+_FLAT = 1e-6  # a curvature, in units of a long step
+
 
 def jacobians(function: Callable[[Floats], tuple[Floats, ...]], dimension: int, step: float) -> list[Floats]:
     """Central differences at zero of each of the function's results, a row an axis."""
@@ -17,3 +19,11 @@ def jacobians(function: Callable[[Floats], tuple[Floats, ...]], dimension: int, 
             np.subtract(up, down, out=jacobian[axis])
             jacobian[axis] /= 2 * step
     return found
+
+
+def inverse_root(hessian: Floats, slopes: Floats) -> Floats:
+    """A matrix D with D'D = slopes' H^-1 slopes. A flat direction counts only for the columns that it really moves."""
+    curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+    turned = axes.T @ slopes
+    turned[(curvatures < _FLAT)[:, None] & (np.abs(turned) < 1e-3 * np.linalg.norm(turned, axis=0))] = 0
+    return turned / np.sqrt(curvatures.clip(1e-12))[:, None]

@@ -1,12 +1,17 @@
 """What the figures share."""
 
+import textwrap
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-_PANELS_PER_ROW = 4
+_PANELS_PER_ROW, _LABELLED, _LABEL_WIDTH = 4, 3, 44
+Size = tuple[float, float] | None
 
 
 def panels(
@@ -24,6 +29,49 @@ def panels(
     for axes in grid.flat:
         axes.spines[["top", "right"]].set_visible(False)
     return figure, list(grid.flat[:count])
+
+
+def one_panel(ax: Any, size: tuple[float, float], figsize: tuple[float, float] | None) -> tuple["Figure", Any]:
+    """The user's axes, or those of a new figure."""
+    if ax is None:
+        figure, (ax,) = panels(1, size, figsize)
+        return figure, ax
+    if figsize is not None:
+        raise ValueError("figsize is for a new figure, so it cannot go with ax.")
+    return ax.figure, ax
+
+
+def row_labels(names: Iterable[object]) -> tuple[list[str], float, float]:
+    """Wrapped labels for rows, the inches that they take across, and those that each row needs."""
+    labels = [textwrap.fill(str(name), _LABEL_WIDTH) for name in names]
+    lines = [label.splitlines() or [""] for label in labels]
+    width = 0.3 + 0.075 * max(len(line) for own in lines for line in own)
+    return list(map(plain, labels)), width, 0.14 + 0.15 * max(map(len, lines))
+
+
+def titled(text: object, width: int = 30) -> str:
+    return plain(textwrap.fill(str(text), width))
+
+
+def label_points(axes: Any, labels: Any, x: Any, y: Any, interest: Any) -> None:
+    """Name the few points of most interest. A line ties each name to its point, since extremes are often neighbours."""
+    chosen = [position for position in np.argsort(-interest)[:_LABELLED] if np.isfinite(interest[position])]
+    middle = np.mean(axes.get_xlim()), np.mean(axes.get_ylim())
+    for is_high in (True, False):
+        own = sorted((p for p in chosen if (y[p] > middle[1]) == is_high), key=lambda p: -y[p] if is_high else y[p])
+        for order, position in enumerate(own):
+            side = -1 if x[position] > middle[0] else 1
+            axes.annotate(
+                plain(str(labels[position])[:24]),
+                (x[position], y[position]),
+                xytext=(16 * side, (-10 if is_high else 10) * order),
+                textcoords="offset points",
+                fontsize=8,
+                ha="right" if side < 0 else "left",
+                va="center",
+                arrowprops={"arrowstyle": "-", "color": "0.6", "linewidth": 0.6, "shrinkA": 1},
+                in_layout=False,
+            )
 
 
 def plain(text: object) -> str:

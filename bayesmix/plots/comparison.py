@@ -8,32 +8,49 @@ import numpy as np
 from bayesmix import arviz_adapter
 from bayesmix.comparison.result import Comparison
 from bayesmix.criteria.criterion import label
-from bayesmix.messages import suggests_keywords, wherever
-from bayesmix.plots.canvas import panels, starts_row
+from bayesmix.messages import check_choice, suggests_keywords, wherever
+from bayesmix.plots.canvas import Size, panels, row_labels, starts_row
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_LINEAR = 10
 _BARS, _CROSSES = "Bars: s.e. of the difference from the best.", "Crosses: flagged in the table."
 
 
 @suggests_keywords
-def plot_compare(result: Comparison, *, figsize: tuple[float, float] | None = None) -> "Figure":
+def plot_compare(
+    result: Comparison, *, sort: bool | str = False, differences: bool = False, figsize: Size = None
+) -> "Figure":
     """Draw the criteria side by side with ArviZ: a panel a criterion, and a row a model.
 
     The dashed line is at the best value. A bar spans one standard error of the difference from the best, where
     the criterion has one. A cross marks a flagged value.
+
+    Parameters
+    ----------
+    sort
+        Whether to put the best model first: by the first criterion, or by the one that is named.
+    differences
+        Whether to draw the differences from the best. Beyond 10 that axis is logarithmic, so that a poor model does
+        not hide the others.
     """
     if not isinstance(result, Comparison):
         raise TypeError(f"plot_compare takes what compare returns, not {type(result).__name__}.")
     table = result.table.dropna(axis=1, how="all")
     if table.empty:
         raise ValueError("Every cell of the comparison is empty, so there is nothing to draw.")
-    figure, grid = panels(table.shape[1], (2.4, 1.4 + 0.45 * len(table)), figsize, margin=2)
-    rows, names = -np.arange(len(table)), [textwrap.fill(name, 32) for name in table.index]
+    if sort:
+        check_choice("criterion to sort by", by := table.columns[0] if sort is True else sort, table.columns)
+        table = table.sort_values(by)
+    rows, (names, width, height) = -np.arange(len(table)), row_labels(table.index)
+    figure, grid = panels(table.shape[1], (2.6, 1.4 + max(height, 0.4) * len(table)), figsize, margin=width)
     for axes, criterion in zip(grid, table.columns, strict=True):
-        details = result.details.loc[criterion]
-        values, is_flagged = details["value"].to_numpy(), (details["flags"] != "").to_numpy()
+        details = result.details.loc[criterion].loc[table.index]
+        values, is_flagged = (
+            details["delta" if differences else "value"].to_numpy(),
+            (details["flags"] != "").to_numpy(),
+        )
         arviz_adapter.draw_comparison(axes, values, details["delta_se"].to_numpy())
         axes.plot(values[is_flagged], rows[is_flagged] + 0.25, "x", color="C3", markersize=5)
         for row in rows[np.isnan(values)]:
@@ -41,13 +58,20 @@ def plot_compare(result: Comparison, *, figsize: tuple[float, float] | None = No
                 0.5, row, "not comparable", transform=axes.get_yaxis_transform(), ha="center", va="center", color="0.5"
             )
         axes.set_title(f"{label(criterion)}\nfor {result.predicts[criterion]}", fontsize=11)
-        axes.set_yticks(rows, names if starts_row(axes) else [""] * len(rows), parse_math=False)
+        axes.set_yticks(rows, names if starts_row(axes) else [""] * len(rows))
         axes.set(xlabel="", ylabel="", ylim=(rows[-1] - 0.6, 0.6))
         axes.tick_params(labelsize=9)
-        axes.locator_params(axis="x", nbins=4)
-        axes.ticklabel_format(axis="x", useOffset=False)
+        if differences and np.nanmax(values, initial=0) > 3 * _LINEAR:
+            axes.set_xscale("symlog", linthresh=_LINEAR, linscale=1.5)
+            axes.xaxis.set_major_formatter("{x:g}")
+        else:
+            axes.locator_params(axis="x", nbins=4)
+            axes.ticklabel_format(axis="x", useOffset=False)
         axes.margins(x=0.1)
     has_bars, has_flags = result.details["delta_se"].gt(0).any(), (result.details["flags"] != "").any()
-    legend = ["Smaller is better.", *wherever({_BARS: has_bars, _CROSSES: has_flags})]
+    legend = [
+        "Differences from the best." if differences else "Smaller is better.",
+        *wherever({_BARS: has_bars, _CROSSES: has_flags}),
+    ]
     figure.supxlabel(textwrap.fill(" ".join(legend), int(14 * figure.get_figwidth())), fontsize=9)
     return figure

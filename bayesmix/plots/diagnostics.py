@@ -1,23 +1,22 @@
-"""Figures that show what a fit made of its outliers."""
+"""Figures that check a fit, and show what it made of its outliers."""
 
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesmix.messages import suggests_keywords
-from bayesmix.plots.canvas import panels, plain, starts_row
+from bayesmix.arrays import Seed
+from bayesmix.design.columns import pick
+from bayesmix.messages import check_choice, suggests_keywords
+from bayesmix.plots.canvas import Size, label_points, one_panel, panels, plain, titled
 from bayesmix.problem.leverage import leverage
 from bayesmix.results.fit import Fit, parts_of, tables_in
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_LABELLED = 3
 _USUAL = 3  # the size of a standardised residual
-Size = tuple[float, float] | None
 
 
 @suggests_keywords
@@ -30,14 +29,14 @@ def plot_weights(fit: Fit, *, figsize: Size = None) -> "Figure":
         positions = np.arange(len(values))
         axes.axhline(1, color="0.6", linestyle="--", linewidth=1)
         axes.plot(positions, values, "o", markersize=3 if len(values) > 60 else 5)
-        _label(axes, values.index, positions, values.to_numpy(), np.where(values < 0.5, -values, -np.inf))
-        axes.set(title=plain(title), xlabel="position", ylabel="weight", ylim=(-0.05, None))
+        label_points(axes, values.index, positions, values.to_numpy(), np.where(values < 0.5, -values, -np.inf))
+        axes.set(title=titled(title), xlabel="position", ylabel="weight", ylim=(-0.05, None))
         axes.locator_params(axis="x", integer=True)
     return figure
 
 
 @suggests_keywords
-def plot_leverage(fit: Fit, *, figsize: Size = None) -> "Figure":
+def plot_leverage(fit: Fit, *, ax: Any = None, figsize: Size = None) -> "Figure":
     """Draw each row's standardised residual against its covariates' robust distance (Rousseeuw and van Zomeren, 1990).
 
     Rows to the right of the upright line have outlying covariates. Those also outside the band are bad leverage points.
@@ -47,16 +46,13 @@ def plot_leverage(fit: Fit, *, figsize: Size = None) -> "Figure":
     distances, limit = leverage(solution.problem)
     if not distances.any():
         raise ValueError("This model has no continuous covariate, so no row has an outlying one.")
-    residuals = solution.standardized_residuals
-    if fit.sigma is None:  # the score over its SD, which is Pearson's residual
-        slopes, bends = solution.problem.derivatives(solution.state, "e", "ee")
-        residuals = slopes / np.sqrt(np.abs(bends) * solution.problem.rows.counts)
-    figure, (axes,) = panels(1, (4.5, 3.5), figsize)
+    residuals = fit.pearson_residuals.to_numpy()
+    figure, axes = one_panel(ax, (4.5, 3.5), figsize)
     axes.axhspan(-_USUAL, _USUAL, color="0.93")
     axes.axvline(limit, color="0.6", linestyle="--", linewidth=1)
     axes.plot(distances, residuals, "o", markersize=3 if len(distances) > 60 else 5)
     extremes = np.maximum(distances / limit, np.abs(residuals) / _USUAL)
-    _label(axes, design.index, distances, residuals, np.where(extremes > 1, extremes, -np.inf))
+    label_points(axes, design.index, distances, residuals, np.where(extremes > 1, extremes, -np.inf))
     axes.set(xlabel="robust distance of the covariates", ylabel="standardised residual")
     return figure
 
@@ -66,53 +62,63 @@ def plot_qq(fit: Fit, *, figsize: Size = None) -> "Figure":
     """Draw the standardised residuals, and each random effect, against normal quantiles."""
     solution = tables_in(fit, "plot_qq").solution
     samples = {}
-    if fit.sigma is not None:
+    if fit.sigma is not None and solution.problem.family.is_location:
         samples["Residuals / sigma"] = pd.Series(solution.standardized_residuals, fit.fitted.index)
     samples |= {f"{term} | {name}": effects[term] for name, effects in fit.random.items() for term in effects}
     if not samples:
-        raise ValueError("This fit has neither a sigma nor random effects, so nothing in it should be normal.")
+        raise ValueError("This fit has neither a sigma nor random effects that should be normal. Use plot_residuals.")
     figure, grid = panels(len(samples), figsize=figsize)
     for axes, (title, values) in zip(grid, samples.items(), strict=True):
-        values = values.sort_values()
-        quantiles = special.ndtri((np.arange(len(values)) + 0.5) / len(values))
         lower, upper = values.quantile([0.25, 0.75])
-        centre, slope = (lower + upper) / 2, (upper - lower) / (2 * special.ndtri(0.75))
-        axes.axline((0, centre), slope=slope, color="0.6", linestyle="--", linewidth=1)
-        axes.plot(quantiles, values, "o", markersize=3 if len(values) > 60 else 5)
-        distances = np.abs(values.to_numpy() - centre)
-        _label(axes, values.index, quantiles, values.to_numpy(), np.where(distances > 3 * slope, distances, -np.inf))
-        axes.set(title=plain(title), xlabel="normal quantile")
+        _draw_qq(axes, values, (lower + upper) / 2, (upper - lower) / (2 * special.ndtri(0.75)))
+        axes.set_title(titled(title))
     return figure
 
 
+def _draw_qq(axes: Any, values: pd.Series, centre: float, slope: float) -> None:
+    values = values.sort_values()
+    quantiles = special.ndtri((np.arange(len(values)) + 0.5) / len(values))
+    axes.axline((0, centre), slope=slope, color="0.6", linestyle="--", linewidth=1)
+    axes.plot(quantiles, values, "o", markersize=3 if len(values) > 60 else 5)
+    distances = np.abs(values.to_numpy() - centre)
+    label_points(
+        axes, values.index, quantiles, values.to_numpy(), np.where(distances > _USUAL * slope, distances, -np.inf)
+    )
+    axes.set_xlabel("normal quantile")
+
+
 @suggests_keywords
-def plot_estimates(fits: Mapping[str, Fit] | Any, *, figsize: Size = None) -> "Figure":
-    """Draw each fixed effect with two standard errors, and each SD, across fits: a panel a parameter.
+def plot_residuals(
+    fit: Fit, x: str | None = None, *, kind: str = "quantile", random_seed: Seed = None, figsize: Size = None
+) -> "Figure":
+    """Draw the residuals against the fitted values, and against normal quantiles.
 
     Parameters
     ----------
-    fits
-        Fits by name, or what `compare` returns.
+    x
+        A column to draw them against, in place of the fitted values.
+    kind
+        ``"quantile"`` or ``"pearson"``.
     """
-    fits = getattr(fits, "fits", fits)
-    if not isinstance(fits, Mapping) or not fits:
-        raise TypeError("plot_estimates takes a dict of fits by name, or what compare returns.")
-    estimates: dict[str, dict[int, tuple[float, float]]] = {}
-    for row, fit in enumerate(fits.values()):
-        tables_in(fit, "plot_estimates")
-        found = dict(zip(fit.fixed.index, zip(fit.fixed, 2 * fit.fixed_se, strict=True), strict=True))
-        for group, covariance in fit.covariances.items():
-            found |= {f"sd({term} | {group})": (np.sqrt(covariance.loc[term, term]), 0.0) for term in covariance}
-        for name, pair in (found | ({} if fit.sigma is None else {"sigma": (fit.sigma, 0.0)})).items():
-            estimates.setdefault(name, {})[-row] = pair
-    figure, grid = panels(len(estimates), (2.4, 0.9 + 0.35 * len(fits)), figsize, margin=1.5)
-    for axes, (name, by_row) in zip(grid, estimates.items(), strict=True):
-        values, errors = np.transpose(list(by_row.values()))
-        axes.errorbar(values, list(by_row), xerr=errors, fmt="o")
-        axes.set_yticks(-np.arange(len(fits)), [plain(label) if starts_row(axes) else "" for label in fits])
-        axes.set_title(plain(name), fontsize=10)
-        axes.set_ylim(0.4 - len(fits), 0.6)
-        axes.margins(x=0.15)
+    tables_in(fit, "plot_residuals")
+    check_choice("kind", kind, ("quantile", "pearson"))
+    residuals = fit.quantile_residuals(random_seed) if kind == "quantile" else fit.pearson_residuals
+    across = fit.fitted if x is None else pick(fit.model.data, x)[fit.model._source.subject.used]
+    figure, (left, right) = panels(2, (4.2, 3.4), figsize)
+    heights, is_number = residuals.to_numpy(), across.dtype.kind in "iuf"
+    places, levels = (across.to_numpy(float), None) if is_number else pd.factorize(across, sort=True)
+    left.axhline(0, color="0.6", linestyle="--", linewidth=1)
+    left.plot(places, heights, "o", markersize=3 if len(places) > 60 else 5, alpha=0.6, markeredgewidth=0)
+    bins = pd.Series(places).rank(pct=True).mul(min(10, 1 + len(places) // 15)).pipe(np.ceil) if is_number else places
+    trend = pd.DataFrame({"x": places, "y": heights}).groupby(bins).mean()
+    left.plot(trend["x"], trend["y"], "-" if is_number else "_", color="C3", markersize=14)
+    if levels is not None:
+        left.set_xlim(-0.5, len(levels) - 0.5)
+        left.set_xticks(range(len(levels)), [titled(level, 14) for level in levels], rotation=90 * (len(levels) > 4))
+    elif x is None and places.min() > 0 and places.max() > 50 * places.min():
+        left.set_xscale("log")
+    left.set(xlabel=plain(x or "fitted value"), ylabel=f"{kind.replace('p', 'P')} residual")
+    _draw_qq(right, residuals, 0, 1)
     return figure
 
 
@@ -129,13 +135,3 @@ def plot_tuning(fit: Fit, *, figsize: Size = None) -> "Figure":
         axes.plot(values.idxmin(), values.min(), "o", color="C3")
         axes.set(title=plain(name), xlabel=plain(scores.index.name), ylabel="score")
     return figure
-
-
-def _label(axes: Any, labels: pd.Index, x: Any, y: Any, interest: Any) -> None:
-    # Each label has its own height, since the extremes are often neighbours.
-    for order, position in enumerate(np.argsort(-interest)[:_LABELLED]):
-        if np.isfinite(interest[position]):
-            point = x[position], y[position]
-            axes.annotate(
-                plain(labels[position]), point, xytext=(4, 2 + 7 * order), textcoords="offset points", fontsize=8
-            )

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayesmix.design.columns import is_dates
-from bayesmix.plots.canvas import panels, plain, show_dates
+from bayesmix.plots.canvas import one_panel, panels, plain, show_dates, titled
 from bayesmix.results.bands import find_curve, lone_curves, smooth_curve
 from bayesmix.results.fit import Fit, parts_of
 
@@ -18,6 +18,7 @@ def plot_smooth(
     name: str | None = None,
     *,
     residuals: bool = True,
+    ax: Any = None,
     figsize: tuple[float, float] | None = None,
     **options: Any,
 ) -> "Figure":
@@ -28,12 +29,21 @@ def plot_smooth(
     design, solution = parts_of(fit, "plot_smooth")
     names: list[Any] = [name] if name else lone_curves(design) or [None]
     tables = [smooth_curve(fit, own, **options) for own in names]
-    figure, grid = panels(len(names), (5.0, 3.4) if len(names) < 3 else (3.6, 3.0), figsize)
+    if ax is not None and len(names) > 1:
+        raise ValueError("ax takes one smooth. Name it.")
+    if ax is None:
+        figure, grid = panels(len(names), (5.0, 3.4) if len(names) < 3 else (3.6, 3.0), figsize)
+    else:
+        figure, grid = one_panel(ax, (0, 0), figsize)[0], [ax]
     problem, state = solution.problem, solution.state
     up, down = (problem.kernel.expectation(state.predictor + s, problem.rows, state.parameters) for s in (1e-6, -1e-6))
     working = fit.residuals.to_numpy() / (1 if problem.family.is_location else (up - down) / 2e-6)
+    first_of_term: dict[Any, Any] = {}
     for axes, own, table in zip(grid, names, tables, strict=True):
         factor, curve = find_curve(design, own)
+        if (first := first_of_term.setdefault(curve.spline.term, axes)) is not axes:  # the levels of one by=
+            axes.sharex(first)
+            axes.sharey(first)
         if residuals and curve.multipliers is None:
             x = curve.x[curve.is_own]
             heights = smooth_curve(fit, own)["estimate"]
@@ -49,7 +59,7 @@ def plot_smooth(
             show_dates(axes)
         response = design.response.name if problem.family.link == "identity" else f"{problem.family.link} of the mean"
         axes.set(
-            title=plain(f"{curve.name}, {fit.smooths.loc[curve.name, 'df']:.1f} df"),
+            title=titled(f"{curve.name}, {fit.smooths.loc[curve.name, 'df']:.1f} df"),
             xlabel=plain(table.index.name),
             ylabel=plain(response),
         )

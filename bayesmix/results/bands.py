@@ -15,8 +15,9 @@ from bayesmix.integrals.level_modes import LevelSums
 from bayesmix.messages import check_choice, check_count, listing, suggests_keywords, warn
 from bayesmix.problem.problem import Problem
 from bayesmix.resampling.parallel import Run, map_refits
-from bayesmix.results.bootstrap import refit_simulated, tails
+from bayesmix.results.bootstrap import refit_simulated
 from bayesmix.results.fit import Fit, parts_of
+from bayesmix.results.intervals import tails
 from bayesmix.solutions.mixed import MixedSolution
 
 BANDS = ("model", "sandwich", "bootstrap")

@@ -12,16 +12,19 @@ from bayesmix.arrays import Floats, Seed
 from bayesmix.design.groups import column_levels
 from bayesmix.estimators.robust.gamma import GammaEstimator, GammaSolution
 from bayesmix.linalg.structure import Factor
-from bayesmix.messages import FitError, check_choice, check_count, suggests_keywords, warn
+from bayesmix.messages import FitError, check_choice, check_count, silenced, suggests_keywords, warn
 from bayesmix.reports import Report, Reported, number
 from bayesmix.resampling.clusters import Clusters, choose_clusters
 from bayesmix.resampling.parallel import Run, map_refits
 from bayesmix.resampling.refit import as_copies, for_simulation, refit, refit_on_rows, with_design
 from bayesmix.results.fit import Fit, parts_of, tables_in
+from bayesmix.results.intervals import tails
 from bayesmix.solutions import estimates
 from bayesmix.solutions.mixed import MixedSolution
 from bayesmix.solutions.solution import Found, Solution
 
+_FEW_LEVELS = 30
+_TOO_LOW = "With so few groups, the percentile interval of an SD lies too low. fit.interval() covers better."
 KINDS = ("parametric", "cluster", "dirichlet")
 
 
@@ -45,6 +48,7 @@ class Bootstrap(Reported):
     n_failed: int
     flags: tuple[str, ...]
     _random: dict[str, tuple[pd.DataFrame, Floats]] = field(default_factory=dict)
+    _notes: tuple[str, ...] = ()
 
     @property
     def se(self) -> pd.Series:
@@ -52,7 +56,10 @@ class Bootstrap(Reported):
         return self.draws.std().rename("se")
 
     def interval(self, level: float = 0.95) -> pd.DataFrame:
-        """Percentile intervals: a row a quantity, with columns ``estimate``, ``lower`` and ``upper``."""
+        """Percentile intervals: a row a quantity, with columns ``estimate``, ``lower`` and ``upper``.
+
+        With few groups, that of an SD lies too low. `Fit.interval` covers better.
+        """
         lower, upper = self.draws.quantile(tails(level)).to_numpy()
         return pd.DataFrame({"estimate": self.estimate, "lower": lower, "upper": upper})
 
@@ -77,13 +84,7 @@ class Bootstrap(Reported):
     def _report(self) -> Report:
         table = self.interval().assign(se=self.se.to_numpy()).map(number)
         title = f"{self.kind.capitalize()} bootstrap: {len(self.draws)} refits, with 95% percentile intervals"
-        return Report(title, sections=[("", table)], notes=self.flags)
-
-
-def tails(level: float) -> list[float]:
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, as 0.95 does, not {level!r}.")
-    return [(1 - level) / 2, (1 + level) / 2]
+        return Report(title, sections=[("", table)], notes=self.flags + self._notes)
 
 
 @suggests_keywords
@@ -93,6 +94,7 @@ def bootstrap(
     *,
     kind: str | None = None,
     group: str | None = None,
+    statistic: Callable[[Fit], Any] | None = None,
     random_seed: Seed = None,
     n_jobs: int | None = None,
     progressbar: bool = True,
@@ -110,6 +112,8 @@ def bootstrap(
         likelihoods to ``"parametric"``. So does a model with crossed factors, which has no clusters.
     group
         The factor or column whose levels are the clusters; by default the factor that all others are nested in.
+    statistic
+        A function from a `Fit` to a number, a Series or a dict of numbers, to bootstrap in place of the parameters.
     n_jobs
         The number of workers. By default one, or what `joblib.parallel_config` says. It never changes the result.
     """
@@ -131,15 +135,31 @@ def bootstrap(
         if not copies:
             flags += ("The weights are not counts, so each row was simulated once and only the refits are weighted.",)
     run, (names, values_of) = Run(random_seed, n_jobs, progressbar), tables.all_estimates()
+    if statistic is not None:
+        names, values_of = _named_values(statistic(fit)).index, partial(_statistic_of, fit, statistic)
     keeps_effects = kind == "dirichlet"  # the other kinds make new clusters
     outcomes = map_refits(partial(_estimates, replicate, values_of, keeps_effects), run.seeds(n), run, "Bootstrap")
     estimate = pd.Series(values_of(solution), names)
     result = collect(kind, estimate, [values for values, _ in outcomes.results], n, flags + outcomes.flags)
+    if statistic is None and any(len(effects) < _FEW_LEVELS for effects in fit.random.values()):
+        result = replace(result, _notes=(_TOO_LOW,))
     if not keeps_effects:
         return result
     drawn = map(np.array, zip(*(effects for _, effects in outcomes.results), strict=True))
     random = {name: (effects, draws) for (name, effects), draws in zip(fit.random.items(), drawn, strict=False)}
     return replace(result, _random=random)
+
+
+def _statistic_of(fit: Fit, statistic: Callable[[Fit], Any], solution: Solution) -> Floats:
+    with silenced():
+        return _named_values(statistic(replace(fit, flags=(), _tables=fit._tables.of_refit(solution)))).to_numpy()
+
+
+def _named_values(values: Any) -> pd.Series:
+    try:
+        return pd.Series({"statistic": values} if np.isscalar(values) else values, dtype=float)
+    except (TypeError, ValueError):
+        raise TypeError(f"statistic must return numbers in one dimension, not {type(values).__name__}.") from None
 
 
 def clusters_of(fit: Fit, factors: list[Factor], group: str | None) -> Clusters:

@@ -1,5 +1,6 @@
 """The result of fitting a model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -8,12 +9,14 @@ import pandas as pd
 
 from bayesmix.arrays import Floats, Seed
 from bayesmix.design.design import Design
-from bayesmix.messages import check_choice, check_count, suggests_keywords, wherever
+from bayesmix.messages import check_choice, check_count, explained, suggests_keywords, wherever
 from bayesmix.optimize.minimizer import Record
 from bayesmix.reports import Report, Reported
 from bayesmix.resampling.refit import with_design
-from bayesmix.results import summary
-from bayesmix.results.predictions import SCALES
+from bayesmix.results import residuals, summary
+from bayesmix.results.limits import coefficient_table, interval_table
+from bayesmix.results.prediction_intervals import Band
+from bayesmix.results.predictions import SCALES, Target, chosen_factors
 from bayesmix.results.tables import DesignTables, Tables
 from bayesmix.solutions.mixed import MixedSolution
 from bayesmix.solutions.solution import Solution
@@ -155,6 +158,28 @@ class Fit(Reported):
         return pd.Series(np.sqrt(np.diag(self.fixed_covariance)), self.fixed.index, name="se")
 
     @property
+    def coefficients(self) -> pd.DataFrame:
+        """The fixed effects: ``estimate``, ``se``, ``df``, ``statistic``, ``p_value``, and 95% limits.
+
+        A linear model has Satterthwaite's df. Those of any other are infinite, which gives a z test.
+        """
+        return coefficient_table(self._tables, 0.95)
+
+    @suggests_keywords
+    def interval(self, level: float = 0.95, method: str = "profile") -> pd.DataFrame:
+        """An interval for every parameter: a row each, with ``estimate``, ``lower`` and ``upper``.
+
+        Parameters
+        ----------
+        method
+            ``"profile"`` has the values that a likelihood-ratio test accepts. As in lme4, that is the ML likelihood,
+            whatever the fit's method. ``"wald"`` is quicker: it has the limits of `coefficients`, and for the other
+            parameters normal ones on the log or log-odds scale. An estimate at an edge is profiled in any case.
+        """
+        with explained("interval"):
+            return interval_table(self._tables, level, method)
+
+    @property
     def covariances(self) -> dict[str, pd.DataFrame]:
         """The covariance of each grouping factor's effects."""
         return self._tables.covariances()
@@ -186,8 +211,28 @@ class Fit(Reported):
         rows = self._solution.problem.rows
         return (rows.response / rows.trials - self.fitted).rename("residual")
 
+    @property
+    def pearson_residuals(self) -> pd.Series:
+        """Each residual over the SD that the family gives it. Correlated errors are made independent first."""
+        values = residuals.pearson(self._solution, np.random.default_rng(0))
+        return pd.Series(values, self._tables.index, name="pearson", copy=True)
+
+    def quantile_residuals(self, random_seed: Seed = None) -> pd.Series:
+        """Randomised quantile residuals, which are near standard normal for any family that suits the data."""
+        values = residuals.quantile(self._solution, np.random.default_rng(random_seed))
+        return pd.Series(values, self._tables.index, name="quantile", copy=True)
+
     @suggests_keywords
-    def predict(self, new_data: Any = None, *, include_random: bool = True, scale: str = "response") -> Any:
+    def predict(
+        self,
+        new_data: Any = None,
+        *,
+        include_random: bool | Sequence[str] = True,
+        scale: str = "response",
+        interval: str | None = None,
+        level: float = 0.95,
+        random_seed: Seed = 0,
+    ) -> Any:
         """Predict the mean, as a Series. That of an ordinal response with labels counts them from 1.
 
         Parameters
@@ -196,32 +241,60 @@ class Fit(Reported):
             A frame like the model's; by default the fitted rows. A new group gets the population's
             prediction, with its effects at zero, and a warning says so.
         include_random
-            Whether to add the groups' predicted effects. Smooths are always included.
+            Whether to add the groups' predicted effects, or a list of the factors to add. Smooths are always included.
         scale
             ``"response"``; ``"link"`` for the linear predictor; or ``"probabilities"``, for a frame with a column
-            for each category of an ordinal response.
+            for each category of an ordinal response. ``"mean"`` differs from ``"response"`` only for a `Family` whose
+            link gives something else.
+        interval
+            ``"mean"`` or ``"response"``, for a frame of ``prediction``, ``se``, ``lower`` and ``upper``. Both allow
+            for a new group's unknown effect. That of a new response also allows for the factors that are left out,
+            and is simulated unless the errors are normal.
         """
         check_choice("scale", scale, SCALES)
-        if not isinstance(include_random, bool | np.bool_ | int):
-            raise TypeError(f"include_random must be True or False, not {include_random!r}.")
-        found = self._tables.predict(new_data, include_random, scale).copy()
-        return found.rename("prediction") if isinstance(found, pd.Series) else found
+        if interval is None:
+            found = self._tables.predict(new_data, include_random, scale).copy()
+            return found.rename("prediction") if isinstance(found, pd.Series) else found
+        check_choice("interval", interval, ("mean", "response"))
+        if scale == "probabilities" or (scale, interval) == ("link", "response"):
+            raise ValueError(f"interval={interval!r} does not go with scale={scale!r}.")
+        uncertainty, (design, problem, _) = self._tables.uncertainty, self._tables.formula_parts()
+        chosen = chosen_factors(design, include_random)
+        band = Band(
+            uncertainty, Target(design, problem, new_data, chosen, for_responses=interval == "response"), scale, level
+        )
+        return band.of_mean() if interval == "mean" else band.of_response(self._weights, random_seed)
+
+    @property
+    def _weights(self) -> Any:
+        return (self.model._source.arguments or {}).get("weights")
 
     @suggests_keywords
-    def simulate(self, n: int = 1, *, new_effects: bool = True, random_seed: Seed = None) -> pd.DataFrame:
-        """Simulate responses for the fitted rows, a column each, keeping offsets, trials and precisions.
+    def simulate(
+        self, n: int = 1, *, new_data: Any = None, new_effects: bool = True, random_seed: Seed = None
+    ) -> pd.DataFrame:
+        """Simulate responses, a column each, keeping offsets, trials and precisions.
 
         Parameters
         ----------
         n
             The number of responses.
+        new_data
+            A frame like the model's; by default the fitted rows. New rows are not censored.
         new_effects
-            Draw new random effects each time. Otherwise use the predicted ones.
+            Draw new random effects each time. Otherwise use the predicted ones, and draw only a new group's.
         """
         check_count("n", n)
         rng = np.random.default_rng(random_seed)
-        responses = [self._solution.simulate(rng, new_effects=new_effects) for _ in range(n)]
-        return pd.DataFrame(np.transpose(responses), self._tables.index)
+        if new_data is None:
+            responses = [self._solution.simulate(rng, new_effects=new_effects) for _ in range(n)]
+            return pd.DataFrame(np.transpose(responses), self._tables.index)
+        design, problem, point = self._tables.formula_parts()
+        target = Target(design, problem, new_data, chosen_factors(design, not new_effects), for_responses=True)
+        target.warn_of_correlation()
+        many = point._replace(fixed=np.tile(point.fixed, (n, 1)))
+        drawn = target.draw(many, target.predictors(many, rng), target.rows(point, self._weights), rng)
+        return pd.DataFrame(drawn.T, target.index)
 
     def summary(self) -> Report:
         """The estimates, laid out as in lme4. It prints as text, and shows as HTML in a notebook."""

@@ -10,6 +10,7 @@ from bayesmix.messages import listing
 from bayesmix.problem.leverage import leverage
 from bayesmix.problem.problem import Block, Problem
 from bayesmix.problem.separation import is_separated_by_effects
+from bayesmix.results.residuals import overdispersion_flags
 from bayesmix.solutions import estimates
 from bayesmix.solutions.mixed import MixedSolution
 
@@ -29,7 +30,7 @@ def find_flags(design: Design, solution: MixedSolution) -> tuple[str, ...]:
         flags += [undetermined_flag(names)] if names else _rival_flags(design, solution)
     for name, value in at_edges.items():
         flags.append(f"{name} = {value:.4g} is at the edge of its range, so it is not a true maximum.")
-    return (*flags, *solution.flags, *_leverage_flags(design, solution.problem))
+    return (*flags, *solution.flags, *overdispersion_flags(solution), *_leverage_flags(design, solution.problem))
 
 
 def _leverage_flags(design: Design, problem: Problem) -> list[str]:

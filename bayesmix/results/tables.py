@@ -10,12 +10,16 @@ import pandas as pd
 
 from bayesmix.arrays import Floats
 from bayesmix.design.design import Design
-from bayesmix.messages import wherever
+from bayesmix.messages import NotAvailable, wherever
+from bayesmix.optimize.profile import Chart
+from bayesmix.problem.problem import Problem
 from bayesmix.reports import Section
+from bayesmix.resampling.refit import with_design
 from bayesmix.results import summary
-from bayesmix.results.covariance import coefficient_covariance
 from bayesmix.results.flags import find_flags, term_name
-from bayesmix.results.predictions import Linear, Predictors
+from bayesmix.results.intervals import likelihood_chart
+from bayesmix.results.predictions import Point, Target, chosen_factors
+from bayesmix.results.uncertainty import Uncertainty
 from bayesmix.solutions import estimates
 from bayesmix.solutions.mixed import MixedSolution
 from bayesmix.solutions.solution import Solution
@@ -47,7 +51,22 @@ class Tables(ABC):
     def random_covariances(self) -> dict[str, Floats]: ...
 
     @abstractmethod
-    def predict(self, new_data: Any, include_random: bool, scale: str) -> pd.Series | pd.DataFrame: ...
+    def predict(self, new_data: Any, include_random: Any, scale: str) -> pd.Series | pd.DataFrame: ...
+
+    @abstractmethod
+    def standard_errors(self) -> Floats:
+        """Those of `all_estimates`."""
+
+    @abstractmethod
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """Those of the estimates that are bounded."""
+
+    @abstractmethod
+    def chart(self) -> Chart:
+        """The likelihood, with `all_estimates` as its quantities."""
+
+    @abstractmethod
+    def of_refit(self, solution: Any) -> "Tables": ...
 
     @abstractmethod
     def df_by_term(self) -> dict[str, float]:
@@ -72,6 +91,20 @@ class Tables(ABC):
         """Whether a parameter of that name is the errors' scale."""
         family = self.solution.problem.family
         return "sigma" in family.parameters or family.is_location
+
+    def fixed_df(self) -> Floats:
+        return np.full(len(self.fixed()), np.inf)
+
+    def formula_parts(self) -> tuple[Design, Problem, Point]:
+        """What predicting for new rows takes."""
+        raise NotAvailable("A model from PyMC has no formula for new data. Use model.predict, with its posterior.")
+
+    @property
+    def uncertainty(self) -> Uncertainty:
+        raise NotAvailable(
+            "A fit on the graph itself has no prediction intervals, marginal means or shares of variance. "
+            "Use model.predict, with its posterior."
+        )
 
     def error_parameters(self) -> pd.Series:
         return pd.Series(dtype=float)
@@ -101,11 +134,34 @@ class DesignTables(Tables):
         )
 
     def fixed_covariance(self) -> Floats:
-        return self._fixed_covariance.copy()
+        return self.uncertainty.coefficient_covariance.copy()
 
     @cached_property
-    def _fixed_covariance(self) -> Floats:
-        return coefficient_covariance(self.mixed)
+    def uncertainty(self) -> Uncertainty:
+        return Uncertainty(with_design(self.solution))
+
+    def fixed_df(self) -> Floats:
+        return self.uncertainty.coefficient_df()
+
+    def standard_errors(self) -> Floats:
+        values = partial(estimates.parameter_values, estimates.layout(self.design), self.mixed.problem)
+        errors = np.sqrt(self.uncertainty.covariance(values).diagonal())
+        return np.where(errors > 0, errors, np.nan)
+
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        return estimates.ranges(self.mixed.problem, self.all_estimates()[0])
+
+    def chart(self) -> Chart:
+        return likelihood_chart(self.mixed, estimates.layout(self.design))
+
+    def of_refit(self, solution: MixedSolution) -> Tables:
+        return DesignTables(self.design, solution)
+
+    def formula_parts(self) -> tuple[Design, Problem, Point]:
+        return self.design, self.mixed.problem, Point.of(self.mixed.problem, self.mixed.state)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "uncertainty"}
 
     def hyperparameters(self) -> pd.Series:
         names, values = self.all_estimates()
@@ -146,15 +202,16 @@ class DesignTables(Tables):
         pairs = zip(curves, self.mixed.df_by_block(), strict=True)
         return {curve.name: df + curve.n_unpenalized for curve, df in pairs if curve}
 
-    def predict(self, new_data: Any, include_random: bool, scale: str) -> pd.Series | pd.DataFrame:
-        problem, state = self.mixed.problem, self.mixed.state
-        main = Linear(self.design, problem.fixed_transform @ state.fixed, estimates.effects(problem, state.effects))
-        if new_data is None:  # standardised coordinates keep more digits
-            values = problem.predictor(state.fixed, state.effects * (problem.is_smooth | include_random))
-        predictor = pd.Series(values, self.index) if new_data is None else main.at(new_data, include_random)
-        return Predictors(problem.family, main, state.parameters, {}).predict(
-            predictor, new_data, include_random, scale
-        )
+    def predict(self, new_data: Any, include_random: Any, scale: str) -> pd.Series | pd.DataFrame:
+        design, problem, point = self.formula_parts()
+        if new_data is None and problem.is_resampled:
+            raise NotAvailable("A refit to resampled rows predicts only for new data.")
+        # Standardised coordinates keep more digits.
+        main = self.mixed.state.predictor if new_data is None and include_random is True else None
+        chosen = chosen_factors(design, include_random)
+        if chosen and problem.is_resampled:
+            raise NotAvailable("A refit to resampled rows has other groups. Pass include_random=False.")
+        return Target(design, problem, new_data, chosen).predict(point, scale, main)
 
     def df_by_term(self) -> dict[str, float]:
         problem = self.mixed.problem

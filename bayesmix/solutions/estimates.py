@@ -26,7 +26,7 @@ def covariances(problem: Problem, state: State) -> list[Floats]:
 
 def correlations(covariance: Floats) -> Floats:
     """The correlation matrix, with NaN for an effect that does not vary."""
-    sds = np.sqrt(covariance.diagonal())
+    sds = np.sqrt(covariance.diagonal().clip(0))
     with np.errstate(invalid="ignore", divide="ignore"):
         return np.clip(covariance / np.outer(sds, sds), -1, 1)
 
@@ -65,8 +65,15 @@ def parameter_names(design: Design, problem: Problem) -> pd.Index:
 
 def spreads(covariance: Floats, pairs: list[tuple[int, int]], *, is_smooth: bool) -> Floats:
     """One factor's SDs and correlations."""
-    sds, correlation = np.sqrt(covariance.diagonal()), correlations(covariance)
+    sds, correlation = np.sqrt(covariance.diagonal().clip(0)), correlations(covariance)
     return np.array([np.sqrt(np.mean(sds**2))] if is_smooth else [*sds, *(correlation[pair] for pair in pairs)])
+
+
+def ranges(problem: Problem, names: Iterable[str]) -> dict[str, tuple[float, float]]:
+    """The range of each of these estimates that is an SD, a correlation or a bounded parameter."""
+    found = {name: (0.0, np.inf) for name in names if name.startswith("sd(")}
+    found |= {name: (-1.0, 1.0) for name in names if name.startswith(("corr(", "corr["))}
+    return found | {name: (limits.lower, limits.upper) for name, limits in problem.parameters.items()}
 
 
 def layout(design: Design) -> Layout:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
@@ -26,11 +27,13 @@ from bayesmix.messages import NotAvailable, wherever
 from bayesmix.problem.problem import State, build_problem
 from bayesmix.reports import Report
 from bayesmix.results.fit import Fit
+from bayesmix.results.predictions import chosen_factors
 from bayesmix.results.summary import facts
 from bayesmix.results.tables import DesignTables, Tables
 from bayesmix.sampling.bootstrap import bootstrap_draws
 from bayesmix.sampling.draws import SAMPLE_DIMS, check_draws, conditionals_of, layout_of, pointwise_loglik, states_of
 from bayesmix.sampling.options import graph_of
+from bayesmix.sampling.predictive import predictions
 from bayesmix.sampling.request import Request
 from bayesmix.sampling.sample import sample
 from bayesmix.sources.source import Source, Subject
@@ -68,7 +71,7 @@ class FormulaSource(Source):
 
     @cached_property
     def pymc(self) -> pm.Model:
-        return build_pymc(self.design, self.problem, self.priors)
+        return build_pymc(self.design, self.problem, self.priors, holds_data=True)
 
     def describe_priors(self) -> dict[str, str]:
         if self.problem.refusal("priors") or self.design.lassos:
@@ -112,6 +115,12 @@ class FormulaSource(Source):
 
     def conditionals(self, draws: xr.Dataset) -> Conditionals:
         return conditionals_of(self.problem, self.priors, draws)
+
+    def predictions(
+        self, draws: xr.Dataset, new_data: Any, include_random: Any, rng: np.random.Generator
+    ) -> xr.Dataset:
+        new = new_data, chosen_factors(self.design, include_random), self.arguments["weights"]
+        return predictions(self.design, self.problem, self.priors, draws, new, rng)
 
     def with_counts(self, counts: Floats) -> Source:
         reduced = copy.copy(self)

@@ -9,6 +9,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from bayesmix import arviz_adapter
 from bayesmix.arrays import Booleans, Floats
 from bayesmix.arviz_adapter import ArvizGroups
 from bayesmix.design.design import Design
@@ -97,8 +98,23 @@ class Source(ABC):
         """The draws, ready to have their effects integrated out of each row's term. It may raise `NotAvailable`."""
 
     @abstractmethod
+    def predictions(
+        self, draws: xr.Dataset, new_data: Any, include_random: Any, rng: np.random.Generator
+    ) -> xr.Dataset:
+        """See `Model.predict`."""
+
+    @abstractmethod
     def with_counts(self, counts: Floats) -> "Source":
         """The same model and priors, with each row counted this many times."""
+
+    def own_draws(self, posterior: Any) -> xr.Dataset:
+        """A posterior's draws, once they are seen to be this model's."""
+        groups = arviz_adapter.groups_of(posterior)
+        if not groups or "posterior" not in groups:
+            raise TypeError(f"posterior must be what sample() returns, not {type(posterior).__name__}.")
+        if not self.describe_priors():
+            raise NotAvailable("This estimator has no posterior. Use its fit.")
+        return self.checked_draws({name: self.layout.arrange(group) for name, group in groups.items()})["posterior"]
 
     def without_row(self, row: int) -> "Source":
         if self.subject.observations.has_correlated_rows:

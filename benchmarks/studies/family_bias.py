@@ -100,6 +100,7 @@ def sample(rng: np.random.Generator, family: str) -> Iterator[dict[str, Any]]:
     g, x = np.arange(200) // 10, rng.normal(size=200)
     truth = LAWS[family](1 + 0.4 * x + rng.normal(0, 0.6, 20)[g])
     responses = truth.ppf(rng.uniform(1e-9, 1 - 1e-6, (1 + FRESH, 200)))
+    responses = responses.clip(max=1 - 1e-12) if family == "beta" else responses  # rounding can reach 1
     left = f"censored(y, y == {LIMIT})" if "censored" in family else "p(y, n)" if family.endswith("_binomial") else "y"
     data = {"y": responses[0], "x": x, "g": g, "n": TRIALS}
     fit = bmx.Model(f"{left} ~ x + (1 | g)", data, family.split(",")[0]).fit()

@@ -1,5 +1,7 @@
 """The diagnostic figures draw the fit's own numbers."""
 
+import itertools
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -42,3 +44,39 @@ def test_tuning(fit):
     assert_allclose(bmx.plot_tuning(fit).axes[0].lines[0].get_ydata(), fit.tuning["errors"])
     with pytest.raises(ValueError, match="Nothing was tuned"):
         bmx.plot_tuning(fit.model.replace(family="gaussian").fit())
+
+
+def test_labels_of_many_long_names_do_not_overlap(sleep):
+    fit = bmx.Model("Reaction ~ Days + (1 | Subject)", sleep).fit()
+    poor = bmx.Model("Reaction ~ 1", sleep).fit()
+    result = bmx.compare({f"{'a long name ' * 9}{n}": fit if n else poor for n in range(12)}, progressbar=False)
+    for figure in (bmx.plot_estimates(result), bmx.plot_compare(result, sort=True, differences=True)):
+        figure.canvas.draw()
+        boxes = [label.get_window_extent() for label in figure.axes[0].get_yticklabels()]
+        assert not any(one.overlaps(other) for one, other in itertools.pairwise(boxes))
+        assert min(axes.get_window_extent().width for axes in figure.axes) > figure.dpi
+    assert figure.axes[0].get_yticklabels()[-1].get_text().endswith(" 0")
+    assert figure.axes[0].get_xscale() == "symlog"
+
+
+def test_effects_and_caterpillars_show_the_fits_numbers(sleep):
+    model = bmx.Model(
+        "Reaction ~ Days * arm + (Days | Subject)", sleep.assign(arm=np.where(sleep.Subject % 2, "_a", "b"))
+    )
+    fit, draws = model.fit(), model.sample(200, method="integrated", random_seed=0)
+    expected = fit.predict({"Days": [0, 9], "arm": "b"}, include_random=False)
+    for source, posterior, slack in ((fit, None, 1e-8), (model, draws, 6)):
+        (axes,) = bmx.plot_effects(source, "Days", by="arm", posterior=posterior).axes
+        np.testing.assert_allclose(axes.lines[1].get_ydata()[[0, -1]], expected, atol=slack)
+        assert [text.get_text() for text in axes.get_legend().get_texts()] == ["_a", "b"]
+        first, _ = bmx.plot_random(source, posterior=posterior).axes
+        np.testing.assert_allclose(first.lines[1].get_xdata(), np.sort(fit.random["Subject"]["Intercept"]), atol=slack)
+    assert bmx.plot_effects(fit, "arm", ax=axes) is axes.figure
+
+
+def test_residual_labels_point_at_their_rows(sleep):
+    data = sleep.assign(Reaction=sleep.Reaction + 300 * (sleep.index == 17) - 250 * (sleep.index == 90))
+    fit = bmx.Model("Reaction ~ Days + (1 | Subject)", data).fit()
+    for axes in (bmx.plot_qq(fit).axes[0], bmx.plot_residuals(fit, "Days").axes[1]):
+        heights = {text.get_text(): text.xy[1] for text in axes.texts}
+        np.testing.assert_allclose([heights["17"], heights["90"]], fit.pearson_residuals[[17, 90]])

@@ -1,0 +1,213 @@
+"""Figures of what a model estimated."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayesmix.design.columns import is_dates
+from bayesmix.messages import NotAvailable, check_choice, suggests_keywords
+from bayesmix.model import Model
+from bayesmix.plots.canvas import Size, one_panel, panels, row_labels, show_dates, starts_row, titled
+from bayesmix.results.fit import Fit, tables_in
+from bayesmix.results.intervals import tails
+from bayesmix.results.means import fitted_frame, levels_of
+from bayesmix.results.predictions import MAIN, Point, Target
+from bayesmix.sampling.predictive import points_of
+from bayesmix.sources.formula import FormulaSource
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_LABELS, _MOST_LINES = 40, 12
+
+
+@suggests_keywords
+def plot_estimates(fits: Mapping[str, Fit] | Any, *, figsize: Size = None) -> "Figure":
+    """Draw each fixed effect with two standard errors, and each SD, across fits: a panel a parameter.
+
+    Parameters
+    ----------
+    fits
+        Fits by name, one fit, or what `compare` returns.
+    """
+    fits = {"": fits} if isinstance(fits, Fit) else getattr(fits, "fits", fits)
+    if not isinstance(fits, Mapping) or not fits:
+        raise TypeError("plot_estimates takes a dict of fits by name, one fit, or what compare returns.")
+    estimates: dict[str, dict[int, tuple[float, float]]] = {}
+    for row, fit in enumerate(fits.values()):
+        tables_in(fit, "plot_estimates")
+        found = dict(zip(fit.fixed.index, zip(fit.fixed, 2 * fit.fixed_se, strict=True), strict=True))
+        for group, covariance in fit.covariances.items():
+            found |= {f"sd({term} | {group})": (np.sqrt(covariance.loc[term, term]), 0.0) for term in covariance}
+        for name, pair in (found | ({} if fit.sigma is None else {"sigma": (fit.sigma, 0.0)})).items():
+            estimates.setdefault(name, {})[-row] = pair
+    labels, width, height = row_labels(fits)
+    figure, grid = panels(len(estimates), (2.4, 1.0 + height * len(fits)), figsize, margin=width)
+    for axes, (name, by_row) in zip(grid, estimates.items(), strict=True):
+        values, errors = np.transpose(list(by_row.values()))
+        axes.errorbar(values, list(by_row), xerr=errors, fmt="o")
+        axes.set_yticks(-np.arange(len(fits)), labels if starts_row(axes) else [""] * len(labels), fontsize=9)
+        axes.set_title(titled(name, 26), fontsize=10)
+        axes.set_ylim(0.4 - len(fits), 0.6)
+        axes.locator_params(axis="x", nbins=4)
+        axes.margins(x=0.15)
+    return figure
+
+
+def _source_and_draws(fit: Fit | Model, posterior: Any, caller: str) -> tuple[FormulaSource, Point | None]:
+    """The draws are None for a fit."""
+    if posterior is None:
+        tables_in(fit, caller)
+    source = getattr(getattr(fit, "model", fit), "_source", None)
+    if not isinstance(source, FormulaSource):
+        raise TypeError(f"{caller} takes a fit of a formula, or a formula's Model with posterior=.")
+    if posterior is None:
+        return source, None
+    return source, points_of(source.design, source.problem, source.priors, source.own_draws(posterior))
+
+
+@suggests_keywords
+def plot_effects(
+    fit: Fit | Model,
+    x: str,
+    *,
+    by: str | None = None,
+    at: Mapping[str, Any] | None = None,
+    posterior: Any = None,
+    level: float = 0.95,
+    ax: Any = None,
+    figsize: Size = None,
+) -> "Figure":
+    """Draw the predicted mean against a column, with its band, for a group whose effects are zero.
+
+    Other numbers are at their means, and other factors at their commonest levels, unless ``at`` gives a value.
+
+    Parameters
+    ----------
+    fit
+        A fit; or a model, with its ``posterior``.
+    by
+        A column whose levels each get a line. A number gets three: at its mean, and one SD to either side.
+    """
+    source, draws = _source_and_draws(fit, posterior, "plot_effects")
+    (frame, is_factor), at = fitted_frame(source.data, source.design), dict(at or {})
+    for name in [x, *filter(None, [by]), *at]:
+        check_choice("column of the fixed terms", name, frame.columns)
+    values = {name: [own.mode()[0] if is_factor[name] else own.mean()] for name, own in frame.items()}
+    values[x] = levels_of(frame[x]) if is_factor[x] else np.linspace(frame[x].min(), frame[x].max(), 100).tolist()
+    if by is not None:
+        is_few = is_factor[by] or frame[by].nunique() <= 5
+        values[by] = levels_of(frame[by]) if is_few else [frame[by].mean() + k * frame[by].std() for k in (-1, 0, 1)]
+    values |= {name: np.ravel(given).tolist() for name, given in at.items()}
+    if x == by or any(len(own) > 1 for name, own in values.items() if name not in (x, by)):
+        raise ValueError("x and by are two different columns, and at= gives any other one value.")
+    grid = pd.MultiIndex.from_product(values.values(), names=list(values)).to_frame(index=False)
+    table = _band(fit, source, draws, grid, level)
+    lines = values[by] if by else [None]
+    figure, axes = one_panel(ax, (5.0 + 1.6 * bool(by), 3.6), figsize)
+    for position, line in enumerate(lines):
+        own, colour = table[grid[by] == line] if by else table, _colour(position, len(lines))
+        label = titled(f"{line:.3g}" if isinstance(line, float) else line, 24)
+        if is_factor[x]:
+            places = np.arange(len(own)) + 0.6 * ((position + 0.5) / len(lines) - 0.5)
+            axes.vlines(places, own["lower"], own["upper"], color=colour)
+            axes.plot(places, own["prediction"], "o", color=colour, label=label)
+        else:
+            axes.fill_between(
+                values[x], own["lower"], own["upper"], color=colour, alpha=0.5 / (1 + len(lines)), linewidth=0
+            )
+            axes.plot(values[x], own["prediction"], color=colour, label=label)
+    if is_factor[x]:
+        axes.set_xticks(
+            range(len(values[x])), [titled(one, 16) for one in values[x]], rotation=90 * (len(values[x]) > 4)
+        )
+    elif is_dates(source.data[x]):
+        show_dates(axes)
+    if by:  # by its handles, since Matplotlib would hide a label that starts with an underscore
+        handles = axes.lines[-len(lines) :]
+        place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": -(-len(lines) // _MOST_LINES)}
+        axes.legend(
+            handles, [one.get_label() for one in handles], title=titled(by, 24), frameon=False, fontsize=8, **place
+        )
+    axes.set(xlabel=titled(x, 50), ylabel=titled(source.design.response.name, 36))
+    return figure
+
+
+def _band(fit: Any, source: FormulaSource, draws: Point | None, grid: pd.DataFrame, level: float) -> pd.DataFrame:
+    if draws is None:
+        try:
+            return fit.predict(grid, include_random=False, interval="mean", level=level)
+        except NotAvailable as reason:
+            raise NotAvailable(f"{reason} plot_effects takes the model's draws as posterior=.") from None
+    target = Target(source.design, source.problem, grid, ())
+    means = target.expectation(draws, target.predictors(draws))
+    lower, upper = np.quantile(means, tails(level), axis=0)
+    return pd.DataFrame({"prediction": means.mean(axis=0), "lower": lower, "upper": upper})
+
+
+def _colour(position: int, count: int) -> Any:
+    from matplotlib import colormaps
+
+    return f"C{position}" if count <= 10 else colormaps["turbo"]((position + 0.5) / count)
+
+
+@suggests_keywords
+def plot_random(
+    fit: Fit | Model, group: str | None = None, *, posterior: Any = None, level: float = 0.95, figsize: Size = None
+) -> "Figure":
+    """Draw each level's effect with its interval, in the order of its factor's first effect: a panel a term.
+
+    Parameters
+    ----------
+    fit
+        A fit, whose intervals are given its parameters; or a model, with its ``posterior``.
+    group
+        One grouping factor. By default all are drawn.
+    """
+    tables = _effect_tables(fit, posterior, level)
+    if not tables:
+        raise ValueError("The model has no grouping factor.")
+    if group is not None:
+        check_choice("grouping factor", group, tables)
+        tables = {group: tables[group]}
+    shown = [(name, term, [part[term] for part in parts]) for name, parts in tables.items() for term in parts[0]]
+    labelled = [parts[0].index for parts in tables.values() if len(parts[0]) <= _MOST_LABELS]
+    width = max((row_labels(index)[1] for index in labelled), default=0.3)
+    height = max((0.75 * row_labels(index)[2] * len(index) for index in labelled), default=0)
+    figure, grid = panels(len(shown), (2.8 + width, 1.0 + max(height, 2.2)), figsize)
+    for axes, (name, term, (centre, lower, upper)) in zip(grid, shown, strict=True):
+        order, rows = np.argsort(tables[name][0].iloc[:, 0].to_numpy()), np.arange(len(centre))
+        axes.axvline(0, color="0.6", linestyle="--", linewidth=1)
+        axes.hlines(
+            rows, lower.iloc[order], upper.iloc[order], color="C0", alpha=0.6, linewidth=min(1.5, 150 / len(rows))
+        )
+        axes.plot(centre.iloc[order], rows, "o", color="C0", markersize=4 if len(rows) <= _MOST_LABELS else 1.5)
+        axes.set_yticks(
+            *((rows, row_labels(centre.index[order])[0]) if len(rows) <= _MOST_LABELS else ([], [])), fontsize=8
+        )
+        axes.set_title(titled(f"{term} | {name}"), fontsize=10)
+    return figure
+
+
+def _effect_tables(fit: Any, posterior: Any, level: float) -> dict[str, list[pd.DataFrame]]:
+    """By factor: the effects, and their lower and upper limits."""
+    if posterior is None:
+        tables_in(fit, "plot_random")
+        errors, quantiles = fit.random_se, special.ndtri(tails(level))
+        return {name: [own, *(own + z * errors[name] for z in quantiles)] for name, own in fit.random.items()}
+    source, draws = _source_and_draws(fit, posterior, "plot_random")
+    assert draws is not None
+    tables = {}
+    for key, design in {MAIN: source.design, **source.design.further}.items():
+        for grouping, drawn in zip(design.groups, draws.effects[key], strict=False):
+            parts, levels = (
+                [drawn.mean(axis=0), *np.quantile(drawn, tails(level), axis=0)],
+                grouping.levels.named(grouping.name),
+            )
+            tables[f"{key}_{grouping.name}" if key else grouping.name] = [
+                pd.DataFrame(p, levels, grouping.effect_names) for p in parts
+            ]
+    return tables
