@@ -6,6 +6,8 @@ nav:
   - index.md
   - choosing.md
   - models.md
+  - families.md
+  - results.md
   - robust.md
   - curves.md
   - companion.md

@@ -41,7 +41,8 @@ COMPONENTS = {
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
-def test_examples_run(page):
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     namespace = {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bmx.BayesmixWarning)

@@ -46,12 +46,9 @@ def _fill_by_profile(limits: Floats, tables: Tables, ranges: list[tuple[float, f
         edge = ranges[position][end]
         # Where an effect need not vary, its correlations can be anything. The SDs come before them.
         sds = [row for row in range(position) if _is_sd_of(names[row], names[position])]
-        limit = (
-            edge
-            if (limits[sds, 0] == 0).any() or profile.best[position] == edge
-            else profile.limit(position, 2 * end - 1)
-        )
         scale = 1.0 if np.isfinite(ranges[position]).all() else abs(profile.inside[position])
+        is_edge = (limits[sds, 0] == 0).any() or abs(profile.best[position] - edge) < 1e-6 * scale
+        limit = edge if is_edge else profile.limit(position, 2 * end - 1)
         limits[position, end] = edge if abs(limit - edge) < 1e-4 * scale else np.clip(limit, *ranges[position])
 
 
