@@ -14,6 +14,7 @@ from bayesmix.companion.solution import GraphSolution
 from bayesmix.companion.tables import GraphTables, constrained
 from bayesmix.derivatives.graphs import joined
 from bayesmix.design.design import Design, Grouping
+from bayesmix.problem.parameters import Parameter
 from bayesmix.problem.problem import Problem
 from bayesmix.reports import Section
 from bayesmix.results import summary
@@ -134,7 +135,7 @@ class FormulaTables(GraphTables):
         names = {names.z: grouping.name for (grouping, names), _ in self._factors}
         return {names.get(term, term): df for term, df in super().df_by_term().items()}
 
-    def ranges(self) -> dict[str, tuple[float, float]]:
+    def ranges(self) -> dict[str, Parameter]:
         return estimates.ranges(self._variables.problem, self.all_estimates()[0])
 
     def of_refit(self, solution: GraphSolution) -> "FormulaTables":

@@ -21,11 +21,12 @@ from bayesmix.linalg.sparse import Matrix
 from bayesmix.messages import NotAvailable
 from bayesmix.optimize.differences import inverse_root, jacobians
 from bayesmix.optimize.minimizer import Trial
-from bayesmix.optimize.profile import Chart
+from bayesmix.optimize.profile import FAR, Chart
+from bayesmix.problem.parameters import Parameter
 from bayesmix.reports import Section
 from bayesmix.results import summary
 from bayesmix.results.flags import NOT_CONVERGED, undetermined_flag
-from bayesmix.results.intervals import FAR, NO_PROFILE
+from bayesmix.results.intervals import NO_PROFILE
 from bayesmix.results.predictions import NOT_ORDINAL
 from bayesmix.results.tables import DesignTables, Tables
 from bayesmix.solutions.mixed import MixedSolution
@@ -96,9 +97,9 @@ class GraphTables(Tables):
         errors = np.linalg.norm(self._through_parameters(values or self.all_estimates()[1]), axis=0)
         return np.where(errors > 0, errors, np.nan)
 
-    def ranges(self) -> dict[str, tuple[float, float]]:
+    def ranges(self) -> dict[str, Parameter]:
         names = [name for name in self._engine.roles.estimated if self._engine.graph.variables[name].transform == "log"]
-        return dict.fromkeys(self._series(names).index, (0.0, np.inf))
+        return dict.fromkeys(self._series(names).index, Parameter(0.0, np.inf))
 
     def chart(self, values: Callable[[Any], Floats] | None = None) -> Chart:
         if self.solution.estimator.method == "map":
@@ -122,7 +123,7 @@ class GraphTables(Tables):
             return values_of(replace(solution, position=place._replace(point=at(shift), held={})))
 
         far = np.full(len(held), FAR)
-        return Chart(objective, quantities, held, 0 * held, -far, far, np.ones(len(held)))
+        return Chart(objective, quantities, held, 0 * held, -far, far, np.ones(len(held), bool))
 
     def of_refit(self, solution: GraphSolution) -> Tables:
         return tables_of(solution)

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from bayesmix.arrays import Floats
+from bayesmix.arrays import Booleans, Floats
 from bayesmix.optimize.differences import jacobians
 from bayesmix.optimize.minimizer import Function, attempt
 
+FAR = 25.0  # long steps, which stand in for infinity
 _OUTSIDE = 1e3  # log-likelihood, where there is none
 _STARTS = (0.0, 1.0, 0.3)  # of the way to Wald's limit
 
@@ -28,7 +29,7 @@ class Chart(NamedTuple):
     inside: Floats
     lower: Floats
     upper: Floats
-    is_open: Floats
+    is_open: Booleans
 
 
 class Profile:
@@ -89,7 +90,7 @@ class Profile:
             end, slack = point(found.x), self._slack(point(found.x))[0]
             gaps = np.minimum(end - chart.lower, chart.upper - end)
             if found.success and slack > -1e-4 and (slack < 1e-3 or gaps.min() < 1e-5):
-                ends_open = (gaps < 1e-5) & (chart.is_open > 0)
+                ends_open = (gaps < 1e-5) & chart.is_open
                 if ends_open.any():  # it is infinite if it would go on with them
                     further = chart.values(end + ends_open * np.sign(end - chart.inside))[position]
                     if side * further - value(found.x) > 1e-3 * unit:

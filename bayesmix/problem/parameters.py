@@ -28,6 +28,13 @@ class Parameter(NamedTuple):
     is_coefficient: bool = False
     steps: tuple[float, ...] = ()
 
+    def edge_at(self, value: float) -> float | None:
+        """The end of its range that the value has as good as reached, if it has."""
+        near = 1e-5 * (self.upper - self.lower) if np.isfinite(self.upper - self.lower) else -np.inf
+        if value - self.lower < near or value < self.floor * 100:
+            return self.lower
+        return self.upper if self.upper - value < near or value > self.ceiling / 100 else None
+
 
 _KINDS = {
     "scale": Parameter(0.0, np.inf, has_units=True),

@@ -44,13 +44,8 @@ def _leverage_flags(design: Design, problem: Problem) -> list[str]:
 
 
 def _at_edges(solution: MixedSolution) -> dict[str, float]:
-    found = {}
-    for (name, limits), value in zip(solution.problem.parameters.items(), solution.state.parameters, strict=True):
-        width = limits.upper - limits.lower
-        is_at_end = np.isfinite(width) and min(value - limits.lower, limits.upper - value) < 1e-5 * width
-        if is_at_end or value > limits.ceiling / 100 or value < limits.floor * 100:
-            found[name] = value
-    return found
+    pairs = zip(solution.problem.parameters.items(), solution.state.parameters, strict=True)
+    return {name: value for (name, limits), value in pairs if limits.edge_at(value) is not None}
 
 
 def undetermined_flag(names: Sequence[str]) -> str:

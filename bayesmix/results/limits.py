@@ -9,6 +9,7 @@ from scipy import special
 from bayesmix.arrays import Floats
 from bayesmix.messages import NotAvailable, check_choice, listing, warn
 from bayesmix.optimize.profile import Profile
+from bayesmix.problem.parameters import Parameter
 from bayesmix.results.intervals import t_table, tails, wald_limits
 from bayesmix.results.tables import Tables
 
@@ -20,7 +21,7 @@ def coefficient_table(tables: Tables, level: float) -> pd.DataFrame:
 def interval_table(tables: Tables, level: float, method: str) -> pd.DataFrame:
     check_choice("method", method, ("profile", "wald"))
     (names, values_of), known = tables.all_estimates(), tables.ranges()
-    estimate, ranges = values_of(tables.solution), [known.get(name, (-np.inf, np.inf)) for name in names]
+    estimate, ranges = values_of(tables.solution), [known.get(name, Parameter(-np.inf, np.inf)) for name in names]
     limits = np.full((len(names), 2), np.nan)
     if method == "profile":
         _fill_by_profile(limits, tables, ranges, level)
@@ -29,7 +30,7 @@ def interval_table(tables: Tables, level: float, method: str) -> pd.DataFrame:
         coefficients = coefficient_table(tables, level)
         limits[names.get_indexer(coefficients.index)] = coefficients[["lower", "upper"]]
         # At an edge, such as a variance of zero, there is no curvature to go by.
-        limits[np.isclose(np.abs(estimate), 1, rtol=0, atol=1e-8) & names.str.startswith("corr")] = np.nan
+        limits[[own.edge_at(value) is not None for own, value in zip(ranges, estimate, strict=True)]] = np.nan
         with suppress(NotAvailable):
             _fill_by_profile(limits, tables, ranges, level)
     if (is_missing := np.isnan(limits).any(axis=1)).any():
@@ -37,19 +38,25 @@ def interval_table(tables: Tables, level: float, method: str) -> pd.DataFrame:
     return pd.DataFrame({"estimate": estimate, "lower": limits[:, 0], "upper": limits[:, 1]}, names)
 
 
-def _fill_by_profile(limits: Floats, tables: Tables, ranges: list[tuple[float, float]], level: float) -> None:
+def _fill_by_profile(limits: Floats, tables: Tables, ranges: list[Parameter], level: float) -> None:
     """Find the limits that are still NaN."""
     if not np.isnan(limits).any():
         return
     profile, names = Profile(tables.chart(), special.ndtri(tails(level)[1]) ** 2 / 2), tables.all_estimates()[0]
     for position, end in np.argwhere(np.isnan(limits)).tolist():
-        edge = ranges[position][end]
+        own, inside = ranges[position], profile.inside[position]
+        edge = (own.lower, own.upper)[end]
         # Where an effect need not vary, its correlations can be anything. The SDs come before them.
         sds = [row for row in range(position) if _is_sd_of(names[row], names[position])]
-        scale = 1.0 if np.isfinite(ranges[position]).all() else abs(profile.inside[position])
-        is_edge = (limits[sds, 0] == 0).any() or abs(profile.best[position] - edge) < 1e-6 * scale
-        limit = edge if is_edge else profile.limit(position, 2 * end - 1)
-        limits[position, end] = edge if abs(limit - edge) < 1e-4 * scale else np.clip(limit, *ranges[position])
+        is_known = (limits[sds, 0] == 0).any() or _snapped(profile.best[position], own, inside) == edge
+        limits[position, end] = edge if is_known else _snapped(profile.limit(position, 2 * end - 1), own, inside)
+
+
+def _snapped(value: float, limits: Parameter, inside: float) -> float:
+    """The value, or the end of its range if it is as good as there."""
+    if (edge := limits.edge_at(value)) is not None:
+        return edge
+    return limits.lower if value < limits.lower + 1e-4 * abs(inside) else value
 
 
 def _is_sd_of(name: str, correlation: str) -> bool:

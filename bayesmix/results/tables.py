@@ -12,12 +12,13 @@ from bayesmix.arrays import Floats
 from bayesmix.design.design import Design
 from bayesmix.messages import NotAvailable, wherever
 from bayesmix.optimize.profile import Chart
+from bayesmix.problem.parameters import Parameter
 from bayesmix.problem.problem import Problem
 from bayesmix.reports import Section
 from bayesmix.resampling.refit import with_design
 from bayesmix.results import summary
+from bayesmix.results.chart import likelihood_chart
 from bayesmix.results.flags import find_flags, term_name
-from bayesmix.results.intervals import likelihood_chart
 from bayesmix.results.predictions import Point, Target, chosen_factors
 from bayesmix.results.uncertainty import Uncertainty
 from bayesmix.solutions import estimates
@@ -58,7 +59,7 @@ class Tables(ABC):
         """Those of `all_estimates`."""
 
     @abstractmethod
-    def ranges(self) -> dict[str, tuple[float, float]]:
+    def ranges(self) -> dict[str, Parameter]:
         """Those of the estimates that are bounded."""
 
     @abstractmethod
@@ -148,7 +149,7 @@ class DesignTables(Tables):
         errors = np.sqrt(self.uncertainty.covariance(values).diagonal())
         return np.where(errors > 0, errors, np.nan)
 
-    def ranges(self) -> dict[str, tuple[float, float]]:
+    def ranges(self) -> dict[str, Parameter]:
         return estimates.ranges(self.mixed.problem, self.all_estimates()[0])
 
     def chart(self) -> Chart:

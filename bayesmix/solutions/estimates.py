@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayesmix.arrays import Floats
 from bayesmix.design.design import Design
+from bayesmix.problem.parameters import Parameter
 from bayesmix.problem.problem import Problem, State
 
 Layout = list[list[tuple[int, int]]]
@@ -69,11 +70,11 @@ def spreads(covariance: Floats, pairs: list[tuple[int, int]], *, is_smooth: bool
     return np.array([np.sqrt(np.mean(sds**2))] if is_smooth else [*sds, *(correlation[pair] for pair in pairs)])
 
 
-def ranges(problem: Problem, names: Iterable[str]) -> dict[str, tuple[float, float]]:
+def ranges(problem: Problem, names: Iterable[str]) -> dict[str, Parameter]:
     """The range of each of these estimates that is an SD, a correlation or a bounded parameter."""
-    found = {name: (0.0, np.inf) for name in names if name.startswith("sd(")}
-    found |= {name: (-1.0, 1.0) for name in names if name.startswith(("corr(", "corr["))}
-    return found | {name: (limits.lower, limits.upper) for name, limits in problem.parameters.items()}
+    found = {name: Parameter(0.0, np.inf) for name in names if name.startswith("sd(")}
+    found |= {name: Parameter(-1.0, 1.0) for name in names if name.startswith(("corr(", "corr["))}
+    return found | problem.parameters
 
 
 def layout(design: Design) -> Layout:

@@ -56,6 +56,15 @@ def test_edges_and_infinite_limits():
     assert (drop(lower), upper) == (pytest.approx(3.841, abs=2e-3), np.inf)
 
 
+def test_a_dispersion_at_its_edge():
+    counts = np.tile([1, 2, 2, 3, 4, 1, 3, 0], 6)
+    with pytest.warns(bmx.BayesmixWarning, match="edge"):
+        fit = bmx.Model("y ~ 1", {"y": counts}, "negativebinomial").fit()
+    lower, upper = fit.interval().loc["alpha", LIMITS]
+    drop = stats.poisson(2).logpmf(counts).sum() - stats.nbinom(lower, lower / (lower + 2)).logpmf(counts).sum()
+    assert (2 * drop, upper) == (pytest.approx(3.841, abs=2e-3), np.inf)
+
+
 def test_a_graph_has_its_formulas_profile():
     with pm.Model() as graph:
         effects = pm.Normal("effects", 0, pm.HalfNormal("sd"), shape=12)
