@@ -71,6 +71,7 @@ def test_a_regression_can_be_bootstrapped_by_a_column(sleep):
     assert se == pytest.approx(sleep.groupby("Subject").Reaction.mean().std(ddof=0) / np.sqrt(18), rel=0.15)
 
 
+@pytest.mark.filterwarnings("ignore:The responses are overdispersed")
 def test_a_count_far_above_the_rest(data):
     assert (
         bmx.Model("count ~ x + (x | g)", data.assign(count=data["count"].mask(data.index == 5, 5000)), "poisson")

@@ -19,7 +19,7 @@ from bayesmix.problem.problem import Problem
 from bayesmix.pymc_adapter import is_transformed_name
 from bayesmix.reports import SLASH
 
-Given = Callable[[str, Any], Any]  # makes an input of some values, under a name
+Given = Callable[..., Any]  # makes an input of some values, under a name
 
 
 def row_labels(index: pd.Index, used: Booleans) -> Any:
@@ -50,13 +50,13 @@ def build_pymc(design: Design, problem: Problem, priors: Priors, *, holds_data: 
     """Write the model in the user's units, with non-centred effects. Its inputs are constants, or `pm.Data`."""
     renamed = aliases(priors)
 
-    def given(name: str, values: Any) -> Any:
+    def given(name: str, values: Any, dim: str | None = None) -> Any:
         if not holds_data:
             return values
         while name in model.named_vars or priors.has_name(name):
             name += "_"
         name = name.replace("/", SLASH)
-        return pm.Data(name, values, dims=(priors.row_dim, f"{name}_column")[: values.ndim])
+        return pm.Data(name, values, dims=(priors.row_dim, dim or f"{name}_column")[: values.ndim])
 
     with pm.Model(coords=coordinates(design, priors), model=None) as model:
         free = {
@@ -130,10 +130,12 @@ def _contribution(design: Design, grouping: Grouping, names: GroupNames, effects
     effects, stem = pm.Deterministic(names.effects, effects, dims=(names.level, names.term)), names.z.removesuffix("_z")
     covariates = grouping.values(design.predictors)
     if grouping.is_mean:
-        return pt.dot(given(f"{stem}_data", covariates), effects[0])
+        return pt.dot(given(f"{stem}_data", covariates, names.term), effects[0])
     own = effects[given(f"{stem}_index", grouping.codes)]
     return (
-        own[:, 0] if grouping.effect_names == ["Intercept"] else (own * given(f"{stem}_data", covariates)).sum(axis=1)
+        own[:, 0]
+        if grouping.effect_names == ["Intercept"]
+        else (own * given(f"{stem}_data", covariates, names.term)).sum(axis=1)
     )
 
 

@@ -101,6 +101,7 @@ def test_marginal_criteria_are_lme4s(sleep):
         ("p(count, count + h + 1) ~ x", bmx.Binomial("probit")),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The responses are overdispersed")
 def test_without_random_effects_caic_is_aic(formula, family):
     data = simulated(2).assign(count=lambda frame: np.round(np.exp(frame.y / 1.5)))
     fit = bmx.Model(f"{formula} + offset(w / 5)", data, family, weights="w").fit()

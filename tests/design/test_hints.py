@@ -48,8 +48,8 @@ def test_a_tie_names_both():
 
 
 def test_the_advice_for_another_family_works(sleep):
-    with pytest.raises(ValueError, match=r"Unknown family 'logistic'\. Choose") as caught:
-        bmx.Model("Reaction ~ 1", sleep, "logistic")
+    with pytest.raises(ValueError, match=r"Unknown family 'gumbel'\. Choose") as caught:
+        bmx.Model("Reaction ~ 1", sleep, "gumbel")
     family = eval(re.search(r"Family\(.*\)", str(caught.value))[0], {"Family": bmx.Family, "pm": pm})
     fit = bmx.Model("Reaction ~ 1", sleep, family).fit()
     assert fit.fixed.item() == pytest.approx(stats.logistic.fit(sleep.Reaction)[0], abs=1e-2)

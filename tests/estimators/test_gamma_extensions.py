@@ -38,6 +38,7 @@ def model_of(base, terms, family, *, is_spoilt=True, seed=0):
 
 
 @pytest.mark.parametrize(("base", "terms"), CASES)
+@pytest.mark.filterwarnings("ignore:The responses are overdispersed")
 def test_a_vanishing_gamma_gives_maximum_likelihood(base, terms):
     plain, fit = (model_of(base, terms, family, is_spoilt=False).fit() for family in (base, Gamma(1e-7, base=base)))
     assert_allclose(fit.fitted, plain.fitted, rtol=1e-4, atol=1e-4)
