@@ -111,8 +111,8 @@ def main() -> None:
                     f"| | {program}, {job} | {theirs[0]:.3g} | {theirs[1]:.0f} | {ratio:.3g} | {target} | {shown} |",
                     flush=True,
                 )
-                # cAIC4's analytic df has a known small error, and its bootstrap is random and does not count sigma.
-                if abs(gaps[0]) > 0.01 or abs(gaps[1]) > (1.5 if job == "bootstrap" else 0.2):
+                # cAIC4's analytic df has a known small error, and its bootstrap is random.
+                if abs(gaps[0]) > 0.01 or abs(gaps[1]) > (0.6 if job == "bootstrap" else 0.2):
                     disagreements.append(f"{name}, {program}")
     if disagreements:
         sys.exit(f"The answers disagree: {'; '.join(disagreements)}")

@@ -64,12 +64,8 @@ def build_pymc(design: Design, problem: Problem, priors: Priors, *, holds_data: 
             for v in priors.variables
         }
         variables = list(free.values())
-        offset = design.predictors.offset
-        predictor = (
-            given("offset", offset)
-            if offset.any()
-            else pt.zeros(model.dim_lengths[priors.row_dim] if holds_data else len(offset))
-        )
+        offset, n_rows = design.predictors.offset, model.dim_lengths[priors.row_dim] if holds_data else problem.n_rows
+        predictor = given("offset", offset) if offset.any() else pt.zeros(n_rows)
         if priors.n_fixed_terms:
             fixed = pt.concatenate([pt.atleast_1d(term) for term in variables[: priors.n_fixed_terms]])
             if holds_data:
@@ -94,23 +90,26 @@ def build_pymc(design: Design, problem: Problem, priors: Priors, *, holds_data: 
             for name, own in design.further.items()
             if own.groupings
         }
-        if (
-            holds_data
-            and not problem.errors
-            and (problem.rows.counts == 1).all()
-            and not problem.family.has_own_density
-        ):
-            known = {name: getattr(problem.rows, name) for name in ("trials", "precision")}
-            inputs = {
-                n: given(n, v) if (v != 1).any() else v[:1] for n, v in known.items() if isinstance(v, np.ndarray)
-            }
-            problem = replace(problem, rows=problem.rows._replace(**inputs))
+        problem = _with_given_rows(problem, given) if holds_data else problem
         if random_parts:
             named = dict(zip(problem.parameters, values, strict=True)) | random_parts
             problem.family.add_observed(priors.response, priors.row_dim, problem.rows, predictor, named)
         else:
             problem.lead.add_response(priors.response, priors.row_dim, problem, predictor, values)
     return model
+
+
+def _with_given_rows(problem: Problem, given: Given) -> Problem:
+    """With the trials and precisions as inputs. A density that is written out has to keep them as constants."""
+    if problem.errors or (problem.rows.counts != 1).any() or problem.family.has_own_density:
+        return problem
+    known = {name: getattr(problem.rows, name) for name in ("trials", "precision")}
+    inputs = {
+        name: given(name, own) if (own != 1).any() else own[:1]
+        for name, own in known.items()
+        if isinstance(own, np.ndarray)
+    }
+    return replace(problem, rows=problem.rows._replace(**inputs))
 
 
 def _by_term(design: Design, fixed: Tensor, given: Given) -> Tensor:
@@ -132,11 +131,9 @@ def _contribution(design: Design, grouping: Grouping, names: GroupNames, effects
     if grouping.is_mean:
         return pt.dot(given(f"{stem}_data", covariates, names.term), effects[0])
     own = effects[given(f"{stem}_index", grouping.codes)]
-    return (
-        own[:, 0]
-        if grouping.effect_names == ["Intercept"]
-        else (own * given(f"{stem}_data", covariates, names.term)).sum(axis=1)
-    )
+    if grouping.effect_names == ["Intercept"]:
+        return own[:, 0]
+    return (own * given(f"{stem}_data", covariates, names.term)).sum(axis=1)
 
 
 def _add_effects(grouping: Grouping, names: GroupNames, free: dict[str, Tensor]) -> Tensor:

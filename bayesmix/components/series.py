@@ -19,7 +19,7 @@ from bayesmix.derivatives.whitening import Scale, Series, steps_of
 from bayesmix.design.columns import pick
 from bayesmix.design.design import Design
 from bayesmix.design.groups import find_levels
-from bayesmix.design.prediction import fitted_columns, new_columns
+from bayesmix.design.prediction import columns_of
 from bayesmix.design.recipe import numbers
 from bayesmix.design.time_steps import whole_times
 from bayesmix.integrals.correlated import Correlated, CorrelatedProfile, CorrelatedSolution, Whitened
@@ -112,8 +112,7 @@ class SeriesErrors(Series, Component):
             sds = np.insert(parameters, 0, 1.0, axis=-1)[..., codes]
         if not self.scale:
             return sds
-        own = design.further["sigma"]
-        columns = fitted_columns(own, ()) if new_data is None else new_columns(own, new_data, ())
+        columns = columns_of(design.further["sigma"], new_data, ())
         centred = np.column_stack([columns.offset, columns.fixed[:, 1:]]) - self.scale.means
         return sds * np.exp(centred[:, 0] + parameters[..., parameters.shape[-1] - self.n_slopes :] @ centred[:, 1:].T)
 

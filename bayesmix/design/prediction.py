@@ -42,8 +42,13 @@ class Columns(NamedTuple):
         return total
 
 
-def fitted_columns(design: Design, chosen: Collection[str], *, draws_effects: bool = False) -> Columns:
-    """Those of the fitted rows, with the effects of the chosen factors."""
+def columns_of(design: Design, new_data: Any, chosen: Collection[str], *, draws_effects: bool = False) -> Columns:
+    """Those of new data, or else of the fitted rows, with the effects of the chosen factors.
+
+    If the caller ``draws_effects`` for them, the other factors and new levels count too.
+    """
+    if new_data is not None:
+        return _new_columns(design, new_data, chosen, draws_effects=draws_effects)
     terms = []
     for grouping in design.groupings:
         values, is_chosen = grouping.values(design.predictors), _is_chosen(grouping, chosen)
@@ -55,8 +60,8 @@ def _is_chosen(grouping: Grouping, chosen: Collection[str]) -> bool:
     return grouping.is_mean or ":".join(grouping.columns) in chosen
 
 
-def new_columns(design: Design, new_data: Any, chosen: Collection[str], *, draws_effects: bool = False) -> Columns:
-    """With the training levels and scales. If the caller ``draws_effects`` for them, all factors and levels count."""
+def _new_columns(design: Design, new_data: Any, chosen: Collection[str], *, draws_effects: bool) -> Columns:
+    """With the training levels and scales."""
     if design.recipe is None:
         raise ValueError("A model from PyMC has no formula for new data. Use model.predict, with its posterior.")
     data, recipe = as_frame(new_data), design.recipe

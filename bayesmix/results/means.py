@@ -12,7 +12,7 @@ from scipy import stats
 from bayesmix.arrays import Floats
 from bayesmix.design.basis import outside_row_space
 from bayesmix.design.design import Design
-from bayesmix.design.prediction import new_columns
+from bayesmix.design.prediction import columns_of
 from bayesmix.design.recipe import keep_rows, merge, read
 from bayesmix.messages import check_choice, listing, silenced, suggests_keywords, warn
 from bayesmix.results.fit import Fit, parts_of, tables_in
@@ -69,7 +69,7 @@ class _Cells:
         """For these combinations of the cells, a row each, on the scale of the link."""
         design, problem, state = self._design, self._solution.problem, self._solution.state
         with silenced():
-            columns = new_columns(design, self._grid, ())
+            columns = columns_of(design, self._grid, ())
             whole = design.recipe.predictors(read(self._grid, design.recipe.fixed_columns), random=False)[0].fixed
 
         def combined(rows: Floats) -> Floats:
@@ -166,10 +166,8 @@ def contrasts(
     if scale == "response" and link not in ("identity", "log", "logit"):
         raise ValueError(f"Under the {link} link, a contrast is no ratio or difference of responses. Use scale='link'.")
     keys, identity = [key if isinstance(key, tuple) else (key,) for key in cells.labels], np.eye(len(cells.labels))
-    is_ratio, names = (
-        scale == "response" and link != "identity",
-        [" ".join(map(str, key[len(outer) :])) for key in keys],
-    )
+    is_ratio = scale == "response" and link != "identity"
+    names = [" ".join(map(str, key[len(outer) :])) for key in keys]
     pairs = [
         (i, j) for i, j in itertools.combinations(range(len(keys)), 2) if keys[i][: len(outer)] == keys[j][: len(outer)]
     ]
@@ -178,9 +176,8 @@ def contrasts(
     labels = [(*keys[i][: len(outer)], f"{names[i]} {'/' if is_ratio else '-'} {names[j]}") for i, j in pairs]
     index = pd.MultiIndex.from_tuples(labels, names=[*outer, "contrast"])
     weights, n_means = np.array([identity[i] - identity[j] for i, j in pairs]), len(set(names))
-    table = _adjusted(
-        cells.table(weights, index if outer else index.get_level_values(0), level), adjust, n_means, level
-    )
+    table = cells.table(weights, index if outer else index.get_level_values(0), level)
+    table = _adjusted(table, adjust, n_means, level)
     return _transformed(table, np.exp) if is_ratio else table
 
 

@@ -8,6 +8,7 @@ from scipy import stats
 
 from bayesmix.arrays import Floats, Seed
 from bayesmix.design.prediction import Columns
+from bayesmix.messages import silenced
 from bayesmix.problem.problem import Problem, State
 from bayesmix.results.intervals import tails
 from bayesmix.results.predictions import MAIN, Point, Target
@@ -73,15 +74,19 @@ class Band:
 
     def of_response(self, weights: Any, random_seed: Seed) -> pd.DataFrame:
         target, point, rng = self._target, self._point, np.random.default_rng(random_seed)
+        rows = target.rows(point, weights)
         if target.family.is_normal and not self._problem.effects:
 
             def variances(near: Point) -> Floats:
                 sigma = target.parameters(near, target.predictors(near))[0]
-                return np.nan_to_num(target.unseen_variances(near) + sigma**2 / target.rows(near, weights).precision)
+                with silenced():
+                    return np.nan_to_num(
+                        target.unseen_variances(near) + sigma**2 / target.rows(near, weights).precision
+                    )
 
             sds, df = self._errors(variances)
             return self._table(sds, self._prediction + stats.t.ppf(self._tails[:, None], df) * sds)
-        sds, rows = self._errors(lambda _: np.zeros(len(target.index)))[0], target.rows(point, weights)
+        sds = self._errors(lambda _: np.zeros(len(target.index)))[0]
         if _N_DRAWS * len(sds) > 10 * _BLOCK:
             raise ValueError(f"Intervals that are simulated take up to {10 * _BLOCK // _N_DRAWS:,} rows at a time.")
         many = point._replace(fixed=np.tile(point.fixed, (_N_DRAWS // 10, 1)))

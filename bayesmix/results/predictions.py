@@ -13,7 +13,7 @@ from bayesmix.derivatives.kernels import Rows, single_rows
 from bayesmix.design.columns import as_frame, pick
 from bayesmix.design.design import Design
 from bayesmix.design.expressions import resolve
-from bayesmix.design.prediction import Columns, fitted_columns, new_columns
+from bayesmix.design.prediction import columns_of
 from bayesmix.design.recipe import numbers, read
 from bayesmix.messages import NotAvailable, check_choice, warn
 from bayesmix.problem.problem import Problem, State
@@ -66,16 +66,10 @@ class Target:
         self.family = by_row.plain if isinstance(by_row, ByRow) else by_row
         self._varying = by_row.varying if isinstance(by_row, ByRow) else {}
         # New data need no columns for a parameter that does not matter here.
-        needed = [
-            n
-            for n in design.further
-            if n in self._varying and (for_responses or n in self.family.kernel.moves_expectation)
-        ]
-        self.columns: dict[str, Columns] = {
-            name: fitted_columns(own, chosen, draws_effects=for_responses)
-            if new_data is None
-            else new_columns(own, self._data, chosen, draws_effects=for_responses)
-            for name, own in ({MAIN: design} | {name: design.further[name] for name in needed}).items()
+        matters = {n for n in self._varying if for_responses or n in self.family.kernel.moves_expectation}
+        designs = {MAIN: design} | {name: own for name, own in design.further.items() if name in matters}
+        self.columns = {
+            name: columns_of(own, self._data, chosen, draws_effects=for_responses) for name, own in designs.items()
         }
         self.index = self.columns[MAIN].index
 
@@ -102,12 +96,8 @@ class Target:
     def parameters(self, point: Point, predictors: Mapping[str, Floats]) -> list[Any]:
         """Those of the plain family, for each row."""
         constant = dict(zip(self._problem.parameters, np.moveaxis(point.parameters, -1, 0)[..., None], strict=True))
-        return [
-            self._varying[name].values(predictors.get(name, np.zeros(1)))[0]
-            if name in self._varying
-            else constant[name]
-            for name in self.family.parameters
-        ]
+        by_row = {name: own.values(predictors.get(name, np.zeros(1)))[0] for name, own in self._varying.items()}
+        return [(constant | by_row)[name] for name in self.family.parameters]
 
     def expectation(self, point: Point, predictors: Mapping[str, Floats]) -> Floats:
         return self.family.kernel.expectation(
@@ -143,6 +133,8 @@ class Target:
                 rows = rows._replace(trials=own)
             elif own is not None and self.family.weights_are_precision:
                 rows = rows._replace(precision=own)
+            elif (problem.rows.precision != 1).any():
+                warn("The model has weights and the new rows have no such column, so each has a weight of 1.")
         if not problem.errors:
             return rows
         own = point.parameters[..., len(problem.family.parameters) :]
