@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from numpy.random import Generator
 
 from bayesmix.arrays import Floats, Integers, Tensor
@@ -74,7 +75,9 @@ class StudentT(Resistant):
 
     def arguments(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> dict[str, Any]:
         normal = {"mu": predictor, "sigma": parameters["sigma"] / rows.precision**0.5}
-        return normal if self.is_by_cluster else normal | {"nu": self.degrees(list(parameters.values()))}
+        # PyTensor 2 would keep a plain number in single precision, where a large nu's log-gamma terms do not cancel.
+        nu = pt.as_tensor(self.degrees(list(parameters.values())), dtype="float64")
+        return normal if self.is_by_cluster else normal | {"nu": nu}
 
     @property
     def lead(self) -> Component:
