@@ -17,7 +17,7 @@ from bayesmix.companion.snapshot import Snapshot
 from bayesmix.companion.solution import GraphSolution
 from bayesmix.companion.translation import translate
 from bayesmix.derivatives.graphs import building, joined
-from bayesmix.derivatives.kernels import Rows
+from bayesmix.derivatives.kernels import single_rows
 from bayesmix.integrals.graph_laplace import Peak
 from bayesmix.messages import FitError
 from bayesmix.optimize.edges import Place, beyond_ridges, descend, search
@@ -50,7 +50,7 @@ class Engine:
         if self.known:
             return Observations(self.known.family, self.known.rows)
         response = joined(self.snapshot.observed[name].data for name in self.snapshot.scored)
-        return Observations(GraphFamily(self), Rows(response, *np.ones((3, len(response)))))
+        return Observations(GraphFamily(self), single_rows(response))
 
     def __getstate__(self) -> bytes:
         return cloudpickle.dumps(self._arguments)

@@ -21,7 +21,7 @@ from bayesmix.problem.problem import State
 from bayesmix.results.fit import Fit
 from bayesmix.results.tables import Tables
 from bayesmix.sampling.request import Request
-from bayesmix.solutions.estimates import hyperparameter_names
+from bayesmix.solutions.estimates import further_hyperparameter_names
 from bayesmix.sources.formula import FormulaSource
 from bayesmix.sources.source import Source
 
@@ -33,7 +33,7 @@ class FormulaGraphSource(FormulaSource):
         super().__init__(arguments, design)
         if reserved := aliases(self.priors):
             raise ValueError(f"PyMC keeps names such as {listing(reserved)} for itself. Rename the column.")
-        further = [name for key, own in design.further.items() for name in hyperparameter_names(own, f"{key}_")]
+        further = further_hyperparameter_names(design)
         self.linear, self.subject = None, self.subject._replace(parameters=[*self.subject.parameters, *further])
         self.random_effects += [f"{key}_{g.name}" for key, own in design.further.items() for g in own.groupings]
 

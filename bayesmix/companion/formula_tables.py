@@ -105,9 +105,7 @@ class FormulaTables(GraphTables):
 
     def all_estimates(self) -> tuple[pd.Index, Callable[[Any], Floats]]:
         design = self._variables.design
-        further = [
-            name for key, own in design.further.items() for name in estimates.hyperparameter_names(own, f"{key}_")
-        ]
+        further = estimates.further_hyperparameter_names(design)
         names = [*self.fixed().index, *estimates.hyperparameter_names(design), *further, *self.parameters().index]
         return pd.Index(names), self._variables.all_values
 

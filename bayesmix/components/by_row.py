@@ -49,9 +49,9 @@ class Varying(NamedTuple):
         lower, upper = self.limits[:2]
         if np.isfinite([lower, upper]).all():
             return lower + (upper - lower) * pt.sigmoid(linear)
-        return (
-            lower + pt.exp(linear) if np.isfinite(lower) else upper - pt.exp(linear) if np.isfinite(upper) else linear
-        )
+        if np.isfinite(lower):
+            return lower + pt.exp(linear)
+        return upper - pt.exp(linear) if np.isfinite(upper) else linear
 
 
 def with_formulas(family: Likelihood, design: Design) -> Likelihood:

@@ -34,7 +34,7 @@ class Uncertainty:
 
     @cached_property
     def _neighbours(self) -> tuple[list[tuple[State, State]], Floats]:
-        """The states on either side along each axis, and the matrix that turns their differences into SDs."""
+        """The states on either side along each axis, and the Hessian in those axes."""
         problem, state, surface = self.solution.problem, self.solution.state, self._surface
         if not (surface and surface.states):
             return [], np.zeros((0, 0))

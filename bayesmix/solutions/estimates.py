@@ -58,6 +58,11 @@ def hyperparameter_names(design: Design, prefix: str = "") -> list[str]:
     return names
 
 
+def further_hyperparameter_names(design: Design) -> list[str]:
+    """Those of the further formulas, each after its parameter's name."""
+    return [name for key, own in design.further.items() for name in hyperparameter_names(own, f"{key}_")]
+
+
 def parameter_names(design: Design, problem: Problem) -> pd.Index:
     """The fixed effects, each factor's SDs and correlations, and the family's parameters."""
     fixed, others = named(problem, dict.fromkeys(design.fixed_names, 0.0), np.zeros(len(problem.parameters)))
