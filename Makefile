@@ -19,7 +19,7 @@ docs: $(VENV)/.installed-docs
 	$(BIN)/mkdocs build --strict
 
 notebooks: $(VENV)/.installed-docs
-	PATH="$(abspath $(BIN)):$$PATH" jupyter execute notebooks/*.ipynb
+	PATH="$(abspath $(BIN)):$$PATH" python notebooks/run.py
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/speed.py
