@@ -17,9 +17,14 @@ Seed = int | np.random.Generator | None
 inlined = njit(inline="always", error_model="numpy")
 
 
-def compiled(function: Callable[..., Any]) -> Any:
+def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile at the first call, and keep the result on disk if there is anywhere to write it."""
     try:
-        return njit(cache=True, nogil=True, error_model="numpy")(function)
+        return njit(cache=True, nogil=True, error_model="numpy", **options)(function)
     except RuntimeError:
-        return njit(nogil=True, error_model="numpy")(function)
+        return njit(nogil=True, error_model="numpy", **options)(function)
+
+
+def compiled_sums(function: Callable[..., Any]) -> Any:
+    """The same, with leave to add terms in any order, so that long sums use vector instructions."""
+    return compiled(function, fastmath={"reassoc", "contract"})

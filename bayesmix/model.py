@@ -16,8 +16,10 @@ from bayesmix.components.family_names import as_family
 from bayesmix.components.student_t import StudentT
 from bayesmix.design.columns import as_frame
 from bayesmix.design.shorthand import as_text, updated
-from bayesmix.messages import check_keywords, explained, suggests_keywords, warn
+from bayesmix.estimators.solver import SOLVERS, FitOptions
+from bayesmix.messages import check_choice, check_keywords, explained, suggests_keywords, warn
 from bayesmix.optimize.warm_up import warm_up
+from bayesmix.progress import when_slow
 from bayesmix.reports import Report, Reported
 from bayesmix.resampling.parallel import Run
 from bayesmix.results.fit import Fit
@@ -130,7 +132,16 @@ class Model(Reported):
         return Model(**arguments | changes)
 
     @suggests_keywords
-    def fit(self, method: str = "ml", *, quadrature: int | None = None, smoothing: str | None = None) -> Fit:
+    def fit(
+        self,
+        method: str = "ml",
+        *,
+        quadrature: int | None = None,
+        smoothing: str | None = None,
+        solver: str = "auto",
+        random_seed: Seed = 0,
+        progressbar: bool = True,
+    ) -> Fit:
         """Estimate the parameters, with the random effects integrated out.
 
         Parameters
@@ -144,11 +155,19 @@ class Model(Reported):
         smoothing
             What chooses the smooths' penalties: ``"aic"``, ``"bic"``, ``"bic_groups"``, which counts clusters and
             not rows, or ``"gcv"``. By default ``method`` does; for ``penalty="l1"`` the default is ``"bic"``.
+        solver
+            ``"exact"``, or ``"iterative"``, which is approximate, and far faster where thousands of effects are crossed
+            at random. ``"auto"`` chooses from the design. `Fit.mc_se` tells which it was.
+        random_seed
+            For the iterative solver.
+        progressbar
+            Whether a fit that takes more than two seconds shows its progress.
         """
+        check_choice("solver", solver, SOLVERS)
         warm_up()
-        with explained("fit"):
-            tables = self._source.solve(method, quadrature, smoothing)
-        flags = tables.flags()
+        with explained("fit"), when_slow("Fitting", progressbar):
+            tables = self._source.solve(FitOptions(method, quadrature, smoothing, solver, random_seed))
+            flags = tables.flags()
         for flag in flags:
             warn(flag)
         return Fit(self, quadrature, flags, tables)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from large import DESIGNS
 
 import bayesmix as bmx
 from bayesmix.datasets import SOURCES
@@ -14,6 +15,7 @@ SLEEP = "Reaction ~ Days + (Days | Subject)"
 POWERS = " + ".join(f"{name}{power}" for name in ("time", "age", "cesd") for power in (2, 3))
 AIDS = f"cd4 ~ time + drugs + partners + packs + cesd + age + {POWERS} + (time | person)"
 TICKS = "TICKS ~ factor(YEAR) + scale(HEIGHT) + (1 | BROOD) + (1 | LOCATION)"
+CROSSED = "y ~ x + (1 | u) + (1 | v)"
 
 
 class Case(NamedTuple):
@@ -38,8 +40,17 @@ CASES = {
     "InstEval": Case(
         "insteval", "y ~ service + (1 | s) + (1 | d) + (1 | dept)", "analytic", {"lme4": "fit", "mixedlm": "fit"}, 2
     ),
-    "1,000,000 rows": Case("1000000", "y ~ x + (x | g)", "analytic", {"mixedlm-rs": "fit", "lme4": "fit"}, 0.5),
+    "1,000,000 rows": Case("1000000", "y ~ x + (x | g)", "analytic", {"mixedlm-rs": "fit", "lme4": "fit"}, 1),
     "AIDS, 21 gammas": Case("aids", AIDS, "gamma", {"lme4": "fit"}, 1 / 20),
+    "60,000 pupils by 12,000 teachers": Case("pupils", CROSSED, "analytic", {"lme4": "fit", "GPBoost": "fit"}, 3),
+    "10,000 users by 10,000 items": Case("ratings", CROSSED, "analytic", {"GPBoost": "fit"}, 1),
+    "5,000 users by 3,000 items": Case("fewer ratings", CROSSED, "analytic", {"GPBoost": "fit"}, 1),
+    "5,000 by 3,000, binary": Case("binary ratings", CROSSED, "yu_yau", {"GPBoost": "fit"}, 1, "bernoulli"),
+    "72 covariance parameters": Case(
+        "maximal", "y ~ a*b*c + (a*b*c | s) + (a*b*c | i)", "analytic", {"lme4": "fit"}, 10
+    ),
+    "300 fixed effects, Poisson": Case("wide", "y ~ f + (1 | g)", "yu_yau", {"glmmTMB": "fit"}, 2, "poisson"),
+    "40 smooths": Case("curves", "y ~ s(x, by=f)", "analytic", {"bam": "fit"}, 1),
 }
 
 
@@ -57,6 +68,8 @@ def load(name: str) -> pd.DataFrame | None:
     """A bundled or simulated data set, or one from the folder BAYESMIX_REFERENCE_DATA. None if that is not set."""
     if name.isdigit():
         return clustered(int(name))[["y", "x", "g"]]
+    if name in DESIGNS:
+        return DESIGNS[name]()
     if name in SOURCES:
         return bmx.load_data(name)
     if not os.environ.get("BAYESMIX_REFERENCE_DATA"):

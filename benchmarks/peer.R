@@ -1,15 +1,29 @@
-# Time lme4, with or without cAIC4. Arguments: a CSV file, a formula, a family and a task.
+# Time lme4, with or without cAIC4, or glmmTMB or bam. Arguments: the program, a CSV file, a formula, a family and a task.
 # Prints the median seconds, the peak megabytes, the log-likelihood and the df.
-arguments <- commandArgs(trailingOnly = TRUE)
-suppressMessages({ library(lme4); library(cAIC4) })
+program <- commandArgs(trailingOnly = TRUE)[1]
+arguments <- commandArgs(trailingOnly = TRUE)[-1]
+for (package in switch(program, lme4 = c("lme4", "cAIC4"), bam = "mgcv", program)) {
+  suppressMessages(library(package, character.only = TRUE))
+}
 if (!grepl("openblas|mkl|accelerate|veclib|blis|atlas", extSoftVersion()[["BLAS"]], ignore.case = TRUE)) {
   cat("R has no optimised BLAS, which would be unfair to it. On Debian, install libopenblas0-pthread.\n", file = stderr())
   quit(status = 1)
 }
-data <- read.csv(arguments[1])
+data <- read.csv(arguments[1], stringsAsFactors = TRUE)
 model <- as.formula(arguments[2])
 
-run <- function() {
+by_glmmtmb <- function() {
+  fit <- glmmTMB(model, data, family = arguments[3], sparseX = c(cond = TRUE), se = FALSE,
+                 control = glmmTMBControl(profile = TRUE))
+  c(-fit$fit$objective, NA)
+}
+
+by_bam <- function() {  # its basis is another, and so is its likelihood
+  bam(update(model, . ~ . + f), data = data, discrete = TRUE)
+  c(NA, NA)
+}
+
+by_lme4 <- function() {
   fit <- if (arguments[3] == "gaussian") {
     lmer(model, data, REML = FALSE, control = lmerControl(calc.derivs = FALSE))
   } else {
@@ -20,7 +34,9 @@ run <- function() {
   c(as.numeric(logLik(fit)), df)
 }
 
-invisible(lmer(Reaction ~ Days + (1 | Subject), sleepstudy))  # load what the first fit would
+run <- switch(program, lme4 = by_lme4, glmmTMB = by_glmmtmb, bam = by_bam)
+# Load what the first fit would.
+invisible(if (program == "lme4") lmer(Reaction ~ Days + (1 | Subject), sleepstudy) else suppressWarnings(run()))
 seconds <- c()
 while (length(seconds) < 9 && sum(seconds) < 2) {
   seconds <- c(seconds, system.time(answer <- suppressWarnings(run()))[["elapsed"]])

@@ -1,6 +1,7 @@
-"""Growth with the number of rows, start-up time, and a second worker."""
+"""Growth with the number of rows, the iterative solver's errors, start-up time, and a second worker."""
 
 import os
+import resource
 import subprocess
 import sys
 import tempfile
@@ -12,7 +13,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from cases import SLEEP, clustered
+import pandas as pd
+from cases import CROSSED, SLEEP, clustered
+from large import ratings
 from threadpoolctl import threadpool_limits
 
 import bayesmix as bmx
@@ -62,6 +65,37 @@ def growth() -> None:
         print(f"| {name} | {10 * n_rows:,} | {large[0]:.2f} | {large[0] / small[0]:.1f} | {large[1] / small[1]:.1f} |")
 
 
+def crossed() -> None:
+    def run(data: pd.DataFrame) -> tuple[float, bmx.Criterion]:
+        return timed(lambda: bmx.caic(bmx.Model(CROSSED, data).fit()))
+
+    small = np.median([run(ratings(200_000, 10_000, 10_000))[0] for _ in range(3)])
+    seconds, result = run(ratings(2_000_000, 100_000, 100_000))
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    print(
+        f"2,000,000 ratings of 100,000 by 100,000: {seconds:.1f} s, {seconds / small:.1f} times that of a tenth, "
+        f"in {megabytes:.0f} MB. The cAIC's Monte Carlo s.e. is {result.mc_se:.2f}"
+    )
+
+
+def probes() -> None:
+    """Twenty seeds against the exact solver, at 5,000 by 3,000."""
+    print("| family | quantity | root mean square gap | mean stated error | largest gap, in stated errors |")
+    print("| --- " * 5 + "|")
+    for family in ("gaussian", "bernoulli"):
+        model = bmx.Model(CROSSED, ratings(100_000, 5000, 3000, is_binary=family == "bernoulli"), family)
+        fits = [model.fit(solver="exact"), *(model.fit(random_seed=seed) for seed in range(20))]
+        results = [bmx.caic(fit) for fit in fits]
+        for name, values, errors in [
+            ("log-likelihood", [fit.loglik for fit in fits], [fit.mc_se for fit in fits[1:]]),
+            ("df", [result.df for result in results], [result.mc_se / 2 for result in results[1:]]),
+            ("cAIC", [result.value for result in results], [result.mc_se for result in results[1:]]),
+        ]:
+            gaps = np.abs(np.subtract(values[1:], values[0]))
+            spread, largest = np.sqrt(np.mean(gaps**2)), max(gaps / errors)
+            print(f"| {family} | {name} | {spread:.2g} | {np.mean(errors):.2g} | {largest:.1f} |")
+
+
 def start_up() -> None:
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
@@ -81,6 +115,6 @@ def workers() -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     with threadpool_limits(1):
-        for part in (growth, start_up, workers):
+        for part in (growth, crossed, probes, start_up, workers):
             part()
             print(flush=True)

@@ -15,6 +15,7 @@ from bayesmix.companion.formula_tables import FormulaTables, Variables
 from bayesmix.companion.graph_source import GraphSource
 from bayesmix.design.design import Design, build_design
 from bayesmix.design.formula import parse_all
+from bayesmix.estimators.solver import FitOptions
 from bayesmix.integrals.left_out import Conditionals
 from bayesmix.messages import NotAvailable, listing
 from bayesmix.problem.problem import State
@@ -42,8 +43,8 @@ class FormulaGraphSource(FormulaSource):
         effects = [names.z for _, names in self.priors.factors(self.design)]
         return GraphSource(Engine(build_pymc(self.design, self.problem, self.priors), effects, None), None, self.pymc)
 
-    def solve(self, method: str, quadrature: int | None, smoothing: str | None) -> Tables:
-        solution = self._graph.solution(method, quadrature, smoothing)
+    def solve(self, options: FitOptions) -> Tables:
+        solution = self._graph.solution(options)
         return FormulaTables(Variables(self.design, self.problem, self.priors), solution)
 
     def sample(self, request: Request, fit: Callable[[], Fit]) -> ArvizGroups:

@@ -22,7 +22,8 @@ from bayesmix.companion.new_data import with_data
 from bayesmix.companion.observed import kind_of
 from bayesmix.companion.solution import GraphSolution
 from bayesmix.companion.tables import graph_facts, tables_of
-from bayesmix.estimators.choice import METHODS, choose_estimator
+from bayesmix.estimators.choice import METHODS
+from bayesmix.estimators.solver import FitOptions, solve_linear
 from bayesmix.integrals.left_out import Conditionals
 from bayesmix.labels import Arrangement
 from bayesmix.messages import NotAvailable, check_choice
@@ -80,16 +81,17 @@ class GraphSource(Source):
             for rv in self._engine.snapshot.model.free_RVs
         }
 
-    def solve(self, method: str, quadrature: int | None, smoothing: str | None) -> Tables:
-        if self.linear and method != "map":
+    def solve(self, options: FitOptions) -> Tables:
+        if self.linear and options.method != "map":
             design, problem = self.linear
-            return DesignTables(design, choose_estimator(problem, (), method, quadrature, smoothing).solve(problem))
-        return tables_of(self.solution(method, quadrature, smoothing))
+            return DesignTables(design, solve_linear(problem, (), options))
+        return tables_of(self.solution(options))
 
-    def solution(self, method: str, quadrature: int | None, smoothing: str | None) -> GraphSolution:
+    def solution(self, options: FitOptions) -> GraphSolution:
         """The fit on the graph itself."""
-        check_choice("method", method, METHODS)
-        if method == "joint" or quadrature is not None or smoothing is not None:
+        check_choice("method", method := options.method, METHODS)
+        options.require_exact()
+        if method == "joint" or options.quadrature is not None or options.smoothing is not None:
             raise ValueError(
                 "A fit on the graph itself is by Laplace's approximation, with method='ml', 'reml' or 'map'."
             )

@@ -29,7 +29,8 @@ from bayesmix.criteria.bayesian import plain_loo, waic
 from bayesmix.criteria.criterion import Criterion, label
 from bayesmix.messages import NotAvailable, check_choice, listing, silenced, suggests_keywords, unknown, wherever
 from bayesmix.model import Model
-from bayesmix.resampling.parallel import Run, progress_bar
+from bayesmix.progress import progress_bar
+from bayesmix.resampling.parallel import Run
 from bayesmix.results.fit import Fit
 from bayesmix.sources.source import Subject
 
@@ -146,7 +147,7 @@ def compare(
         update(advance=1)
         return result
 
-    bar = progress_bar(Run(progressbar=progressbar), "", len(to_fit) + len(to_sample) + len(wanted) * len(named))
+    bar = progress_bar("", len(to_fit) + len(to_sample) + len(wanted) * len(named), progressbar)
     with silenced(), stopping_at_interrupt(), bar as update:  # the warnings all become flags in the table
         fits |= {name: carry_out("fitting", name, sources[name].fit, **options.get("fit", {})) for name in to_fit}
         if set(wanted) & set(MARGINAL):

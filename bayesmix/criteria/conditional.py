@@ -1,6 +1,7 @@
 """The conditional AIC: choose a penalty, and label the result."""
 
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -20,12 +21,13 @@ from bayesmix.criteria.row_noise import NoisySolution, row_factors, with_row_noi
 from bayesmix.criteria.stein import stein
 from bayesmix.criteria.yu_yau import yu_yau
 from bayesmix.messages import Broken, check_choice, check_keywords, explained, warn, wherever
+from bayesmix.progress import when_slow
 from bayesmix.resampling.parallel import Run
 from bayesmix.results.fit import Fit, tables_in
 from bayesmix.results.flags import term_name
 from bayesmix.results.tables import DesignTables, Tables
 from bayesmix.solutions.mixed import MixedSolution
-from bayesmix.solutions.solution import Solution
+from bayesmix.solutions.solution import APPROXIMATE, Solution
 
 WITHOUT_REFITS: dict[str, Callable[[Solution], Penalty]] = {
     method.__name__: method for method in (conventional, small_sample, analytic, yu_yau, derivative)
@@ -88,7 +90,7 @@ def caic(
     check_keywords(options, [*options_of(chosen), "method", *Run._fields])
     solution = with_row_noise(tables.solution) if method is None else tables.solution
     score = solution.score
-    with explained("penalty"):
+    with explained("penalty"), when_slow("Conditional AIC", progressbar and method not in WITH_REFITS):
         if method is None:
             method, penalty = default_penalty(solution)
         elif method in WITH_REFITS:
@@ -97,6 +99,7 @@ def caic(
             penalty = WITHOUT_REFITS[method](solution)
         caveats = _caveats(solution, method)
     flags = score.flags + penalty.flags + wherever({_IMPOSSIBLE: _is_impossible(solution, method, penalty)})
+    errors = [error for error in (penalty.mc_se, solution.noise and solution.noise.df) if error is not None]
     for flag in flags:
         warn(flag)
     pointwise = None if penalty.by_row is None or not score.is_by_row else 2 * (penalty.by_row - score.pointwise)
@@ -110,10 +113,12 @@ def caic(
         n_obs=fit.n_obs,
         predicts=SAME_GROUPS,
         pointwise=None if pointwise is None else pd.Series(pointwise, tables.index, name="caic"),
-        mc_se=None if penalty.mc_se is None else 2 * penalty.mc_se,
+        mc_se=2 * math.hypot(*errors) if errors else None,
         df_by_term=_by_term(tables, solution, penalty.df),
         flags=fit.flags + flags + caveats,
-        notes=(solution.notes if isinstance(solution, NoisySolution) else ()) + penalty.notes,
+        notes=(solution.notes if isinstance(solution, NoisySolution) else ())
+        + penalty.notes
+        + wherever({APPROXIMATE: solution.noise}),
     )
 
 

@@ -3,8 +3,10 @@
 import numpy as np
 
 from bayesmix.criteria.criterion import NEW_GROUPS, Criterion
+from bayesmix.messages import wherever
 from bayesmix.results.fit import Fit, tables_in
 from bayesmix.solutions.mixed import MixedSolution
+from bayesmix.solutions.solution import APPROXIMATE
 
 _NOTES = {
     "reml": "A REML likelihood compares only between models with the same fixed effects.",
@@ -41,5 +43,6 @@ def _marginal(fit: Fit, name: str) -> Criterion:
         n_obs=fit.n_obs,
         predicts=NEW_GROUPS,
         flags=fit.flags,
-        notes=tuple(notes),
+        mc_se=solution.noise and solution.noise.logdet,
+        notes=(*notes, *wherever({APPROXIMATE: solution.noise})),
     )

@@ -10,6 +10,8 @@ from bayesmix.messages import NotAvailable
 from bayesmix.optimize.differences import jacobians
 from bayesmix.solutions.solution import Solution, Surface
 
+_FEW = 12
+
 
 class Penalty(NamedTuple):
     """Degrees of freedom, with each row's share if it has one, and their Monte Carlo standard error."""
@@ -52,8 +54,9 @@ def through_parameters(surface: Surface) -> tuple[Floats, bool]:
     probe, dimension = surface.probe, surface.dimension
     if not dimension:
         return np.zeros(()), False
+    is_central = not surface.is_closed_form or dimension <= _FEW  # half as many probes need a far shorter step
     try:
-        curvature, movement, pull = jacobians(probe, dimension, 1e-3)
+        curvature, movement, pull = jacobians(probe, dimension, 1e-3 if is_central else 1e-6, is_central=is_central)
     except (ArithmeticError, np.linalg.LinAlgError):  # one level holds far more information than the rest
         curvature, movement, pull = jacobians(probe, dimension, 1e-5)
     scales = np.sqrt(np.abs(curvature.diagonal())) + 1e-6

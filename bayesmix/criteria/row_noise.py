@@ -8,7 +8,6 @@ import numpy as np
 
 from bayesmix.arrays import Floats
 from bayesmix.integrals.on_a_line import adaptive_integral
-from bayesmix.linalg.structure import Structure
 from bayesmix.messages import listing, wherever
 from bayesmix.problem.information import Curvature
 from bayesmix.problem.problem import Problem
@@ -56,7 +55,7 @@ def with_row_noise(solution: Solution) -> Solution:
         return solution
     problem, state, noisy = solution.problem, solution.state, row_factors(solution.problem)
     kept = [factor for factor in range(len(problem.structure.factors)) if factor not in noisy]
-    structure = Structure([problem.structure.factors[factor] for factor in kept], problem.n_rows)
+    structure = problem.structure.like([problem.structure.factors[factor] for factor in kept], problem.n_rows)
     blocks, ranks = [], []
     for block, rank in zip(problem.blocks, solution.ranks, strict=True):
         if block.factor in kept:

@@ -9,6 +9,7 @@ from bayesmix.arrays import Booleans, Floats
 
 # Far above rounding error, and low enough to keep the cube of a calendar year.
 _DEPENDENT = 1e-10
+_LARGE = 100_000  # entries
 
 
 class Basis(NamedTuple):
@@ -21,6 +22,8 @@ class Basis(NamedTuple):
 
 def orthonormalize(matrix: Floats) -> Basis:
     """Drop each column that the earlier ones already span, and rotate the rest."""
+    if matrix.size > _LARGE and (basis := _by_cholesky(matrix)):
+        return basis
     n_rows, norms = len(matrix), np.linalg.norm(matrix, axis=0)
     kept = [int(column) for column in np.flatnonzero(norms)]
     if not kept:
@@ -38,6 +41,19 @@ def orthonormalize(matrix: Floats) -> Basis:
         rotation = rotation @ turn
     signs = np.sign(triangle.diagonal()) * np.sqrt(n_rows)
     return Basis(values @ (rotation * signs), linalg.solve_triangular(triangle, np.diag(signs)), kept)
+
+
+def _by_cholesky(matrix: Floats) -> Basis | None:
+    """Several times faster than QR, and as good for columns that are far from collinear."""
+    products = matrix.T @ matrix / len(matrix)
+    scales = np.sqrt(products.diagonal())
+    if not ((scales > 1e-100) & (scales < 1e100)).all():
+        return None
+    spectrum = np.linalg.eigvalsh(products / np.outer(scales, scales))
+    if not spectrum[0] > 1e-4 * spectrum[-1]:
+        return None
+    transform = linalg.solve_triangular(np.linalg.cholesky(products).T, np.eye(len(products)))
+    return Basis(matrix @ transform, transform, list(range(len(products))))
 
 
 def outside_row_space(matrix: Floats, basis: Basis, new: Floats) -> tuple[Booleans, Booleans]:

@@ -1,5 +1,6 @@
 """Cut a formula's text at its top level, outside all quotes and brackets."""
 
+import functools
 import re
 
 QUOTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")
@@ -11,6 +12,7 @@ class FormulaError(ValueError):
     """The formula cannot be read."""
 
 
+@functools.lru_cache(1024)  # the parser asks about each piece many times
 def top_level(text: str) -> str:
     """Blank out whatever is quoted or inside brackets, keeping every position."""
     unquoted = QUOTED.sub(lambda match: "_" * len(match[0]), text)

@@ -83,7 +83,7 @@ def plain(column: pd.Series, *, is_factor: bool = False) -> pd.Series:
         return (pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")) / _DAY
     if kind in ("timedelta", "timedelta64"):
         return pd.to_timedelta(column) / _DAY
-    text = column.map(str, na_action="ignore").astype(object)
+    text = column if kind == "string" else column.map(str, na_action="ignore").astype(object)
     if not is_factor:
         refuse_numbers_as_text(str(text.name), distinct(text))
     return text
@@ -99,5 +99,5 @@ def distinct(text: pd.Series) -> list[str]:
 
 def check_finite(name: str, values: Any) -> None:
     """Raise if numbers include an infinity."""
-    if values.dtype.kind == "f" and (count := int(np.isinf(values).sum())):
+    if values.dtype.kind == "f" and (count := np.count_nonzero(np.isinf(np.asarray(values)))):
         raise ValueError(f"{name!r} is infinite in {count} of the rows. Correct or remove them.")

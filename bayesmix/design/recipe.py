@@ -141,6 +141,6 @@ def text_advice(name: str, labels: list[str]) -> str | None:
 def note_gaps(gaps: dict[str, Booleans], name: str, values: Floats | pd.Series) -> None:
     """Record where the values are missing. An infinity is an error."""
     check_finite(name, values)
-    missing = np.asarray(pd.isna(values))
+    missing = np.asarray(pd.isna(values.array if isinstance(values, pd.Series) else values))
     if missing.any():
         gaps[name] = gaps.get(name, False) | missing

@@ -44,7 +44,8 @@ def surface_of(objective: Objective, tangent: TangentCoordinates, others: Floats
         found = objective(tangent.covariance(shift), others + units * shift[tangent.dimension :])
         return found, np.append(tangent.gradient(shift, found.covariance_gradient), found.gradient * units)
 
-    return likelihood_surface(objective.problem, evaluate, tangent.dimension + len(others), objective.profiles_fixed)
+    surface = likelihood_surface(objective.problem, evaluate, tangent.dimension + len(others), objective.profiles_fixed)
+    return surface._replace(is_closed_form=objective.profiles_scale and not objective.problem.structure.probes)
 
 
 @dataclass(frozen=True)

@@ -90,6 +90,7 @@ class _WithSmoothing:
     def __init__(self, inner: Objective, smoothing: Floats) -> None:
         self._inner, self._smoothing = inner, smoothing
         self.profiles_fixed, self.profiles_scale = inner.profiles_fixed, inner.profiles_scale
+        self.has_information = False
         self.problem = replace(inner.problem, blocks=tuple(b for b in inner.problem.blocks if not b.is_smooth))
 
     def start(self) -> Start:

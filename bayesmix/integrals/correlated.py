@@ -69,6 +69,7 @@ class CorrelatedProfile:
     """`GaussianProfile`, whose other unknowns are now the error parameters on an unbounded scale."""
 
     profiles_fixed = profiles_scale = True
+    has_information = False
 
     def __init__(self, problem: Problem, *, restricted: bool) -> None:
         assert problem.errors is not None

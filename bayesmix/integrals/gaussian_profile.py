@@ -9,7 +9,8 @@ import numpy as np
 
 from bayesmix.arrays import Floats
 from bayesmix.linalg.least_squares import least_squares
-from bayesmix.linalg.structure import Gram
+from bayesmix.linalg.structure import Gram, Structure
+from bayesmix.linalg.system import System
 from bayesmix.linalg.tail import WORTH_CHOLESKY
 from bayesmix.messages import FitError
 from bayesmix.optimize.minimizer import Infeasible
@@ -49,10 +50,11 @@ _KEPT: WeakKeyDictionary[Problem, CrossProducts] = WeakKeyDictionary()
 class GaussianProfile:
     """A function of G / sigma^2 alone. The response rides along as the last of the dense columns."""
 
-    profiles_fixed = profiles_scale = True
+    profiles_fixed = profiles_scale = has_information = True
 
     def __init__(self, problem: Problem, *, restricted: bool) -> None:
         self.problem, self._restricted = problem, restricted
+        self._last: System | None = None
         products, rows = _KEPT.get(problem) or cross_products(problem), problem.rows
         if problem.structure.n_tail < WORTH_CHOLESKY:
             _KEPT[problem] = products
@@ -85,9 +87,16 @@ class GaussianProfile:
             variances = np.clip(variances * ratios, typical / 1000, typical * 1000)
         return variances
 
+    def _factor(self, structure: Structure, gram: Gram, covariance: Floats) -> System:
+        """The last one is kept, since the search often wants its curvature next."""
+        if self._last is None or self._last.covariance is not covariance:
+            self._last = None  # its memory is needed
+            self._last = System(structure, gram, covariance)
+        return self._last
+
     def __call__(self, covariance: Floats, others: Floats) -> Evaluation:
         problem = self.problem
-        found = least_squares(problem.structure, self._gram, covariance, joint=self._restricted)
+        found = least_squares(problem.structure, self._gram, covariance, joint=self._restricted, factor=self._factor)
         if found.squares < 1e-13 * self._gram.dense[-1, -1]:
             raise Infeasible(EXACT_FIT)
         # The joint determinant has the sum of squares as a factor, which REML's does not.
@@ -102,7 +111,10 @@ class GaussianProfile:
             dual, predictor = found.dual * (self._scale / variance), problem.predictor(fixed, effects)
             return State(fixed, effects, dual, covariance * variance, np.sqrt([variance]), predictor)
 
-        return Evaluation(value / 2, gradient, others, self._weights, state)
+        def system() -> System:
+            return self._factor(problem.structure, self._gram, covariance)
+
+        return Evaluation(value / 2, gradient, others, self._weights, state, system=system)
 
 
 def is_exact_fit(problem: Problem, state: State) -> bool:

@@ -37,7 +37,7 @@ class Integral(NamedTuple):
 class Integrated:
     """An objective whose other unknowns are beta, unless it is profiled, and the parameters on an unbounded scale."""
 
-    profiles_scale = False
+    profiles_scale = has_information = False
 
     def __init__(self, problem: Problem, guess: State | None, *, profiles_fixed: bool = False) -> None:
         self.problem, self.profiles_fixed = problem, profiles_fixed

@@ -13,6 +13,8 @@ from bayesmix.problem.problem import Problem, State
 class Laplace(Integrated):
     """With ``joint``, beta comes from the joint mode. ``restricted`` integrates it out as well."""
 
+    has_information = True
+
     def __init__(
         self, problem: Problem, guess: State | None = None, *, joint: bool = False, restricted: bool = False
     ) -> None:

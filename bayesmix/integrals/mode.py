@@ -30,9 +30,11 @@ class ModeFinder:
     def __init__(self, problem: Problem, *, free_fixed: bool) -> None:
         self.problem, self.free_fixed = problem, free_fixed
         self.dense = problem.fixed if free_fixed else problem.fixed[:, :0]
+        self._held: Floats | None = None
 
     def find(self, guess: State) -> tuple[Point, System]:
         """Find the mode for the guess's covariance and parameters, starting near its predictor."""
+        self._held = None if self.free_fixed else self.problem.offset + self.problem.fixed.dot(guess.fixed)
         point, previous = self._first_point(guess), np.inf
         for _ in range(_ITERATIONS):
             system, step, decrement, is_newton = self._step(point)
@@ -49,6 +51,10 @@ class ModeFinder:
         found = system.solve(structure.transposed @ per_row, self.dense.T @ per_row if self.free_fixed else None)
         return found, structure.matrix @ found.effects + self.dense @ found.fixed
 
+    def _fixed_part(self, fixed: Floats) -> Floats:
+        """The offset and X beta, which is found only once if beta is held."""
+        return self.problem.offset + self.problem.fixed.dot(fixed) if self._held is None else self._held.copy()
+
     def _evaluate(self, state: State) -> Point:
         logp, slopes, curvatures = self.problem.derivatives(state, "", "e", "ee")
         value = logp.sum() - state.effects @ state.dual / 2
@@ -57,7 +63,7 @@ class ModeFinder:
     def _moved(self, state: State, step: Coefficients, length: float) -> Point:
         fixed = state.fixed + length * step.fixed if self.free_fixed else state.fixed
         effects, dual = state.effects + length * step.effects, state.dual + length * step.dual
-        predictor = self.problem.predictor(fixed, effects)
+        predictor = self.problem.structure.add_effects(effects, self._fixed_part(fixed))
         return self._evaluate(State(fixed, effects, dual, state.covariance, state.parameters, predictor))
 
     def _first_point(self, guess: State) -> Point:
@@ -71,7 +77,7 @@ class ModeFinder:
         )
         # That jump has no line search. After an overshoot under a log link, Newton would need a step for each unit.
         if not candidates or not candidates[0].value > 2 * min(near.value, 0) - 50:
-            candidates.append(self._evaluate(origin._replace(predictor=self.problem.predictor(guess.fixed, zeros))))
+            candidates.append(self._evaluate(origin._replace(predictor=self._fixed_part(guess.fixed))))
         point = max(candidates, key=lambda candidate: candidate.value)
         if not np.isfinite(point.value):
             raise Infeasible("The likelihood is zero at these parameters.")
@@ -81,7 +87,7 @@ class ModeFinder:
         """The maximum of the quadratic model: its effects, its change in beta, and its change in the predictor."""
         problem, state = self.problem, point.state
         system = System(problem.structure, problem.structure.gram(weights, self.dense), state.covariance)
-        random_part = state.predictor - problem.offset - problem.fixed @ state.fixed
+        random_part = state.predictor - self._fixed_part(state.fixed)
         target, reached = self.solve(system, weights * random_part + point.slopes)
         return system, target, reached - random_part
 

@@ -12,7 +12,7 @@ _ENTRIES = 250_000  # in one batch
 
 def entries_of(structure: Structure) -> int:
     """The size of the arrays that one member of a batch needs."""
-    return int(structure.matrix.shape[0] + structure.pattern.panel_start[-1] + structure.n_tail**2)
+    return int(structure.matrix.shape[0] + structure.plan.stored.panel_start[-1] + structure.plan.n_dense**2)
 
 
 def batch_size(structure: Structure) -> int:
@@ -21,44 +21,45 @@ def batch_size(structure: Structure) -> int:
 
 def grams(structure: Structure, weights: Floats) -> tuple[Floats, Floats]:
     """The panels and the tail of Z'WZ, for each row of weights."""
-    panels = np.zeros((len(weights), structure.pattern.panel_start[-1]))
-    tails = np.zeros((len(weights), structure.n_tail, structure.n_tail))
-    _accumulate(structure.pattern, *structure.by_row, np.ascontiguousarray(weights), panels, tails)
+    pattern, n_dense = structure.plan.stored, structure.plan.n_dense
+    panels, tails = np.zeros((len(weights), pattern.panel_start[-1])), np.zeros((len(weights), n_dense, n_dense))
+    _accumulate(pattern, *structure.by_row, np.ascontiguousarray(weights), panels, tails)
     return panels, tails
 
 
 class Batch:
-    """`Blocked`, with a first axis for the members. It overwrites its panels and tails.
+    """`Blocked` for an exact plan, with a first axis for the members. It overwrites its panels and tails.
 
     A member that is not positive definite has a ``logdet`` of NaN.
     """
 
     def __init__(self, structure: Structure, panels: Floats, tails: Floats, covariances: Floats) -> None:
-        self._structure, self._panels, covariances = structure, panels, np.ascontiguousarray(covariances)
-        self._gain, self._pivot = np.empty((2, len(panels), structure.n_sparse, structure.widest))
-        self.logdet = _eliminate(structure.pattern, covariances, panels, tails, self._gain, self._pivot)
-        self._tails = np.empty(len(panels) if structure.n_tail else 0, object)
+        assert not structure.probes
+        self._plan, self._panels, covariances = structure.plan, panels, np.ascontiguousarray(covariances)
+        self._gain, self._pivot = np.empty((2, len(panels), self._plan.n_swept, self._plan.widest))
+        self.logdet = _eliminate(self._plan.swept, covariances, panels, tails, self._gain, self._pivot)
+        self._tails = np.empty(len(panels) if self._plan.n_dense else 0, object)
         for member in range(len(self._tails)):
             self._tails[member] = factor_tail(structure, tails[member], covariances[member])
             self.logdet[member] += self._tails[member].logdet
 
     def solve(self, right: Floats) -> tuple[Floats, Floats]:
         """Each member's solution for its own right side, and G^-1 times it."""
-        pattern, split, effects = self._structure.pattern, self._structure.n_sparse, right[..., None].copy()
+        pattern, split, effects = self._plan.swept, self._plan.n_swept, self._plan.ordered(right[..., None], 1)
         dual = np.empty_like(effects)
         _forward(pattern, self._panels, self._pivot, effects)
         for member, tail in enumerate(self._tails):
             effects[member, split:], dual[member, split:] = tail.solve(effects[member, split:])
         _backward(pattern, self._panels, self._gain, self._pivot, effects, dual)
-        return effects[..., 0], dual[..., 0]
+        return self._plan.restored(effects[..., 0], 1), self._plan.restored(dual[..., 0], 1)
 
     def variances(self, rows: Structure) -> Floats:
         """Each member's inverse, as a quadratic form in each row of a matrix with Z's pattern."""
         unused = np.zeros((rows.size, rows.size))
-        tails = np.empty((len(self._panels), rows.n_tail, rows.n_tail))
+        tails = np.empty((len(self._panels), self._plan.n_dense, self._plan.n_dense))
         for member, tail in enumerate(self._tails):
             tails[member] = tail.invert(unused)
-        return _variances(rows.pattern, *rows.by_row, self._panels, self._gain, self._pivot, tails, unused)
+        return _variances(self._plan.swept, *rows.by_row, self._panels, self._gain, self._pivot, tails, unused)
 
     def adopt(self, other: "Batch", members: Booleans) -> None:
         """Take these members from another batch."""
@@ -112,7 +113,8 @@ def _variances(
 ) -> Floats:
     result = np.empty((len(panels), len(index)))
     for m in range(len(panels)):
-        inverse = sweeps.invert_selected(pattern, panels[m], gain[m], pivot[m], tails[m], gradient)
+        inverse = np.zeros(panels.shape[1])
+        sweeps.invert_selected(pattern, panels[m], gain[m], pivot[m], tails[m], inverse, gradient)
         forms = sweeps.quadratic_forms(pattern, index, value, inverse, tails[m])
         for row in range(len(forms)):  # assigning the slice would double the time to compile
             result[m, row] = forms[row]

@@ -1,13 +1,20 @@
-"""The factorisation for grouped effects: nested factors level by level, and the rest densely."""
+"""The factorisation for grouped effects: node by node as far as the plan goes, and then the tail."""
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.linalg import blas
 
 from bayesmix.arrays import Floats
 from bayesmix.linalg import sweeps
+from bayesmix.linalg.iterative import IterativeTail
+from bayesmix.linalg.planning import Coupling
+from bayesmix.linalg.sparse import with_values
 from bayesmix.linalg.structure import Gram, Structure, as_columns
-from bayesmix.linalg.tail import factor_tail
+from bayesmix.linalg.tail import DefiniteTail, Tail, factor_tail
+
+_EMPTY = np.zeros((0, 0))
 
 
 class SelectedInverse(NamedTuple):
@@ -22,29 +29,59 @@ class Blocked:
     """Z'WZ + G^-1, for a G that may be singular. ``logdet`` is that of I + G Z'WZ."""
 
     def __init__(self, structure: Structure, gram: Gram, covariance: Floats) -> None:
-        self._structure, self._panels, tail = structure, gram.panels.copy(), gram.tail.copy()
-        self._gain, self._pivot = np.empty((2, structure.n_sparse, structure.widest))
-        self.logdet = sweeps.eliminate(structure.pattern, covariance, self._panels, tail, self._gain, self._pivot)
-        if structure.n_tail:
-            self._tail = factor_tail(structure, tail, covariance)
-            self.logdet += self._tail.logdet
-        if not np.isfinite(self.logdet):
+        self._size, self._plan, lower = structure.size, structure.plan, gram.tail.copy()
+        self._panels = np.concatenate([gram.panels, [0.0]])  # the last is for cells that the pattern lacks
+        self._gain, self._pivot = np.empty((2, self._plan.n_swept, self._plan.widest))
+        pattern, coupling = self._plan.swept, self._plan.coupling
+        in_sweep = _EMPTY if coupling else lower
+        self._logdet = sweeps.eliminate(pattern, covariance, self._panels, in_sweep, self._gain, self._pivot)
+        self.tail: Tail | DefiniteTail | IterativeTail | None = None
+        if coupling and structure.probes:
+            self.tail = IterativeTail(structure, self._blocks(coupling), covariance)
+        elif lower.size:
+            if coupling:
+                self._across = self._panels.take(self._plan.dense_coupling)
+                absorbed = self._across.T @ (_filled(coupling.pivots, self._pivot) @ self._across)
+                np.subtract(lower, absorbed, out=lower, where=np.tri(len(lower), dtype=bool))
+            self.tail = factor_tail(structure, lower, covariance)
+        # An iterative tail's costs more than a solve, so it waits until it is asked for.
+        if not np.isfinite(self._logdet if structure.probes else self.logdet):
             raise np.linalg.LinAlgError("The random effects' precision is not positive definite.")
+
+    def _blocks(self, coupling: Coupling) -> Coupling:
+        sources = self._panels, self._panels, self._pivot, self._panels
+        return Coupling(*map(_filled, coupling, sources))
+
+    @property
+    def logdet(self) -> float:
+        return self._logdet + (self.tail.logdet if self.tail else 0.0)
 
     def solve(self, right: Floats) -> tuple[Floats, Floats]:
         """The solution, and G^-1 times it."""
-        pattern, split = self._structure.pattern, self._structure.n_sparse
-        effects = as_columns(right).copy()
+        plan, split = self._plan, self._plan.n_swept
+        effects = plan.ordered(as_columns(right))
         dual = np.empty_like(effects)
-        sweeps.substitute_forward(pattern, self._panels, self._pivot, effects)
-        if self._structure.n_tail and effects.size:
-            effects[split:], dual[split:] = self._tail.solve(effects[split:])
-        sweeps.substitute_backward(pattern, self._panels, self._gain, self._pivot, effects, dual)
-        return effects.reshape(right.shape), dual.reshape(right.shape)
+        sweeps.substitute_forward(plan.swept, self._panels, self._pivot, effects)
+        if self.tail and effects.size:
+            effects[split:], dual[split:] = self.tail.solve(effects[split:])
+        sweeps.substitute_backward(plan.swept, self._panels, self._gain, self._pivot, effects, dual)
+        return plan.restored(effects).reshape(right.shape), plan.restored(dual).reshape(right.shape)
 
     def selected_inverse(self) -> SelectedInverse:
-        structure = self._structure
-        gradient = np.zeros((structure.size, structure.size))
-        tail = self._tail.invert(gradient) if structure.n_tail else np.zeros((0, 0))
-        panels = sweeps.invert_selected(structure.pattern, self._panels, self._gain, self._pivot, tail, gradient)
+        coupling, tail = self._plan.coupling, _EMPTY
+        panels, gradient = np.zeros(len(self._panels)), np.zeros((self._size, self._size))
+        if isinstance(self.tail, IterativeTail):
+            assert coupling
+            panels[coupling.tail.data], panels[coupling.chain_by_tail.data] = self.tail.invert(gradient)
+        elif self.tail:
+            tail = self.tail.invert(gradient)
+            if coupling:
+                # BLAS reads the lower triangle alone.
+                panels[self._plan.dense_coupling] = blas.dsymm(1.0, tail.T, self._across.T).T
+        in_sweep = _EMPTY if coupling else tail
+        sweeps.invert_selected(self._plan.swept, self._panels, self._gain, self._pivot, in_sweep, panels, gradient)
         return SelectedInverse(panels, tail, gradient)
+
+
+def _filled(cells: sparse.csr_array, source: Floats) -> sparse.csr_array:
+    return with_values(cells, source.take(cells.data))

@@ -11,7 +11,8 @@ Inverse = TypeVar("Inverse", covariant=True)
 class Factorization(Protocol[Solved, Inverse]):
     """A factored precision matrix. Making one raises `numpy.linalg.LinAlgError` unless it is positive definite."""
 
-    logdet: float
+    @property
+    def logdet(self) -> float: ...
 
     def solve(self, right: Floats) -> Solved:
         """Solve for a vector, or for each column of a matrix."""

@@ -1,5 +1,6 @@
 """Penalised least squares of the last dense column on Z and the others, with the derivatives in G that fits need."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,23 +27,24 @@ class LeastSquares(NamedTuple):
     dual: Floats
 
 
-def least_squares(structure: Structure, gram: Gram, covariance: Floats, *, joint: bool) -> LeastSquares:
+def least_squares(
+    structure: Structure, gram: Gram, covariance: Floats, *, joint: bool, factor: Callable[..., System] = System
+) -> LeastSquares:
     """The log-determinant is `System.logdet`'s, so if ``joint`` it has the sum of squares as a factor."""
     if len(structure.factors) != 1 or len(gram.dense) > _MOST_LOOPED_COLUMNS:
-        return by_system(structure, gram, covariance, joint=joint)
+        return by_system(factor(structure, gram, covariance), joint=joint)
     found = LeastSquares(*_by_level(gram.panels, gram.cross, gram.dense, covariance, joint))
     if not found.logdet < np.inf:
         raise np.linalg.LinAlgError("The precision is not positive definite.")
     return found
 
 
-def by_system(structure: Structure, gram: Gram, covariance: Floats, *, joint: bool) -> LeastSquares:
+def by_system(system: System, *, joint: bool) -> LeastSquares:
     """For any structure."""
-    system = System(structure, gram, covariance)
     last = system.fixed_covariance[-1]
     dual = system.absorbed[1] @ (last / last[-1])
     logdet, gradient = system.logdet(joint=joint), system.logdet_gradient(joint=joint)
-    return LeastSquares(1 / last[-1], -structure.outer(dual, dual), logdet, gradient, last / last[-1], dual)
+    return LeastSquares(1 / last[-1], -system.structure.outer(dual, dual), logdet, gradient, last / last[-1], dual)
 
 
 @compiled

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.linalg import lapack, qr
 from scipy.sparse import csgraph
 
-from bayesmix.arrays import Floats, Integers, compiled, inlined
+from bayesmix.arrays import Floats, Integers, compiled, compiled_sums, inlined
 from bayesmix.linalg.factorization import Factorization
 from bayesmix.linalg.structure import as_columns
 
@@ -45,6 +45,11 @@ def sampled_product(left: Matrix, right: Matrix, pattern: Matrix) -> Matrix:
         return with_values(pattern, (left.toarray() @ right.toarray().T)[rows_of(pattern), pattern.indices])
     left, right = (side if side.has_sorted_indices else side.sorted_indices() for side in (left, right))
     return with_values(pattern, _row_products(*_arrays(left), *_arrays(right), *_arrays(pattern)[:2]))
+
+
+def add_outer(left: Floats, right: Floats, pattern: Matrix, total: Floats) -> None:
+    """The same for dense rows, added to ``total``."""
+    _add_outer(as_columns(left), as_columns(right), *_arrays(pattern)[:2], total)
 
 
 def _arrays(matrix: Matrix) -> tuple[Integers, Integers, Floats]:
@@ -176,6 +181,16 @@ def _row_products(
             else:
                 result[entry] = _dot(right_columns, right, c, d, left_columns, left, a, b)
     return result
+
+
+@compiled_sums
+def _add_outer(left: Floats, right: Floats, starts: Integers, columns: Integers, total: Floats) -> None:
+    for row in range(len(starts) - 1):
+        for entry in range(starts[row], starts[row + 1]):
+            column, product = columns[entry], 0.0
+            for inner in range(left.shape[1]):
+                product += left[row, inner] * right[column, inner]
+            total[entry] += product
 
 
 @inlined

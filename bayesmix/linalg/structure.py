@@ -2,16 +2,17 @@
 
 import copy
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from bayesmix.arrays import Floats, Integers
+from bayesmix.arrays import Booleans, Floats, Integers
 from bayesmix.linalg import sweeps
+from bayesmix.linalg.planning import Plan, Planner
 
-# The dense tail needs about six square matrices: 3 GB at this size.
-MAX_TAIL = 8_000
+_WIDE = 100  # columns, from which it pays to let BLAS form half of a symmetric product
 
 
 class Factor(NamedTuple):
@@ -47,25 +48,34 @@ class Gram(NamedTuple):
     dense: Floats
 
 
+class Probes(NamedTuple):
+    """The random vectors with which the iterative solver estimates what it does not compute."""
+
+    number: int
+    seed: int
+
+
 class Structure:
     """Z for a list of factors.
 
     A covariance is one block-diagonal matrix, with a block for each factor in the order given. A vector of
-    effects is in elimination order; `split` labels it.
+    effects has the chain's first and then the tail's; `split` labels it. With ``keeps_zeros``, a factor of one level
+    stays zero in the rows where it is so now, as one level's curve is. With ``probes``, the tail is iterated on.
     """
 
-    def __init__(self, factors: Sequence[Factor], n_rows: int) -> None:
-        self.factors = tuple(factors)
+    def __init__(
+        self, factors: Sequence[Factor], n_rows: int, *, keeps_zeros: bool = False, probes: Probes | None = None
+    ) -> None:
+        self.factors, self._keeps_zeros = tuple(factors), keeps_zeros
         corners = np.cumsum([0, *(factor.size for factor in factors)])
         self.blocks = tuple(map(slice, corners[:-1], corners[1:]))
         self.size = int(corners[-1])
         chain, tail = _elimination_order(self.factors)
         order = chain + tail
         starts = np.cumsum([0, *(factors[f].n_effects for f in order)])
-        self.n_effects, self.n_sparse = int(starts[-1]), int(starts[len(chain)])
-        self.n_tail = self.n_effects - self.n_sparse
+        self.n_effects, self.n_tail = int(starts[-1]), int(starts[-1] - starts[len(chain)])
+        self.tail, self.probes = tuple(tail), probes if tail else None
         self.spans = tuple(slice(*starts[order.index(f) :][:2]) for f in range(len(factors)))
-        self.widest = max((factors[f].size for f in chain), default=1)
 
         self._index = np.empty((n_rows, self.size), np.int32)
         self._order = order
@@ -80,22 +90,60 @@ class Structure:
             (self._value.ravel(), self._index.ravel(), row_starts), shape=(n_rows, self.n_effects)
         )
         self.transposed = self.matrix.T
-        self.pattern = self._find_pattern(order, len(chain))
+        shapes = np.array([(factors[f].size, factors[f].n_levels, corners[f]) for f in order], np.int64).reshape(-1, 3)
+        self.planner = Planner(self._index, shapes[:, 0], shapes[:, 1], shapes[:, 2], len(chain), self._presence())
+
+    def _presence(self) -> Booleans | None:
+        ordered = [self.factors[f] for f in self._order]
+        if not self._keeps_zeros or sum(factor.n_levels == 1 for factor in ordered) < 2:
+            return None
+        is_present = np.column_stack([factor.values.any(axis=1) | (factor.n_levels > 1) for factor in ordered])
+        return None if is_present.all() else is_present
+
+    def like(self, factors: Sequence[Factor], n_rows: int) -> "Structure":
+        """Other factors, solved in the same way."""
+        return Structure(factors, n_rows, keeps_zeros=self._keeps_zeros, probes=self.probes)
+
+    def with_probes(self, probes: Probes | None) -> "Structure":
+        changed = copy.copy(self)
+        changed.probes = probes if self.tail else None
+        for name in "plan", "by_row":
+            vars(changed).pop(name, None)
+        return changed
+
+    @cached_property
+    def plan(self) -> Plan:
+        if self.probes:
+            return self.planner.iterative
+        if not self.planner.can_be_exact:
+            names, largest = ", ".join(repr(self.factors[f].name) for f in self.tail), self.factors[self._order[0]]
+            raise ValueError(
+                f"The model is too large for this machine's memory: {self.n_tail:,} random effects (of {names}) are "
+                f"crossed with {largest.name!r}, and an exact solver needs dense matrices for them. The iterative "
+                "solver does not. It serves fit() and the AICs, for normal effects and independent errors."
+            )
+        return self.planner.exact
 
     def _stacked(self, factors: Sequence[Factor]) -> Floats:
         parts = [factors[f].values for f in self._order] or [np.zeros((len(self._index), 0))]
         return np.ascontiguousarray(parts[0] if len(parts) == 1 else np.hstack(parts), float)
 
-    @property
+    @cached_property
+    def level_counts(self) -> list[Integers]:
+        return [np.bincount(factor.codes, minlength=factor.n_levels) for factor in self.factors]
+
+    @cached_property
     def by_row(self) -> tuple[Integers, Floats]:
-        """Each row's columns, and its values in them."""
-        return self._index, self._value
+        """Each row's effects, as the plan numbers them, and its values in them."""
+        index, columns = self.plan.index, self.plan.columns
+        return index, self._value if columns is None else np.take_along_axis(self._value, columns, 1) * (columns >= 0)
 
     def with_values(self, values: Sequence[Floats]) -> "Structure":
         """The same pattern with other entries."""
         changed = copy.copy(self)
         changed.factors = tuple(factor._replace(values=new) for factor, new in zip(self.factors, values, strict=True))
         changed._value = self._stacked(changed.factors)
+        vars(changed).pop("by_row", None)
         # Copies skip SciPy's checks of the pattern, which cost more than a small solve.
         changed.matrix, changed.transposed = copy.copy(self.matrix), copy.copy(self.transposed)
         changed.matrix.data = changed.transposed.data = changed._value.ravel()
@@ -110,44 +158,25 @@ class Structure:
         """Repeat each level's number for all of its effects."""
         return np.concatenate([np.zeros(0), *(np.repeat(by_level[f], self.factors[f].size) for f in self._order)])
 
-    def _find_pattern(self, order: list[int], n_chain: int) -> sweeps.Pattern:
-        factors = [self.factors[f] for f in order]
-        levels = np.array([factor.n_levels for factor in factors], np.int64)
-        sizes = np.repeat(np.array([factor.size for factor in factors], np.int64), levels)
-        rows: list[Integers] = [np.zeros(0, np.int64)]
-        heights, column = [np.zeros(0, np.int64)], 0
-        for factor in factors[:n_chain]:
-            # A node's rows are the effects, from its own on, that share a row of the data with it.
-            later = self._index[:, column:]
-            if self.n_tail:
-                pairs = np.unique(factor.codes[:, None].astype(np.int64) * self.n_effects + later)
-                rows.append(pairs % self.n_effects)
-                heights.append(np.bincount(pairs // self.n_effects, minlength=factor.n_levels))
-            else:
-                example = np.empty(factor.n_levels, np.int64)
-                example[factor.codes] = np.arange(len(later))
-                rows.append(later[example].ravel())
-                heights.append(np.full(factor.n_levels, later.shape[1]))
-            column += factor.size
-        height = np.concatenate(heights)
-        n_nodes = len(height)
-        return sweeps.Pattern(
-            first=_starts(sizes),
-            corner=np.repeat(np.array([self.blocks[f].start for f in order], np.int64), levels),
-            node_of=np.repeat(np.arange(n_nodes), sizes[:n_nodes]),
-            row_start=_starts(height),
-            rows=np.concatenate(rows),
-            panel_start=_starts(height * sizes[:n_nodes]),
-        )
-
     def gram(self, weights: Floats, dense: Floats) -> Gram:
         """Form the weighted cross-products of Z and the ``dense`` columns."""
-        panels, tail = np.zeros(self.pattern.panel_start[-1]), np.zeros((self.n_tail, self.n_tail))
-        sweeps.accumulate(self.pattern, self._index, self._value, weights, panels, tail)
+        pattern, n_dense = self.plan.stored, self.plan.n_dense
+        panels, tail = np.zeros(pattern.panel_start[-1]), np.zeros((n_dense, n_dense))
+        sweeps.accumulate(pattern, *self.by_row, weights, panels, tail)
         dense = as_columns(dense)
         weighted, cross = np.empty(dense.shape), np.zeros((self.n_effects, dense.shape[1]))
         sweeps.accumulate_cross(self._index, self._value, weights, dense, weighted, cross)
-        return Gram(panels, tail, cross, dense.T.dot(weighted))
+        if dense.shape[1] < _WIDE or weights.min() < 0:
+            return Gram(panels, tail, cross, dense.T.dot(weighted))
+        np.multiply(dense, np.sqrt(weights)[:, None], out=weighted)
+        return Gram(panels, tail, cross, weighted.T.dot(weighted))
+
+    def gram_times(self, weights: Floats, effects: Floats) -> Floats:
+        """Z'WZ times columns of effects."""
+        (index, value), plan = self.by_row, self.plan
+        row_starts = np.arange(len(index) + 1, dtype=np.int32) * index.shape[1]
+        matrix = sparse.csr_array((value.ravel(), index.ravel(), row_starts), self.matrix.shape)
+        return plan.restored(matrix.T @ (weights[:, None] * (matrix @ plan.ordered(effects))))
 
     def add_effects(self, effects: Floats, total: Floats) -> Floats:
         """Add Z times the effects to ``total``, in place."""
@@ -157,17 +186,17 @@ class Structure:
 
     def quadratic_forms(self, panels: Floats, tail: Floats) -> Floats:
         """Return the diagonal of Z S Z', for a symmetric S given on the pattern."""
-        return sweeps.quadratic_forms(self.pattern, self._index, self._value, panels, tail)
+        return sweeps.quadratic_forms(self.plan.stored, *self.by_row, panels, tail)
 
     def multiply(self, matrix: Floats, effects: Floats) -> Floats:
         """Multiply every level's effects by its factor's block of ``matrix``."""
-        result = sweeps.multiply_levels(self.pattern.first, self.pattern.corner, matrix, as_columns(effects))
+        result = sweeps.multiply_levels(self.planner.first, self.planner.corner, matrix, as_columns(effects))
         return result.reshape(effects.shape)
 
     def outer(self, left: Floats, right: Floats) -> Floats:
         """Sum left @ right.T over each factor's levels: the derivative of left' G right in G."""
         result = np.zeros((self.size, self.size))
-        sweeps.sum_outer(self.pattern.first, self.pattern.corner, as_columns(left), as_columns(right), result)
+        sweeps.sum_outer(self.planner.first, self.planner.corner, as_columns(left), as_columns(right), result)
         return result
 
     def split(self, effects: Floats) -> list[Floats]:
@@ -183,27 +212,16 @@ def as_columns(array: Floats) -> Floats:
     return np.ascontiguousarray(array[:, None] if array.ndim == 1 else array)
 
 
-def _starts(lengths: Integers) -> Integers:
-    return np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
-
-
 def _elimination_order(factors: Sequence[Factor]) -> tuple[list[int], list[int]]:
     """Split the factors into a nested chain, finest first, and the tail; keep the tail smallest."""
     finest_first = sorted(range(len(factors)), key=lambda f: -factors[f].n_levels)
     chains: list[list[int]] = [[]]
     for position, start in enumerate(finest_first):
+        if len(chains[-1]) == len(factors) - position + 1:  # the last took all the rest, so no later one is longer
+            break
         chains.append([start])
         for f in finest_first[position + 1 :]:
             if factors[chains[-1][-1]].nests_in(factors[f]):
                 chains[-1].append(f)
     chain = max(chains, key=lambda members: sum(factors[f].n_effects for f in members))
-    tail = [f for f in finest_first if f not in chain]
-    n_tail = sum(factors[f].n_effects for f in tail)
-    if n_tail > MAX_TAIL:
-        names = ", ".join(repr(factors[f].name) for f in tail)
-        raise ValueError(
-            f"The model is too large: {n_tail:,} random effects (of {names}) are crossed with "
-            f"{factors[chain[0]].name!r}, and the limit is {MAX_TAIL:,}, because they need dense matrices. "
-            "The largest factor, and those it is nested in, have no limit."
-        )
-    return chain, tail
+    return chain, [f for f in finest_first if f not in chain]

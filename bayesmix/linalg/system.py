@@ -8,8 +8,10 @@ from scipy.linalg import lapack
 
 from bayesmix.arrays import Floats
 from bayesmix.linalg.blocked import Blocked, SelectedInverse
-from bayesmix.linalg.factorization import Factorization
+from bayesmix.linalg.iterative import IterativeTail
 from bayesmix.linalg.structure import Gram, Structure
+
+_GROWTH = 0.01
 
 
 class Coefficients(NamedTuple):
@@ -18,6 +20,13 @@ class Coefficients(NamedTuple):
     fixed: Floats
     effects: Floats
     dual: Floats  # G^-1 times the effects, which stays finite when G is singular
+
+
+class Noise(NamedTuple):
+    """The Monte Carlo standard errors of the iterative solver."""
+
+    logdet: float
+    df: float
 
 
 class System:
@@ -29,7 +38,7 @@ class System:
 
     def __init__(self, structure: Structure, gram: Gram, covariance: Floats) -> None:
         self.structure, self.gram, self.covariance = structure, gram, covariance
-        self._effects: Factorization[tuple[Floats, Floats], SelectedInverse] = Blocked(structure, gram, covariance)
+        self._effects = Blocked(structure, gram, covariance)
 
     @cached_property
     def _inverse(self) -> SelectedInverse:
@@ -76,6 +85,16 @@ class System:
         dual = self.absorbed[1]
         return gradient - self.structure.outer(dual @ self.fixed_covariance, dual)
 
+    @cached_property
+    def noise(self) -> Noise | None:
+        """None if all is exact. The effects' df are the log-determinant's slope as G grows by a common factor."""
+        if not isinstance(here := self._effects.tail, IterativeTail):
+            return None
+        grown = Blocked(self.structure, self.gram, np.exp(_GROWTH) * self.covariance).tail
+        assert isinstance(grown, IterativeTail)
+        by_probe = np.array([here.logdets, (grown.logdets - here.logdets) / _GROWTH])
+        return Noise(*(by_probe.std(axis=1, ddof=1) / np.sqrt(by_probe.shape[1])).tolist())
+
     def predictor_variances(self, dense: Floats, *, joint: bool) -> Floats:
         """The inverse's quadratic form in each row of [Z X]. Times the weights, these are the leverages."""
         variances = self.structure.quadratic_forms(self._inverse.panels, self._inverse.tail)
@@ -101,15 +120,16 @@ class System:
 
     def effect_covariances(self) -> list[Floats]:
         """For each factor, its levels' diagonal blocks of (Z'WZ + G^-1)^-1."""
-        structure, pattern = self.structure, self.structure.pattern
-        blocks = []
+        structure, plan, blocks = self.structure, self.structure.plan, []
+        pattern, places = plan.stored, plan.restored(np.arange(structure.n_effects))
         for factor, span in zip(structure.factors, structure.spans, strict=True):
             within = np.arange(factor.size)
-            first = np.arange(span.start, span.stop, factor.size)[:, None, None]
-            if span.start < structure.n_sparse:
+            first = places[span][:: factor.size, None, None]
+            if span.start < len(pattern.node_of):
                 start = pattern.panel_start[pattern.node_of[first]]
-                blocks.append(self._inverse.panels[start + within[:, None] * factor.size + within])
+                lower = np.maximum.outer(within, within) * factor.size + np.minimum.outer(within, within)
+                blocks.append(self._inverse.panels[start + lower])
             else:
-                start = first - structure.n_sparse
+                start = first - plan.n_swept
                 blocks.append(self._inverse.tail[start + within[:, None], start + within])
         return blocks

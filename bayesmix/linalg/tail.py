@@ -82,17 +82,17 @@ def factor_tail(structure: Structure, lower: Floats, covariance: Floats) -> Tail
 
 
 def _nodes(structure: Structure) -> tuple[Integers, Integers]:
-    n_sparse = len(structure.pattern.row_start) - 1
-    return structure.pattern.first[n_sparse:], structure.pattern.corner[n_sparse:]
+    pattern = structure.plan.swept
+    return pattern.first[len(pattern.row_start) - 1 :], pattern.corner[len(pattern.row_start) - 1 :]
 
 
 def _diagonal_blocks(structure: Structure) -> list[tuple[slice, Integers, Integers]]:
     """For each factor in the tail: its block of G, and the indices of its levels' blocks of S."""
     found = []
-    for factor, span, block in zip(structure.factors, structure.spans, structure.blocks, strict=True):
-        if span.start >= structure.n_sparse:
-            own = np.arange(span.start, span.stop).reshape(factor.n_levels, factor.size) - structure.n_sparse
-            found.append((block, own[:, :, None], own[:, None, :]))
+    for f in structure.tail:
+        factor, span = structure.factors[f], structure.spans[f]
+        own = np.arange(span.start, span.stop).reshape(factor.n_levels, factor.size) - structure.plan.n_swept
+        found.append((structure.blocks[f], own[:, :, None], own[:, None, :]))
     return found
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from bayesmix.arrays import Floats
 from bayesmix.messages import wherever
 from bayesmix.optimize.covariance_coordinates import RootCoordinates, Spectrum
+from bayesmix.optimize.curvature import is_worth_information
 from bayesmix.optimize.minimizer import TOLERANCE, Infeasible, Record, attempt, minimize
 from bayesmix.optimize.objective import Evaluation, Objective
 from bayesmix.problem.problem import Block
@@ -95,9 +96,10 @@ def _descend(objective: Objective, position: Position, hold_zeros: bool, toleran
     for _ in range(_ROUNDS):
         coordinates = position.coordinates
         limit = _ITERATIONS_PER_ROUND + 2 * len(position.point)
-        minimum = minimize(
-            partial(coordinates.evaluate, objective), position.point, position.inverse_hessian, limit, tolerance
-        )
+        function = partial(coordinates.evaluate, objective)
+        is_informed = is_worth_information(objective, len(position.point))
+        curvature = partial(coordinates.curvature, objective) if is_informed else None
+        minimum = minimize(function, position.point, position.inverse_hessian, limit, tolerance, curvature)
         found, record = minimum.trial.details, record.then(minimum.record)
         resolutions = objective.problem.resolutions(found.weights)
         optimum = Optimum(Position(coordinates, minimum.point, minimum.inverse_hessian, resolutions), found, record)

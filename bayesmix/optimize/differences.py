@@ -4,20 +4,25 @@ from collections.abc import Callable
 
 import numpy as np
 
+from bayesmix import progress
 from bayesmix.arrays import Floats
 
 _FLAT = 1e-6  # a curvature, in units of a long step
 
 
-def jacobians(function: Callable[[Floats], tuple[Floats, ...]], dimension: int, step: float) -> list[Floats]:
-    """Central differences at zero of each of the function's results, a row an axis."""
+def jacobians(
+    function: Callable[[Floats], tuple[Floats, ...]], dimension: int, step: float, *, is_central: bool = True
+) -> list[Floats]:
+    """Differences at zero of each of the function's results, a row an axis."""
     found: list[Floats] = []
+    centre = None if is_central else function(np.zeros(dimension))
     for axis, shift in enumerate(step * np.eye(dimension)):
-        ups, downs = function(shift), function(-shift)
+        progress.step()
+        ups, downs = function(shift), centre or function(-shift)
         found = found or [np.empty((dimension, len(up))) for up in ups]
         for jacobian, up, down in zip(found, ups, downs, strict=True):
             np.subtract(up, down, out=jacobian[axis])
-            jacobian[axis] /= 2 * step
+            jacobian[axis] /= (1 + is_central) * step
     return found
 
 

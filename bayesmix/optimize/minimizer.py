@@ -10,11 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayesmix import progress
 from bayesmix.arrays import Floats, compiled
 
 # On the Newton decrement, which is twice the log-likelihood still to gain.
 TOLERANCE = 1e-14
 _TOLERANCE_IN_NOISE = 1e-6
+_NEAR = 1e-5
 
 
 class Infeasible(ArithmeticError):
@@ -54,6 +56,7 @@ class Minimum(NamedTuple):
 
 
 def _finite(function: Function, point: Floats) -> Trial | None:
+    progress.step()
     try:
         trial = function(point)
     except (Infeasible, np.linalg.LinAlgError):
@@ -74,8 +77,9 @@ def minimize(
     inverse_hessian: Floats | None = None,
     max_iterations: int = 200,
     tolerance: float = TOLERANCE,
+    curvature: Callable[[Floats, Trial], Floats] | None = None,
 ) -> Minimum:
-    """Minimise over coordinates in which 1 is a long step."""
+    """Minimise over coordinates in which 1 is a long step. ``curvature`` guesses the Hessian's first block."""
     evaluations = 0
 
     def evaluate(point: Floats) -> Trial | None:
@@ -83,12 +87,15 @@ def minimize(
         evaluations += 1
         return _finite(function, point)
 
+    def guessed_inverse(point: Floats, trial: Trial) -> Floats:
+        return _inverse_curvature(evaluate, point, trial, curvature and curvature(point, trial))
+
     point, trial = start, evaluate(start)
     if trial is None:
         function(start)  # if it has a reason of its own, that is the better message
         raise Infeasible("The objective has no finite value at the start.")
-    is_fresh = inverse_hessian is None
-    inverse = _inverse_curvature(evaluate, point, trial) if inverse_hessian is None else inverse_hessian.copy()
+    is_fresh = inverse_hessian is None and not curvature
+    inverse = guessed_inverse(point, trial) if inverse_hessian is None else inverse_hessian.copy()
     iteration = 0
     while True:
         step, decrement = _newton_step(inverse, trial.gradient, point)
@@ -104,8 +111,11 @@ def minimize(
             continue
         step, change = found[0], found[1].gradient - trial.gradient
         point, trial, is_fresh = point + step, found[1], False
-        if not _update(inverse, step, change):
-            inverse, is_fresh = _inverse_curvature(evaluate, point, trial), True
+        is_sound = _update(inverse, step, change)
+        if curvature and is_sound:  # while progress is slow, a new guess is better than the update
+            is_sound = _newton_step(inverse, trial.gradient, point)[1] < max(decrement / 10, _NEAR)
+        if not is_sound:
+            inverse, is_fresh = guessed_inverse(point, trial), not curvature
     return Minimum(point, trial, inverse, Record(decrement < tolerance, iteration, evaluations, decrement))
 
 
@@ -161,14 +171,18 @@ def _line_search(
     return None
 
 
-def _inverse_curvature(evaluate: Callable[[Floats], Trial | None], point: Floats, here: Trial) -> Floats:
-    """Difference the gradient, and make every curvature positive."""
-    hessian = np.eye(len(point))
-    for axis, direction in enumerate(np.eye(len(point))):
+def _inverse_curvature(
+    evaluate: Callable[[Floats], Trial | None], point: Floats, here: Trial, known: Floats | None = None
+) -> Floats:
+    """Difference the gradient, except in a first block that is known, and make every curvature positive."""
+    hessian, n_known = np.eye(len(point)), 0 if known is None else len(known)
+    for axis, direction in list(enumerate(np.eye(len(point))))[n_known:]:
         for step in (1e-5, -1e-5):
             if there := evaluate(point + step * direction):
                 hessian[axis] = (there.gradient - here.gradient) / step
                 break
+    if known is not None:
+        hessian[:n_known] = np.hstack([known, hessian[n_known:, :n_known].T])
     hessian = (hessian + hessian.T) / 2
     scales = np.sqrt(np.maximum(np.abs(hessian.diagonal()), 1e-9))
     curvatures, axes = np.linalg.eigh(hessian / np.outer(scales, scales))

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from bayesmix.arrays import Floats
+from bayesmix.linalg.system import System
 from bayesmix.problem.problem import Problem, State
 
 
@@ -11,7 +12,8 @@ class Evaluation(NamedTuple):
     """Minus the log-likelihood, with its exact gradients in G and in the other unknowns.
 
     ``weights`` are the rows' precisions in the units of G. The state is built only when it is asked for, and so is
-    the ``shortfall``, by which an objective that is only a bound falls short of the log-likelihood.
+    the ``shortfall``, by which an objective that is only a bound falls short of the log-likelihood. ``system`` has the
+    equations with all that is profiled out, if the objective has its own.
     """
 
     value: float
@@ -21,6 +23,7 @@ class Evaluation(NamedTuple):
     state: Callable[[], State]
     offset_gradient: Floats | None = None
     shortfall: Callable[[], float] = float
+    system: Callable[[], System] | None = None
 
     def loglik(self) -> float:
         return self.shortfall() - float(self.value)
@@ -44,6 +47,7 @@ class Objective(Protocol):
     problem: Problem
     profiles_fixed: bool  # whether beta follows the data by itself, and so is not among the unknowns
     profiles_scale: bool  # whether sigma does, in which case the covariance is G / sigma^2
+    has_information: bool  # whether the effects and the weights are those of a working linear model
 
     def start(self) -> Start: ...
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesmix.linalg.least_squares import by_system, least_squares
 from bayesmix.linalg.structure import Factor, Structure
+from bayesmix.linalg.system import System
 from bayesmix.optimize.minimizer import Trial, minimize
 
 
@@ -15,7 +16,7 @@ def warm_up() -> None:
     ones, covariance = np.ones((2, 1)), np.eye(1)
     structure = Structure([Factor("", np.arange(2), ones, 2)], 2)
     gram = structure.gram(np.ones(2), ones)
-    for solve in (least_squares, by_system):
-        solve(structure, gram, covariance, joint=False)
+    least_squares(structure, gram, covariance, joint=False)
+    by_system(System(structure, gram, covariance), joint=False)
     structure.add_effects(structure.multiply(covariance, np.ones(2)), structure.quadratic_forms(gram.panels, gram.tail))
     minimize(lambda point: Trial(point @ point / 2, point, None), np.ones(1))

@@ -216,7 +216,7 @@ class Problem(Observations):
             is_resampled=True,
             offset=self.offset[rows],
             fixed=self.fixed[rows],
-            structure=Structure(factors, len(rows)),
+            structure=self.structure.like(factors, len(rows)),
             errors=self.errors and self.errors.take(rows, draws),
         )
 
@@ -234,7 +234,8 @@ def build_problem(
     n_rows = len(rows.response)
     if len(design.fixed.kept) >= n_rows and family.parameters:
         raise ValueError(f"{n_rows} rows cannot determine {len(design.fixed.kept)} fixed effects and a dispersion.")
-    structure = Structure([Factor(g.name, g.codes, g.standardized, g.n_levels) for g in groupings], n_rows)
+    factors = [Factor(g.name, g.codes, g.standardized, g.n_levels) for g in groupings]
+    structure = Structure(factors, n_rows, keeps_zeros=errors is None)  # whitening mixes the rows
     blocks = tuple(
         Block(factor, columns, slice(corner.start + columns.start, corner.start + columns.stop), bool(grouping.curve))
         for factor, (grouping, corner) in enumerate(zip(groupings, structure.blocks, strict=True))

@@ -5,18 +5,16 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from importlib.util import find_spec
 from typing import Any, NamedTuple, TypeVar
 
 import cloudpickle
 import joblib
 import numpy as np
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress, TextColumn
 from threadpoolctl import ThreadpoolController
 
 from bayesmix.arrays import Seed
 from bayesmix.messages import FitError
+from bayesmix.progress import progress_bar
 
 Item = TypeVar("Item")
 
@@ -55,7 +53,10 @@ def parallel_map(function: Callable[[Item], Any], items: Sequence[Item], run: Ru
         parallel, task = joblib.Parallel(run.n_jobs), functools.partial(_run_pickled, cloudpickle.dumps(function))
     batches = (joblib.delayed(task)(items[start : start + size]) for start in range(0, len(items), size))
     results: list[Any] = []
-    with _restoring_settings() if n_workers > 1 else nullcontext(), progress_bar(run, title, len(items)) as update:
+    with (
+        _restoring_settings() if n_workers > 1 else nullcontext(),
+        progress_bar(title, len(items), run.progressbar) as update,
+    ):
         for batch in parallel(batches):
             results += batch
             update(advance=len(batch))
@@ -68,21 +69,6 @@ def _restoring_settings() -> Iterator[None]:
     is_main = threading.current_thread() is threading.main_thread()  # so no two of these overlap
     with warnings.catch_warnings() if is_main else nullcontext(), _thread_pools().limit(limits=1):
         yield
-
-
-@contextmanager
-def progress_bar(run: Run, title: str, total: int) -> Iterator[Callable[..., None]]:
-    """A bar that shows in terminals and notebooks. What it yields takes ``advance`` and ``description``."""
-    console = Console(stderr=True)
-    # Without ipywidgets, rich would print a warning in a notebook, and no bar.
-    is_shown = run.progressbar and (find_spec("ipywidgets") if console.is_jupyter else console.is_terminal)
-    words = TextColumn("{task.description}", markup=False)  # a model's name may have brackets
-    progress = Progress(
-        words, *Progress.get_default_columns()[1:], MofNCompleteColumn(), console=console, transient=True
-    )
-    task = progress.add_task(title, total=total)
-    with progress if is_shown else nullcontext():
-        yield functools.partial(progress.update, task)
 
 
 def map_refits(

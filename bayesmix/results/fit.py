@@ -19,7 +19,7 @@ from bayesmix.results.prediction_intervals import Band
 from bayesmix.results.predictions import SCALES, Target, chosen_factors
 from bayesmix.results.tables import DesignTables, Tables
 from bayesmix.solutions.mixed import MixedSolution
-from bayesmix.solutions.solution import Solution
+from bayesmix.solutions.solution import APPROXIMATE, Solution
 
 if TYPE_CHECKING:
     from bayesmix.model import Model
@@ -68,6 +68,12 @@ class Fit(Reported):
         For a divergence or a robust loss it is the base family's, at the robust estimates.
         """
         return self._solution.loglik
+
+    @property
+    def mc_se(self) -> float | None:
+        """The Monte Carlo standard error of `loglik` under the iterative solver, or None under an exact one."""
+        noise = self._solution.noise
+        return None if noise is None else noise.logdet / 2
 
     @property
     def conditional_loglik(self) -> float:
@@ -300,7 +306,8 @@ class Fit(Reported):
         """The estimates, laid out as in lme4. It prints as text, and shows as HTML in a notebook."""
         kind = "REML log-likelihood" if self.method == "reml" else "Log-likelihood"
         title, facts = self._tables.heading(self.quadrature)
-        facts.append(f"{kind}: {self.loglik:.2f}; conditional: {self.conditional_loglik:.2f}")
+        error = "" if self.mc_se is None else f" (Monte Carlo s.e. {self.mc_se:.2f})"
+        facts.append(f"{kind}: {self.loglik:.2f}{error}; conditional: {self.conditional_loglik:.2f}")
         sections = [
             *self._tables.variance_sections(self.sigma),
             ("Smooths", self.smooths.round(2)),
@@ -312,7 +319,7 @@ class Fit(Reported):
         ]
         tuning = self._solution.tuning
         is_at_end = tuning is not None and len(tuning) > 1 and tuning.index[-1] in tuning.idxmin().tolist()
-        notes = wherever({_SINGULAR: self.singular, _END_OF_GRID: is_at_end})
+        notes = wherever({_SINGULAR: self.singular, _END_OF_GRID: is_at_end, APPROXIMATE: error})
         return Report(title, facts, sections, [*notes, *self.flags])
 
     def _report(self) -> Report:

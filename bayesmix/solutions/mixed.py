@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmix.arrays import Floats, Integers
-from bayesmix.linalg.system import System
+from bayesmix.linalg.system import Noise, System
 from bayesmix.messages import NotAvailable
 from bayesmix.optimize.covariance_coordinates import TangentCoordinates
 from bayesmix.problem.information import Curvature, Information
@@ -57,6 +57,10 @@ class MixedSolution(Solution):
         leverages, weights = self.leverages(joint=False), self.curvature.rows
         (third,), used = self.problem.derivatives(self.state, "eee"), weights > 0
         return leverages[used] ** 2 / weights[used], -third[used] / weights[used]
+
+    @property
+    def noise(self) -> Noise | None:
+        return self.information.system.noise if self.problem.structure.probes else None
 
     @property
     def kind(self) -> str:
@@ -130,7 +134,7 @@ class MixedSolution(Solution):
             predictor = working.dense @ found.fixed + structure.matrix @ found.effects
             return Probe(coordinates.gradient(shift, slope), predictor[:n_rows], (weights * predictor)[:n_rows])
 
-        return working.leverages(), Surface(probe, coordinates.dimension)
+        return working.leverages(), Surface(probe, coordinates.dimension, is_closed_form=not structure.probes)
 
     @property
     def fixed_covariance(self) -> Floats:

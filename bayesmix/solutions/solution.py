@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmix.arrays import Floats
+from bayesmix.linalg.system import Noise
 from bayesmix.messages import NotAvailable
 from bayesmix.optimize.minimizer import Record
 from bayesmix.problem.observations import Observations
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from bayesmix.problem.problem import State
 
 DEVIANCE = "deviance"
+APPROXIMATE = "Approximate: the iterative solver estimates its traces from random probes. See mc_se."
 
 
 class Probe(NamedTuple):
@@ -33,7 +35,8 @@ class Surface(NamedTuple):
 
     The fixed effects follow the data at once if ``profiles_fixed``; otherwise they are among the coordinates.
     ``to_rows`` shares out the predictors' influence, if they are not one to a row. ``states`` gives the gradient
-    with the whole state, if the objective is a log-likelihood or a log-posterior.
+    with the whole state, if the objective is a log-likelihood or a log-posterior. ``is_closed_form`` says that a
+    probe has no error but rounding.
     """
 
     probe: Callable[[Floats], Probe]
@@ -41,6 +44,7 @@ class Surface(NamedTuple):
     profiles_fixed: bool = True
     to_rows: Callable[[Floats], Floats] = np.asarray
     states: Callable[[Floats], tuple[Floats, "State"]] | None = None
+    is_closed_form: bool = False
 
 
 class Score(NamedTuple):
@@ -152,6 +156,11 @@ class Solution(ABC):
     def blurs(self) -> tuple[Floats, Floats]:
         """Each leverage times its predictor's variance, where that has no units, and each log-weight's slope."""
         return np.zeros(0), np.zeros(0)
+
+    @property
+    def noise(self) -> Noise | None:
+        """The iterative solver's Monte Carlo errors, or None if the solver was exact."""
+        return None
 
     @property
     def flags(self) -> tuple[str, ...]:

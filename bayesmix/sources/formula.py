@@ -20,7 +20,7 @@ from bayesmix.components.component import NEEDS_LINEAR_NORMAL, Use
 from bayesmix.components.series import bind_errors
 from bayesmix.components.student_t import StudentEffects
 from bayesmix.design.design import Design
-from bayesmix.estimators.choice import choose_estimator
+from bayesmix.estimators.solver import FitOptions, solve_linear
 from bayesmix.integrals.left_out import Conditionals
 from bayesmix.labels import Arrangement
 from bayesmix.messages import NotAvailable, wherever
@@ -81,11 +81,10 @@ class FormulaSource(Source):
             described[self.priors.intercept] += ", at the covariates' means"
         return described
 
-    def solve(self, method: str, quadrature: int | None, smoothing: str | None) -> Tables:
-        estimator = choose_estimator(self.problem, self.design.lassos, method, quadrature, smoothing)
-        if method == "map":
-            estimator = PosteriorMode(self.priors, quadrature if self.problem.blocks else None)
-        return DesignTables(self.design, estimator.solve(self.problem))
+    def solve(self, options: FitOptions) -> Tables:
+        n_nodes = options.quadrature if self.problem.blocks else None
+        mode = PosteriorMode(self.priors, n_nodes) if options.method == "map" else None
+        return DesignTables(self.design, solve_linear(self.problem, self.design.lassos, options, mode))
 
     def sample(self, request: Request, fit: Callable[[], Fit]) -> ArvizGroups:
         if self.design.lassos:

@@ -13,6 +13,7 @@ from bayesmix import arviz_adapter
 from bayesmix.arrays import Booleans, Floats
 from bayesmix.arviz_adapter import ArvizGroups
 from bayesmix.design.design import Design
+from bayesmix.estimators.solver import FitOptions
 from bayesmix.integrals.left_out import Conditionals
 from bayesmix.labels import Arrangement
 from bayesmix.messages import NotAvailable
@@ -70,7 +71,7 @@ class Source(ABC):
         """Nothing, if there is no posterior."""
 
     @abstractmethod
-    def solve(self, method: str, quadrature: int | None, smoothing: str | None) -> Tables: ...
+    def solve(self, options: FitOptions) -> Tables: ...
 
     @abstractmethod
     def sample(self, request: Request, fit: Callable[[], Fit]) -> ArvizGroups:

@@ -168,12 +168,6 @@ def test_misspelt_methods(cbpp):
         model.replace(famly="poisson")
 
 
-def test_two_huge_crossed_factors_are_refused_at_once():
-    rows = np.arange(60_000)
-    with pytest.raises(ValueError, match="limit is 8,000"):
-        bmx.Model("y ~ (1 | a) + (1 | b)", {"y": np.sin(rows), "a": rows % 20_011, "b": rows % 10_007})
-
-
 def test_a_group_is_known_whatever_other_labels_come_with_it(sleep):
     data = sleep.assign(dose=pd.factorize(sleep.Subject)[0] / 2)
     data["start"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(data.dose, "D")

@@ -69,7 +69,9 @@ def test_one_factors_fast_path_is_the_general_one(size, rank, joint):
         rng.normal(size=(size, rank)),
     )
     arguments = structure, structure.gram(rng.uniform(0.2, 3, N), rng.normal(size=(N, 4))), root @ root.T
-    for fast, general in zip(least_squares(*arguments, joint=joint), by_system(*arguments, joint=joint), strict=True):
+    for fast, general in zip(
+        least_squares(*arguments, joint=joint), by_system(System(*arguments), joint=joint), strict=True
+    ):
         assert_allclose(fast, general, atol=1e-9)
 
 
@@ -91,4 +93,4 @@ def test_nested_factors_need_no_dense_block():
     ones = np.ones((len(rows), 1))
     structure = Structure([Factor("a", rows // 6, ones, 20_000), Factor("b", rows // 2, ones, 60_000)], len(rows))
     assert structure.n_tail == 0
-    assert structure.pattern.panel_start[-1] == 2 * 60_000 + 20_000
+    assert structure.plan.stored.panel_start[-1] == 2 * 60_000 + 20_000
