@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs notebooks bench studies
+.PHONY: demo test lint docs examples notebooks bench studies
 
 demo: $(VENV)/.installed
 	$(BIN)/python -m bayesmix
@@ -17,6 +17,9 @@ lint: $(VENV)/.installed-lint
 
 docs: $(VENV)/.installed-docs
 	$(BIN)/mkdocs build --strict
+
+examples: $(VENV)/.installed
+	$(BIN)/python tests/examples.py
 
 notebooks: $(VENV)/.installed-docs
 	PATH="$(abspath $(BIN)):$$PATH" python notebooks/run.py

@@ -1,23 +1,23 @@
 site_name: bayesmix
 theme:
-  name: readthedocs
-  highlightjs: false
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, navigation.sections]
+extra_css: [site.css]
+hooks: [docs/hooks.py]
+exclude_docs: |
+  hooks.py
+  __pycache__
 nav:
-  - index.md
-  - choosing.md
-  - models.md
-  - families.md
-  - results.md
-  - robust.md
-  - curves.md
-  - companion.md
-  - methods.md
-  - coming-from.md
-  - limits.md
-  - validation.md
-  - performance.md
-  - architecture.md
-  - reference.md
+  - Start here: index.md
+  - Guide: [choosing.md, models.md, families.md, results.md, robust.md, curves.md, companion.md]
+  - Look up: [coming-from.md, limits.md, methods.md, validation.md, performance.md, architecture.md, reference.md]
+markdown_extensions:
+  - md_in_html
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.highlight: {pygments_lang_class: true}
+  - pymdownx.superfences
+  - toc: {permalink: true}
 validation:
   anchors: warn
 plugins:

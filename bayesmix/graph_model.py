@@ -33,6 +33,15 @@ def from_pymc(
         The names of the free variables to integrate out, in place of the guess.
     observed
         The names of the observed variables that the criteria score; by default all. The others still inform the fit.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> with pm.Model() as graph:
+    ...     school = pm.Normal("school", pm.Normal("mean", 0, 10), pm.HalfNormal("sd", 10), shape=4)
+    ...     y = pm.Normal("y", school, [15, 10, 16, 11], observed=[28, 8, -3, 7])
+    >>> bmx.from_pymc(graph).random_effects
+    ['school']
     """
     means = None
     if is_bambi := is_bambi_model(pm_model):

@@ -51,6 +51,12 @@ class Model(Reported):
     priors
         Replacements for default priors, by the names that the model prints, such as
         ``{"sigma": pm.Exponential.dist(0.1)}``. A correlation's prior is a number, the LKJ shape.
+
+    Examples
+    --------
+    >>> model = bmx.Model("Reaction ~ Days + (1 | Subject)", bmx.load_data("sleepstudy"))
+    >>> model.fit().fixed.round(1).to_dict()
+    {'Intercept': 251.4, 'Days': 10.5}
     """
 
     @suggests_keywords

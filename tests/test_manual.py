@@ -1,21 +1,18 @@
 """The manual's examples run, and its tables say what the code does."""
 
+import doctest
+import inspect
 import re
 import warnings
-from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
+from examples import EXAMPLE, PAGES, ROOT, agree, as_shown, run
 from support import simulated
 
 import bayesmix as bmx
 
-ROOT = Path(__file__).parents[1]
-PAGES = [
-    path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in path.read_text("utf-8")
-]
 MIXED, COUNTS, SMOOTH = "y ~ x + (1 | g)", "count ~ x + (1 | g)", "y ~ s(x, knots=3) + (1 | g)"
 COMPONENTS = {
     "Gaussian": (MIXED, {}),
@@ -41,15 +38,37 @@ COMPONENTS = {
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
-def test_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_examples_show_what_they_give(page):
     namespace = {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", bmx.BayesmixWarning)
-        for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
-            exec(block, namespace)
-    plt.close("all")
+    with as_shown():
+        for example in EXAMPLE.finditer(page.read_text("utf-8")):
+            text, figure = run(example["code"], namespace)
+            assert agree(example["text"] or "", text, example["code"]), f"Run make examples. It now gives:\n{text}"
+            assert bool(figure) == bool(example["file"] and (page.parent / example["file"]).exists())
     assert namespace["bmx"] is bmx
+
+
+@pytest.mark.parametrize("name", [name for name in bmx.__all__ if inspect.isfunction(getattr(bmx, name))] + ["Model"])
+def test_docstrings_have_true_examples(name):
+    examples, namespace = doctest.DocTestParser().get_examples(getattr(bmx, name).__doc__), {"bmx": bmx}
+    assert f"bmx.{name}(" in "".join(example.source for example in examples)
+    with as_shown():
+        for example in examples:
+            text = run(example.source, namespace)[0]
+            assert agree(example.want, text, example.source), text
+
+
+def test_each_plot_has_its_picture():
+    examples = [example for page in PAGES for example in EXAMPLE.finditer(page.read_text("utf-8")) if example["file"]]
+    pictured = {name for example in examples for name in re.findall(r"bmx\.(plot_\w+)", example["code"])}
+    assert pictured == {name for name in bmx.__all__ if name.startswith("plot_")}
+
+
+def test_a_stale_output_is_noticed():
+    assert agree("cAIC: 1711.69", "cAIC:  1711.70", "")
+    assert not agree("cAIC: 1711.69", "cAIC: 1711.75", "")
+    assert not agree("LOO: 1711.7", "LOO: 1714.0", "random_seed=1")
+    assert not agree("best: slope", "best: intercept", "")
 
 
 def test_reference_lists_the_public_names():

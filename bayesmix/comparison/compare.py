@@ -81,6 +81,16 @@ def compare(
     ValueError
         If the models have different rows or responses, mix probabilities with densities, or are REML fits
         with different fixed effects under mAIC or BIC.
+
+    Examples
+    --------
+    >>> model = bmx.Model("Reaction ~ Days + (1 | Subject)", bmx.load_data("sleepstudy"))
+    >>> models = {"level": model, "slope": model.replace("Reaction ~ Days + (Days | Subject)")}
+    >>> bmx.compare(models, ["maic", "caic"]).table.round(1)
+             maic    caic
+    model
+    level  1802.1  1767.0
+    slope  1763.9  1711.7
     """
     named = _name(models)
     wanted = {name_of(one, CRITERIA): one for one in ([criteria] if isinstance(criteria, str) else criteria)}

@@ -44,6 +44,14 @@ def bootstrap_difference(
         the first fit, and shows what to expect if that model is true.
     method
         A method of `caic` that needs no refits.
+
+    Examples
+    --------
+    >>> fit = bmx.Model("Reaction ~ Days + (1 | Subject)", bmx.load_data("sleepstudy")).fit()
+    >>> slope = fit.model.replace("Reaction ~ Days + (Days | Subject)").fit()
+    >>> bmx.bootstrap_difference(slope, fit, 100, random_seed=1).interval().round()
+                estimate  lower  upper
+    difference     -55.0 -111.0   -8.0
     """
     one, other = (tables_in(fit, "bootstrap_difference").solution for fit in (first, second))
     check_choice("kind", kind, ("cluster", "parametric"))

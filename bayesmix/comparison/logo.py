@@ -83,6 +83,12 @@ def logo(
         ``"psis"`` for Pareto-smoothed importance sampling, or ``"waic"`` for the marginal WAIC.
     refit
         Whether to sample again without each group whose Pareto k is too high. A number sets that threshold.
+
+    Examples
+    --------
+    >>> model = bmx.Model("Reaction ~ Days + (1 | Subject)", bmx.load_data("sleepstudy"))
+    >>> round(bmx.logo(model, random_seed=1).value, 1)
+    1808.9
     """
     model = model.model if isinstance(model, Fit) else model
     if not isinstance(model, Model):

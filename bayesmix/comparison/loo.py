@@ -55,6 +55,12 @@ def loo(
     refit
         Whether to sample again without each row whose Pareto k is too high. A number sets that threshold. By
         default that is done only where it takes a moment: for one or two rows with k below 1, in a small model.
+
+    Examples
+    --------
+    >>> model = bmx.Model("Reaction ~ Days + (1 | Subject)", bmx.load_data("sleepstudy"))
+    >>> round(bmx.loo(model, random_seed=1).value, 1)
+    1769.9
     """
     model = model.model if isinstance(model, Fit) else model
     if not isinstance(model, Model):

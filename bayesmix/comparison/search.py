@@ -113,6 +113,12 @@ def search(
         ``"minimum"``, or ``"rule_of_two"`` for the simplest model within 2 of it.
     options
         Keywords for `Model.fit` under ``"fit"``, and for the criterion under its name.
+
+    Examples
+    --------
+    >>> model = bmx.Model("distance ~ Sex * age + (age | Subject)", bmx.load_data("orthodont"))
+    >>> bmx.search(model, "caic", rule="rule_of_two").best.model.formula
+    'distance ~ Sex + age + Sex:age + (1 | Subject)'
     """
     if not isinstance(model, Model) or not isinstance(source := model._source, FormulaSource):
         given = "one from PyMC" if isinstance(model, Model) else type(model).__name__

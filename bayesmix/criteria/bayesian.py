@@ -40,6 +40,12 @@ def waic(posterior: Any, *, var_name: str | None = None) -> Criterion:
         What `Model.sample` returns, or any ArviZ object with a ``log_likelihood`` group.
     var_name
         The observed variable, if there are several.
+
+    Examples
+    --------
+    >>> model = bmx.Model("Reaction ~ Days + (1 | Subject)", bmx.load_data("sleepstudy"))
+    >>> round(bmx.waic(model.sample(method="integrated", random_seed=1)).value, 1)
+    1769.0
     """
     return waic_of(read(posterior, var_name, "waic"), "points")
 

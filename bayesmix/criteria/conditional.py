@@ -83,6 +83,13 @@ def caic(
           new ones for each refit, and ``"nested"`` for every ``n_inner=10`` refits.
         - ``variance_term=True``: for ``"covariance"`` with an estimated dispersion, Cederbaum's term (8.5).
         - ``resample_clusters=True``, ``group=None``: for ``"cluster_bootstrap"``.
+
+    Examples
+    --------
+    >>> fit = bmx.Model("Reaction ~ Days + (1 | Subject)", bmx.load_data("sleepstudy")).fit()
+    >>> result = bmx.caic(fit)
+    >>> round(result.value, 1), round(result.df, 1)
+    (1767.0, 19.0)
     """
     tables = tables_in(fit, "caic")
     chosen = tables.solution.default_penalty if method is None else method

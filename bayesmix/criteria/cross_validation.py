@@ -55,6 +55,12 @@ def cv(
     robust
         For a discrete response, whether a row costs at most what one three SDs out would. By default it does if the
         fit is robust, and in `compare` if any fit is.
+
+    Examples
+    --------
+    >>> fit = bmx.Model("Reaction ~ Days + (1 | Subject)", bmx.load_data("sleepstudy")).fit()
+    >>> round(bmx.cv(fit, folds=5, random_seed=1).value, 1)
+    1752.0
     """
     fit = fit.fit() if hasattr(fit, "fit") and not isinstance(fit, Fit) else fit
     design, solution = parts_of(fit, "cv")

@@ -16,12 +16,26 @@ _NOTES = {
 
 
 def maic(fit: Fit) -> Criterion:
-    """The marginal AIC, which judges predictions for new groups. As in lme4, every parameter counts one."""
+    """The marginal AIC, which judges predictions for new groups. As in lme4, every parameter counts one.
+
+    Examples
+    --------
+    >>> fit = bmx.Model("Reaction ~ Days + (1 | Subject)", bmx.load_data("sleepstudy")).fit()
+    >>> round(bmx.maic(fit).value, 1)
+    1802.1
+    """
     return _marginal(fit, "maic")
 
 
 def bic(fit: Fit) -> Criterion:
-    """The Bayesian information criterion of the marginal likelihood, with the number of rows as sample size."""
+    """The Bayesian information criterion of the marginal likelihood, with the number of rows as sample size.
+
+    Examples
+    --------
+    >>> fit = bmx.Model("Reaction ~ Days + (1 | Subject)", bmx.load_data("sleepstudy")).fit()
+    >>> round(bmx.bic(fit).value, 1)
+    1814.9
+    """
     return _marginal(fit, "bic")
 
 

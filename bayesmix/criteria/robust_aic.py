@@ -33,6 +33,12 @@ def robust_aic(fit: Fit, kind: str = "scale", *, sigma: float | None = None) -> 
     sigma
         For the loss-based kinds, one scale for all models, usually the largest model's (Ronchetti, 1997).
         With each model's own scale the summed loss hardly varies, and the result is flagged.
+
+    Examples
+    --------
+    >>> fit = bmx.Model("distance ~ Sex + age", bmx.load_data("orthodont"), bmx.MMEstimator()).fit()
+    >>> round(bmx.robust_aic(fit).value, 1)
+    472.6
     """
     solution = tables_in(fit, "robust_aic").solution
     check_choice("kind", kind, KINDS)
@@ -70,7 +76,7 @@ def robust_aic(fit: Fit, kind: str = "scale", *, sigma: float | None = None) -> 
     return Criterion(
         name="robust_aic",
         method=kind,
-        value=2 * (df - loglik),
+        value=float(2 * (df - loglik)),
         df=df,
         loglik=loglik,
         n_obs=n_rows,

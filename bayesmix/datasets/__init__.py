@@ -33,6 +33,13 @@ def load_data(name: str) -> pd.DataFrame:
     -------
     DataFrame
         A new frame, with its citation in ``attrs["source"]``.
+
+    Examples
+    --------
+    >>> bmx.load_data("sleepstudy").head(2)
+       Reaction  Days  Subject
+    0   249.560     0      308
+    1   258.705     1      308
     """
     check_choice("data set", name, SOURCES)
     with files(__name__).joinpath(f"{name}.csv").open("rb") as file:

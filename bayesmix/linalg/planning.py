@@ -22,7 +22,7 @@ _DENSE_COPIES = 6
 _LEAST_SPARSE, _LEAST_ITERATIVE, _LEAST_BLAS = 400, 2_000, 32
 # Costs are in multiply-adds of dense BLAS.
 _SPARSE_COST = 40  # for each that the envelope counts, which is more than the factor has
-_ITERATIVE_COST = 50_000  # for each entry of Z and column of the tail
+_ITERATIVE_COST = 12_000  # for each entry of Z and column of the tail
 
 
 class Coupling(NamedTuple):

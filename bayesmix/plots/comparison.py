@@ -34,6 +34,12 @@ def plot_compare(
     differences
         Whether to draw the differences from the best. Beyond 10 that axis is logarithmic, so that a poor model does
         not hide the others.
+
+    Examples
+    --------
+    >>> model = bmx.Model("Reaction ~ Days + (1 | Subject)", bmx.load_data("sleepstudy"))
+    >>> models = {"level": model, "slope": model.replace("Reaction ~ Days + (Days | Subject)")}
+    >>> figure = bmx.plot_compare(bmx.compare(models), differences=True)
     """
     if not isinstance(result, Comparison):
         raise TypeError(f"plot_compare takes what compare returns, not {type(result).__name__}.")

@@ -21,7 +21,13 @@ _USUAL = 3  # the size of a standardised residual
 
 @suggests_keywords
 def plot_weights(fit: Fit, *, figsize: Size = None) -> "Figure":
-    """Draw the robustness weights of the rows, and of each factor's levels. The lowest are labelled."""
+    """Draw the robustness weights of the rows, and of each factor's levels. The lowest are labelled.
+
+    Examples
+    --------
+    >>> fit = bmx.Model("Reaction ~ Days + (1 | Subject)", bmx.load_data("sleepstudy"), bmx.StudentT(4)).fit()
+    >>> figure = bmx.plot_weights(fit)
+    """
     tables_in(fit, "plot_weights")
     weights = {"Rows": fit.robustness_weights} | {f"Levels of {name}": w for name, w in fit.cluster_weights.items()}
     figure, grid = panels(len(weights), (4.5, 3.0), figsize)
@@ -41,6 +47,11 @@ def plot_leverage(fit: Fit, *, ax: Any = None, figsize: Size = None) -> "Figure"
 
     Rows to the right of the upright line have outlying covariates. Those also outside the band are bad leverage points.
     A fit that they have pulled shows them inside it, so look at the plot of an `SEstimator` fit.
+
+    Examples
+    --------
+    >>> fit = bmx.Model("Reaction ~ Days + (1 | Subject)", bmx.load_data("sleepstudy"), bmx.StudentT(4)).fit()
+    >>> figure = bmx.plot_leverage(fit)
     """
     design, solution = parts_of(fit, "plot_leverage")
     distances, limit = leverage(solution.problem)
@@ -59,7 +70,13 @@ def plot_leverage(fit: Fit, *, ax: Any = None, figsize: Size = None) -> "Figure"
 
 @suggests_keywords
 def plot_qq(fit: Fit, *, figsize: Size = None) -> "Figure":
-    """Draw the standardised residuals, and each random effect, against normal quantiles."""
+    """Draw the standardised residuals, and each random effect, against normal quantiles.
+
+    Examples
+    --------
+    >>> fit = bmx.Model("Reaction ~ Days + (1 | Subject)", bmx.load_data("sleepstudy")).fit()
+    >>> figure = bmx.plot_qq(fit)
+    """
     solution = tables_in(fit, "plot_qq").solution
     samples = {}
     if fit.sigma is not None and solution.problem.family.is_location:
@@ -99,6 +116,11 @@ def plot_residuals(
         A column to draw them against, in place of the fitted values.
     kind
         ``"quantile"`` or ``"pearson"``.
+
+    Examples
+    --------
+    >>> fit = bmx.Model("Reaction ~ Days + (1 | Subject)", bmx.load_data("sleepstudy")).fit()
+    >>> figure = bmx.plot_residuals(fit, "Days")
     """
     tables_in(fit, "plot_residuals")
     check_choice("kind", kind, ("quantile", "pearson"))
@@ -124,7 +146,13 @@ def plot_residuals(
 
 @suggests_keywords
 def plot_tuning(fit: Fit, *, figsize: Size = None) -> "Figure":
-    """Draw the scores that chose a tuning constant, such as gamma's two H-scores. A dot marks each minimum."""
+    """Draw the scores that chose a tuning constant, such as gamma's two H-scores. A dot marks each minimum.
+
+    Examples
+    --------
+    >>> model = bmx.Model("Reaction ~ Days + (1 | Subject)", bmx.load_data("sleepstudy"))
+    >>> figure = bmx.plot_tuning(model.replace(family=bmx.GammaDivergence()).fit())
+    """
     tables_in(fit, "plot_tuning")
     if fit.tuning is None:
         raise ValueError("Nothing was tuned in this fit. GammaDivergence(gamma='auto') is one that is.")

@@ -32,6 +32,11 @@ def plot_estimates(fits: Mapping[str, Fit] | Any, *, figsize: Size = None) -> "F
     ----------
     fits
         Fits by name, one fit, or what `compare` returns.
+
+    Examples
+    --------
+    >>> model = bmx.Model("Reaction ~ Days + (1 | Subject)", bmx.load_data("sleepstudy"))
+    >>> figure = bmx.plot_estimates({"normal": model.fit(), "t": model.replace(family=bmx.StudentT(4)).fit()})
     """
     fits = {"": fits} if isinstance(fits, Fit) else getattr(fits, "fits", fits)
     if not isinstance(fits, Mapping) or not fits:
@@ -91,6 +96,11 @@ def plot_effects(
         A fit; or a model, with its ``posterior``.
     by
         A column whose levels each get a line. A number gets three: at its mean, and one SD to either side.
+
+    Examples
+    --------
+    >>> fit = bmx.Model("distance ~ Sex + age + (1 | Subject)", bmx.load_data("orthodont")).fit()
+    >>> figure = bmx.plot_effects(fit, "age", by="Sex")
     """
     source, draws = _source_and_draws(fit, posterior, "plot_effects")
     (frame, is_factor), at = fitted_frame(source.data, source.design), dict(at or {})
@@ -166,6 +176,11 @@ def plot_random(
         A fit, whose intervals are given its parameters; or a model, with its ``posterior``.
     group
         One grouping factor. By default all are drawn.
+
+    Examples
+    --------
+    >>> fit = bmx.Model("Reaction ~ Days + (1 | Subject)", bmx.load_data("sleepstudy")).fit()
+    >>> figure = bmx.plot_random(fit)
     """
     tables = _effect_tables(fit, posterior, level)
     if not tables:

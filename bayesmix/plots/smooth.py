@@ -25,6 +25,11 @@ def plot_smooth(
     """Draw each smooth, or the named one, with its band and its partial residuals, on the scale of the link.
 
     Other keywords, such as ``band`` and ``level``, go to `smooth_curve`. Ticks mark the knots that a lasso kept.
+
+    Examples
+    --------
+    >>> fit = bmx.Model("accel ~ s(times)", bmx.load_data("mcycle")).fit()
+    >>> figure = bmx.plot_smooth(fit)
     """
     design, solution = parts_of(fit, "plot_smooth")
     names: list[Any] = [name] if name else lone_curves(design) or [None]

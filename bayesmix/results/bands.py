@@ -56,6 +56,15 @@ def smooth_curve(
     -------
     DataFrame
         Indexed by the covariate, with ``estimate``, ``se``, ``lower`` and ``upper``.
+
+    Examples
+    --------
+    >>> fit = bmx.Model("accel ~ s(times)", bmx.load_data("mcycle")).fit()
+    >>> bmx.smooth_curve(fit, at=[10, 20]).round(1)
+           estimate   se  lower  upper
+    times
+    10.0        5.3  6.1   -6.7   17.4
+    20.0     -112.0  5.0 -121.8 -102.2
     """
     design, solution = parts_of(fit, "smooth_curve")
     factor, curve = find_curve(design, name)

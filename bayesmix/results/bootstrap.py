@@ -116,6 +116,12 @@ def bootstrap(
         A function from a `Fit` to a number, a Series or a dict of numbers, to bootstrap in place of the parameters.
     n_jobs
         The number of workers. By default one, or what `joblib.parallel_config` says. It never changes the result.
+
+    Examples
+    --------
+    >>> fit = bmx.Model("Reaction ~ Days + (1 | Subject)", bmx.load_data("sleepstudy")).fit()
+    >>> bmx.bootstrap(fit, 100, random_seed=1).interval().loc["Days"].round(1).to_dict()
+    {'estimate': 10.5, 'lower': 8.7, 'upper': 12.0}
     """
     tables = tables_in(fit, "bootstrap")
     flags, solution = fit.flags, for_simulation(tables.solution)

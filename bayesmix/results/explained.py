@@ -23,6 +23,12 @@ def icc(fit: Fit, group: str | None = None) -> float:
     ----------
     group
         One grouping factor, for its share alone. By default all count.
+
+    Examples
+    --------
+    >>> fit = bmx.Model("Reaction ~ Days + (1 | Subject)", bmx.load_data("sleepstudy")).fit()
+    >>> round(bmx.icc(fit), 2)
+    0.58
     """
     _, by_factor, residual = _variances(fit, "icc")
     if not by_factor:
@@ -34,7 +40,14 @@ def icc(fit: Fit, group: str | None = None) -> float:
 
 
 def r2(fit: Fit) -> pd.Series:
-    """Nakagawa's R-squared: the ``marginal`` share of the fixed effects, and the ``conditional`` one of all."""
+    """Nakagawa's R-squared: the ``marginal`` share of the fixed effects, and the ``conditional`` one of all.
+
+    Examples
+    --------
+    >>> fit = bmx.Model("Reaction ~ Days + (1 | Subject)", bmx.load_data("sleepstudy")).fit()
+    >>> bmx.r2(fit).round(2).to_dict()
+    {'marginal': 0.29, 'conditional': 0.7}
+    """
     fixed, by_factor, residual = _variances(fit, "r2")
     explained = pd.Series({"marginal": fixed, "conditional": fixed + sum(by_factor.values())}, name="r2")
     return explained / (explained["conditional"] + residual)

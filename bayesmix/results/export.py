@@ -38,6 +38,15 @@ def export(
         ``"csv"``, ``"markdown"`` or ``"latex"``. With no path, the default is Markdown.
     digits
         Significant digits. Whole parts, and all of a CSV, are never rounded.
+
+    Examples
+    --------
+    >>> fit = bmx.Model("Reaction ~ Days + (1 | Subject)", bmx.load_data("sleepstudy")).fit()
+    >>> print(bmx.export(fit.coefficients[["estimate", "se"]], format="markdown", digits=3))
+    |  | estimate | se |
+    | --- | ---: | ---: |
+    | Intercept | 251 | 9.51 |
+    | Days | 10.5 | 0.802 |
     """
     if not isinstance(table, pd.DataFrame | pd.Series):
         table = table.table if hasattr(table, "table") else getattr(table, "coefficients", None)

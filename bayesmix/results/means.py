@@ -128,6 +128,15 @@ def means(
         Values to use for some columns, as in ``{"age": [20, 40]}``.
     scale
         ``"link"``, or ``"response"`` to apply the inverse link to the estimates and limits.
+
+    Examples
+    --------
+    >>> fit = bmx.Model("distance ~ Sex + age + (1 | Subject)", bmx.load_data("orthodont")).fit()
+    >>> bmx.means(fit, "Sex")[["estimate", "se"]].round(2)
+            estimate    se
+    Sex
+    Female     22.65  0.56
+    Male       24.97  0.47
     """
     check_choice("scale", scale, ("link", "response"))
     if not _listed(term):
@@ -158,6 +167,14 @@ def contrasts(
         ``"link"``, or ``"response"`` for ratios under a log link and odds ratios under a logit.
     adjust
         How the p-values and limits allow for the number of pairs: ``"tukey"``, ``"bonferroni"`` or ``"none"``.
+
+    Examples
+    --------
+    >>> fit = bmx.Model("distance ~ Sex + age + (1 | Subject)", bmx.load_data("orthodont")).fit()
+    >>> bmx.contrasts(fit, "Sex")[["estimate", "se"]].round(2)
+                   estimate    se
+    contrast
+    Female - Male     -2.32  0.73
     """
     check_choice("scale", scale, ("link", "response"))
     check_choice("adjust", adjust, ("tukey", "bonferroni", "none"))

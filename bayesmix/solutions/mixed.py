@@ -60,7 +60,13 @@ class MixedSolution(Solution):
 
     @property
     def noise(self) -> Noise | None:
-        return self.information.system.noise if self.problem.structure.probes else None
+        structure = self.problem.structure
+        if not structure.probes or not (noise := self.information.system.noise):
+            return None
+        # The same noise moves the estimated variances. That moves the df the more, the more the effects are shrunk.
+        pairs = zip(self.problem.blocks, self.information.df_by_block(), strict=True)
+        kept = sum(df for block, df in pairs if block.factor in structure.tail) / structure.n_tail
+        return noise._replace(df=noise.df * max(1, 1 / max(kept, 1e-3) - 1))
 
     @property
     def kind(self) -> str:

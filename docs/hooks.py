@@ -1,0 +1,47 @@
+"""What the site needs beyond plain Markdown: the lessons as pages, typeset maths, and pipes in tables."""
+
+import html
+import re
+from pathlib import Path
+from typing import Any
+
+from latex2mathml.converter import convert
+from mkdocs.structure.files import File, Files
+from nbconvert import MarkdownExporter
+
+LESSONS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
+_MATHS = re.compile(r'<(span|div) class="arithmatex">\\[([](.*?)\\[])]</\1>', re.DOTALL)
+
+
+def on_config(config: Any) -> None:
+    config.nav.insert(1, {"Lessons": [f"lessons/{lesson.stem}.md" for lesson in LESSONS]})
+
+
+def on_files(files: Files, config: Any) -> None:
+    for lesson in LESSONS:
+        text, resources = MarkdownExporter().from_filename(str(lesson), {"output_files_dir": lesson.stem})
+        text = text.replace("<details>", '<details markdown="1">').replace("](../docs/", "](../")
+        text = re.sub(r"\]\(([\w-]+)\.ipynb\)", r"](\1.md)", text)
+        # Without pandas's own class and border, the theme styles a table and lets it scroll.
+        text = re.sub(r"<style scoped>.*?</style>", "", text, flags=re.DOTALL)
+        text = re.sub(r"<table[^>]*>", "<table>", text).replace("![png](", "![The figure that this code draws](")
+        text += f"\n\n[Download this lesson]({lesson.name}) to run it in Jupyter.\n"
+        contents = {f"{lesson.stem}.md": text, lesson.name: lesson.read_bytes(), **resources["outputs"]}
+        for name, content in contents.items():
+            files.append(File.generated(config, f"lessons/{name}", content=content))
+
+
+def on_page_markdown(markdown: str, **_: Any) -> str:
+    return re.sub(r"\]\(\.\./notebooks/([\w-]+)\.ipynb\)", r"](lessons/\1.md)", markdown)
+
+
+def on_page_content(content: str, **_: Any) -> str:
+    # GitHub needs a pipe in a table escaped even inside code, and Python's Markdown keeps the backslash.
+    content = re.sub(r"<td>.*?</td>", lambda cell: cell[0].replace(r"\|", "|"), content)
+    # Browsers draw MathML themselves, so the site needs no script from elsewhere.
+    return _MATHS.sub(_typeset, content)
+
+
+def _typeset(maths: re.Match[str]) -> str:
+    display = "block" if maths[1] == "div" else "inline"
+    return f'<{maths[1]} class="arithmatex">{convert(html.unescape(maths[2]), display=display)}</{maths[1]}>'
