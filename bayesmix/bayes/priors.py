@@ -59,17 +59,11 @@ class Priors:
         self.response = self._claim(design.response.name)
         self._add_fixed(design, problem)
         self.n_fixed_terms = len(self.variables)
-        self.groups = [
-            GroupNames(*(self._claim(f"{g.name}_{part}") for part in GroupNames._fields)) for g in design.groupings
-        ]
+        self.groups = [self._claim_group(g.name) for g in design.groupings]
         for grouping, names in zip(design.groupings, self.groups, strict=True):
             self._add_covariance(grouping, names, problem.spread)
         self.further = {
-            name: [
-                GroupNames(*(self._claim(f"{name}_{g.name}_{part}") for part in GroupNames._fields))
-                for g in own.groupings
-            ]
-            for name, own in design.further.items()
+            name: [self._claim_group(f"{name}_{g.name}") for g in own.groupings] for name, own in design.further.items()
         }
         for name, own in design.further.items():
             for grouping, names in zip(own.groupings, self.further[name], strict=True):
@@ -117,6 +111,9 @@ class Priors:
         self._taken |= {key, name}
         self._keys[name] = key
         return name
+
+    def _claim_group(self, stem: str) -> GroupNames:
+        return GroupNames(*(self._claim(f"{stem}_{part}") for part in GroupNames._fields))
 
     def _add(
         self, name: str, dim: str | None, labels: Sequence[str], limits: Parameter, default: Any, **arguments: Any

@@ -1,1 +1,1 @@
-"""Criteria for a PyMC model that the user wrote."""
+"""The general engine: a PyMC graph, the user's or a formula's own, as a `Source`."""

@@ -71,9 +71,7 @@ class GraphDraws:
     def point(self, draw: int) -> tuple[Floats, Floats]:
         """The parameters and the effects."""
         values = dict(zip(self._names, self._unbounded(*(own[draw] for own in self._draws)), strict=True))
-        return joined(map(values.get, self.density.parameters.spans)), joined(
-            map(values.get, self.density.effects.spans)
-        )
+        return self.density.vectors(values)
 
     def conditionals(self) -> Conditionals:
         work = _WORK + 10 * self.density.effects.size

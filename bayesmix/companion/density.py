@@ -86,6 +86,10 @@ class Density:
             for name, value in zip(layout.spans, layout.split(vector), strict=True)
         }
 
+    def vectors(self, values: Values) -> tuple[Floats, Floats]:
+        """The parameters and the effects: the inverse of `values`."""
+        return joined(map(values.get, self.parameters.spans)), joined(map(values.get, self.effects.spans))
+
     def inputs(self, peak: Peak) -> list[Floats]:
         """Those of the likelihood."""
         return self.likelihood.inputs(peak.parameters, peak.responses, peak.predictors[0])

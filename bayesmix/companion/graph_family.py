@@ -34,10 +34,9 @@ class GraphFamily(Likelihood):
 
     def __init__(self, engine: "Engine") -> None:
         self._engine, snapshot = engine, engine.snapshot
-        self._kinds = {name: kind_of(snapshot.observed[name].distribution) for name in snapshot.scored}
-        self.name = ", ".join(dict.fromkeys(self._kinds.values()))
+        self.name = ", ".join(dict.fromkeys(kind_of(snapshot.observed[name].distribution) for name in snapshot.scored))
         self._is_discrete = all("int" in snapshot.observed[name].distribution.dtype for name in snapshot.scored)
-        self.is_location = engine.roles.has_own_dispersion and set(self._kinds.values()) <= {"normal", "t"}
+        self.is_location = engine.roles.is_location
 
     @property
     def is_discrete(self) -> bool:
@@ -76,9 +75,7 @@ class GraphKernel:
 
     def state(self, values: Values) -> Arguments:
         density = self._density
-        parameters, effects = (
-            joined(map(values.get, layout.spans)) for layout in (density.parameters, density.effects)
-        )
+        parameters, effects = density.vectors(values)
         predictors = density.laplace.affine.at(parameters)(effects)[: density.likelihood.size]
         return Arguments(np.concatenate([parameters, predictors]), parameters)
 

@@ -35,9 +35,7 @@ class Marginal:
                 f"The fit has more than {MAX_PARAMETERS:,} parameters that are not integrated out. If "
                 f"{listing(roles.long)} are random effects, pass random_effects={roles.effects + roles.long!r}."
             )
-        self.is_location = roles.has_own_dispersion and all(
-            kind_of(snapshot.observed[name].distribution) in ("normal", "t") for name in snapshot.scored
-        )
+        self.is_location = roles.is_location
         priors = [graph.log_densities(name) for name in roles.effects]
         potentials = graph.unbounded([snapshot.potentials[name] for name in roles.effect_potentials])
         self._given = effect_terms(roles, graph)

@@ -44,6 +44,13 @@ class Roles:
         """The variables that the likelihood chooses."""
         return [name for name in self.graph.others if name in self.reasons]
 
+    @property
+    def is_location(self) -> bool:
+        """Whether every scored response is normal or Student-t, with a dispersion of its own."""
+        snapshot = self.graph.snapshot
+        kinds = {kind_of(snapshot.observed[name].distribution) for name in snapshot.scored}
+        return self.has_own_dispersion and kinds <= {"normal", "t"}
+
     def _assign(self) -> None:
         graph, snapshot = self.graph, self.graph.snapshot
         arguments = [one for name in snapshot.scored for one in read_arguments(snapshot.observed[name].distribution)]

@@ -297,7 +297,7 @@ def _touching(solution: GraphSolution) -> tuple[Design, MixedSolution]:
     translation = solution.estimator.engine.translation
     assert translation is not None
     point, is_exact = translation.reading.point_at(solution.values), translation.blocks is not None
-    linearized = translation.linearize(translation.origin if is_exact else point, is_exact=is_exact)
+    linearized = translation.linearize(translation.origin if is_exact else point)
     problem = linearized.problem.with_response(solution.problem.rows.response)
     state, ranks = translation.state(point, linearized), [block.size for block in problem.blocks]
     return linearized.design, MixedSolution(

@@ -14,6 +14,7 @@ from bayesmix.companion.reading import Point, Reading
 from bayesmix.companion.recovery import Layout, OtherForm, Predictor, free_blocks, groupings, with_shared_levels
 from bayesmix.companion.roles import Roles
 from bayesmix.companion.unscaling import unit_point
+from bayesmix.derivatives.graphs import joined
 from bayesmix.design.basis import orthonormalize
 from bayesmix.design.design import Design
 from bayesmix.design.formula import Formula
@@ -81,10 +82,10 @@ class Translation:
         self.known, is_exact = KnownFamily(self.predictor, self.origin), self.blocks is not None
         if not is_exact and not np.isfinite(self.predictor(typical)).all():
             raise OtherForm
-        self.first = self.linearize(self.origin if is_exact else typical, is_exact=is_exact)
+        self.first = self.linearize(self.origin if is_exact else typical)
 
-    def linearize(self, point: Point, *, is_exact: bool) -> Linearized:
-        """The model that has this one's value and derivatives at the point. If exact, its covariance is free."""
+    def linearize(self, point: Point) -> Linearized:
+        """The model that has this one's value and derivatives at the point. With ``blocks``, its G is free."""
         reading, predictor, n_rows = self.reading, self.predictor, self.reading.response.size
         names = [label for name in reading.fixed for label in reading.graph.snapshot.labels(name)]
         x = np.hstack([np.zeros((n_rows, 0)), *(predictor.columns(point, name) for name in reading.fixed)])
@@ -93,7 +94,7 @@ class Translation:
             offset = offset - np.sum(
                 predictor.loadings(point, layout) * self.effects(point, layout)[layout.codes], axis=1
             )
-        groups, members = groupings(reading, self.layouts, loadings, self.blocks if is_exact else None)
+        groups, members = groupings(reading, self.layouts, loadings, self.blocks)
         response = self.known.response
         formula = Formula(f"{response.name}, from a PyMC model", response.name, None, "", (), (), ())
         parts = (
@@ -124,7 +125,7 @@ class Translation:
         return State(fixed, effects, dual, covariance, self.known.parameters(point), predictor)
 
     def coefficients(self, point: Point) -> Floats:
-        return np.concatenate([np.zeros(0), *(np.ravel(point[name]) for name in self.reading.fixed)])
+        return joined(point[name] for name in self.reading.fixed)
 
     def effects(self, point: Point, layout: Layout) -> Floats:
         return self.predictor.folded(layout, point[layout.name])

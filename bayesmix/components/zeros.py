@@ -45,7 +45,7 @@ class _WithZeros(Modified):
         """A simulated response that is not one of the extra zeros."""
         return self.base.random(predictor, rows, self._own(parameters))
 
-    def _weight(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
+    def _weight(self, predictor: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
         """The factor on the base family's density of a positive response."""
         return parameters["psi"]
 
@@ -54,16 +54,16 @@ class _WithZeros(Modified):
         return is_other * self._others(predictor, rows, parameters)
 
     def expectation(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
-        return self._weight(predictor, rows, parameters) * self.base.expectation(predictor, rows, self._own(parameters))
+        return self._weight(predictor, parameters) * self.base.expectation(predictor, rows, self._own(parameters))
 
     def variance(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
-        weight, own = self._weight(predictor, rows, parameters), self._own(parameters)
+        weight, own = self._weight(predictor, parameters), self._own(parameters)
         mean = rows.trials * self.base.expectation(predictor, rows, own)
         return weight * (self.base.variance(predictor, rows, own) + (1 - weight) * mean**2)
 
     def cdf(self, value: Tensor, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
         below = self.base.cdf(value, predictor, rows, self._own(parameters))
-        return 1 - self._weight(predictor, rows, parameters) * (1 - below)
+        return 1 - self._weight(predictor, parameters) * (1 - below)
 
 
 class ZeroInflated(_WithZeros):
@@ -81,7 +81,7 @@ class Hurdle(_WithZeros):
 
     prefix = "hurdle"
 
-    def _log_positive(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
+    def _log_positive(self, predictor: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
         """The log of the base family's probability of a positive response."""
         if not self.is_discrete:
             return 0.0
@@ -95,7 +95,7 @@ class Hurdle(_WithZeros):
         is_zero, psi = pt.eq(value, 0), parameters["psi"]
         predictor = pt.switch(is_zero, 0.0, predictor)  # the branch that is not taken must stay finite
         own = self._base_logp(value + is_zero, predictor, rows, parameters)
-        own -= self._log_positive(predictor, rows, parameters)
+        own -= self._log_positive(predictor, parameters)
         return pt.switch(is_zero, pt.log1p(-psi), pt.log(psi) + own)
 
     def _others(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
@@ -109,8 +109,8 @@ class Hurdle(_WithZeros):
         passed = alpha * pt.expm1(hazard / alpha)
         return 1 + pm.Poisson.dist(pm.Gamma.dist(alpha + 1, alpha + passed) * pt.maximum(mean - passed, 0))
 
-    def _weight(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
-        return parameters["psi"] * pt.exp(-self._log_positive(predictor, rows, parameters))
+    def _weight(self, predictor: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
+        return parameters["psi"] * pt.exp(-self._log_positive(predictor, parameters))
 
     def observe(self, response: Response) -> Rows:
         values = response.values

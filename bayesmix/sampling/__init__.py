@@ -1,1 +1,1 @@
-"""Posterior draws, by NUTS or from the Laplace approximation."""
+"""Posterior draws: integrated, by NUTS, or from the Laplace approximation."""

@@ -85,6 +85,11 @@ def flat(posterior: xr.Dataset, name: str) -> Floats:
     )
 
 
+def values_of(priors: Priors, posterior: xr.Dataset) -> Floats:
+    """The priors' variables side by side, with a row a draw."""
+    return np.hstack([flat(posterior, variable.name) for variable in priors.variables])
+
+
 def check_sizes(posterior: xr.Dataset, sizes: dict[str, int]) -> None:
     """Refuse draws that lack one of these variables, or have it in another size."""
     for name, size in sizes.items():
@@ -124,7 +129,7 @@ def states_of(
         if f not in integrated
     ]
     density = Posterior(problem, priors, first)
-    for draw, values in enumerate(np.hstack([flat(posterior, variable.name) for variable in priors.variables])):
+    for draw, values in enumerate(values_of(priors, posterior)):
         covariance, fixed, parameters = density.unknowns(values)
         base = problem.offset + problem.fixed @ fixed
         for grouping, covariates, drawn in kept:
@@ -137,7 +142,7 @@ def conditionals_of(problem: Problem, priors: Priors, posterior: xr.Dataset) -> 
     structure = problem.structure
     if missing := [names.effects for names in priors.groups if names.effects not in posterior]:
         raise NotAvailable(f"The posterior has no draws of {listing(missing)}.")
-    values = np.hstack([flat(posterior, v.name) for v in priors.variables])
+    values = values_of(priors, posterior)
     density = Posterior(problem, priors, problem.family.start(problem))
     effects = [flat(posterior, names.effects) for names in priors.groups]
     precisions = [flat(posterior, names.precision) for names in priors.groups if names.precision in posterior]
@@ -165,7 +170,7 @@ def pointwise_loglik(design: Design, problem: Problem, priors: Priors, posterior
     shape = tuple(posterior.sizes[dim] for dim in SAMPLE_DIMS)
     n_draws = shape[0] * shape[1]
 
-    values = np.hstack([flat(posterior, variable.name) for variable in priors.variables])
+    values = values_of(priors, posterior)
     fixed, parameters = (values[:, : problem.n_fixed], values[:, values.shape[1] - len(problem.parameters) :])
     centred = design.fixed_values - priors.column_means
     effects = [

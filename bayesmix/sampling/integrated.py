@@ -10,8 +10,9 @@ import numpy as np
 import xarray as xr
 
 from bayesmix.arrays import Booleans, Floats
+from bayesmix.labels import SAMPLE_DIMS
 from bayesmix.linalg.batch import batch_size
-from bayesmix.sampling.draws import SAMPLE_DIMS, Draws
+from bayesmix.sampling.draws import Draws
 from bayesmix.sampling.laplace import Approximation
 from bayesmix.sampling.proposal import Proposal
 from bayesmix.sampling.request import Request

@@ -14,12 +14,12 @@ from bayesmix.design.design import Design, Grouping
 from bayesmix.labels import SAMPLE_DIMS
 from bayesmix.problem.problem import Problem
 from bayesmix.results.predictions import MAIN, Point, Target
-from bayesmix.sampling.draws import flat
+from bayesmix.sampling.draws import flat, values_of
 
 
 def points_of(design: Design, problem: Problem, priors: Priors, posterior: xr.Dataset) -> Point:
     """The draws, along each array's first axis."""
-    values = np.hstack([flat(posterior, variable.name) for variable in priors.variables])
+    values = values_of(priors, posterior)
     fixed, parameters = values[:, : problem.n_fixed], values[:, values.shape[1] - len(problem.parameters) :]
 
     def root(grouping: Grouping, names: GroupNames) -> Floats:

@@ -46,12 +46,9 @@ class Whitening:
     """The fixed effects are one more factor, of one level, measured from their mode. Arrays have a row a chain."""
 
     def __init__(self, approximation: Approximation) -> None:
-        self._posterior, self._mode = posterior, mode = approximation.posterior, approximation.mode
-        self._problem, self._priors, frame = problem, priors, _ = (
-            posterior.problem,
-            posterior.priors,
-            approximation.frame,
-        )
+        posterior, mode, frame = approximation.posterior, approximation.mode, approximation.frame
+        problem, priors = posterior.problem, posterior.priors
+        self._posterior, self._problem, self._priors = posterior, problem, priors
         n_fixed, self._origin = problem.n_fixed, frame.origin
         fixed = Factor("fixed", np.zeros(problem.n_rows, np.int64), problem.fixed, 1)
         self.structure = Structure([*problem.structure.factors, fixed][: None if n_fixed else -1], problem.n_rows)

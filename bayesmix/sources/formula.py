@@ -22,7 +22,7 @@ from bayesmix.components.student_t import StudentEffects
 from bayesmix.design.design import Design
 from bayesmix.estimators.solver import FitOptions, solve_linear
 from bayesmix.integrals.left_out import Conditionals
-from bayesmix.labels import Arrangement
+from bayesmix.labels import SAMPLE_DIMS, Arrangement
 from bayesmix.messages import NotAvailable, wherever
 from bayesmix.problem.problem import State, build_problem
 from bayesmix.reports import Report
@@ -31,7 +31,7 @@ from bayesmix.results.predictions import chosen_factors
 from bayesmix.results.summary import facts
 from bayesmix.results.tables import DesignTables, Tables
 from bayesmix.sampling.bootstrap import bootstrap_draws
-from bayesmix.sampling.draws import SAMPLE_DIMS, check_draws, conditionals_of, layout_of, pointwise_loglik, states_of
+from bayesmix.sampling.draws import check_draws, conditionals_of, layout_of, pointwise_loglik, states_of
 from bayesmix.sampling.options import graph_of
 from bayesmix.sampling.predictive import predictions
 from bayesmix.sampling.request import Request

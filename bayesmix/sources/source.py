@@ -54,7 +54,7 @@ class Subject(NamedTuple):
 
 
 class Source(ABC):
-    """A formula with its data, or a PyMC graph. ``linear`` is None unless its predictor is linear."""
+    """A formula with its data, or a PyMC graph. ``linear`` is None unless the fast solver can fit it."""
 
     subject: Subject
     linear: tuple[Design, Problem] | None
