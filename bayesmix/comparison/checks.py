@@ -134,7 +134,7 @@ def align_posteriors(
             reference, axes = values, {dim: array.get_index(dim) for dim in array.dims}
         by_position = orders.get(name, np.arange(len(values)))
         for order in [by_position] if own else [_order_by_label(array, axes), by_position]:
-            if len(values) == len(reference) and np.allclose(values[order], reference, 0, 1e-6 * np.std(reference)):
+            if len(values) == len(reference) and is_same_response(reference, values[order]):
                 found[name] = order
                 break
         else:

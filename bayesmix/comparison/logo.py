@@ -19,12 +19,12 @@ from bayesmix.criteria.criterion import NEW_GROUPS, Criterion
 from bayesmix.design.design import Design
 from bayesmix.design.groups import column_levels
 from bayesmix.integrals.group_marginals import GroupMarginals
+from bayesmix.labels import SAMPLE_DIMS
 from bayesmix.messages import NotAvailable, check_choice, check_number, suggests_keywords, wherever
 from bayesmix.model import Model
 from bayesmix.problem.problem import Problem
 from bayesmix.resampling.parallel import Run
 from bayesmix.results.fit import Fit
-from bayesmix.sampling.draws import SAMPLE_DIMS
 
 
 class Groups(NamedTuple):

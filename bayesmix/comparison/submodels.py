@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesmix.design.expressions import resolve, unaliased
 from bayesmix.design.formula import Formula, RandomTerm
-from bayesmix.design.recipe import linear_part
+from bayesmix.design.recipe import fixed_part, linear_part
 from bayesmix.messages import unknown
 
 Choice = frozenset[str]
@@ -36,9 +36,7 @@ class Submodels:
 
     def __init__(self, formula: Formula, data: pd.DataFrame, keep: Sequence[str]) -> None:
         self._formula, self._columns = formula, list(data.columns)
-        fixed = self._parse(
-            " + ".join([formula.fixed, *filter(None, (linear_part(term, data) for term in formula.smooths))])
-        )
+        fixed = self._parse(fixed_part(formula, data))
         self._has_intercept = fixed.pop("1", None) is not None
         self._fixed = list(fixed)
         terms = [Term(name, _below(factors, fixed)) for name, factors in fixed.items()]

@@ -11,8 +11,9 @@ from bayesmix import arviz_adapter
 from bayesmix.arrays import Floats
 from bayesmix.arviz_adapter import ArvizGroups
 from bayesmix.criteria.criterion import SAME_GROUPS, Criterion
+from bayesmix.labels import SAMPLE_DIMS
 from bayesmix.messages import NotAvailable, check_choice, listing, suggests_keywords, warn, wherever
-from bayesmix.sampling.draws import BOOTSTRAP, SAMPLE_DIMS, SEQUENTIAL
+from bayesmix.sampling.draws import BOOTSTRAP, SEQUENTIAL
 
 DEPENDENT = {
     "waic": "With correlated errors, WAIC predicts each row from the earlier rows of its series.",

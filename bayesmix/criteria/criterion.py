@@ -1,6 +1,6 @@
 """The result that every criterion returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -75,7 +75,7 @@ class Criterion(Reported):
     flags: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     _n_draws: int | None = None
-    _psis: arviz_adapter.Psis | None = field(default=None)
+    _psis: arviz_adapter.Psis | None = None
 
     @property
     def se(self) -> float | None:

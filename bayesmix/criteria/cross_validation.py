@@ -14,7 +14,7 @@ from bayesmix.messages import FitError, check_count, suggests_keywords, wherever
 from bayesmix.problem.leverage import leverage
 from bayesmix.problem.problem import Problem, robust_scale
 from bayesmix.resampling.parallel import Run, map_refits
-from bayesmix.resampling.refit import carry
+from bayesmix.resampling.refit import carry, if_converged
 from bayesmix.results.fit import Fit, parts_of
 from bayesmix.solutions.mixed import MixedSolution
 from bayesmix.solutions.solution import DEVIANCE
@@ -112,9 +112,7 @@ def _held_out(solution: MixedSolution, is_by_row: bool, is_capped: bool, rows: I
     except FitError:
         raise FitError(_UNSEEN) from None
     # A cold start: with several optima, a warm one would leak the held-out rows into the fit.
-    found = solution.estimator.solve(checked)
-    if not found.record.converged:
-        raise FitError("It did not converge.")
+    found = if_converged(solution.estimator.solve(checked))
     effects = carry(found.state.effects, training, np.arange(len(kept)), problem, kept)
     predictor = problem.predictor(found.state.fixed, effects)
     means = problem.kernel.expectation(predictor, problem.rows, found.state.parameters)

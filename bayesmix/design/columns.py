@@ -89,6 +89,11 @@ def plain(column: pd.Series, *, is_factor: bool = False) -> pd.Series:
     return text
 
 
+def uncategorized(column: pd.Series) -> pd.Series:
+    """The values themselves, if the column has them as categories."""
+    return column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column
+
+
 def is_dates(column: pd.Series) -> bool:
     return column.dtype.kind == "M" or pd.api.types.infer_dtype(column, skipna=True) in _DATE_KINDS
 

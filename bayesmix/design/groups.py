@@ -56,14 +56,15 @@ def _factorize(column: pd.Series) -> tuple[Integers, pd.Index]:
     codes, values = pd.factorize(column)
     labels = np.asarray(values)
     if labels.dtype.kind not in "iu":
-        labels = pd.Index([_tidy(value) for value in values])
+        labels = pd.Index([tidy(value) for value in values])
         if labels.dtype == object:
             labels = labels.astype(str)
     merged, distinct = pd.factorize(labels, sort=True)
     return merged[codes].astype(np.int64), pd.Index(distinct)
 
 
-def _tidy(label: Any) -> Any:
+def tidy(label: Any) -> Any:
+    """A whole number as an integer, so that level 2 is not labelled 2.0."""
     is_whole = isinstance(label, float | np.floating) and float(label).is_integer()
     return int(label) if is_whole else label
 
@@ -71,5 +72,5 @@ def _tidy(label: Any) -> Any:
 def _as_text(labels: pd.Index) -> pd.Index:
     """Each label's text, whatever the others are: pandas would write 0 as "0.0" beside 0.5."""
     if labels.dtype.kind in "fMm":
-        return pd.Index([str(_tidy(label)).removesuffix(" 00:00:00") for label in labels])
+        return pd.Index([str(tidy(label)).removesuffix(" 00:00:00") for label in labels])
     return labels.astype(str)

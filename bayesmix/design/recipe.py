@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmix.arrays import Booleans, Floats
-from bayesmix.design.columns import check_finite, distinct, pick, plain
+from bayesmix.design.columns import check_finite, distinct, pick, plain, uncategorized
 from bayesmix.design.expressions import Expression, Terms, resolve
 from bayesmix.design.formula import Formula
 from bayesmix.design.smooth_terms import SmoothTerm
@@ -45,8 +45,7 @@ class Recipe:
             Smooth(term, [Expression(resolved(text, self.fixed_columns, True)) for text in term.covariates])
             for term in formula.smooths
         ]
-        fixed = " + ".join([formula.fixed, *filter(None, (linear_part(term, data) for term in formula.smooths))])
-        self.fixed = Terms(resolved(fixed, self.fixed_columns, False))
+        self.fixed = Terms(resolved(fixed_part(formula, data), self.fixed_columns, False))
         self.random = [Terms(resolved(term.effects, self.random_columns, False)) for term in formula.random]
         self.is_text: dict[str, bool] = {}
         self.group_columns = list(dict.fromkeys(name for term in formula.random for name in term.group))
@@ -86,6 +85,11 @@ class Recipe:
         return Predictors(offset, fixed, matrices[1:], curves), gaps
 
 
+def fixed_part(formula: Formula, data: pd.DataFrame) -> str:
+    """The fixed terms, with those that the smooths bring."""
+    return " + ".join([formula.fixed, *filter(None, (linear_part(term, data) for term in formula.smooths))])
+
+
 def linear_part(term: SmoothTerm, data: pd.DataFrame) -> str:
     """The terms that a smooth leaves unpenalised, written so that they merge with the user's own."""
     x, *others = (t if re.fullmatch(r"`[^`]+`|[\w.]+(\([^()]*\))?", t) else f"I({t})" for t in term.covariates)
@@ -123,7 +127,7 @@ def keep_rows(frame: pd.DataFrame, kept: Booleans) -> pd.DataFrame:
 
 def numbers(column: pd.Series, role: str) -> Floats:
     """The column as floats, or an error that shows a value that is not a number."""
-    values = plain(column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column)
+    values = plain(uncategorized(column))
     if values.dtype.kind != "f":
         labels = distinct(values)
         cure = text_advice(str(column.name), labels) or ""

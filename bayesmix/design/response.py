@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmix.arrays import Floats
-from bayesmix.design.columns import distinct, plain
+from bayesmix.design.columns import distinct, plain, uncategorized
 from bayesmix.design.labels import describe_spellings, folded, marks_advice, missing_marks, spellings, warn_of_slips
 from bayesmix.design.text_dates import date_advice
 from bayesmix.design.text_numbers import number_advice
@@ -35,7 +35,7 @@ class Response(NamedTuple):
 
 def code_response(column: pd.Series) -> tuple[Floats, str | None]:
     """The values, and the text level that counts as 1."""
-    values = plain(column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column)
+    values = plain(uncategorized(column))
     if values.dtype.kind == "f":
         return values.to_numpy(), None
     name, levels = str(column.name), sorted(distinct(values))
@@ -73,7 +73,7 @@ def code_categories(column: pd.Series, whole: pd.Series | None) -> tuple[Floats,
             )
         levels, codes = column.cat.categories, column.cat.codes.to_numpy()
     else:
-        values = plain(column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column)
+        values = plain(uncategorized(column))
         if values.dtype.kind != "f":
             raise ValueError(
                 f"The categories of {name!r} have no order: {listing(sorted(distinct(values)))}. Give them one, "

@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 
 from bayesmix.arrays import Floats, Integers
-from bayesmix.design.columns import is_dates
+from bayesmix.design.columns import is_dates, uncategorized
 from bayesmix.design.recipe import numbers
 
 
 def whole_times(column: pd.Series, series: Integers) -> tuple[Floats, str]:
     """The times in the longest unit that is regular within every series, and its name. Numbers stay as they are."""
-    column = column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column
+    column = uncategorized(column)
     times = numbers(column, "The time")
     if column.dtype.kind == "m" and (times % 1).any():
         return _ticks(column)

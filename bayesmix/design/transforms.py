@@ -8,6 +8,7 @@ from scipy.interpolate import BSpline
 
 from bayesmix.arrays import Floats
 from bayesmix.design.formulaic_adapter import TRANSFORMS, plain_values, stateful_transform
+from bayesmix.design.groups import tidy
 from bayesmix.messages import check_count, listing, warn
 
 
@@ -25,7 +26,7 @@ def check_levels(values: Any, levels: Any) -> None:
 def _categorical(data: Any, *arguments: Any, **keywords: Any) -> Any:
     # Every number is a float by now, but level 2 should not be labelled 2.0.
     if isinstance(data, pd.Series) and data.dtype.kind == "f":
-        data = data.map({value: int(value) if value.is_integer() else value for value in data.unique()})
+        data = data.map({value: tidy(value) for value in data.unique()})
     if keywords.get("levels") is not None:
         check_levels(data, keywords["levels"])
     return TRANSFORMS["C"](data, *arguments, **keywords)
@@ -44,7 +45,7 @@ def _factor(data: Any, *arguments: Any, _state: Any = None, **keywords: Any) -> 
 
 def _label(level: Any) -> str:
     """R's levels are text, so 4 and "4" name the same one."""
-    return str(int(level) if isinstance(level, float) and level.is_integer() else level)
+    return str(tidy(level))
 
 
 def _levels_of(data: Any, wanted: list[Any]) -> tuple[list[Any], list[Any]]:
@@ -61,7 +62,7 @@ def _relevel(data: Any, ref: Any, _state: Any = None) -> Any:
     if not _state:
         levels, (first,) = _levels_of(data, [ref])
         ordered = [first, *(level for level in levels if level != first)]
-        _state["levels"] = [int(v) if isinstance(v, float) and v.is_integer() else v for v in ordered]
+        _state["levels"] = list(map(tidy, ordered))
     return _categorical(data, levels=_state["levels"])
 
 

@@ -15,7 +15,7 @@ Size = tuple[float, float] | None
 
 
 def panels(
-    count: int, size: tuple[float, float] = (3.6, 3.0), figsize: tuple[float, float] | None = None, margin: float = 0
+    count: int, size: tuple[float, float] = (3.6, 3.0), figsize: Size = None, margin: float = 0
 ) -> tuple["Figure", list[Any]]:
     """A figure with this many panels of a given size, in rows of at most four."""
     import matplotlib.pyplot as plt  # slow to import, and most programs never plot
@@ -31,7 +31,7 @@ def panels(
     return figure, list(grid.flat[:count])
 
 
-def one_panel(ax: Any, size: tuple[float, float], figsize: tuple[float, float] | None) -> tuple["Figure", Any]:
+def one_panel(ax: Any, size: tuple[float, float], figsize: Size) -> tuple["Figure", Any]:
     """The user's axes, or those of a new figure."""
     if ax is None:
         figure, (ax,) = panels(1, size, figsize)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _USUAL = 3  # the size of a standardised residual
+_GUIDE = {"color": "0.6", "linestyle": "--", "linewidth": 1}
 
 
 @suggests_keywords
@@ -33,8 +34,8 @@ def plot_weights(fit: Fit, *, figsize: Size = None) -> "Figure":
     figure, grid = panels(len(weights), (4.5, 3.0), figsize)
     for axes, (title, values) in zip(grid, weights.items(), strict=True):
         positions = np.arange(len(values))
-        axes.axhline(1, color="0.6", linestyle="--", linewidth=1)
-        axes.plot(positions, values, "o", markersize=3 if len(values) > 60 else 5)
+        axes.axhline(1, **_GUIDE)
+        axes.plot(positions, values, "o", markersize=_marker_size(len(values)))
         label_points(axes, values.index, positions, values.to_numpy(), np.where(values < 0.5, -values, -np.inf))
         axes.set(title=titled(title), xlabel="position", ylabel="weight", ylim=(-0.05, None))
         axes.locator_params(axis="x", integer=True)
@@ -60,8 +61,8 @@ def plot_leverage(fit: Fit, *, ax: Any = None, figsize: Size = None) -> "Figure"
     residuals = fit.pearson_residuals.to_numpy()
     figure, axes = one_panel(ax, (4.5, 3.5), figsize)
     axes.axhspan(-_USUAL, _USUAL, color="0.93")
-    axes.axvline(limit, color="0.6", linestyle="--", linewidth=1)
-    axes.plot(distances, residuals, "o", markersize=3 if len(distances) > 60 else 5)
+    axes.axvline(limit, **_GUIDE)
+    axes.plot(distances, residuals, "o", markersize=_marker_size(len(distances)))
     extremes = np.maximum(distances / limit, np.abs(residuals) / _USUAL)
     label_points(axes, design.index, distances, residuals, np.where(extremes > 1, extremes, -np.inf))
     axes.set(xlabel="robust distance of the covariates", ylabel="standardised residual")
@@ -95,8 +96,8 @@ def plot_qq(fit: Fit, *, figsize: Size = None) -> "Figure":
 def _draw_qq(axes: Any, values: pd.Series, centre: float, slope: float) -> None:
     values = values.sort_values()
     quantiles = special.ndtri((np.arange(len(values)) + 0.5) / len(values))
-    axes.axline((0, centre), slope=slope, color="0.6", linestyle="--", linewidth=1)
-    axes.plot(quantiles, values, "o", markersize=3 if len(values) > 60 else 5)
+    axes.axline((0, centre), slope=slope, **_GUIDE)
+    axes.plot(quantiles, values, "o", markersize=_marker_size(len(values)))
     distances = np.abs(values.to_numpy() - centre)
     label_points(
         axes, values.index, quantiles, values.to_numpy(), np.where(distances > _USUAL * slope, distances, -np.inf)
@@ -129,8 +130,8 @@ def plot_residuals(
     figure, (left, right) = panels(2, (4.2, 3.4), figsize)
     heights, is_number = residuals.to_numpy(), across.dtype.kind in "iuf"
     places, levels = (across.to_numpy(float), None) if is_number else pd.factorize(across, sort=True)
-    left.axhline(0, color="0.6", linestyle="--", linewidth=1)
-    left.plot(places, heights, "o", markersize=3 if len(places) > 60 else 5, alpha=0.6, markeredgewidth=0)
+    left.axhline(0, **_GUIDE)
+    left.plot(places, heights, "o", markersize=_marker_size(len(places)), alpha=0.6, markeredgewidth=0)
     bins = pd.Series(places).rank(pct=True).mul(min(10, 1 + len(places) // 15)).pipe(np.ceil) if is_number else places
     trend = pd.DataFrame({"x": places, "y": heights}).groupby(bins).mean()
     left.plot(trend["x"], trend["y"], "-" if is_number else "_", color="C3", markersize=14)
@@ -163,3 +164,7 @@ def plot_tuning(fit: Fit, *, figsize: Size = None) -> "Figure":
         axes.plot(values.idxmin(), values.min(), "o", color="C3")
         axes.set(title=plain(name), xlabel=plain(scores.index.name), ylabel="score")
     return figure
+
+
+def _marker_size(n_points: int) -> int:
+    return 3 if n_points > 60 else 5

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayesmix.design.columns import is_dates
-from bayesmix.plots.canvas import one_panel, panels, plain, show_dates, titled
+from bayesmix.plots.canvas import Size, one_panel, panels, plain, show_dates, titled
 from bayesmix.results.bands import find_curve, lone_curves, smooth_curve
 from bayesmix.results.fit import Fit, parts_of
 
@@ -14,13 +14,7 @@ if TYPE_CHECKING:
 
 
 def plot_smooth(
-    fit: Fit,
-    name: str | None = None,
-    *,
-    residuals: bool = True,
-    ax: Any = None,
-    figsize: tuple[float, float] | None = None,
-    **options: Any,
+    fit: Fit, name: str | None = None, *, residuals: bool = True, ax: Any = None, figsize: Size = None, **options: Any
 ) -> "Figure":
     """Draw each smooth, or the named one, with its band and its partial residuals, on the scale of the link.
 

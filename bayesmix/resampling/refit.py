@@ -21,6 +21,11 @@ def refit(solution: Found, problem: Observations, *, hold_zeros: bool = False) -
     found = solution.estimator.solve(problem, solution, hold_zeros=hold_zeros)
     if separated := found.separation():
         raise FitError(separated)
+    return if_converged(found)
+
+
+def if_converged(found: Found) -> Found:
+    """The refit, or the error that counts it as a failure."""
     if not found.record.converged:
         raise FitError("It did not converge.")
     return found

@@ -78,7 +78,8 @@ def smooth_curve(
     )
     if not np.isfinite(x).all():
         raise ValueError("at must be a list of finite numbers.")
-    offset, on_fixed, on_effects = _contrasts(design, solution, _frame(fit), factor, curve, x)
+    frame = read(fit.model.data[design.used], design.recipe.fixed_columns)
+    offset, on_fixed, on_effects = _contrasts(design, solution, frame, factor, curve, x)
     estimate = offset + solution.state.fixed @ on_fixed + solution.state.effects @ on_effects
     if band == "bootstrap":
         check_count("n", n := 200 if n is None else n, least=2)
@@ -115,11 +116,6 @@ def lone_curves(design: Design) -> list[str]:
     terms = {g.name: g.curve.spline.term for g in design.groupings if g.curve}
     interacting = {term.covariate for term in terms.values() if term.partners}
     return [name for name, term in terms.items() if not term.group and term.covariate not in interacting]
-
-
-def _frame(fit: Fit) -> pd.DataFrame:
-    design, _ = parts_of(fit, "smooth_curve")
-    return read(fit.model.data[design.used], design.recipe.fixed_columns)
 
 
 def _contrasts(

@@ -12,11 +12,11 @@ from bayesmix.arrays import Floats, Seed
 from bayesmix.design.groups import column_levels
 from bayesmix.estimators.robust.gamma import GammaEstimator, GammaSolution
 from bayesmix.linalg.structure import Factor
-from bayesmix.messages import FitError, check_choice, check_count, silenced, suggests_keywords, warn
+from bayesmix.messages import check_choice, check_count, silenced, suggests_keywords, warn
 from bayesmix.reports import Report, Reported, number
 from bayesmix.resampling.clusters import Clusters, choose_clusters
 from bayesmix.resampling.parallel import Run, map_refits
-from bayesmix.resampling.refit import as_copies, for_simulation, refit, refit_on_rows, with_design
+from bayesmix.resampling.refit import as_copies, for_simulation, if_converged, refit, refit_on_rows, with_design
 from bayesmix.results.fit import Fit, parts_of, tables_in
 from bayesmix.results.intervals import tails
 from bayesmix.solutions import estimates
@@ -210,10 +210,7 @@ def refit_simulated(solution: Found, seed: int) -> Found:
 def _refit_reweighted(solution: GammaSolution, seed: int) -> MixedSolution:
     n_clusters = solution.problem.clusters().n_levels
     weights = n_clusters * np.random.default_rng(seed).dirichlet(np.ones(n_clusters))
-    found = GammaEstimator(solution.powers).reweighted(solution, weights)
-    if not found.record.converged:
-        raise FitError("It did not converge.")
-    return found
+    return if_converged(GammaEstimator(solution.powers).reweighted(solution, weights))
 
 
 def _estimates(

@@ -111,7 +111,7 @@ class MixedSolution(Solution):
 
     @property
     def level_weights(self) -> list[Floats]:
-        """The same for each factor's levels."""
+        """The counterpart of `row_weights` for each factor's levels."""
         return self.curvature.level_weights or [np.ones(f.n_levels) for f in self.problem.structure.factors]
 
     @cached_property

@@ -10,8 +10,8 @@ from scipy import special
 from bayesmix.arrays import Floats
 from bayesmix.estimators.likelihood import MaximumLikelihood
 from bayesmix.estimators.robust.distances import Distances, cluster_distances, error_distances, row_distances
-from bayesmix.estimators.robust.raw_s import Weights, raw_estimate
-from bayesmix.estimators.robust.solution import LossEstimator, ScaleSolution, normal_loglik
+from bayesmix.estimators.robust.raw_s import WeightedSolution, Weights, raw_estimate
+from bayesmix.estimators.robust.solution import UNDETERMINED, LossEstimator, normal_loglik
 from bayesmix.integrals.level_modes import LevelSums, times
 from bayesmix.messages import FitError
 from bayesmix.problem.information import Curvature, Information
@@ -34,16 +34,8 @@ class Verdict(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class ReweightedSolution(ScaleSolution):
+class ReweightedSolution(WeightedSolution):
     """``position`` is the `Verdict`. A small change in the data leaves it, so the derivatives are the inner fit's."""
-
-    @property
-    def row_weights(self) -> Floats:
-        return self.position.weights.rows
-
-    @property
-    def level_weights(self) -> list[Floats]:
-        return self.position.weights.by_factor(self.problem)
 
     @cached_property
     def curvature(self) -> Curvature:
@@ -79,9 +71,6 @@ class ReweightedSolution(ScaleSolution):
         excess = np.sum(self._squares()[rows == 0] - 1) + n_outlying * (special.chdtri(factor.size, _CUT) - factor.size)
         return loglik - float(excess) / 2, scale
 
-    def _fixed_covariance_from_data(self) -> Floats:
-        return self.information.system.fixed_covariance
-
 
 class MixedS(LossEstimator):
     def solve(
@@ -96,7 +85,7 @@ class MixedS(LossEstimator):
             try:
                 verdict, state = self._reweight(problem)
             except np.linalg.LinAlgError:
-                raise FitError("The rows that keep any weight do not determine the fixed effects.") from None
+                raise FitError(UNDETERMINED) from None
         inner = verdict.inner
         return ReweightedSolution(
             problem, self, state, normal_loglik(problem, state), inner.ranks, inner.record, verdict

@@ -9,7 +9,7 @@ import numpy as np
 from bayesmix.arrays import Floats
 from bayesmix.estimators.robust.fast_s import Scale, descend, s_candidates
 from bayesmix.estimators.robust.losses import Loss, for_breakdown, for_efficiency
-from bayesmix.estimators.robust.solution import LossEstimator, LossSettings, ScaleSolution, normal_loglik
+from bayesmix.estimators.robust.solution import UNDETERMINED, LossEstimator, LossSettings, ScaleSolution, normal_loglik
 from bayesmix.messages import FitError
 from bayesmix.optimize.minimizer import Record
 from bayesmix.optimize.reweighting import COLLAPSE
@@ -17,6 +17,8 @@ from bayesmix.problem.information import Curvature
 from bayesmix.problem.problem import Problem, State, robust_scale
 from bayesmix.solutions.mixed import MixedSolution
 from bayesmix.solutions.solution import Probe, Surface
+
+HALF_EXACT = f"{COLLAPSE} Half the rows, or more, are fitted exactly."
 
 
 def losses_of(family: LossSettings) -> tuple[Loss | None, Loss]:
@@ -44,7 +46,7 @@ def scale_function(problem: Problem, loss: Loss | None, is_quadratic: bool) -> S
                 loss.scale(residuals, problem.n_fixed, guess and np.array(guess)) if loss else robust_scale(residuals)
             )
         if not found > floor:
-            raise FitError(f"{COLLAPSE} Half the rows, or more, are fitted exactly.")
+            raise FitError(HALF_EXACT)
         return float(found)
 
     return scale
@@ -127,9 +129,7 @@ class RobustRegression(LossEstimator):
                 )
                 fixed = position = origin + moved
         except np.linalg.LinAlgError:
-            raise FitError(
-                "The rows that keep any weight do not determine the fixed effects. MEstimator() keeps all."
-            ) from None
+            raise FitError(f"{UNDETERMINED} MEstimator() keeps all.") from None
         none = np.zeros(0)
         state = State(fixed, none, none, np.zeros((0, 0)), np.array([sigma]), problem.predictor(fixed, none))
         return RegressionSolution(

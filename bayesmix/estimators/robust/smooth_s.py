@@ -7,8 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmix.arrays import Floats
-from bayesmix.estimators.robust.raw_s import Weights, raw_estimate, raw_step, with_level_weights, working_weights
-from bayesmix.estimators.robust.solution import LossEstimator, LossSettings, ScaleSolution, normal_loglik
+from bayesmix.estimators.robust.raw_s import (
+    WeightedSolution,
+    Weights,
+    raw_estimate,
+    raw_step,
+    with_level_weights,
+    working_weights,
+)
+from bayesmix.estimators.robust.solution import UNDETERMINED, LossEstimator, LossSettings, normal_loglik
 from bayesmix.messages import FitError, NotAvailable
 from bayesmix.optimize.acceleration import Ascent, ascend
 from bayesmix.optimize.reweighting import check_scale, rounding_scale
@@ -88,16 +95,8 @@ class Iteration:
 
 
 @dataclass(frozen=True, eq=False)
-class SmoothSolution(ScaleSolution):
+class SmoothSolution(WeightedSolution):
     """``position`` is a `FixedPoint`."""
-
-    @property
-    def row_weights(self) -> Floats:
-        return self.position.weights.rows
-
-    @property
-    def level_weights(self) -> list[Floats]:
-        return self.position.weights.by_factor(self.problem)
 
     @property
     def default_penalty(self) -> str:
@@ -116,9 +115,6 @@ class SmoothSolution(ScaleSolution):
         iteration = Iteration(self.problem.with_counts(counts), self.family, state)
         return iteration.influence(iteration.pack(state, weights)), self.estimator.surface(self)
 
-    def _fixed_covariance_from_data(self) -> Floats:
-        return self.information.system.fixed_covariance
-
 
 class SmoothS(LossEstimator):
     def solve(self, problem: Problem, warm: MixedSolution | None = None, *, hold_zeros: bool = False) -> SmoothSolution:
@@ -132,7 +128,7 @@ class SmoothS(LossEstimator):
             found = iteration.settle(iteration.pack(state, weights))
             state, weights = iteration.step(found.point)
         except np.linalg.LinAlgError:
-            raise FitError("The rows that keep any weight do not determine the fixed effects.") from None
+            raise FitError(UNDETERMINED) from None
         position = FixedPoint(screened.rows.counts, state, weights)
         state = with_level_weights(screened, self.family, state, weights)[0]
         check_scale(problem, state, "SEstimator(reweight=True), or a lower breakdown, avoids this.")

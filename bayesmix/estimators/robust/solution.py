@@ -12,6 +12,8 @@ from bayesmix.problem.problem import Problem, State
 from bayesmix.solutions.mixed import MixedSolution
 from bayesmix.solutions.solution import DEVIANCE, Score
 
+UNDETERMINED = "The rows that keep any weight do not determine the fixed effects."
+
 
 class LossSettings(NamedTuple):
     """What M, S and MM estimators are told. ``breakdown`` is the S stage's and ``efficiency`` the M stage's."""
@@ -38,7 +40,7 @@ class LossEstimator:
 
 @dataclass(frozen=True, eq=False)
 class RobustSolution(MixedSolution):
-    """Its standard errors are sandwich ones, since the data are not taken to be normal."""
+    """By default its standard errors are sandwich ones, since the data are not taken to be normal."""
 
     @property
     def slopes(self) -> Floats:

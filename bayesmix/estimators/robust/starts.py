@@ -7,10 +7,10 @@ import pandas as pd
 
 from bayesmix.arrays import Booleans
 from bayesmix.estimators.robust.fast_s import s_candidates
-from bayesmix.estimators.robust.regression import losses_of, s_regression
+from bayesmix.estimators.robust.regression import HALF_EXACT, losses_of, s_regression
 from bayesmix.estimators.robust.solution import LossSettings
 from bayesmix.messages import FitError
-from bayesmix.optimize.reweighting import COLLAPSE, robust_state
+from bayesmix.optimize.reweighting import robust_state
 from bayesmix.problem.leverage import covariates, leverage
 from bayesmix.problem.problem import Problem, State, robust_scale
 
@@ -37,7 +37,7 @@ def starts(problem: Problem, family: LossSettings) -> list[State]:
         with suppress(FitError, np.linalg.LinAlgError):
             states.append(robust_state(problem.with_counts(1.0 * is_kept)))
     if not states:
-        raise FitError(f"{COLLAPSE} Half the rows, or more, are fitted exactly.")
+        raise FitError(HALF_EXACT)
     return states
 
 
