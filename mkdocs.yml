@@ -2,7 +2,7 @@ site_name: bayesmix
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.footer, navigation.sections]
+  features: [content.code.copy, navigation.footer, navigation.sections, toc.integrate]
 extra_css: [site.css]
 hooks: [docs/hooks.py]
 exclude_docs: |

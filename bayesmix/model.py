@@ -212,7 +212,8 @@ class Model(Reported):
 
         Returns
         -------
-        ArviZ's own container: a ``DataTree`` with PyMC 6, and an ``InferenceData`` with PyMC 5.
+        DataTree or InferenceData
+            ArviZ's own container: the first with PyMC 6, and the second with PyMC 5.
         """
         request = Request(method, draws, chains, log_likelihood, Run(random_seed, n_jobs, progressbar), options)
         return arviz_adapter.container(self._source.sample(request, self.fit))
@@ -238,7 +239,8 @@ class Model(Reported):
 
         Returns
         -------
-        The posterior's groups, and ``predictions``. For a formula, that also has the mean, as in ``y_mean``.
+        DataTree or InferenceData
+            The posterior's groups, and ``predictions``. For a formula, that also has the mean, as in ``y_mean``.
         """
         draws, rng = self._source.own_draws(posterior), np.random.default_rng(random_seed)
         predictions = self._source.predictions(draws, new_data, include_random, rng)

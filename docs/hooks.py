@@ -44,4 +44,7 @@ def on_page_content(content: str, **_: Any) -> str:
 
 def _typeset(maths: re.Match[str]) -> str:
     display = "block" if maths[1] == "div" else "inline"
-    return f'<{maths[1]} class="arithmatex">{convert(html.unescape(maths[2]), display=display)}</{maths[1]}>'
+    # The converter reads these two as letters, which get no space around them.
+    mathml = convert(html.unescape(maths[2]), display=display).replace("<mi>&#x0007E;</mi>", "<mo>&#x223C;</mo>")
+    mathml = mathml.replace("<mi>log</mi>", '<mo lspace="0.17em" rspace="0.17em">log</mo>')
+    return f'<{maths[1]} class="arithmatex">{mathml}</{maths[1]}>'

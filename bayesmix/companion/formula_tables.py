@@ -50,7 +50,8 @@ class Variables(NamedTuple):
 
     @property
     def _parameters(self) -> list[str]:
-        return [variable.name for variable in self.priors.variables[-len(self.problem.parameters) :]]
+        variables = self.priors.variables
+        return [variable.name for variable in variables[len(variables) - len(self.problem.parameters) :]]
 
     def fixed(self, own: dict[str, Floats]) -> Floats:
         return self.priors.fixed_map @ joined(map(own.get, self._fixed))

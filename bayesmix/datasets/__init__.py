@@ -27,7 +27,8 @@ def load_data(name: str) -> pd.DataFrame:
     ----------
     name
         ``"cbpp"``, ``"contraception"``, ``"dyestuff2"``, ``"epil"``, ``"grouseticks"``, ``"mcycle"``,
-        ``"orthodont"``, ``"pastes"``, ``"penicillin"`` or ``"sleepstudy"``.
+        ``"orthodont"``, ``"pastes"``, ``"penicillin"`` or ``"sleepstudy"``. In ``"cbpp"``, ``period`` is a number,
+        where R has a factor, so write ``C(period)`` for the same model.
 
     Returns
     -------

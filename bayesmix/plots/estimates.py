@@ -13,7 +13,7 @@ from bayesmix.model import Model
 from bayesmix.plots.canvas import Size, one_panel, panels, row_labels, show_dates, starts_row, titled
 from bayesmix.results.fit import Fit, tables_in
 from bayesmix.results.intervals import tails
-from bayesmix.results.means import fitted_frame, levels_of
+from bayesmix.results.means import fitted_frame, grid_of, levels_of
 from bayesmix.results.predictions import MAIN, Point, Target
 from bayesmix.sampling.predictive import points_of
 from bayesmix.sources.formula import FormulaSource
@@ -114,7 +114,7 @@ def plot_effects(
     values |= {name: np.ravel(given).tolist() for name, given in at.items()}
     if x == by or any(len(own) > 1 for name, own in values.items() if name not in (x, by)):
         raise ValueError("x and by are two different columns, and at= gives any other one value.")
-    grid = pd.MultiIndex.from_product(values.values(), names=list(values)).to_frame(index=False)
+    grid = grid_of(values, frame)
     table = _band(fit, source, draws, grid, level)
     lines = values[by] if by else [None]
     figure, axes = one_panel(ax, (5.0 + 1.6 * bool(by), 3.6), figsize)

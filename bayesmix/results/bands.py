@@ -15,6 +15,7 @@ from bayesmix.integrals.level_modes import LevelSums
 from bayesmix.messages import check_choice, check_count, listing, suggests_keywords, warn
 from bayesmix.problem.problem import Problem
 from bayesmix.resampling.parallel import Run, map_refits
+from bayesmix.resampling.refit import as_copies
 from bayesmix.results.bootstrap import refit_simulated
 from bayesmix.results.fit import Fit, parts_of
 from bayesmix.results.intervals import tails
@@ -84,7 +85,10 @@ def smooth_curve(
     if band == "bootstrap":
         check_count("n", n := 200 if n is None else n, least=2)
         run = Run(random_seed, n_jobs, progressbar)
-        outcomes = map_refits(partial(_refitted, solution, on_fixed, on_effects), run.seeds(n), run, "Bootstrap")
+        copies = as_copies(solution)  # a row that counts three times has three errors
+        outcomes = map_refits(
+            partial(_refitted, copies[0] if copies else solution, on_fixed, on_effects), run.seeds(n), run, "Bootstrap"
+        )
         for flag in outcomes.flags:
             warn(flag)
         se = np.std(outcomes.results, axis=0, ddof=1)

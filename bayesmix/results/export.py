@@ -32,6 +32,7 @@ def export(
     ----------
     table
         A frame or a Series. A `Fit` stands for its `coefficients`, and a `Comparison` or a `Search` for its ``table``.
+        A comparison's flags go with it.
     path
         A file to write, whose suffix gives the format: ``.csv``, ``.md`` or ``.tex``.
     format
@@ -49,9 +50,7 @@ def export(
     | Days | 10.5 | 0.802 |
     """
     if not isinstance(table, pd.DataFrame | pd.Series):
-        table = table.table if hasattr(table, "table") else getattr(table, "coefficients", None)
-        if table is None:
-            raise TypeError("export takes a DataFrame, a Series, a Fit, a Comparison or a Search.")
+        table = _table_of(table)
     if format is None and path is not None:
         check_choice("suffix", Path(path).suffix.lower(), _SUFFIXES)
     format = format or ("markdown" if path is None else _SUFFIXES[Path(path).suffix.lower()])
@@ -69,6 +68,18 @@ def export(
     if path is not None:
         Path(path).write_text(text, "utf-8")
     return text
+
+
+def _table_of(result: Any) -> pd.DataFrame:
+    table = result.table if hasattr(result, "table") else getattr(result, "coefficients", None)
+    if table is None:
+        raise TypeError("export takes a DataFrame, a Series, a Fit, a Comparison or a Search.")
+    if not hasattr(result, "details"):
+        return table
+    doubts = dict.fromkeys(table.index, "")
+    for (criterion, model), flags in result.details["flags"].items():
+        doubts[model] += f"{criterion}: {flags} " if flags else ""
+    return table.assign(flags=[doubt.strip() for doubt in doubts.values()]) if any(doubts.values()) else table
 
 
 def _csv(rows: list[list[Any]]) -> str:

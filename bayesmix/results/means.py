@@ -12,6 +12,7 @@ from scipy import stats
 from bayesmix.arrays import Floats
 from bayesmix.design.basis import outside_row_space
 from bayesmix.design.design import Design
+from bayesmix.design.groups import tidy
 from bayesmix.design.prediction import columns_of
 from bayesmix.design.recipe import keep_rows, merge, read
 from bayesmix.messages import check_choice, listing, silenced, suggests_keywords, warn
@@ -33,8 +34,13 @@ def fitted_frame(data: pd.DataFrame, design: Design) -> tuple[pd.DataFrame, dict
 
 
 def levels_of(column: pd.Series) -> list[Any]:
-    values = column.drop_duplicates().sort_values().tolist()
-    return [int(value) if isinstance(value, float) and value.is_integer() else value for value in values]
+    return [tidy(value) for value in column.drop_duplicates().sort_values().tolist()]
+
+
+def grid_of(values: Mapping[str, list[Any]], frame: pd.DataFrame) -> pd.DataFrame:
+    """Every combination. Numbers that were categories in the frame stay so."""
+    grid = pd.MultiIndex.from_product(list(values.values()), names=list(values)).to_frame(index=False)
+    return grid.astype({name: "category" for name in values if isinstance(frame[name].dtype, pd.CategoricalDtype)})
 
 
 def _listed(names: Names) -> list[str]:
@@ -45,6 +51,8 @@ class _Cells:
     """The averages of the grid's rows within each combination of some columns."""
 
     def __init__(self, fit: Fit, names: list[str], at: Mapping[str, Any] | None, caller: str) -> None:
+        if not names:
+            raise ValueError("Name the column whose levels to show.")
         self._uncertainty = tables_in(fit, caller).uncertainty
         self._design, self._solution = design, _ = parts_of(fit, caller)
         (frame, is_factor), at = fitted_frame(fit.model.data, design), dict(at or {})
@@ -61,7 +69,7 @@ class _Cells:
         order = [*names, *(name for name in own if name not in names)]
         if (size := math.prod(map(len, values.values()))) > MAX_CELLS:
             raise ValueError(f"The grid has {size:,} cells, and the limit is {MAX_CELLS:,}. Fix some factors with at=.")
-        self._grid = pd.MultiIndex.from_product([values[name] for name in order], names=order).to_frame(index=False)
+        self._grid = grid_of({name: values[name] for name in order}, frame)
         labels = pd.MultiIndex.from_product([values[name] for name in names], names=names)
         self.labels = labels if len(names) > 1 else labels.get_level_values(0)
 
@@ -139,8 +147,6 @@ def means(
     Male       24.97  0.47
     """
     check_choice("scale", scale, ("link", "response"))
-    if not _listed(term):
-        raise ValueError("Name the column whose levels to show.")
     cells, family = _Cells(fit, _listed(by) + _listed(term), at, "means"), fit._solution.problem.family
     if scale == "response" and family.is_ordinal:
         raise ValueError("An ordinal model's means are on its latent scale. Use predict, with scale='probabilities'.")

@@ -220,3 +220,12 @@ def test_curves_by_level_beside_a_term_that_is_tied_to_the_level(rest):
     for level, name in enumerate(fit.smooths.index):
         expected = fit.predict(data[data.f == level].assign(x=0.5)).mean()
         assert bmx.smooth_curve(fit, name, at=[0.5]).estimate.item() == pytest.approx(expected)
+
+
+def test_a_bootstrap_band_takes_counted_rows_as_copies():
+    x = np.linspace(0, 1, 40)
+    data = pd.DataFrame({"x": x, "y": np.random.default_rng(0).poisson(np.exp(2 + np.sin(6 * x))), "n": 4})
+    counted = bmx.Model("y ~ s(x, knots=4)", data, "poisson", weights="n").fit()
+    copied = bmx.Model("y ~ s(x, knots=4)", data.loc[data.index.repeat(4)], "poisson").fit()
+    errors = [bmx.smooth_curve(fit, band="bootstrap", n=40, random_seed=0).se.mean() for fit in (counted, copied)]
+    assert errors[0] == pytest.approx(errors[1], rel=0.15)

@@ -80,3 +80,12 @@ def test_residual_labels_point_at_their_rows(sleep):
     for axes in (bmx.plot_qq(fit).axes[0], bmx.plot_residuals(fit, "Days").axes[1]):
         heights = {text.get_text(): text.xy[1] for text in axes.texts}
         np.testing.assert_allclose([heights["17"], heights["90"]], fit.pearson_residuals[[17, 90]])
+
+
+def test_a_categorical_of_numbers_is_a_factor_in_means_and_effects():
+    data = bmx.load_data("orthodont")
+    declared = bmx.Model("distance ~ Sex + C(age) + (1 | Subject)", data).fit()
+    fit = bmx.Model("distance ~ Sex + age + (1 | Subject)", data.astype({"age": "category"})).fit()
+    for term, at in [("age", None), ("Sex", {"age": [12]})]:
+        assert bmx.means(fit, term, at=at).to_numpy() == pytest.approx(bmx.means(declared, term, at=at).to_numpy())
+    assert len(bmx.plot_effects(fit, "Sex", by="age").axes[0].lines) == 4

@@ -33,3 +33,8 @@ def test_files(sleep, tmp_path):
     assert "| model | maic | caic |" in bmx.export(bmx.compare([fit]), tmp_path / "models.md")
     with pytest.raises(ValueError, match="suffix"):
         bmx.export(fit, tmp_path / "fit.docx")
+
+
+def test_a_comparison_keeps_its_flags():
+    model = bmx.Model("y ~ log(base) + (1 | subject)", bmx.load_data("epil"), "negativebinomial")
+    assert "| caic: There are few rows" in bmx.export(bmx.compare({"counts": model}))

@@ -13,7 +13,7 @@ from bayesmix.estimators.robust.gamma_climb import REMEDY, climb
 from bayesmix.estimators.robust.gamma_doubts import Doubt, find_doubt
 from bayesmix.estimators.robust.gamma_objective import Divergence, GammaProfile
 from bayesmix.estimators.robust.gamma_rows import costs, gamma_score, row_terms
-from bayesmix.estimators.robust.solution import RobustSolution, base_loglik
+from bayesmix.estimators.robust.solution import UNDETERMINED, RobustSolution, base_loglik
 from bayesmix.integrals.weighted_mode import Hessian, Terms
 from bayesmix.messages import FitError
 from bayesmix.optimize.covariance_coordinates import TangentCoordinates
@@ -126,7 +126,7 @@ class GammaEstimator:
             except FitError as error:
                 failure = error
             except np.linalg.LinAlgError:
-                failure = FitError(f"The rows that keep any weight do not determine the fixed effects. {REMEDY}")
+                failure = FitError(f"{UNDETERMINED} {REMEDY}")
             else:
                 if best is None or (found.path[-1] > best.path[-1] and _is_distinct(found.state, best.state)):
                     best = found
