@@ -28,7 +28,8 @@ def average_information(
     """
     problem, state, weights = objective.problem, found.state(), np.abs(found.weights)
     structure, variance = problem.structure, state.parameters[0] ** 2 if objective.profiles_scale else 1.0
-    moves = np.reshape([structure.multiply(change, state.dual) for change in directions], (-1, len(state.dual))).T
+    columns = [structure.multiply(change, state.dual) for change in directions]
+    moves = np.reshape(columns, (len(columns), structure.n_effects)).T
     system = found.system() if found.system else System(structure, structure.gram(weights, problem.fixed), covariance)
     pulled = system.solve(structure.gram_times(weights, moves), system.gram.cross.T @ moves).dual
     information = variance / 2 * moves.T @ pulled

@@ -47,12 +47,16 @@ def _listed(names: Names) -> list[str]:
     return [] if names is None else [names] if isinstance(names, str) else list(names)
 
 
+def _shown(by: Names, term: Names) -> list[str]:
+    if not _listed(term):
+        raise ValueError("Name the column whose levels to show.")
+    return _listed(by) + _listed(term)
+
+
 class _Cells:
     """The averages of the grid's rows within each combination of some columns."""
 
     def __init__(self, fit: Fit, names: list[str], at: Mapping[str, Any] | None, caller: str) -> None:
-        if not names:
-            raise ValueError("Name the column whose levels to show.")
         self._uncertainty = tables_in(fit, caller).uncertainty
         self._design, self._solution = design, _ = parts_of(fit, caller)
         (frame, is_factor), at = fitted_frame(fit.model.data, design), dict(at or {})
@@ -147,7 +151,7 @@ def means(
     Male       24.97  0.47
     """
     check_choice("scale", scale, ("link", "response"))
-    cells, family = _Cells(fit, _listed(by) + _listed(term), at, "means"), fit._solution.problem.family
+    cells, family = _Cells(fit, _shown(by, term), at, "means"), fit._solution.problem.family
     if scale == "response" and family.is_ordinal:
         raise ValueError("An ordinal model's means are on its latent scale. Use predict, with scale='probabilities'.")
     table = cells.table(np.eye(len(cells.labels)), cells.labels, level)
@@ -185,7 +189,7 @@ def contrasts(
     check_choice("scale", scale, ("link", "response"))
     check_choice("adjust", adjust, ("tukey", "bonferroni", "none"))
     outer = _listed(by)
-    cells, link = _Cells(fit, outer + _listed(term), at, "contrasts"), fit._solution.problem.family.link
+    cells, link = _Cells(fit, _shown(by, term), at, "contrasts"), fit._solution.problem.family.link
     if scale == "response" and link not in ("identity", "log", "logit"):
         raise ValueError(f"Under the {link} link, a contrast is no ratio or difference of responses. Use scale='link'.")
     keys, identity = [key if isinstance(key, tuple) else (key,) for key in cells.labels], np.eye(len(cells.labels))

@@ -111,6 +111,13 @@ def test_average_information_finds_the_optimum_and_the_df_that_differences_do(mo
     assert fit.optimizer.evaluations < plain.optimizer.evaluations / 2
 
 
+def test_many_fixed_effects_need_no_random_ones():
+    data = ratings(600, 20, 15)
+    fit = bmx.Model("count ~ C(u)", data, "poisson").fit()
+    assert_allclose(fit.fitted, data.groupby("u")["count"].transform("mean"), rtol=1e-6)
+    assert bmx.caic(fit).df == pytest.approx(20)
+
+
 def test_only_a_slow_fit_shows_progress(capsys, monkeypatch):
     monkeypatch.setenv("TTY_COMPATIBLE", "1")
     monkeypatch.setenv("TERM", "xterm")
