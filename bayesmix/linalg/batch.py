@@ -3,7 +3,8 @@
 import numpy as np
 
 from bayesmix.arrays import Booleans, Floats, Integers, compiled
-from bayesmix.linalg import sweeps
+from bayesmix.linalg import products, sweeps
+from bayesmix.linalg.pattern import Pattern
 from bayesmix.linalg.structure import Structure
 from bayesmix.linalg.tail import factor_tail
 
@@ -70,15 +71,15 @@ class Batch:
 
 @compiled
 def _accumulate(
-    pattern: sweeps.Pattern, index: Integers, value: Floats, weights: Floats, panels: Floats, tails: Floats
+    pattern: Pattern, index: Integers, value: Floats, weights: Floats, panels: Floats, tails: Floats
 ) -> None:
     for m in range(len(weights)):
-        sweeps.accumulate(pattern, index, value, weights[m], panels[m], tails[m])
+        products.accumulate(pattern, index, value, weights[m], panels[m], tails[m])
 
 
 @compiled
 def _eliminate(
-    pattern: sweeps.Pattern, covariances: Floats, panels: Floats, tails: Floats, gain: Floats, pivot: Floats
+    pattern: Pattern, covariances: Floats, panels: Floats, tails: Floats, gain: Floats, pivot: Floats
 ) -> Floats:
     logdets = np.empty(len(panels))
     for m in range(len(panels)):
@@ -87,22 +88,20 @@ def _eliminate(
 
 
 @compiled
-def _forward(pattern: sweeps.Pattern, panels: Floats, pivot: Floats, right: Floats) -> None:
+def _forward(pattern: Pattern, panels: Floats, pivot: Floats, right: Floats) -> None:
     for m in range(len(panels)):
         sweeps.substitute_forward(pattern, panels[m], pivot[m], right[m])
 
 
 @compiled
-def _backward(
-    pattern: sweeps.Pattern, panels: Floats, gain: Floats, pivot: Floats, solution: Floats, dual: Floats
-) -> None:
+def _backward(pattern: Pattern, panels: Floats, gain: Floats, pivot: Floats, solution: Floats, dual: Floats) -> None:
     for m in range(len(panels)):
         sweeps.substitute_backward(pattern, panels[m], gain[m], pivot[m], solution[m], dual[m])
 
 
 @compiled
 def _variances(
-    pattern: sweeps.Pattern,
+    pattern: Pattern,
     index: Integers,
     value: Floats,
     panels: Floats,
@@ -115,7 +114,7 @@ def _variances(
     for m in range(len(panels)):
         inverse = np.zeros(panels.shape[1])
         sweeps.invert_selected(pattern, panels[m], gain[m], pivot[m], tails[m], inverse, gradient)
-        forms = sweeps.quadratic_forms(pattern, index, value, inverse, tails[m])
+        forms = products.quadratic_forms(pattern, index, value, inverse, tails[m])
         for row in range(len(forms)):  # assigning the slice would double the time to compile
             result[m, row] = forms[row]
     return result

@@ -8,6 +8,7 @@ from scipy.linalg import blas
 
 from bayesmix.arrays import Floats
 from bayesmix.linalg import sweeps
+from bayesmix.linalg.factorization import INDEFINITE
 from bayesmix.linalg.iterative import IterativeTail
 from bayesmix.linalg.planning import Coupling
 from bayesmix.linalg.sparse import with_values
@@ -46,7 +47,7 @@ class Blocked:
             self.tail = factor_tail(structure, lower, covariance)
         # An iterative tail's costs more than a solve, so it waits until it is asked for.
         if not np.isfinite(self._logdet if structure.probes else self.logdet):
-            raise np.linalg.LinAlgError("The random effects' precision is not positive definite.")
+            raise np.linalg.LinAlgError(INDEFINITE)
 
     def _blocks(self, coupling: Coupling) -> Coupling:
         sources = self._panels, self._panels, self._pivot, self._panels

@@ -4,6 +4,8 @@ from typing import Protocol, TypeVar
 
 from bayesmix.arrays import Floats
 
+INDEFINITE = "The random effects' precision is not positive definite."
+
 Solved = TypeVar("Solved", covariant=True)
 Inverse = TypeVar("Inverse", covariant=True)
 

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from bayesmix.arrays import Floats, Integers
+from bayesmix.linalg.factorization import INDEFINITE
 from bayesmix.linalg.krylov import conjugate_gradients, log_remainders
 from bayesmix.linalg.planning import Coupling
 from bayesmix.linalg.sparse import add_outer, rows_of, sampled_product, with_values
@@ -138,7 +139,7 @@ class IterativeTail:
         """The estimate by each random probe."""
         signs, logs = np.concatenate([np.linalg.slogdet(inflation) for inflation in self._inflations], axis=1)
         if not (signs > 0).all():
-            raise np.linalg.LinAlgError("The random effects' precision is not positive definite.")
+            raise np.linalg.LinAlgError(INDEFINITE)
         return logs.sum() + self._remainder.by_probe
 
     @property

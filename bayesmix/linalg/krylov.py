@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmix.arrays import Floats
+from bayesmix.linalg.factorization import INDEFINITE
 
 Product = Callable[[Floats], Floats]
 _MOST_SOLVE_STEPS, _MOST_LANCZOS_STEPS = 2000, 250
 _SOLVE_RESIDUAL, _LANCZOS_RESIDUAL = 1e-10, 1e-5  # a quadratic form's error is the square of the second
-_INDEFINITE = "The random effects' precision is not positive definite."
 _TOO_SLOW = "The iterative solver did not converge."
 
 
@@ -39,7 +39,7 @@ def conjugate_gradients(
         pushed = times(direction) + dual_direction
         length = _ratios(size, _dots(direction, pushed))
         if not (length >= 0).all():
-            raise np.linalg.LinAlgError(_INDEFINITE)
+            raise np.linalg.LinAlgError(INDEFINITE)
         solution += length * direction
         dual += length * dual_direction
         residual -= length * pushed
@@ -64,7 +64,7 @@ def log_remainders(times: Product, probes: Floats) -> Forms:
     basis, tridiagonal = _lanczos(times, probes / np.sqrt(squares))
     nodes, axes = np.linalg.eigh(tridiagonal)
     if not nodes.max() < 1:
-        raise np.linalg.LinAlgError(_INDEFINITE)
+        raise np.linalg.LinAlgError(INDEFINITE)
     values = squares * np.sum(axes[:, 0] ** 2 * (np.log1p(-nodes) + nodes), axis=1)
     # The derivative of a matrix function has the divided differences of the function (Daleckii and Krein, 1965).
     gaps = (nodes[:, None, :] - nodes[:, :, None]) / (1 - nodes[:, None, :])
@@ -86,7 +86,7 @@ def _lanczos(times: Product, start: Floats) -> tuple[Floats, Floats]:
         pushed -= diagonal[-1] * basis[-1]
         norms, pivot = np.sqrt(_dots(pushed, pushed)), 1 - diagonal[-1] - beside[-1] ** 2 / pivot
         if not (pivot > 0).all():
-            raise np.linalg.LinAlgError(_INDEFINITE)
+            raise np.linalg.LinAlgError(INDEFINITE)
         residual = residual * norms / pivot
         if step > 1 and residual.max() < _LANCZOS_RESIDUAL:  # the slope at a zero variance needs the first few
             matrix, places = np.zeros((start.shape[1], step + 1, step + 1)), np.arange(step + 1)

@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from bayesmix.arrays import Booleans, Floats, Integers
-from bayesmix.linalg.sweeps import Pattern
+from bayesmix.linalg.pattern import Pattern
 
 ALWAYS_EXACT = 8_000  # effects in a tail that any machine may factor densely, in 3 GB
 _DENSE_COPIES = 6

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from bayesmix.arrays import Booleans, Floats, Integers
-from bayesmix.linalg import sweeps
+from bayesmix.linalg import products
 from bayesmix.linalg.planning import Plan, Planner
 
 _WIDE = 100  # columns, from which it pays to let BLAS form half of a symmetric product
@@ -104,9 +104,9 @@ class Structure:
         """Other factors, solved in the same way."""
         return Structure(factors, n_rows, keeps_zeros=self._keeps_zeros, probes=self.probes)
 
-    def with_probes(self, probes: Probes | None) -> "Structure":
+    def with_probes(self, probes: Probes) -> "Structure":
         changed = copy.copy(self)
-        changed.probes = probes if self.tail else None
+        changed.probes = probes
         for name in "plan", "by_row":
             vars(changed).pop(name, None)
         return changed
@@ -162,10 +162,10 @@ class Structure:
         """Form the weighted cross-products of Z and the ``dense`` columns."""
         pattern, n_dense = self.plan.stored, self.plan.n_dense
         panels, tail = np.zeros(pattern.panel_start[-1]), np.zeros((n_dense, n_dense))
-        sweeps.accumulate(pattern, *self.by_row, weights, panels, tail)
+        products.accumulate(pattern, *self.by_row, weights, panels, tail)
         dense = as_columns(dense)
         weighted, cross = np.empty(dense.shape), np.zeros((self.n_effects, dense.shape[1]))
-        sweeps.accumulate_cross(self._index, self._value, weights, dense, weighted, cross)
+        products.accumulate_cross(self._index, self._value, weights, dense, weighted, cross)
         if dense.shape[1] < _WIDE or weights.min() < 0:
             return Gram(panels, tail, cross, dense.T.dot(weighted))
         np.multiply(dense, np.sqrt(weights)[:, None], out=weighted)
@@ -181,22 +181,22 @@ class Structure:
     def add_effects(self, effects: Floats, total: Floats) -> Floats:
         """Add Z times the effects to ``total``, in place."""
         assert (effects.shape, total.shape) == ((self.n_effects,), (len(self._index),))  # the loop checks no bounds
-        sweeps.add_product(self._index, self._value, np.ascontiguousarray(effects), total)
+        products.add_product(self._index, self._value, np.ascontiguousarray(effects), total)
         return total
 
     def quadratic_forms(self, panels: Floats, tail: Floats) -> Floats:
         """Return the diagonal of Z S Z', for a symmetric S given on the pattern."""
-        return sweeps.quadratic_forms(self.plan.stored, *self.by_row, panels, tail)
+        return products.quadratic_forms(self.plan.stored, *self.by_row, panels, tail)
 
     def multiply(self, matrix: Floats, effects: Floats) -> Floats:
         """Multiply every level's effects by its factor's block of ``matrix``."""
-        result = sweeps.multiply_levels(self.planner.first, self.planner.corner, matrix, as_columns(effects))
+        result = products.multiply_levels(self.planner.first, self.planner.corner, matrix, as_columns(effects))
         return result.reshape(effects.shape)
 
     def outer(self, left: Floats, right: Floats) -> Floats:
         """Sum left @ right.T over each factor's levels: the derivative of left' G right in G."""
         result = np.zeros((self.size, self.size))
-        sweeps.sum_outer(self.planner.first, self.planner.corner, as_columns(left), as_columns(right), result)
+        products.sum_outer(self.planner.first, self.planner.corner, as_columns(left), as_columns(right), result)
         return result
 
     def split(self, effects: Floats) -> list[Floats]:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from bayesmix.arrays import Floats, Integers
-from bayesmix.linalg import sweeps
+from bayesmix.linalg import products
 from bayesmix.linalg.structure import Structure, as_columns
 
 WORTH_CHOLESKY = 100
@@ -18,7 +18,7 @@ class Tail:
         self.logdet = self._factor()
 
     def _times(self, matrix: Floats, columns: Floats) -> Floats:
-        return sweeps.multiply_levels(*self._nodes, matrix, as_columns(columns))
+        return products.multiply_levels(*self._nodes, matrix, as_columns(columns))
 
     def _factor(self) -> float:
         size, product = len(self._matrix), self._times(self._covariance, self._matrix)
@@ -38,7 +38,7 @@ class Tail:
         """Return (S + G^-1)^-1, and add the log-determinant's derivative in G to ``gradient``."""
         work = 64 * len(self._matrix)  # room for LAPACK's blocked algorithm
         gain = as_columns(lapack.dgetri(self._lu, self._swaps, lwork=work)[0])
-        sweeps.sum_outer(*self._nodes, self._matrix, gain, gradient)
+        products.sum_outer(*self._nodes, self._matrix, gain, gradient)
         return self._times(self._covariance, gain)
 
 
@@ -57,7 +57,7 @@ class DefiniteTail:
 
     def solve(self, right: Floats) -> tuple[Floats, Floats]:
         effects = lapack.dpotrs(self._root, right)[0]
-        return effects, sweeps.multiply_levels(*self._nodes, self._precision, as_columns(effects))
+        return effects, products.multiply_levels(*self._nodes, self._precision, as_columns(effects))
 
     def invert(self, gradient: Floats) -> Floats:
         """As `Tail.invert`, but above the diagonal only the levels' own blocks are filled."""
