@@ -3,7 +3,9 @@
 The names in ``__all__`` are the public interface. Every submodule is private.
 """
 
-from bayesmix import caches  # noqa: F401 - before any dependency is imported
+from bayesmix.support import caches  # noqa: F401 - before any dependency is imported
+
+# isort: split
 from bayesmix.comparison.compare import compare
 from bayesmix.comparison.difference import bootstrap_difference
 from bayesmix.comparison.logo import logo
@@ -26,18 +28,18 @@ from bayesmix.criteria.marginal import bic, maic
 from bayesmix.criteria.robust_aic import robust_aic
 from bayesmix.datasets import load_data
 from bayesmix.graph_model import from_pymc
-from bayesmix.messages import BayesmixWarning, FitError
 from bayesmix.model import Model
 from bayesmix.plots.comparison import plot_compare
 from bayesmix.plots.diagnostics import plot_leverage, plot_qq, plot_residuals, plot_tuning, plot_weights
 from bayesmix.plots.estimates import plot_effects, plot_estimates, plot_random
 from bayesmix.plots.smooth import plot_smooth
-from bayesmix.results.bands import smooth_curve
 from bayesmix.results.bootstrap import Bootstrap, bootstrap
 from bayesmix.results.explained import icc, r2
 from bayesmix.results.export import export
 from bayesmix.results.fit import Fit
 from bayesmix.results.means import contrasts, means
+from bayesmix.results.smooth_curve import smooth_curve
+from bayesmix.support.messages import BayesmixWarning, FitError
 
 __version__ = "0.1.0"
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import matplotlib
 
 import bayesmix as bmx
-from bayesmix.sampling.sample import METHODS
+from bayesmix.inference.sample import METHODS
 
 FORMULAS = {
     "no groups": "Reaction ~ Days",

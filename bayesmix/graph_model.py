@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import pymc as pm
 
-from bayesmix.companion.bambi_adapter import bambi_graph, column_means, is_bambi_model
-from bayesmix.companion.estimator import Engine
-from bayesmix.companion.graph_source import GraphSource
-from bayesmix.companion.marginal import MAX_PARAMETERS
-from bayesmix.messages import listing, suggests_keywords, warn
+from bayesmix.graph.estimator import Engine
+from bayesmix.graph.marginal import MAX_PARAMETERS
 from bayesmix.model import Model
-from bayesmix.pymc_adapter import own_copy
+from bayesmix.sources.pymc.source import GraphSource
+from bayesmix.support.bambi_adapter import bambi_graph, column_means, is_bambi_model
+from bayesmix.support.messages import listing, suggests_keywords, warn
+from bayesmix.support.pymc_adapter import own_copy
 
 
 @suggests_keywords

@@ -7,24 +7,24 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from bayesmix import arviz_adapter
-from bayesmix.arrays import Seed
-from bayesmix.companion.formula_graph import formula_source
 from bayesmix.components.errors import ErrorStructure
 from bayesmix.components.family import Likelihood
 from bayesmix.components.family_names import as_family
 from bayesmix.components.student_t import StudentT
-from bayesmix.design.columns import as_frame
-from bayesmix.design.shorthand import as_text, updated
-from bayesmix.estimators.solver import SOLVERS, FitOptions
-from bayesmix.messages import check_choice, check_keywords, explained, suggests_keywords, warn
-from bayesmix.optimize.warm_up import warm_up
-from bayesmix.progress import when_slow
-from bayesmix.reports import Report, Reported
-from bayesmix.resampling.parallel import Run
+from bayesmix.core.source import Source
+from bayesmix.formula.columns import as_frame
+from bayesmix.formula.shorthand import as_text, updated
+from bayesmix.inference.request import Request
+from bayesmix.numerics.warm_up import warm_up
 from bayesmix.results.fit import Fit
-from bayesmix.sampling.request import Request
-from bayesmix.sources.source import Source
+from bayesmix.sources.formula.on_graph import formula_source
+from bayesmix.structured.estimators.solver import SOLVERS, FitOptions
+from bayesmix.support import arviz_adapter
+from bayesmix.support.arrays import Seed
+from bayesmix.support.messages import check_choice, check_keywords, explained, suggests_keywords, warn
+from bayesmix.support.parallel import Run
+from bayesmix.support.progress import when_slow
+from bayesmix.support.reports import Report, Reported
 
 
 class Model(Reported):

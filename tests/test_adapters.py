@@ -14,11 +14,10 @@ from pytensor.graph.op import Op
 from scipy import special
 
 import bayesmix as bmx
-from bayesmix import arviz_adapter, pymc_adapter, pytensor_adapter
-from bayesmix.companion import bambi_adapter
-from bayesmix.derivatives import affine, incomplete, numpy_ops, unroll
-from bayesmix.derivatives.interpreter import Program
-from bayesmix.design import formulaic_adapter
+from bayesmix.numerics.derivatives import affine, numpy_ops, unroll
+from bayesmix.numerics.derivatives import incomplete_functions as incomplete
+from bayesmix.numerics.derivatives.interpreter import Program
+from bayesmix.support import arviz_adapter, bambi_adapter, formulaic_adapter, pymc_adapter, pytensor_adapter
 
 INTERNALS = {
     "pymc": r"from pymc\.|import pymc\.|\bpm\.(distributions|logprob|step_methods|util)\b",

@@ -12,7 +12,7 @@ from support import INTERCEPT, SLOPE
 import bayesmix as bmx
 from bayesmix.components.errors import ErrorStructure
 from bayesmix.components.family import Likelihood
-from bayesmix.problem.parameters import Parameter
+from bayesmix.core.parameters import Parameter
 
 
 class Logistic(Likelihood):

@@ -25,11 +25,11 @@ from scipy import stats
 from support import INTERCEPT, simulated
 
 import bayesmix as bmx
-from bayesmix.arrays import compiled
-from bayesmix.arviz_adapter import IS_LEGACY, container, groups_of
-from bayesmix.foreign_warnings import ignoring_warnings, quiet_log
-from bayesmix.pymc_adapter import change_dist_size
-from bayesmix.resampling.parallel import Run, parallel_map
+from bayesmix.support.arrays import compiled
+from bayesmix.support.arviz_adapter import IS_LEGACY, container, groups_of
+from bayesmix.support.foreign_warnings import ignoring_warnings, quiet_log
+from bayesmix.support.parallel import Run, parallel_map
+from bayesmix.support.pymc_adapter import change_dist_size
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmix.BayesmixWarning")
 QUICK = {"method": "laplace", "chains": 2, "random_seed": 1, "progressbar": False}

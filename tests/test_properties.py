@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from support import simulated
 
 import bayesmix as bmx
-from bayesmix.design.formula import FormulaError, parse
+from bayesmix.formula.brackets import FormulaError
+from bayesmix.formula.parsing import parse
 
 PIECES = [
     *"~+-*:/|(),`^= 01",

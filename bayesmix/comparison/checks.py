@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmix import arviz_adapter
-from bayesmix.arrays import Floats, Integers
-from bayesmix.arviz_adapter import ArvizGroups
-from bayesmix.bayes.pymc_model import row_labels
-from bayesmix.labels import SAMPLE_DIMS, Arrangement
+from bayesmix.core.source import Subject
 from bayesmix.model import Model
-from bayesmix.problem.problem import Problem
-from bayesmix.sources.source import Subject
+from bayesmix.sources.formula.pymc_model import row_labels
+from bayesmix.structured.problem import Problem
+from bayesmix.support import arviz_adapter
+from bayesmix.support.arrays import Floats, Integers
+from bayesmix.support.arviz_adapter import ArvizGroups
+from bayesmix.support.labels import SAMPLE_DIMS, Arrangement
 
 
 def align(subjects: Mapping[str, Subject]) -> dict[str, Integers]:

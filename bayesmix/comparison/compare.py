@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmix import arviz_adapter
-from bayesmix.arrays import Integers, Seed
 from bayesmix.comparison.checks import (
     align,
     align_posteriors,
@@ -25,14 +23,24 @@ from bayesmix.comparison.logo import Groups, find_groups, linear_parts, logo_of
 from bayesmix.comparison.loo import loo_of
 from bayesmix.comparison.ranking import rank
 from bayesmix.comparison.result import Comparison
+from bayesmix.core.source import Subject
 from bayesmix.criteria.bayesian import plain_loo, waic
 from bayesmix.criteria.criterion import Criterion, label
-from bayesmix.messages import NotAvailable, check_choice, listing, silenced, suggests_keywords, unknown, wherever
 from bayesmix.model import Model
-from bayesmix.progress import progress_bar
-from bayesmix.resampling.parallel import Run
 from bayesmix.results.fit import Fit
-from bayesmix.sources.source import Subject
+from bayesmix.support import arviz_adapter
+from bayesmix.support.arrays import Integers, Seed
+from bayesmix.support.messages import (
+    NotAvailable,
+    check_choice,
+    listing,
+    silenced,
+    suggests_keywords,
+    unknown,
+    wherever,
+)
+from bayesmix.support.parallel import Run
+from bayesmix.support.progress import progress_bar
 
 _BY_ROW = {"waic": waic, "loo": plain_loo}
 _BY_GROUP = {"logo": "psis", "mwaic": "waic"}

@@ -8,8 +8,8 @@ from bayesmix.criteria.criterion import Criterion
 from bayesmix.criteria.cross_validation import cv
 from bayesmix.criteria.marginal import bic, maic
 from bayesmix.criteria.robust_aic import robust_aic
-from bayesmix.messages import check_choice
 from bayesmix.results.fit import Fit
+from bayesmix.support.messages import check_choice
 
 MARGINAL = ("maic", "bic")
 OF_FITS = (*MARGINAL, "caic", "cv", "robust_aic", *(f"caic_{method}" for method in METHODS))

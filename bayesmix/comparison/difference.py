@@ -7,17 +7,17 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from bayesmix.arrays import Floats, Integers, Seed
 from bayesmix.comparison.checks import align
+from bayesmix.core.groups import Clusters
+from bayesmix.core.solution import Solution
 from bayesmix.criteria.conditional import WITHOUT_REFITS
-from bayesmix.messages import FitError, check_choice, suggests_keywords
-from bayesmix.resampling.clusters import Clusters
-from bayesmix.resampling.parallel import Run, map_refits
-from bayesmix.resampling.refit import as_copies, refit, refit_on_rows, with_design
+from bayesmix.inference.refits import as_copies, refit, refit_on_rows, with_design
 from bayesmix.results.bootstrap import Bootstrap, check_options, clusters_of, collect
 from bayesmix.results.fit import Fit, tables_in
-from bayesmix.solutions.mixed import MixedSolution
-from bayesmix.solutions.solution import Solution
+from bayesmix.structured.solution import MixedSolution
+from bayesmix.support.arrays import Floats, Integers, Seed
+from bayesmix.support.messages import FitError, check_choice, suggests_keywords
+from bayesmix.support.parallel import Run, map_refits
 
 
 @suggests_keywords

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from bayesmix import arviz_adapter
-from bayesmix.foreign_warnings import quiet_log
 from bayesmix.model import Model
-from bayesmix.resampling.parallel import Run
+from bayesmix.support import arviz_adapter
+from bayesmix.support.foreign_warnings import quiet_log
+from bayesmix.support.parallel import Run
 
 _OF_ANY_SAMPLER = {"draws", "chains", "log_likelihood", *Run._fields}
 

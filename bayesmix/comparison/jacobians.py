@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmix.arrays import Floats, Integers
 from bayesmix.comparison.checks import is_same_response, row_orders
+from bayesmix.core.solution import DEVIANCE
+from bayesmix.core.source import Subject
 from bayesmix.criteria.criterion import Criterion
-from bayesmix.messages import NotAvailable
-from bayesmix.solutions.solution import DEVIANCE
-from bayesmix.sources.source import Subject
+from bayesmix.support.arrays import Floats, Integers
+from bayesmix.support.messages import NotAvailable
 
 
 class _Transform(NamedTuple):

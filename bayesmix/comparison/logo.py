@@ -9,22 +9,22 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from bayesmix import arviz_adapter
-from bayesmix.arrays import Floats, Integers, Seed
-from bayesmix.arviz_adapter import ArvizGroups
 from bayesmix.comparison.checks import checked_posterior
 from bayesmix.comparison.drawing import draw, for_criteria, stopping_at_interrupt
 from bayesmix.criteria import bayesian
 from bayesmix.criteria.criterion import NEW_GROUPS, Criterion
-from bayesmix.design.design import Design
-from bayesmix.design.groups import column_levels
-from bayesmix.integrals.group_marginals import GroupMarginals
-from bayesmix.labels import SAMPLE_DIMS
-from bayesmix.messages import NotAvailable, check_choice, check_number, suggests_keywords, wherever
+from bayesmix.formula.design import Design
+from bayesmix.formula.groups import column_levels
 from bayesmix.model import Model
-from bayesmix.problem.problem import Problem
-from bayesmix.resampling.parallel import Run
 from bayesmix.results.fit import Fit
+from bayesmix.structured.posterior.group_marginals import GroupMarginals
+from bayesmix.structured.problem import Problem
+from bayesmix.support import arviz_adapter
+from bayesmix.support.arrays import Floats, Integers, Seed
+from bayesmix.support.arviz_adapter import ArvizGroups
+from bayesmix.support.labels import SAMPLE_DIMS
+from bayesmix.support.messages import NotAvailable, check_choice, check_number, suggests_keywords, wherever
+from bayesmix.support.parallel import Run
 
 
 class Groups(NamedTuple):

@@ -8,19 +8,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmix import arviz_adapter
-from bayesmix.arrays import Floats, Seed
-from bayesmix.arviz_adapter import Psis
 from bayesmix.comparison.checks import as_one_response, checked_posterior, with_log_likelihood
 from bayesmix.comparison.drawing import draw, for_criteria, stopping_at_interrupt
 from bayesmix.criteria import bayesian
 from bayesmix.criteria.criterion import Criterion
-from bayesmix.criteria.integrated_loo import integrated_loo, terms_of
-from bayesmix.integrals.left_out import LeftOut
-from bayesmix.messages import NotAvailable, check_number, suggests_keywords, wherever
+from bayesmix.inference.integrated_loo import integrated_loo, terms_of
+from bayesmix.inference.left_out_rows import LeftOut
 from bayesmix.model import Model
-from bayesmix.resampling.parallel import Run
 from bayesmix.results.fit import Fit
+from bayesmix.support import arviz_adapter
+from bayesmix.support.arrays import Floats, Seed
+from bayesmix.support.arviz_adapter import Psis
+from bayesmix.support.messages import NotAvailable, check_number, suggests_keywords, wherever
+from bayesmix.support.parallel import Run
 
 _SMALL = 5000  # the work of one draw, in rows
 _MOST_UNCORRECTED = 1  # in the sum of the log-densities

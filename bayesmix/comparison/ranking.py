@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from bayesmix.arrays import Floats, Integers
+from bayesmix.core.solution import DEVIANCE
 from bayesmix.criteria.criterion import Criterion, standard_error
-from bayesmix.solutions.solution import DEVIANCE
+from bayesmix.support.arrays import Floats, Integers
 
 _TIE = 1e-6
 _COLUMNS = ["value", "df", "delta", "delta_se", "weight", "mc_se", "best", "rule_of_two", "method", "scale"]

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from bayesmix.core.solution import DEVIANCE
 from bayesmix.criteria.criterion import Criterion, label
-from bayesmix.reports import Report, Reported, number
 from bayesmix.results.fit import Fit
-from bayesmix.solutions.solution import DEVIANCE
+from bayesmix.support.reports import Report, Reported, number
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -11,18 +11,18 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesmix.arrays import Seed
-from bayesmix.companion.formula_graph import formula_source
 from bayesmix.comparison.criteria_by_name import MARGINAL, OF_FITS, compute
 from bayesmix.comparison.submodels import Choice, Submodels
 from bayesmix.criteria.criterion import label
-from bayesmix.design.brackets import split
-from bayesmix.messages import FitError, check_choice, silenced, suggests_keywords, unknown, warn
+from bayesmix.formula.brackets import split
 from bayesmix.model import Model
-from bayesmix.reports import Report, Reported, number
-from bayesmix.resampling.parallel import Run, parallel_map
 from bayesmix.results.fit import Fit
-from bayesmix.sources.formula import FormulaSource
+from bayesmix.sources.formula.on_graph import formula_source
+from bayesmix.sources.formula.source import FormulaSource
+from bayesmix.support.arrays import Seed
+from bayesmix.support.messages import FitError, check_choice, silenced, suggests_keywords, unknown, warn
+from bayesmix.support.parallel import Run, parallel_map
+from bayesmix.support.reports import Report, Reported, number
 
 MAX_CANDIDATES = 20_000
 STRATEGIES = ("all", "forward", "backward", "both")

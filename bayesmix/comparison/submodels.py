@@ -6,10 +6,10 @@ from typing import NamedTuple
 import formulaic
 import pandas as pd
 
-from bayesmix.design.expressions import resolve, unaliased
-from bayesmix.design.formula import Formula, RandomTerm
-from bayesmix.design.recipe import fixed_part, linear_part
-from bayesmix.messages import unknown
+from bayesmix.formula.expressions import resolve, unaliased
+from bayesmix.formula.parsing import Formula, RandomTerm
+from bayesmix.formula.recipe import fixed_part, linear_part
+from bayesmix.support.messages import unknown
 
 Choice = frozenset[str]
 

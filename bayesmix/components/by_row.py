@@ -7,19 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from bayesmix.arrays import Floats, Tensor
 from bayesmix.components.censoring import LIMITS, Censored, limits_of
 from bayesmix.components.component import Use
 from bayesmix.components.family import Likelihood
 from bayesmix.components.modified import Modified
-from bayesmix.derivatives.kernels import Rows, letter
-from bayesmix.design.design import Design
-from bayesmix.design.response import Response
-from bayesmix.messages import NotAvailable, listing, unknown
-from bayesmix.optimize.start import no_effects
-from bayesmix.problem.parameters import Bounds, Parameter
-from bayesmix.problem.problem import Problem, State
-from bayesmix.solutions.solution import Solution
+from bayesmix.core.kernel import Rows, letter
+from bayesmix.core.parameters import Bounds, Parameter
+from bayesmix.core.solution import Solution
+from bayesmix.formula.design import Design
+from bayesmix.formula.response import Response
+from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.search.starts import no_effects
+from bayesmix.support.arrays import Floats, Tensor
+from bayesmix.support.messages import NotAvailable, listing, unknown
 
 
 class Varying(NamedTuple):

@@ -7,12 +7,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayesmix.arrays import Floats, Tensor
 from bayesmix.components.family import Likelihood
 from bayesmix.components.modified import Modified
-from bayesmix.derivatives.kernels import Rows
-from bayesmix.design.response import Response
-from bayesmix.problem.parameters import Parameter
+from bayesmix.core.kernel import Rows
+from bayesmix.core.parameters import Parameter
+from bayesmix.formula.response import Response
+from bayesmix.support.arrays import Floats, Tensor
 
 LIMITS = ("lower", "upper")
 

@@ -7,22 +7,22 @@ from typing import Any, Literal
 import numpy as np
 from numpy.random import Generator
 
-from bayesmix.arrays import Floats, Integers, Tensor
-from bayesmix.derivatives.radial import normal_density
-from bayesmix.integrals.clusterwise import Clusterwise
-from bayesmix.integrals.gaussian import GaussianIntegral
-from bayesmix.integrals.gaussian_profile import GaussianProfile
-from bayesmix.integrals.heavy_tails import heavy_tailed_integral
-from bayesmix.integrals.integrated import Integrated
-from bayesmix.integrals.laplace import Laplace
-from bayesmix.integrals.left_out import Conditional
-from bayesmix.integrals.linear_conditional import Drawn, linear_conditional
-from bayesmix.integrals.quadrature import Quadrature
-from bayesmix.optimize.objective import Objective
-from bayesmix.problem.information import Curvature
-from bayesmix.problem.parameters import Parameter
-from bayesmix.problem.problem import Problem, State
-from bayesmix.solutions.mixed import MixedSolution
+from bayesmix.core.parameters import Parameter
+from bayesmix.inference.left_out_rows import Conditional
+from bayesmix.structured.information import Curvature
+from bayesmix.structured.integrals.clusterwise import Clusterwise
+from bayesmix.structured.integrals.gaussian import GaussianIntegral
+from bayesmix.structured.integrals.gaussian_profile import GaussianProfile
+from bayesmix.structured.integrals.heavy_tails import heavy_tailed_integral
+from bayesmix.structured.integrals.integrated import Integrated
+from bayesmix.structured.integrals.laplace import Laplace
+from bayesmix.structured.integrals.quadrature import Quadrature
+from bayesmix.structured.integrals.radial_densities import normal_density
+from bayesmix.structured.posterior.conditional import Drawn, linear_conditional
+from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.search.objective import Objective
+from bayesmix.structured.solution import MixedSolution
+from bayesmix.support.arrays import Floats, Integers, Tensor
 
 Use = Literal[
     "errors", "effects", "smooths", "lasso", "priors",  # parts of a model

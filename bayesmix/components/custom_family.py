@@ -9,16 +9,16 @@ import cloudpickle
 import numpy as np
 import pytensor.tensor as pt
 
-from bayesmix.arrays import Floats, Tensor
 from bayesmix.components.family import Likelihood
 from bayesmix.components.links import LINKS
-from bayesmix.derivatives.graphs import building
-from bayesmix.derivatives.interpreter import Program
-from bayesmix.derivatives.kernels import Rows, single_rows
-from bayesmix.messages import NotAvailable, check_choice, suggests_keywords, unknown
-from bayesmix.problem.parameters import as_parameter
-from bayesmix.pymc_adapter import UndefinedMomentException, mean_of
-from bayesmix.solutions.solution import Solution
+from bayesmix.core.kernel import Rows, single_rows
+from bayesmix.core.parameters import as_parameter
+from bayesmix.core.solution import Solution
+from bayesmix.numerics.derivatives.graph_tools import building
+from bayesmix.numerics.derivatives.interpreter import Program
+from bayesmix.support.arrays import Floats, Tensor
+from bayesmix.support.messages import NotAvailable, check_choice, suggests_keywords, unknown
+from bayesmix.support.pymc_adapter import UndefinedMomentException, mean_of
 
 
 class Family(Likelihood):

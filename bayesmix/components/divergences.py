@@ -9,12 +9,12 @@ from bayesmix.components.component import Use
 from bayesmix.components.family import Likelihood
 from bayesmix.components.family_names import as_family
 from bayesmix.components.robust import StandIn, without_smooths
-from bayesmix.estimators.robust.density_power import DensityPowerEstimator
-from bayesmix.estimators.robust.gamma import GammaEstimator
-from bayesmix.estimators.robust.h_scores import TunedGamma
-from bayesmix.messages import check_choice, check_number, suggests_keywords
-from bayesmix.problem.problem import Problem
-from bayesmix.solutions.solution import Estimator
+from bayesmix.core.solution import Estimator
+from bayesmix.structured.problem import Problem
+from bayesmix.structured.robust.density_power import DensityPowerEstimator
+from bayesmix.structured.robust.gamma import GammaEstimator
+from bayesmix.structured.robust.h_scores import TunedGamma
+from bayesmix.support.messages import check_choice, check_number, suggests_keywords
 
 DEFAULT_GRID = tuple(np.round(np.arange(11) * 0.05, 2).tolist())
 _BASES = ("gaussian", "poisson", "bernoulli", "binomial")

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from bayesmix.arrays import Booleans, Floats, Integers, Tensor
-from bayesmix.bayes.correlation import correlation_root
-from bayesmix.messages import check_count, suggests_keywords
-from bayesmix.problem.parameters import Parameter
-from bayesmix.reports import printable
+from bayesmix.core.parameters import Parameter
+from bayesmix.numerics.correlation import correlation_root
+from bayesmix.support.arrays import Booleans, Floats, Integers, Tensor
+from bayesmix.support.messages import check_count, suggests_keywords
+from bayesmix.support.reports import printable
 
 MAX_VISITS = 20
 

@@ -8,16 +8,16 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayesmix.arrays import Floats, Tensor
 from bayesmix.components.component import NEEDS_LINEAR_NORMAL, Component, LinearNormal, Use
 from bayesmix.components.family import Likelihood, require
 from bayesmix.components.links import log_odds
-from bayesmix.derivatives.kernels import Rows
-from bayesmix.design.response import Response
-from bayesmix.integrals.gaussian_profile import EXACT_FIT, is_exact_fit
-from bayesmix.messages import FitError, check_choice, suggests_keywords
-from bayesmix.problem.parameters import Parameter
-from bayesmix.problem.problem import Problem, State
+from bayesmix.core.kernel import Rows
+from bayesmix.core.parameters import Parameter
+from bayesmix.formula.response import Response
+from bayesmix.structured.integrals.gaussian_profile import EXACT_FIT, is_exact_fit
+from bayesmix.structured.problem import Problem, State
+from bayesmix.support.arrays import Floats, Tensor
+from bayesmix.support.messages import FitError, check_choice, suggests_keywords
 
 
 class Named(Likelihood):

@@ -8,17 +8,17 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayesmix.arrays import Booleans, Floats, Tensor
 from bayesmix.components.component import NEEDS_LINEAR_NORMAL, Component, Use
 from bayesmix.components.links import LINKS
-from bayesmix.derivatives.kernels import Kernel, Rows, kernel_of, single_rows
-from bayesmix.design.design import Design
-from bayesmix.design.response import Response
-from bayesmix.messages import FitError, listing
-from bayesmix.optimize.start import regression_start
-from bayesmix.problem.observations import Observations
-from bayesmix.problem.problem import Problem, State
-from bayesmix.solutions.solution import Estimator, Solution
+from bayesmix.core.kernel import Kernel, Rows, kernel_of, single_rows
+from bayesmix.core.observations import Observations
+from bayesmix.core.solution import Estimator, Solution
+from bayesmix.formula.design import Design
+from bayesmix.formula.response import Response
+from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.search.starts import regression_start
+from bayesmix.support.arrays import Booleans, Floats, Tensor
+from bayesmix.support.messages import FitError, listing
 
 NEEDS_INDEPENDENT_NORMAL = "dispersion='estimated' needs independent normal errors."
 

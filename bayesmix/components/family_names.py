@@ -19,7 +19,7 @@ from bayesmix.components.families import (
 from bayesmix.components.family import Likelihood
 from bayesmix.components.ordinal import Cumulative
 from bayesmix.components.zeros import GammaByAlpha, Hurdle, ZeroInflated
-from bayesmix.messages import unknown
+from bayesmix.support.messages import unknown
 
 _PLAIN = (Gaussian, Bernoulli, Binomial, Poisson, NegativeBinomial, Gamma)
 _FURTHER = (Beta, BetaBinomial, LogNormal, Weibull, Cumulative, LinearNegativeBinomial)

@@ -1,14 +1,14 @@
 """M, S and MM estimators (Tharmaratnam, 2011), as components of a model."""
 
 from bayesmix.components.robust import StandIn
-from bayesmix.estimators.robust.mixed_s import MixedS
-from bayesmix.estimators.robust.regression import RobustRegression
-from bayesmix.estimators.robust.smooth_s import SmoothS
-from bayesmix.estimators.robust.solution import LossSettings
-from bayesmix.estimators.robust.splines import RobustSpline
-from bayesmix.messages import check_choice, check_count, check_number, suggests_keywords
-from bayesmix.problem.problem import Problem
-from bayesmix.solutions.solution import Estimator
+from bayesmix.core.solution import Estimator
+from bayesmix.structured.problem import Problem
+from bayesmix.structured.robust.mixed_s import MixedS
+from bayesmix.structured.robust.regression import RobustRegression
+from bayesmix.structured.robust.smooth_s import SmoothS
+from bayesmix.structured.robust.solution import LossSettings
+from bayesmix.structured.robust.splines import RobustSpline
+from bayesmix.support.messages import check_choice, check_count, check_number, suggests_keywords
 
 
 class LossBased(StandIn):

@@ -7,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import special
 
-from bayesmix.arrays import Floats, Tensor
+from bayesmix.support.arrays import Floats, Tensor
 
 
 class Link(NamedTuple):

@@ -2,10 +2,10 @@
 
 from collections.abc import Hashable, Mapping
 
-from bayesmix.arrays import Floats, Tensor
 from bayesmix.components.family import Likelihood
-from bayesmix.derivatives.kernels import Rows
-from bayesmix.design.response import Response
+from bayesmix.core.kernel import Rows
+from bayesmix.formula.response import Response
+from bayesmix.support.arrays import Floats, Tensor
 
 
 class Modified(Likelihood):

@@ -10,15 +10,15 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayesmix.arrays import Floats, Tensor
 from bayesmix.components.families import Named
 from bayesmix.components.family import Likelihood
 from bayesmix.components.links import LINKS, log_odds
-from bayesmix.derivatives.kernels import Kernel, Rows, kernel_of, letter
-from bayesmix.design.design import Design
-from bayesmix.optimize.start import no_effects
-from bayesmix.problem.parameters import Parameter
-from bayesmix.problem.problem import Problem, State
+from bayesmix.core.kernel import Kernel, Rows, kernel_of, letter
+from bayesmix.core.parameters import Parameter
+from bayesmix.formula.design import Design
+from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.search.starts import no_effects
+from bayesmix.support.arrays import Floats, Tensor
 
 
 class _Interval(Likelihood):

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from bayesmix.arrays import Floats, Tensor
 from bayesmix.components.component import Component, Use
 from bayesmix.components.families import Gaussian
 from bayesmix.components.family import Likelihood
-from bayesmix.derivatives.kernels import Kernel, Rows
-from bayesmix.design.response import Response
-from bayesmix.optimize.start import robust_start
-from bayesmix.problem.observations import Observations
-from bayesmix.problem.problem import Problem, State, robust_scale
+from bayesmix.core.kernel import Kernel, Rows
+from bayesmix.core.observations import Observations
+from bayesmix.formula.response import Response
+from bayesmix.structured.problem import Problem, State, robust_scale
+from bayesmix.structured.search.starts import robust_start
+from bayesmix.support.arrays import Floats, Tensor
 
 
 class Resistant(Likelihood):

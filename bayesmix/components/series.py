@@ -9,28 +9,28 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.sparse.linalg import splu
 
-from bayesmix.arrays import Floats, Integers, Tensor
 from bayesmix.components.by_row import coefficients_of
 from bayesmix.components.component import Component, LinearNormal, Use
 from bayesmix.components.errors import ErrorStructure
 from bayesmix.components.family import NEEDS_INDEPENDENT_NORMAL, Likelihood, require
-from bayesmix.derivatives.kernels import Rows
-from bayesmix.derivatives.whitening import Scale, Series, steps_of
-from bayesmix.design.columns import pick
-from bayesmix.design.design import Design
-from bayesmix.design.groups import find_levels
-from bayesmix.design.prediction import columns_of
-from bayesmix.design.recipe import numbers
-from bayesmix.design.time_steps import whole_times
-from bayesmix.integrals.correlated import Correlated, CorrelatedProfile, CorrelatedSolution, Whitened
-from bayesmix.integrals.given_all_rows import given_all_rows, normal_given_all_rows
-from bayesmix.integrals.integrated import Integrated
-from bayesmix.integrals.left_out import Conditional
-from bayesmix.integrals.linear_conditional import CorrelatedConditional, Drawn
-from bayesmix.messages import NotAvailable, listing, warn
-from bayesmix.optimize.objective import Objective
-from bayesmix.problem.parameters import Parameter
-from bayesmix.problem.problem import Problem, State
+from bayesmix.core.kernel import Rows
+from bayesmix.core.parameters import Parameter
+from bayesmix.formula.columns import pick
+from bayesmix.formula.design import Design
+from bayesmix.formula.groups import find_levels
+from bayesmix.formula.new_rows import columns_of
+from bayesmix.formula.recipe import numbers
+from bayesmix.formula.time_steps import whole_times
+from bayesmix.inference.left_out_rows import Conditional
+from bayesmix.structured.integrals.correlated import Correlated, CorrelatedProfile, CorrelatedSolution, Whitened
+from bayesmix.structured.integrals.given_all_rows import given_all_rows, normal_given_all_rows
+from bayesmix.structured.integrals.integrated import Integrated
+from bayesmix.structured.posterior.conditional import CorrelatedConditional, Drawn
+from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.search.objective import Objective
+from bayesmix.structured.series import Scale, Series, steps_of
+from bayesmix.support.arrays import Floats, Integers, Tensor
+from bayesmix.support.messages import NotAvailable, listing, warn
 
 _NEAR = 2  # steps
 _REFUSALS: dict[Use, str] = {

@@ -9,20 +9,20 @@ import pymc as pm
 import pytensor.tensor as pt
 from numpy.random import Generator
 
-from bayesmix.arrays import Floats, Integers, Tensor
 from bayesmix.components.component import NEEDS_LINEAR_NORMAL, Component, Use
 from bayesmix.components.families import Gaussian
 from bayesmix.components.robust import Resistant, without_row_likelihood, without_smooths
-from bayesmix.derivatives.kernels import Rows
-from bayesmix.derivatives.radial import student_density
-from bayesmix.integrals.clusterwise import MultivariateT, MultivariateTSolution
-from bayesmix.integrals.integrated import Integrated
-from bayesmix.messages import check_choice, check_number, suggests_keywords
-from bayesmix.optimize.reweighting import check_scale
-from bayesmix.problem.information import Curvature
-from bayesmix.problem.parameters import Parameter, as_parameter
-from bayesmix.problem.problem import Problem, State
-from bayesmix.solutions.solution import Solution
+from bayesmix.core.kernel import Rows
+from bayesmix.core.parameters import Parameter, as_parameter
+from bayesmix.core.solution import Solution
+from bayesmix.structured.information import Curvature
+from bayesmix.structured.integrals.clusterwise import MultivariateT, MultivariateTSolution
+from bayesmix.structured.integrals.integrated import Integrated
+from bayesmix.structured.integrals.radial_densities import student_density
+from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.search.reweighting import check_scale
+from bayesmix.support.arrays import Floats, Integers, Tensor
+from bayesmix.support.messages import check_choice, check_number, suggests_keywords
 
 
 class StudentT(Resistant):

@@ -8,14 +8,14 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayesmix.arrays import Floats, Tensor
 from bayesmix.components.families import Gamma
 from bayesmix.components.family import Likelihood, require
 from bayesmix.components.modified import Modified
-from bayesmix.derivatives.kernels import Rows
-from bayesmix.design.response import Response
-from bayesmix.problem.parameters import Parameter
-from bayesmix.problem.problem import Problem
+from bayesmix.core.kernel import Rows
+from bayesmix.core.parameters import Parameter
+from bayesmix.formula.response import Response
+from bayesmix.structured.problem import Problem
+from bayesmix.support.arrays import Floats, Tensor
 
 
 class GammaByAlpha(Gamma):

@@ -1,8 +1,8 @@
 """The derivative of the fitted values in the response, with no refits (Greven and Kneib, 2010)."""
 
+from bayesmix.core.solution import Solution
 from bayesmix.criteria.penalty import Penalty, check_covers, from_influence, through_parameters
-from bayesmix.messages import Broken, wherever
-from bayesmix.solutions.solution import Solution
+from bayesmix.support.messages import Broken, wherever
 
 _SADDLE = Broken("The estimate is not at a strict optimum, so the analytic penalty is unreliable.")
 

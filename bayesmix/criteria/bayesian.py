@@ -7,13 +7,13 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from bayesmix import arviz_adapter
-from bayesmix.arrays import Floats
-from bayesmix.arviz_adapter import ArvizGroups
 from bayesmix.criteria.criterion import SAME_GROUPS, Criterion
-from bayesmix.labels import SAMPLE_DIMS
-from bayesmix.messages import NotAvailable, check_choice, listing, suggests_keywords, warn, wherever
-from bayesmix.sampling.draws import BOOTSTRAP, SEQUENTIAL
+from bayesmix.sources.formula.draws import BOOTSTRAP, SEQUENTIAL
+from bayesmix.support import arviz_adapter
+from bayesmix.support.arrays import Floats
+from bayesmix.support.arviz_adapter import ArvizGroups
+from bayesmix.support.labels import SAMPLE_DIMS
+from bayesmix.support.messages import NotAvailable, check_choice, listing, suggests_keywords, warn, wherever
 
 DEPENDENT = {
     "waic": "With correlated errors, WAIC predicts each row from the earlier rows of its series.",

@@ -8,15 +8,15 @@ from functools import partial
 
 import numpy as np
 
+from bayesmix.core.solution import Arguments, Fitted, Solution
 from bayesmix.criteria.analytic import analytic, derivative
 from bayesmix.criteria.conventional import conventional
 from bayesmix.criteria.penalty import Penalty, check_covers, from_rows, use_instead
 from bayesmix.criteria.refitting import on_copies
 from bayesmix.criteria.yu_yau import yu_yau
-from bayesmix.messages import FitError, check_count
-from bayesmix.resampling.parallel import Run, map_refits
-from bayesmix.resampling.refit import for_simulation, refit
-from bayesmix.solutions.solution import Arguments, Fitted, Solution
+from bayesmix.inference.refits import for_simulation, refit
+from bayesmix.support.messages import FitError, check_count
+from bayesmix.support.parallel import Run, map_refits
 
 _FRESH_RESPONSES = 20
 

@@ -4,14 +4,14 @@ from functools import partial
 
 import numpy as np
 
+from bayesmix.core.groups import Clusters, choose_clusters, counts_within
+from bayesmix.core.solution import Solution
 from bayesmix.criteria.penalty import Penalty, check_covers, use_instead
 from bayesmix.criteria.refitting import on_copies, plain_model_penalty
-from bayesmix.messages import check_choice, check_count, wherever
-from bayesmix.resampling.clusters import Clusters, choose_clusters, counts_within
-from bayesmix.resampling.parallel import Run, map_refits
-from bayesmix.resampling.refit import for_simulation, refit_on_rows, with_design
-from bayesmix.solutions.mixed import MixedSolution
-from bayesmix.solutions.solution import Solution
+from bayesmix.inference.refits import for_simulation, refit_on_rows, with_design
+from bayesmix.structured.solution import MixedSolution
+from bayesmix.support.messages import check_choice, check_count, wherever
+from bayesmix.support.parallel import Run, map_refits
 
 
 def cluster_bootstrap(

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayesmix.arrays import Seed
+from bayesmix.core.solution import APPROXIMATE, Solution
 from bayesmix.criteria.analytic import analytic, derivative
 from bayesmix.criteria.calibrated import calibrated, default_penalty
 from bayesmix.criteria.cluster_bootstrap import cluster_bootstrap
@@ -17,17 +17,17 @@ from bayesmix.criteria.criterion import SAME_GROUPS, Criterion
 from bayesmix.criteria.few_rows import few_rows_flags
 from bayesmix.criteria.numeric import numeric
 from bayesmix.criteria.penalty import Penalty
-from bayesmix.criteria.row_noise import NoisySolution, row_factors, with_row_noise
 from bayesmix.criteria.stein import stein
 from bayesmix.criteria.yu_yau import yu_yau
-from bayesmix.messages import Broken, check_choice, check_keywords, explained, warn, wherever
-from bayesmix.progress import when_slow
-from bayesmix.resampling.parallel import Run
 from bayesmix.results.fit import Fit, tables_in
-from bayesmix.results.flags import term_name
-from bayesmix.results.tables import DesignTables, Tables
-from bayesmix.solutions.mixed import MixedSolution
-from bayesmix.solutions.solution import APPROXIMATE, Solution
+from bayesmix.sources.by_factor.naming import DesignTables, Tables
+from bayesmix.structured.flags import term_name
+from bayesmix.structured.row_noise import NoisySolution, row_factors, with_row_noise
+from bayesmix.structured.solution import MixedSolution
+from bayesmix.support.arrays import Seed
+from bayesmix.support.messages import Broken, check_choice, check_keywords, explained, warn, wherever
+from bayesmix.support.parallel import Run
+from bayesmix.support.progress import when_slow
 
 WITHOUT_REFITS: dict[str, Callable[[Solution], Penalty]] = {
     method.__name__: method for method in (conventional, small_sample, analytic, yu_yau, derivative)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from bayesmix.core.solution import Solution
 from bayesmix.criteria.penalty import Penalty, from_influence, from_rows
-from bayesmix.messages import NotAvailable
-from bayesmix.solutions.solution import Solution
+from bayesmix.support.messages import NotAvailable
 
 
 def conventional(solution: Solution) -> Penalty:

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmix.arrays import Floats
+from bayesmix.core.solution import Solution
 from bayesmix.criteria.penalty import Penalty, check_covers, from_rows, use_instead
 from bayesmix.criteria.refitting import on_copies, plain_model_penalty
-from bayesmix.messages import check_choice, check_count
-from bayesmix.resampling.parallel import Run, map_refits
-from bayesmix.resampling.refit import for_simulation, refit
-from bayesmix.solutions.solution import Solution
+from bayesmix.inference.refits import for_simulation, refit
+from bayesmix.support.arrays import Floats
+from bayesmix.support.messages import check_choice, check_count
+from bayesmix.support.parallel import Run, map_refits
 
 _FRESH_RESPONSES = 10
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmix import arviz_adapter
-from bayesmix.arrays import Floats
-from bayesmix.messages import Broken, warn
-from bayesmix.reports import Report, Reported, number
-from bayesmix.solutions.solution import DEVIANCE
+from bayesmix.core.solution import DEVIANCE
+from bayesmix.support import arviz_adapter
+from bayesmix.support.arrays import Floats
+from bayesmix.support.messages import Broken, warn
+from bayesmix.support.reports import Report, Reported, number
 
 LABELS = {
     "maic": "mAIC",

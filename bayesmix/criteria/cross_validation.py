@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmix.arrays import Booleans, Floats, Integers, Seed
+from bayesmix.core.solution import DEVIANCE
 from bayesmix.criteria.criterion import NEW_GROUPS, SAME_GROUPS, Criterion
-from bayesmix.criteria.row_noise import noise_variances, noisy_logp, row_factors, row_noise_notes
-from bayesmix.design.groups import column_levels
-from bayesmix.messages import FitError, check_count, suggests_keywords, wherever
-from bayesmix.problem.leverage import leverage
-from bayesmix.problem.problem import Problem, robust_scale
-from bayesmix.resampling.parallel import Run, map_refits
-from bayesmix.resampling.refit import carry, if_converged
+from bayesmix.formula.groups import column_levels
+from bayesmix.inference.refits import carry, if_converged
 from bayesmix.results.fit import Fit, parts_of
-from bayesmix.solutions.mixed import MixedSolution
-from bayesmix.solutions.solution import DEVIANCE
+from bayesmix.structured.leverage import leverage
+from bayesmix.structured.problem import Problem, robust_scale
+from bayesmix.structured.row_noise import noise_variances, noisy_logp, row_factors, row_noise_notes
+from bayesmix.structured.solution import MixedSolution
+from bayesmix.support.arrays import Booleans, Floats, Integers, Seed
+from bayesmix.support.messages import FitError, check_count, suggests_keywords, wherever
+from bayesmix.support.parallel import Run, map_refits
 
 _CAP = 3.0
 _UNSEEN = "A level of a fixed factor that occurs in only one fold cannot be predicted: merge or drop it."

@@ -7,8 +7,8 @@ variances. benchmarks/studies/few_rows.py checks the two factors on that, which 
 
 import numpy as np
 
-from bayesmix.messages import wherever
-from bayesmix.solutions.solution import Solution
+from bayesmix.core.solution import Solution
+from bayesmix.support.messages import wherever
 
 _OF_ANY, _OF_SKEWED = 0.21, 1.8
 _MOST_BIAS = 2.6

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from bayesmix.core.solution import APPROXIMATE
 from bayesmix.criteria.criterion import NEW_GROUPS, Criterion
-from bayesmix.messages import wherever
 from bayesmix.results.fit import Fit, tables_in
-from bayesmix.solutions.mixed import MixedSolution
-from bayesmix.solutions.solution import APPROXIMATE
+from bayesmix.structured.solution import MixedSolution
+from bayesmix.support.messages import wherever
 
 _NOTES = {
     "reml": "A REML likelihood compares only between models with the same fixed effects.",

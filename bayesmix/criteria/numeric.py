@@ -4,11 +4,11 @@ from functools import partial
 
 import numpy as np
 
+from bayesmix.core.solution import Solution
 from bayesmix.criteria.penalty import Penalty, check_covers, from_influence, from_rows, use_instead
-from bayesmix.messages import check_choice
-from bayesmix.resampling.parallel import Run, map_refits
-from bayesmix.resampling.refit import refit
-from bayesmix.solutions.solution import Solution
+from bayesmix.inference.refits import refit
+from bayesmix.support.messages import check_choice
+from bayesmix.support.parallel import Run, map_refits
 
 _STEP = 0.01  # in the row's own standard deviations
 

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmix.arrays import Floats
 from bayesmix.components.component import Use
-from bayesmix.messages import NotAvailable
-from bayesmix.optimize.differences import jacobians
-from bayesmix.solutions.solution import Solution, Surface
+from bayesmix.core.solution import Solution, Surface
+from bayesmix.numerics.differences import jacobians
+from bayesmix.support.arrays import Floats
+from bayesmix.support.messages import NotAvailable
 
 _FEW = 12
 

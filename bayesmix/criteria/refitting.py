@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from bayesmix.core.solution import Found, Solution
 from bayesmix.criteria.conventional import conventional
 from bayesmix.criteria.penalty import Penalty, use_instead
-from bayesmix.messages import NotAvailable
-from bayesmix.resampling.refit import as_copies
-from bayesmix.solutions.solution import Found, Solution
+from bayesmix.inference.refits import as_copies
+from bayesmix.support.messages import NotAvailable
 
 
 def plain_model_penalty(solution: Solution, *, is_simulated: bool = False) -> Penalty | None:

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from bayesmix.arrays import Floats
 from bayesmix.criteria.criterion import NEW_GROUPS, Criterion
-from bayesmix.estimators.robust.fast_s import descend
-from bayesmix.estimators.robust.losses import Loss
-from bayesmix.estimators.robust.regression import RegressionSolution, regression_arrays
-from bayesmix.messages import NotAvailable, check_choice, check_number, suggests_keywords
 from bayesmix.results.fit import Fit, tables_in
+from bayesmix.structured.robust.fast_s import descend
+from bayesmix.structured.robust.losses import Loss
+from bayesmix.structured.robust.regression import RegressionSolution, regression_arrays
+from bayesmix.support.arrays import Floats
+from bayesmix.support.messages import NotAvailable, check_choice, check_number, suggests_keywords
 
 KINDS = ("scale", "uniform", "full", "count", "gic", "loss", "uniform_loss")
 

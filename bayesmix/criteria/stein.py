@@ -4,13 +4,13 @@ from functools import partial
 
 import numpy as np
 
-from bayesmix.arrays import Floats
+from bayesmix.core.solution import Solution
 from bayesmix.criteria.penalty import Penalty, from_rows, use_instead
 from bayesmix.criteria.refitting import on_copies, plain_model_penalty
-from bayesmix.messages import NotAvailable
-from bayesmix.resampling.parallel import Run, map_refits
-from bayesmix.resampling.refit import refit
-from bayesmix.solutions.solution import Solution
+from bayesmix.inference.refits import refit
+from bayesmix.support.arrays import Floats
+from bayesmix.support.messages import NotAvailable
+from bayesmix.support.parallel import Run, map_refits
 
 
 def stein(solution: Solution, run: Run) -> Penalty:

@@ -4,7 +4,7 @@ from importlib.resources import files
 
 import pandas as pd
 
-from bayesmix.messages import check_choice
+from bayesmix.support.messages import check_choice
 
 SOURCES = {
     "cbpp": "Lesnoff et al. (2004), as distributed in the R package lme4",

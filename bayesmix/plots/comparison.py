@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayesmix import arviz_adapter
 from bayesmix.comparison.result import Comparison
 from bayesmix.criteria.criterion import label
-from bayesmix.messages import check_choice, suggests_keywords, wherever
 from bayesmix.plots.canvas import Size, panels, row_labels, starts_row
+from bayesmix.support import arviz_adapter
+from bayesmix.support.messages import check_choice, suggests_keywords, wherever
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesmix.arrays import Seed
-from bayesmix.design.columns import pick
-from bayesmix.messages import check_choice, suggests_keywords
+from bayesmix.formula.columns import pick
 from bayesmix.plots.canvas import Size, label_points, one_panel, panels, plain, titled
-from bayesmix.problem.leverage import leverage
 from bayesmix.results.fit import Fit, parts_of, tables_in
+from bayesmix.structured.leverage import leverage
+from bayesmix.support.arrays import Seed
+from bayesmix.support.messages import check_choice, suggests_keywords
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

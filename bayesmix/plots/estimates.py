@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesmix.design.columns import is_dates
-from bayesmix.messages import NotAvailable, check_choice, suggests_keywords
+from bayesmix.formula.columns import is_dates
 from bayesmix.model import Model
 from bayesmix.plots.canvas import Size, one_panel, panels, row_labels, show_dates, starts_row, titled
 from bayesmix.results.fit import Fit, tables_in
-from bayesmix.results.intervals import tails
 from bayesmix.results.means import fitted_frame, grid_of, levels_of
-from bayesmix.results.predictions import MAIN, Point, Target
-from bayesmix.sampling.predictive import points_of
-from bayesmix.sources.formula import FormulaSource
+from bayesmix.results.wald import tails
+from bayesmix.sources.by_factor.predictions import MAIN, Point, Target
+from bayesmix.sources.formula.predictive import points_of
+from bayesmix.sources.formula.source import FormulaSource
+from bayesmix.support.messages import NotAvailable, check_choice, suggests_keywords
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

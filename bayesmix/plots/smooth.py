@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bayesmix.design.columns import is_dates
+from bayesmix.formula.columns import is_dates
 from bayesmix.plots.canvas import Size, one_panel, panels, plain, show_dates, titled
-from bayesmix.results.bands import find_curve, lone_curves, smooth_curve
 from bayesmix.results.fit import Fit, parts_of
+from bayesmix.results.smooth_curve import find_curve, lone_curves, smooth_curve
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmix.arrays import Floats, Seed
-from bayesmix.design.groups import column_levels
-from bayesmix.estimators.robust.gamma import GammaEstimator, GammaSolution
-from bayesmix.linalg.structure import Factor
-from bayesmix.messages import check_choice, check_count, silenced, suggests_keywords, warn
-from bayesmix.reports import Report, Reported, number
-from bayesmix.resampling.clusters import Clusters, choose_clusters
-from bayesmix.resampling.parallel import Run, map_refits
-from bayesmix.resampling.refit import as_copies, for_simulation, if_converged, refit, refit_on_rows, with_design
+from bayesmix.core.groups import Clusters, choose_clusters
+from bayesmix.core.solution import Found, Solution
+from bayesmix.formula.groups import column_levels
+from bayesmix.inference.refits import as_copies, for_simulation, if_converged, refit, refit_on_rows, with_design
+from bayesmix.numerics.linalg.structure import Factor
 from bayesmix.results.fit import Fit, parts_of, tables_in
-from bayesmix.results.intervals import tails
-from bayesmix.solutions import estimates
-from bayesmix.solutions.mixed import MixedSolution
-from bayesmix.solutions.solution import Found, Solution
+from bayesmix.results.wald import tails
+from bayesmix.structured import estimates
+from bayesmix.structured.robust.gamma import GammaEstimator, GammaSolution
+from bayesmix.structured.solution import MixedSolution
+from bayesmix.support.arrays import Floats, Seed
+from bayesmix.support.messages import check_choice, check_count, silenced, suggests_keywords, warn
+from bayesmix.support.parallel import Run, map_refits
+from bayesmix.support.reports import Report, Reported, number
 
 _FEW_LEVELS = 30
 _TOO_LOW = "With so few groups, the percentile interval of an SD lies too low. fit.interval() covers better."

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from bayesmix.components.by_row import ByRow
-from bayesmix.design.design import Design
-from bayesmix.estimators.likelihood import MaximumLikelihood
-from bayesmix.messages import NotAvailable, check_choice
+from bayesmix.formula.design import Design
 from bayesmix.results.fit import Fit, parts_of, tables_in
-from bayesmix.results.predictions import Point, Target
-from bayesmix.solutions.mixed import MixedSolution
+from bayesmix.sources.by_factor.predictions import Point, Target
+from bayesmix.structured.estimators.likelihood import MaximumLikelihood
+from bayesmix.structured.solution import MixedSolution
+from bayesmix.support.messages import NotAvailable, check_choice
 
 _LATENT = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}
 

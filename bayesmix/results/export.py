@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmix.messages import check_choice, check_count, suggests_keywords
+from bayesmix.support.messages import check_choice, check_count, suggests_keywords
 
 _SUFFIXES = {".csv": "csv", ".md": "markdown", ".tex": "latex"}
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {"[": "{[}", "]": "{]}", "*": "{*}"}

@@ -7,19 +7,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayesmix.arrays import Floats, Seed
-from bayesmix.design.design import Design
-from bayesmix.messages import check_choice, check_count, explained, suggests_keywords, wherever
-from bayesmix.optimize.minimizer import Record
-from bayesmix.reports import Report, Reported
-from bayesmix.resampling.refit import with_design
+from bayesmix.core.solution import APPROXIMATE, Solution
+from bayesmix.formula.design import Design
+from bayesmix.inference.refits import with_design
+from bayesmix.numerics.minimizer import Record
 from bayesmix.results import residuals, summary
-from bayesmix.results.limits import coefficient_table, interval_table
-from bayesmix.results.prediction_intervals import Band
-from bayesmix.results.predictions import SCALES, Target, chosen_factors
-from bayesmix.results.tables import DesignTables, Tables
-from bayesmix.solutions.mixed import MixedSolution
-from bayesmix.solutions.solution import APPROXIMATE, Solution
+from bayesmix.results.parameter_intervals import coefficient_table, interval_table
+from bayesmix.results.prediction_intervals import PredictionIntervals
+from bayesmix.sources.by_factor.naming import DesignTables, Tables
+from bayesmix.sources.by_factor.predictions import SCALES, Target, chosen_factors
+from bayesmix.structured.solution import MixedSolution
+from bayesmix.support.arrays import Floats, Seed
+from bayesmix.support.messages import check_choice, check_count, explained, suggests_keywords, wherever
+from bayesmix.support.reports import Report, Reported
 
 if TYPE_CHECKING:
     from bayesmix.model import Model
@@ -266,7 +266,7 @@ class Fit(Reported):
             raise ValueError(f"interval={interval!r} does not go with scale={scale!r}.")
         uncertainty, (design, problem, _) = self._tables.uncertainty, self._tables.formula_parts()
         chosen = chosen_factors(design, include_random)
-        band = Band(
+        band = PredictionIntervals(
             uncertainty, Target(design, problem, new_data, chosen, for_responses=interval == "response"), scale, level
         )
         return band.of_mean() if interval == "mean" else band.of_response(self._weights, random_seed)

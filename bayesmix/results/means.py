@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayesmix.arrays import Floats
-from bayesmix.design.basis import outside_row_space
-from bayesmix.design.design import Design
-from bayesmix.design.groups import tidy
-from bayesmix.design.prediction import columns_of
-from bayesmix.design.recipe import keep_rows, merge, read
-from bayesmix.messages import check_choice, listing, silenced, suggests_keywords, warn
+from bayesmix.formula.basis import outside_row_space
+from bayesmix.formula.design import Design
+from bayesmix.formula.groups import tidy
+from bayesmix.formula.new_rows import columns_of
+from bayesmix.formula.recipe import keep_rows, merge, read
 from bayesmix.results.fit import Fit, parts_of, tables_in
-from bayesmix.results.intervals import t_table, tails
 from bayesmix.results.prediction_intervals import standardized
+from bayesmix.results.wald import t_table, tails
+from bayesmix.support.arrays import Floats
+from bayesmix.support.messages import check_choice, listing, silenced, suggests_keywords, warn
 
 MAX_CELLS, _MOST_VALUES = 100_000, 12
 Names = str | Sequence[str] | None

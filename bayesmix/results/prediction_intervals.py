@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayesmix.arrays import Floats, Seed
-from bayesmix.design.prediction import Columns
-from bayesmix.messages import silenced
-from bayesmix.problem.problem import Problem, State
-from bayesmix.results.intervals import tails
-from bayesmix.results.predictions import MAIN, Point, Target
-from bayesmix.results.uncertainty import Uncertainty
+from bayesmix.formula.new_rows import Columns
+from bayesmix.inference.uncertainty import Uncertainty
+from bayesmix.results.wald import tails
+from bayesmix.sources.by_factor.predictions import MAIN, Point, Target
+from bayesmix.structured.problem import Problem, State
+from bayesmix.support.arrays import Floats, Seed
+from bayesmix.support.messages import silenced
 
 _N_DRAWS = 10_000
 _BLOCK = 4_000_000  # entries of a dense matrix
@@ -28,7 +28,7 @@ def standardized(problem: Problem, columns: Columns, rows: Any = slice(None)) ->
     return on_fixed, on_effects
 
 
-class Band:
+class PredictionIntervals:
     """Errors are found on the scale of the link. A parameter that moves the mean counts as a move of the predictor."""
 
     def __init__(self, uncertainty: Uncertainty, target: Target, scale: str, level: float) -> None:

@@ -5,10 +5,10 @@ from contextlib import suppress
 import numpy as np
 from scipy import special
 
-from bayesmix.arrays import Floats
-from bayesmix.problem.problem import Problem, State
-from bayesmix.solutions.mixed import MixedSolution
-from bayesmix.solutions.solution import Solution
+from bayesmix.core.solution import Solution
+from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.solution import MixedSolution
+from bayesmix.support.arrays import Floats
 
 _N_SIMULATIONS = 2000
 _NO_FORMULA = (NotImplementedError, ValueError, TypeError)  # what PyMC and `unroll` raise

@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from bayesmix.design.design import Design, Grouping
-from bayesmix.messages import wherever
-from bayesmix.problem.problem import Problem
-from bayesmix.reports import Section, number
-from bayesmix.solutions.estimates import correlations
-from bayesmix.solutions.mixed import MixedSolution
+from bayesmix.formula.design import Design, Grouping
+from bayesmix.structured.estimates import correlations
+from bayesmix.structured.problem import Problem
+from bayesmix.structured.solution import MixedSolution
+from bayesmix.support.messages import wherever
+from bayesmix.support.reports import Section, number
 
 _METHODS = {"ml": "maximum likelihood", "reml": "REML", "map": "posterior mode", "joint": "joint likelihood"}
 

@@ -1,1 +1,1 @@
-"""Where a model comes from: the interface, and a formula behind it. `companion` has a user's graph."""
+"""The two ways to state a model. This is the one place that chooses a back end."""

@@ -9,7 +9,7 @@ from support import INTERCEPT, SLOPE
 
 import bayesmix as bmx
 from bayesmix.__main__ import main
-from bayesmix.arviz_adapter import IS_LEGACY
+from bayesmix.support.arviz_adapter import IS_LEGACY
 
 QUICK = {"sample": {"method": "laplace", "draws": 100}}
 

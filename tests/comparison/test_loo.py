@@ -13,10 +13,10 @@ from scipy import optimize, special, stats
 from support import INTERCEPT, SLOPE, simulated
 
 import bayesmix as bmx
-from bayesmix import arviz_adapter
-from bayesmix.criteria import integrated_loo
-from bayesmix.criteria.pareto import smoothed
-from bayesmix.sampling import integrated
+from bayesmix.inference import integrated_loo
+from bayesmix.inference import integrated_sampler as integrated
+from bayesmix.inference.psis import smoothed
+from bayesmix.support import arviz_adapter
 
 QUIET = {"random_seed": 1, "progressbar": False}
 G = np.repeat(range(12), 2)

@@ -11,7 +11,7 @@ from scipy import signal, special, stats
 from support import REFERENCE, SLOPE, assert_same_fit, data_set, gradient, simulated, trace_by_refits
 
 import bayesmix as bmx
-from bayesmix import arviz_adapter
+from bayesmix.support import arviz_adapter
 
 CASES, VISITS = REFERENCE["correlated_errors"], {"time": "hour", "group": "patient"}
 FEV1 = {

@@ -12,8 +12,8 @@ from support import HERDS, SEIZURES, assert_same_fit, gradient, simulated
 
 import bayesmix as bmx
 from bayesmix.criteria.conditional import METHODS
-from bayesmix.integrals.laplace import Laplace
-from bayesmix.integrals.quadrature import Quadrature
+from bayesmix.structured.integrals.laplace import Laplace
+from bayesmix.structured.integrals.quadrature import Quadrature
 
 BETA = bmx.Family(pm.Beta, link="logit", parameters={"nu": "positive"})
 ZERO_INFLATED = bmx.Family(pm.ZeroInflatedPoisson, link="log", parameters={"psi": "unit"})

@@ -8,7 +8,7 @@ from scipy import special, stats
 from support import INTERCEPT, REFERENCE, SLOPE, gradient, simulated
 
 import bayesmix as bmx
-from bayesmix.derivatives.radial import student_density
+from bayesmix.structured.integrals.radial_densities import student_density
 
 T = bmx.StudentT
 FORMS = {

@@ -11,7 +11,7 @@ from support import SLOPE, simulated
 
 import bayesmix as bmx
 from bayesmix.comparison import criteria_by_name
-from bayesmix.messages import Broken, silenced
+from bayesmix.support.messages import Broken, silenced
 
 
 def binary_pairs(seed):

@@ -8,7 +8,7 @@ from scipy import optimize, special, stats
 from support import simulated
 
 import bayesmix as bmx
-from bayesmix.messages import silenced
+from bayesmix.support.messages import silenced
 
 
 def between_and_within(seed, n_groups=12, size=3):

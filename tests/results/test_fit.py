@@ -13,7 +13,7 @@ from scipy import stats
 from support import INTERCEPT, SLOPE, assert_same_fit, simulated
 
 import bayesmix as bmx
-from bayesmix.optimize import boundary
+from bayesmix.structured.search import boundary
 
 
 def balanced(ratio):

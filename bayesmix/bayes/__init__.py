@@ -1,1 +1,0 @@
-"""The Bayesian model: its priors, its PyMC graph, and its posterior mode."""

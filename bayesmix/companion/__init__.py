@@ -1,1 +1,0 @@
-"""The general engine: a PyMC graph, the user's or a formula's own, as a `Source`."""

@@ -1,1 +1,0 @@
-"""PyTensor derivatives of the components, evaluated without compiling."""

@@ -1,1 +1,0 @@
-"""From a formula and a data frame to checked arrays."""

@@ -1,1 +1,0 @@
-"""Ways to estimate a model."""

@@ -1,1 +1,0 @@
-"""Estimators that resist outliers by weighting rows and clusters."""

@@ -1,0 +1,1 @@
+"""From a formula's text and a data frame to checked arrays."""

@@ -1,0 +1,1 @@
+"""The general back end: Laplace's method on any PyMC graph."""

@@ -1,0 +1,151 @@
+"""The likelihood of any graph, as a family, so that it simulates and scores like a named one."""
+
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bayesmix.components.component import Use
+from bayesmix.components.family import Likelihood
+from bayesmix.core.kernel import Rows
+from bayesmix.core.solution import Arguments
+from bayesmix.graph.distributions import kind_of
+from bayesmix.graph.marginal import Marginal
+from bayesmix.graph.unbounded import Values
+from bayesmix.numerics.derivatives.graph_tools import building, joined
+from bayesmix.numerics.derivatives.interpreter import Program
+from bayesmix.support.arrays import Floats
+from bayesmix.support.messages import NotAvailable, warn
+from bayesmix.support.pymc_adapter import UndefinedMomentException, mean_of
+
+if TYPE_CHECKING:
+    from bayesmix.graph.estimator import Engine
+
+_DRAWS_FOR_A_MEAN = 2000
+
+
+class GraphFamily(Likelihood):
+    """Its rows are the entries of the scored variables, one variable after another."""
+
+    link = "identity"
+
+    def __init__(self, engine: "Engine") -> None:
+        self._engine, snapshot = engine, engine.snapshot
+        self.name = ", ".join(dict.fromkeys(kind_of(snapshot.observed[name].distribution) for name in snapshot.scored))
+        self._is_discrete = all("int" in snapshot.observed[name].distribution.dtype for name in snapshot.scored)
+        self.is_location = engine.roles.is_location
+
+    @property
+    def is_discrete(self) -> bool:
+        return self._is_discrete
+
+    def term_kinds(self, rows: Rows) -> None:
+        return None
+
+    def refusals(self) -> Mapping[Use, str]:
+        return {**super().refusals(), "link": "This likelihood has no single link. Use scale='response'."}
+
+    @cached_property
+    def kernel(self) -> "GraphKernel":  # type: ignore[override]
+        return GraphKernel(self._engine.marginal("ml"))
+
+    def __repr__(self) -> str:
+        return self.name
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "kernel"}
+
+
+class GraphKernel:
+    """As `Kernel`. A predictor is all that the fit moves: the graph's parameters, and then its linear predictors.
+
+    Only the dispersion is read from ``parameters``.
+    """
+
+    is_exponential = False
+
+    def __init__(self, marginal: Marginal) -> None:
+        self._density, self._is_dispersion = marginal.density, marginal.mask(marginal.roles.dispersion)
+        self._shapes = [
+            marginal.roles.graph.snapshot.observed[name].data.shape for name in marginal.roles.graph.snapshot.scored
+        ]
+
+    def state(self, values: Values) -> Arguments:
+        density = self._density
+        parameters, effects = density.vectors(values)
+        predictors = density.laplace.affine.at(parameters)(effects)[: density.likelihood.size]
+        return Arguments(np.concatenate([parameters, predictors]), parameters)
+
+    def _inputs(self, predictor: Floats, response: Floats, parameters: Floats | None) -> list[Floats]:
+        own, predictors = np.split(predictor, [len(self._is_dispersion)])
+        own = own if parameters is None else np.where(self._is_dispersion, parameters, own)
+        return self._density.likelihood.inputs(own, response, predictors)
+
+    def logp(self, predictor: Floats, rows: Rows, parameters: Floats) -> Floats:
+        def of_one(response: Floats) -> Floats:
+            return by_entry(
+                self._density.likelihood.values(self._inputs(predictor, response, parameters)), self._shapes
+            )
+
+        return np.apply_along_axis(of_one, -1, rows.response)
+
+    @cached_property
+    def _sampler(self) -> Program:
+        return Program(self._density.likelihood.symbols, self._density.distributions)
+
+    def draw(self, predictor: Floats, rows: Rows | None, parameters: Floats | None, rng: np.random.Generator) -> Floats:
+        def of_one(predictor: Floats) -> Floats:
+            return self._flat(self._sampler(*self._inputs(predictor, self._density.responses, parameters), rng=rng))
+
+        try:
+            return np.apply_along_axis(of_one, -1, predictor)
+        except NotImplementedError as error:
+            raise NotAvailable(f"PyMC cannot simulate the response: {error}") from error
+
+    def expectation(self, predictor: Floats, rows: Rows, parameters: Floats) -> Floats:
+        return self.mean(predictor)
+
+    @cached_property
+    def _means(self) -> Program | None:
+        with building(), suppress(NotImplementedError, UndefinedMomentException):
+            return Program(self._density.likelihood.symbols, [mean_of(own) for own in self._density.distributions])
+        return None
+
+    def mean(self, predictor: Floats) -> Floats:
+        rng = np.random.default_rng(0)
+        if self._means:
+            return self._flat(self._means(*self._inputs(predictor, self._density.responses, None), rng=rng))
+        if (summed := self._summed_mean(predictor)) is not None:
+            return summed
+        warn(f"PyMC has no formula for the response's mean, so it is the average of {_DRAWS_FOR_A_MEAN} simulations.")
+        total = np.zeros(len(self._density.responses))
+        for _ in range(_DRAWS_FOR_A_MEAN):
+            total += self.draw(predictor, None, None, rng)
+        return total / _DRAWS_FOR_A_MEAN
+
+    def _summed_mean(self, predictor: Floats) -> Floats | None:
+        """The mean of single counts or categories, if a short sum holds all their probability."""
+        if not all("int" in own.dtype and own.owner.op.ndim_supp == 0 for own in self._density.distributions):
+            return None
+        mass, mean = np.zeros((2, len(self._density.responses)))
+        for count in range(_DRAWS_FOR_A_MEAN):
+            inputs = self._inputs(predictor, np.full(len(mean), float(count)), None)
+            probabilities = np.exp(by_entry(self._density.likelihood.values(inputs), self._shapes))
+            mass, mean = mass + probabilities, mean + count * probabilities
+            if np.allclose(mass, 1, rtol=0, atol=1e-10):
+                return mean
+        return None
+
+    def _flat(self, arrays: Sequence[Floats]) -> Floats:
+        return joined(map(np.broadcast_to, arrays, self._shapes))
+
+
+def by_entry(terms: Sequence[Floats] | None, shapes: Sequence[tuple[int, ...]]) -> Floats:
+    """A multivariate term is shared equally among its entries."""
+    if terms is None:
+        return np.full(sum(map(math.prod, shapes)), -np.inf)
+    counts = [math.prod(shape) // np.size(term) for term, shape in zip(terms, shapes, strict=True)]
+    return joined(np.repeat(term, count) / count for term, count in zip(terms, counts, strict=True))

@@ -1,0 +1,271 @@
+"""Laplace's approximation on any graph's own log-density, with its exact gradient (Kristensen et al., 2016).
+
+With predictors A u + c and W the terms' Hessian in them, the effects' Hessian is A'WA, and all three are sparse.
+"""
+
+import itertools
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from bayesmix.numerics.derivatives.affine import Affine, AffineAt
+from bayesmix.numerics.derivatives.graph_tools import joined
+from bayesmix.numerics.derivatives.log_density_terms import LogDensityTerms
+from bayesmix.numerics.derivatives.sparse_jacobian import Colouring, Product, find_pattern
+from bayesmix.numerics.linalg.factorization import Factorization
+from bayesmix.numerics.linalg.sparse import (
+    Constrained,
+    Factorizer,
+    Matrix,
+    pattern_of,
+    rows_of,
+    sampled_product,
+    with_values,
+)
+from bayesmix.numerics.minimizer import Infeasible
+from bayesmix.support.arrays import Floats
+
+_ITERATIONS, _WIDENINGS = 200, 6
+_SPREADS = np.geomspace(0.3, 5, 6)
+_TOLERANCE, _NEAR = 1e-19, 1e-9
+
+
+class Peak(NamedTuple):
+    """The effects' mode. ``predictors`` and ``curvatures`` have an entry for each set of terms."""
+
+    parameters: Floats
+    responses: Floats
+    effects: Floats
+    value: float  # minus the joint log-density
+    affine: AffineAt
+    matrix: Matrix
+    predictors: list[Floats]
+    slopes: Floats
+    curvatures: list[Matrix]
+    factor: Factorization[Floats, Matrix]
+
+    @property
+    def integral(self) -> float:
+        """Minus the log of the integral."""
+        return self.value + (self.factor.logdet - len(self.effects) * np.log(2 * np.pi)) / 2
+
+
+class _OutsidePattern(Exception):
+    """The curvature has an entry outside its pattern, at the effects that this holds."""
+
+
+def _sum_of(products: Sequence[Product], vector: Floats) -> Floats:
+    """Far from the mode, an entry may overflow."""
+    return np.sum([np.nan_to_num(product(vector), posinf=0, neginf=0) for product in products], axis=0)
+
+
+class _Patterns:
+    """Where each matrix has entries. It is found once, and again only if an entry turns up elsewhere."""
+
+    def __init__(self, matrix: Matrix, curvatures: list[Matrix]) -> None:
+        self.matrix = Colouring(pattern_of(matrix))
+        self.curvatures = [Colouring(pattern_of(w + sparse.eye_array(w.shape[0]))) for w in curvatures]
+        self.curvature = pattern_of(sparse.block_diag([own.pattern for own in self.curvatures], format="csr"))
+        self.weighted = pattern_of(self.curvature @ self.matrix.pattern)
+        self.hessian = pattern_of(self.matrix.pattern.T @ self.weighted + sparse.eye_array(matrix.shape[1]))
+        self.factorize = Factorizer(self.hessian)
+
+    def stacked(self, curvatures: list[Matrix]) -> Matrix:
+        return with_values(self.curvature, joined(w.data for w in curvatures))
+
+
+class GraphLaplace:
+    """The first set of ``terms`` is the likelihood, and the second the effects' own density."""
+
+    def __init__(self, affine: Affine, terms: Sequence[LogDensityTerms], parameters: Floats, responses: Floats) -> None:
+        self.affine, self.terms, self.n_effects = affine, terms, affine.effects.size
+        self._cuts = np.cumsum([own.size for own in terms])[:-1]
+        self._patterns = _Patterns(Matrix(affine.shape), [Matrix((own.size, own.size)) for own in terms])
+        at = affine.at(parameters)
+        self._widen(at, parameters, responses, [np.random.default_rng(0).normal(0, 0.01, self.n_effects)])
+
+    def _inputs(self, parameters: Floats, responses: Floats, predictors: Floats) -> list[list[Floats]]:
+        parts = zip(self.terms, np.split(predictors, self._cuts), strict=True)
+        return [own.inputs(parameters, responses, part) for own, part in parts]
+
+    def _widen(self, at: AffineAt, parameters: Floats, responses: Floats, points: Sequence[Floats]) -> None:
+        """Add the entries that there are at any of these effects."""
+        old, inputs, found = self._patterns, [self._inputs(parameters, responses, at(u)) for u in points], []
+        for own, *given in zip(self.terms, *inputs, strict=True):
+            found.append(find_pattern(partial(_sum_of, [*map(own.curvature, given)]), (own.size,) * 2))
+        curvatures = [new + known.pattern for new, known in zip(found, old.curvatures, strict=True)]
+        self._patterns = _Patterns(old.matrix.pattern + find_pattern(at.product, self.affine.shape), curvatures)
+
+    def joint(self, parameters: Floats, responses: Floats, effects: Floats) -> float:
+        """Minus the joint log-density."""
+        return self._total(self._inputs(parameters, responses, self.affine.at(parameters)(effects)))
+
+    def at_effects(self, parameters: Floats, responses: Floats, effects: Floats) -> tuple[float, Floats]:
+        """`joint`, and its gradient in the parameters."""
+        at, n_outer = self.affine.at(parameters), len(parameters) + len(responses)
+        inputs = self._inputs(parameters, responses, at(effects))
+        totals = [own.gradient(given) for own, given in zip(self.terms, inputs, strict=True)]
+        through = at.gradient(effects, joined(total[n_outer:] for total in totals), [])
+        return self._total(inputs), through + sum(total[: len(parameters)] for total in totals)
+
+    def _total(self, inputs: list[list[Floats]]) -> float:
+        return sum(own.total(given) for own, given in zip(self.terms, inputs, strict=True))
+
+    def factor(self, at: AffineAt, matrix: Matrix, curvature: Matrix) -> Factorization[Floats, Matrix]:
+        patterns, transposed = self._patterns, matrix.T.tocsr()
+        weighted = sampled_product(curvature, transposed, patterns.weighted)
+        hessian = sampled_product(transposed, weighted.T.tocsr(), patterns.hessian)
+        if not np.isfinite(hessian.data).all():
+            raise Infeasible("The effects' curvature is not finite at these parameters.")
+        return Constrained(patterns.factorize, hessian, at.sums) if self.affine.n_sums else patterns.factorize(hessian)
+
+    def with_curvatures(self, peak: Peak, curvatures: Sequence[Matrix]) -> Peak:
+        """The peak as if its terms had these curvatures."""
+        patterns = [own.pattern for own in self._patterns.curvatures]
+        aligned = [
+            w if w.nnz == p.nnz else with_values(p, w[rows_of(p), p.indices])
+            for w, p in zip(curvatures, patterns, strict=True)
+        ]
+        return peak._replace(
+            curvatures=aligned, factor=self.factor(peak.affine, peak.matrix, self._patterns.stacked(aligned))
+        )
+
+    def with_parabolas(
+        self, at: AffineAt, parameters: Floats, responses: Floats, effects: Floats, slopes: Floats, weights: Floats
+    ) -> Peak:
+        """The expansion at these effects, if the likelihood had these slopes and this diagonal curvature."""
+        patterns, predictors = self._patterns, at(effects)
+        inputs, own = self._inputs(parameters, responses, predictors)[1], patterns.curvatures[0].pattern
+        diagonal = with_values(own, np.where(rows_of(own) == own.indices, weights[own.indices], 0))
+        curvatures = [diagonal, patterns.curvatures[1](self.terms[1].curvature(inputs))]
+        matrix, slopes = patterns.matrix(at.product), joined([slopes, self.terms[1].slopes(inputs)])
+        factor, split = self._safe_factor(at, matrix, patterns.stacked(curvatures))[0], np.split(predictors, self._cuts)
+        return Peak(parameters, responses, effects, np.nan, at, matrix, split, slopes, curvatures, factor)
+
+    def peak(self, parameters: Floats, responses: Floats, guess: Floats) -> Peak:
+        at, rng = self.affine.at(parameters), np.random.default_rng(0)
+        for _ in range(_WIDENINGS):
+            matrix = self._patterns.matrix(at.product)
+            if self._patterns.matrix.misses(matrix, at.product):
+                self._widen(at, parameters, responses, [guess])
+                continue
+            try:
+                return self._climb(parameters, responses, guess, at, matrix)
+            except _OutsidePattern as stop:
+                # Each branch of a switch has entries of its own, so look far around for the other branches too.
+                (guess,) = stop.args
+                shifts = rng.normal(size=(len(_SPREADS), len(guess))) * _SPREADS[:, None]
+                self._widen(at, parameters, responses, [guess, *(guess + shifts), *(guess - shifts)])
+        raise Infeasible("The effects' curvature is lost in rounding error.")
+
+    def _climb(self, parameters: Floats, responses: Floats, effects: Floats, at: AffineAt, matrix: Matrix) -> Peak:
+        """Newton's method, with a line search."""
+
+        def evaluate(predictors: Floats) -> tuple[float, list[list[Floats]]]:
+            inputs = self._inputs(parameters, responses, predictors)
+            return self._total(inputs), inputs
+
+        # Under new parameters, the old effects can be far worse than none.
+        effects = min((effects, np.zeros(self.n_effects)), key=lambda start: evaluate(at(start))[0])
+        predictors, previous = at(effects), np.inf
+        value, inputs = evaluate(predictors)
+        if not np.isfinite(value):
+            raise Infeasible("The density is zero at these parameters.")
+        for iteration in range(_ITERATIONS):
+            parts = list(zip(self.terms, self._patterns.curvatures, inputs, strict=True))
+            slopes = joined(own.slopes(given) for own, _, given in parts)
+            products = [(colouring, own.curvature(given)) for own, colouring, given in parts]
+            curvatures = [colouring(product) for colouring, product in products]
+            factor, is_newton = self._safe_factor(at, matrix, self._patterns.stacked(curvatures))
+            step = -factor.solve(matrix.T @ slopes)
+            change = matrix @ step
+            decrement = -float(slopes @ change)
+            has_arrived = decrement < _TOLERANCE or previous / 2 < decrement < _NEAR
+            if (has_arrived or not is_newton or iteration % 8 == 7) and any(
+                colouring.misses(w, product) for (colouring, product), w in zip(products, curvatures, strict=True)
+            ):
+                raise _OutsidePattern(effects)
+            if has_arrived:
+                if not is_newton:
+                    raise Infeasible("The effects stopped at a saddle.")
+                split = np.split(predictors, self._cuts)
+                return Peak(parameters, responses, effects, value, at, matrix, split, slopes, curvatures, factor)
+            for length in 3.0 ** -np.arange(40):
+                moved, inputs = evaluate(predictors + length * change)
+                if moved < value + (1e-4 if decrement < 1e-5 else 0):
+                    break
+            else:
+                break
+            effects, predictors = effects + length * step[: self.n_effects], predictors + length * change
+            value, previous = moved, decrement
+        raise Infeasible("The effects have no mode at these parameters.")
+
+    def _safe_factor(
+        self, at: AffineAt, matrix: Matrix, curvature: Matrix
+    ) -> tuple[Factorization[Floats, Matrix], bool]:
+        """Where the density is not concave, raise the diagonal until it is. At the last step it is dominant."""
+        with suppress(np.linalg.LinAlgError):
+            return self.factor(at, matrix, curvature), True
+        is_diagonal, sizes = rows_of(curvature) == curvature.indices, abs(curvature).sum(axis=1)
+        shortfall = sizes - curvature.data[is_diagonal] + 1e-6 * sizes.mean()
+        for share in (0.03, 0.2, 1.0):
+            raised = curvature.data.copy()
+            raised[is_diagonal] += share * shortfall
+            with suppress(np.linalg.LinAlgError):
+                return self.factor(at, matrix, with_values(curvature, raised)), False
+        raise Infeasible("Neither the data nor their prior determine some of the effects.")
+
+    def in_effects(self, peak: Peak, slopes: Floats) -> Floats:
+        """Slopes in the matrix's columns, with those in the sums passed on to the effects."""
+        return slopes[: self.n_effects] + slopes[self.n_effects :] @ peak.affine.sums
+
+    def prior_covariance_times(self, peak: Peak, parameters: Floats, vector: Floats) -> Floats:
+        """The covariance of the likelihood's predictors before any data, at nearby parameters, times a vector."""
+        at, patterns, size = self.affine.at(parameters), self._patterns, self.terms[0].size
+        matrix, inputs = patterns.matrix(at.product), self._inputs(parameters, peak.responses, at(peak.effects))
+        none = with_values(patterns.curvatures[0].pattern, np.zeros(patterns.curvatures[0].pattern.nnz))
+        curvature = patterns.stacked([none, patterns.curvatures[1](self.terms[1].curvature(inputs[1]))])
+        return matrix[:size] @ self.factor(at, matrix, curvature).solve(matrix[:size].T @ vector)
+
+    def covariances(self, peak: Peak) -> tuple[Matrix, Matrix]:
+        """With S the inverse Hessian: A S, and the predictors' covariance A S A' wherever W has entries."""
+        half = sampled_product(peak.matrix, peak.factor.selected_inverse(), self._patterns.weighted)
+        return half, sampled_product(half, peak.matrix, self._patterns.curvature)
+
+    def gradient(self, peak: Peak, determinant: Peak | None, moving: slice = slice(None)) -> tuple[Floats, Floats]:
+        """The derivatives in the parameters and the responses of the peak's value, plus half a log-determinant.
+
+        That is ``determinant``'s, in which only the ``moving`` terms' curvatures follow the parameters.
+        """
+        patterns, at, n_outer = self._patterns, peak.affine, len(peak.parameters) + len(peak.responses)
+        inputs = self._inputs(peak.parameters, peak.responses, joined(peak.predictors))
+        totals = [own.gradient(given) for own, given in zip(self.terms, inputs, strict=True)]
+        pairs: Iterable[tuple[Floats, Floats]] = []
+        if determinant is not None and self.n_effects:
+            half, covariance = self.covariances(determinant)
+            shares = np.split(covariance.data / 2, np.cumsum([w.nnz for w in peak.curvatures])[:-1])
+            for position in range(len(self.terms))[moving]:
+                for v, w in patterns.curvatures[position].pairs(shares[position]) if self.terms[position].size else ():
+                    totals[position] += self.terms[position].gradient(inputs[position], v, w)
+            weights = sampled_product(patterns.stacked(determinant.curvatures), half.T.tocsr(), patterns.matrix.pattern)
+            pairs = patterns.matrix.pairs(weights.data)
+            if isinstance(determinant.factor, Constrained):
+                pairs = itertools.chain(
+                    pairs, zip(determinant.factor.half_logdet_gradient, at.unit_rows(), strict=True)
+                )
+        # The mode moves too. One adjoint solve carries that back, and also mends what is left of the mode's error.
+        adjoint = peak.factor.solve(peak.matrix.T @ joined(total[n_outer:] for total in totals))
+        for own, given, total, shift in zip(
+            self.terms, inputs, totals, np.split(peak.matrix @ adjoint, self._cuts), strict=True
+        ):
+            total -= own.gradient(given, shift)
+        pull = np.concatenate([peak.slopes, (peak.matrix.T @ peak.slopes)[self.n_effects :]])
+        direct = np.sum([total[:n_outer] for total in totals], axis=0)
+        through = at.gradient(
+            peak.effects, joined(total[n_outer:] for total in totals), itertools.chain(pairs, [(-adjoint, pull)])
+        )
+        return direct[: len(through)] + through, direct[len(through) :]

@@ -1,0 +1,157 @@
+"""A graph's likelihood with its effects integrated out, as a function of the other variables' unbounded values."""
+
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayesmix.graph.density import JointDensity
+from bayesmix.graph.distributions import kind_of
+from bayesmix.graph.laplace import Peak
+from bayesmix.graph.roles import Roles
+from bayesmix.graph.unbounded import UnboundedGraph
+from bayesmix.numerics.derivatives.graph_tools import Folded, building, joined, stabilized, substituted
+from bayesmix.numerics.derivatives.log_density_terms import LogDensityTerms
+from bayesmix.numerics.linalg.sparse import Matrix
+from bayesmix.numerics.minimizer import Infeasible
+from bayesmix.support.arrays import Booleans, Floats, Integers, Tensor
+from bayesmix.support.messages import listing, wherever
+
+MAX_PARAMETERS = 2000
+_UNNORMALIZED = ("icar", "car")  # PyMC leaves out their constants
+
+
+class Marginal:
+    """If ``restricted``, the unbounded fixed effects are integrated out too, under a flat prior."""
+
+    def __init__(self, roles: Roles, restricted: bool) -> None:
+        self.roles, graph, snapshot = roles, roles.graph, roles.graph.snapshot
+        flat = [name for name in roles.fixed if restricted and not graph.variables[name].is_bounded]
+        self._outer = [name for name in graph.others if name not in flat]
+        if sum(graph.start[name].size for name in self._outer) > MAX_PARAMETERS:
+            raise ValueError(
+                f"The fit has more than {MAX_PARAMETERS:,} parameters that are not integrated out. If "
+                f"{listing(roles.long)} are random effects, pass random_effects={roles.effects + roles.long!r}."
+            )
+        self.is_location = roles.is_location
+        priors = [graph.log_densities(name) for name in roles.effects]
+        potentials = graph.unbounded([snapshot.potentials[name] for name in roles.effect_potentials])
+        self._given = effect_terms(roles, graph)
+        self.density = JointDensity(
+            graph, self._outer, roles.effects + flat, snapshot.scored, self._given, is_location=self.is_location
+        )
+        self._check_curvature(np.cumsum([0, *map(len, priors)])[:-1])
+
+        tied = snapshot.names_in([snapshot.potentials[name] for name in roles.effect_potentials])
+        self.unnormalized = [
+            n for n in roles.effects if n in tied or kind_of(graph.variables[n].prior) in _UNNORMALIZED
+        ]
+        self._mass: JointDensity | None = None
+        self._constant = 0.0
+        if self.unnormalized:
+            terms = [term for name in self.unnormalized for term in graph.log_densities(name)] + potentials
+            self._normalize(JointDensity(graph, self._outer, self.unnormalized, [], terms))
+
+    def _check_curvature(self, first_terms: Integers) -> None:
+        in_likelihood, in_prior = self.density.straight_terms()
+        straight = dict(zip(self.roles.graph.snapshot.scored, in_likelihood, strict=False))
+        straight |= dict(zip(self.roles.effects, in_prior[first_terms] if len(in_prior) else (), strict=False))
+        for name in wherever(straight):
+            raise ValueError(
+                f"The log-density of {name!r} is made of straight lines, so Laplace's method cannot integrate a random "
+                "effect out of it. Use a smooth distribution, such as StudentT, or compare posteriors by LOO."
+            )
+
+    def _normalize(self, mass: JointDensity) -> None:
+        """Find the prior's own integral, which is exact if it is Gaussian. Keep it if it follows the parameters."""
+        rng = np.random.default_rng(0)
+        try:
+            peak = mass.laplace.peak(mass.start + rng.uniform(0, 0.1, len(mass.start)), mass.responses, mass.guess)
+            noise = rng.normal(size=peak.matrix.shape[1])
+            diagonal = (peak.matrix * (peak.curvatures[1] @ peak.matrix)).sum(axis=0)
+            is_proper = noise @ peak.factor.solve(noise) * np.median(diagonal) < 1e13
+        except Infeasible:
+            is_proper = False
+        if not is_proper:
+            raise ValueError(
+                f"The prior of {listing(self.unnormalized)} is improper, so the model has no marginal likelihood. Give "
+                "it a level, or each unconnected part of a map its own variable."
+            )
+        if np.abs(mass.laplace.gradient(peak, peak)[0]).max(initial=0) > 1e-6:
+            self._mass = mass
+        else:
+            self._constant = peak.integral
+
+    @property
+    def has_moving_constant(self) -> bool:
+        """Whether what a prior leaves out depends on the parameters, so that the model's posterior is wrong too."""
+        return self._mass is not None
+
+    def mask(self, names: Iterable[str]) -> Booleans:
+        """Which parameters belong to these variables."""
+        return self.density.parameters.mask(name for name in names if name in self._outer)
+
+    def peak(self, parameters: Floats, responses: Floats, guess: Floats) -> Peak:
+        return self.density.laplace.peak(parameters, responses, guess)
+
+    def value(self, peak: Peak) -> float:
+        """Minus the log-likelihood."""
+        return peak.integral - (_peak_of(self._mass, peak).integral if self._mass else self._constant)
+
+    def gradient(self, peak: Peak, frozen: Matrix | None = None) -> tuple[Floats, Floats]:
+        """That of `value`, in the parameters and the responses. The likelihood's curvature can be ``frozen``."""
+        laplace = self.density.laplace
+        if frozen is None:
+            slope, pull = laplace.gradient(peak, peak)
+        else:
+            slope, pull = laplace.gradient(
+                peak, laplace.with_curvatures(peak, [frozen, peak.curvatures[1]]), slice(1, None)
+            )
+        if self._mass:
+            own = _peak_of(self._mass, peak)
+            slope = slope - self._mass.laplace.gradient(own, own)[0]
+        return slope, pull
+
+    def loglik(self, peak: Peak) -> float:
+        """That of the scored variables, given any others."""
+        if not self.roles.unscored:
+            return -self.value(peak)
+        given, values = self._unscored, self.density.values(peak.parameters, peak.effects)
+        parameters = joined(map(values.get, given.parameters.spans))  # under REML, with the fixed effects
+        return given.laplace.peak(parameters, given.responses, given.guess).integral - peak.integral
+
+    @cached_property
+    def _unscored(self) -> JointDensity:
+        with building():
+            return JointDensity(self.roles.graph, self.roles.graph.others, self.roles.effects, [], self._given)
+
+    @cached_property
+    def _priors(self) -> LogDensityTerms:
+        graph, snapshot = self.roles.graph, self.roles.graph.snapshot
+        potentials = [term for name, term in snapshot.potentials.items() if name not in self.roles.effect_potentials]
+        outer = {graph.free[name]: graph.start[name] for name in self._outer}
+        with building():
+            terms = [*map(graph.log_prior, self._outer), *graph.unbounded(potentials)]
+            held = {graph.free[name]: pt.as_tensor(graph.start[name]) for name in graph.effects}
+            folded = Folded(substituted(terms, held), outer)
+            return LogDensityTerms(stabilized(folded.outputs), folded.conditions, list(outer), [], [])
+
+    def prior(self, parameters: Floats) -> tuple[float, Floats]:
+        """Minus the log prior density of the variables' own values, with no Jacobian, and its gradient."""
+        inputs = self._priors.inputs(parameters, parameters[:0], parameters[:0])
+        return self._priors.total(inputs), self._priors.gradient(inputs)
+
+
+def effect_terms(roles: Roles, graph: UnboundedGraph) -> list[Tensor]:
+    """All that bears on the effects but the scored variables: their priors, then potentials, then other data."""
+    terms = [term for name in roles.effects for term in graph.log_densities(name)]
+    terms += graph.unbounded([graph.snapshot.potentials[name] for name in roles.effect_potentials])
+    for distribution, data in (graph.snapshot.observed[name] for name in roles.unscored):
+        terms.append(pm.logp(graph.unbounded([distribution])[0], data, warn_rvs=False))
+    return terms
+
+
+def _peak_of(density: JointDensity, at: Peak) -> Peak:
+    return density.laplace.peak(at.parameters, density.responses, density.guess)

@@ -1,0 +1,160 @@
+"""A user's PyMC model as plain graphs: in double precision, with no named dimensions, and with its data frozen."""
+
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.traversal import ancestors
+
+from bayesmix.numerics.derivatives.graph_tools import Folded, evaluated, lowered, substituted, symbol_like
+from bayesmix.support.arrays import Floats, Tensor
+from bayesmix.support.messages import check_choice
+from bayesmix.support.pymc_adapter import support_point
+
+
+class Variable(NamedTuple):
+    """A free variable. Its graphs are of its parents' ``symbol``; ``free`` stands for its unbounded value."""
+
+    symbol: Tensor
+    prior: Tensor
+    parents: list[str]
+    free: Tensor
+    backward: Tensor  # from free to symbol
+    forward: Tensor
+    log_jacobian: Tensor
+    start: Floats  # of free
+    transform: str | None
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.transform not in (None, "zerosum")
+
+
+class Observed(NamedTuple):
+    distribution: Tensor
+    data: Floats
+
+
+class Snapshot:
+    """It holds only what has a bearing on the ``scored`` observed variables: no prediction node, for instance."""
+
+    def __init__(self, model: pm.Model, scored: Sequence[str] | None) -> None:
+        names = [variable.name for variable in model.observed_RVs]
+        for name in scored or ():
+            check_choice("observed variable", name, names)
+        self.model, self.scored = model, [name for name in names if scored is None or name in scored]
+        if not self.scored:
+            raise ValueError(
+                "from_pymc needs an observed variable. A likelihood in a Potential can be one: use pm.CustomDist, with "
+                "logp= and observed=."
+            )
+        linked = _linked(model, self.scored)
+        data = {rv: evaluated(self._plain(model.rvs_to_values[rv], {}), {}) for rv in model.observed_RVs}
+        self._stand_ins = {rv: _like(rv, pt.as_tensor(values)) for rv, values in data.items()}
+        self._examples: dict[Tensor, Floats] = {}
+        self.variables: dict[str, Variable] = {}
+        for rv in model.free_RVs:
+            if rv in linked:
+                with reading_of(rv.name):
+                    self.variables[rv.name] = self._variable(rv)
+        self.observed: dict[str, Observed] = {}
+        for rv in model.observed_RVs:
+            if rv in linked:
+                with reading_of(rv.name):
+                    self.observed[rv.name] = Observed(self._distribution(rv), np.asarray(data[rv], float))
+        self.potentials = {term.name: self._folded(term) for term in model.potentials if term in linked}
+
+    @staticmethod
+    def _plain(graph: Tensor, stand_ins: Mapping[Tensor, Tensor]) -> Tensor:
+        (copied,) = substituted([graph], stand_ins)
+        plain = lowered(copied)
+        return copied if plain is copied else substituted([plain], {})[0]
+
+    def _folded(self, graph: Tensor) -> Tensor:
+        return Folded([self._plain(graph, self._stand_ins)], self._examples).outputs[0]
+
+    def _distribution(self, rv: Tensor) -> Tensor:
+        if "Minibatch" in type(rv.owner.op).__name__:
+            raise NotImplementedError("it is observed in minibatches")
+        return self._folded(rv.owner.clone().outputs[rv.index])
+
+    def _variable(self, rv: Tensor) -> Variable:
+        if not rv.dtype.startswith("float"):
+            raise ValueError(
+                f"{rv.name!r} is discrete, and a Laplace fit needs continuous variables. Sum it out with pm.Mixture."
+            )
+        prior, given = self._distribution(rv), self.model.rvs_to_initial_values.get(rv)
+        value = np.asarray(evaluated(support_point(prior), self._examples), float)
+        if isinstance(given, np.ndarray | np.generic | float | int | list):
+            value = np.broadcast_to(np.asarray(given, float), value.shape)
+        symbol, transform = symbol_like(value, rv.name), self.model.rvs_to_transforms[rv]
+        self._examples[symbol], self._stand_ins[rv] = value, _like(rv, symbol)
+        parents = self.names_in([prior])
+        if transform is None:
+            return Variable(symbol, prior, parents, symbol, symbol, symbol, pt.zeros(()), value, None)
+
+        def transformed(method: Callable[..., Tensor], argument: Tensor) -> Tensor:
+            return self._folded(method(_like(rv, argument), *rv.owner.inputs))
+
+        forward = transformed(transform.forward, symbol)
+        start = np.nan_to_num(evaluated(forward, self._examples), posinf=0, neginf=0)  # as ordered values that tie give
+        free = symbol_like(start, f"{rv.name}_{transform.name}")
+        self._examples[free] = start
+        backward, log_jacobian = transformed(transform.backward, free), transformed(transform.log_jac_det, free)
+        self._examples[symbol] = evaluated(backward, self._examples)
+        return Variable(symbol, prior, parents, free, backward, forward, log_jacobian, start, transform.name)
+
+    def names_in(self, graphs: Sequence[Tensor]) -> list[str]:
+        """The free variables that these graphs read."""
+        found = set(ancestors(graphs))
+        return [name for name, variable in self.variables.items() if variable.symbol in found]
+
+    def labels(self, name: str, axes: Sequence[int] | None = None) -> list[str]:
+        """A label for each entry along some axes of a variable, by default all."""
+        axes = range(self.variables[name].symbol.ndim) if axes is None else axes
+        entries = itertools.product(*(self.levels(name, axis) for axis in axes))
+        return [f"{name}[{', '.join(map(str, entry))}]" for entry in entries] if axes else [name]
+
+    def levels(self, name: str, axis: int) -> pd.Index:
+        """The coords of a variable's axis, or else positions."""
+        dims, size = self.model.named_vars_to_dims.get(name), self.variables[name].symbol.type.shape[axis]
+        dim = dims[axis] if dims else None
+        coords = self.model.coords.get(dim)
+        return pd.Index(coords if coords and len(coords) == size else range(size), name=dim, tupleize_cols=False)
+
+
+@contextmanager
+def reading_of(name: str) -> Iterator[None]:
+    """Say which variable PyMC or PyTensor cannot give a density or a derivative for."""
+    try:
+        yield
+    except (NotImplementedError, NullTypeGradError) as error:
+        raise ValueError(
+            f"from_pymc cannot use {name!r}: {error}. Write it with PyMC's own distributions and PyTensor's "
+            "differentiable functions, or pass its posterior to compare, for WAIC and LOO."
+        ) from error
+
+
+def _like(rv: Tensor, value: Tensor) -> Tensor:
+    """The value, with the variable's named dimensions if it has any."""
+    if not hasattr(rv.type, "dims"):
+        return value
+    from pytensor.xtensor import as_xtensor  # importing it warns that it is experimental
+
+    return as_xtensor(value, dims=rv.type.dims)
+
+
+def _linked(model: pm.Model, scored: list[str]) -> set[Tensor]:
+    """The scored variables' ancestors, and any other data or potential that shares one with them."""
+    free = set(model.free_RVs)
+    reach = {term: free.intersection(ancestors([term])) | {term} for term in (*model.observed_RVs, *model.potentials)}
+    linked = set().union(*(reach.pop(model[name]) for name in scored))
+    while joining := [term for term, own in reach.items() if own & linked]:
+        linked = linked.union(*map(reach.pop, joining))
+    return linked

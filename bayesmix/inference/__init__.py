@@ -1,0 +1,1 @@
+"""Samplers, leave-out scores, refits and standard errors, for either back end."""

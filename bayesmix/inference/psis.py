@@ -1,0 +1,49 @@
+"""Pareto-smoothed importance sampling (Vehtari et al., 2024), for many rows at once. ArviZ's takes them one by one."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from bayesmix.support.arrays import Floats
+
+_LEAST_TAIL = 5
+_FLAT = 0.8  # where the whole tail is this near its largest weight, its shape is noise and does no harm
+
+
+def reliable_k(n_draws: int) -> float:
+    """The largest shape for which this many draws are enough."""
+    return min(1 - 1 / math.log10(n_draws), 0.7)
+
+
+@np.errstate(all="ignore")
+def smoothed(log_weights: Floats) -> tuple[Floats, Floats]:
+    """Each row's weights, smoothed and summing to one, and the shape of their tail."""
+    n_draws = log_weights.shape[1]
+    weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))
+    size = math.ceil(min(n_draws / 5, 3 * n_draws**0.5))
+    shapes = np.full(len(weights), np.inf)
+    if size >= _LEAST_TAIL:
+        rows, places = np.arange(len(weights))[:, None], np.argpartition(weights, -size - 1, axis=1)[:, -size - 1 :]
+        places = places[rows, np.argsort(weights[rows, places], axis=1)]
+        cutoffs, tails = np.split(weights[rows, places], [1], axis=1)
+        shapes, scales = _generalized_pareto(tails - cutoffs)
+        logs = -np.log1p(-(np.arange(size) + 0.5) / size)
+        fitted = np.minimum(cutoffs + scales[:, None] * logs * special.exprel(shapes[:, None] * logs), 1)
+        weights[rows, places[:, 1:]] = np.where(np.isfinite(fitted), fitted, tails)
+        shapes = np.nan_to_num(shapes, nan=np.inf, posinf=np.inf)
+        shapes[cutoffs[:, 0] > _FLAT] = 0
+    return weights / weights.sum(axis=1, keepdims=True), shapes
+
+
+def _generalized_pareto(tails: Floats) -> tuple[Floats, Floats]:
+    """Zhang and Stephens's (2009) shape and scale for each sorted row, with the shape drawn a little towards 0.5."""
+    size = tails.shape[1]
+    n_nodes = 30 + int(size**0.5)
+    quartiles = tails[:, int(size / 4 + 0.5) - 1]
+    quartiles = np.where(quartiles > 0, quartiles, tails.mean(axis=1))  # a chain can repeat a draw
+    rates = 1 / tails[:, -1] + (1 - np.sqrt(n_nodes / (np.arange(n_nodes)[:, None] + 0.5))) / (3 * quartiles)
+    shapes = np.array([np.log1p(-rate[:, None] * tails).mean(axis=1) for rate in rates])
+    rate = np.sum(rates * special.softmax(size * (np.log(-rates / shapes) - shapes), axis=0), axis=0)
+    shape = np.log1p(-rate[:, None] * tails).mean(axis=1)
+    return (size * shape + 5) / (size + 10), -shape / rate

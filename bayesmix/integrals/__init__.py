@@ -1,1 +1,0 @@
-"""Likelihoods with the random effects integrated out."""

@@ -1,0 +1,1 @@
+"""Linear algebra, derivatives and searches. Nothing here knows what a model is."""

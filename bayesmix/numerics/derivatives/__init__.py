@@ -1,0 +1,1 @@
+"""PyTensor's derivatives, run as NumPy calls and never compiled."""

@@ -1,0 +1,176 @@
+"""Run a small PyTensor graph as a sequence of NumPy calls.
+
+Compiling a density's derivatives takes seconds, and gains little on graphs of a few elementwise steps. Run
+this way they are ready at once, broadcast over any shape, keep IEEE infinities, and are safe in threads.
+"""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Apply
+from pytensor.graph.traversal import io_toposort
+from pytensor.tensor.random.type import RandomType
+
+from bayesmix.numerics.derivatives.numpy_ops import constant_of, numpy_op
+from bayesmix.support.arrays import Tensor
+from bayesmix.support.pytensor_adapter import loops_over_batches
+
+
+class _Step(NamedTuple):
+    """``stage`` is the position of the last input that it needs. ``finished`` values are needed no more."""
+
+    function: Callable[..., Any]
+    node: Apply
+    sources: list[int]
+    targets: list[int]
+    stage: int
+    finished: list[int]
+
+
+class Program:
+    """The outputs as a function of the inputs. Random variables are seeded by the call's ``rng``.
+
+    `given` runs whatever needs only the first ``n_leading`` inputs, once for many values of the rest.
+    """
+
+    def __init__(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], n_leading: int = 0) -> None:
+        stages = list(range(len(inputs)))
+        self._initial: list[Any] = [None] * len(inputs)
+        self._generators: list[int] = []
+        known: dict[Hashable, list[int]] = {}
+
+        def slot_of(variable: Tensor, slots: dict[Tensor, int]) -> int:
+            if variable not in slots:
+                value = constant_of(variable)
+                is_number = isinstance(value, np.ndarray) and value.size == 1
+                key = (value.dtype, value.shape, value.tobytes()) if is_number else variable
+                if key not in known:
+                    known[key] = new_slots(1, -1)
+                    self._initial[-1] = value
+                slots[variable] = known[key][0]
+                if isinstance(variable.type, RandomType):
+                    self._generators.append(slots[variable])
+            return slots[variable]
+
+        def new_slots(count: int, stage: int) -> list[int]:
+            stages.extend([stage] * count)
+            self._initial += [None] * count
+            return list(range(len(stages) - count, len(stages)))
+
+        def add_steps(slots: dict[Tensor, int], outputs: Sequence[Tensor]) -> list[int]:
+            for node in io_toposort(list(slots), outputs):
+                sources = [slot_of(variable, slots) for variable in node.inputs]
+                is_new = (key := (node.op, *sources)) not in known  # derivatives repeat themselves a great deal
+                if is_new and isinstance(node.op, OpFromGraph):
+                    known[key] = add_steps(dict(zip(node.op.inner_inputs, sources, strict=True)), node.op.inner_outputs)
+                elif is_new:
+                    stage = max((stages[slot] for slot in sources), default=-1)
+                    known[key] = new_slots(len(node.outputs), stage)
+                    steps.append(_Step(as_numpy(node), node, sources, known[key], stage, []))
+                slots.update(zip(node.outputs, known[key], strict=True))
+            return [slot_of(variable, slots) for variable in outputs]
+
+        steps: list[_Step] = []
+        self._outputs = add_steps({variable: slot for slot, variable in enumerate(inputs)}, outputs)
+        self._early = [step for step in steps if step.stage < n_leading]
+        self._late = [step for step in steps if step.stage >= n_leading]
+        last_use = {slot: step for step in self._early + self._late for slot in step.sources}
+        for slot, step in last_use.items():
+            if slot not in self._outputs:
+                step.finished.append(slot)
+
+    def __call__(self, *inputs: Any, rng: np.random.Generator | None = None) -> list[Any]:
+        values = [*inputs, *self._initial[len(inputs) :]]
+        for slot in self._generators:
+            assert rng is not None
+            values[slot] = np.random.default_rng(rng.integers(2**63))
+        return self._finish(_run(self._early, values))
+
+    def given(self, *leading: Any) -> Callable[..., list[Any]]:
+        values = _run(self._early, [*leading, *self._initial[len(leading) :]])
+        return lambda *rest: self._finish([*values[: len(leading)], *rest, *values[len(leading) + len(rest) :]])
+
+    def _finish(self, values: list[Any]) -> list[Any]:
+        _run(self._late, values)
+        return [values[slot] for slot in self._outputs]
+
+
+class Derivative(Program):
+    """A program in which zero times anything is zero, from the first time that it gives a NaN.
+
+    The branch that a switch does not take gets a weight of zero, and may well be infinite.
+    """
+
+    _is_careful = False
+
+    def given(self, *leading: Any) -> Callable[..., list[Any]]:
+        rest_of, was_careful = super().given(*leading), self._is_careful
+
+        def checked(*rest: Any) -> list[Any]:
+            nonlocal rest_of, was_careful
+            results = rest_of(*rest)
+            if was_careful or not any(np.isnan(result).any() for result in results):
+                return results
+            self._early, self._late = ([_careful(step) for step in steps] for steps in (self._early, self._late))
+            self._is_careful = was_careful = True
+            rest_of = Program.given(self, *leading)
+            return rest_of(*rest)
+
+        return checked
+
+
+@np.errstate(all="ignore")
+def _run(steps: list[_Step], values: list[Any]) -> list[Any]:
+    for function, _, sources, targets, _, finished in steps:
+        result = function(*[values[slot] for slot in sources])
+        if len(targets) == 1:
+            values[targets[0]] = result
+        else:
+            for slot, value in zip(targets, result, strict=True):
+                values[slot] = value
+        for slot in finished:
+            values[slot] = None
+    return values
+
+
+def _careful(step: _Step) -> _Step:
+    n_absorbing = {"Mul": len(step.sources), "TrueDiv": 1}.get(type(getattr(step.node.op, "scalar_op", None)).__name__)
+    if n_absorbing is None:
+        return step
+    plain = as_numpy(step.node)
+
+    def function(*factors: Any) -> Any:
+        result = plain(*factors)
+        if not np.isnan(result).any():
+            return result
+        return np.where(functools.reduce(np.logical_or, [x == 0 for x in factors[:n_absorbing]]), 0.0, result)
+
+    return step._replace(function=function)
+
+
+def _broadcast(node: Apply) -> Callable[..., Any]:
+    """PyTensor's own loop over batches would compile the core operation."""
+    n_batch = node.op.batch_ndim(node)
+    core = as_numpy(node.op.core_op.make_node(*(v.type.clone(shape=v.type.shape[n_batch:])() for v in node.inputs)))
+
+    def function(*arguments: Any) -> Any:
+        batch = np.broadcast_shapes(*(np.shape(argument)[:n_batch] for argument in arguments))
+        wide = [np.broadcast_to(argument, batch + np.shape(argument)[n_batch:]) for argument in arguments]
+        results = [core(*(argument[index] for argument in wide)) for index in np.ndindex(batch)]
+        outputs = [results] if node.nout == 1 else zip(*results, strict=True)
+        stacked = [np.reshape(parts, batch + np.shape(parts[0])) for parts in outputs]
+        return stacked[0] if node.nout == 1 else stacked
+
+    return function
+
+
+def as_numpy(node: Apply) -> Callable[..., Any]:
+    if loops_over_batches(node.op):
+        return _broadcast(node)
+    if not isinstance(node.op, OpFromGraph):
+        return numpy_op(node)
+    inner = Program(node.op.inner_inputs, node.op.inner_outputs)
+    return inner if node.nout > 1 else lambda *arguments: inner(*arguments)[0]

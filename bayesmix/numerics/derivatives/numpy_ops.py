@@ -1,0 +1,110 @@
+"""A NumPy function for each node of a PyTensor graph."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Apply, Constant
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.type import TensorType
+from scipy import special
+
+from bayesmix.support.arrays import Tensor
+from bayesmix.support.pytensor_adapter import has_inner_graph, ufunc_of
+
+_VARIADIC = {"Add": np.add, "Mul": np.multiply}
+_SMALL_INTEGERS = ("bool", "int8", "uint8", "int16", "uint16")  # NumPy takes their logs in half or single precision
+_REDUCTIONS = {"Sum": np.add, "Max": np.maximum}
+_WITHOUT_UFUNC: dict[str, Callable[..., Any]] = {
+    "Softplus": lambda x: np.log1p(np.exp(-np.abs(x, dtype=float))) + np.maximum(x, 0),  # thrice as fast as logaddexp
+    "Log1mexp": lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
+    "TriGamma": lambda x: special.zeta(2, x),
+    "PolyGamma": special.polygamma,
+    "Reciprocal": lambda x: np.divide(1.0, x),
+    "Identity": lambda x: x,
+    "Clip": lambda x, lower, upper: np.where(x < lower, lower, np.where(x > upper, upper, x)),
+}
+
+
+def constant_of(variable: Tensor) -> Any:
+    if isinstance(variable, SharedVariable) and not isinstance(variable.type, RandomType):
+        return variable.get_value()
+    if not isinstance(variable, Constant):
+        return None
+    # PyTensor stores 0.5 as a float32, in which NumPy would then do any arithmetic among constants.
+    is_float = type(variable.type) is TensorType and variable.dtype.startswith("float")
+    return np.asarray(variable.data, float) if is_float else variable.data
+
+
+def numpy_op(node: Apply) -> Callable[..., Any]:
+    """It returns a list if the node has several outputs. The commonest steps are spared PyTensor's checks."""
+    op = node.op
+    if isinstance(op, Elemwise) and node.nout == 1:
+        function = _elementwise(op.scalar_op)
+        if node.outputs[0].dtype.startswith("float") and all(v.dtype in _SMALL_INTEGERS for v in node.inputs):
+            return lambda *arguments: function(*(np.asarray(argument, float) for argument in arguments))
+        return function
+    if isinstance(op, CAReduce) and (ufunc := _REDUCTIONS.get(type(op).__name__)):
+        return functools.partial(_reduce, ufunc, op.axis)
+    if isinstance(op, DimShuffle) and [axis for axis in op.new_order if axis != "x"] == [*range(node.inputs[0].ndim)]:
+        widening = tuple(None if axis == "x" else slice(None) for axis in op.new_order)
+        return lambda x: np.asarray(x)[widening]
+    if isinstance(op, RandomVariable):
+        return lambda rng, size, *given: [
+            rng,
+            np.asarray(op.rng_fn(rng, *given, None if size is None else tuple(size))),
+        ]
+    if has_inner_graph(op):  # a scan has to be linked to its inner graph
+        linked = _linked(op, *(variable.type for variable in node.inputs))
+        return lambda *arguments: linked(*_typed(node, arguments))
+    return functools.partial(_perform, node)
+
+
+@functools.lru_cache(maxsize=64)
+def _linked(op: Any, *types: Any) -> Callable[..., Any]:
+    """A fit runs a scan thousands of times, so it is compiled. One that draws stays in Python, for NumPy's streams."""
+    inputs = [kind() for kind in types]
+    mode = "FAST_COMPILE" if any(isinstance(kind, RandomType) for kind in types) else None
+    return pytensor.function(inputs, op(*inputs), mode=mode, on_unused_input="ignore")
+
+
+def _perform(node: Apply, *arguments: Any) -> Any:
+    storage: list[list[Any]] = [[None] for _ in node.outputs]
+    node.op.perform(node, _typed(node, arguments), storage)
+    return storage[0][0] if len(storage) == 1 else [cell[0] for cell in storage]
+
+
+def _typed(node: Apply, arguments: Sequence[Any]) -> list[Any]:
+    pairs = zip(node.inputs, arguments, strict=True)
+    return [np.asarray(value, v.dtype) if type(v.type) is TensorType else value for v, value in pairs]
+
+
+def _reduce(ufunc: np.ufunc, axis: tuple[int, ...] | None, x: Any) -> Any:
+    """NumPy is slow along a short last axis, such as a mixture's components."""
+    if axis == (1,) and np.ndim(x) == 2 and 1 < x.shape[1] < 5 and x.dtype == float:
+        return functools.reduce(ufunc, x.T)
+    return ufunc.reduce(x, axis=axis)
+
+
+def _second(like: Any, value: Any) -> Any:
+    shape = np.broadcast(like, value).shape
+    return np.full(shape, value) if np.shape(value) != shape else value
+
+
+def _elementwise(scalar_op: Any) -> Callable[..., Any]:
+    kind = type(scalar_op).__name__
+    if kind in _VARIADIC:
+        return lambda *terms: functools.reduce(_VARIADIC[kind], terms)
+    if kind in _WITHOUT_UFUNC:
+        return _WITHOUT_UFUNC[kind]
+    if kind == "Second":
+        return _second
+    if kind == "Cast":
+        dtype = scalar_op.o_type.dtype
+        return lambda x: np.asarray(x).astype(float if dtype.startswith("float") else dtype)
+    return ufunc_of(scalar_op) or np.vectorize(scalar_op.impl)

@@ -1,0 +1,96 @@
+"""Recover a sparse matrix from its products with vectors.
+
+Columns that share no row get one colour, and a single product gives them all (Curtis, Powell and Reid, 1974).
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from bayesmix.numerics.linalg.sparse import Matrix, pattern_of, rows_of, with_values
+from bayesmix.support.arrays import Floats, Integers, compiled
+
+Product = Callable[[Floats], Floats]
+MAX_ENTRIES = 30_000_000
+_SPLIT = 4
+
+
+class TooDense(ValueError):
+    """The matrix has too many entries to hold."""
+
+
+class Colouring:
+    """A pattern, and the few products that fill it."""
+
+    def __init__(self, pattern: Matrix) -> None:
+        self.pattern, self._rows = pattern, rows_of(pattern)
+        self._colours = _colours(pattern)
+        of_entries = self._colours[pattern.indices]
+        self._entries = np.split(np.argsort(of_entries, kind="stable"), np.cumsum(np.bincount(of_entries)))[:-1]
+        self._trial = np.random.default_rng(0).uniform(0.5, 1.5, pattern.shape[1])
+
+    def __call__(self, product: Product) -> Matrix:
+        values = np.empty(self.pattern.nnz)
+        for colour, entries in enumerate(self._entries):
+            values[entries] = product(1.0 * (self._colours == colour))[self._rows[entries]]
+        return with_values(self.pattern, values)
+
+    def pairs(self, weights: Floats) -> Iterator[tuple[Floats, Floats]]:
+        """Vectors (v, w) for which the w' M v sum to the entries of M times these weights."""
+        for colour, entries in enumerate(self._entries):
+            yield (
+                1.0 * (self._colours == colour),
+                np.bincount(self._rows[entries], weights[entries], self.pattern.shape[0]),
+            )
+
+    def misses(self, matrix: Matrix, product: Product) -> bool:
+        """Whether there are entries outside the pattern, as when one was zero where the pattern was found."""
+        sizes = with_values(matrix, np.abs(matrix.data)) @ self._trial
+        return bool(
+            (np.abs(product(self._trial) - matrix @ self._trial) > 1e-6 * sizes + 1e-12 * sizes.max(initial=0)).any()
+        )
+
+
+def find_pattern(product: Product, shape: tuple[int, int]) -> Matrix:
+    """Find which blocks of columns each row uses, and split the blocks until they are single columns."""
+    (n_rows, n_columns), rng = shape, np.random.default_rng(0)
+    width = _SPLIT ** int(np.ceil(np.log(max(n_columns, 2)) / np.log(_SPLIT) - 1e-9))
+    coarse, columns = Matrix(np.ones((n_rows, 1))), np.arange(n_columns)
+    while width > 1:
+        colouring, width = Colouring(coarse), width // _SPLIT
+        noise, blocks = rng.uniform(0.5, 1.5, n_columns), columns // width
+        rows, used = [], []
+        for part in range(min(_SPLIT, -(-n_columns // width))):
+            own = noise * (blocks % _SPLIT == part)
+            found = colouring(lambda seed, own=own, blocks=blocks: product(seed[blocks // _SPLIT] * own))  # type: ignore[misc]
+            block = found.indices * _SPLIT + part
+            is_used = (found.data != 0) & (block <= blocks[-1])  # a NaN shows even in a block past the last column
+            rows.append(rows_of(found)[is_used])
+            used.append(block[is_used])
+        if sum(map(len, rows)) > MAX_ENTRIES:
+            raise TooDense(f"more than {MAX_ENTRIES:,} entries")
+        where = np.concatenate([columns[:0], *rows]), np.concatenate([columns[:0], *used])
+        coarse = pattern_of(Matrix((np.ones(len(where[0])), where), (n_rows, -(-n_columns // width))))
+    return coarse
+
+
+def _colours(pattern: Matrix) -> Integers:
+    if 2 * np.diff(pattern.indptr).max(initial=0) > pattern.shape[1] > 2:  # little to save, and slow to find
+        return np.arange(pattern.shape[1])
+    by_column = pattern.tocsc()
+    arrays = pattern.indptr, pattern.indices, by_column.indptr, by_column.indices
+    return _colour_greedily(*(np.asarray(array, np.int32) for array in arrays))
+
+
+@compiled
+def _colour_greedily(row_starts: Integers, columns: Integers, column_starts: Integers, rows: Integers) -> Integers:
+    n_columns = len(column_starts) - 1
+    colours, barred_for = np.zeros(n_columns, np.int64), np.full(n_columns + 1, -1)
+    for column in range(n_columns):
+        for row in rows[column_starts[column] : column_starts[column + 1]]:
+            for other in columns[row_starts[row] : row_starts[row + 1]]:
+                if other < column:
+                    barred_for[colours[other]] = column
+        while barred_for[colours[column]] == column:
+            colours[column] += 1
+    return colours

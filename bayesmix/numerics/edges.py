@@ -1,0 +1,163 @@
+"""Minimise over unbounded values whose optimum may be infinite, as a log SD's is when the SD is zero.
+
+A search slows down as it nears such an edge, and can stall on the plateau before one. So wherever the objective is
+flat, a coordinate is scanned over a wide range, and then moved, or held at its edge.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from bayesmix.numerics.minimizer import Infeasible, Minimum, Record, Trial, attempt, minimize
+from bayesmix.support.arrays import Booleans, Floats
+
+_LOOSE, _TIGHT = 1e-4, 1e-13
+_NOISE = 1e-7
+_OFFSETS = np.array([1.0, 2, 4, 8, 16])
+_SHIFTS = np.array([0.8, 1.6, 2.4, 3.5, 5])
+_ROUNDS = 12
+
+
+class Landscape(Protocol):
+    def trial(self, point: Floats) -> Trial: ...
+
+    def value(self, point: Floats) -> float:
+        """Infinite where there is none."""
+
+    def units(self, point: Floats) -> Floats:
+        """The size of a long step in each coordinate, or zero for one that has no part in the search."""
+
+
+class Place(NamedTuple):
+    """``held`` has, for each coordinate at an edge, the finite value that it came from."""
+
+    point: Floats
+    units: Floats
+    held: Mapping[int, float]
+    inverse_hessian: Floats | None = None  # of the moving coordinates, in their units
+
+    @property
+    def is_moving(self) -> Booleans:
+        return (self.units > 0) & ~np.isin(np.arange(len(self.point)), list(self.held))
+
+    @property
+    def variances(self) -> Floats:
+        """Rough ones, in each coordinate's units."""
+        variances = np.zeros(len(self.point))
+        variances[self.is_moving] = np.inf if self.inverse_hessian is None else self.inverse_hessian.diagonal()
+        return variances
+
+    def shifted(self, shift: Floats, where: Booleans) -> Floats:
+        point = self.point.copy()
+        point[where] += shift * self.units[where]
+        return point
+
+
+def descend(landscape: Landscape, place: Place, tolerance: float = _TIGHT) -> tuple[Place, Minimum]:
+    """Minimise over the coordinates that are not held."""
+    moving = place.is_moving
+
+    def function(shift: Floats) -> Trial:
+        trial = landscape.trial(place.shifted(shift, moving))
+        return trial._replace(gradient=trial.gradient[moving] * place.units[moving])
+
+    minimum = minimize(function, np.zeros(np.count_nonzero(moving)), place.inverse_hessian, 500, tolerance)
+    return place._replace(point=place.shifted(minimum.point, moving), inverse_hessian=minimum.inverse_hessian), minimum
+
+
+def search(landscape: Landscape, place: Place, can_be_infinite: Booleans) -> tuple[Place, Minimum]:
+    """`descend`, and settle which coordinates are at an edge."""
+    record, tolerance, is_scanned = Record(True, 0, 0, 0.0), _LOOSE, np.zeros(len(place.point), bool)
+    for _ in range(_ROUNDS):
+        place, minimum = descend(landscape, place, tolerance)
+        record, before = record.then(minimum.record), place
+        units = landscape.units(place.point)
+        is_flat = place.variances * place.units**2 > units**2
+        if place.inverse_hessian is not None:
+            ratios = (place.units / units.clip(1e-300))[place.is_moving]
+            before = place = place._replace(
+                units=units, inverse_hessian=place.inverse_hessian * np.outer(ratios, ratios)
+            )
+        # A plateau may show only in the tight search.
+        for axis in [*(place.held if tolerance == _LOOSE else ()), *np.flatnonzero(is_flat & ~is_scanned).tolist()]:
+            place = _scan(landscape, place, axis, can_be_infinite[axis])
+        if place is before and tolerance == _TIGHT:
+            return place, minimum._replace(record=record)
+        tolerance, is_scanned = (_TIGHT, is_flat) if place is before else (_LOOSE, np.zeros_like(is_flat))
+    place, minimum = descend(landscape, place)
+    return place, minimum._replace(record=record.then(minimum.record))
+
+
+def beyond_ridges(landscape: Landscape, place: Place, height: float, is_scale: Booleans) -> Iterator[Place]:
+    """Starts in other basins. The scales move together, as the variances do in `survey`, and the rest follow."""
+    origin = np.array([place.held.get(axis, value) for axis, value in enumerate(place.point)])
+    is_free, inverse = place.is_moving & ~is_scale, place.inverse_hessian
+    if inverse is not None:
+        inverse = inverse[np.ix_(is_free[place.is_moving], is_free[place.is_moving])]
+    for shifts in (-_SHIFTS, _SHIFTS) if is_scale.any() else ():
+        here, last = Place(origin, place.units * is_free, {}, inverse), height
+        for shift in shifts:
+            try:
+                here, minimum = descend(
+                    landscape, here._replace(point=np.where(is_scale, origin + shift, here.point)), 0.1
+                )
+            except (Infeasible, np.linalg.LinAlgError):
+                break
+            if minimum.trial.value < last - 10 * _LOOSE:
+                yield Place(here.point, place.units, {})
+                break
+            last = minimum.trial.value
+
+
+def _scan(landscape: Landscape, place: Place, axis: int, can_be_infinite: bool) -> Place:
+    """The same place, unless the coordinate should move, be held or be released."""
+    here, origin = landscape.value(place.point), place.held.get(axis, place.point[axis])
+
+    def at(value: float) -> Floats:
+        return np.where(np.arange(len(place.point)) == axis, value, place.point)
+
+    def walk(values: Floats) -> Floats:
+        heights = np.full(len(values), np.inf)
+        for step, value in enumerate(values):
+            heights[step] = landscape.value(at(value))
+            if heights[step] > here + 1:
+                break
+            # Far out on a plateau, a centred effect's rounding error can pass for a slope. It is not smooth.
+            last = heights[step - 1] if step else here
+            if _NOISE < abs(change := heights[step] - last) < np.inf and (step or axis not in place.held):
+                jitter = max(
+                    abs(landscape.value(at(value + nudge * place.units[axis])) - heights[step])
+                    for nudge in (1e-6, -1e-6)
+                )
+                if jitter > abs(change) / 30:
+                    heights[step:] = last
+                    break
+        return heights
+
+    grid = origin + place.units[axis] * np.outer([-1, 1], _OFFSETS)
+    heights = np.array([walk(side) for side in grid])
+    if heights.min() < here - (100 * _NOISE if axis in place.held else 10 * _LOOSE):
+        held = {other: value for other, value in place.held.items() if other != axis}
+        return Place(at(grid.flat[heights.argmin()]), place.units, held)
+    is_open = (np.diff(heights[:, :3].clip(max=1e300), prepend=here) < _NOISE).all(axis=1)
+    if axis in place.held or not is_open.any():
+        return place
+    side = int(np.where(is_open, heights[:, -1].clip(max=1e300), np.inf).argmin())
+    edge = grid[side, np.argmax(heights[side] < heights[side, :4].min() + _NOISE)]  # any further loses precision
+    if np.ptp(heights.clip(max=1e300)) < _NOISE:  # it has no effect, as a correlation has none when an SD is zero
+        edge = origin
+    elif can_be_infinite and _is_no_worse(landscape, at(np.inf * (2 * side - 1)), place, axis, heights[side, :4].min()):
+        edge = np.inf * (2 * side - 1)
+    return Place(at(edge), place.units, {**place.held, axis: origin})
+
+
+def _is_no_worse(landscape: Landscape, point: Floats, place: Place, axis: int, height: float) -> bool:
+    others = place.is_moving & (np.arange(len(point)) != axis)
+
+    def function(point: Floats) -> Trial:
+        trial = landscape.trial(point)
+        return trial._replace(gradient=trial.gradient[others])
+
+    trial = attempt(function, point)
+    return trial is not None and abs(trial.value - height) < 10 * _NOISE

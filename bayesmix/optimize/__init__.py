@@ -1,1 +1,0 @@
-"""The minimiser, its coordinates, the boundary, and starting values."""

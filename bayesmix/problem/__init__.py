@@ -1,1 +1,0 @@
-"""The arrays that all estimators share."""

@@ -1,1 +1,0 @@
-"""Refits to simulated or resampled data."""

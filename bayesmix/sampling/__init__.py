@@ -1,1 +1,0 @@
-"""Posterior draws: integrated, by NUTS, or from the Laplace approximation."""

@@ -1,0 +1,1 @@
+"""Estimates and predictions by term and grouping factor, for any model that has those."""

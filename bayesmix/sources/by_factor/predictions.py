@@ -1,0 +1,156 @@
+"""From a model's estimates, or its draws, to what it predicts for some rows."""
+
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesmix.components.by_row import ByRow
+from bayesmix.components.ordinal import Cumulative
+from bayesmix.core.kernel import Rows, single_rows
+from bayesmix.formula.columns import as_frame, pick
+from bayesmix.formula.design import Design
+from bayesmix.formula.expressions import resolve
+from bayesmix.formula.new_rows import columns_of
+from bayesmix.formula.recipe import numbers, read
+from bayesmix.structured import estimates
+from bayesmix.structured.problem import Problem, State
+from bayesmix.support.arrays import Floats
+from bayesmix.support.messages import NotAvailable, check_choice, warn
+
+SCALES = ("response", "link", "mean", "probabilities")
+NOT_ORDINAL = "scale='probabilities' is for an ordinal response, with family='cumulative'."
+MAIN = ""  # the response's own predictor, among those that go by a parameter's name
+
+
+class Point(NamedTuple):
+    """All unknowns in the user's units. Each may have a leading axis of draws.
+
+    ``effects`` and the ``roots`` of their covariances go by predictor, and then by factor.
+    """
+
+    fixed: Floats
+    parameters: Floats
+    effects: Mapping[str, list[Floats]]
+    roots: Mapping[str, list[Floats]]
+
+    @classmethod
+    def of(cls, problem: Problem, state: State) -> "Point":
+        spectra = map(np.linalg.eigh, estimates.covariances(problem, state))
+        roots = [axes * np.sqrt(variances.clip(0)) for variances, axes in spectra]
+        effects = estimates.effects(problem, state.effects)
+        return cls(problem.fixed_transform @ state.fixed, state.parameters, {MAIN: effects}, {MAIN: roots})
+
+
+def chosen_factors(design: Design, include_random: Any) -> set[str]:
+    """The factors whose own effects a prediction has."""
+    names = {grouping.name for own in [design, *design.further.values()] for grouping in own.groups}
+    if isinstance(include_random, bool | np.bool_ | int):
+        return names if include_random else set()
+    if not isinstance(include_random, list | tuple | set):
+        raise TypeError(f"include_random must be True or False, or a list of grouping factors, not {include_random!r}.")
+    for name in include_random:
+        check_choice("grouping factor", name, sorted(names))
+    return set(include_random)
+
+
+class Target:
+    """New rows, or else the fitted ones. ``for_responses`` reads all that simulating them needs."""
+
+    def __init__(
+        self, design: Design, problem: Problem, new_data: Any, chosen: Collection[str], *, for_responses: bool = False
+    ) -> None:
+        self._design, self._problem, by_row = design, problem, problem.family
+        self._data = None if new_data is None else as_frame(new_data)
+        self.family = by_row.plain if isinstance(by_row, ByRow) else by_row
+        self._varying = by_row.varying if isinstance(by_row, ByRow) else {}
+        # New data need no columns for a parameter that does not matter here.
+        matters = {n for n in self._varying if for_responses or n in self.family.kernel.moves_expectation}
+        designs = {MAIN: design} | {name: own for name, own in design.further.items() if name in matters}
+        self.columns = {
+            name: columns_of(own, self._data, chosen, draws_effects=for_responses) for name, own in designs.items()
+        }
+        self.index = self.columns[MAIN].index
+
+    def predictors(self, point: Point, rng: np.random.Generator | None = None) -> dict[str, Floats]:
+        """With a generator, the levels that have no fitted effect draw one."""
+        found = {}
+        for name, columns in self.columns.items():
+            fixed = point.fixed if name == MAIN else point.parameters[..., self._varying[name].coefficients]
+            found[name] = columns.predictor(fixed, point.effects.get(name, []))
+            for term, root in zip(columns.terms, point.roots.get(name, []), strict=True):
+                if rng and not term.is_fitted.all():
+                    shape = *point.fixed.shape[:-1], term.codes.max() + 1
+                    drawn = rng.standard_normal((*shape, root.shape[-1])) @ root.mT
+                    drawn /= np.sqrt(self._problem.lead.new_precisions(shape, point.parameters, rng))[..., None]
+                    found[name] = found[name] + np.vecdot(drawn[..., term.codes, :], term.values) * ~term.is_fitted
+        return found
+
+    def unseen_variances(self, point: Point) -> Floats:
+        """What the levels that have no fitted effect add to each row's main predictor."""
+        pairs = zip(self.columns[MAIN].terms, point.roots[MAIN], strict=True)
+        parts = (np.sum((term.values @ root) ** 2, axis=1) * ~term.is_fitted for term, root in pairs)
+        return sum(parts, np.zeros(len(self.index)))
+
+    def parameters(self, point: Point, predictors: Mapping[str, Floats]) -> list[Any]:
+        """Those of the plain family, for each row."""
+        constant = dict(zip(self._problem.parameters, np.moveaxis(point.parameters, -1, 0)[..., None], strict=True))
+        by_row = {name: own.values(predictors.get(name, np.zeros(1)))[0] for name, own in self._varying.items()}
+        return [(constant | by_row)[name] for name in self.family.parameters]
+
+    def expectation(self, point: Point, predictors: Mapping[str, Floats]) -> Floats:
+        return self.family.kernel.expectation(
+            predictors[MAIN], single_rows(np.ones(())), self.parameters(point, predictors)
+        )
+
+    def predict(self, point: Point, scale: str, main: Floats | None = None) -> pd.Series | pd.DataFrame:
+        """``main`` is the main predictor, if it is known already."""
+        family, predictors = self.family, self.predictors(point) | ({} if main is None else {MAIN: main})
+        if scale == "link":  # an ordinal model's intercept is part of its cutpoints
+            return pd.Series(predictors[MAIN] - (point.fixed[0] if family.is_ordinal else 0), self.index)
+        if scale == "mean":
+            return pd.Series(family.true_mean(predictors[MAIN], self.parameters(point, predictors)), self.index)
+        if scale == "response":
+            return pd.Series(self.expectation(point, predictors), self.index)
+        if not isinstance(family, Cumulative):
+            raise ValueError(NOT_ORDINAL)
+        logp = family.kernel.logp(predictors[MAIN][:, None], single_rows(np.array(family.scores)), point.parameters)
+        return pd.DataFrame(np.exp(logp), self.index, list(family.categories))
+
+    def rows(self, point: Point, weights: Any) -> Rows:
+        """The rows' trials and precisions. New ones have the ``weights`` of that column, if they have the column."""
+        problem, rows, data = self._problem, self._problem.rows, self._data
+        if data is not None:
+            rows, recipe = single_rows(np.ones(len(data))), self._design.recipe
+            own = numbers(pick(data, weights), "The weights") if isinstance(weights, str) and weights in data else None
+            if recipe.trials:
+                uses = resolve(str(self._design.formula.trials), data, is_expression=True).columns
+                rows = rows._replace(trials=numbers(recipe.trials.evaluate(read(data, uses)), "The trials"))
+            elif (problem.rows.trials != 1).any():
+                if own is None:
+                    raise ValueError("New responses need their numbers of trials, in the column that weights= named.")
+                rows = rows._replace(trials=own)
+            elif own is not None and self.family.weights_are_precision:
+                rows = rows._replace(precision=own)
+            elif (problem.rows.precision != 1).any():
+                warn("The model has weights and the new rows have no such column, so each has a weight of 1.")
+        if not problem.errors:
+            return rows
+        own = point.parameters[..., len(problem.family.parameters) :]
+        return rows._replace(precision=rows.precision / problem.errors.relative_sds(self._design, data, own) ** 2)
+
+    def draw(self, point: Point, predictors: Mapping[str, Floats], rows: Rows, rng: np.random.Generator) -> Floats:
+        """A response for each predictor, with no censoring."""
+        self._problem.require("new responses", NotAvailable)
+        arrays = np.broadcast_arrays(predictors[MAIN], rows.trials, rows.precision, *self.parameters(point, predictors))
+        is_complete, drawn = np.isfinite(arrays).all(axis=0), np.full(arrays[0].shape, np.nan)
+        predictor, trials, precision, *parameters = (array[is_complete] for array in arrays)
+        drawn[is_complete] = self.family.kernel.draw(
+            predictor, Rows(trials, trials, precision, trials), parameters, rng
+        )
+        return drawn
+
+    def warn_of_correlation(self) -> None:
+        if self._problem.has_correlated_rows:
+            warn("The new rows' errors have the right variances, but are drawn independently of each other.")

@@ -1,0 +1,1 @@
+"""A model stated in PyMC or Bambi, and its linear form if it has one."""

@@ -1,0 +1,1 @@
+"""Maximum likelihood, tuned smoothing and the lasso, and the choice among them."""

@@ -1,0 +1,88 @@
+"""Maximum likelihood, in its three forms."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayesmix.core.solution import Probe, Surface
+from bayesmix.numerics.minimizer import TOLERANCE, Infeasible
+from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.search.boundary import search
+from bayesmix.structured.search.covariance_coordinates import TangentCoordinates
+from bayesmix.structured.search.flatness import flat_unknowns
+from bayesmix.structured.search.objective import Evaluation, Objective
+from bayesmix.structured.search.rival_optima import optima
+from bayesmix.structured.separation import separation
+from bayesmix.structured.solution import MixedSolution, Rival
+from bayesmix.support.arrays import Floats
+from bayesmix.support.messages import FitError
+
+
+def probe_of(problem: Problem, found: Evaluation, gradient: Floats) -> Probe:
+    """In a location family, raising a response is lowering its offset."""
+    state, pull = found.state(), found.offset_gradient
+    return Probe(gradient, state.predictor, problem.derivatives(state, "y")[0] if pull is None else pull)
+
+
+def likelihood_surface(
+    problem: Problem, evaluate: Callable[[Floats], tuple[Evaluation, Floats]], dimension: int, profiles_fixed: bool
+) -> Surface:
+    """From a function that gives the evaluation at a shift, and the gradient in it."""
+
+    def states(shift: Floats) -> tuple[Floats, State]:
+        found, gradient = evaluate(shift)
+        return gradient, found.state()
+
+    return Surface(lambda shift: probe_of(problem, *evaluate(shift)), dimension, profiles_fixed, states=states)
+
+
+def surface_of(objective: Objective, tangent: TangentCoordinates, others: Floats, units: Floats) -> Surface:
+    """The objective around its minimum, where its other unknowns are ``others``."""
+
+    def evaluate(shift: Floats) -> tuple[Evaluation, Floats]:
+        found = objective(tangent.covariance(shift), others + units * shift[tangent.dimension :])
+        return found, np.append(tangent.gradient(shift, found.covariance_gradient), found.gradient * units)
+
+    surface = likelihood_surface(objective.problem, evaluate, tangent.dimension + len(others), objective.profiles_fixed)
+    return surface._replace(is_closed_form=objective.profiles_scale and not objective.problem.structure.probes)
+
+
+@dataclass(frozen=True)
+class MaximumLikelihood:
+    """``method`` is "ml", "reml" or "joint"."""
+
+    method: str
+    n_nodes: int | None = None
+    tolerance: float = TOLERANCE
+
+    def solve(self, problem: Problem, warm: MixedSolution | None = None, *, hold_zeros: bool = False) -> MixedSolution:
+        objective = problem.lead.objective(problem, warm.state if warm else None, self.method, self.n_nodes)
+        may_retry = problem.lead.has_rival_modes and not (warm or problem.avoids_modes)
+        try:
+            first = search(objective, warm.position if warm else None, hold_zeros=hold_zeros, tolerance=self.tolerance)
+        except Infeasible as error:
+            if may_retry:
+                return self.solve(replace(problem, avoids_modes=True))
+            raise FitError(separation(problem) or f"The fit failed: {error}") from error
+        if may_retry and not first.record.converged:
+            return self.solve(replace(problem, avoids_modes=True))
+        (position, found, record), *others = [first] if warm else optima(objective, first)
+        state, rivals = found.state(), tuple(Rival(o.evaluation.loglik(), o.evaluation.state()) for o in others)
+        problem.family.check_estimate(problem, state, warm.state if warm else None)
+        ranks = position.coordinates.ranks
+        return problem.lead.solution_type(problem, self, state, found.loglik(), ranks, record, position, rivals=rivals)
+
+    def undetermined(self, solution: MixedSolution) -> tuple[list[int], list[int]]:
+        """The blocks, and the components' parameters, along which the likelihood is flat."""
+        problem = solution.problem
+        return flat_unknowns(
+            problem.lead.objective(problem, solution.state, self.method, self.n_nodes), solution.position
+        )
+
+    def surface(self, solution: MixedSolution) -> Surface:
+        problem, (coordinates, point, _, resolutions) = solution.problem, solution.position
+        objective = problem.lead.objective(problem, solution.state, self.method, self.n_nodes)
+        covariance, others = coordinates.covariance(point), coordinates.others(point)
+        tangent = TangentCoordinates(problem.blocks, covariance, solution.ranks, resolutions)
+        return surface_of(objective, tangent, others, coordinates.units)

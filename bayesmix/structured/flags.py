@@ -1,0 +1,106 @@
+"""Whatever the user should know before trusting the estimates."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayesmix.formula.design import Design
+from bayesmix.results.residuals import overdispersion_flags
+from bayesmix.structured import estimates
+from bayesmix.structured.estimators.likelihood import MaximumLikelihood
+from bayesmix.structured.leverage import leverage
+from bayesmix.structured.problem import Block, Problem
+from bayesmix.structured.separation import is_separated_by_effects
+from bayesmix.structured.solution import MixedSolution
+from bayesmix.support.messages import listing
+
+NOT_CONVERGED = "The fit did not converge, so the estimates may not be the optimum."
+
+
+_CLOSE_RIVAL = 2.0  # in log-likelihood
+
+
+def find_flags(design: Design, solution: MixedSolution) -> tuple[str, ...]:
+    flags = [] if solution.estimator.method == "map" else _separation_flags(design, solution)
+    if not solution.record.converged:
+        flags.append(NOT_CONVERGED)
+    at_edges = _at_edges(solution)
+    if isinstance(solution.estimator, MaximumLikelihood) and not flags:
+        names = [name for name in _undetermined(design, solution, solution.estimator) if name not in at_edges]
+        flags += [undetermined_flag(names)] if names else _rival_flags(design, solution)
+    for name, value in at_edges.items():
+        flags.append(f"{name} = {value:.4g} is at the edge of its range, so it is not a true maximum.")
+    return (*flags, *solution.flags, *overdispersion_flags(solution), *_leverage_flags(design, solution.problem))
+
+
+def _leverage_flags(design: Design, problem: Problem) -> list[str]:
+    if not problem.family.warns_of_leverage or not (is_gross := leverage(problem).is_gross).any():
+        return []
+    remedy = "SEstimator() does" if problem.family.is_location else "check those rows"
+    return [
+        f"The covariates have gross outliers, in the rows {listing(design.index[is_gross], 3)}. "
+        f"{problem.family!r} does not resist those: {remedy}. See plot_leverage."
+    ]
+
+
+def _at_edges(solution: MixedSolution) -> dict[str, float]:
+    pairs = zip(solution.problem.parameters.items(), solution.state.parameters, strict=True)
+    return {name: value for (name, limits), value in pairs if limits.edge_at(value) is not None}
+
+
+def undetermined_flag(names: Sequence[str]) -> str:
+    return f"The data do not determine {listing(names)}: other values fit as well. Drop a term, or use method='map'."
+
+
+def _undetermined(design: Design, solution: MixedSolution, estimator: MaximumLikelihood) -> list[str]:
+    problem, (flat, parameters) = solution.problem, estimator.undetermined(solution)
+    names = []
+    is_single = problem.family.extremes(problem.rows).all() and (problem.rows.trials * problem.rows.counts == 1).all()
+    for position, block in enumerate(problem.blocks):
+        factor = problem.structure.factors[block.factor]
+        # One binary outcome says nothing of its own effect's variance, though Laplace's method is not flat in it.
+        if position in flat or (is_single and factor.n_levels == problem.n_rows) or _repeats_fixed(problem, block):
+            names.append(term_name(design, block))
+    return names + [list(problem.parameters)[parameter] for parameter in parameters]
+
+
+def _repeats_fixed(problem: Problem, block: Block) -> bool:
+    """Whether the fixed effects can do all that the block's first effect does."""
+    factor = problem.structure.factors[block.factor]
+    if block.is_smooth or factor.n_levels > problem.n_fixed:
+        return False
+    column = factor.values[:, block.columns.start] * np.cos(1 + np.arange(factor.n_levels))[factor.codes]
+    return bool(np.sum((column @ problem.fixed) ** 2) / problem.n_rows > (1 - 1e-9) * column @ column)
+
+
+def _rival_flags(design: Design, solution: MixedSolution) -> list[str]:
+    close = [rival for rival in solution.rivals if solution.loglik - rival.loglik < _CLOSE_RIVAL]
+    if not close:
+        return []
+    problem, (loglik, state) = solution.problem, max(close, key=lambda rival: rival.loglik)
+    ours, theirs = (estimates.parameter_values(estimates.layout(design), problem, s) for s in (solution.state, state))
+    changed = np.nan_to_num(np.abs(ours - theirs) / (np.abs(ours) + np.abs(theirs) + 1e-300)).argmax()
+    name = estimates.parameter_names(design, problem)[changed]
+    return [
+        f"The likelihood has a rival optimum, only {solution.loglik - loglik:.2g} lower, where {name} is "
+        f"{theirs[changed]:.3g} and not {ours[changed]:.3g}."
+    ]
+
+
+def _separation_flags(design: Design, solution: MixedSolution) -> list[str]:
+    problem, separated = solution.problem, solution.separation(design.fixed_names)
+    flags, sides = [separated] if separated else [], problem.family.extremes(problem.rows)
+    for factor in problem.groups if sides.all() else []:
+        is_unanimous = abs(np.bincount(factor.codes, sides)) == np.bincount(factor.codes)
+        if factor.n_levels <= problem.n_rows / 2 and is_unanimous.all():
+            flags.append(f'Complete separation by {factor.name!r}: no level has both responses. Use method="map".')
+    if not flags and is_separated_by_effects(problem, solution.state):
+        return ['Complete separation by the smooths or random effects: every response is fitted. Use method="map".']
+    return flags
+
+
+def term_name(design: Design, block: Block) -> str:
+    grouping = design.groupings[block.factor]
+    return (
+        grouping.name if grouping.curve else f"({' + '.join(grouping.effect_names[block.columns])} | {grouping.name})"
+    )

@@ -1,0 +1,1 @@
+"""Likelihoods with the effects integrated out."""

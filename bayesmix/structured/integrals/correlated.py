@@ -1,0 +1,177 @@
+"""Correlated errors: whiten the rows, and the rest is a model with independent ones."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse.linalg import splu
+
+from bayesmix.core.parameters import FreeParameters
+from bayesmix.core.solution import Score
+from bayesmix.numerics.linalg.system import System
+from bayesmix.structured.information import Curvature, Information
+from bayesmix.structured.integrals.gaussian_profile import GaussianProfile
+from bayesmix.structured.integrals.integrated import Integral, Integrated
+from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.search.objective import Evaluation, Start
+from bayesmix.structured.solution import MixedSolution
+from bayesmix.support.arrays import Floats
+
+
+class Whitened:
+    """The problem at given error parameters, with beta measured from ``origin`` so that no large mean is whitened."""
+
+    def __init__(self, raw: Problem, parameters: Floats, origin: Floats) -> None:
+        assert raw.errors is not None
+        self._raw, self._errors, self._parameters, self._origin = raw, raw.errors, parameters, origin
+        self.matrix, self.log_diagonal = raw.errors.whitener(parameters, raw.rows.precision)
+        response = self.matrix @ (raw.rows.response - raw.offset - raw.fixed @ origin)
+        self.problem = replace(
+            raw,
+            rows=raw.rows._replace(response=response, precision=np.ones(raw.n_rows)),
+            offset=np.zeros(raw.n_rows),
+            fixed=self.matrix @ raw.fixed,
+            structure=raw.structure.with_values([self.matrix @ factor.values for factor in raw.structure.factors]),
+            errors=None,
+        )
+
+    @classmethod
+    def at(cls, raw: Problem, state: State) -> "Whitened":
+        return cls(raw, state.parameters[len(raw.family.parameters) :], state.fixed)
+
+    def state(self, raw: State) -> State:
+        fixed = raw.fixed - self._origin
+        parameters = raw.parameters[: len(self.problem.parameters)]
+        return raw._replace(fixed=fixed, parameters=parameters, predictor=self.problem.predictor(fixed, raw.effects))
+
+    def raw_state(self, white: State) -> State:
+        fixed, parameters = white.fixed + self._origin, np.append(white.parameters, self._parameters)
+        return white._replace(fixed=fixed, parameters=parameters, predictor=self._raw.predictor(fixed, white.effects))
+
+    def gradients(self, white: State, *, restricted: bool) -> tuple[Floats, Floats]:
+        """Minus the normal log-likelihood's gradients in the error parameters, and in each row's offset."""
+        raw, problem, variance = self._raw, self.problem, white.parameters[0] ** 2
+        dense = problem.fixed if restricted else problem.fixed[:, :0]
+        system = System(problem.structure, problem.structure.gram(raw.rows.counts / variance, dense), white.covariance)
+        residuals = raw.rows.response - self.raw_state(white).predictor
+        innovations = problem.rows.response - white.predictor
+        gradient, innovations, counts = [], innovations * raw.rows.counts, raw.rows.counts
+        for change, log_diagonal in self._errors.derivatives(self._parameters, raw.rows.precision):
+            moved = [change @ factor.values for factor in raw.structure.factors]
+            in_logdet = counts @ system.row_covariances(dense, moved, change @ raw.fixed[:, : dense.shape[1]])
+            gradient.append(
+                (in_logdet + innovations @ (change @ residuals)) / variance - log_diagonal @ raw.rows.counts
+            )
+        return np.array(gradient), -self.matrix.T @ innovations / variance
+
+
+class CorrelatedProfile:
+    """`GaussianProfile`, whose other unknowns are now the error parameters on an unbounded scale."""
+
+    profiles_fixed = profiles_scale = True
+    has_information = False
+
+    def __init__(self, problem: Problem, *, restricted: bool) -> None:
+        assert problem.errors is not None
+        self.problem, self._restricted, self._ranges = problem, restricted, problem.errors.parameters.values()
+        self._coordinates = FreeParameters(self._ranges)
+        self._origin = np.linalg.lstsq(problem.fixed, problem.rows.response - problem.offset)[0]
+        self._variance = GaussianProfile(problem, restricted=restricted).typical_variance  # it refuses an exact fit
+
+    def start(self) -> Start:
+        return Start(
+            self._variance,
+            self._coordinates.free(np.array([r.typical for r in self._ranges])),
+            np.ones(len(self._ranges)),
+        )
+
+    def __call__(self, covariance: Floats, others: Floats) -> Evaluation:
+        parameters, jacobian = self._coordinates.constrain(others)
+        whitened = Whitened(self.problem, parameters, self._origin)
+        try:
+            found = GaussianProfile(whitened.problem, restricted=self._restricted)(covariance, others[:0])
+        except RuntimeError as error:  # a correlation so near one that the whitened rows vanish
+            raise np.linalg.LinAlgError(error) from error
+        white = found.state()
+        gradient, offset = whitened.gradients(white, restricted=self._restricted)
+        value, weights = found.value - whitened.log_diagonal @ self.problem.rows.counts, self.problem.rows.precision
+        return Evaluation(
+            value, found.covariance_gradient, gradient @ jacobian, weights, lambda: whitened.raw_state(white), offset
+        )
+
+
+class Correlated(Integrated):
+    """The likelihood with nothing profiled, as priors and t innovations need it."""
+
+    def __init__(self, problem: Problem, guess: State | None) -> None:
+        super().__init__(problem, guess)
+        whitened = Whitened.at(problem, self.first)
+        self._inner = whitened.problem.lead.integral(whitened.problem, whitened.state(self.first), None)
+
+    def integrate(self, guess: State) -> Integral:
+        problem, errors, whitened = self.problem, self.problem.errors, Whitened.at(self.problem, guess)
+        assert errors is not None
+        white, counts = whitened.state(guess), problem.rows.counts
+        found = self._inner.on(whitened.problem).integrate(white)
+        residuals, gradient = problem.rows.response - problem.offset - problem.fixed @ guess.fixed, []
+        own = guess.parameters[len(white.parameters) :]
+        for change, log_diagonal in errors.derivatives(own, problem.rows.precision):
+            columns = [change @ factor.values for factor in problem.structure.factors]
+            gradient.append(found.along(columns, change @ residuals).sum() - log_diagonal @ counts)
+        mode = found.mode
+        return found._replace(
+            value=found.value - whitened.log_diagonal @ counts,
+            offset=whitened.matrix.T @ found.offset,
+            parameters=np.append(found.parameters, gradient),
+            state=whitened.raw_state(found.state),
+            in_columns=None,
+            mode=mode and (lambda: whitened.raw_state(mode())),
+        )
+
+    def draw_effects(self, guess: State, rng: np.random.Generator) -> tuple[Floats, Floats | None]:
+        whitened = Whitened.at(self.problem, guess)
+        return self._inner.on(whitened.problem).draw_effects(whitened.state(guess), rng)
+
+
+@dataclass(frozen=True, eq=False)
+class CorrelatedSolution(MixedSolution):
+    """A row's log-density is conditional on the earlier rows of its series."""
+
+    @cached_property
+    def _whitened(self) -> Whitened:
+        return Whitened.at(self.problem, self.state)
+
+    @property
+    def independent(self) -> tuple[Problem, State]:
+        return self._whitened.problem, self._whitened.state(self.state)
+
+    def decorrelated(self, columns: Floats) -> Floats:
+        return self._whitened.matrix @ columns
+
+    @cached_property
+    def pointwise_loglik(self) -> Floats:
+        problem, state = self.independent
+        return problem.derivatives(state, "")[0] + self._whitened.log_diagonal
+
+    @property
+    def score(self) -> Score:
+        return Score(self.pointwise_loglik, len(self.state.parameters))
+
+    @property
+    def standardized_residuals(self) -> Floats:
+        problem, state = self.independent
+        return (problem.rows.response - state.predictor) / state.parameters[0]
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        return self.problem.family.curvature(*self.independent)
+
+    @cached_property
+    def information(self) -> Information:
+        return Information(*self.independent, self.curvature)
+
+    def simulate(self, rng: np.random.Generator, *, new_effects: bool) -> Floats:
+        predictor = self.draw_predictor(rng) if new_effects else self.state.predictor
+        white, state = self.independent
+        innovations = white.kernel.draw(0 * predictor, white.rows, state.parameters, rng)
+        return predictor + splu(self._whitened.matrix.tocsc()).solve(innovations)

@@ -1,0 +1,60 @@
+"""The Gaussian likelihood with only the effects integrated out, as priors need it. No evaluation visits the rows."""
+
+import math
+
+import numpy as np
+
+from bayesmix.numerics.linalg.least_squares import least_squares
+from bayesmix.numerics.linalg.system import System
+from bayesmix.structured.integrals.laplace import Laplace
+from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.search.objective import Evaluation
+from bayesmix.support.arrays import Floats
+
+
+class GaussianIntegral(Laplace):
+    """Laplace's integral is exact here, and follows from the cross-products."""
+
+    def __init__(self, problem: Problem, guess: State | None) -> None:
+        super().__init__(problem, guess)
+        rows, self._origin = problem.rows, self.first.fixed
+        self._weights, self._count = rows.precision * rows.counts, rows.counts.sum()
+        # Measuring beta from the guess keeps a large mean from drowning the residuals in rounding error.
+        residuals = (rows.response - problem.offset - problem.fixed @ self._origin) * (rows.counts > 0)
+        self._gram = problem.structure.gram(self._weights, np.column_stack([problem.fixed, residuals]))
+        self._constant = self._count * math.log(2 * math.pi) - rows.counts @ np.log(rows.precision)
+
+    def on(self, problem: Problem) -> Laplace:
+        return Laplace(problem, self.first)
+
+    def _residual_combination(self, fixed: Floats) -> Floats:
+        return np.concatenate([self._origin - fixed, [1.0]])
+
+    def at(self, covariance: Floats, fixed: Floats, parameters: Floats) -> Evaluation:
+        problem, gram, (sigma,) = self.problem, self._gram, parameters
+        variance, combination = sigma**2, self._residual_combination(fixed)
+        relative, products = covariance / variance, gram.dense.dot(combination)
+        of_residuals = gram._replace(
+            cross=gram.cross.dot(combination)[:, None], dense=np.array([[products.dot(combination)]])
+        )
+        found = least_squares(problem.structure, of_residuals, relative, joint=False)
+        effects = problem.structure.multiply(relative, found.dual)
+        value = (found.logdet + found.squares / variance + self._constant) / 2 + self._count * np.log(sigma)
+        in_relative = (found.logdet_gradient + found.squares_gradient / variance) / 2
+        gradient = (effects.dot(gram.cross) - products) / variance
+        gradient[-1] = (self._count - found.squares / variance - 2 * np.vdot(in_relative, relative)) / sigma
+
+        def state() -> State:
+            predictor = problem.predictor(fixed, effects)
+            return State(fixed, effects, found.dual / variance, covariance, parameters, predictor)
+
+        return Evaluation(value, in_relative / variance, gradient, self._weights, state)
+
+    def draw_effects(self, guess: State, rng: np.random.Generator) -> tuple[Floats, None]:
+        """An exact draw: one from the prior, corrected by the fit to what it leaves of the perturbed residuals."""
+        structure, (sigma,) = self.problem.structure, guess.parameters
+        prior = self.problem.draw_effects(guess.covariance, rng)
+        noise = sigma * np.sqrt(self._weights) * rng.standard_normal(len(self._weights))
+        right = structure.transposed @ (noise - self._weights * (structure.matrix @ prior))
+        right += self._gram.cross.dot(self._residual_combination(guess.fixed))
+        return prior + System(structure, self._gram, guess.covariance / sigma**2).solve(right).effects, None

@@ -1,0 +1,128 @@
+"""The Gaussian likelihood in closed form, with the fixed effects and sigma profiled out."""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from bayesmix.numerics.linalg.least_squares import least_squares
+from bayesmix.numerics.linalg.structure import Gram, Structure
+from bayesmix.numerics.linalg.system import System
+from bayesmix.numerics.linalg.tail import WORTH_CHOLESKY
+from bayesmix.numerics.minimizer import Infeasible
+from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.search.objective import Evaluation, Start
+from bayesmix.support.arrays import Floats
+from bayesmix.support.messages import FitError
+
+EXACT_FIT = "The model reproduces the response exactly, so sigma is zero and the likelihood has no maximum."
+
+
+class CrossProducts(NamedTuple):
+    """The data's cross-products. The last dense column is the residuals from ``pilot``, over ``scale``."""
+
+    gram: Gram
+    weights: Floats
+    pilot: Floats
+    scale: float
+
+
+def cross_products(problem: Problem) -> CrossProducts:
+    rows = problem.rows
+    # Working on least-squares residuals keeps a large mean from drowning them in rounding error.
+    response = rows.response - problem.offset
+    counted = problem.fixed.T * rows.counts  # a row that is left out may be a gross outlier
+    pilot = np.linalg.solve(counted.dot(problem.fixed), counted.dot(response))
+    residuals = (response - problem.fixed.dot(pilot)) * (rows.counts > 0)
+    scale = math.sqrt(residuals.dot(residuals) / problem.n_rows)
+    if scale <= 1e-14 * np.abs(rows.response * rows.counts).max():
+        raise FitError(EXACT_FIT)
+    weights, columns = rows.precision * rows.counts, np.concatenate([problem.fixed, residuals[:, None] / scale], axis=1)
+    return CrossProducts(problem.structure.gram(weights, columns), weights, pilot, scale)
+
+
+# A penalty needs its fit's cross-products again. Those with a long tail are large, and cheap beside a solve.
+_KEPT: WeakKeyDictionary[Problem, CrossProducts] = WeakKeyDictionary()
+
+
+class GaussianProfile:
+    """A function of G / sigma^2 alone. The response rides along as the last of the dense columns."""
+
+    profiles_fixed = profiles_scale = has_information = True
+
+    def __init__(self, problem: Problem, *, restricted: bool) -> None:
+        self.problem, self._restricted = problem, restricted
+        self._last: System | None = None
+        products, rows = _KEPT.get(problem) or cross_products(problem), problem.rows
+        if problem.structure.n_tail < WORTH_CHOLESKY:
+            _KEPT[problem] = products
+        self._gram, self._weights, self._pilot, self._scale = products
+        self._freedom = float(rows.counts.sum()) - restricted * problem.n_fixed
+        self._constant = self._freedom * (1 + np.log(2 * math.pi * self._scale**2 / self._freedom))
+        self._constant -= rows.counts.dot(np.log(rows.precision))
+        if restricted:
+            self._constant -= 2 * np.log(np.abs(problem.fixed_transform.diagonal())).sum()
+
+    def start(self) -> Start:
+        is_costly = self.problem.structure.n_tail >= WORTH_CHOLESKY and not self.problem.has_smooths
+        return Start(self.typical_variance, np.zeros(0), np.zeros(0), self._rough_variances if is_costly else None)
+
+    @property
+    def typical_variance(self) -> float:
+        return 0.5 / self._weights.mean()
+
+    @cached_property
+    def _rough_variances(self) -> Floats:
+        """Two of Schall's (1991) updates, which reach the right orders of magnitude sooner than Newton's method."""
+        blocks, typical = self.problem.blocks, self.typical_variance
+        variances, diagonal = np.full(len(blocks), typical), np.zeros(self.problem.structure.size)
+        for _ in range(2):
+            for block, variance in zip(blocks, variances, strict=True):
+                diagonal[block.span] = variance
+            found = least_squares(self.problem.structure, self._gram, np.diag(diagonal), joint=False)
+            gain, cost = -self._freedom / found.squares * found.squares_gradient, found.logdet_gradient
+            ratios = np.array([block.slope(gain).trace() / block.slope(cost).trace() for block in blocks])
+            variances = np.clip(variances * ratios, typical / 1000, typical * 1000)
+        return variances
+
+    def _factor(self, structure: Structure, gram: Gram, covariance: Floats) -> System:
+        """The last one is kept, since the search often wants its curvature next."""
+        if self._last is None or self._last.covariance is not covariance:
+            self._last = None  # its memory is needed
+            self._last = System(structure, gram, covariance)
+        return self._last
+
+    def __call__(self, covariance: Floats, others: Floats) -> Evaluation:
+        problem = self.problem
+        found = least_squares(problem.structure, self._gram, covariance, joint=self._restricted, factor=self._factor)
+        if found.squares < 1e-13 * self._gram.dense[-1, -1]:
+            raise Infeasible(EXACT_FIT)
+        # The joint determinant has the sum of squares as a factor, which REML's does not.
+        power = self._freedom - self._restricted
+        value = found.logdet + power * math.log(found.squares) + self._constant
+        gradient = 0.5 * found.logdet_gradient + 0.5 * power / found.squares * found.squares_gradient
+
+        def state() -> State:
+            variance = found.squares / self._freedom * self._scale**2
+            fixed = self._pilot - self._scale * found.combination[:-1]
+            effects = problem.structure.multiply(self._scale * covariance, found.dual)
+            dual, predictor = found.dual * (self._scale / variance), problem.predictor(fixed, effects)
+            return State(fixed, effects, dual, covariance * variance, np.sqrt([variance]), predictor)
+
+        def system() -> System:
+            return self._factor(problem.structure, self._gram, covariance)
+
+        return Evaluation(value / 2, gradient, others, self._weights, state, system=system)
+
+
+def is_exact_fit(problem: Problem, state: State) -> bool:
+    """Whether sigma is nothing beside the spread of the least-squares residuals."""
+    response, precision = problem.rows.response - problem.offset, problem.rows.precision
+    if state.parameters[0] > 2e-6 * np.abs(response).max() * np.sqrt(precision.max()):  # a cheap bound on that spread
+        return False
+    is_used = problem.rows.counts > 0
+    response, fixed = response[is_used], problem.fixed[is_used]
+    residuals = response - fixed @ np.linalg.solve(fixed.T @ fixed, response @ fixed)
+    return bool(state.parameters[0] < 2e-6 * np.sqrt(np.mean(residuals**2 * precision[is_used])))

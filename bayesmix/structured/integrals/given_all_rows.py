@@ -1,0 +1,39 @@
+"""Each row's log-density given all other rows of its series, from the whitening matrix and the innovations."""
+
+import numpy as np
+from scipy import sparse, special
+
+from bayesmix.core.kernel import Kernel, Rows
+from bayesmix.support.arrays import Floats
+
+_QUANTILES = np.tan(np.pi * ((np.arange(24) + 0.5) / 24 - 0.5))  # of a standard Cauchy
+
+
+def normal_given_all_rows(kernel: Kernel, matrix: sparse.csr_array, innovations: Floats, parameters: Floats) -> Floats:
+    """Bürkner, Gabry and Vehtari's (2021) closed form."""
+    ones, precisions = np.ones(len(innovations)), np.bincount(matrix.indices, matrix.data**2, len(innovations))
+    return kernel.logp(0 * ones, Rows(matrix.T @ innovations / precisions, ones, precisions, ones), parameters)
+
+
+def given_all_rows(kernel: Kernel, matrix: sparse.csr_array, innovations: Floats, parameters: Floats) -> Floats:
+    """A row's value moves its own innovation and later ones. Their joint density is normalised over that value.
+
+    It can peak where the earlier rows predict the value and where the later ones do, so half the nodes lie at each.
+    """
+    entries, own, n_rows = matrix.tocoo(), matrix.diagonal(), len(innovations)
+    later = np.bincount(entries.col, entries.data**2, n_rows) - own**2
+    from_earlier = -innovations / own
+    is_followed = later > 1e-6 * own**2
+    from_later = -(matrix.T @ innovations - own * innovations) / np.where(is_followed, later, 1)
+    centres = np.stack([from_earlier, np.where(is_followed, from_later, from_earlier)], axis=1)[..., None]
+    widths = parameters[0] / np.sqrt(np.stack([own**2, np.where(is_followed, later, own**2 / 4)], axis=1))[..., None]
+    shifts = np.reshape(centres + widths * _QUANTILES, (n_rows, -1))
+    densities = widths / np.pi / (widths**2 + (shifts[:, None] - centres) ** 2)
+    drawn_from = np.hstack([densities[:, 0, : len(_QUANTILES)], densities[:, 1, len(_QUANTILES) :]])
+    # Veach's power heuristic leaves each peak to the nodes that are dense there.
+    weights = drawn_from**2 / np.sum(densities**3, axis=1) / len(_QUANTILES)
+
+    moved = innovations[entries.row, None] + entries.data[:, None] * np.pad(shifts, [(0, 0), (1, 0)])[entries.col]
+    logp = kernel.logp(np.zeros(1), Rows(moved, *np.ones((3, 1))), parameters)
+    joint = sparse.csr_array((np.ones(entries.nnz), (entries.col, np.arange(entries.nnz)))) @ logp
+    return joint[:, 0] - special.logsumexp(joint[:, 1:] + np.log(weights), axis=1)

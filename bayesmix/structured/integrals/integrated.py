@@ -1,0 +1,82 @@
+"""What all likelihoods with the effects integrated out have in common."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmix.core.parameters import FreeParameters
+from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.search.objective import Evaluation, Start
+from bayesmix.support.arrays import Floats
+
+
+class Integral(NamedTuple):
+    """Minus the log-likelihood, with its gradients in G, in each row's offset and in the parameters.
+
+    ``in_columns`` gives each row's part of the derivative as the factors' values move in a direction. If the state's
+    effects are not at their mode, ``mode`` finds it.
+    """
+
+    value: float
+    covariance: Floats
+    offset: Floats
+    parameters: Floats
+    state: State
+    weights: Floats
+    in_columns: Callable[[list[Floats]], Floats] | None = None
+    mode: Callable[[], State] | None = None
+    shortfall: Callable[[], float] = float
+
+    def along(self, columns: list[Floats], residuals: Floats) -> Floats:
+        """Each row's part of the derivative, as the factors' values and y - X beta move in these directions."""
+        assert self.in_columns is not None
+        return self.in_columns(columns) - self.offset * residuals
+
+
+class Integrated:
+    """An objective whose other unknowns are beta, unless it is profiled, and the parameters on an unbounded scale."""
+
+    profiles_scale = has_information = False
+
+    def __init__(self, problem: Problem, guess: State | None, *, profiles_fixed: bool = False) -> None:
+        self.problem, self.profiles_fixed = problem, profiles_fixed
+        self._n_outer = 0 if profiles_fixed else problem.n_fixed
+        self._coordinates = FreeParameters(problem.parameters.values())
+        self.first = self._guess = guess or problem.family.start(problem)
+        self._lowest = np.inf
+
+    def integrate(self, guess: State) -> Integral:
+        """Integrate at the guess's covariance, parameters and beta. Its effects are only a start."""
+        raise NotImplementedError
+
+    def draw_effects(self, guess: State, rng: np.random.Generator) -> tuple[Floats, Floats | None]:
+        """Draw the effects given the data, at least roughly, and each level's precision if levels have one."""
+        raise NotImplementedError
+
+    def on(self, problem: Problem) -> "Integrated":
+        """The same way to integrate, for the same rows whitened in another way."""
+        return type(self)(problem, self.first)
+
+    def start(self) -> Start:
+        self._guess, self._lowest, spread = self.first, np.inf, self.problem.spread
+        free = self._coordinates.free(self.first.parameters)
+        units = np.concatenate([np.full(self._n_outer, spread), np.ones(len(free))])
+        variance = self.first.covariance.diagonal().mean() if self.first.covariance.any() else spread**2 / 4
+        return Start(variance, np.concatenate([self.first.fixed[: self._n_outer], free]), units)
+
+    def __call__(self, covariance: Floats, others: Floats) -> Evaluation:
+        parameters, jacobian = self._coordinates.constrain(others[self._n_outer :])
+        found = self.at(covariance, others[: self._n_outer], parameters)
+        found.gradient[self._n_outer :] = found.gradient[self._n_outer :] @ jacobian
+        return found
+
+    def at(self, covariance: Floats, fixed: Floats, parameters: Floats) -> Evaluation:
+        """Evaluate, and differentiate, with the parameters on their own scale."""
+        fixed = fixed if self._n_outer else self._guess.fixed
+        found = self.integrate(self._guess._replace(fixed=fixed, covariance=covariance, parameters=parameters))
+        if found.value < self._lowest:  # a wild trial point would be a poor start for the next mode
+            self._guess, self._lowest = found.state, found.value
+        gradient = np.concatenate([found.offset @ self.problem.fixed[:, : self._n_outer], found.parameters])
+        state = found.mode or (lambda: found.state)
+        return Evaluation(found.value, found.covariance, gradient, found.weights, state, found.offset, found.shortfall)

@@ -1,0 +1,59 @@
+"""The Laplace-integrated likelihood of any family, with its exact gradient."""
+
+import numpy as np
+
+from bayesmix.core.kernel import letter
+from bayesmix.numerics.linalg.system import System
+from bayesmix.structured.integrals.integrated import Integral, Integrated
+from bayesmix.structured.integrals.mode import ModeFinder
+from bayesmix.structured.problem import Problem, State
+from bayesmix.support.arrays import Floats
+
+
+class Laplace(Integrated):
+    """With ``joint``, beta comes from the joint mode. ``restricted`` integrates it out as well."""
+
+    has_information = True
+
+    def __init__(
+        self, problem: Problem, guess: State | None = None, *, joint: bool = False, restricted: bool = False
+    ) -> None:
+        super().__init__(problem, guess, profiles_fixed=joint or restricted)
+        self._finder, self._restricted = ModeFinder(problem, free_fixed=joint or restricted), restricted
+
+    def integrate(self, guess: State) -> Integral:
+        mode, system = self._finder.find(guess)
+        problem, state, restricted = self.problem, mode.state, self._restricted
+        value = system.logdet(joint=restricted) / 2 - mode.value
+        if restricted:
+            value -= np.log(np.sqrt(2 * np.pi) * np.abs(problem.fixed_transform.diagonal())).sum()
+        orders = [order + letter(j) for j in range(len(state.parameters)) for order in ("", "e", "ee")]
+        third, *mixed = problem.derivatives(state, "eee", *orders)
+        # The mode moves the log-determinant through the weights. One adjoint solve carries that back.
+        half_variances = system.predictor_variances(problem.fixed, joint=restricted) / 2
+        pull = -half_variances * third
+        adjoint, shift = self._finder.solve(system, pull)
+        coupling = problem.structure.outer(adjoint.dual - state.dual / 2, state.dual)
+        covariance = (system.logdet_gradient(joint=restricted) + coupling + coupling.T) / 2
+        parameters = [
+            shift @ slope - logp.sum() - half_variances @ curvature
+            for logp, slope, curvature in zip(mixed[::3], mixed[1::3], mixed[2::3], strict=True)
+        ]
+        offset = pull - mode.weights * shift - mode.slopes
+
+        def in_columns(directions: list[Floats]) -> Floats:
+            change, none = problem.structure.with_values(directions).matrix, problem.fixed[:, :0]
+            in_logdet = mode.weights * system.row_covariances(none, directions, none)
+            return offset * (change @ state.effects) + mode.slopes * (change @ adjoint.effects) + in_logdet
+
+        return Integral(value, covariance, offset, np.array(parameters), state, mode.weights, in_columns)
+
+    def draw_effects(self, guess: State, rng: np.random.Generator) -> tuple[Floats, None]:
+        # Perturbing the prior and the data, and solving again, needs no factor of the conditional covariance.
+        structure, (mode, system) = self.problem.structure, self._finder.find(guess)
+        weights = np.maximum(mode.weights, 0)
+        if (mode.weights < 0).any():
+            system = System(structure, structure.gram(weights, self._finder.dense), guess.covariance)
+        prior = self.problem.draw_effects(guess.covariance, rng)
+        noise = np.sqrt(weights) * rng.standard_normal(len(weights)) - weights * (structure.matrix @ prior)
+        return mode.state.effects + prior + self._finder.solve(system, noise)[0].effects, None

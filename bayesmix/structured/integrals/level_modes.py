@@ -1,0 +1,141 @@
+"""With one grouping factor every level is a small problem of its own, and all are solved in a batch."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from bayesmix.numerics.minimizer import Infeasible
+from bayesmix.structured.problem import Problem, State
+from bayesmix.support.arrays import Floats, Integers
+
+FLOOR = 0.5
+
+
+class LevelSums:
+    """Sums the rows of an array within each level."""
+
+    def __init__(self, codes: Integers) -> None:
+        self.codes = codes
+        self._members = sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
+
+    def __call__(self, per_row: Floats) -> Floats:
+        total = self._members @ per_row.reshape(len(per_row), -1)
+        return total.reshape(len(total), *per_row.shape[1:])
+
+    def gram(self, weights: Floats, values: Floats) -> Floats:
+        return self(weights[:, None, None] * outer(values, values))
+
+
+def outer(left: Floats, right: Floats) -> Floats:
+    """The outer product of each pair of rows."""
+    return left[:, :, None] * right[:, None, :]
+
+
+def times(matrices: Floats, vectors: Floats) -> Floats:
+    """Each matrix times its own vector."""
+    return np.einsum("jab,jb->ja", matrices, vectors)
+
+
+def floored(curvatures: Floats) -> Floats:
+    """Curvatures with a smooth floor, which no concave density reaches.
+
+    Where a heavy-tailed density has a flat top, Laplace's formula would be infinite, and would attract the search.
+    """
+    return np.where(curvatures < FLOOR, (curvatures**2 + FLOOR**2) / (2 * FLOOR), curvatures)
+
+
+class Modes(NamedTuple):
+    """Spherical effects, each level's log-density at them with its derivatives, and the rows' derivatives."""
+
+    centres: Floats
+    values: Floats
+    gradients: Floats
+    information: Floats
+    predictor: Floats
+    slopes: Floats
+    weights: Floats
+
+    @property
+    def masses(self) -> Floats:
+        """Laplace's log-integral around each mode, up to a constant."""
+        return self.values - np.log(floored(np.linalg.eigvalsh(self.information))).sum(axis=1) / 2
+
+
+class LevelDensities:
+    """The levels' densities in spherical effects u, with b = G^(1/2) u, at given parameters."""
+
+    def __init__(self, problem: Problem, sums: LevelSums, state: State, has_rival_modes: bool) -> None:
+        self._problem, self._sums, self._state, self._has_rival_modes = problem, sums, state, has_rival_modes
+        variances, self.axes = np.linalg.eigh(state.covariance)
+        # A trace of variance keeps the root differentiable on the boundary.
+        self.sds = np.sqrt(np.maximum(variances, 0) + 1e-16 * problem.spread**2)
+        self.root = self.axes * self.sds @ self.axes.T
+        self.loadings = problem.structure.factors[0].values @ self.root
+        self.base = problem.offset + problem.fixed @ state.fixed
+
+    def prior(self, spherical: Floats, *orders: str) -> list[Floats]:
+        """Derivatives of the effects' log-density in their squared length."""
+        lengths = np.sum(spherical**2, axis=-1)
+        found = self._problem.lead.level_density(orders, lengths, len(self.root), self._state.parameters)
+        return [np.broadcast_to(part, lengths.shape) for part in found]
+
+    def at(self, centres: Floats) -> Modes:
+        problem, sums = self._problem, self._sums
+        predictor = self.base + np.sum(self.loadings * centres[sums.codes], axis=1)
+        logp, slopes, curvatures = problem.derivatives(self._state._replace(predictor=predictor), "", "e", "ee")
+        prior, slope, bend = self.prior(centres, "", "q", "qq")
+        gradients = sums(slopes[:, None] * self.loadings) + 2 * slope[:, None] * centres
+        radial = 2 * slope[:, None, None] * np.eye(len(self.root)) + 4 * bend[:, None, None] * outer(centres, centres)
+        information = sums.gram(-curvatures, self.loadings) - radial
+        values = np.where(np.isfinite(information.sum(axis=(1, 2))), sums(logp) + prior, -np.inf)
+        return Modes(
+            centres,
+            np.nan_to_num(values, nan=-np.inf, neginf=-np.inf),
+            gradients,
+            information,
+            predictor,
+            slopes,
+            -curvatures,
+        )
+
+    def modes(self) -> Modes:
+        """Climb from the state's predictor. Heavy tails allow several modes, so then also from zero."""
+        near = self._problem.derivatives(self._state, "ee")[0]
+        weights, excess = np.nan_to_num(np.abs(near)), self._state.predictor - self.base
+        gram = self._sums.gram(weights, self.loadings) + np.eye(len(self.root)) / 100
+        start = times(np.linalg.inv(gram), self._sums((weights * excess)[:, None] * self.loadings))
+        first = self.at(start)
+        if not np.isfinite(first.values).all():
+            first = self.at(start * np.isfinite(first.values)[:, None])
+        best = self._climb(first)
+        if self._has_rival_modes:
+            other = self._climb(self.at(np.zeros_like(start)))
+            best = self.at(np.where((other.masses > best.masses + 1e-9)[:, None], other.centres, best.centres))
+        return best
+
+    def _climb(self, here: Modes) -> Modes:
+        if not np.isfinite(here.values).all():
+            raise Infeasible("The likelihood is zero at these parameters.")
+        previous = np.inf
+        for _ in range(200):
+            curvatures, turns = np.linalg.eigh(here.information)
+            steps = times(turns, times(turns.transpose(0, 2, 1), here.gradients) / np.maximum(np.abs(curvatures), 1e-8))
+            decrements = np.sum(steps * here.gradients, axis=1)
+            if decrements.max() < 1e-20 or previous / 2 < decrements.max() < 1e-9:
+                return here
+            previous = decrements.max()
+            for _ in range(50):
+                there = self.at(here.centres + steps)
+                is_worse = there.values < here.values - 1e-4 * (decrements < 1e-5)
+                if not is_worse.any():
+                    break
+                steps[is_worse] /= 3
+            here = there
+        raise Infeasible("The effects did not converge.")
+
+    def state(self, modes: Modes) -> State:
+        dual = modes.centres @ (self.axes / self.sds @ self.axes.T)
+        return self._state._replace(
+            effects=np.ravel(dual @ self._state.covariance), dual=dual.ravel(), predictor=modes.predictor
+        )

@@ -1,0 +1,112 @@
+"""The conditional mode of the effects, by Newton's method, safeguarded for densities that are not concave."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmix.numerics.linalg.system import Coefficients, System
+from bayesmix.numerics.minimizer import Infeasible
+from bayesmix.structured.problem import Problem, State
+from bayesmix.support.arrays import Floats
+
+_ITERATIONS = 100
+# The log-determinant's error is of first order in the mode's, which is the root of the decrement.
+_TOLERANCE = 1e-19
+_NEAR = 1e-8
+
+
+class Iterate(NamedTuple):
+    """Coefficients, with the penalised log-likelihood and its derivatives in the predictor."""
+
+    state: State
+    value: float
+    slopes: Floats
+    weights: Floats
+
+
+class ModeFinder:
+    """Maximises over the effects, and with ``free_fixed`` over the fixed effects too."""
+
+    def __init__(self, problem: Problem, *, free_fixed: bool) -> None:
+        self.problem, self.free_fixed = problem, free_fixed
+        self.dense = problem.fixed if free_fixed else problem.fixed[:, :0]
+        self._held: Floats | None = None
+
+    def find(self, guess: State) -> tuple[Iterate, System]:
+        """Find the mode for the guess's covariance and parameters, starting near its predictor."""
+        self._held = None if self.free_fixed else self.problem.offset + self.problem.fixed.dot(guess.fixed)
+        point, previous = self._first_point(guess), np.inf
+        for _ in range(_ITERATIONS):
+            system, step, decrement, is_newton = self._step(point)
+            if decrement < _TOLERANCE or previous / 2 < decrement < _NEAR:
+                if not is_newton:
+                    raise Infeasible("The effects stopped at a saddle.")
+                return point, system
+            point, previous = self._line_search(point, step, decrement), decrement
+        raise Infeasible("The effects did not converge.")
+
+    def solve(self, system: System, per_row: Floats) -> tuple[Coefficients, Floats]:
+        """Solve for the right side [Z X]' per_row. Also return the solution's part of the predictor."""
+        structure = self.problem.structure
+        found = system.solve(structure.transposed @ per_row, self.dense.T @ per_row if self.free_fixed else None)
+        return found, structure.matrix @ found.effects + self.dense @ found.fixed
+
+    def _fixed_part(self, fixed: Floats) -> Floats:
+        """The offset and X beta, which is found only once if beta is held."""
+        return self.problem.offset + self.problem.fixed.dot(fixed) if self._held is None else self._held.copy()
+
+    def _evaluate(self, state: State) -> Iterate:
+        logp, slopes, curvatures = self.problem.derivatives(state, "", "e", "ee")
+        value = logp.sum() - state.effects @ state.dual / 2
+        return Iterate(state, value if np.isfinite(slopes @ curvatures + value) else -np.inf, slopes, -curvatures)
+
+    def _moved(self, state: State, step: Coefficients, length: float) -> Iterate:
+        fixed = state.fixed + length * step.fixed if self.free_fixed else state.fixed
+        effects, dual = state.effects + length * step.effects, state.dual + length * step.dual
+        predictor = self.problem.structure.add_effects(effects, self._fixed_part(fixed))
+        return self._evaluate(State(fixed, effects, dual, state.covariance, state.parameters, predictor))
+
+    def _first_point(self, guess: State) -> Iterate:
+        # The old effects need not be possible under the new covariance, but the old predictor is a fine
+        # place to linearise at.
+        zeros = np.zeros(self.problem.structure.n_effects)
+        origin = guess._replace(effects=zeros, dual=zeros)
+        near = self._evaluate(origin)
+        candidates = (
+            [self._moved(origin, self._target(near, np.abs(near.weights))[1], 1.0)] if np.isfinite(near.value) else []
+        )
+        # That jump has no line search. After an overshoot under a log link, Newton would need a step for each unit.
+        if not candidates or not candidates[0].value > 2 * min(near.value, 0) - 50:
+            candidates.append(self._evaluate(origin._replace(predictor=self._fixed_part(guess.fixed))))
+        point = max(candidates, key=lambda candidate: candidate.value)
+        if not np.isfinite(point.value):
+            raise Infeasible("The likelihood is zero at these parameters.")
+        return point
+
+    def _target(self, point: Iterate, weights: Floats) -> tuple[System, Coefficients, Floats]:
+        """The maximum of the quadratic model: its effects, its change in beta, and its change in the predictor."""
+        problem, state = self.problem, point.state
+        system = System(problem.structure, problem.structure.gram(weights, self.dense), state.covariance)
+        random_part = state.predictor - self._fixed_part(state.fixed)
+        target, reached = self.solve(system, weights * random_part + point.slopes)
+        return system, target, reached - random_part
+
+    def _step(self, point: Iterate) -> tuple[System, Coefficients, float, bool]:
+        for is_newton in (True, False):
+            weights = point.weights if is_newton else np.abs(point.weights)
+            try:
+                system, target, change = self._target(point, weights)
+            except np.linalg.LinAlgError:
+                continue
+            step = Coefficients(target.fixed, target.effects - point.state.effects, target.dual - point.state.dual)
+            decrement = float(weights @ change**2 + step.effects @ step.dual)
+            if decrement > -_TOLERANCE or not (weights < 0).any():
+                return system, step, decrement, is_newton
+        raise Infeasible("The effects' information is singular.")
+
+    def _line_search(self, point: Iterate, step: Coefficients, decrement: float) -> Iterate:
+        for halvings in range(40):
+            moved = self._moved(point.state, step, 0.5**halvings)
+            if moved.value > point.value or (decrement < 1e-5 and moved.value > point.value - 1e-4):
+                return moved
+        raise Infeasible("No step improves the effects.")

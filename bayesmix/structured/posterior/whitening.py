@@ -1,0 +1,157 @@
+"""The exact posterior, in coordinates where the fixed and random effects are close to independent standard normals.
+
+Each row's log-likelihood is stood in for by a parabola. Given the variances, the coefficients are then normal, and a
+draw of them is a solve of the equations with noise on the right. That noise is the new coordinate. The density keeps
+whatever the parabolas miss, as a weight, so they affect only the efficiency. For a Gaussian model they miss nothing.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from bayesmix.numerics.linalg.batch import Batch, grams
+from bayesmix.numerics.linalg.structure import Factor, Structure
+from bayesmix.structured.posterior.approximation import Approximation
+from bayesmix.support.arrays import Floats
+
+_SCALE_ROWS = 64
+_FARTHEST = 30  # in a log or a log-odds; beyond that a covariance is singular to rounding
+
+
+class Given(NamedTuple):
+    """What follows from each chain's ``outer`` values: those of all variables but the fixed effects, unbounded."""
+
+    outer: Floats
+    values: Floats
+    log_volume: Floats
+    scale: Floats  # of the parabolas, as 1 / sigma^2 is
+    inverse_root: Floats  # of the coefficients' prior covariance
+    mean: Floats
+    mean_dual: Floats
+    equations: Batch
+
+
+class Placed(NamedTuple):
+    """Each chain's noise, what it stands for, and the log of the posterior over the noise's normal density."""
+
+    noise: Floats
+    coefficients: Floats
+    values: Floats
+    log_weight: Floats
+    log_density: Floats
+
+
+class Whitening:
+    """The fixed effects are one more factor, of one level, measured from their mode. Arrays have a row a chain."""
+
+    def __init__(self, approximation: Approximation) -> None:
+        posterior, mode, frame = approximation.posterior, approximation.mode, approximation.frame
+        problem, priors = posterior.problem, posterior.priors
+        self._posterior, self._problem, self._priors = posterior, problem, priors
+        n_fixed, self._origin = problem.n_fixed, frame.origin
+        fixed = Factor("fixed", np.zeros(problem.n_rows, np.int64), problem.fixed, 1)
+        self.structure = Structure([*problem.structure.factors, fixed][: None if n_fixed else -1], problem.n_rows)
+        self._fixed = self.structure.spans[-1] if n_fixed else slice(0)
+        self._base, self._from_fixed = problem.offset + problem.fixed @ mode.fixed, np.linalg.inv(posterior.to_fixed)
+        precision = posterior.prior_precision(frame) + 1e-8 * np.eye(n_fixed) / problem.spread**2
+        self._prior_root = np.linalg.inv(np.linalg.cholesky(precision)).T
+        self._prior_slope = np.zeros(self.structure.n_effects)
+        self._prior_slope[self._fixed] = (
+            priors.logp(priors.bounds.constrain(frame.origin)[0])[1][:n_fixed] @ self._from_fixed
+        )
+        chosen = np.linspace(0, problem.n_rows - 1, _SCALE_ROWS).astype(int)
+        self._examples = mode.predictor[chosen], problem.rows.at(chosen)
+        self._unit = self._information(mode.parameters[None])
+        self.n_noises = problem.n_rows + self.structure.n_effects
+        self.fit_parabolas(mode.predictor[None], mode.parameters[None])
+
+    def _information(self, parameters: Floats) -> Floats:
+        predictor, rows = self._examples
+        if not parameters.size:
+            return np.ones(len(parameters))
+        predictors = np.tile(predictor, (len(parameters), 1))
+        return np.abs(self._problem.kernel.derivatives(predictors, rows, parameters.T[..., None], "ee")[0]).sum(axis=1)
+
+    def fit_parabolas(self, predictors: Floats, parameters: Floats) -> None:
+        """Match each row's mean slope and curvature over some draws (Opper and Archambeau, 2009)."""
+        problem, scales = self._problem, self._information(parameters)[:, None] / self._unit
+        slopes, bends = problem.kernel.derivatives(predictors, problem.rows, parameters.T[..., None], "e", "ee")
+        weights = np.maximum(np.mean(-bends / scales, axis=0), 0)
+        pull = np.mean(slopes / scales, axis=0) + weights * (predictors.mean(axis=0) - self._base)
+        self._roots, self._right = np.sqrt(weights), self.structure.transposed @ pull
+        self._gram = grams(self.structure, weights[None])
+
+    def refit_parabolas(self, placed: Placed) -> None:
+        self.fit_parabolas(self._predictors(placed.coefficients), self._posterior.unknowns(placed.values)[2])
+
+    def given(self, outer: Floats) -> Given:
+        n_fixed, bounds, posterior = self._problem.n_fixed, self._priors.bounds, self._posterior
+        free = np.hstack([np.tile(self._origin[:n_fixed], (len(outer), 1)), outer])
+        is_lost = (bounds.is_bounded & (np.abs(free - self._origin) > _FARTHEST)).any(axis=1)
+        free[is_lost] = self._origin
+        values, slopes = bounds.constrain(free)
+        roots = np.tile(block_diag(0 * posterior.to_effects, self._prior_root), (len(outer), 1, 1))
+        size = self._problem.structure.size
+        roots[:, :size, :size] = posterior.to_effects @ posterior.root(values)
+        scale = self._information(posterior.unknowns(values)[2]) / self._unit
+        is_lost |= ~((scale > 0) & (scale < np.inf))
+        scale[is_lost] = 1
+        panels, tails = (np.multiply.outer(scale, part[0]) for part in self._gram)
+        equations = Batch(self.structure, panels, tails, roots @ roots.mT)
+        log_volume = np.where(is_lost, -np.inf, np.log(np.abs(slopes[:, n_fixed:])).sum(axis=1))
+        mean = equations.solve(scale[:, None] * self._right + self._prior_slope)
+        return Given(outer.copy(), values, log_volume, scale, np.linalg.inv(roots), *mean, equations)
+
+    def _predictors(self, coefficients: Floats) -> Floats:
+        return np.add(coefficients @ self.structure.transposed, self._base, order="C")
+
+    def _by_level(self, vectors: Floats, matrices: Floats) -> Floats:
+        """Each level's part of the vectors, times its factor's block."""
+        structure, result = self.structure, np.empty_like(vectors)
+        for part, span, block in zip(structure.split(vectors), structure.spans, structure.blocks, strict=True):
+            result[:, span] = (part @ matrices[:, block, block]).reshape(len(vectors), -1)
+        return result
+
+    def _solve(self, given: Given, noise: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """The noise's right side; the coefficients; G^-1 times the random ones; and all the variables' values."""
+        of_rows, of_prior = np.split(noise, [self._problem.n_rows], axis=1)
+        right = np.sqrt(given.scale)[:, None] * ((of_rows * self._roots) @ self.structure.matrix)
+        right += self._by_level(of_prior, given.inverse_root)
+        shift, dual = given.equations.solve(right)
+        coefficients, dual, values = given.mean + shift, given.mean_dual + dual, given.values.copy()
+        dual[:, self._fixed] = 0
+        values[:, : self._problem.n_fixed] += coefficients[:, self._fixed] @ self._from_fixed.T
+        return right, coefficients, dual, values
+
+    def _likelihood(self, coefficients: Floats, values: Floats, order: str) -> Floats:
+        parameters = values[:, values.shape[1] - len(self._problem.parameters) :].T[..., None]
+        return self._problem.kernel.derivatives(self._predictors(coefficients), self._problem.rows, parameters, order)[
+            0
+        ]
+
+    def place(self, given: Given, noise: Floats) -> Placed:
+        right, coefficients, dual, values = self._solve(given, noise)
+        log_density = self._likelihood(coefficients, values, "").sum(axis=1) + self._priors.logp(values)[0]
+        log_density += given.log_volume - np.vecdot(coefficients, dual) / 2
+        log_weight = log_density + (np.vecdot(coefficients - given.mean, right) - given.equations.logdet) / 2
+        return Placed(
+            noise.copy(), coefficients, values, np.where(np.isfinite(log_weight), log_weight, -np.inf), log_density
+        )
+
+    def slope(self, given: Given, noise: Floats) -> Floats:
+        """That of the log-weight, in the noise."""
+        right, coefficients, dual, values = self._solve(given, noise)
+        slope = self._likelihood(coefficients, values, "e") @ self.structure.matrix + right - dual
+        slope[:, self._fixed] += self._priors.logp(values)[1][:, : self._problem.n_fixed] @ self._from_fixed
+        solved = given.equations.solve(slope)[0]
+        of_rows = (np.sqrt(given.scale)[:, None] * solved) @ self.structure.transposed * self._roots
+        return np.hstack([of_rows, self._by_level(solved, given.inverse_root.mT)])
+
+    def effects(self, coefficients: Floats) -> Floats:
+        """The random ones, in the problem's own order."""
+        structure = self._problem.structure
+        effects = np.empty((len(coefficients), structure.n_effects))
+        for own, span in zip(structure.spans, self.structure.spans, strict=False):
+            effects[:, own] = coefficients[:, span]
+        return effects

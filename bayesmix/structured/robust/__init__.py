@@ -1,0 +1,1 @@
+"""Estimators that maximise no likelihood: divergences, and M, S and MM."""

@@ -1,0 +1,151 @@
+"""The S1 and S2 estimators of a mixed model: a raw S-estimate, and then maximum likelihood without its outliers."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from bayesmix.core.solution import Surface
+from bayesmix.structured.estimators.likelihood import MaximumLikelihood
+from bayesmix.structured.information import Curvature, Information
+from bayesmix.structured.integrals.level_modes import LevelSums, times
+from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.robust.distances import Distances, cluster_distances, error_distances, row_distances
+from bayesmix.structured.robust.raw_s import WeightedSolution, Weights, raw_estimate
+from bayesmix.structured.robust.solution import UNDETERMINED, LossEstimator, normal_loglik
+from bayesmix.structured.solution import MixedSolution
+from bayesmix.support.arrays import Floats
+from bayesmix.support.messages import FitError
+
+# The share of normal data that is rejected. Outliers inflate the raw scale, so the first cut is the stricter.
+_FIRST_CUT, _CUT = 0.0125, 0.001
+_FALSE_ALARMS = 0.01  # Bonferroni's level for rejecting anything at all
+_ROUNDS = 10
+
+
+class Verdict(NamedTuple):
+    """Which rows and levels are kept, the likelihood fit to them, and the leverages of outlying levels' rows."""
+
+    weights: Weights
+    inner: MixedSolution
+    own_leverages: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class ReweightedSolution(WeightedSolution):
+    """``position`` is the `Verdict`. A small change in the data leaves it, so the derivatives are the inner fit's."""
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        return self.position.inner.curvature
+
+    @cached_property
+    def information(self) -> Information:
+        return self.position.inner.information
+
+    def leverages(self, *, joint: bool = True) -> Floats:
+        return super().leverages(joint=joint) + self.position.own_leverages
+
+    @property
+    def flags(self) -> tuple[str, ...]:
+        n_rejected, inner = np.count_nonzero(self.row_weights == 0), self.position.inner
+        if not n_rejected or n_rejected <= (left := inner.problem.rows.counts.sum() - inner.leverages().sum()):
+            return ()
+        return (
+            f"{n_rejected} rows are rejected, and those kept have only {left:.0f} residual df, so the fit may be "
+            "running through them. Check sigma against family=StudentT().",
+        )
+
+    def _squares(self) -> Floats:
+        """A rejected row costs what it would at the cut, so that no model gains by rejecting rows."""
+        codes, is_by_cluster = self.problem.groups[0].codes, self.family.level == "cluster"
+        sizes = np.bincount(codes)[codes] if is_by_cluster else 1
+        return np.where(self.row_weights > 0, self.standardized_residuals**2, special.chdtri(sizes, _CUT) / sizes)
+
+    @property
+    def marginal(self) -> tuple[float, str]:
+        (loglik, scale), factor, (rows, levels) = super().marginal, self.problem.groups[0], self.position.weights
+        n_outlying = np.sum((levels == 0) & (np.bincount(factor.codes, rows) > 0))
+        excess = np.sum(self._squares()[rows == 0] - 1) + n_outlying * (special.chdtri(factor.size, _CUT) - factor.size)
+        return loglik - float(excess) / 2, scale
+
+
+class MixedS(LossEstimator):
+    def solve(
+        self, problem: Problem, warm: MixedSolution | None = None, *, hold_zeros: bool = False
+    ) -> ReweightedSolution:
+        everything = Weights(np.ones(problem.n_rows), np.ones(problem.groups[0].n_levels))
+        if warm and hold_zeros:  # a nudge, for a derivative
+            verdict, state = self._fit_kept(problem, warm.position.weights, warm.position.inner, hold_zeros=True)
+        elif self.family.loss == "quadratic":
+            verdict, state = self._fit_kept(problem, everything, None)
+        else:
+            try:
+                verdict, state = self._reweight(problem)
+            except np.linalg.LinAlgError:
+                raise FitError(UNDETERMINED) from None
+        inner = verdict.inner
+        return ReweightedSolution(
+            problem, self, state, normal_loglik(problem, state), inner.ranks, inner.record, verdict
+        )
+
+    def _reweight(self, problem: Problem) -> tuple[Verdict, State]:
+        problem, state, weights = raw_estimate(problem, self.family)
+        weights, seen = self._judge(problem, state, weights, _FIRST_CUT), []
+        for _ in range(_ROUNDS):
+            verdict, state = self._fit_kept(problem, weights, None)
+            seen.append(np.concatenate(weights))
+            weights = self._judge(problem, state, weights, _CUT)
+            if any(np.array_equal(np.concatenate(weights), earlier) for earlier in seen):
+                break
+        # Trimming clean data only shrinks the variances. So reject nothing unless something is beyond chance.
+        tests = np.concatenate(verdict.weights)
+        if not tests.all():
+            lenient = self._judge(problem, state, verdict.weights, _FALSE_ALARMS / len(tests))
+            if np.array_equal(lenient.rows, problem.rows.counts) and lenient.levels.all():
+                return self._fit_kept(problem, lenient, None)
+        return verdict, state
+
+    def _judge(self, problem: Problem, state: State, weights: Weights, cut: float) -> Weights:
+        def is_plausible(distances: Distances, freedom: float, cut: float = cut) -> Floats:
+            # F and not chi-squared, since the scale in the distances is itself an estimate.
+            dimensions = np.maximum(distances.dimensions, 1)
+            limits = dimensions * special.fdtri(dimensions, max(freedom, 5), 1 - cut)
+            return 1.0 * ((distances.lengths**2 < limits) | (distances.dimensions == 0))
+
+        family, factor, information = self.family, problem.groups[0], weights.information(problem, state)
+        levels, freedom = np.ones(factor.n_levels), np.count_nonzero(weights.rows) - information.leverages().sum()
+        if family.level == "cluster":
+            levels = is_plausible(error_distances(problem, state, with_effects=not family.robust_effects), freedom)
+            rows = levels[factor.codes]
+        else:
+            rows = is_plausible(row_distances(problem, state, information), freedom)
+        if family.robust_effects:
+            between = cluster_distances(problem, state, rows)[0]
+            levels = levels * is_plausible(between, float(np.sum(weights.levels > 0)) - factor.size, min(cut, _CUT))
+        return Weights(rows * problem.rows.counts, levels)
+
+    def _fit_kept(
+        self, problem: Problem, weights: Weights, warm: MixedSolution | None, hold_zeros: bool = False
+    ) -> tuple[Verdict, State]:
+        factor = problem.groups[0]
+        counts = weights.rows * weights.levels[factor.codes]
+        if counts.mean() < 0.4:
+            raise FitError("More than half the rows look like outliers, so the model suits no majority of the data.")
+        inner = MaximumLikelihood("ml").solve(problem.with_counts(counts), warm, hold_zeros=hold_zeros)
+        # An outlying level has no say in the parameters. Its effects come from its own rows, with no shrinkage.
+        state, sums, own = inner.state, LevelSums(factor.codes), (weights.rows - counts) * problem.rows.precision
+        if not own.any():
+            return Verdict(weights, inner, own), state
+        inverse, effects = np.linalg.pinv(sums.gram(own, factor.values), 1e-9, hermitian=True), state.effects.copy()
+        scores = sums((own * (problem.rows.response - state.predictor))[:, None] * factor.values)
+        problem.structure.split(effects)[0][:] += times(inverse, scores)
+        leverages = own * np.sum(times(inverse[factor.codes], factor.values) * factor.values, axis=1)
+        return Verdict(weights, inner, leverages), state._replace(
+            effects=effects, predictor=problem.predictor(state.fixed, effects)
+        )
+
+    def surface(self, solution: MixedSolution) -> Surface:
+        return solution.position.inner.estimator.surface(solution.position.inner)

@@ -1,0 +1,142 @@
+"""The S-estimate of a mixed model itself, with its smooth weights: the fixed point of the raw iteration."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmix.core.solution import Probe, Surface
+from bayesmix.numerics.acceleration import Ascent, ascend
+from bayesmix.structured.information import Curvature
+from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.robust.raw_s import (
+    WeightedSolution,
+    Weights,
+    raw_estimate,
+    raw_step,
+    with_level_weights,
+    working_weights,
+)
+from bayesmix.structured.robust.solution import UNDETERMINED, LossEstimator, LossSettings, normal_loglik
+from bayesmix.structured.search.reweighting import check_scale, rounding_scale
+from bayesmix.structured.solution import MixedSolution
+from bayesmix.support.arrays import Floats
+from bayesmix.support.messages import FitError, NotAvailable
+
+MOST_ROWS = 2000  # for the derivative, whose Jacobian has a column for each weight
+_TOLERANCE, _STEP = 1e-8, 1e-6
+_ZERO = 1e-3  # a variance, over its resolution: the iteration never quite arrives
+
+
+class FixedPoint(NamedTuple):
+    """``counts`` leave out the bad leverage points."""
+
+    counts: Floats
+    state: State
+    weights: Weights
+
+
+class Iteration:
+    """`raw_step` on one vector of unit scale: beta, the effects, G, log sigma and the weights."""
+
+    def __init__(self, problem: Problem, family: LossSettings, origin: State) -> None:
+        self.problem, self._family, self._origin, self._least = problem, family, origin, rounding_scale(problem)
+        self.unit = origin.parameters[0] / np.sqrt(problem.rows.precision.mean())
+        self._cells = [np.tril_indices(block.size) for block in problem.blocks]
+        self._spreads = [b.read(origin.covariance).trace() + self.unit**2 for b in problem.blocks]
+        sizes = [problem.n_fixed, problem.structure.n_effects, 1, problem.n_rows, problem.groups[0].n_levels]
+        self._cuts = np.cumsum([*sizes, *(len(rows) for rows, _ in self._cells)])[:-1]
+
+    def pack(self, state: State, weights: Weights) -> Floats:
+        blocks = zip(self.problem.blocks, self._cells, self._spreads, strict=True)
+        entries = [block.read(state.covariance)[cells] / spread for block, cells, spread in blocks]
+        shifts = (state.fixed - self._origin.fixed) / self.unit, state.effects / self.unit
+        return np.concatenate([*shifts, np.log(state.parameters / self._origin.parameters), *weights, *entries])
+
+    def unpack(self, point: Floats) -> tuple[State, Weights]:
+        """An extrapolation can leave the range of the weights or of G, and is brought back."""
+        problem, (fixed, effects, log_sigma, rows, levels, *entries) = self.problem, np.split(point, self._cuts)
+        covariance = np.zeros_like(self._origin.covariance)
+        for block, cells, spread, own in zip(problem.blocks, self._cells, self._spreads, entries, strict=True):
+            lower = np.zeros((block.size, block.size))
+            lower[cells] = own * spread
+            variances, axes = np.linalg.eigh(lower)
+            covariance[block.span, block.span] = block.expand(axes * np.abs(variances) @ axes.T)
+        fixed, effects = self._origin.fixed + self.unit * fixed, self.unit * effects
+        parameters, predictor = self._origin.parameters * np.exp(log_sigma), problem.predictor(fixed, effects)
+        return State(fixed, effects, 0 * effects, covariance, parameters, predictor), Weights(
+            rows.clip(0), levels.clip(0)
+        )
+
+    def step(self, point: Floats, response: Floats | None = None) -> tuple[State, Weights]:
+        problem = self.problem if response is None else self.problem.with_response(response)
+        return raw_step(problem, self._family, *self.unpack(point), self._least)
+
+    def settle(self, start: Floats) -> Ascent:
+        """By half steps, since whole ones can swing to and fro. With no objective, every extrapolation is taken."""
+        return ascend(lambda point: (0.0, (point + self.pack(*self.step(point))) / 2), start, _TOLERANCE)
+
+    def influence(self, point: Floats) -> Floats:
+        """The derivative of each fitted value in its own response, from x = T(x, y): (I - dT/dx)^-1 dT/dy."""
+        problem, here, response = self.problem, self.pack(*self.step(point)), self.problem.rows.response
+        in_point, in_response = np.empty((len(point), len(point))), np.empty((len(point), problem.n_rows))
+        for axis in range(len(point)):
+            in_point[:, axis] = self.pack(*self.step(point + _STEP * (np.arange(len(point)) == axis))) - here
+        # A response far from zero has few digits to spare.
+        nudge = max(_STEP * self.unit, 1e-11 * np.median(np.abs(response)))
+        for row in range(problem.n_rows):
+            in_response[:, row] = (
+                self.pack(*self.step(point, response + nudge * (np.arange(len(response)) == row))) - here
+            )
+        moves = np.linalg.solve(np.eye(len(point)) - in_point / _STEP, in_response / nudge) * self.unit
+        fixed, effects = np.split(moves, self._cuts[:2])[:2]
+        return np.vecdot(problem.fixed, fixed.T) + problem.structure.matrix.multiply(effects.T).sum(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothSolution(WeightedSolution):
+    """``position`` is a `FixedPoint`."""
+
+    @property
+    def default_penalty(self) -> str:
+        return "analytic" if self.problem.n_rows <= MOST_ROWS else "conventional"
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        screened = self.problem.with_counts(self.position.counts)
+        rows = working_weights(screened, self.family, self.position.weights)[1].rows
+        return Curvature(rows * self.problem.rows.precision / self.state.parameters[0] ** 2, self.level_weights)
+
+    def own_influence(self) -> tuple[Floats, Surface]:
+        if self.problem.n_rows > MOST_ROWS:
+            raise NotAvailable(f"This derivative takes at most {MOST_ROWS:,} rows. Use method='conventional'.")
+        counts, state, weights = self.position
+        iteration = Iteration(self.problem.with_counts(counts), self.family, state)
+        return iteration.influence(iteration.pack(state, weights)), self.estimator.surface(self)
+
+
+class SmoothS(LossEstimator):
+    def solve(self, problem: Problem, warm: MixedSolution | None = None, *, hold_zeros: bool = False) -> SmoothSolution:
+        try:
+            if warm and hold_zeros:  # a nudge, for a derivative
+                counts, state, weights = warm.position
+                screened = problem.with_counts(counts)
+            else:
+                screened, state, weights = raw_estimate(problem, self.family)
+            iteration = Iteration(screened, self.family, state)
+            found = iteration.settle(iteration.pack(state, weights))
+            state, weights = iteration.step(found.point)
+        except np.linalg.LinAlgError:
+            raise FitError(UNDETERMINED) from None
+        position = FixedPoint(screened.rows.counts, state, weights)
+        state = with_level_weights(screened, self.family, state, weights)[0]
+        check_scale(problem, state, "SEstimator(reweight=True), or a lower breakdown, avoids this.")
+        floors = _ZERO * problem.resolutions(problem.rows.precision / state.parameters[0] ** 2)
+        spectra = (np.linalg.eigvalsh(block.read(state.covariance)) for block in problem.blocks)
+        ranks = [int(np.sum(variances > floor)) for variances, floor in zip(spectra, floors, strict=True)]
+        return SmoothSolution(problem, self, state, normal_loglik(problem, state), ranks, found.record, position)
+
+    def surface(self, solution: MixedSolution) -> Surface:
+        """`SmoothSolution.own_influence` already follows every parameter."""
+        return Surface(lambda shift: Probe(shift, shift, shift), 0)

@@ -1,0 +1,118 @@
+"""What the fits that maximise no likelihood have in common."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from bayesmix.core.solution import DEVIANCE, Score
+from bayesmix.numerics.linalg.system import System
+from bayesmix.structured.integrals.level_modes import LevelSums
+from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.solution import MixedSolution
+from bayesmix.support.arrays import Floats
+
+UNDETERMINED = "The rows that keep any weight do not determine the fixed effects."
+
+
+class LossSettings(NamedTuple):
+    """What M, S and MM estimators are told. ``breakdown`` is the S stage's and ``efficiency`` the M stage's."""
+
+    name: str
+    loss: str
+    breakdown: float | None = None
+    efficiency: float | None = None
+    robust_effects: bool = False
+    level: str = "observation"
+    n_starts: int = 0
+    random_seed: int = 0
+    reweight: bool = True
+
+
+@dataclass(frozen=True)
+class LossEstimator:
+    family: LossSettings
+
+    @property
+    def method(self) -> str:
+        return self.family.name
+
+
+@dataclass(frozen=True, eq=False)
+class RobustSolution(MixedSolution):
+    """By default its standard errors are sandwich ones, since the data are not taken to be normal."""
+
+    @property
+    def slopes(self) -> Floats:
+        scales = self.state.parameters[0] / np.sqrt(self.problem.rows.precision)
+        return self.row_weights * self.standardized_residuals / scales
+
+    def _fixed_covariance_from_data(self) -> Floats:
+        problem, bread = self.problem, self.information.system.fixed_covariance
+        scores = LevelSums(problem.clusters().codes)(self.slopes[:, None] * problem.fixed)
+        return bread @ scores.T @ scores @ bread * len(scores) / (len(scores) - 1)
+
+
+@dataclass(frozen=True, eq=False)
+class ScaleSolution(RobustSolution):
+    """A fit by a bounded loss, whose summed loss is a constant. Its criteria rest on the scale instead."""
+
+    @property
+    def family(self) -> LossSettings:
+        return cast(LossEstimator, self.estimator).family
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.family.loss == "quadratic"
+
+    @property
+    def _scale_name(self) -> str:
+        if self.is_quadratic:
+            return DEVIANCE
+        # An MM-estimate has its S stage's scale, and the median's depends on no loss.
+        kind, breakdown = "reweighted S" if self.problem.groups and self.family.reweight else "S", self.family.breakdown
+        return f"log {kind}-scale at breakdown {breakdown:g}" if breakdown else "log median scale"
+
+    def _squares(self) -> Floats:
+        """What stands in for each row's squared standardised residual."""
+        return np.ones(self.problem.n_rows)
+
+    @property
+    def score(self) -> Score:
+        variances = self.state.parameters[0] ** 2 / self.problem.rows.precision
+        return Score(
+            -(np.log(2 * np.pi * variances) + self._squares()) / 2, 1.0, scale=self._scale_name, is_by_row=False
+        )
+
+    @property
+    def marginal(self) -> tuple[float, str]:
+        return -(normal_logdet(self.problem, self.state) + self.problem.n_rows) / 2, self._scale_name
+
+
+def _normal_system(problem: Problem, state: State) -> tuple[System, Floats]:
+    weights = problem.rows.precision / state.parameters[0] ** 2
+    return System(problem.structure, problem.structure.gram(weights, problem.fixed[:, :0]), state.covariance), weights
+
+
+def normal_logdet(problem: Problem, state: State) -> float:
+    """log det(2 pi V)."""
+    system, weights = _normal_system(problem, state)
+    return system.logdet(joint=False) + float(np.log(2 * np.pi / weights).sum())
+
+
+def normal_loglik(problem: Problem, state: State) -> float:
+    """The normal marginal log-likelihood at any estimate."""
+    system, weights = _normal_system(problem, state)
+    residuals = problem.rows.response - problem.offset - problem.fixed @ state.fixed
+    found = system.solve(problem.structure.transposed @ (weights * residuals))
+    squares = weights @ (residuals - problem.structure.matrix @ found.effects) ** 2 + found.effects @ found.dual
+    return -(system.logdet(joint=False) + float(np.log(2 * np.pi / weights).sum() + squares)) / 2
+
+
+def base_loglik(problem: Problem, state: State) -> float:
+    """The base family's marginal log-likelihood at any estimate."""
+    if problem.family.is_location:
+        return normal_loglik(problem, state)
+    # An outlier's own mode is far from the robust one, and the search for it overshoots on the way.
+    with np.errstate(all="ignore"):
+        return -problem.lead.integral(problem, state, None).integrate(state).value

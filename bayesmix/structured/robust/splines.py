@@ -1,0 +1,137 @@
+"""Penalised S-splines with robust GCV, and M-splines with robust CV (Tharmaratnam, 2011, chapter 2)."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from bayesmix.core.solution import Surface
+from bayesmix.numerics.minimizer import Record
+from bayesmix.structured.estimators.smoothing import best_smoothing, smoothing_score
+from bayesmix.structured.information import Curvature
+from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.robust.fast_s import Scale
+from bayesmix.structured.robust.losses import Loss
+from bayesmix.structured.robust.regression import losses_of, scale_function
+from bayesmix.structured.robust.solution import LossEstimator, ScaleSolution, normal_loglik
+from bayesmix.structured.robust.starts import starts
+from bayesmix.structured.search.reweighting import errors_of, reweighted
+from bayesmix.structured.solution import NOT_BY_LIKELIHOOD, MixedSolution
+from bayesmix.support.arrays import Floats
+from bayesmix.support.messages import FitError, NotAvailable
+
+_CHOICES = 6  # of the smoothing, each followed by reweighting at that smoothing
+_STEPS = 400
+_INLIER = 3.5  # sigmas
+
+
+@dataclass(frozen=True, eq=False)
+class SplineSolution(ScaleSolution):
+    """``position`` has each row's weight, and the factor that turns weights into information."""
+
+    @property
+    def row_weights(self) -> Floats:
+        return self.position[0]
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        return Curvature(
+            self.position[0] * self.position[1] * self.problem.rows.precision / self.state.parameters[0] ** 2
+        )
+
+    @property
+    def slopes(self) -> Floats:
+        """Scaled as the curvature is, so that a sandwich agrees with the model where the model holds."""
+        weights, factor = self.position
+        return super().slopes * np.sqrt(factor * weights.mean() / np.mean((weights * self.standardized_residuals) ** 2))
+
+    def _fixed_covariance_from_data(self) -> Floats:
+        return self.information.system.fixed_covariance
+
+
+class RobustSpline(LossEstimator):
+    def solve(self, problem: Problem, warm: MixedSolution | None = None, *, hold_zeros: bool = False) -> SplineSolution:
+        (first, last), is_quadratic = losses_of(self.family), self.family.loss == "quadratic"
+        scale = scale_function(problem, first, is_quadratic)
+        states = [warm.state] if warm and hold_zeros else starts(problem, self.family)
+        try:
+            if not first:
+                return self._iterate(problem, states[0], last, scale, "cv")
+            fits = [self._iterate(problem, state, first, scale, "gcv") for state in states]
+            best = min(
+                fits, key=lambda fit: np.log(fit.state.parameters[0]) + 2 * sum(fit.df_by_block()) / problem.n_rows
+            )
+            if not self.family.efficiency:
+                return best
+            return self._iterate(problem, best.state, last, lambda *_: best.state.parameters[0], "cv")
+        except np.linalg.LinAlgError:
+            raise FitError("The rows that keep any weight do not determine the curve. Use fewer knots.") from None
+
+    def _iterate(self, problem: Problem, state: State, loss: Loss, scale_of: Scale, criterion: str) -> SplineSolution:
+        """Choose the smoothing and reweight, in turns."""
+        previous = None
+        for _ in range(_CHOICES):
+            state = _choose(problem, _rescaled(problem, state, scale_of), loss, criterion)
+            relative = state.covariance.diagonal() / state.parameters[0] ** 2
+            is_last = previous is not None and np.allclose(relative, previous, rtol=0.01, atol=0)
+            state, _ = _reweight(problem, state, loss, scale_of, 1e-3)
+            if is_last:
+                break
+            previous = relative
+        state, converged = _reweight(problem, state, loss, scale_of, 1e-7)
+        standardized = errors_of(problem, state) / state.parameters[0]
+        weights, ranks = loss.weights(standardized), [int(b.read(state.covariance).any()) for b in problem.blocks]
+        solution = SplineSolution(problem, self, state, np.nan, ranks, Record(converged, 0, 0, 0.0), (weights, 1.0))
+        errors = standardized if solution.is_quadratic else _likely_errors(standardized, solution.leverages().sum())
+        slopes, bends = loss(errors, "r", "rr")
+        # Scaling the weights and the penalty alike leaves the fit, and gives the bands the estimator's variance.
+        factor = bends.mean() ** 2 / np.mean(slopes**2) / weights.mean()
+        state = state._replace(covariance=state.covariance / factor, dual=state.dual * factor)
+        return replace(
+            solution,
+            state=state,
+            position=(weights, factor),
+            loglik=normal_loglik(problem, state),
+            smoothed_by=f"robust {criterion.upper()}",
+        )
+
+    def surface(self, solution: MixedSolution) -> Surface:
+        raise NotAvailable(NOT_BY_LIKELIHOOD)
+
+
+def _likely_errors(standardized: Floats, df: float) -> Floats:
+    """The outliers, and normal scores for the rest: an S fit's residuals crowd at zero, which flatters it."""
+    is_inlier = np.abs(standardized) < _INLIER
+    n_inliers = np.count_nonzero(is_inlier)
+    spread = np.sqrt(np.sum(standardized[is_inlier] ** 2) / max(n_inliers - df, 1))
+    return np.append(spread * special.ndtri((np.arange(n_inliers) + 0.5) / n_inliers), standardized[~is_inlier])
+
+
+def _rescaled(problem: Problem, state: State, scale_of: Scale) -> State:
+    """Update sigma, keeping the penalty's weight."""
+    ratio = scale_of(errors_of(problem, state), state.parameters[0]) / state.parameters[0]
+    return state._replace(parameters=state.parameters * ratio, covariance=state.covariance * ratio**2)
+
+
+def _choose(problem: Problem, state: State, loss: Loss, criterion: str) -> State:
+    """Robust GCV is that of the weighted rows (2.18). Robust CV is that of Cox's (1983) pseudo-data."""
+    standardized = errors_of(problem, state) / state.parameters[0]
+    precisions = problem.rows.precision / state.parameters[0] ** 2
+    weights, residuals = loss.weights(standardized), problem.rows.response - state.predictor
+    curve = problem.structure.matrix @ state.effects
+    if criterion == "gcv":
+        score = smoothing_score("gcv", problem, int(np.count_nonzero(weights)))
+        return state._replace(covariance=best_smoothing(problem, state, weights * precisions, curve + residuals, score))
+    bend = loss(standardized, "rr")[0].mean()
+    covariance = best_smoothing(problem, state, precisions, curve + weights * residuals / bend, None)
+    return state._replace(covariance=covariance / bend)
+
+
+def _reweight(problem: Problem, state: State, loss: Loss, scale_of: Scale, tolerance: float) -> tuple[State, bool]:
+    for _ in range(_STEPS):
+        state, before = _rescaled(problem, state, scale_of), errors_of(problem, state)
+        state = reweighted(problem, state, loss.weights(before / state.parameters[0]), None)
+        if np.abs(errors_of(problem, state) - before).max() < tolerance * state.parameters[0]:
+            return state, True
+    return state, False

@@ -1,0 +1,1 @@
+"""The search over covariance matrices: its coordinates, boundary, starts and rival optima."""

@@ -1,0 +1,36 @@
+"""A likelihood's curvature from one solve, where differencing its gradient would take an evaluation a parameter."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from bayesmix.numerics.linalg.system import System
+from bayesmix.numerics.linalg.tail import WORTH_CHOLESKY
+from bayesmix.structured.search.objective import Evaluation, Objective
+from bayesmix.support.arrays import Floats
+
+_MOST_DIFFERENCED = 12
+
+
+def is_worth_information(objective: Objective, dimension: int) -> bool:
+    """Whether the average information stands for this objective's Hessian, and is the cheaper."""
+    is_costly = dimension > _MOST_DIFFERENCED or objective.problem.structure.n_tail >= WORTH_CHOLESKY
+    return is_costly and objective.has_information
+
+
+def average_information(
+    objective: Objective, covariance: Floats, found: Evaluation, directions: Iterable[Floats]
+) -> tuple[Floats, Floats]:
+    """The working linear model's, along these changes of G (Gilmour, Thompson and Cullis, 1995); and that of beta.
+
+    It is the mean of the observed and the expected information, in which the traces cancel. Beta's is empty if the
+    objective profiles it out.
+    """
+    problem, state, weights = objective.problem, found.state(), np.abs(found.weights)
+    structure, variance = problem.structure, state.parameters[0] ** 2 if objective.profiles_scale else 1.0
+    columns = [structure.multiply(change, state.dual) for change in directions]
+    moves = np.reshape(columns, (len(columns), structure.n_effects)).T
+    system = found.system() if found.system else System(structure, structure.gram(weights, problem.fixed), covariance)
+    pulled = system.solve(structure.gram_times(weights, moves), system.gram.cross.T @ moves).dual
+    information = variance / 2 * moves.T @ pulled
+    return information, np.zeros((0, 0)) if objective.profiles_fixed else np.linalg.inv(system.fixed_covariance)

@@ -1,0 +1,160 @@
+"""Minimise over positive semi-definite covariances, with the boundary decided by the optimality conditions.
+
+At a minimum each principal variance is zero or has zero slope, and the slope is not negative in any
+direction whose variance is zero. Both are judged against the block's resolution, so units do not matter.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmix.numerics.minimizer import TOLERANCE, Infeasible, Record, attempt, minimize
+from bayesmix.structured.problem import Block
+from bayesmix.structured.search.average_information import is_worth_information
+from bayesmix.structured.search.covariance_coordinates import RootCoordinates, Spectrum
+from bayesmix.structured.search.objective import Evaluation, Objective
+from bayesmix.support.arrays import Floats
+from bayesmix.support.messages import wherever
+
+_ROUNDS, _MOST_STALLS = 16, 2
+_ITERATIONS_PER_ROUND = 40
+_DOWNHILL = -1e-6
+
+
+class Position(NamedTuple):
+    """Where a search ended, with the curvature that lets the next one start warm."""
+
+    coordinates: RootCoordinates
+    point: Floats
+    inverse_hessian: Floats | None
+    resolutions: Floats = np.zeros(0)
+
+    @property
+    def unknowns(self) -> tuple[Floats, Floats]:
+        """The covariance, and the others."""
+        return self.coordinates.covariance(self.point), self.coordinates.others(self.point)
+
+
+class Optimum(NamedTuple):
+    position: Position
+    evaluation: Evaluation
+    record: Record
+
+
+def search(
+    objective: Objective, warm: Position | None = None, *, hold_zeros: bool = False, tolerance: float = TOLERANCE
+) -> Optimum:
+    """Find the minimum. With ``hold_zeros``, the variances that are zero at the start stay so."""
+    if warm is not None:
+        return _descend(objective, warm, hold_zeros, tolerance)
+    best = _descend(objective, cold_start(objective, 1.0), hold_zeros=False)
+    blocks = objective.problem.blocks
+    # The boundary can be a local minimum beside a better one inside, and so can a stiff curve beside a wiggly one.
+    is_doubtful = best.position.coordinates.ranks != [block.size for block in blocks] or not best.record.converged
+    for inflation in wherever({30.0: is_doubtful, 1e4: any(block.is_smooth for block in blocks)}):
+        try:
+            other = _descend(objective, cold_start(objective, inflation), hold_zeros=False)
+        except Infeasible:
+            continue
+        best, other = (other, best) if other.evaluation.value < best.evaluation.value - 1e-8 else (best, other)
+        best = best._replace(record=other.record.then(best.record))
+    return best
+
+
+def cold_start(objective: Objective, inflation: float, others: Floats | None = None) -> Position:
+    start, blocks = objective.start(), objective.problem.blocks
+    variances = np.array([start.variance * (inflation if b.is_smooth else min(inflation, 30.0)) for b in blocks])
+    if inflation == 1 and start.by_block is not None:
+        variances = start.by_block
+    spectra = [
+        Spectrum(np.eye(b.size), np.full(b.size, variance)) for b, variance in zip(blocks, variances, strict=True)
+    ]
+    coordinates = RootCoordinates(
+        blocks, spectra, variances / 10, start.others if others is None else others, start.units
+    )
+    return Position(coordinates, coordinates.start, None)
+
+
+def position_at(
+    blocks: Sequence[Block], covariance: Floats, others: Floats, resolutions: Floats, units: Floats
+) -> Position:
+    """A start at these unknowns."""
+    spectra = []
+    for block, resolution in zip(blocks, resolutions, strict=True):
+        axes, variances = Spectrum.of(block.read(covariance), block.size)
+        spectra.append(Spectrum(axes, variances[variances > 1e-9 * resolution]))
+    coordinates = RootCoordinates(blocks, spectra, resolutions, others, units)
+    return Position(coordinates, coordinates.start, None)
+
+
+def _descend(objective: Objective, position: Position, hold_zeros: bool, tolerance: float = TOLERANCE) -> Optimum:
+    blocks = objective.problem.blocks
+    record, most = (Record(False, 0, 0, np.inf), position.coordinates.ranks if hold_zeros else [b.size for b in blocks])
+    lowest, n_stalls = np.inf, 0
+    for _ in range(_ROUNDS):
+        coordinates = position.coordinates
+        limit = _ITERATIONS_PER_ROUND + 2 * len(position.point)
+        function = partial(coordinates.evaluate, objective)
+        is_informed = is_worth_information(objective, len(position.point))
+        curvature = partial(coordinates.curvature, objective) if is_informed else None
+        minimum = minimize(function, position.point, position.inverse_hessian, limit, tolerance, curvature)
+        found, record = minimum.trial.details, record.then(minimum.record)
+        resolutions = objective.problem.resolutions(found.weights)
+        optimum = Optimum(Position(coordinates, minimum.point, minimum.inverse_hessian, resolutions), found, record)
+        n_stalls, lowest = n_stalls + (not record.converged and found.value > lowest - 1e-7), found.value
+        if n_stalls == _MOST_STALLS:
+            break
+
+        covariance = coordinates.covariance(minimum.point)
+        slopes = [block.slope(found.covariance_gradient) for block in blocks]
+        spectra = [Spectrum.of(b.read(covariance), rank) for b, rank in zip(blocks, coordinates.ranks, strict=True)]
+        recentre = partial(
+            RootCoordinates,
+            blocks,
+            resolutions=resolutions,
+            others=coordinates.others(minimum.point),
+            units=coordinates.units,
+        )
+        lowered = list(map(_lower, spectra, slopes, resolutions))
+        raised = list(map(_raise, spectra, slopes, resolutions, most))
+        if [spectrum.rank for spectrum in lowered] != coordinates.ranks and _is_no_worse(
+            objective, recentre(lowered), found
+        ):
+            coordinates = recentre(lowered)
+        elif not record.converged:
+            coordinates = recentre(spectra)
+        elif [spectrum.rank for spectrum in raised] != coordinates.ranks:
+            coordinates = recentre(raised)
+        else:
+            return optimum
+        position = Position(coordinates, coordinates.start, None)
+    return optimum._replace(record=record._replace(converged=record.decrement < 1e-6))
+
+
+def _is_no_worse(objective: Objective, coordinates: RootCoordinates, found: Evaluation) -> bool:
+    trial = attempt(partial(coordinates.evaluate, objective), coordinates.start)
+    return trial is not None and trial.value <= found.value + 1e-12 * (1000 + abs(found.value))
+
+
+def _lower(spectrum: Spectrum, slope: Floats, resolution: float) -> Spectrum:
+    """Zero the smallest variances while each is nearer to zero than its slope is."""
+    axes, variances = spectrum
+    rank = spectrum.rank
+    while rank and variances[rank - 1] / resolution < 1e-10 + min(
+        abs(axes[:, rank - 1] @ slope @ axes[:, rank - 1]) * resolution, 1e-2
+    ):
+        rank -= 1
+    return Spectrum(axes, variances[:rank])
+
+
+def _raise(spectrum: Spectrum, slope: Floats, resolution: float, most: int) -> Spectrum:
+    """Free the steepest direction of zero variance, if the objective falls along it."""
+    if spectrum.rank >= most:
+        return spectrum
+    kept, null = spectrum.axes[:, : spectrum.rank], spectrum.axes[:, spectrum.rank :]
+    slopes, turn = np.linalg.eigh(null.T @ slope @ null * resolution)
+    if slopes[0] > _DOWNHILL:
+        return spectrum
+    return Spectrum(np.hstack([kept, null @ turn]), np.append(spectrum.variances, resolution * min(-slopes[0], 0.1)))

@@ -1,0 +1,44 @@
+"""Detect fixed effects whose maximum-likelihood estimates are infinite (Albert and Anderson, 1984)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import optimize
+
+from bayesmix.structured.problem import Problem, State
+from bayesmix.support.messages import listing
+
+
+def separation(problem: Problem, state: State | None = None, names: Sequence[str] = ()) -> str | None:
+    """Describe the separation, if there is one. A state whose rows all still pull on it rules that out."""
+    if not problem.n_fixed:
+        return None
+    sides = problem.family.extremes(problem.rows)
+    counted = (problem.rows.counts > 0) & ~np.isnan(sides)
+    sides = sides[counted]
+    if not sides.any():
+        return None
+    if state is not None:
+        slopes = problem.derivatives(state, "e")[0][counted] / problem.rows.counts[counted]
+        if np.abs(slopes[sides != 0]).min() > 1e-5:
+            return None
+    # Look for a direction that moves no row away from its extreme, and leaves the other rows alone.
+    towards, others = ((problem.fixed[counted] * sides[:, None])[sides != 0], problem.fixed[counted][sides == 0])
+    found = optimize.linprog(
+        -towards.sum(axis=0), -towards, np.zeros(len(towards)), others, np.zeros(len(others)), bounds=(-1, 1)
+    )
+    if not found.success or (towards @ found.x).max() < 1e-4:
+        return None
+    sizes = np.abs(problem.fixed_transform @ found.x) * np.linalg.norm(np.linalg.inv(problem.fixed_transform), axis=0)
+    culprits = [name for name, size in zip(names, sizes, strict=False) if size > 1e-6 * sizes.max()]
+    return (
+        f"Complete separation{f' by {listing(culprits)}' if culprits else ''}: some responses are predicted "
+        'perfectly, so an estimate is infinite. Use method="map", whose priors keep it finite.'
+    )
+
+
+def is_separated_by_effects(problem: Problem, state: State) -> bool:
+    """Whether every response is at an extreme, and all but predicted. The variances then run far too high."""
+    if not problem.blocks or not problem.family.extremes(problem.rows).all():
+        return False
+    return bool(np.all(np.abs(problem.derivatives(state, "e")[0]) <= 0.1 * problem.rows.counts * problem.rows.trials))

@@ -1,0 +1,159 @@
+"""The sparse matrix L that makes correlated errors independent, from any error structure's covariance graph.
+
+Row i of L standardises error i given the earlier errors that matter to it. Those form a small window, and
+windows of the same shape share one Cholesky factor, so a Markov structure costs linear time.
+"""
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy import sparse
+
+from bayesmix.numerics.derivatives.graph_tools import BUILDING
+from bayesmix.numerics.derivatives.interpreter import Program
+from bayesmix.support.arrays import Floats, Integers, Tensor
+
+if TYPE_CHECKING:
+    from bayesmix.components.errors import ErrorStructure
+
+MAX_CELLS = 20_000_000
+_NO_SLOPE = 1e-12
+_PROGRAMS: dict[Hashable, tuple[Program, Program]] = {}
+
+
+class Whitener(NamedTuple):
+    """L, and the log of its diagonal."""
+
+    matrix: sparse.csr_array
+    log_diagonal: Floats
+
+
+class Scale(NamedTuple):
+    """The offset and the covariates of the log of each row's SD, less their means."""
+
+    columns: Floats
+    means: Floats
+
+    def take(self, rows: Integers) -> "Scale":
+        return self._replace(columns=self.columns[rows])
+
+
+class Series:
+    """An error structure bound to rows. ``codes`` say which series a row is in, and ``positions`` where."""
+
+    def __init__(self, component: "ErrorStructure", codes: Integers, positions: Floats, scale: Scale | None) -> None:
+        self.component, self.codes, self.positions, self.scale = component, codes, positions, scale
+        self.n_slopes = scale.columns.shape[1] - 1 if scale else 0
+        order = np.lexsort((positions, codes))
+        firsts = np.arange(len(order)) - component.memory(steps_of(codes[order], positions[order]))
+        # Rows whose memory starts at the same row share a window, which ends at the last of them.
+        starts, window_of = np.unique(firsts, return_inverse=True)
+        sizes = np.zeros(len(starts), int)
+        sizes[window_of] = np.arange(len(order)) - firsts + 1
+        if (cells := int(np.sum(np.where(sizes > 8, sizes, 0).astype(float) ** 2))) > MAX_CELLS:
+            raise ValueError(
+                f"{component!r} needs {cells:,} covariances for these series, and the limit is {MAX_CELLS:,}. "
+                "AR and ExponentialDecay have no such limit, nor has a random intercept."
+            )
+        shapes, rows, columns, sources, used = [], [], [], [], 0
+        for size in np.unique(sizes):
+            windows = np.flatnonzero(sizes == size)
+            where = positions[order][starts[windows, None] + np.arange(size)]
+            features = component.features(where[:, :, None], where[:, None, :]).reshape(len(windows), -1)
+            distinct, shape_of = np.unique(features, axis=0, return_inverse=True)
+            shapes.append(distinct.reshape(-1, size, size))
+            own = np.flatnonzero(sizes[window_of] == size)
+            depth = own - firsts[own]
+            row, within = np.nonzero(np.arange(size) <= depth[:, None])
+            rows.append(order[own[row]])
+            columns.append(order[firsts[own[row]] + within])
+            sources.append(
+                used
+                + (shape_of.ravel()[np.searchsorted(windows, window_of[own[row]])] * size + depth[row]) * size
+                + within
+            )
+            used += distinct.size
+        self.features = np.unique(np.concatenate([shape.ravel() for shape in shapes]))
+        self._shapes = [np.searchsorted(self.features, shape) for shape in shapes]
+        by_row = np.argsort(np.concatenate(rows), kind="stable")
+        self.rows, self.columns, self._sources = (np.concatenate(part)[by_row] for part in (rows, columns, sources))
+        self._row_starts = np.searchsorted(self.rows, np.arange(len(order) + 1))
+        self._diagonal = self._sources[self._row_starts[1:] - 1]
+
+    def _programs(self) -> tuple[Program, Program]:
+        """The covariances, and their derivative along a direction in the parameters."""
+        largest = 2 ** int(self.features[-1] + 1).bit_length() if self.component.has_whole_times else np.inf
+        if (key := (self.component.key, largest)) not in _PROGRAMS:
+            with BUILDING:
+                features, parameters, direction, dummy = inputs = [pt.dvector() for _ in range(4)]
+                values = self.component.covariance(features, parameters, largest)
+                along = pt.grad(pt.grad(values @ dummy, parameters) @ direction, dummy)
+                _PROGRAMS[key] = Program([features, parameters], [values]), Program(inputs, [along])
+        return _PROGRAMS[key]
+
+    def is_identified(self, typical: Floats) -> bool:
+        """Whether the covariances that occur determine every parameter."""
+        dummy = 0 * self.features
+        slopes = [
+            self._programs()[1](self.features, typical, direction, dummy)[0] for direction in np.eye(len(typical))
+        ]
+        return bool(np.linalg.matrix_rank(np.array(slopes), tol=_NO_SLOPE) == len(typical))
+
+    def _inverse_roots(self, parameters: Floats) -> list[Floats]:
+        (values,) = self._programs()[0](self.features, parameters)
+        return [np.linalg.inv(np.linalg.cholesky(values[shape])) for shape in self._shapes]
+
+    def _assemble(self, blocks: list[Floats], precision: Floats) -> tuple[sparse.csr_array, Floats]:
+        entries = np.concatenate([block.ravel() for block in blocks])
+        data = entries[self._sources] * np.sqrt(precision)[self.columns]
+        return sparse.csr_array((data, self.columns, self._row_starts), (len(precision),) * 2), entries[self._diagonal]
+
+    def _split(self, parameters: Any, precision: Floats) -> tuple[Any, Any]:
+        """The structure's own parameters, and the rows' precisions with the scale's part in them."""
+        if not self.scale:
+            return parameters, precision
+        n_own, columns = parameters.shape[0] - self.n_slopes, self.scale.columns
+        return parameters[:n_own], precision * np.exp(-2 * (columns[:, 0] + columns[:, 1:] @ parameters[n_own:]))
+
+    def whitener(self, parameters: Floats, precision: Floats) -> Whitener:
+        parameters, precision = self._split(parameters, precision)
+        matrix, diagonal = self._assemble(self._inverse_roots(parameters), precision)
+        return Whitener(matrix, np.log(diagonal) + np.log(precision) / 2)
+
+    def derivatives(self, parameters: Floats, precision: Floats) -> list[Whitener]:
+        """The derivative of `whitener` in each parameter."""
+        parameters, precision = self._split(parameters, precision)
+        roots, found = self._inverse_roots(parameters), []
+        diagonal = np.concatenate([root.ravel() for root in roots])[self._diagonal]
+        for direction in np.eye(len(parameters)):
+            (slopes,) = self._programs()[1](self.features, parameters, direction, np.zeros(len(self.features)))
+            inner = [root @ slopes[shape] @ root.mT for root, shape in zip(roots, self._shapes, strict=True)]
+            changes = [
+                -(np.tril(part) - part * np.eye(part.shape[1]) / 2) @ root
+                for part, root in zip(inner, roots, strict=True)
+            ]
+            matrix, change = self._assemble(changes, precision)
+            found.append(Whitener(matrix, change / diagonal))
+        if self.scale:
+            matrix = self._assemble(roots, precision)[0]
+            found += [Whitener(sparse.csr_array(matrix * -column), -column) for column in self.scale.columns.T[1:]]
+        return found
+
+    def graph(self, errors: Tensor, parameters: Tensor, precision: Floats) -> tuple[Tensor, Tensor]:
+        """L times the errors, and the log of L's diagonal, in PyTensor."""
+        parameters, precision = self._split(parameters, precision)
+        values, blocks = self.component.covariance(pt.as_tensor(self.features), parameters, self.features[-1]), []
+        for shape in self._shapes:
+            identity = np.broadcast_to(np.eye(shape.shape[1]), shape.shape)
+            root = pt.linalg.cholesky(values[shape])
+            blocks.append(pt.linalg.solve_triangular(root, identity, lower=True, b_ndim=2, check_finite=False).ravel())
+        entries = pt.concatenate(blocks)
+        terms = entries[self._sources] * (errors * np.sqrt(precision))[self.columns]
+        return pt.zeros(len(self.codes))[self.rows].inc(terms), pt.log(entries[self._diagonal]) + np.log(precision) / 2
+
+
+def steps_of(codes: Integers, positions: Floats) -> Floats:
+    """For sorted rows, each one's distance from the last in its series, and inf where a series starts."""
+    return np.where(np.diff(codes, prepend=-1) != 0, np.inf, np.diff(positions, prepend=0.0))

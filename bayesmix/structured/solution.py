@@ -1,0 +1,162 @@
+"""An estimate of a model with a linear predictor."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmix.core.solution import Probe, Solution, Surface
+from bayesmix.numerics.linalg.system import Noise, System
+from bayesmix.structured.information import Curvature, Information
+from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.search.covariance_coordinates import TangentCoordinates
+from bayesmix.structured.separation import separation
+from bayesmix.support.arrays import Floats, Integers
+from bayesmix.support.messages import NotAvailable
+
+NOT_BY_LIKELIHOOD = "This penalty needs smoothing that the likelihood chose. Use method='conventional'."
+
+
+class Rival(NamedTuple):
+    """A lower local maximum of the likelihood."""
+
+    loglik: float
+    state: State
+
+
+@dataclass(frozen=True, eq=False)
+class MixedSolution(Solution):
+    problem: Problem
+    state: State
+    prior_precision: Floats | None = None
+    smoothed_by: str | None = None  # the criterion that chose the smoothing, if the likelihood did not
+    rivals: tuple[Rival, ...] = field(default=(), kw_only=True)
+    kept_knots: dict[int, Integers] = field(default_factory=dict)  # by factor, for a lasso
+
+    @property
+    def n_parameters(self) -> int:
+        """As in lme4, every parameter counts one. A lasso has its coefficients in place of an SD."""
+        covariances = sum(block.size * (block.size + 1) // 2 for block in self.problem.blocks)
+        knots = sum(len(kept) - 1 for kept in self.kept_knots.values())
+        return self.problem.n_fixed + covariances + len(self.problem.parameters) + knots
+
+    @property
+    def default_penalty(self) -> str:
+        return "conventional" if self.smoothed_by else super().default_penalty
+
+    @property
+    def n_group_effects(self) -> int:
+        counts = self.problem.rows.counts
+        return int(sum(np.minimum(np.bincount(f.codes, counts), f.size).sum() for f in self.problem.groups))
+
+    def blurs(self) -> tuple[Floats, Floats]:
+        if not self.problem.family.has_unitless_predictor or not self.problem.groups:
+            return super().blurs()
+        leverages, weights = self.leverages(joint=False), self.curvature.rows
+        (third,), used = self.problem.derivatives(self.state, "eee"), weights > 0
+        return leverages[used] ** 2 / weights[used], -third[used] / weights[used]
+
+    @property
+    def noise(self) -> Noise | None:
+        structure = self.problem.structure
+        if not structure.probes or not (noise := self.information.system.noise):
+            return None
+        # The same noise moves the estimated variances. That moves the df the more, the more the effects are shrunk.
+        pairs = zip(self.problem.blocks, self.information.df_by_block(), strict=True)
+        kept = sum(df for block, df in pairs if block.factor in structure.tail) / structure.n_tail
+        return noise._replace(df=noise.df * max(1, 1 / max(kept, 1e-3) - 1))
+
+    @property
+    def kind(self) -> str:
+        return self.problem.family.kind
+
+    @property
+    def is_singular(self) -> bool:
+        return any(rank < b.size and not b.is_smooth for rank, b in zip(self.ranks, self.problem.blocks, strict=True))
+
+    @property
+    def fixed_predictor(self) -> Floats:
+        return self.problem.offset + self.problem.fixed @ self.state.fixed
+
+    @property
+    def independent(self) -> tuple[Problem, State]:
+        """An equivalent problem and state in which the rows are independent, given the effects."""
+        return self.problem, self.state
+
+    def decorrelated(self, columns: Floats) -> Floats:
+        """Other columns, as they are in `independent`."""
+        return columns
+
+    @property
+    def slopes(self) -> Floats:
+        """Each independent row's term in the estimating equations for its predictor."""
+        problem, state = self.independent
+        return problem.derivatives(state, "e")[0]
+
+    def separation(self, names: Sequence[str] = ()) -> str | None:
+        return None if self.estimator.method == "map" else separation(self.problem, self.state, names)
+
+    def df_by_block(self) -> list[float]:
+        """Each block's part of the hat matrix's trace. A lasso's is its number of knots (Zou et al., 2007)."""
+        pairs = zip(self.problem.blocks, self.information.df_by_block(), strict=True)
+        return [len(self.kept_knots[block.factor]) if block.factor in self.kept_knots else df for block, df in pairs]
+
+    def leverages(self, *, joint: bool = True) -> Floats:
+        leverages = self.information.leverages(joint=joint)
+        if self.kept_knots:  # each knot of a lasso counts in full, however much it is shrunk
+            return leverages + (sum(self.df_by_block()) - sum(self.information.df_by_block())) / len(leverages)
+        return leverages
+
+    @property
+    def level_weights(self) -> list[Floats]:
+        """The counterpart of `row_weights` for each factor's levels."""
+        return self.curvature.level_weights or [np.ones(f.n_levels) for f in self.problem.structure.factors]
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        return self.problem.lead.curvature(self.problem, self.state)
+
+    @cached_property
+    def information(self) -> Information:
+        return Information(self.problem, self.state, self.curvature)
+
+    def working_influence(self) -> tuple[Floats, Surface]:
+        if self.smoothed_by:
+            raise NotAvailable(NOT_BY_LIKELIHOOD)
+        problem, working = self.problem, self.information
+        structure, weights, n_rows = working.structure, working.weights, problem.n_rows
+        resolutions = problem.resolutions(weights[:n_rows])
+        coordinates = TangentCoordinates(problem.blocks, self.state.covariance, self.ranks, resolutions)
+        # The right sides for which the working model's solution is the fit's own, less its fixed part.
+        weighted = weights * (structure.matrix @ working.effects)
+        right_sides = structure.transposed @ weighted + working.dual, working.dense.T @ weighted
+
+        def probe(shift: Floats) -> Probe:
+            system = System(structure, working.system.gram, coordinates.covariance(shift))
+            found = system.solve(*right_sides)
+            slope = (system.logdet_gradient(joint=False) - structure.outer(found.dual, found.dual)) / 2
+            predictor = working.dense @ found.fixed + structure.matrix @ found.effects
+            return Probe(coordinates.gradient(shift, slope), predictor[:n_rows], (weights * predictor)[:n_rows])
+
+        return working.leverages(), Surface(probe, coordinates.dimension, is_closed_form=not structure.probes)
+
+    @property
+    def fixed_covariance(self) -> Floats:
+        """The covariance of beta given the other parameters, including any information from priors."""
+        covariance = self._fixed_covariance_from_data()
+        if self.prior_precision is None:
+            return covariance
+        return np.linalg.inv(np.linalg.inv(covariance) + self.prior_precision)
+
+    def _fixed_covariance_from_data(self) -> Floats:
+        return self.information.system.fixed_covariance
+
+    def draw_predictor(self, rng: np.random.Generator, *, new_curves: bool = False) -> Floats:
+        problem, state = self.problem, self.state
+        effects = problem.draw_effects(state.covariance, rng)
+        if problem.has_smooths and not new_curves:
+            effects = np.where(problem.is_smooth, state.effects, effects)
+        effects = problem.lead.scale_new_effects(problem, effects, state.parameters, rng)
+        return problem.predictor(state.fixed, effects)

@@ -1,0 +1,1 @@
+"""Messages, progress, the parallel map, and one adapter for each dependency."""

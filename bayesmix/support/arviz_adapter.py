@@ -1,0 +1,177 @@
+"""Every difference between ArviZ 0.x and 1.x, and every use of what ArviZ does not document."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from bayesmix.support.arrays import Floats
+from bayesmix.support.foreign_warnings import ignoring_warnings
+from bayesmix.support.labels import SAMPLE_DIMS, Arrangement, in_sample_order
+
+ArvizGroups = dict[str, xr.Dataset]  # a posterior's groups, by name
+IS_LEGACY = az.__version__.startswith("0.")
+_LEAST_TAIL = 5
+_FLAT = 1e-6  # log-weights that are this close are equal
+
+
+def container(groups: Mapping[str, xr.Dataset]) -> Any:
+    """ArviZ's own object for these groups."""
+    return az.InferenceData(**groups) if IS_LEGACY else xr.DataTree.from_dict(groups)
+
+
+def groups_of(posterior: Any) -> ArvizGroups | None:
+    """The groups of an ArviZ object, or None if it is not one. All have their draws, and their rows, in one order."""
+    if isinstance(posterior, xr.DataTree):
+        groups = {name: child.to_dataset() for name, child in posterior.children.items()}
+    elif IS_LEGACY and isinstance(posterior, az.InferenceData):
+        groups = {name: posterior[name] for name in posterior.groups()}
+    else:
+        return None
+    rows = Arrangement.of(groups.get("observed_data", xr.Dataset()))
+    return {
+        name: in_sample_order(rows.arrange(group) if name.startswith("log_likelihood") else group)
+        for name, group in groups.items()
+    }
+
+
+class Psis(NamedTuple):
+    """Each point's leave-one-out log-density and Pareto k, and the largest k that is reliable."""
+
+    elpd: Floats
+    pareto_k: Floats
+    good_k: float
+
+
+def psis_loo(draws: xr.Dataset | None, log_likelihood: xr.DataArray) -> Psis:
+    """Pareto-smoothed importance sampling. The posterior's draws give the relative efficiency."""
+    array = log_likelihood.transpose(*SAMPLE_DIMS, ...).to_numpy()
+    n_draws, efficiency = array.shape[0] * array.shape[1], _relative_efficiency(draws)
+    values = array.reshape(n_draws, -1)
+    # ArviZ cannot fit a tail that is flat, or too short. Those rows keep their raw weights.
+    n_tail = int(min(n_draws / 5, 3 * np.sqrt(n_draws / efficiency)))
+    is_flat = np.sum(values < values.min(axis=0) + _FLAT, axis=0) >= (n_tail if n_tail >= _LEAST_TAIL else n_draws)
+    is_raw = is_flat | (n_tail < _LEAST_TAIL and not IS_LEGACY)
+    elpd, pareto_k = np.empty(len(is_raw)), np.where(is_flat, 0.0, np.inf)
+    elpd[is_raw] = np.log(n_draws) - special.logsumexp(-values[:, is_raw], axis=0)
+    if not is_raw.all():
+        terms = (values[:, ~is_raw] if is_raw.any() else values).reshape(*array.shape[:2], -1)
+        groups = {"log_likelihood": xr.Dataset({"y": ((*SAMPLE_DIMS, "row"), terms)})}
+        options: dict[str, Any] = {"scale": "log"} if IS_LEGACY else {}
+        with ignoring_warnings():  # high k values become flags on the result
+            result = az.loo(container(groups), pointwise=True, reff=efficiency, **options)
+        elpd[~is_raw], pareto_k[~is_raw] = result.loo_i if IS_LEGACY else result.elpd_i, result.pareto_k
+    return Psis(elpd, pareto_k, float(min(1 - 1 / np.log10(n_draws), 0.7)))
+
+
+def _relative_efficiency(draws: xr.Dataset | None) -> float:
+    """The mean effective sample size over the number of draws, as in `arviz.loo`, among the variables that have one."""
+    if draws is None or draws.sizes.get("chain", 1) == 1:
+        return 1.0
+    with ignoring_warnings():
+        found = az.ess(_anonymous(draws), method="mean")
+    sizes = np.concatenate([np.ravel(found[name]) for name in found.data_vars])
+    sizes = sizes[np.isfinite(sizes)]
+    return float(sizes.mean()) / (draws.sizes["chain"] * draws.sizes["draw"]) if len(sizes) else 1.0
+
+
+def _anonymous(draws: xr.Dataset) -> xr.Dataset:
+    """Without the user's names, which may be those of dimensions that ArviZ makes along the way."""
+    arrays = [draws[name].transpose(*SAMPLE_DIMS, ...).to_numpy() for name in draws.data_vars]
+    flat = [array.reshape(*array.shape[:2], -1) for array in arrays]
+    return xr.Dataset({f"v{i}": ((*SAMPLE_DIMS, f"d{i}"), array) for i, array in enumerate(flat)})
+
+
+def largest_rhat(draws: xr.Dataset) -> float:
+    """The worst R-hat, or NaN if there are too few chains or draws to tell."""
+    if draws.sizes["chain"] < 2 or draws.sizes["draw"] < 4:
+        return np.nan
+    with ignoring_warnings():  # a constant has no R-hat
+        found = az.rhat(_anonymous(draws))
+        return float(np.nanmax([np.nan, *(found[name].max() for name in found.data_vars)]))
+
+
+def elpd_data(
+    kind: str, elpd: Floats, se: float, df: float, n_draws: int | None, warning: bool, psis: Psis | None
+) -> Any:
+    """A criterion in the form that `arviz.compare` takes: pointwise, and on the log scale."""
+    pointwise = xr.DataArray(elpd, dims="row")
+    shared = {"se": se, "n_samples": n_draws, "n_data_points": len(elpd), "warning": warning}
+    diagnostics = {"pareto_k": psis and xr.DataArray(psis.pareto_k, dims="row"), "good_k": psis and psis.good_k}
+    if IS_LEGACY:
+        kind = {"logo": "loo", "mwaic": "waic"}.get(kind, kind)
+        if kind not in ("waic", "loo"):
+            raise NotImplementedError(
+                f"ArviZ {az.__version__} compares only WAIC and LOO. Use bayesmix.compare and "
+                "bayesmix.plot_compare, or ArviZ 1, which needs Python 3.12."
+            )
+        entries = {f"elpd_{kind}": elpd.sum(), "se": se, f"p_{kind}": df, **shared, f"{kind}_i": pointwise}
+        entries |= (
+            {"pareto_k": diagnostics["pareto_k"], "scale": "log", "good_k": psis.good_k} if psis else {"scale": "log"}
+        )
+        return az.ELPDData(data=list(entries.values()), index=list(entries))
+    from arviz_stats.utils import ELPDData
+
+    entries = {"elpd": float(elpd.sum()), "p": df, "scale": "log", "elpd_i": pointwise, **shared, **diagnostics}
+    if "kind" in {field.name for field in dataclasses.fields(ELPDData)}:
+        return ELPDData(kind=kind, **entries)
+    return _elpd_class(kind)(**entries)
+
+
+@functools.cache
+def _elpd_class(kind: str) -> Any:
+    """ArviZ 1.3 has a class for each kind. Pickle cannot find ours by name, so it is told how to make one."""
+    from arviz_stats.utils import ELPDData
+
+    return type("ELPDData", (ELPDData,), {"_kind": kind, "__reduce__": lambda self: (_blank_elpd, (kind,), vars(self))})
+
+
+def _blank_elpd(kind: str) -> Any:
+    return object.__new__(_elpd_class(kind))
+
+
+def draw_comparison(axes: Any, values: Floats, errors: Floats) -> None:
+    """Draw one criterion's values with ArviZ: a row a model, from the top, and a line at the smallest."""
+    rows = -np.arange(len(values), dtype=float)
+    shown = np.isfinite(values)
+    if IS_LEGACY and shown.sum() > 1:
+        table = pd.DataFrame({"elpd_loo": values, "se": np.nan_to_num(errors), "rank": 0, "scale": "deviance"})
+        _draw_legacy(axes, table)
+        return
+    if IS_LEGACY:
+        axes.plot(values, rows, "o", color="C0")
+        return
+    from arviz_plots.backend import matplotlib as backend
+
+    backend.vline(np.nanmin(values), axes, color="0.6", linestyle="--", width=1)
+    for row, value, error in zip(rows[shown], values[shown], errors[shown], strict=True):
+        if error > 0:
+            backend.line([value - error, value + error], [row, row], axes, color="C0")
+    backend.scatter(values[shown], rows[shown], axes, color="C0")
+
+
+def _draw_legacy(axes: Any, table: pd.DataFrame) -> None:
+    style = {"color_ic": "C0", "marker_fc": "C0", "color_ls_min_ic": "0.6"}
+    az.plot_compare(
+        table,
+        ax=axes,
+        order_by_rank=False,
+        plot_ic_diff=False,
+        legend=False,
+        title=False,
+        plot_kwargs=style,
+        show=False,
+    )
+    # ArviZ spreads the rows over (-1, 0), and marks the first as the best.
+    stretch = len(table) - 1
+    for line in axes.lines[:-1]:
+        line.set_ydata(np.asarray(line.get_ydata(), float) * stretch)
+    for bars in axes.collections:
+        bars.set_segments([segment * [1, stretch] for segment in bars.get_segments() if len(segment)])
+    axes.lines[-1].set_xdata([table["elpd_loo"].min()] * 2)

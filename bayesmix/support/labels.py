@@ -1,0 +1,71 @@
+"""Labelled arrays may have their dimensions, and the labels along each, in any order. Put them in a model's."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmix.support.arrays import Integers
+
+SAMPLE_DIMS = ("chain", "draw")
+
+
+class Arrangement(NamedTuple):
+    """Each variable's own dimensions, and each dimension's labels."""
+
+    dims: Mapping[Any, Sequence[Hashable]]
+    labels: Mapping[Any, Any]
+
+    @classmethod
+    def of(cls, dataset: xr.Dataset) -> "Arrangement":
+        return cls({name: array.dims for name, array in dataset.data_vars.items()}, dict(dataset.indexes))
+
+    def arrange(self, dataset: xr.Dataset) -> xr.Dataset:
+        """Whatever has other dimensions or other labels stays as it is, to be read by position."""
+        for dim, found in dataset.indexes.items():
+            if dim in dataset.dims and dim in self.labels and (order := positions(found, self.labels[dim])) is not None:
+                dataset = dataset.isel({dim: order})
+        turned = {}
+        for name, array in dataset.data_vars.items():
+            dims = (*(dim for dim in SAMPLE_DIMS if dim in array.dims), *self.dims.get(name, ()))
+            if array.dims != dims and sorted(map(str, array.dims)) == sorted(map(str, dims)):
+                turned[name] = array.variable.transpose(*dims)
+        return dataset.assign(turned) if turned else dataset
+
+
+def positions(found: Any, wanted: Any) -> Integers | None:
+    """Where each wanted label is, if they are the same labels in another order. A file may hold them as text."""
+    found, wanted = (pd.Index(labels, tupleize_cols=False) for labels in (found, wanted))
+    if len(found) != len(wanted) or found.equals(wanted):
+        return None
+    found, wanted = (pd.Index([str(label) for label in labels]) for labels in (found, wanted))
+    if not (found.is_unique and wanted.is_unique):
+        return None
+    order = found.get_indexer(wanted)
+    return order if order.min(initial=0) >= 0 else None
+
+
+def in_sample_order(dataset: xr.Dataset) -> xr.Dataset:
+    """With chains and draws as the first dimensions, and each in the order of its numbers."""
+    dims = [dim for dim in SAMPLE_DIMS if dim in dataset.dims]
+    for dim in dims:
+        index = dataset.get_index(dim)
+        if index.dtype.kind in "iu" and index.is_unique and not index.is_monotonic_increasing:
+            dataset = dataset.sortby(dim)
+    # A dataset's own transpose would also reorder the other dimensions, to suit its first variable.
+    turned = {
+        name: array.variable.transpose(*dims, ...)
+        for name, array in dataset.data_vars.items()
+        if set(dims) <= set(array.dims) and list(array.dims[: len(dims)]) != dims
+    }
+    return dataset.assign(turned) if turned else dataset
+
+
+def storable(labels: Any) -> np.ndarray:
+    """The labels, as text if netCDF has no type for them, as for intervals, periods and times with a zone."""
+    index = pd.Index(labels)
+    values = np.array(index.tolist())
+    is_plain_time = isinstance(index.dtype, np.dtype) and index.dtype.kind in "Mm"
+    return values if values.dtype != object or is_plain_time else np.array([str(label) for label in index])
