@@ -1,13 +1,15 @@
-"""Record a release: run this with that release installed, once under each generation of PyMC.
+"""Record a release: run ``record.py COMMIT`` with that release installed, under PyMC 6 and then under PyMC 5.
 
 It adds what is not yet recorded, and never changes a record. A corrected result is edited by hand, with its reason
 in the commit.
 """
 
+import argparse
 import dataclasses
 import inspect
 import json
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -67,18 +69,44 @@ def write(path, record):
         path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
-def store(name, model):
-    path = HERE / "stored" / f"{name}_pymc{pm.__version__[0]}.nc"
+def run(programs):
+    return {program.__name__: program() for program in programs}
+
+
+def store(folder, name, model, results, **options):
+    path = folder / "stored" / f"{name}_pymc{pm.__version__[0]}.nc"
     if not path.exists():
-        options = {"method": "nuts", "tune": 200, "n_jobs": 1} if name in ("slope", "herds") else {"method": "laplace"}
         posterior = model.sample(50, chains=2, **options, **QUIET)
         posterior.to_netcdf(path)
-        write(path.with_suffix(".json"), lambda: criteria_of_draws(model, posterior))
+        write(path.with_suffix(".json"), lambda: results(model, posterior))
+
+
+def record_eb861bf():
+    write(HERE / "interface.json", interface)
+    write(HERE / "results.json", lambda: run(PROGRAMS))
+    for name, build in STORED.items():
+        options = {"method": "nuts", "tune": 200, "n_jobs": 1} if name in ("slope", "herds") else {"method": "laplace"}
+        store(HERE, name, build(), criteria_of_draws, **options)
+
+
+def record_9f16aa5():
+    # Imported here, so that an earlier release need not be able to load them.
+    import formulas_9f16aa5
+    import graphs_9f16aa5
+    import posteriors_9f16aa5
+
+    folder = HERE / "9f16aa5"
+    write(folder / "interface.json", interface)
+    write(folder / "formulas.json", lambda: run(formulas_9f16aa5.PROGRAMS))
+    write(folder / "graphs.json", lambda: run(graphs_9f16aa5.PROGRAMS))
+    for name, build in posteriors_9f16aa5.STORED.items():
+        results = partial(posteriors_9f16aa5.results_of_draws, name)
+        store(folder, name, build(), results, method="integrated", n_jobs=1)
 
 
 if __name__ == "__main__":
+    releases = {"eb861bf": record_eb861bf, "9f16aa5": record_9f16aa5}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("commit", choices=releases)
     warnings.simplefilter("ignore")
-    write(HERE / "interface.json", interface)
-    write(HERE / "results.json", lambda: {program.__name__: program() for program in PROGRAMS})
-    for name, build in STORED.items():
-        store(name, build())
+    releases[parser.parse_args().commit]()
