@@ -27,8 +27,7 @@ from bayesmix.criteria.cross_validation import cv
 from bayesmix.criteria.marginal import bic, maic
 from bayesmix.criteria.robust_aic import robust_aic
 from bayesmix.datasets import load_data
-from bayesmix.graph_model import from_pymc
-from bayesmix.model import Model
+from bayesmix.model import Model, from_pymc
 from bayesmix.plots.comparison import plot_compare
 from bayesmix.plots.diagnostics import plot_leverage, plot_qq, plot_residuals, plot_tuning, plot_weights
 from bayesmix.plots.estimates import plot_effects, plot_estimates, plot_random

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import matplotlib
 
 import bayesmix as bmx
-from bayesmix.inference.sample import METHODS
+from bayesmix.inference.sample import SAMPLERS
 
 FORMULAS = {
     "no groups": "Reaction ~ Days",
@@ -18,7 +18,7 @@ FORMULAS = {
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m bayesmix", description=__doc__)
     parser.add_argument("--output", default="comparison.png", help="where to save the figure (%(default)s)")
-    parser.add_argument("--sampler", choices=METHODS, default="integrated", help="how to draw (%(default)s)")
+    parser.add_argument("--sampler", choices=SAMPLERS, default="integrated", help="how to draw (%(default)s)")
     chosen = parser.parse_args(arguments)
     matplotlib.use("agg")
 

@@ -11,14 +11,17 @@ from bayesmix.components.errors import ErrorStructure
 from bayesmix.components.family import Likelihood
 from bayesmix.components.family_names import as_family
 from bayesmix.components.student_t import StudentT
-from bayesmix.core.source import Source
+from bayesmix.core.family import ResponseFamily
+from bayesmix.core.source import SOLVERS, FitOptions, Source
 from bayesmix.formula.columns import as_frame
 from bayesmix.formula.shorthand import as_text, updated
 from bayesmix.inference.request import Request
+from bayesmix.inference.sample import sample
 from bayesmix.numerics.warm_up import warm_up
+from bayesmix.results.bootstrap import bootstrap_draws
 from bayesmix.results.fit import Fit
-from bayesmix.sources.formula.on_graph import formula_source
-from bayesmix.structured.estimators.solver import SOLVERS, FitOptions
+from bayesmix.sources.formula.source import FormulaSource
+from bayesmix.sources.pymc.source import read_pymc
 from bayesmix.support import arviz_adapter
 from bayesmix.support.arrays import Seed
 from bayesmix.support.messages import check_choice, check_keywords, explained, suggests_keywords, warn
@@ -78,7 +81,7 @@ class Model(Reported):
         if not isinstance(weights, str | None):
             weights = weights.copy() if isinstance(weights, pd.Series) else np.array(weights)
         parts = {"family": as_family(family), "effects": effects, "errors": errors, "priors": dict(priors or {})}
-        self._source: Source = formula_source(
+        self._source: Source = FormulaSource(
             {"formula": as_text(formula), "data": as_frame(data), "weights": weights, **parts}
         )
 
@@ -99,7 +102,7 @@ class Model(Reported):
         return self._source.data.copy()
 
     @property
-    def family(self) -> Likelihood:
+    def family(self) -> ResponseFamily:
         arguments = self._source.arguments
         return arguments["family"] if arguments else self._source.subject.observations.family
 
@@ -147,7 +150,7 @@ class Model(Reported):
         solver: str = "auto",
         random_seed: Seed = 0,
         progressbar: bool = True,
-    ) -> Fit:
+    ) -> "Fit[Model]":
         """Estimate the parameters, with the random effects integrated out.
 
         Parameters
@@ -172,11 +175,11 @@ class Model(Reported):
         check_choice("solver", solver, SOLVERS)
         warm_up()
         with explained("fit"), when_slow("Fitting", progressbar):
-            tables = self._source.solve(FitOptions(method, quadrature, smoothing, solver, random_seed))
-            flags = tables.flags()
+            solution, naming = self._source.solve(FitOptions(method, quadrature, smoothing, solver, random_seed))
+            flags = naming.flags(solution)
         for flag in flags:
             warn(flag)
-        return Fit(self, quadrature, flags, tables)
+        return Fit(self, quadrature, flags, solution, naming)
 
     def sample(
         self,
@@ -216,7 +219,10 @@ class Model(Reported):
             ArviZ's own container: the first with PyMC 6, and the second with PyMC 5.
         """
         request = Request(method, draws, chains, log_likelihood, Run(random_seed, n_jobs, progressbar), options)
-        return arviz_adapter.container(self._source.sample(request, self.fit))
+        source = self._source
+        if source.subject.observations.family.is_likelihood:
+            return arviz_adapter.container(sample(source, request))
+        return arviz_adapter.container(bootstrap_draws(source, self.fit, request))
 
     @suggests_keywords
     def predict(
@@ -253,3 +259,39 @@ class Model(Reported):
         if not name.startswith("_"):
             raise AttributeError(f"A Model is immutable. Use replace() for a copy with another {name}.")
         super().__setattr__(name, value)
+
+
+@suggests_keywords
+def from_pymc(
+    pm_model: pm.Model, random_effects: Sequence[str] | None = None, observed: Sequence[str] | None = None
+) -> Model:
+    """Read a PyMC model, so that it fits, samples and compares like a `Model`. The model itself is not changed.
+
+    Its random effects are integrated out by Laplace's method. ML and REML ignore the priors on the other variables,
+    and MAP uses them. Print the result to see each variable's role, and why it has it.
+
+    A model that a formula could state goes to the fast solver. Any other, and every MAP fit, uses the graph's own
+    Hessian, and starts from the model's initial values.
+
+    Parameters
+    ----------
+    pm_model
+        A `pymc.Model`, or a Bambi model.
+    random_effects
+        The names of the free variables to integrate out, in place of the guess.
+    observed
+        The names of the observed variables that the criteria score; by default all. The others still inform the fit.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> with pm.Model() as graph:
+    ...     school = pm.Normal("school", pm.Normal("mean", 0, 10), pm.HalfNormal("sd", 10), shape=4)
+    ...     y = pm.Normal("y", school, [15, 10, 16, 11], observed=[28, 8, -3, 7])
+    >>> bmx.from_pymc(graph).random_effects
+    ['school']
+    """
+    effects, scored = (
+        [names] if isinstance(names, str) else names and list(names) for names in (random_effects, observed)
+    )
+    return Model._of(read_pymc(pm_model, effects, scored))

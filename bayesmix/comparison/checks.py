@@ -9,12 +9,10 @@ import xarray as xr
 
 from bayesmix.core.source import Subject
 from bayesmix.model import Model
-from bayesmix.sources.formula.pymc_model import row_labels
-from bayesmix.structured.problem import Problem
 from bayesmix.support import arviz_adapter
 from bayesmix.support.arrays import Floats, Integers
 from bayesmix.support.arviz_adapter import ArvizGroups
-from bayesmix.support.labels import SAMPLE_DIMS, Arrangement
+from bayesmix.support.labels import SAMPLE_DIMS, Arrangement, row_labels
 
 
 def align(subjects: Mapping[str, Subject]) -> dict[str, Integers]:
@@ -71,7 +69,7 @@ def _row_order(first: Subject, other: Subject, pair: str) -> Integers:
                 return order
         # The index cannot say, so go by position, if the same positions were dropped.
         is_whole = first.used.all() and other.used.all() and not first.index.isin(other.index).any()
-        is_by_position = is_whole or not (first.has_labels and other.has_labels)
+        is_by_position = is_whole or first.axes is not None or other.axes is not None
         if is_by_position or (np.array_equal(first.used, other.used) and first.index.equals(other.index)):
             return np.arange(n_rows)
     raise ValueError(
@@ -93,7 +91,8 @@ def check_restricted(
     first = subjects[restricted[0]].observations
     for name in restricted[1:]:
         other = subjects[name].observations
-        if not (isinstance(first, Problem) and isinstance(other, Problem)):
+        spans = first.fixed_span, other.fixed_span
+        if spans[0] is None or spans[1] is None:
             raise ValueError(
                 f"mAIC and BIC need REML fits with the same fixed effects, and those of {restricted[0]!r} and {name!r} "
                 f"cannot be checked. {remedy}"
@@ -103,12 +102,11 @@ def check_restricted(
                 f"mAIC and BIC cannot compare REML fits with different links, as {restricted[0]!r} and {name!r} have: "
                 f"their fixed effects are in different units. {remedy}"
             )
-        ours, theirs = first.fixed[orders[restricted[0]]], other.fixed[orders[name]]
+        ours, theirs = spans[0].columns[orders[restricted[0]]], spans[1].columns[orders[name]]
         is_same_span = ours.shape == theirs.shape and np.allclose(
             ours @ (ours.T @ theirs) / len(ours), theirs, atol=1e-6
         )
-        volumes = [np.log(np.abs(problem.fixed_transform.diagonal())).sum() for problem in (first, other)]
-        if not (is_same_span and abs(volumes[0] - volumes[1]) < 1e-6):
+        if not (is_same_span and abs(spans[0].log_volume - spans[1].log_volume) < 1e-6):
             raise ValueError(
                 f"mAIC and BIC cannot compare REML fits with different fixed effects, as {restricted[0]!r} and "
                 f"{name!r} have. {remedy}"
@@ -144,9 +142,7 @@ def align_posteriors(
 
 def _axes(subject: Subject) -> dict[Any, Any]:
     """The dimensions that the model's draws give its response, with their labels."""
-    if subject.layout is None:
-        return {"row": row_labels(subject.index, subject.used)}
-    return {dim: subject.layout.labels.get(dim, ()) for dim in subject.layout.dims.get(subject.responses[0], ())}
+    return {"row": row_labels(subject.index, subject.used)} if subject.axes is None else dict(subject.axes)
 
 
 def _order_by_label(observed: xr.DataArray, axes: Mapping[Any, Any]) -> Integers:
@@ -185,7 +181,7 @@ def with_log_likelihood(model: Model, posterior: Any) -> Any:
     groups = arviz_adapter.groups_of(posterior) or {}
     if "log_likelihood" in groups or "posterior" not in groups:
         return posterior
-    return arviz_adapter.container(groups | model._source.log_likelihood(groups["posterior"]))
+    return arviz_adapter.container(groups | model._source.posterior.log_likelihood(groups["posterior"]))
 
 
 def as_one_response(posterior: Any, names: Sequence[str]) -> Any:

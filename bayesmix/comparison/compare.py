@@ -19,7 +19,7 @@ from bayesmix.comparison.checks import (
 from bayesmix.comparison.criteria_by_name import MARGINAL, OF_FITS, OwnCriterion, compute, name_of
 from bayesmix.comparison.drawing import draw, for_criteria, stopping_at_interrupt
 from bayesmix.comparison.jacobians import on_one_scale
-from bayesmix.comparison.logo import Groups, find_groups, linear_parts, logo_of
+from bayesmix.comparison.logo import LabelledGroups, find_groups, logo_of
 from bayesmix.comparison.loo import loo_of
 from bayesmix.comparison.ranking import rank
 from bayesmix.comparison.result import Comparison
@@ -137,7 +137,7 @@ def compare(
         if criterion in MARGINAL and fits[name].method == "reml":
             raise NotAvailable("A REML likelihood has no Jacobian for its response. Fit with method='ml'.")
         group = options.get(criterion, {}).get("group")
-        codes = _shared_groups(sources, orders, group, name).codes if criterion in _BY_GROUP else None
+        codes = _shared_groups(sources, orders, group, name).groups.codes if criterion in _BY_GROUP else None
         return jacobians[name].applied(result, codes)
 
     def on_own_scale(criterion: str, name: str) -> Criterion:
@@ -145,7 +145,7 @@ def compare(
         if name in bare and criterion not in _BY_ROW:
             raise NotAvailable("A bare posterior gives only WAIC and LOO. Pass from_pymc(model), with posteriors=.")
         if criterion == "cv":  # all on one scale
-            own.setdefault("robust", any(subject.observations.refusal("likelihood") for subject in subjects.values()))
+            own.setdefault("robust", not all(own.observations.family.is_likelihood for own in subjects.values()))
         if criterion not in of_draws:
             return compute(wanted[criterion], fits[name], run._asdict(), own)
         if name not in drawn:
@@ -155,7 +155,7 @@ def compare(
         if criterion in _BY_ROW:
             scored = subjects[name].responses if name in subjects and "var_name" not in own else ()
             return _BY_ROW[criterion](as_one_response(drawn[name], scored), **own)
-        linear_parts(sources[name])
+        sources[name]._source.posterior.check_group_terms()
         groups = _shared_groups(sources, orders, own.pop("group", None), name)
         return logo_of(sources[name], groups, drawn[name], sampling, method=_BY_GROUP[criterion], **own)
 
@@ -170,7 +170,7 @@ def compare(
         fits |= {name: carry_out("fitting", name, sources[name].fit, **options.get("fit", {})) for name in to_fit}
         if set(wanted) & set(MARGINAL):
             methods = {
-                name: fit.method for name, fit in fits.items() if not subjects[name].observations.refusal("likelihood")
+                name: fit.method for name, fit in fits.items() if subjects[name].observations.family.is_likelihood
             }
             check_restricted(subjects, methods, orders)
         for name in to_sample:
@@ -200,13 +200,22 @@ def _parameter_set(subject: Subject) -> frozenset[str]:
     return frozenset(re.sub(r"[\w.]+(:[\w.]+)+", lambda match: ":".join(sorted(match[0].split(":"))), n) for n in names)
 
 
-def _shared_groups(models: Mapping[str, Model], orders: Mapping[str, Integers], group: str | None, name: str) -> Groups:
+def _shared_groups(
+    models: Mapping[str, Model], orders: Mapping[str, Integers], group: str | None, name: str
+) -> LabelledGroups:
     """The groups of the first model that has any, on the named model's rows."""
+    errors = []
     for source, model in models.items():
-        if model._source.linear and (groups := find_groups(model, group)):
-            codes = np.empty_like(groups.codes)
-            codes[orders[name]] = groups.codes[orders[source]]
-            return Groups(codes, groups.labels)
+        try:
+            found = find_groups(model, group)
+        except ValueError as error:  # a later model may have that column, or factors that are not crossed
+            errors.append(error)
+            continue
+        if found:
+            shared = found.groups._replace(codes=found.groups.codes[orders[source]])
+            return found._replace(groups=shared.reordered(orders[name]))
+    if errors:
+        raise errors[0]
     raise ValueError("No model has a grouping factor. Name a column, as in options={'logo': {'group': 'school'}}.")
 
 

@@ -1,20 +1,20 @@
 """A bootstrap interval for the difference in conditional AIC between two models."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from bayesmix.comparison.checks import align
-from bayesmix.core.groups import Clusters
+from bayesmix.core.groups import Groups
+from bayesmix.core.observations import Observations
 from bayesmix.core.solution import Solution
 from bayesmix.criteria.conditional import WITHOUT_REFITS
-from bayesmix.inference.refits import as_copies, refit, refit_on_rows, with_design
-from bayesmix.results.bootstrap import Bootstrap, check_options, clusters_of, collect
-from bayesmix.results.fit import Fit, tables_in
-from bayesmix.structured.solution import MixedSolution
+from bayesmix.inference.groups import clusters_to_resample
+from bayesmix.inference.refits import refit, refit_resampled
+from bayesmix.results.bootstrap import Bootstrap, check_options, collect
+from bayesmix.results.fit import Fit, checked_fit
 from bayesmix.support.arrays import Floats, Integers, Seed
 from bayesmix.support.messages import FitError, check_choice, suggests_keywords
 from bayesmix.support.parallel import Run, map_refits
@@ -53,7 +53,7 @@ def bootstrap_difference(
                 estimate  lower  upper
     difference     -55.0 -111.0   -8.0
     """
-    one, other = (tables_in(fit, "bootstrap_difference").solution for fit in (first, second))
+    one, other = (checked_fit(fit, "bootstrap_difference")._solution for fit in (first, second))
     check_choice("kind", kind, ("cluster", "parametric"))
     check_options(n, kind, group)
     if method is not None:
@@ -61,31 +61,21 @@ def bootstrap_difference(
     subjects = {"first": first.model._source.subject, "second": second.model._source.subject}
     if one.score.scale != other.score.scale:
         raise ValueError(f"The fits' criteria are on different scales: {one.score.scale}, and {other.score.scale}.")
-    pair = one, _reordered(other, align(subjects)["second"])
+    order = align(subjects)["second"]
     estimate = pd.Series({"difference": _caic(one, method) - _caic(other, method)})
     if kind == "cluster":
-        mixed = with_design(pair[0]), with_design(pair[1])
-        factors = {factor.name: factor for solution in mixed for factor in solution.problem.groups}
-        # With no factors, the clusters are the series of whichever model has them.
-        units = list(factors.values()) or [min((s.problem.clusters() for s in mixed), key=lambda f: f.n_levels)]
-        clusters = clusters_of(first, units, group)
-        task = partial(_resampled, mixed, method, clusters)
+        clusters = _shared_clusters(first, other.problem, order, group)
+        task = partial(_resampled, [(one, clusters), (other, clusters.reordered(order))], method)
     else:
-        copies = [as_copies(solution) for solution in pair]
+        copies = one.as_copies(), other.as_copies()
         if copies[0] is None or copies[1] is None:
             raise ValueError("Weights that are not counts leave no data to simulate. Use kind='cluster'.")
-        task = partial(_simulated, (copies[0][0], copies[1][0]), method)
+        # Each of the second fit's rows, or copies of them, takes the response of its twin in the first.
+        twins = np.argsort(np.argsort(np.argsort(order)[copies[1][1]], kind="stable"))
+        task = partial(_simulated, copies[0][0], copies[1][0], twins, method)
     run = Run(random_seed, n_jobs, progressbar)
     outcomes = map_refits(task, run.seeds(n), run, "Bootstrap")
     return collect(kind, estimate, outcomes.results, n, first.flags + second.flags + outcomes.flags)
-
-
-def _reordered(solution: Solution, order: Integers) -> Solution:
-    if (np.diff(order) > 0).all():
-        return solution
-    solution = with_design(solution)
-    problem = solution.problem.take(order)
-    return replace(solution, problem=problem, state=solution.state._replace(predictor=solution.state.predictor[order]))
 
 
 def _caic(solution: Solution, method: str | None) -> float:
@@ -99,11 +89,20 @@ def _difference(refits: Sequence[Solution], method: str | None) -> Floats:
         raise FitError(str(error)) from error
 
 
-def _resampled(pair: tuple[MixedSolution, MixedSolution], method: str | None, clusters: Clusters, seed: int) -> Floats:
-    resample = clusters.draw(np.random.default_rng(seed))
-    return _difference([refit_on_rows(s, clusters.apply(s.problem, resample), resample.rows) for s in pair], method)
+def _shared_clusters(first: Fit, other: Observations, order: Integers, group: str | None) -> Groups:
+    """Those of both models, on the first one's rows. With no factors they are the series of whichever has them."""
+    own = first._solution.problem
+    *theirs, their_series = (groups._replace(codes=groups.codes[order]) for groups in [*other.row_groups, other.series])
+    factors = {factor.name: factor for factor in [*own.row_groups, *theirs]}
+    series = min(own.series, their_series, key=lambda groups: groups.n_levels)
+    return clusters_to_resample(first.model._source, group, list(factors.values()), series)
 
 
-def _simulated(pair: tuple[Solution, Solution], method: str | None, seed: int) -> Floats:
-    response = pair[0].simulate(np.random.default_rng(seed), new_effects=True)
-    return _difference([refit(s, s.problem.with_response(response)) for s in pair], method)
+def _resampled(fits: Sequence[tuple[Solution, Groups]], method: str | None, seed: int) -> Floats:
+    return _difference([refit_resampled(solution, clusters, seed) for solution, clusters in fits], method)
+
+
+def _simulated(one: Solution, other: Solution, twins: Integers, method: str | None, seed: int) -> Floats:
+    response = one.simulate(np.random.default_rng(seed), new_effects=True)
+    refits = refit(one, one.problem.with_response(response)), refit(other, other.problem.with_response(response[twins]))
+    return _difference(refits, method)

@@ -9,16 +9,18 @@ import pandas as pd
 import xarray as xr
 
 from bayesmix.comparison.checks import as_one_response, checked_posterior, with_log_likelihood
-from bayesmix.comparison.drawing import draw, for_criteria, stopping_at_interrupt
+from bayesmix.comparison.drawing import draw, for_criteria, stopping_at_interrupt, with_refits
+from bayesmix.core.groups import Groups
 from bayesmix.criteria import bayesian
 from bayesmix.criteria.criterion import Criterion
 from bayesmix.inference.integrated_loo import integrated_loo, terms_of
 from bayesmix.inference.left_out_rows import LeftOut
+from bayesmix.inference.monte_carlo import log_mean
+from bayesmix.inference.psis import Psis
 from bayesmix.model import Model
 from bayesmix.results.fit import Fit
 from bayesmix.support import arviz_adapter
 from bayesmix.support.arrays import Floats, Seed
-from bayesmix.support.arviz_adapter import Psis
 from bayesmix.support.messages import NotAvailable, check_number, suggests_keywords, wherever
 from bayesmix.support.parallel import Run
 
@@ -99,7 +101,7 @@ def loo_of(
             raise NotAvailable("var_name picks a part of the model. Pass observed= to from_pymc instead.")
         if "posterior" not in groups:
             raise NotAvailable("There are no draws of the parameters.")
-        conditionals = source.conditionals(groups["posterior"])
+        conditionals = source.posterior.conditionals(groups["posterior"])
         if conditionals.n_draws < 2:
             raise ValueError("loo needs at least two draws.")
         left_out = LeftOut(conditionals)
@@ -109,7 +111,8 @@ def loo_of(
 
     def exact(row: int, draws: xr.Dataset) -> float:
         return (
-            _bridged(terms_of(row, source.conditionals(draws), left_out), found.bridges[row]) + found.corrections[row]
+            _bridged(terms_of(row, source.posterior.conditionals(draws), left_out), found.bridges[row])
+            + found.corrections[row]
         )
 
     if refit is None:
@@ -134,19 +137,17 @@ def _plain(
     scored = source.subject.responses if var_name is None else ()
 
     def read(draws: Any) -> bayesian.Sample:
-        return bayesian.read(as_one_response(with_log_likelihood(model, draws), scored), var_name, "loo")
+        return bayesian.stored_terms(as_one_response(with_log_likelihood(model, draws), scored), var_name, "loo")
 
     def exact(row: int, draws: xr.Dataset) -> float:
         terms = read(arviz_adapter.container({"posterior": draws})).values[:, row]
-        return _bridged(terms, bayesian.log_mean(-sample.values[:, row] / 2))
+        return _bridged(terms, log_mean(-sample.values[:, row] / 2))
 
     sample = read(posterior)
     if refit is not False and len(sample.index) != len(source.subject.index):
         raise NotAvailable("refit needs one term for each entry of all the model's observed variables.")
-    psis, notes = _settled(
-        model, arviz_adapter.psis_loo(sample.groups.get("posterior"), sample.log_likelihood), refit, sampling, exact
-    )
-    result = bayesian.loo_of(sample, psis, "points")
+    psis, notes = _settled(model, bayesian.plain_psis(sample), refit, sampling, exact)
+    result = bayesian.psis_criterion(sample, psis, "points")
     return replace(
         result, notes=(*result.notes, *notes, f"LOO is plain PSIS, with the effects not integrated out. {reason}")
     )
@@ -154,18 +155,12 @@ def _plain(
 
 def _bridged(terms: Floats, bridge: Floats) -> float:
     """Draws with and without a row meet halfway (Meng and Wong, 1996), which is far less noisy than either's mean."""
-    return float(bayesian.log_mean(terms / 2) - bridge)
+    return float(log_mean(terms / 2) - bridge)
 
 
 def _settled(
     model: Model, psis: Psis, refit: bool | float, sampling: dict[str, Any], exact: Callable[[int, xr.Dataset], float]
 ) -> tuple[Psis, tuple[str, ...]]:
-    """Replace each doubtful term by one from draws that are made without its row."""
-    threshold = np.inf if refit is False else psis.good_k if refit is True else refit
-    elpd, pareto_k, rows = psis.elpd.copy(), psis.pareto_k.copy(), np.flatnonzero(psis.pareto_k > threshold)
-    for row in rows.tolist():
-        reduced = Model._of(model._source.without_row(row))
-        groups = arviz_adapter.groups_of(draw(reduced, sampling | {"log_likelihood": False})) or {}
-        elpd[row], pareto_k[row] = exact(row, groups["posterior"]), 0.0
-    notes = wherever({f"LOO sampled again without {len(rows)} of the rows, one at a time.": len(rows)})
-    return psis._replace(elpd=elpd, pareto_k=pareto_k), notes
+    rows = Groups("row", np.arange(len(psis.elpd)))
+    psis, count = with_refits(model, psis, refit, rows, sampling, exact)
+    return psis, wherever({f"LOO sampled again without {count} of the rows, one at a time.": count})

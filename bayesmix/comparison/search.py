@@ -1,6 +1,5 @@
 """Search among the submodels of a model."""
 
-import copy
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -13,12 +12,11 @@ from scipy import special
 
 from bayesmix.comparison.criteria_by_name import MARGINAL, OF_FITS, compute
 from bayesmix.comparison.submodels import Choice, Submodels
+from bayesmix.core.source import Source
 from bayesmix.criteria.criterion import label
-from bayesmix.formula.brackets import split
+from bayesmix.formula.parsing import parse_all
 from bayesmix.model import Model
 from bayesmix.results.fit import Fit
-from bayesmix.sources.formula.on_graph import formula_source
-from bayesmix.sources.formula.source import FormulaSource
 from bayesmix.support.arrays import Seed
 from bayesmix.support.messages import FitError, check_choice, silenced, suggests_keywords, unknown, warn
 from bayesmix.support.parallel import Run, parallel_map
@@ -120,7 +118,7 @@ def search(
     >>> bmx.search(model, "caic", rule="rule_of_two").best.model.formula
     'distance ~ Sex + age + Sex:age + (1 | Subject)'
     """
-    if not isinstance(model, Model) or not isinstance(source := model._source, FormulaSource):
+    if not isinstance(model, Model) or model._source.arguments is None:
         given = "one from PyMC" if isinstance(model, Model) else type(model).__name__
         raise TypeError(f"search takes a Model that has a formula, not {given}.")
     check_choice("criterion without sampling", criterion, OF_FITS)
@@ -129,7 +127,11 @@ def search(
     options = options or {}
     for step in set(options) - {"fit", criterion}:
         raise ValueError(unknown("step in options", step, ["fit", criterion]))
-    submodels = Submodels(source.design.formula, model.data, [keep] if isinstance(keep, str) else keep)
+    submodels = Submodels(
+        parse_all(model._source.arguments["formula"], model.data)[0],
+        model.data,
+        [keep] if isinstance(keep, str) else keep,
+    )
     if criterion in MARGINAL and options.get("fit", {}).get("method") == "reml" and submodels.varies_fixed:
         raise ValueError("REML likelihoods compare only with the same fixed effects. Use ML, or keep= them all.")
     subsets = list(itertools.islice(submodels.subsets(), MAX_CANDIDATES + 1)) if strategy == "all" else []
@@ -137,7 +139,8 @@ def search(
         raise ValueError(
             f"{len(submodels.terms)} terms have more subsets than the limit of {MAX_CANDIDATES:,}. Use strategy='both'."
         )
-    fit, run = partial(_fit, _shared_arguments(model, source), options.get("fit", {})), Run(None, n_jobs, progressbar)
+    fit = partial(_fit, model._source.submodels(lambda: model.fit().family_parameters), options.get("fit", {}))
+    run = Run(None, n_jobs, progressbar)
     inner = Run(int(np.random.default_rng(random_seed).integers(2**31)), 1, False)._asdict()
     evaluate = partial(_evaluate, fit, criterion, inner, options.get(criterion, {}))
     scores: dict[Choice, _Score | FitError] = {}
@@ -172,26 +175,10 @@ def _step(submodels: Submodels, strategy: str, values: Callable[[list[Choice]], 
         here = nearby[best]
 
 
-def _shared_arguments(model: Model, source: FormulaSource) -> dict[str, Any]:
-    """The model's arguments on its own rows, with whatever it settled for itself made explicit."""
-    design = source.design
-    arguments: dict[str, Any] = source.arguments | {"data": model.data[design.used], "weights": design.response.weights}
-    arguments["priors"] = source.priors if arguments["priors"] else None
-    errors = arguments["errors"]
-    if errors and errors.group is None and errors.stratum is None and design.groups:
-        arguments["data"] = arguments["data"].assign(_series=design.groups[0].codes)
-        arguments["errors"] = copy.copy(errors)
-        arguments["errors"].group = "_series"
-    return arguments | {"family": model.family.settled(lambda: model.fit().family_parameters)}
-
-
-def _fit(arguments: dict[str, Any], options: Mapping[str, Any], formula: str) -> Fit:
+def _fit(submodel: Callable[[str], Source], options: Mapping[str, Any], formula: str) -> Fit:
     with silenced():  # the warnings become flags in the table
-        further = split(arguments["formula"], ";")[1:]
-        source = formula_source(arguments | {"formula": "; ".join([formula, *further]), "priors": {}})
-        if arguments["priors"] and (priors := arguments["priors"].chosen_for(source.priors)):
-            source = formula_source(source.arguments | {"priors": priors})
-        model, has_smooths = Model._of(source), source.problem.has_smooths
+        model = Model._of(submodel(formula))
+        has_smooths = parse_all(formula, model._source.data)[0].smooths
         return model.fit(**{name: value for name, value in options.items() if name != "smoothing" or has_smooths})
 
 

@@ -8,16 +8,17 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayesmix.components.censoring import LIMITS, Censored, limits_of
-from bayesmix.components.component import Use
 from bayesmix.components.family import Likelihood
 from bayesmix.components.modified import Modified
-from bayesmix.core.kernel import Rows, letter
+from bayesmix.core.component import Use
+from bayesmix.core.family import CENSORED
+from bayesmix.core.kernel import RowFit, Rows, letter
 from bayesmix.core.parameters import Bounds, Parameter
-from bayesmix.core.solution import Solution
 from bayesmix.formula.design import Design
 from bayesmix.formula.response import Response
-from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.problem import Problem
 from bayesmix.structured.search.starts import no_effects
+from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats, Tensor
 from bayesmix.support.messages import NotAvailable, listing, unknown
 
@@ -58,8 +59,7 @@ def with_formulas(family: Likelihood, design: Design) -> Likelihood:
     """The family for this design's censoring and further formulas."""
     if not design.further and design.response.censoring is None:
         return family
-    if family.refusals().get("yu_yau"):  # it has no likelihood for each row
-        raise ValueError(f"{family!r} takes one formula, and no censored response. StudentT() takes both.")
+    family.require("further formulas")
     check_parameters(family, design)
     return ByRow(family, design)
 
@@ -94,7 +94,7 @@ class ByRow(Modified):
     def __init__(self, plain: Likelihood, design: Design) -> None:
         known = {} if design.response.censoring is None else limits_of(design.response)
         super().__init__(Censored(plain) if known else plain)
-        self.plain, self._is_censored, self._formulas = plain, bool(known), list(design.further)
+        self._plain, self._is_censored, self._formulas = plain, bool(known), list(design.further)
         self.varying: dict[str, Varying] = {}
         parameters, columns = {n: own for n, own in plain.parameters.items() if n not in design.further}, list[Floats]()
         for name, own in design.further.items():
@@ -118,11 +118,18 @@ class ByRow(Modified):
     def observe(self, response: Response) -> Rows:
         return super().observe(response)._replace(covariates=self._covariates)
 
+    @property
+    def plain(self) -> Likelihood:
+        return self._plain
+
+    @property
+    def default_penalty(self) -> str:
+        # With a formula for sigma, raising a response is still lowering its predictor. With censoring it is not.
+        return "yu_yau" if self._is_censored else self.plain.default_penalty
+
     def refusals(self) -> Mapping[Use, str]:
-        reasons = dict(super().refusals())
-        if self.plain.is_location and not self._is_censored:  # raising a response is still lowering its predictor
-            del reasons["analytic"]
-        return reasons | {"errors": "Beside an error structure, only sigma can have a formula, and no row be censored."}
+        reason = "Beside an error structure, only sigma can have a formula, and no row be censored."
+        return {**super().refusals(), "errors": reason}
 
     def base_parameters(self, parameters: Any, linear: Mapping[str, Any]) -> list[Any]:
         """Those of the base family, given the predictor of each one that varies."""
@@ -174,9 +181,9 @@ class ByRow(Modified):
         sides = self._sides(rows) * (-1 if self.link == "inverse" else 1)
         return np.where(sides, sides, super().extremes(rows))
 
-    def check_predicts_response(self, solution: Solution) -> None:
+    def check_predicts_response(self, fit: RowFit) -> None:
         if self._is_censored and not self.is_discrete:
-            raise NotAvailable("A censored response has no prediction error. Use caic or loo.")
+            raise NotAvailable(CENSORED)
 
     def __repr__(self) -> str:
         return repr(self.plain)

@@ -11,9 +11,8 @@ import pytensor.tensor as pt
 
 from bayesmix.components.family import Likelihood
 from bayesmix.components.links import LINKS
-from bayesmix.core.kernel import Rows, single_rows
+from bayesmix.core.kernel import RowFit, Rows, single_rows
 from bayesmix.core.parameters import as_parameter
-from bayesmix.core.solution import Solution
 from bayesmix.numerics.derivatives.graph_tools import building
 from bayesmix.numerics.derivatives.interpreter import Program
 from bayesmix.support.arrays import Floats, Tensor
@@ -118,12 +117,11 @@ class Family(Likelihood):
         scales = typical, np.log(typical)
         return max(scales, key=lambda at: np.nan_to_num(self.kernel.logp(at, rows, middle).sum(), nan=-np.inf))
 
-    def check_predicts_response(self, solution: Solution) -> None:
+    def check_predicts_response(self, fit: RowFit) -> None:
         """The linked argument need not be the response's centre: a log-normal's is not."""
-        rows, state = solution.problem.rows, solution.state
         if not self.is_discrete:
-            around = np.tile(state.predictor, (1 + 10_000 // len(state.predictor), 1))
-            errors = self.kernel.draw(around, rows, state.parameters, np.random.default_rng(0)) - self.kernel.mean(
+            around = np.tile(fit.predictor, (1 + 10_000 // len(fit.predictor), 1))
+            errors = self.kernel.draw(around, fit.rows, fit.parameters, np.random.default_rng(0)) - self.kernel.mean(
                 around
             )
             if abs(errors.mean()) > 0.1 * errors.std():

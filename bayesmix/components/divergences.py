@@ -5,10 +5,10 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from bayesmix.components.component import Use
 from bayesmix.components.family import Likelihood
 from bayesmix.components.family_names import as_family
 from bayesmix.components.robust import StandIn, without_smooths
+from bayesmix.core.component import Use
 from bayesmix.core.solution import Estimator
 from bayesmix.structured.problem import Problem
 from bayesmix.structured.robust.density_power import DensityPowerEstimator
@@ -70,8 +70,12 @@ class GammaDivergence(StandIn):
         if not self.grid:
             raise ValueError("The grid of gammas is empty.")
 
+    @property
+    def default_penalty(self) -> str:
+        return "analytic"  # from its own estimating equations, whatever the base
+
     def refusals(self) -> Mapping[Use, str]:
-        return {use: reason for use, reason in super().refusals().items() if use not in ("draws", "analytic")}
+        return {use: reason for use, reason in super().refusals().items() if use != "draws"}
 
     def check(self, problem: Problem) -> None:
         if not problem.groups and self.powers and self.powers[1] not in (0, self.powers[0]):

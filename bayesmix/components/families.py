@@ -1,6 +1,6 @@
 """The usual families of generalized linear models, and the nearest ones for counts that vary more."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
@@ -8,14 +8,17 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayesmix.components.component import NEEDS_LINEAR_NORMAL, Component, LinearNormal, Use
 from bayesmix.components.family import Likelihood, require
-from bayesmix.components.links import log_odds
+from bayesmix.components.leads import NEEDS_LINEAR_NORMAL, LinearNormal
+from bayesmix.components.links import LATENT_VARIANCES, log_odds
+from bayesmix.core.component import Use
 from bayesmix.core.kernel import Rows
 from bayesmix.core.parameters import Parameter
 from bayesmix.formula.response import Response
+from bayesmix.structured.hooks import Lead
 from bayesmix.structured.integrals.gaussian_profile import EXACT_FIT, is_exact_fit
-from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.problem import Problem
+from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats, Tensor
 from bayesmix.support.messages import FitError, check_choice, suggests_keywords
 
@@ -45,7 +48,7 @@ class Gaussian(Named):
         return self.link == "identity"
 
     @property
-    def lead(self) -> Component:
+    def lead(self) -> Lead[Problem]:
         return LinearNormal() if self.is_location else self
 
     def refusals(self) -> Mapping[Use, str]:
@@ -176,6 +179,9 @@ class _Successes(Named):
             return None
         return 1 - rows.response, mean * (1 - mean) * (2 * rows.response - 1)
 
+    def link_variance(self, rows: Rows, parameters: Sequence[Floats], typical: Callable[[], Floats]) -> float:
+        return LATENT_VARIANCES.get(self.link) or super().link_variance(rows, parameters, typical)
+
 
 class Bernoulli(_Successes):
     """A response of 0 and 1, booleans, or two text levels. Links: logit, probit, cloglog, log."""
@@ -238,6 +244,9 @@ class BetaBinomial(Binomial):
 
     def stein_step(self, rows: Rows, mean: Floats) -> None:
         return None
+
+    def link_variance(self, rows: Rows, parameters: Sequence[Floats], typical: Callable[[], Floats]) -> float:
+        return Likelihood.link_variance(self, rows, parameters, typical)
 
     def observe(self, response: Response) -> Rows:
         rows = super().observe(response)

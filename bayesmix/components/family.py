@@ -1,55 +1,64 @@
 """What a family is: a PyMC distribution, a link, and any further parameters."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from scipy import special
 
-from bayesmix.components.component import NEEDS_LINEAR_NORMAL, Component, Use
+from bayesmix.components.leads import NEEDS_LINEAR_NORMAL, NormalEffects
 from bayesmix.components.links import LINKS
-from bayesmix.core.kernel import Kernel, Rows, kernel_of, single_rows
-from bayesmix.core.observations import Observations
-from bayesmix.core.solution import Estimator, Solution
+from bayesmix.core.component import Use
+from bayesmix.core.family import NOT_ORDINAL
+from bayesmix.core.kernel import Kernel, RowFit, Rows, kernel_of, single_rows
+from bayesmix.core.solution import Solution
 from bayesmix.formula.design import Design
 from bayesmix.formula.response import Response
-from bayesmix.structured.problem import Problem, State
+from bayesmix.numerics.differences import central_difference
+from bayesmix.structured.hooks import Lead, LinkedFamily
+from bayesmix.structured.problem import Problem
+from bayesmix.structured.row_noise import with_row_noise
 from bayesmix.structured.search.starts import regression_start
+from bayesmix.structured.solution import MixedSolution
+from bayesmix.structured.state import State
 from bayesmix.support.arrays import Booleans, Floats, Tensor
-from bayesmix.support.messages import FitError, listing
+from bayesmix.support.messages import FitError, NotAvailable, listing
 
-NEEDS_INDEPENDENT_NORMAL = "dispersion='estimated' needs independent normal errors."
+_WITH_DISPERSION = {
+    "poisson": "'negativebinomial', 'nbinom1' or 'zero_inflated_poisson'",
+    "binomial": "'beta_binomial' or 'zero_inflated_binomial'",
+    "zero_inflated_poisson": "'zero_inflated_negativebinomial'",
+    "hurdle_poisson": "'hurdle_negativebinomial'",
+}
 
 
-class Likelihood(Component):
+class Likelihood(NormalEffects, LinkedFamily[Problem]):
     """A response's distribution. Subclasses state the density once, in `arguments`."""
 
-    name: str
     distribution: Any
-    link: str
-    weights_are_precision = False
-    is_binary = is_ordinal = False
-    has_own_density = False  # whether `logp` and `random` are written out, and so ``distribution`` is not needed
-    warns_of_leverage = False  # because it resists outlying responses, and users may expect more
-    given_precision: "Likelihood | None" = None  # the normal family, if each row has a precision of its own
-    is_location = False  # the density depends on the predictor only through the residual
+    is_ordinal = False
+    varying: Mapping[str, Any] = MappingProxyType({})  # the parameters of `plain` that differ by row
 
     @property
-    def lead(self) -> Component:
-        """What integrates the effects out, unless another component does."""
+    def lead(self) -> Lead[Problem]:
         return self
 
     @property
     def kind(self) -> str:
-        """What the summary calls the model."""
         return "Linear" if self.is_location else "Generalized linear"
+
+    @property
+    def plain(self) -> "Likelihood":
+        """The family without any censoring or further formulas."""
+        return self
 
     @property
     def is_normal(self) -> bool:
         """Whether the response is its predictor plus a normal error."""
-        return self.is_location and self.distribution is pm.Normal and "new responses" not in self.refusals()
+        return self.is_location and self.distribution is pm.Normal
 
     @property
     def kernel(self) -> Kernel:
@@ -66,7 +75,6 @@ class Likelihood(Component):
 
     @property
     def has_unitless_predictor(self) -> bool:
-        """Whether it is a log or a log-odds, or the like."""
         return not LINKS[self.link].has_units
 
     def arguments(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> dict[str, Any]:
@@ -98,7 +106,6 @@ class Likelihood(Component):
     def add_observed(
         self, name: str, dim: str, rows: Rows, predictor: Tensor, parameters: Mapping[str, Tensor]
     ) -> None:
-        """Put the response in the PyMC model."""
         observed = rows.response.astype(int) if self.is_discrete else rows.response
 
         def named(values: tuple[Tensor, ...]) -> dict[str, Tensor]:
@@ -119,61 +126,89 @@ class Likelihood(Component):
         """The family for these data, if they change it."""
         return self
 
-    def term_kinds(self, rows: Rows) -> Floats | None:
-        """0 where a row's term is a density, and another number for each kind of probability. None if unknown."""
-        return np.full(len(rows.response), float(self.is_discrete))
-
     def natural(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
         """In an exponential family, the graph of the factor that multiplies y in the log-density."""
-        return None
-
-    def stein_step(self, rows: Rows, mean: Floats) -> tuple[Floats, Floats] | None:
-        """If the family has Stein's identity: each response's other value, and the factor on the change it makes."""
         return None
 
     def inverse_link(self, predictor: Tensor) -> Tensor:
         return LINKS[self.link].inverse(predictor)
 
     def refusals(self) -> Mapping[Use, str]:
-        reasons: dict[Use, str] = {**NEEDS_LINEAR_NORMAL, "numeric dispersion": NEEDS_INDEPENDENT_NORMAL}
-        if not self.is_location:
-            reasons["analytic"] = f"The analytic penalty is for linear models, not {self!r}."
-            reasons["numeric"] = f"The numeric penalty is for linear and Gaussian models, not {self!r}."
-        return reasons
+        return {**super().refusals(), **NEEDS_LINEAR_NORMAL}
 
-    def own_estimator(self, problem: Problem) -> Estimator | None:
-        """The estimator that stands in for the likelihood, if one does."""
-        return None
+    @property
+    def wider_families(self) -> str:
+        return _WITH_DISPERSION.get(self.name, "")
 
-    def default_bootstrap(self, problem: Observations) -> str:
-        return "parametric"
+    def noise_factors(self, problem: Problem) -> list[int]:
+        # Where the errors' variances are known, as in a meta-analysis, a row sums up a group. Its effect is no noise.
+        if self.is_location:
+            return []
+        return [position for position, factor in enumerate(problem.groups) if factor.n_levels == problem.n_rows]
 
-    def settled(self, settings: Callable[[], pd.Series]) -> "Likelihood":
-        """The family with whatever it chooses from the data fixed, at the values that a fit reports."""
-        return self
+    def for_new_rows(self, solution: MixedSolution) -> Solution:
+        problem = solution.problem
+        return with_row_noise(solution) if self.noise_factors(problem) and not problem.effects else solution
+
+    def pearson_residuals(self, fit: RowFit) -> Floats | None:
+        if self.is_location:
+            return self.standardized_residuals(fit)
+        try:
+            sds = np.sqrt(self.kernel.variance(*fit)).clip(1e-150)
+        except NotImplementedError:
+            return None
+        return (fit.rows.response - fit.rows.trials * self.kernel.expectation(*fit)) / sds
+
+    def quantile_residuals(self, fit: RowFit, chances: Floats) -> Floats | None:
+        if self.is_normal:
+            return self.standardized_residuals(fit)
+        single = fit._replace(rows=fit.rows._replace(counts=np.ones(len(chances))))
+        try:
+            below = self.kernel.cdf(*single)
+        except (NotImplementedError, ValueError, TypeError):  # what PyMC and `unroll` raise
+            return None
+        kinds = self.term_kinds(fit.rows)
+        has_mass = self.is_discrete if kinds is None else kinds != 0
+        step = np.where(has_mass, np.exp(self.kernel.logp(*single)), 0)
+        return special.ndtri(np.clip(below - chances * step, 1e-15, 1 - 1e-15))
+
+    def normal_variances(self, rows: Rows, parameters: Sequence[Floats]) -> Floats | None:
+        if not self.is_normal:
+            return None
+        return (parameters[0] if parameters else 1.0) ** 2 / rows.precision
+
+    def link_variance(self, rows: Rows, parameters: Sequence[Floats], typical: Callable[[], Floats]) -> float:
+        """The residual variance on the scale of the link (Nakagawa and Schielzeth, 2013).
+
+        It comes by the delta method at the ``typical`` predictor, unless the family has an error on that scale.
+        """
+        if self.is_location:
+            return float(np.mean((parameters[0] if parameters else 1.0) ** 2 / rows.precision))
+        at = typical()
+        try:
+            variances = self.kernel.variance(at, rows, parameters) / rows.trials**2
+        except NotImplementedError:
+            raise NotAvailable(f"{self!r} states no variance, so its residual share is unknown.") from None
+        if self.link == "log":
+            return float(np.mean(np.log1p(variances / self.kernel.expectation(at, rows, parameters) ** 2)))
+        slopes = central_difference(lambda shift: self.kernel.expectation(at + shift, rows, parameters), 1e-6)
+        return float(np.mean(variances / slopes**2))
+
+    def shown_predictor(self, predictor: Floats, fixed: Floats) -> Floats:
+        """The predictor as users know it, given the coefficients."""
+        return predictor
+
+    def probabilities(self, predictor: Floats, parameters: Floats) -> dict[str, Floats]:
+        """Those of each category of an ordinal response."""
+        raise ValueError(NOT_ORDINAL)
 
     def start(self, problem: Problem) -> State:
         return regression_start(problem)
 
-    def check_estimate(self, problem: Problem, state: State, warm: State | None) -> None:
-        """Raise if the likelihood's search has ended somewhere degenerate."""
-
-    def check_predicts_response(self, solution: Solution) -> None:
-        """Raise unless the fitted values are predictions of the response."""
-
-    def sigma(self, parameters: Floats) -> float:
-        """The errors' scale; 1 if the precisions are the whole of it."""
-        return float(dict(zip(self.parameters, parameters, strict=False)).get("sigma", 1.0))
-
     def deviance(self, squares: float, n_rows: float) -> float:
-        """The deviance, up to a constant, of a working model's weighted sum of squares."""
         return squares
 
-    def row_weights(self, solution: Solution) -> Floats:
-        return np.ones(solution.problem.n_rows)
-
     def linked_response(self, rows: Rows) -> Floats:
-        """The response on the scale of the link."""
         with np.errstate(all="ignore"):
             typical = LINKS[self.link].forward(self.typical_means(rows))
         if not np.isfinite(typical).all():
@@ -181,18 +216,15 @@ class Likelihood(Component):
         return typical
 
     def typical_predictor(self, problem: Problem) -> Floats:
-        """The linked response, less the offset."""
         return self.linked_response(problem.rows) - problem.offset
 
     def typical_response(self, problem: Problem) -> Floats:
-        """The values whose spread sets the prior of a scale."""
         return self.typical_predictor(problem) if self.is_location else problem.rows.response
 
     def spread(self, problem: Problem) -> float:
         return float(self.typical_predictor(problem).std()) if LINKS[self.link].has_units else 1.0
 
     def extremes(self, rows: Rows) -> Floats:
-        """-1 or 1 where a row's likelihood is greatest at that infinity of its predictor, NaN where flat, else 0."""
         return np.zeros(len(rows.response))
 
     def typical_means(self, rows: Rows) -> Floats:
@@ -205,7 +237,6 @@ class Likelihood(Component):
         return response + 0.5 if self.is_discrete else np.maximum(response, np.abs(response).mean() / 100)
 
     def observe(self, response: Response) -> Rows:
-        """Check the response against the family."""
         values, ones = response.values, np.ones(len(response.values))
         if response.trials is not None:
             raise ValueError(f"A response with trials needs family='binomial', not {self.name!r}.")

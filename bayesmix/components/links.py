@@ -47,3 +47,7 @@ def log_odds(link: str, predictor: Tensor) -> Tensor:
     """Those of the probability that a link gives. The log link's is one only below zero."""
     function = LINKS[link].log_odds
     return function(predictor) if function else predictor - pt.log1mexp(predictor)
+
+
+# The variance of the latent error behind a probability: logistic, normal or Gumbel.
+LATENT_VARIANCES = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}

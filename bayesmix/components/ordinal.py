@@ -2,7 +2,7 @@
 
 import copy
 import itertools
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
@@ -12,12 +12,14 @@ import pytensor.tensor as pt
 
 from bayesmix.components.families import Named
 from bayesmix.components.family import Likelihood
-from bayesmix.components.links import LINKS, log_odds
-from bayesmix.core.kernel import Kernel, Rows, kernel_of, letter
+from bayesmix.components.links import LATENT_VARIANCES, LINKS, log_odds
+from bayesmix.core.component import Use
+from bayesmix.core.kernel import Kernel, Rows, kernel_of, letter, single_rows
 from bayesmix.core.parameters import Parameter
 from bayesmix.formula.design import Design
-from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.problem import Problem
 from bayesmix.structured.search.starts import no_effects
+from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats, Tensor
 
 
@@ -119,6 +121,20 @@ class Cumulative(Named):
 
     def extremes(self, rows: Rows) -> Floats:
         return 1.0 * (rows.response == self.scores[-1]) - (rows.response == self.scores[0])
+
+    def link_variance(self, rows: Rows, parameters: Sequence[Floats], typical: Callable[[], Floats]) -> float:
+        return LATENT_VARIANCES[self.link]
+
+    def shown_predictor(self, predictor: Floats, fixed: Floats) -> Floats:
+        return predictor - fixed[0]  # the intercept is part of the cutpoints
+
+    def probabilities(self, predictor: Floats, parameters: Floats) -> dict[str, Floats]:
+        logp = self.kernel.logp(predictor[:, None], single_rows(np.array(self.scores)), parameters)
+        return dict(zip(self.categories, np.exp(logp).T, strict=True))
+
+    def refusals(self) -> Mapping[Use, str]:
+        reason = "An ordinal model's means are on its latent scale. Use predict, with scale='probabilities'."
+        return {**super().refusals(), "response means": reason}
 
 
 class _OrdinalKernel(Kernel):

@@ -1,18 +1,22 @@
 """What the families that resist outliers have in common."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from bayesmix.components.component import Component, Use
 from bayesmix.components.families import Gaussian
 from bayesmix.components.family import Likelihood
+from bayesmix.core.component import Component, Use
 from bayesmix.core.kernel import Kernel, Rows
-from bayesmix.core.observations import Observations
+from bayesmix.core.solution import Solution
 from bayesmix.formula.response import Response
-from bayesmix.structured.problem import Problem, State, robust_scale
+from bayesmix.numerics.robust_scale import robust_scale
+from bayesmix.structured.hooks import Lead
+from bayesmix.structured.problem import Problem
 from bayesmix.structured.search.starts import robust_start
+from bayesmix.structured.solution import MixedSolution
+from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats, Tensor
 
 
@@ -31,13 +35,17 @@ class Resistant(Likelihood):
         return np.clip(typical, centre - reach, centre + reach)
 
     def refusals(self) -> Mapping[Use, str]:
-        return {**Likelihood.refusals(self), "tuned smoothing": "Robust families choose their own."}
+        return {
+            **Likelihood.refusals(self),
+            "tuned smoothing": "smoothing is for a plain likelihood. Robust families choose their own.",
+        }
 
 
 class StandIn(Resistant):
     """A ``base`` family for the bulk of the data, fitted by something other than its likelihood."""
 
     cluster_bootstrap = "cluster"
+    is_likelihood = False
 
     def __init__(self, base: Likelihood | None = None) -> None:
         self.base = base = base or Gaussian()
@@ -53,7 +61,7 @@ class StandIn(Resistant):
         return self.base.kernel
 
     @property
-    def lead(self) -> Component:
+    def lead(self) -> Lead[Problem]:
         return self.base.lead
 
     def arguments(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> dict[str, Any]:
@@ -80,8 +88,14 @@ class StandIn(Resistant):
     def check_estimate(self, problem: Problem, state: State, warm: State | None) -> None:
         self.base.check_estimate(problem, state, warm)
 
-    def default_bootstrap(self, problem: Observations) -> str:
-        return "parametric" if problem.is_crossed else self.cluster_bootstrap
+    def default_bootstrap(self, is_crossed: Callable[[], bool]) -> str:
+        return "parametric" if is_crossed() else self.cluster_bootstrap
+
+    def for_new_rows(self, solution: MixedSolution) -> Solution:
+        return solution  # its score is no density, so nothing can be integrated out of it
+
+    def link_variance(self, rows: Rows, parameters: Sequence[Floats], typical: Callable[[], Floats]) -> float:
+        return self.base.link_variance(rows, parameters, typical)
 
     def refusals(self) -> Mapping[Use, str]:
         return {
@@ -97,6 +111,7 @@ class StandIn(Resistant):
 def without_row_likelihood(family: Likelihood) -> dict[Use, str]:
     """The refusals of a family that weights whole clusters, or maximises no likelihood."""
     return {
+        "further formulas": f"{family!r} takes one formula, and no censored response. StudentT() takes both.",
         "effects": f"{family!r} already makes the effects robust, so leave effects out.",
         "yu_yau": f"Yu and Yau's penalty does not cover {family!r}.",
         "bootstrap penalty": f"A bootstrap penalty does not cover {family!r}.",

@@ -10,9 +10,13 @@ import pytensor.tensor as pt
 from scipy.sparse.linalg import splu
 
 from bayesmix.components.by_row import coefficients_of
-from bayesmix.components.component import Component, LinearNormal, Use
 from bayesmix.components.errors import ErrorStructure
-from bayesmix.components.family import NEEDS_INDEPENDENT_NORMAL, Likelihood, require
+from bayesmix.components.family import Likelihood, require
+from bayesmix.components.leads import LinearNormal, NormalEffects
+from bayesmix.components.whitening import Scale, Series, steps_of
+from bayesmix.core.component import Use
+from bayesmix.core.conditional import Conditional
+from bayesmix.core.family import NEEDS_INDEPENDENT_NORMAL
 from bayesmix.core.kernel import Rows
 from bayesmix.core.parameters import Parameter
 from bayesmix.formula.columns import pick
@@ -21,14 +25,14 @@ from bayesmix.formula.groups import find_levels
 from bayesmix.formula.new_rows import columns_of
 from bayesmix.formula.recipe import numbers
 from bayesmix.formula.time_steps import whole_times
-from bayesmix.inference.left_out_rows import Conditional
+from bayesmix.structured.hooks import ErrorSeries
 from bayesmix.structured.integrals.correlated import Correlated, CorrelatedProfile, CorrelatedSolution, Whitened
 from bayesmix.structured.integrals.given_all_rows import given_all_rows, normal_given_all_rows
 from bayesmix.structured.integrals.integrated import Integrated
 from bayesmix.structured.posterior.conditional import CorrelatedConditional, Drawn
-from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.problem import Problem
 from bayesmix.structured.search.objective import Objective
-from bayesmix.structured.series import Scale, Series, steps_of
+from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats, Integers, Tensor
 from bayesmix.support.messages import NotAvailable, listing, warn
 
@@ -36,7 +40,6 @@ _NEAR = 2  # steps
 _REFUSALS: dict[Use, str] = {
     "bootstrap penalty": "A bootstrap penalty needs independent errors.",
     "numeric dispersion": NEEDS_INDEPENDENT_NORMAL,
-    "collapsed sampling": "Each step would visit the rows.",
     "integrated sampling": "the errors have a structure",
 }
 
@@ -45,7 +48,7 @@ def _not_integrated(problem: Problem, drawn: Drawn) -> Conditional:
     raise NotAvailable("With t innovations, the effects reach a row's term through its neighbours too.")
 
 
-class SeriesErrors(Series, Component):
+class SeriesErrors(Series, NormalEffects, ErrorSeries[Problem]):
     """An error structure on its rows, whose standardised innovations follow the family.
 
     ``step`` says in words how long one is, unless that is a plain 1. If sigma has a formula, its slopes are the last
@@ -69,7 +72,6 @@ class SeriesErrors(Series, Component):
         self.correlates_rows = component.stratum is None
 
     def take(self, rows: Integers, draws: Integers | None) -> "SeriesErrors":
-        """The structure on other rows. Rows of different ``draws`` are in different series."""
         codes = self.codes[rows] if draws is None else self.codes[rows] + draws * (self.codes.max() + 1)
         codes = np.unique(codes, return_inverse=True)[1]
         return type(self)(
@@ -102,7 +104,6 @@ class SeriesErrors(Series, Component):
         return fixed | {"sigma_Intercept": intercept} | slopes
 
     def relative_sds(self, design: Design, new_data: pd.DataFrame | None, parameters: Floats) -> Floats:
-        """Each row's SD over sigma, for new data or else the fitted. The parameters may have a row for each draw."""
         sds, name = np.ones(1), self.component.stratum or (self.component.time if self.component.has_visits else None)
         if name is not None:
             levels = find_levels([design.extra_columns[name]])[1]
@@ -165,7 +166,8 @@ class SeriesErrors(Series, Component):
 class NormalSeries(SeriesErrors, LinearNormal):
     """With normal innovations, everything has a closed form."""
 
-    conditional_type, has_rival_modes = CorrelatedConditional, False
+    conditional_type = CorrelatedConditional
+    has_rival_modes = is_collapsible = False
     _given_all = staticmethod(normal_given_all_rows)
 
     def refusals(self) -> Mapping[Use, str]:

@@ -1,6 +1,6 @@
 """Student's t, for the errors, for the random effects, or for whole clusters."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,20 +9,21 @@ import pymc as pm
 import pytensor.tensor as pt
 from numpy.random import Generator
 
-from bayesmix.components.component import NEEDS_LINEAR_NORMAL, Component, Use
 from bayesmix.components.families import Gaussian
+from bayesmix.components.leads import NEEDS_LINEAR_NORMAL, NormalEffects
 from bayesmix.components.robust import Resistant, without_row_likelihood, without_smooths
-from bayesmix.core.kernel import Rows
+from bayesmix.core.component import Use
+from bayesmix.core.kernel import RowFit, Rows
 from bayesmix.core.parameters import Parameter, as_parameter
-from bayesmix.core.solution import Solution
-from bayesmix.structured.information import Curvature
+from bayesmix.structured.hooks import Lead
 from bayesmix.structured.integrals.clusterwise import MultivariateT, MultivariateTSolution
 from bayesmix.structured.integrals.integrated import Integrated
 from bayesmix.structured.integrals.radial_densities import student_density
-from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.problem import Problem
 from bayesmix.structured.search.reweighting import check_scale
+from bayesmix.structured.state import Curvature, State
 from bayesmix.support.arrays import Floats, Integers, Tensor
-from bayesmix.support.messages import check_choice, check_number, suggests_keywords
+from bayesmix.support.messages import NotAvailable, check_choice, check_number, suggests_keywords
 
 
 class StudentT(Resistant):
@@ -80,7 +81,7 @@ class StudentT(Resistant):
         return normal if self.is_by_cluster else normal | {"nu": nu}
 
     @property
-    def lead(self) -> Component:
+    def lead(self) -> Lead[Problem]:
         return StudentClusters(self) if self.is_by_cluster else self
 
     def refusals(self) -> Mapping[Use, str]:
@@ -98,15 +99,25 @@ class StudentT(Resistant):
     def check_estimate(self, problem: Problem, state: State, warm: State | None) -> None:
         check_scale(problem, state, "A larger nu avoids this.")
 
-    def row_weights(self, solution: Solution) -> Floats:
-        nu = self.degrees(solution.state.parameters[: len(self.parameters)])
-        return (nu + 1) / (nu + solution.standardized_residuals**2)
+    @property
+    def is_normal(self) -> bool:
+        return False
+
+    def row_weights(self, fit: RowFit) -> Floats:
+        nu = self.degrees(fit.parameters[: len(self.parameters)])
+        return (nu + 1) / (nu + self.standardized_residuals(fit) ** 2)
+
+    def quantile_residuals(self, fit: RowFit, chances: Floats) -> Floats | None:
+        return None if self.is_by_cluster else super().quantile_residuals(fit, chances)
+
+    def link_variance(self, rows: Rows, parameters: Sequence[Floats], typical: Callable[[], Floats]) -> float:
+        return float(np.mean(parameters[0] ** 2 / rows.precision * _variance_over_scale(self.degrees(parameters))))
 
     def __repr__(self) -> str:
         return f"StudentT(nu={self.nu}, level='cluster')" if self.is_by_cluster else f"StudentT(nu={self.nu})"
 
 
-class _GammaPrecisions(Component):
+class _GammaPrecisions(NormalEffects):
     """A t variable is a normal one whose precision has a gamma distribution. Here each level has one."""
 
     def __init__(self, student: StudentT) -> None:
@@ -119,6 +130,9 @@ class _GammaPrecisions(Component):
             "integrated sampling": "each level has a precision of its own",
             "other groups": "With t effects or t clusters, the groups must be the model's own, with no others within.",
         }
+
+    def effect_inflation(self, parameters: Floats) -> float:
+        return float(_variance_over_scale(self._degrees(parameters)))
 
     def add_precision(self, name: str, dim: str, parameters: list[Tensor]) -> Tensor:
         return pm.Gamma(name, self._degrees(parameters) / 2, self._degrees(parameters) / 2, dims=dim)
@@ -188,3 +202,9 @@ class StudentEffects(_GammaPrecisions):
     def draw_precisions(self, problem: Problem, lengths: list[Floats], parameters: Floats, rng: Generator) -> Floats:
         nu, pairs = self._degrees(parameters), zip(problem.groups, lengths, strict=False)
         return np.concatenate([rng.gamma((nu + factor.size) / 2, 2 / (nu + own)) for factor, own in pairs])
+
+
+def _variance_over_scale(nu: Any) -> Any:
+    if np.any(nu <= 2):
+        raise NotAvailable("A t distribution with nu of 2 or less has no variance to divide.")
+    return 1 / (1 - 2 / nu)

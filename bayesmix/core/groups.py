@@ -1,65 +1,59 @@
-"""Resample whole clusters, and the rows within them."""
+"""A partition of the rows, and resampling its parts."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from bayesmix.numerics.linalg.structure import Factor
-from bayesmix.structured.problem import Problem
 from bayesmix.support.arrays import Floats, Integers
-from bayesmix.support.messages import check_choice, listing
+
+
+class Groups(NamedTuple):
+    """Row i is in the group ``codes[i]``. The groups are numbered from 0."""
+
+    name: str
+    codes: Integers
+
+    @property
+    def n_levels(self) -> int:
+        return int(self.codes.max()) + 1
+
+    def nests_in(self, other: "Groups") -> bool:
+        """Whether each of these groups lies within one of the others."""
+        parent = np.empty(self.n_levels, other.codes.dtype)
+        parent[self.codes] = other.codes
+        return bool(np.array_equal(parent[self.codes], other.codes))
+
+    def reordered(self, order: Integers) -> "Groups":
+        """The same groups for a model that has row i at the position ``order[i]``."""
+        codes = np.empty_like(self.codes)
+        codes[order] = self.codes
+        return self._replace(codes=codes)
+
+    def draw(self, rng: np.random.Generator) -> Integers:
+        """As many groups as there are, with replacement."""
+        return rng.integers(self.n_levels, size=self.n_levels)
 
 
 class Resample(NamedTuple):
-    """The original rows that were drawn, and for each the draw that it came with."""
+    """The rows of the ``chosen`` clusters, one cluster after another. ``draws`` has each row's place in ``chosen``."""
 
+    clusters: Groups
+    chosen: Integers
     rows: Integers
     draws: Integers
 
-
-class Clusters:
-    """The levels of one grouping factor."""
-
-    def __init__(self, factor: Factor) -> None:
-        self.factor = factor
-        self._order = np.argsort(factor.codes, kind="stable")
-        self._sizes = np.bincount(factor.codes, minlength=factor.n_levels)
-        self._starts = np.cumsum(self._sizes) - self._sizes
-
-    def draw(self, rng: np.random.Generator | None) -> Resample:
-        """As many clusters as there are, with replacement; with no generator, each one once."""
-        n_levels = self.factor.n_levels
-        chosen = np.arange(n_levels) if rng is None else rng.integers(n_levels, size=n_levels)
-        sizes = self._sizes[chosen]
-        draws = np.repeat(np.arange(n_levels), sizes)
+    @classmethod
+    def of(cls, clusters: Groups, chosen: Integers) -> "Resample":
+        order = np.argsort(clusters.codes, kind="stable")
+        all_sizes = np.bincount(clusters.codes)
+        starts = np.cumsum(all_sizes) - all_sizes
+        sizes = all_sizes[chosen]
+        draws = np.repeat(np.arange(len(chosen)), sizes)
         within = np.arange(len(draws)) - (np.cumsum(sizes) - sizes)[draws]
-        return Resample(self._order[self._starts[chosen][draws] + within], draws)
+        return cls(clusters, chosen, order[starts[chosen][draws] + within], draws)
 
-    def apply(self, problem: Problem, resample: Resample) -> Problem:
-        """The problem on those rows. Each draw is a new cluster, with new levels of any factor nested in it."""
-        rows, draws = resample
-        codes = [f.codes[rows] + draws * f.n_levels * f.nests_in(self.factor) for f in problem.structure.factors]
-        taken = problem.take(rows, codes, draws)
-        return taken.with_counts(np.ones(len(rows)))  # which checks that beta is still determined
-
-
-def counts_within(resample: Resample, rng: np.random.Generator) -> Floats:
-    """How often each row comes up when every cluster's rows are drawn with replacement."""
-    sizes = np.bincount(resample.draws)
-    picks = (np.cumsum(sizes) - sizes)[resample.draws] + rng.integers(sizes[resample.draws])
-    return np.bincount(picks, minlength=len(picks)).astype(float)
-
-
-def choose_clusters(factors: Sequence[Factor], group: str | None) -> Clusters:
-    """The named factor, or else the one that all others are nested in."""
-    names = [factor.name for factor in factors]
-    if not factors:
-        raise ValueError("The model has no grouping factor, and so no clusters to resample.")
-    if group is not None:
-        check_choice("group", group, names)
-        return Clusters(factors[names.index(group)])
-    for factor in factors:
-        if all(other.nests_in(factor) for other in factors):
-            return Clusters(factor)
-    raise ValueError(f"The factors {listing(names)} are crossed. Choose the clusters with group=.")
+    def counts_within(self, rng: np.random.Generator) -> Floats:
+        """How often each row comes up when every cluster's rows are drawn with replacement."""
+        sizes = np.bincount(self.draws)
+        picks = (np.cumsum(sizes) - sizes)[self.draws] + rng.integers(sizes[self.draws])
+        return np.bincount(picks, minlength=len(picks)).astype(float)

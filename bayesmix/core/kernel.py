@@ -4,21 +4,19 @@ A derivative is named by a string with a letter for each differentiation: "e" fo
 "y" for the response, and "A", "B", ... for the family's parameters. The empty string is the log-density.
 """
 
-from collections.abc import Callable, Hashable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
+from bayesmix.core.parameters import Parameter
 from bayesmix.numerics.derivatives.graph_tools import BUILDING, simplify
 from bayesmix.numerics.derivatives.interpreter import Program
 from bayesmix.numerics.derivatives.scalar_density import Density
 from bayesmix.numerics.derivatives.unroll import unroll
 from bayesmix.support.arrays import Floats, Tensor
-
-if TYPE_CHECKING:
-    from bayesmix.components.family import Likelihood
 
 _N_CAPITALS, _BEYOND_LATIN = 26, 256
 
@@ -40,6 +38,31 @@ class Rows(NamedTuple):
         return Rows._make(column if column is None else column[key] for column in self)
 
 
+class RowFit(NamedTuple):
+    """A kernel's arguments: each row's predictor, the rows, and the family's parameters."""
+
+    predictor: Floats
+    rows: Rows
+    parameters: Floats
+
+
+class FamilyGraphs(Protocol):
+    """The PyTensor graphs that a family states. `components/family.py` says what each is."""
+
+    link: str
+    parameters: Mapping[str, Parameter]
+
+    @property
+    def key(self) -> Hashable: ...
+    def inverse_link(self, predictor: Tensor) -> Tensor: ...
+    def logp(self, value: Tensor, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor: ...
+    def cdf(self, value: Tensor, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor: ...
+    def random(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor: ...
+    def expectation(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor: ...
+    def variance(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor: ...
+    def natural(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor: ...
+
+
 def letter(parameter: int) -> str:
     """The letter that stands for a family's parameter in the name of a derivative."""
     return chr(ord("A") + parameter if parameter < _N_CAPITALS else _BEYOND_LATIN + parameter)
@@ -53,7 +76,7 @@ def single_rows(response: Floats) -> Rows:
 class Kernel:
     """Everything numerical about a family. ``parameters`` starts with the family's own, as numbers or arrays."""
 
-    def __init__(self, family: "Likelihood") -> None:
+    def __init__(self, family: FamilyGraphs) -> None:
         self._family = family
         self._programs: dict[str, Any] = {}
 
@@ -160,7 +183,7 @@ class Kernel:
 _KERNELS: dict[Hashable, Kernel] = {}
 
 
-def kernel_of(family: "Likelihood") -> Kernel:
+def kernel_of(family: FamilyGraphs) -> Kernel:
     """The family's kernel, which is built once in a process and serves every model and data set."""
     if family.key not in _KERNELS:
         _KERNELS[family.key] = Kernel(family)

@@ -1,50 +1,33 @@
-"""What any estimate offers to the criteria: pointwise terms, surfaces to differentiate, and refits."""
+"""An estimate, as either back end offers it: its terms, its sensitivity to the data, its errors and its refits."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from bayesmix.core.groups import Resample
+from bayesmix.core.kernel import RowFit
 from bayesmix.core.observations import Observations
+from bayesmix.core.sampling_error import InnerError, InnerSlopes, Neighbours
+from bayesmix.core.surface import Surface
 from bayesmix.numerics.linalg.system import Noise
 from bayesmix.numerics.minimizer import Record
-from bayesmix.support.arrays import Floats
-from bayesmix.support.messages import NotAvailable
-
-if TYPE_CHECKING:
-    from bayesmix.structured.problem import State
+from bayesmix.numerics.profile_limits import ProfileSpace
+from bayesmix.support.arrays import Floats, Integers
+from bayesmix.support.messages import FitError, NotAvailable, listing
 
 DEVIANCE = "deviance"
 APPROXIMATE = "Approximate: the iterative solver estimates its traces from random probes. See mc_se."
+NOT_CONVERGED = "The fit did not converge, so the estimates may not be the optimum."
+NO_PROFILE = "A profile needs a maximised likelihood. Use method='wald', or bootstrap."
+_METHODS = {"ml": "maximum likelihood", "reml": "REML", "map": "posterior mode", "joint": "joint likelihood"}
 
-
-class Probe(NamedTuple):
-    """An objective's gradient in its parameters, the predictor, and minus its derivative in each response."""
-
-    gradient: Floats
-    predictor: Floats
-    pull: Floats
-
-
-class Surface(NamedTuple):
-    """An objective near its optimum, in coordinates that are zero there and of unit scale.
-
-    The fixed effects follow the data at once if ``profiles_fixed``; otherwise they are among the coordinates.
-    ``to_rows`` shares out the predictors' influence, if they are not one to a row. ``states`` gives the gradient
-    with the whole state, if the objective is a log-likelihood or a log-posterior. ``is_closed_form`` says that a
-    probe has no error but rounding.
-    """
-
-    probe: Callable[[Floats], Probe]
-    dimension: int
-    profiles_fixed: bool = True
-    to_rows: Callable[[Floats], Floats] = np.asarray
-    states: Callable[[Floats], tuple[Floats, "State"]] | None = None
-    is_closed_form: bool = False
+AnySolution = TypeVar("AnySolution", bound="Solution")
+Quantities = Callable[[Any], Floats]  # some values that follow from a solution
 
 
 class Score(NamedTuple):
@@ -59,6 +42,15 @@ class Score(NamedTuple):
     scale: str = DEVIANCE
     is_by_row: bool = True  # if not, the rows' shares are a formality, and give no standard error
     flags: tuple[str, ...] = ()
+
+
+class RobustScore(NamedTuple):
+    """What stands in for a regression's log-likelihood, its penalty, and the name of their scale."""
+
+    loglik: float
+    df: float
+    scale: str
+    flags: tuple[str, ...]
 
 
 class Arguments(NamedTuple):
@@ -78,26 +70,57 @@ class Fitted(Protocol):
     def parameters(self) -> Floats: ...
 
 
-Found = TypeVar("Found", bound="Solution")
+class HeldOut(NamedTuple):
+    """All rows, as a fit without some of them sees them.
+
+    ``unseen_variances`` gives what the effects that it knows nothing of add to each predictor's variance. Its argument
+    says whether to count only those that belong to a single row.
+    """
+
+    fit: RowFit
+    unseen_variances: Callable[[bool], Floats]
 
 
-class Estimator(Protocol[Found]):
-    """A way to estimate. With ``hold_zeros``, the variances that are zero in the warm start stay so."""
+class Estimator(ABC, Generic[AnySolution]):
+    """A way to estimate."""
 
-    @property
-    def method(self) -> str: ...
+    method: str
 
-    def solve(self, problem: Any, warm: Found | None = None, *, hold_zeros: bool = False) -> Found: ...
+    @abstractmethod
+    def solve(self, problem: Any, warm: AnySolution | None = None, *, hold_zeros: bool = False) -> AnySolution:
+        """With ``hold_zeros``, the variances that are zero in the warm start stay so."""
 
-    def surface(self, solution: Found) -> Surface:
+    @abstractmethod
+    def surface(self, solution: AnySolution) -> Surface:
         """Its own equations, as the responses move them."""
+
+    def profile_space(self, solution: AnySolution) -> ProfileSpace:
+        """The unrestricted likelihood, with the solution at each point."""
+        raise NotAvailable(NO_PROFILE)
+
+    def for_simulation(self) -> "Estimator[AnySolution]":
+        """The same, but free to stop once its error is far below any Monte Carlo error."""
+        return self
 
 
 @dataclass(frozen=True, eq=False)
 class Solution(ABC):
     """The defaults are those of a likelihood. Other estimators override them.
 
-    ``ranks`` has the rank of each covariance block, and ``position`` is whatever the estimator needs to start warm.
+    Attributes
+    ----------
+    problem, estimator
+        What was fitted, and how.
+    state
+        The estimate, in the back end's own coordinates.
+    loglik
+        With the effects integrated out.
+    ranks
+        That of each covariance block.
+    record
+        How the search went.
+    position
+        Whatever the estimator needs to start warm.
     """
 
     problem: Observations
@@ -108,22 +131,15 @@ class Solution(ABC):
     record: Record
     position: Any
 
-    @abstractmethod
-    def leverages(self, *, joint: bool = True) -> Floats:
-        """The diagonal of the hat matrix; unless ``joint``, with beta held fixed."""
+    # What was found
 
     @abstractmethod
-    def working_influence(self) -> tuple[Floats, Surface]:
-        """The leverages and the surface of the working linear model, whose weights are frozen at the fit."""
+    def title(self, quadrature: int | None) -> str:
+        """The kind of model, and how it was fitted."""
 
-    def own_influence(self) -> tuple[Floats, Surface]:
-        """The same for the estimator's own equations."""
-        surface = self.estimator.surface(self)
-        return self.leverages(joint=surface.profiles_fixed), surface
-
-    @abstractmethod
-    def draw_predictor(self, rng: np.random.Generator, *, new_curves: bool = False) -> Floats:
-        """The predictor with new random effects. A smooth is part of the mean, unless ``new_curves``."""
+    def _fitted_by(self, kind: str, *, has_effects: bool) -> str:
+        method = self.estimator.method
+        return f"{kind} {'mixed model' if has_effects else 'model'} fitted by {_METHODS.get(method, method)}"
 
     @property
     @abstractmethod
@@ -140,24 +156,6 @@ class Solution(ABC):
         """The predictor with every effect at zero."""
 
     @property
-    def default_penalty(self) -> str:
-        """The best corrected method that needs no refits."""
-        return "yu_yau" if self.problem.refusal("analytic") else "analytic"
-
-    @property
-    def n_group_effects(self) -> int:
-        """How many rows the effects of groups could fit exactly."""
-        return 0
-
-    @property
-    def has_dispersion(self) -> bool:
-        return bool(self.problem.family.parameters)
-
-    def blurs(self) -> tuple[Floats, Floats]:
-        """Each leverage times its predictor's variance, where that has no units, and each log-weight's slope."""
-        return np.zeros(0), np.zeros(0)
-
-    @property
     def noise(self) -> Noise | None:
         """The iterative solver's Monte Carlo errors, or None if the solver was exact."""
         return None
@@ -166,35 +164,6 @@ class Solution(ABC):
     def flags(self) -> tuple[str, ...]:
         """The estimator's own reasons for doubt."""
         return ()
-
-    @cached_property
-    def pointwise_loglik(self) -> Floats:
-        """Each row's log-density, given the effects."""
-        return self.problem.kernel.logp(self.state.predictor, self.problem.rows, self.state.parameters)
-
-    @property
-    def score(self) -> Score:
-        return Score(self.pointwise_loglik, len(self.problem.family.parameters))
-
-    @property
-    def marginal(self) -> tuple[float, str]:
-        """What a marginal criterion corrects, and the name of its scale."""
-        self.problem.require("likelihood", NotAvailable)
-        return self.loglik, DEVIANCE
-
-    @property
-    def error_scales(self) -> Floats:
-        """Each row's own sigma, for a family that has one."""
-        return self.problem.family.sigma(self.state.parameters) / np.sqrt(self.problem.rows.precision)
-
-    @property
-    def standardized_residuals(self) -> Floats:
-        return (self.problem.rows.response - self.problem.kernel.mean(self.state.predictor)) / self.error_scales
-
-    @property
-    def row_weights(self) -> Floats:
-        """How much each row counts in the estimating equations, against about one under normality."""
-        return self.problem.family.row_weights(self)
 
     @property
     def settings(self) -> dict[str, float]:
@@ -210,10 +179,160 @@ class Solution(ABC):
         """Say so if the estimate of a fixed effect is infinite."""
         return None
 
+    # The rows
+
+    @property
+    def row_fit(self) -> RowFit:
+        return RowFit(self.state.predictor, self.problem.rows, self.state.parameters)
+
+    @property
+    def independent_rows(self) -> RowFit:
+        """The same, with correlated errors made independent."""
+        return self.row_fit
+
+    @cached_property
+    def pointwise_loglik(self) -> Floats:
+        """Each row's log-density, given the effects."""
+        return self.problem.kernel.logp(*self.row_fit)
+
+    @property
+    def error_scales(self) -> Floats:
+        return self.problem.family.error_scales(self.row_fit)
+
+    @property
+    def standardized_residuals(self) -> Floats:
+        return self.problem.family.standardized_residuals(self.independent_rows)
+
+    @property
+    def row_weights(self) -> Floats:
+        return self.problem.family.row_weights(self.independent_rows)
+
+    @abstractmethod
+    def draw_predictor(self, rng: np.random.Generator, *, new_curves: bool = False) -> Floats:
+        """The predictor with new random effects. A smooth is part of the mean, unless ``new_curves``."""
+
     def simulate(self, rng: np.random.Generator, *, new_effects: bool) -> Floats:
         """Draw a response."""
         predictor = self.draw_predictor(rng) if new_effects else self.state.predictor
         return self.problem.kernel.draw(predictor, self.problem.rows, self.state.parameters, rng)
 
+    # Criteria
+
+    @property
+    def score(self) -> Score:
+        return Score(self.pointwise_loglik, len(self.problem.family.parameters))
+
+    @property
+    def dispersion_df(self) -> float:
+        """The part of the conventional df that belongs to the family's parameters."""
+        return self.score.dispersion_df
+
+    @property
+    def marginal(self) -> tuple[float, str]:
+        """What a marginal criterion corrects, and the name of its scale."""
+        self.problem.require("likelihood", NotAvailable)
+        return self.loglik, DEVIANCE
+
+    @property
+    def marginal_notes(self) -> tuple[str, ...]:
+        """What a marginal criterion should say of `marginal`."""
+        return ()
+
+    def robust_score(self, kind: str, sigma: float | None) -> RobustScore:
+        """See `robust_aic`."""
+        raise NotAvailable("robust_aic is for a regression by an M, S or MM estimator. Use maic or caic.")
+
+    @property
+    def default_penalty(self) -> str:
+        return self.problem.family.default_penalty
+
+    def for_new_rows(self) -> "Solution":
+        """Without any effects that have a level for each row. No new row shares those, so they count as noise."""
+        return self
+
+    @property
+    def noise_notes(self) -> tuple[str, ...]:
+        """What `for_new_rows` takes for noise."""
+        return ()
+
+    @abstractmethod
+    def leverages(self, *, joint: bool = True) -> Floats:
+        """The diagonal of the hat matrix; unless ``joint``, with beta held fixed."""
+
+    @abstractmethod
+    def working_influence(self) -> tuple[Floats, Surface]:
+        """The leverages and the surface of the working linear model, whose weights are frozen at the fit."""
+
+    def own_influence(self) -> tuple[Floats, Surface]:
+        """The same for the estimator's own equations."""
+        surface = self.estimator.surface(self)
+        return self.leverages(joint=surface.profiles_fixed), surface
+
+    @property
+    def n_group_effects(self) -> int:
+        """How many rows the effects of groups could fit exactly."""
+        return 0
+
+    @property
+    def has_dispersion(self) -> bool:
+        return bool(self.problem.family.parameters)
+
+    def blurs(self) -> tuple[Floats, Floats]:
+        """Each leverage times its predictor's variance, where that has no units, and each log-weight's slope."""
+        return np.zeros(0), np.zeros(0)
+
+    # Sampling error
+
+    @abstractmethod
+    def neighbours(self) -> Neighbours:
+        """Those of the search. There are none if it has no likelihood's Hessian."""
+
+    @abstractmethod
+    def inner_slopes(self, quantities: Quantities, *, has_effects: bool) -> InnerSlopes:
+        """``has_effects`` says whether the quantities may depend on the random effects."""
+
+    @abstractmethod
+    def inner_variances(self, slopes: InnerSlopes) -> InnerError: ...
+
+    @abstractmethod
+    def inner_covariance(self, slopes: InnerSlopes) -> InnerError:
+        """For values that do not depend on the random effects."""
+
+    @property
+    def has_finite_df(self) -> bool:
+        """Whether its tests take Satterthwaite's df."""
+        return False
+
+    # Other rows
+
+    @abstractmethod
+    def without_rows(self, rows: Integers) -> HeldOut:
+        """Fit to the other rows. The start is cold: with several optima, a warm one would leak these rows into it."""
+
+    @abstractmethod
+    def on_resample(self, resample: Resample) -> tuple[Self, Integers]:
+        """A warm start on resampled clusters, each with effects of its own, and where it has the resample's rows."""
+
+    def as_copies(self) -> tuple[Self, Integers] | None:
+        """The same fit with each row repeated as often as it counts, and the row that each copy is of.
+
+        A row that counts three times stands for three observations, each with its own noise. Returns None if the
+        counts are fractions, or too many, which leaves no data to simulate.
+        """
+        return (self, np.arange(self.problem.n_rows)) if (self.problem.rows.counts == 1).all() else None
+
+    def reweighted(self, cluster_weights: Floats) -> "Solution":
+        """The estimate with a weight on each cluster's part of the objective."""
+        raise ValueError("kind='dirichlet' is for GammaDivergence, whose gamma may be 0. Use kind='cluster'.")
+
+    def check_converged(self) -> None:
+        """Raise the error that counts a refit as a failure."""
+        if not self.record.converged:
+            raise FitError("It did not converge.")
+
     def __getstate__(self) -> dict[str, Any]:
         return {part.name: getattr(self, part.name) for part in fields(self)}
+
+
+def undetermined_flag(names: Sequence[str]) -> str:
+    return f"The data do not determine {listing(names)}: other values fit as well. Drop a term, or use method='map'."

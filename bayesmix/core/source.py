@@ -1,7 +1,7 @@
-"""What a `Model` needs of whatever states it."""
+"""What a `Model` needs of whatever states it: a formula, or a PyMC model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,28 +9,53 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from bayesmix.core.naming import Covariates, Naming
 from bayesmix.core.observations import Observations
-from bayesmix.formula.design import Design
-from bayesmix.inference.left_out_rows import Conditionals
-from bayesmix.inference.request import Request
-from bayesmix.results.fit import Fit
-from bayesmix.sources.by_factor.naming import Tables
-from bayesmix.structured.estimates import parameter_names
-from bayesmix.structured.estimators.solver import FitOptions
-from bayesmix.structured.problem import Problem, State
+from bayesmix.core.posterior import Posterior
+from bayesmix.core.solution import Solution
 from bayesmix.support import arviz_adapter
-from bayesmix.support.arrays import Booleans, Floats
+from bayesmix.support.arrays import Booleans, Floats, Seed
 from bayesmix.support.arviz_adapter import ArvizGroups
 from bayesmix.support.labels import Arrangement
 from bayesmix.support.messages import NotAvailable
 from bayesmix.support.reports import Report
 
+METHODS = ("ml", "reml", "map", "joint")
+SOLVERS = ("auto", "exact", "iterative")
+
+
+class FitOptions(NamedTuple):
+    """The arguments of `Model.fit`."""
+
+    method: str = "ml"
+    quadrature: int | None = None
+    smoothing: str | None = None
+    solver: str = "auto"
+    random_seed: Seed = 0
+
+    def require_exact(self) -> None:
+        if self.solver == "iterative":
+            raise ValueError(
+                "solver='iterative' is for a formula with normal effects, independent errors and a family that is not "
+                "robust, whose smoothing the likelihood chooses. Leave it out."
+            )
+
 
 class Subject(NamedTuple):
     """What a model is a model of.
 
-    ``index`` labels the rows that are ``used``; unless ``has_labels``, it only counts them. ``parameters`` has the
-    names that show which models are nested.
+    Attributes
+    ----------
+    formula, responses
+        Its text, and the names of what it scores.
+    index, used
+        The labels of its rows, and which rows of the data they are.
+    parameters
+        The names that show which models are nested.
+    axes
+        A graph's response has these dimensions and labels, and its index only counts the rows. None for a frame's.
+    scored
+        The response that a comparison scores, if the model's own is a transform of it.
     """
 
     formula: str
@@ -39,28 +64,40 @@ class Subject(NamedTuple):
     used: Booleans
     observations: Observations
     parameters: Sequence[str]
-    has_labels: bool = True
-    layout: Arrangement | None = None  # of a graph's observed variables
-    scored: Floats | None = None  # the response that a comparison scores, if the model's own is a transform of it
+    axes: Mapping[Any, Any] | None = None
+    scored: Floats | None = None
 
     @property
     def response(self) -> Floats:
         return self.observations.rows.response if self.scored is None else self.scored
 
-    @classmethod
-    def of(cls, design: Design, problem: Problem) -> "Subject":
-        names = list(parameter_names(design, problem))
-        return cls(design.text, (design.response.name,), design.index, design.used, problem, names)
+
+class DrawnEffects(NamedTuple):
+    """One factor's effects, as draws by ``levels`` by ``terms``."""
+
+    draws: Floats
+    levels: pd.Index
+    terms: list[str]
 
 
 class Source(ABC):
-    """A formula with its data, or a PyMC graph. ``linear`` is None unless the fast solver can fit it."""
+    """A model's statement, with the back end that it has chosen.
+
+    Attributes
+    ----------
+    arguments
+        Those of `Model`, if they made it.
+    tunes_nuts
+        Whether NUTS gets our defaults and checks. If not, the graph and any options go to `pymc.sample` as they are.
+    """
 
     subject: Subject
-    linear: tuple[Design, Problem] | None
     random_effects: list[str]
     data: pd.DataFrame
-    arguments: dict[str, Any] | None = None  # those of `Model`, if they made it
+    arguments: dict[str, Any] | None = None
+    tunes_nuts = False
+
+    # The model
 
     @property
     @abstractmethod
@@ -71,11 +108,44 @@ class Source(ABC):
         """Nothing, if there is no posterior."""
 
     @abstractmethod
-    def solve(self, options: FitOptions) -> Tables: ...
+    def report(self) -> Report: ...
 
     @abstractmethod
-    def sample(self, request: Request, fit: Callable[[], Fit]) -> ArvizGroups:
-        """An estimator with no posterior bootstraps its ``fit``."""
+    def levels(self, factor: str) -> pd.Index:
+        """The labels of a grouping factor's levels."""
+
+    @abstractmethod
+    def covariates(self) -> Covariates: ...
+
+    @abstractmethod
+    def solve(self, options: FitOptions) -> tuple[Solution, Naming]: ...
+
+    @abstractmethod
+    def with_counts(self, counts: Floats) -> "Source":
+        """The same model and priors, to sample with each row counted this many times."""
+
+    def submodels(self, settings: Callable[[], pd.Series]) -> Callable[[str], "Source"]:
+        """A picklable function from a smaller formula to that model, on these rows and with these settings."""
+        raise TypeError("search takes a Model that has a formula, not one from PyMC.")
+
+    # Its draws
+
+    @property
+    @abstractmethod
+    def posterior(self) -> Posterior: ...
+
+    @abstractmethod
+    def graph_to_sample(self, step: Any) -> pm.Model:
+        """The graph for NUTS, or the one that the user's ``step`` was made for."""
+
+    @property
+    def graph_names(self) -> dict[str, str]:
+        """What that graph calls the variables that could not keep their names in it."""
+        return {}
+
+    @abstractmethod
+    def data_groups(self) -> ArvizGroups:
+        """The data, as `pymc.sample` stores them beside its draws."""
 
     @property
     @abstractmethod
@@ -86,28 +156,6 @@ class Source(ABC):
     def checked_draws(self, groups: ArvizGroups) -> ArvizGroups:
         """Draws from elsewhere in this model's variables, or an error if they are another's."""
 
-    @abstractmethod
-    def log_likelihood(self, draws: xr.Dataset) -> ArvizGroups:
-        """The groups that hold each row's log-density in each draw."""
-
-    @abstractmethod
-    def states(self, draws: xr.Dataset, integrated: list[int]) -> Iterator[tuple[Floats, State]]:
-        """For each draw, the predictor without these factors' effects, and the parameters."""
-
-    @abstractmethod
-    def conditionals(self, draws: xr.Dataset) -> Conditionals:
-        """The draws, ready to have their effects integrated out of each row's term. It may raise `NotAvailable`."""
-
-    @abstractmethod
-    def predictions(
-        self, draws: xr.Dataset, new_data: Any, include_random: Any, rng: np.random.Generator
-    ) -> xr.Dataset:
-        """See `Model.predict`."""
-
-    @abstractmethod
-    def with_counts(self, counts: Floats) -> "Source":
-        """The same model and priors, with each row counted this many times."""
-
     def own_draws(self, posterior: Any) -> xr.Dataset:
         """A posterior's draws, once they are seen to be this model's."""
         groups = arviz_adapter.groups_of(posterior)
@@ -117,10 +165,19 @@ class Source(ABC):
             raise NotAvailable("This estimator has no posterior. Use its fit.")
         return self.checked_draws({name: self.layout.arrange(group) for name, group in groups.items()})["posterior"]
 
-    def without_row(self, row: int) -> "Source":
-        if self.subject.observations.has_correlated_rows:
-            raise NotAvailable("A row with correlated errors cannot be left out of a refit. Take more draws instead.")
-        return self.with_counts(1.0 * (np.arange(len(self.subject.index)) != row))
+    def as_draws(self, estimates: pd.DataFrame, effects: Mapping[str, Floats], chains: int) -> xr.Dataset:
+        """A bootstrap's estimates, and any effects, under the names that a posterior would have."""
+        raise NotAvailable("Only a formula's robust fit is bootstrapped in place of a posterior.")
 
     @abstractmethod
-    def report(self) -> Report: ...
+    def predictions(
+        self, draws: xr.Dataset, new_data: Any, include_random: Any, rng: np.random.Generator
+    ) -> xr.Dataset:
+        """See `Model.predict`."""
+
+    @abstractmethod
+    def means_in(self, draws: xr.Dataset, new_data: pd.DataFrame) -> Floats:
+        """Each new row's mean in each draw, for a group whose effects are zero."""
+
+    @abstractmethod
+    def effects_in(self, draws: xr.Dataset) -> dict[str, DrawnEffects]: ...

@@ -1,7 +1,8 @@
 """The derivative of the fitted values in the response, with no refits (Greven and Kneib, 2010)."""
 
 from bayesmix.core.solution import Solution
-from bayesmix.criteria.penalty import Penalty, check_covers, from_influence, through_parameters
+from bayesmix.core.surface import through_parameters
+from bayesmix.criteria.penalty import Penalty, check_covers, from_influence
 from bayesmix.support.messages import Broken, wherever
 
 _SADDLE = Broken("The estimate is not at a strict optimum, so the analytic penalty is unreliable.")
@@ -18,7 +19,6 @@ def analytic(solution: Solution) -> Penalty:
 
 def derivative(solution: Solution) -> Penalty:
     """The same for any family, in the working response. At a maximum the Hessian is definite, so it has no pole."""
-    check_covers(solution, "analytic" if solution.problem.refusal("yu_yau") else "yu_yau")
     direct, surface = solution.own_influence()
     indirect, is_saddle = through_parameters(surface)
     return from_influence(solution, direct + indirect)._replace(flags=wherever({_SADDLE: is_saddle}))

@@ -4,11 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy import special
 
+from bayesmix.core.posterior import BOOTSTRAP, SEQUENTIAL
 from bayesmix.criteria.criterion import SAME_GROUPS, Criterion
-from bayesmix.sources.formula.draws import BOOTSTRAP, SEQUENTIAL
+from bayesmix.inference.monte_carlo import batch_means_error, log_mean
+from bayesmix.inference.psis import Psis, leave_out
+from bayesmix.numerics.derivatives.graph_tools import joined
 from bayesmix.support import arviz_adapter
 from bayesmix.support.arrays import Floats
 from bayesmix.support.arviz_adapter import ArvizGroups
@@ -20,13 +22,13 @@ DEPENDENT = {
     "loo": "With correlated errors, LOO predicts each row from all others, so it is lower than cAIC and WAIC.",
 }
 _APPROXIMATE = "The draws come from a normal approximation to the posterior."
+_BLOCK = 1_000_000  # terms that are smoothed at a time
 _LARGEST_RHAT = 1.05
 _LARGEST_VARIANCE = 0.4  # Vehtari, Gelman and Gabry (2017)
 
 
 class Sample(NamedTuple):
     groups: ArvizGroups
-    log_likelihood: xr.DataArray
     values: Floats  # draws by points
     index: pd.Index
 
@@ -48,7 +50,7 @@ def waic(posterior: Any, *, var_name: str | None = None) -> Criterion:
     >>> round(bmx.waic(model.sample(method="integrated", random_seed=1)).value, 1)
     1769.0
     """
-    return waic_of(read(posterior, var_name, "waic"), "points")
+    return waic_of(stored_terms(posterior, var_name, "waic"), "points")
 
 
 def waic_of(sample: Sample, units: str) -> Criterion:
@@ -59,23 +61,31 @@ def waic_of(sample: Sample, units: str) -> Criterion:
 
 
 def plain_loo(posterior: Any, var_name: str | None = None) -> Criterion:
-    """ArviZ's Pareto-smoothed importance sampling of the stored log-likelihood (Vehtari et al., 2017)."""
-    sample = read(posterior, var_name, "loo")
-    return loo_of(sample, arviz_adapter.psis_loo(sample.groups.get("posterior"), sample.log_likelihood), "points")
+    """Pareto-smoothed importance sampling of the stored log-likelihood (Vehtari et al., 2017)."""
+    sample = stored_terms(posterior, var_name, "loo")
+    return psis_criterion(sample, plain_psis(sample), "points")
 
 
-def loo_of(sample: Sample, psis: arviz_adapter.Psis, units: str) -> Criterion:
+def plain_psis(sample: Sample) -> Psis:
+    efficiency = arviz_adapter.relative_efficiency(sample.groups.get("posterior"))
+    n_points = sample.values.shape[1]
+    blocks = np.array_split(sample.values, min(n_points, 1 + sample.values.size // _BLOCK), axis=1)
+    parts = [leave_out(np.ascontiguousarray(block.T), efficiency)[0] for block in blocks]
+    return Psis(joined(part.elpd for part in parts), joined(part.pareto_k for part in parts), parts[0].good_k)
+
+
+def psis_criterion(sample: Sample, psis: Psis, units: str) -> Criterion:
     return _of_sample("loo", sample, psis.elpd, pareto_flags(psis, units), psis)
 
 
-def pareto_flags(psis: arviz_adapter.Psis, units: str) -> tuple[str, ...]:
+def pareto_flags(psis: Psis, units: str) -> tuple[str, ...]:
     n_high = int(np.sum(~(psis.pareto_k <= psis.good_k)))
     return wherever(
         {f"{n_high} {units} have a Pareto k above {psis.good_k:.2f}, so their terms are unreliable.": n_high}
     )
 
 
-def read(posterior: Any, var_name: str | None, caller: str) -> Sample:
+def stored_terms(posterior: Any, var_name: str | None, caller: str) -> Sample:
     groups = arviz_adapter.groups_of(posterior)
     if groups is None:
         raise TypeError(f"{caller} takes a posterior, such as model.sample() returns, not {type(posterior).__name__}.")
@@ -99,18 +109,10 @@ def read(posterior: Any, var_name: str | None, caller: str) -> Sample:
     if array.ndim == len(SAMPLE_DIMS):
         raise ValueError(f"{caller} needs a log-likelihood for each row. Pass these draws to compare, as posteriors=.")
     index = array.get_index(array.dims[2]).rename(None) if array.ndim == 3 else pd.RangeIndex(values.shape[1])
-    return Sample(groups, array, values, index)
+    return Sample(groups, values, index)
 
 
-def log_mean(logs: Floats) -> Floats:
-    """The log of the mean over the first axis, of values that are given by their logs."""
-    top = logs.max(axis=0)
-    return top + np.log(np.exp(logs - top).mean(axis=0))
-
-
-def _of_sample(
-    name: str, sample: Sample, elpd: Floats, flags: tuple[str, ...], psis: arviz_adapter.Psis | None
-) -> Criterion:
+def _of_sample(name: str, sample: Sample, elpd: Floats, flags: tuple[str, ...], psis: Psis | None) -> Criterion:
     terms, loglik = pd.Series(elpd, sample.index), float(log_mean(sample.values).sum())
     notes = wherever({DEPENDENT[name]: SEQUENTIAL in sample.groups})
     rest = {"mc_se": _monte_carlo_error(name, sample), "_n_draws": len(sample.values), "_psis": psis}
@@ -153,14 +155,6 @@ def _monte_carlo_error(name: str, sample: Sample) -> float | None:
     else:
         influence = -len(values) * special.softmax(-values, axis=0)
     return batch_means_error(influence.sum(axis=1))
-
-
-def batch_means_error(influence: Floats) -> float | None:
-    """Twice the standard error of a chain's mean, allowing for its autocorrelation."""
-    if (n_batches := int(np.sqrt(len(influence)))) < 2:
-        return None
-    means = [batch.mean() for batch in np.array_split(influence, n_batches)]
-    return 2 * float(np.std(means, ddof=1) / np.sqrt(n_batches))
 
 
 def _sampler_flags(groups: ArvizGroups) -> tuple[str, ...]:

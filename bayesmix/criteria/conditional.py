@@ -19,11 +19,7 @@ from bayesmix.criteria.numeric import numeric
 from bayesmix.criteria.penalty import Penalty
 from bayesmix.criteria.stein import stein
 from bayesmix.criteria.yu_yau import yu_yau
-from bayesmix.results.fit import Fit, tables_in
-from bayesmix.sources.by_factor.naming import DesignTables, Tables
-from bayesmix.structured.flags import term_name
-from bayesmix.structured.row_noise import NoisySolution, row_factors, with_row_noise
-from bayesmix.structured.solution import MixedSolution
+from bayesmix.results.fit import Fit, checked_fit
 from bayesmix.support.arrays import Seed
 from bayesmix.support.messages import Broken, check_choice, check_keywords, explained, warn, wherever
 from bayesmix.support.parallel import Run
@@ -91,11 +87,11 @@ def caic(
     >>> round(result.value, 1), round(result.df, 1)
     (1767.0, 19.0)
     """
-    tables = tables_in(fit, "caic")
-    chosen = tables.solution.default_penalty if method is None else method
+    whole = checked_fit(fit, "caic")._solution
+    chosen = whole.default_penalty if method is None else method
     check_choice("method", chosen, METHODS)
     check_keywords(options, [*options_of(chosen), "method", *Run._fields])
-    solution = with_row_noise(tables.solution) if method is None else tables.solution
+    solution = whole.for_new_rows() if method is None else whole
     score = solution.score
     with explained("penalty"), when_slow("Conditional AIC", progressbar and method not in WITH_REFITS):
         if method is None:
@@ -119,11 +115,11 @@ def caic(
         scale=score.scale,
         n_obs=fit.n_obs,
         predicts=SAME_GROUPS,
-        pointwise=None if pointwise is None else pd.Series(pointwise, tables.index, name="caic"),
+        pointwise=None if pointwise is None else pd.Series(pointwise, fit._naming.index, name="caic"),
         mc_se=2 * math.hypot(*errors) if errors else None,
-        df_by_term=_by_term(tables, solution, penalty.df),
+        df_by_term=_by_term(fit._naming.df_by_term(solution), penalty.df),
         flags=fit.flags + flags + caveats,
-        notes=(solution.notes if isinstance(solution, NoisySolution) else ())
+        notes=(() if solution is whole else whole.noise_notes)
         + penalty.notes
         + wherever({APPROXIMATE: solution.noise}),
     )
@@ -131,7 +127,7 @@ def caic(
 
 def _caveats(solution: Solution, method: str) -> tuple[str, ...]:
     """Flags that concern the design. It is a common one, so they come with no warning."""
-    if isinstance(solution, MixedSolution) and row_factors(solution.problem):
+    if solution.noise_notes:
         return (_BY_ROW,)
     return few_rows_flags(solution) if method in ("analytic", "yu_yau", "derivative") else ()
 
@@ -146,12 +142,8 @@ def options_of(method: str) -> list[str]:
     return list(inspect.signature(WITH_REFITS[method]).parameters)[2:] if method in WITH_REFITS else []
 
 
-def _by_term(tables: Tables, solution: Solution, df: float) -> pd.Series:
+def _by_term(parts: dict[str, float], df: float) -> pd.Series:
     """The conventional df of each term. What a method adds to their sum is its correction."""
-    parts = tables.df_by_term()
-    if isinstance(solution, NoisySolution) and isinstance(tables, DesignTables):
-        names = [term_name(tables.design, block) for block in tables.mixed.problem.blocks]
-        parts |= zip(names, solution.df_by_whole_block(), strict=True)
     if abs(rest := df - sum(parts.values())) > 1e-6:
         parts["correction"] = rest
     return pd.Series(parts, name="df")

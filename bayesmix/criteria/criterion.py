@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmix.core.solution import DEVIANCE
+from bayesmix.inference.psis import Psis
 from bayesmix.support import arviz_adapter
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import Broken, warn
@@ -75,7 +76,7 @@ class Criterion(Reported):
     flags: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     _n_draws: int | None = None
-    _psis: arviz_adapter.Psis | None = None
+    _psis: Psis | None = None
 
     @property
     def se(self) -> float | None:
@@ -105,7 +106,13 @@ class Criterion(Reported):
         terms = np.full(self.n_obs, self.value / self.n_obs) if self.pointwise is None else self.pointwise.to_numpy()
         se = standard_error(terms) / 2
         result = arviz_adapter.elpd_data(
-            self.name, -terms / 2, se, self.df, self._n_draws, bool(self.flags), self._psis
+            self.name,
+            -terms / 2,
+            se,
+            self.df,
+            self._n_draws,
+            bool(self.flags),
+            self._psis and (self._psis.pareto_k, self._psis.good_k),
         )
         if self.pointwise is None:
             warn(

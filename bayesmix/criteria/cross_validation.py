@@ -6,21 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmix.core.solution import DEVIANCE
+from bayesmix.core.kernel import RowFit
+from bayesmix.core.solution import DEVIANCE, Solution
 from bayesmix.criteria.criterion import NEW_GROUPS, SAME_GROUPS, Criterion
-from bayesmix.formula.groups import column_levels
-from bayesmix.inference.refits import carry, if_converged
-from bayesmix.results.fit import Fit, parts_of
-from bayesmix.structured.leverage import leverage
-from bayesmix.structured.problem import Problem, robust_scale
-from bayesmix.structured.row_noise import noise_variances, noisy_logp, row_factors, row_noise_notes
-from bayesmix.structured.solution import MixedSolution
+from bayesmix.inference.groups import named_groups
+from bayesmix.numerics.robust_scale import robust_scale
+from bayesmix.results.fit import Fit, checked_fit
 from bayesmix.support.arrays import Booleans, Floats, Integers, Seed
 from bayesmix.support.messages import FitError, check_count, suggests_keywords, wherever
 from bayesmix.support.parallel import Run, map_refits
 
-_CAP = 3.0
-_UNSEEN = "A level of a fixed factor that occurs in only one fold cannot be predicted: merge or drop it."
+_CAP = 3.0  # robust SDs
 
 
 @suggests_keywords
@@ -51,7 +47,7 @@ def cv(
     folds
         The number of folds. With fewer groups than that, each group is a fold.
     group
-        A column whose groups are held out whole, to judge predictions for new groups. By default rows are.
+        A factor or column whose groups are held out whole, to judge predictions for new groups. By default rows are.
     robust
         For a discrete response, whether a row costs at most what one three SDs out would. By default it does if the
         fit is robust, and in `compare` if any fit is.
@@ -63,28 +59,31 @@ def cv(
     1752.0
     """
     fit = fit.fit() if hasattr(fit, "fit") and not isinstance(fit, Fit) else fit
-    design, solution = parts_of(fit, "cv")
+    solution = checked_fit(fit, "cv")._solution
+    index = fit._naming.index
     check_count("folds", folds, least=2)
-    solution.problem.family.check_predicts_response(solution)
+    solution.problem.family.check_predicts_response(solution.row_fit)
     if group is None:
         # Folds follow the index, so that shuffling the rows changes nothing.
-        is_sortable = design.index.is_unique and design.index.inferred_type in ("integer", "string")
-        units = np.argsort(design.index.argsort()) if is_sortable else np.arange(fit.n_obs)
+        is_sortable = index.is_unique and index.inferred_type in ("integer", "string")
+        units = np.argsort(index.argsort()) if is_sortable else np.arange(fit.n_obs)
     else:
-        units, _ = column_levels(fit.model.data, design.used, group)
+        units = named_groups(fit.model._source, group, solution.problem.row_groups).codes
     fold_of = (np.random.default_rng(random_seed).permutation(units.max() + 1) % folds)[units]
     problem = solution.problem
-    is_capped = bool(problem.refusal("likelihood") if robust is None else robust)
+    is_capped = not problem.family.is_likelihood if robust is None else bool(robust)
     held_out = [np.flatnonzero(fold_of == fold) for fold in range(fold_of.max() + 1)]
     run = Run(None, n_jobs, progressbar)
-    outcomes = map_refits(partial(_held_out, solution, group is None, is_capped), held_out, run, "Folds", most=0)
+    is_discrete = problem.family.is_discrete
+    task = partial(_deviances, solution, group is None, is_capped) if is_discrete else partial(_errors, solution)
+    outcomes = map_refits(task, held_out, run, "Folds", most=0)
     losses = np.empty(fit.n_obs)
     losses[np.concatenate(held_out)] = np.concatenate(outcomes.results)
-    if problem.family.is_discrete:
-        pointwise, notes = losses, row_noise_notes(problem)
+    if is_discrete:
+        pointwise, notes = losses, solution.noise_notes
         scale = "capped deviance" if is_capped else DEVIANCE
     else:
-        pointwise, n_passed = _robust_deviance(losses, leverage(problem).is_outlying)
+        pointwise, n_passed = _robust_deviance(losses, fit._naming.leverage().is_outlying)
         notes = wherever({f"{n_passed} bad leverage points count as average rows.": n_passed})
         scale = "robust deviance of the prediction errors"
     return Criterion(
@@ -96,46 +95,37 @@ def cv(
         n_obs=fit.n_obs,
         predicts=SAME_GROUPS if group is None else NEW_GROUPS,
         scale=scale,
-        pointwise=pd.Series(pointwise, design.index, name="cv"),
+        pointwise=pd.Series(pointwise, index, name="cv"),
         flags=fit.flags,
         notes=notes,
     )
 
 
-def _held_out(solution: MixedSolution, is_by_row: bool, is_capped: bool, rows: Integers) -> Floats:
-    """The rows' prediction errors, or their deviances if they are discrete."""
-    problem = solution.problem
-    kept = np.setdiff1d(np.arange(problem.n_rows), rows)
-    training = problem.take(kept)
-    try:
-        checked = training.with_counts(np.ones(len(kept)))
-    except FitError:
-        raise FitError(_UNSEEN) from None
-    # A cold start: with several optima, a warm one would leak the held-out rows into the fit.
-    found = if_converged(solution.estimator.solve(checked))
-    effects = carry(found.state.effects, training, np.arange(len(kept)), problem, kept)
-    predictor = problem.predictor(found.state.fixed, effects)
-    means = problem.kernel.expectation(predictor, problem.rows, found.state.parameters)
-    if problem.family.is_discrete:
-        variances = np.zeros(problem.n_rows)
-        for position, factor in enumerate(problem.groups):
-            # A level that was held out whole is the question if groups are, and is otherwise noise.
-            if is_by_row or position in row_factors(problem):
-                is_unseen = ~np.isin(factor.codes, factor.codes[kept])
-                variances += is_unseen * noise_variances(problem, found.state.covariance, [position])
-        noisy, parameters = np.flatnonzero(variances), found.state.parameters
+def _errors(solution: Solution, rows: Integers) -> Floats:
+    fit = solution.without_rows(rows).fit
+    return (fit.rows.response - solution.problem.kernel.expectation(*fit))[rows]
 
-        def deviances(scored: Problem) -> Floats:
-            logp = problem.kernel.logp(predictor, scored.rows, parameters)
-            if len(noisy):
-                logp[noisy] = noisy_logp(scored.take(noisy), predictor[noisy], variances[noisy], parameters)
-            return -2 * logp[rows]
 
-        if not is_capped:
-            return deviances(problem)
-        typical = problem.with_response(np.round(means * problem.rows.trials))
-        return np.minimum(deviances(problem), deviances(typical) + _CAP**2 * problem.rows.counts[rows])
-    return (problem.rows.response - means)[rows]
+def _deviances(solution: Solution, is_by_row: bool, is_capped: bool, rows: Integers) -> Floats:
+    family = solution.problem.family
+    fit, unseen_variances = solution.without_rows(rows)
+    # A level that was held out whole is the question if groups are, and is otherwise noise.
+    variances = unseen_variances(not is_by_row)
+    noisy = np.flatnonzero(variances)
+
+    def deviances(response: Floats) -> Floats:
+        scored = fit.rows._replace(response=response)
+        logp = family.kernel.logp(fit.predictor, scored, fit.parameters)
+        if len(noisy):
+            logp[noisy] = family.noisy_logp(
+                RowFit(fit.predictor[noisy], scored.at(noisy), fit.parameters), variances[noisy]
+            )
+        return -2 * logp[rows]
+
+    if not is_capped:
+        return deviances(fit.rows.response)
+    typical = np.round(family.kernel.expectation(*fit) * fit.rows.trials)
+    return np.minimum(deviances(fit.rows.response), deviances(typical) + _CAP**2 * fit.rows.counts[rows])
 
 
 def _robust_deviance(errors: Floats, is_outlying: Booleans) -> tuple[Floats, int]:

@@ -4,8 +4,7 @@ import numpy as np
 
 from bayesmix.core.solution import APPROXIMATE
 from bayesmix.criteria.criterion import NEW_GROUPS, Criterion
-from bayesmix.results.fit import Fit, tables_in
-from bayesmix.structured.solution import MixedSolution
+from bayesmix.results.fit import Fit, checked_fit
 from bayesmix.support.messages import wherever
 
 _NOTES = {
@@ -40,12 +39,10 @@ def bic(fit: Fit) -> Criterion:
 
 
 def _marginal(fit: Fit, name: str) -> Criterion:
-    solution = tables_in(fit, name).solution
+    solution = checked_fit(fit, name)._solution
     loglik, scale = solution.marginal
     df = float(solution.n_parameters)
     notes = [_NOTES[fit.method]] if fit.method in _NOTES else []
-    if isinstance(solution, MixedSolution) and solution.smoothed_by and not solution.kept_knots:
-        notes.append(f"The smoothing was chosen by {solution.smoothed_by}, so the likelihood is below its maximum.")
     cost = float(np.log(fit.n_obs)) if name == "bic" else 2.0
     return Criterion(
         name=name,
@@ -58,5 +55,5 @@ def _marginal(fit: Fit, name: str) -> Criterion:
         predicts=NEW_GROUPS,
         flags=fit.flags,
         mc_se=solution.noise and solution.noise.logdet,
-        notes=(*notes, *wherever({APPROXIMATE: solution.noise})),
+        notes=(*notes, *solution.marginal_notes, *wherever({APPROXIMATE: solution.noise})),
     )

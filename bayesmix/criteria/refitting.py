@@ -4,10 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bayesmix.core.solution import Found, Solution
+from bayesmix.core.solution import Solution
 from bayesmix.criteria.conventional import conventional
 from bayesmix.criteria.penalty import Penalty, use_instead
-from bayesmix.inference.refits import as_copies
 from bayesmix.support.messages import NotAvailable
 
 
@@ -19,9 +18,9 @@ def plain_model_penalty(solution: Solution, *, is_simulated: bool = False) -> Pe
     return conventional(solution)._replace(notes=notes, mc_se=0.0 if is_simulated else None)
 
 
-def on_copies(solution: Found, penalty: Callable[[Found], Penalty]) -> Penalty:
+def on_copies(solution: Solution, penalty: Callable[[Solution], Penalty]) -> Penalty:
     """Find a penalty with each row repeated as often as its weight says."""
-    copies = as_copies(solution)
+    copies = solution.as_copies()
     if copies is None:
         raise NotAvailable(
             f"This penalty redraws observations, so weights must count them: whole, and modest. {use_instead(solution)}"

@@ -7,8 +7,9 @@ dispersion known, and the covariance estimated by maximum likelihood. That is ho
 import numpy as np
 
 from bayesmix.core.solution import Solution
+from bayesmix.core.surface import through_parameters
 from bayesmix.criteria.analytic import derivative
-from bayesmix.criteria.penalty import Penalty, check_covers, from_influence, through_parameters
+from bayesmix.criteria.penalty import Penalty, check_covers, from_influence
 from bayesmix.support.messages import Broken, wherever
 
 _SADDLE = Broken("The working likelihood is not concave here, so the Yu-Yau penalty is unreliable.")

@@ -81,6 +81,11 @@ class Design:
         return "; ".join(design.formula.text for design in [self, *self.further.values()])
 
     @property
+    def by_prefix(self) -> dict[str, "Design"]:
+        """Every predictor's design, by what its estimates' names start with."""
+        return {"": self} | {f"{name}_": own for name, own in self.further.items()}
+
+    @property
     def groups(self) -> list[Grouping]:
         """The grouping factors proper. They come before the smooths."""
         return [grouping for grouping in self.groupings if not grouping.curve]

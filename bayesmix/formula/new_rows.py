@@ -64,8 +64,6 @@ def _is_chosen(grouping: Grouping, chosen: Collection[str]) -> bool:
 
 def _new_columns(design: Design, new_data: Any, chosen: Collection[str], *, draws_effects: bool) -> Columns:
     """With the training levels and scales."""
-    if design.recipe is None:
-        raise ValueError("A model from PyMC has no formula for new data. Use model.predict, with its posterior.")
     data, recipe = as_frame(new_data), design.recipe
     if found := _SUMMARY.search(design.formula.text.partition("~")[2]):
         warn(f"The formula's {found[1]}() is taken from the new data, and not the fitted. Use center() or scale().")
@@ -98,7 +96,7 @@ def _new_columns(design: Design, new_data: Any, chosen: Collection[str], *, draw
         for grouping, term in zip(design.groupings, terms, strict=True):
             if draws_effects or _is_chosen(grouping, chosen):
                 term.values[complete] = grouping.values(predictors)
-                term.codes[complete] = _codes(grouping, labels, complete, is_quiet=draws_effects)
+                term.codes[complete] = level_codes(grouping, labels, complete, is_quiet=draws_effects)
                 term.is_fitted[:] = (term.codes < grouping.n_levels) & _is_chosen(grouping, chosen)
     is_missing = np.isnan(offset + fixed.sum(axis=1) + sum(term.values.sum(axis=1) for term in terms))
     if gaps:
@@ -124,7 +122,7 @@ def _predictors(
     return predictors
 
 
-def _codes(grouping: Grouping, labels: dict[str, pd.Series], complete: Booleans, *, is_quiet: bool) -> Integers:
+def level_codes(grouping: Grouping, labels: dict[str, pd.Series], complete: Booleans, *, is_quiet: bool) -> Integers:
     """Without its column, each row is a new level of its own."""
     if grouping.is_mean:
         return np.zeros(complete.sum(), np.int64)

@@ -1,20 +1,20 @@
-"""Draws of a user's graph, as `LeftOut` takes them."""
+"""Draws of a user's graph, ready to have the effects integrated out of each row's term."""
 
 import numpy as np
 import xarray as xr
 from scipy import sparse
 
+from bayesmix.core.conditional import Conditionals, Line, Moments, Parabolas
 from bayesmix.graph.density import JointDensity
 from bayesmix.graph.marginal import effect_terms
 from bayesmix.graph.roles import Roles
 from bayesmix.graph.unbounded import UnboundedGraph
-from bayesmix.inference.left_out_rows import Conditionals, Line, Moments, Parabolas
 from bayesmix.numerics.derivatives.graph_tools import building, joined
 from bayesmix.numerics.derivatives.interpreter import Program
 from bayesmix.numerics.linalg.sparse import Matrix, connected_rows, pattern_of, rows_of
 from bayesmix.numerics.minimizer import Infeasible
-from bayesmix.sources.formula.draws import flat
 from bayesmix.support.arrays import Floats, Integers
+from bayesmix.support.labels import flat
 from bayesmix.support.messages import NotAvailable, listing
 
 _WORK = 40_000  # of one draw's moments, in rows
@@ -47,14 +47,14 @@ class GraphDraws:
     def _find_rows(self, parameters: Floats) -> None:
         density, likelihood = self.density, self.density.likelihood
         try:  # this also completes the sparse patterns
-            peak = density.laplace.peak(parameters, density.responses, self.typical_effects)
+            peak = density.laplace.peak(parameters, density.data, self.typical_effects)
         except Infeasible as error:
             raise NotAvailable(str(error)) from error
         nearby = density.laplace.affine.at(parameters)(self.point(0)[1])[: likelihood.size]
-        inputs = likelihood.inputs(parameters, density.responses, nearby)
-        if sum(map(np.size, likelihood.values(inputs) or ())) != len(density.responses):
+        inputs = likelihood.inputs(parameters, density.data, nearby)
+        if sum(map(np.size, likelihood.values(inputs) or ())) != density.n_rows:
             raise NotAvailable("A term of the likelihood covers several entries of the response.")
-        every = pattern_of(likelihood.jacobian(likelihood.terms, inputs, len(density.responses)))
+        every = pattern_of(likelihood.jacobian(likelihood.terms, inputs, density.n_rows))
         self.rows, self.columns = rows_of(every), every.indices
         leaders = self.columns[every.indptr[self.rows]]
         self.reads = pattern_of(Matrix((np.ones(len(leaders)), (self.rows, leaders)), every.shape))
@@ -62,7 +62,7 @@ class GraphDraws:
         shifts = peak.matrix @ np.random.default_rng(0).normal(size=peak.matrix.shape[1])
         if not np.allclose(shifts[self.columns], shifts[leaders], rtol=1e-9, atol=0):
             raise NotAvailable("Effects reach a row through more than one linear predictor.")
-        self.clusters = np.zeros(len(density.responses), int)
+        self.clusters = np.zeros(density.n_rows, int)
         if self.has_normal_effects:  # otherwise their prior is corrected too, and that is one sum
             columns, size = pattern_of(peak.matrix), likelihood.size
             links = sparse.vstack([self.reads @ columns[:size], pattern_of(peak.curvatures[1]) @ columns[size:]])
@@ -95,7 +95,7 @@ class _GraphConditional:
         own, likelihood = self._own.copy(), self._density.likelihood
         own[self._draws.columns] += (predictors - self.predictors)[0, self._draws.rows]
         # A check fails for all rows at once, and one row outside its range should not void the others.
-        terms = likelihood.values(likelihood.inputs(self._parameters, self._density.responses, own), is_checked=False)
+        terms = likelihood.values(likelihood.inputs(self._parameters, self._density.data, own), is_checked=False)
         return np.full(predictors.shape, -np.inf) if terms is None else joined(terms)[None]
 
     def moments(self, parabolas: Parabolas) -> Moments:
@@ -103,7 +103,7 @@ class _GraphConditional:
         slopes = -parabolas.slopes_at(self._by_row(self._at(effects)))[0] @ self._reads
         try:
             peak = density.laplace.with_parabolas(
-                self._at, self._parameters, density.responses, effects, slopes, parabolas.weights[0] @ self._reads
+                self._at, self._parameters, density.data, effects, slopes, parabolas.weights[0] @ self._reads
             )
         except Infeasible as error:
             raise NotAvailable(str(error)) from error
@@ -115,7 +115,7 @@ class _GraphConditional:
 
             def excess(multiple: Floats) -> Floats:
                 moved = (means + multiple.item() * direction - origin)[size:]
-                inputs = density.prior.inputs(self._parameters, density.responses, origin[size:] + moved)
+                inputs = density.prior.inputs(self._parameters, density.data, origin[size:] + moved)
                 return np.array(
                     moved @ (peak.slopes[size:] + peak.curvatures[1] @ moved / 2) - density.prior.total(inputs)
                 )

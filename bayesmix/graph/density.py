@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
+from bayesmix.core.kernel import Rows
 from bayesmix.graph.laplace import GraphLaplace, Peak
 from bayesmix.graph.snapshot import reading_of
 from bayesmix.graph.unbounded import UnboundedGraph, Values
@@ -30,7 +31,7 @@ class JointDensity:
     """The ``scored`` likelihoods times some further ``terms``, with some variables integrated out.
 
     Variables that are neither those nor ``parameters`` stay at their start. ``distributions`` has the scored
-    variables as graphs of the likelihood's own symbols.
+    variables as graphs of the likelihood's own symbols. ``data`` has each row's response, and then each row's count.
     """
 
     def __init__(
@@ -50,36 +51,39 @@ class JointDensity:
         held = {free: pt.as_tensor(graph.start[name]) for name, free in graph.free.items() if free not in outer | inner}
         observed = [graph.snapshot.observed[name] for name in scored]
         responses = {symbol_like(own.data): own.data for own in observed}
+        counts = {symbol_like(own.data): np.ones(own.data.shape) for own in observed}
+        data = responses | counts
 
         # The likelihood is cut in its arguments, before rewriting can mix the responses into them.
         folded = Folded(substituted(graph.unbounded([own.distribution for own in observed]), held), outer | inner)
         predictors, stand_ins, self.distributions = _cut(folded, inner)
         logps = []
-        for name, distribution, response in zip(scored, self.distributions, responses, strict=True):
+        for name, distribution, response, count in zip(scored, self.distributions, responses, counts, strict=True):
             value = response if is_location else disconnected_grad(response)
             with reading_of(name):
-                logps.append(
-                    pm.logp(
-                        distribution, value.astype("int64") if "int" in distribution.dtype else value, warn_rvs=False
-                    )
+                logp = pm.logp(
+                    distribution, value.astype("int64") if "int" in distribution.dtype else value, warn_rvs=False
                 )
-        likelihood = Folded(substituted(logps, {}), outer | responses | stand_ins)
+            # A multivariate term has the count of its first entry.
+            logps.append(logp * disconnected_grad(count)[(..., *[0] * (count.ndim - logp.ndim))])
+        likelihood = Folded(substituted(logps, {}), outer | data | stand_ins)
         with reading_of(", ".join(scored)):
             self.likelihood = LogDensityTerms(
-                stabilized(likelihood.outputs), likelihood.conditions, list(outer), list(responses), list(stand_ins)
+                stabilized(likelihood.outputs), likelihood.conditions, list(outer), list(data), list(stand_ins)
             )
 
         unchecked = Folded(substituted(terms, held), outer | inner)
         conditions = [condition for condition in unchecked.conditions if not depends_on([condition], inner)]
         own_predictors, stand_ins, cut = _cut(Folded(stabilized(unchecked.outputs), outer | inner), inner)
         with reading_of(", ".join(integrated)):
-            self.prior = LogDensityTerms(cut, conditions, list(outer), list(responses), list(stand_ins))
+            self.prior = LogDensityTerms(cut, conditions, list(outer), list(data), list(stand_ins))
             affine = Affine(predictors + own_predictors, outer, inner)
         self.start = joined(outer.values())
         self.guess = joined(inner.values())
-        self.responses = joined(responses.values())
+        self.data = joined(data.values())
+        self.n_rows = len(self.data) // 2
         try:
-            self.laplace = GraphLaplace(affine, [self.likelihood, self.prior], self.start, self.responses)
+            self.laplace = GraphLaplace(affine, [self.likelihood, self.prior], self.start, self.data)
         except TooDense as error:
             raise ValueError(
                 f"The effects {listing(integrated)} are mixed so densely that their Hessian has {error}. Use fewer, "
@@ -109,9 +113,14 @@ class JointDensity:
         sides = [np.split(at(centre + sign * step), [self.likelihood.size]) for sign in (-1, 0, 1)]
         found = []
         for position, terms in enumerate((self.likelihood, self.prior)):
-            values = [terms.values(terms.inputs(self.start, self.responses, side[position])) for side in sides]
+            values = [terms.values(terms.inputs(self.start, self.data, side[position])) for side in sides]
             found.append(np.array([_is_straight(*own) for own in zip(*(v or [] for v in values), strict=False)], bool))
         return found
+
+
+def data_of(rows: Rows) -> Floats:
+    """The rows, as `JointDensity.data` has them."""
+    return np.concatenate([rows.response, rows.counts])
 
 
 @np.errstate(invalid="ignore")

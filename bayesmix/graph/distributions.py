@@ -1,70 +1,33 @@
-"""Read the observed variable of a user's graph as a family, a mean and a dispersion."""
+"""Read the observed variable of a user's graph as a mean and a dispersion."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.type import TensorType
 
-from bayesmix.components.custom_family import Family
-from bayesmix.components.families import Bernoulli, Binomial, Gamma, Gaussian, NegativeBinomial, Poisson
-from bayesmix.components.family import Likelihood
-from bayesmix.components.student_t import StudentT
-from bayesmix.core.kernel import Rows
 from bayesmix.support.arrays import Tensor
 from bayesmix.support.pymc_adapter import MeasurableOp
 
-LINK_GRAPHS: dict[str, Callable[[Any], Any]] = {
-    "identity": lambda mean: mean,
-    "log": pt.log,
-    "inverse": pt.reciprocal,
-    "sqrt": pt.sqrt,
-    "logit": lambda mean: pt.log(mean) - pt.log1p(-mean),
-    "probit": lambda mean: -np.sqrt(2) * pt.erfcinv(2 * mean),
-    "cloglog": lambda mean: pt.log(-pt.log1p(-mean)),
-}
-
-
-class KnownVariance(Likelihood):
-    """Normal errors whose variances are given, as in a meta-analysis."""
-
-    name, distribution, link = "gaussian with known variances", pm.Normal, "identity"
-    weights_are_precision = is_location = True
-
-    def arguments(self, predictor: Any, rows: Rows, parameters: Mapping[str, Any]) -> dict[str, Any]:
-        return {"mu": predictor, "sigma": rows.precision**-0.5}
-
-    def natural(self, predictor: Any, rows: Rows, parameters: Mapping[str, Any]) -> Any:
-        return predictor * rows.precision
-
 
 class Observation(NamedTuple):
-    """``family`` makes the family for a link. The graphs in ``dispersion`` go by the family's names for them."""
+    """A well-known distribution by its mean. The graphs in ``dispersion`` go by the named family's words for them."""
 
-    family: Callable[[str], Likelihood]
-    links: tuple[str, ...]
     mean: Any
     dispersion: dict[str, Any]
     trials: Any = None
 
 
-def _beta(link: str) -> Likelihood:
-    return Family(pm.Beta, link=link, parameters={"nu": "positive"})
-
-
 _READERS: dict[str, Callable[..., Observation]] = {
-    "normal": lambda mu, sigma: Observation(Gaussian, ("identity", "log"), mu, {"sigma": sigma}),
-    "t": lambda nu, mu, sigma: Observation(lambda _: StudentT(None), ("identity",), mu, {"sigma": sigma, "nu": nu}),
-    "poisson": lambda mu: Observation(Poisson, Poisson.links, mu, {}),
-    "bernoulli": lambda p: Observation(Bernoulli, Bernoulli.links, p, {}),
-    "binomial": lambda n, p: Observation(Binomial, Binomial.links, p, {}, n),
-    "negative_binomial": lambda n, p: Observation(NegativeBinomial, Poisson.links, n * (1 - p) / p, {"alpha": n}),
-    "gamma": lambda shape, scale: Observation(Gamma, Gamma.links, shape * scale, {"shape": shape}),
-    "beta": lambda a, b: Observation(_beta, Bernoulli.links, a / (a + b), {"nu": a + b}),
+    "normal": lambda mu, sigma: Observation(mu, {"sigma": sigma}),
+    "t": lambda nu, mu, sigma: Observation(mu, {"sigma": sigma, "nu": nu}),
+    "poisson": lambda mu: Observation(mu, {}),
+    "bernoulli": lambda p: Observation(p, {}),
+    "binomial": lambda n, p: Observation(p, {}, n),
+    "negative_binomial": lambda n, p: Observation(n * (1 - p) / p, {"alpha": n}),
+    "gamma": lambda shape, scale: Observation(shape * scale, {"shape": shape}),
+    "beta": lambda a, b: Observation(a / (a + b), {"nu": a + b}),
 }
 _ALIASES = {"studentt": "t", "nbinom": "negative_binomial"}
 

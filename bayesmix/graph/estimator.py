@@ -1,76 +1,37 @@
 """Fit a user's graph in its own variables."""
 
-from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import cached_property
 
-import cloudpickle
 import numpy as np
-import pymc as pm
 
-from bayesmix.core.kernel import single_rows
+from bayesmix.core.kernel import Rows
 from bayesmix.core.observations import Observations
-from bayesmix.core.solution import Probe, Surface
-from bayesmix.graph.family import GraphFamily
+from bayesmix.core.source import METHODS, FitOptions
+from bayesmix.core.surface import Probe, Surface
+from bayesmix.graph.density import data_of
+from bayesmix.graph.engine import Engine, OnGraph
 from bayesmix.graph.laplace import Peak
 from bayesmix.graph.marginal import Marginal
-from bayesmix.graph.roles import Roles
-from bayesmix.graph.snapshot import Snapshot
 from bayesmix.graph.solution import GraphSolution
-from bayesmix.numerics.derivatives.graph_tools import building, joined
 from bayesmix.numerics.edges import Place, beyond_ridges, descend, search
 from bayesmix.numerics.minimizer import Infeasible, Minimum, Trial, minimize
-from bayesmix.sources.pymc.linear_form import translate
+from bayesmix.numerics.profile_limits import FAR, ProfileSpace
 from bayesmix.support.arrays import Floats
-from bayesmix.support.messages import FitError
-
-
-class Engine:
-    """One reading of a model, with the graphs that are built from it as they are needed."""
-
-    def __init__(self, model: pm.Model, effects: Sequence[str] | None, observed: Sequence[str] | None) -> None:
-        self._arguments = model, effects, observed
-        with building():
-            self.roles = Roles(Snapshot(model, observed), effects)
-            self.graph, self.snapshot = self.roles.graph, self.roles.graph.snapshot
-            self.translation, self.known = translate(self.roles)
-        self._marginals: dict[bool, Marginal] = {}
-
-    def marginal(self, method: str) -> Marginal:
-        restricted = method == "reml"
-        with building():
-            if restricted not in self._marginals:
-                self._marginals[restricted] = Marginal(self.roles, restricted)
-        return self._marginals[restricted]
-
-    @cached_property
-    def observations(self) -> Observations:
-        """A named family, if the likelihood is one, and otherwise the graph's own."""
-        if self.known:
-            return Observations(self.known.family, self.known.rows)
-        response = joined(self.snapshot.observed[name].data for name in self.snapshot.scored)
-        return Observations(GraphFamily(self), single_rows(response))
-
-    def __getstate__(self) -> bytes:
-        return cloudpickle.dumps(self._arguments)
-
-    def __setstate__(self, state: bytes) -> None:
-        self.__init__(*cloudpickle.loads(state))  # type: ignore[misc]
+from bayesmix.support.messages import FitError, check_choice
 
 
 class _Landscape:
-    """The objective for some responses. Each search for the effects' mode starts from the best one so far."""
+    """The objective for some rows. Each search for the effects' mode starts from the best one so far."""
 
-    def __init__(self, marginal: Marginal, uses_priors: bool, responses: Floats, guess: Floats) -> None:
-        self._marginal, self._uses_priors, self._responses = marginal, uses_priors, responses
+    def __init__(self, marginal: Marginal, uses_priors: bool, rows: Rows, guess: Floats) -> None:
+        self._marginal, self._uses_priors, self._rows = marginal, uses_priors, rows
         self._guess, self._lowest, roles = guess, np.inf, marginal.roles
         self._is_used = marginal.mask(roles.graph.others if uses_priors else roles.estimated)
         self.is_coefficient = marginal.mask(n for n in roles.fixed if not roles.graph.variables[n].is_bounded)
         self._is_bounded = marginal.mask(n for n in roles.graph.others if roles.graph.variables[n].is_bounded)
 
     def _evaluate(self, point: Floats) -> tuple[float, Floats | float, Peak]:
-        peak = self._marginal.peak(point, self._responses, self._guess)
+        peak = self._marginal.peak(point, self._rows, self._guess)
         prior, slope = self._marginal.prior(point) if self._uses_priors else (0.0, 0.0)
         value = self._marginal.value(peak) + prior
         if value < self._lowest:
@@ -98,10 +59,10 @@ class _Landscape:
     @np.errstate(all="ignore")
     def _unit(self, point: Floats, axis: int, size: float) -> float:
         """The step that would cost each row about one unit of log-likelihood."""
-        direction, n_rows, step = np.arange(len(point)) == axis, len(self._responses), size / 10
+        direction, n_rows, step = np.arange(len(point)) == axis, self._rows.counts.sum(), size / 10
 
         def joint(step: float) -> float:
-            return self._marginal.density.laplace.joint(point + step * direction, self._responses, self._guess)
+            return self._marginal.density.laplace.joint(point + step * direction, data_of(self._rows), self._guess)
 
         here = joint(0)
         for _ in range(8):
@@ -117,31 +78,22 @@ class _Landscape:
         moving = place.is_moving & ~self._marginal.mask(self._marginal.roles.covariance)
 
         def function(shift: Floats) -> Trial:
-            value, gradient = density.laplace.at_effects(place.shifted(shift, moving), self._responses, density.guess)
+            value, gradient = density.laplace.at_effects(
+                place.shifted(shift, moving), data_of(self._rows), density.guess
+            )
             return Trial(value, gradient[moving] * place.units[moving], None)
 
         return place.shifted(minimize(function, np.zeros(np.count_nonzero(moving)), None, 100, 0.1).point, moving)
 
 
-@dataclass(frozen=True)
-class GraphEstimator:
-    """``method`` is "ml" or "reml", which ignore the priors, or "map"."""
-
-    engine: Engine
-    method: str
-
-    @property
-    def marginal(self) -> Marginal:
-        return self.engine.marginal(self.method)
-
+class GraphEstimator(OnGraph):
     def solve(
         self, problem: Observations, warm: GraphSolution | None = None, *, hold_zeros: bool = False
     ) -> GraphSolution:
-        responses = problem.rows.response
         if warm is None:
-            place, minimum = self._from_the_start(responses)
+            place, minimum = self._from_the_start(problem.rows)
         else:
-            landscape = _Landscape(self.marginal, self.method == "map", responses, warm.effects)
+            landscape = _Landscape(self.marginal, self.method == "map", problem.rows, warm.effects)
             place, minimum = (
                 descend(landscape, warm.position)
                 if hold_zeros
@@ -149,11 +101,11 @@ class GraphEstimator:
             )
         return GraphSolution.at(problem, self, place, minimum)
 
-    def _from_the_start(self, responses: Floats) -> tuple[Place, Minimum]:
+    def _from_the_start(self, rows: Rows) -> tuple[Place, Minimum]:
         """Start from the model's initial values. Unless that ends well, start again from a fit with no effects."""
         density, found, failure = self.marginal.density, [], None
         for fits_first in (False, True):
-            landscape = _Landscape(self.marginal, self.method == "map", responses, density.guess)
+            landscape = _Landscape(self.marginal, self.method == "map", rows, density.guess)
             try:
                 units = landscape.units(density.start)
                 # Equal components and zero loadings are saddles.
@@ -187,15 +139,45 @@ class GraphEstimator:
         def probe(shift: Floats) -> Probe:
             peak = solution.nearby(shift, moving)
             slope, pull = self.gradient(peak)
-            return Probe((slope * solution.position.units)[moving], solution.rows_at(peak).means, -pull)
+            return Probe(
+                (slope * solution.position.units)[moving],
+                self.marginal.located(self.marginal.density.inputs(peak)).means,
+                -pull,
+            )
 
         return Surface(probe, int(np.count_nonzero(moving)), profiles_fixed=False)
 
-    def gradient(self, peak: Peak) -> tuple[Floats, Floats]:
-        """That of its objective, in the parameters and in the responses."""
-        slope, pull = self.marginal.gradient(peak)
-        return slope + (self.marginal.prior(peak.parameters)[1] if self.method == "map" else 0), pull
+    def profile_space(self, solution: GraphSolution) -> ProfileSpace:
+        if self.method == "map":
+            return super().profile_space(solution)
+        if self.method == "reml":
+            unrestricted = GraphEstimator(self.engine, "ml")
+            return unrestricted.profile_space(unrestricted.solve(solution.problem))
+        marginal = self.marginal
+        place = solution.position
+        is_used = place.units > 0
+        inside = place._replace(point=place.point.copy(), held={})
+        inside.point[list(place.held)] = marginal.density.start[list(place.held)]  # there is no slope near an edge
+
+        def objective(shift: Floats) -> Trial:
+            peak = marginal.peak(inside.shifted(shift, is_used), solution.problem.rows, solution.effects)
+            return Trial(marginal.value(peak), (marginal.gradient(peak)[0] * place.units)[is_used], None)
+
+        def describe(shift: Floats) -> GraphSolution:
+            return solution.moved(inside._replace(point=inside.shifted(shift, is_used)), solution.effects)
+
+        best = np.clip((place.point - inside.point)[is_used] / place.units[is_used], -FAR, FAR)
+        far = np.full(len(best), FAR)
+        return ProfileSpace(objective, describe, best, 0 * best, -far, far, np.ones(len(best), bool))
 
 
 def _height(found: tuple[Place, Minimum]) -> float:
     return found[1].trial.value + 1e-4 * (not found[1].record.converged)
+
+
+def fit_graph(engine: Engine, options: FitOptions) -> GraphSolution:
+    check_choice("method", options.method, METHODS)
+    options.require_exact()
+    if options.method == "joint" or options.quadrature is not None or options.smoothing is not None:
+        raise ValueError("A fit on the graph itself is by Laplace's approximation, with method='ml', 'reml' or 'map'.")
+    return GraphEstimator(engine, options.method).solve(engine.observations)

@@ -1,19 +1,21 @@
 """The likelihood of any graph, as a family, so that it simulates and scores like a named one."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from bayesmix.components.component import Use
-from bayesmix.components.family import Likelihood
-from bayesmix.core.kernel import Rows
+from bayesmix.core.component import Use
+from bayesmix.core.family import CENSORED, ResponseFamily
+from bayesmix.core.kernel import RowFit, Rows, single_rows
 from bayesmix.core.solution import Arguments
+from bayesmix.graph.density import data_of
 from bayesmix.graph.distributions import kind_of
-from bayesmix.graph.marginal import Marginal
+from bayesmix.graph.marginal import Located, Marginal
+from bayesmix.graph.roles import Roles
 from bayesmix.graph.unbounded import Values
 from bayesmix.numerics.derivatives.graph_tools import building, joined
 from bayesmix.numerics.derivatives.interpreter import Program
@@ -21,22 +23,22 @@ from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import NotAvailable, warn
 from bayesmix.support.pymc_adapter import UndefinedMomentException, mean_of
 
-if TYPE_CHECKING:
-    from bayesmix.graph.estimator import Engine
-
 _DRAWS_FOR_A_MEAN = 2000
 
 
-class GraphFamily(Likelihood):
+class GraphFamily(ResponseFamily):
     """Its rows are the entries of the scored variables, one variable after another."""
 
     link = "identity"
 
-    def __init__(self, engine: "Engine") -> None:
-        self._engine, snapshot = engine, engine.snapshot
-        self.name = ", ".join(dict.fromkeys(kind_of(snapshot.observed[name].distribution) for name in snapshot.scored))
-        self._is_discrete = all("int" in snapshot.observed[name].distribution.dtype for name in snapshot.scored)
-        self.is_location = engine.roles.is_location
+    def __init__(self, roles: Roles, marginal_by: Callable[[str], Marginal]) -> None:
+        snapshot = roles.graph.snapshot
+        distributions = [snapshot.observed[name].distribution for name in snapshot.scored]
+        self._marginal_by = marginal_by
+        self._kinds = [kind_of(distribution) for distribution in distributions]
+        self._is_discrete = all("int" in distribution.dtype for distribution in distributions)
+        self.name = ", ".join(dict.fromkeys(self._kinds))
+        self.is_location = roles.is_location
 
     @property
     def is_discrete(self) -> bool:
@@ -46,11 +48,22 @@ class GraphFamily(Likelihood):
         return None
 
     def refusals(self) -> Mapping[Use, str]:
-        return {**super().refusals(), "link": "This likelihood has no single link. Use scale='response'."}
+        return {**super().refusals(), "link": "This likelihood has no single link."}
 
     @cached_property
     def kernel(self) -> "GraphKernel":  # type: ignore[override]
-        return GraphKernel(self._engine.marginal("ml"))
+        return GraphKernel(self._marginal_by("ml"))
+
+    def error_scales(self, fit: RowFit) -> Floats:
+        return self.kernel.located(fit.predictor).scales
+
+    def check_predicts_response(self, fit: RowFit) -> None:
+        if self.is_discrete:
+            return
+        if len(self._kinds) > 1:
+            raise NotAvailable("The prediction errors of several responses have no common scale. Use caic or loo.")
+        if "censored" in self.name:
+            raise NotAvailable(CENSORED)
 
     def __repr__(self) -> str:
         return self.name
@@ -68,6 +81,7 @@ class GraphKernel:
     is_exponential = False
 
     def __init__(self, marginal: Marginal) -> None:
+        self._marginal = marginal
         self._density, self._is_dispersion = marginal.density, marginal.mask(marginal.roles.dispersion)
         self._shapes = [
             marginal.roles.graph.snapshot.observed[name].data.shape for name in marginal.roles.graph.snapshot.scored
@@ -79,16 +93,18 @@ class GraphKernel:
         predictors = density.laplace.affine.at(parameters)(effects)[: density.likelihood.size]
         return Arguments(np.concatenate([parameters, predictors]), parameters)
 
-    def _inputs(self, predictor: Floats, response: Floats, parameters: Floats | None) -> list[Floats]:
+    def _inputs(self, predictor: Floats, rows: Rows | None = None, parameters: Floats | None = None) -> list[Floats]:
         own, predictors = np.split(predictor, [len(self._is_dispersion)])
         own = own if parameters is None else np.where(self._is_dispersion, parameters, own)
-        return self._density.likelihood.inputs(own, response, predictors)
+        return self._density.likelihood.inputs(own, self._density.data if rows is None else data_of(rows), predictors)
 
-    def logp(self, predictor: Floats, rows: Rows, parameters: Floats) -> Floats:
+    def located(self, predictor: Floats) -> Located:
+        return self._marginal.located(self._inputs(predictor))
+
+    def logp(self, predictor: Floats, rows: Rows, parameters: Floats | None) -> Floats:
         def of_one(response: Floats) -> Floats:
-            return by_entry(
-                self._density.likelihood.values(self._inputs(predictor, response, parameters)), self._shapes
-            )
+            inputs = self._inputs(predictor, rows._replace(response=response), parameters)
+            return by_entry(self._density.likelihood.values(inputs), self._shapes)
 
         return np.apply_along_axis(of_one, -1, rows.response)
 
@@ -98,7 +114,7 @@ class GraphKernel:
 
     def draw(self, predictor: Floats, rows: Rows | None, parameters: Floats | None, rng: np.random.Generator) -> Floats:
         def of_one(predictor: Floats) -> Floats:
-            return self._flat(self._sampler(*self._inputs(predictor, self._density.responses, parameters), rng=rng))
+            return self._flat(self._sampler(*self._inputs(predictor, None, parameters), rng=rng))
 
         try:
             return np.apply_along_axis(of_one, -1, predictor)
@@ -117,11 +133,11 @@ class GraphKernel:
     def mean(self, predictor: Floats) -> Floats:
         rng = np.random.default_rng(0)
         if self._means:
-            return self._flat(self._means(*self._inputs(predictor, self._density.responses, None), rng=rng))
+            return self._flat(self._means(*self._inputs(predictor), rng=rng))
         if (summed := self._summed_mean(predictor)) is not None:
             return summed
         warn(f"PyMC has no formula for the response's mean, so it is the average of {_DRAWS_FOR_A_MEAN} simulations.")
-        total = np.zeros(len(self._density.responses))
+        total = np.zeros(self._density.n_rows)
         for _ in range(_DRAWS_FOR_A_MEAN):
             total += self.draw(predictor, None, None, rng)
         return total / _DRAWS_FOR_A_MEAN
@@ -130,10 +146,9 @@ class GraphKernel:
         """The mean of single counts or categories, if a short sum holds all their probability."""
         if not all("int" in own.dtype and own.owner.op.ndim_supp == 0 for own in self._density.distributions):
             return None
-        mass, mean = np.zeros((2, len(self._density.responses)))
+        mass, mean = np.zeros((2, self._density.n_rows))
         for count in range(_DRAWS_FOR_A_MEAN):
-            inputs = self._inputs(predictor, np.full(len(mean), float(count)), None)
-            probabilities = np.exp(by_entry(self._density.likelihood.values(inputs), self._shapes))
+            probabilities = np.exp(self.logp(predictor, single_rows(np.full(len(mean), float(count))), None))
             mass, mean = mass + probabilities, mean + count * probabilities
             if np.allclose(mass, 1, rtol=0, atol=1e-10):
                 return mean

@@ -2,17 +2,20 @@
 
 from collections.abc import Iterable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayesmix.graph.density import JointDensity
-from bayesmix.graph.distributions import kind_of
+from bayesmix.core.kernel import Rows
+from bayesmix.graph.density import JointDensity, data_of
+from bayesmix.graph.distributions import arguments_of, kind_of
 from bayesmix.graph.laplace import Peak
 from bayesmix.graph.roles import Roles
 from bayesmix.graph.unbounded import UnboundedGraph
 from bayesmix.numerics.derivatives.graph_tools import Folded, building, joined, stabilized, substituted
+from bayesmix.numerics.derivatives.interpreter import Program
 from bayesmix.numerics.derivatives.log_density_terms import LogDensityTerms
 from bayesmix.numerics.linalg.sparse import Matrix
 from bayesmix.numerics.minimizer import Infeasible
@@ -21,6 +24,13 @@ from bayesmix.support.messages import listing, wherever
 
 MAX_PARAMETERS = 2000
 _UNNORMALIZED = ("icar", "car")  # PyMC leaves out their constants
+
+
+class Located(NamedTuple):
+    """Each row's mean and scale, for normal or Student-t responses."""
+
+    means: Floats
+    scales: Floats
 
 
 class Marginal:
@@ -50,9 +60,10 @@ class Marginal:
         ]
         self._mass: JointDensity | None = None
         self._constant = 0.0
-        if self.unnormalized:
-            terms = [term for name in self.unnormalized for term in graph.log_densities(name)] + potentials
-            self._normalize(JointDensity(graph, self._outer, self.unnormalized, [], terms))
+        # Laplace's method misses a little of a prior that is not normal. Spare copies must not add that up.
+        if normalized := self.unnormalized + [name for name in roles.spare if not graph.is_normal(name)]:
+            terms = [term for name in normalized for term in graph.log_densities(name)] + potentials
+            self._normalize(JointDensity(graph, self._outer, normalized, [], terms))
 
     def _check_curvature(self, first_terms: Integers) -> None:
         in_likelihood, in_prior = self.density.straight_terms()
@@ -68,7 +79,7 @@ class Marginal:
         """Find the prior's own integral, which is exact if it is Gaussian. Keep it if it follows the parameters."""
         rng = np.random.default_rng(0)
         try:
-            peak = mass.laplace.peak(mass.start + rng.uniform(0, 0.1, len(mass.start)), mass.responses, mass.guess)
+            peak = mass.laplace.peak(mass.start + rng.uniform(0, 0.1, len(mass.start)), mass.data, mass.guess)
             noise = rng.normal(size=peak.matrix.shape[1])
             diagonal = (peak.matrix * (peak.curvatures[1] @ peak.matrix)).sum(axis=0)
             is_proper = noise @ peak.factor.solve(noise) * np.median(diagonal) < 1e13
@@ -93,8 +104,8 @@ class Marginal:
         """Which parameters belong to these variables."""
         return self.density.parameters.mask(name for name in names if name in self._outer)
 
-    def peak(self, parameters: Floats, responses: Floats, guess: Floats) -> Peak:
-        return self.density.laplace.peak(parameters, responses, guess)
+    def peak(self, parameters: Floats, rows: Rows, guess: Floats) -> Peak:
+        return self.density.laplace.peak(parameters, data_of(rows), guess)
 
     def value(self, peak: Peak) -> float:
         """Minus the log-likelihood."""
@@ -112,7 +123,7 @@ class Marginal:
         if self._mass:
             own = _peak_of(self._mass, peak)
             slope = slope - self._mass.laplace.gradient(own, own)[0]
-        return slope, pull
+        return slope, pull[: self.density.n_rows]
 
     def loglik(self, peak: Peak) -> float:
         """That of the scored variables, given any others."""
@@ -120,7 +131,7 @@ class Marginal:
             return -self.value(peak)
         given, values = self._unscored, self.density.values(peak.parameters, peak.effects)
         parameters = joined(map(values.get, given.parameters.spans))  # under REML, with the fixed effects
-        return given.laplace.peak(parameters, given.responses, given.guess).integral - peak.integral
+        return given.laplace.peak(parameters, given.data, given.guess).integral - peak.integral
 
     @cached_property
     def _unscored(self) -> JointDensity:
@@ -143,6 +154,23 @@ class Marginal:
         inputs = self._priors.inputs(parameters, parameters[:0], parameters[:0])
         return self._priors.total(inputs), self._priors.gradient(inputs)
 
+    @cached_property
+    def location_graphs(self) -> tuple[list[Tensor], Program]:
+        """For normal or Student-t responses: the graphs of their means, and a program for the means and scales."""
+        snapshot = self.roles.graph.snapshot
+        means = []
+        scales = []
+        with building():
+            for distribution, name in zip(self.density.distributions, snapshot.scored, strict=True):
+                *_, mean, scale = arguments_of(distribution)
+                means.append(pt.broadcast_to(mean, snapshot.observed[name].data.shape))
+                scales.append(pt.broadcast_to(scale, snapshot.observed[name].data.shape))
+        return means, Program(self.density.likelihood.symbols, means + scales)
+
+    def located(self, inputs: list[Floats]) -> Located:
+        """At these inputs of the likelihood."""
+        return Located(*np.split(joined(self.location_graphs[1](*inputs)), 2))
+
 
 def effect_terms(roles: Roles, graph: UnboundedGraph) -> list[Tensor]:
     """All that bears on the effects but the scored variables: their priors, then potentials, then other data."""
@@ -154,4 +182,4 @@ def effect_terms(roles: Roles, graph: UnboundedGraph) -> list[Tensor]:
 
 
 def _peak_of(density: JointDensity, at: Peak) -> Peak:
-    return density.laplace.peak(at.parameters, density.responses, density.guess)
+    return density.laplace.peak(at.parameters, density.data, density.guess)

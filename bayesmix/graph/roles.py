@@ -33,6 +33,7 @@ class Roles:
             name for name, term in snapshot.potentials.items() if set(snapshot.names_in([term])) & set(self.effects)
         ]
         self.unscored = [name for name in snapshot.observed if name not in snapshot.scored]
+        self.spare: list[str] = []  # further copies of effects, for clusters that a bootstrap draws again
         self.doubts: list[str] = []
         self.has_own_dispersion = True  # no effect, fixed or random, moves one
         self._assign()

@@ -115,6 +115,10 @@ class Snapshot:
         found = set(ancestors(graphs))
         return [name for name, variable in self.variables.items() if variable.symbol in found]
 
+    def deterministics(self) -> dict[str, Tensor]:
+        """The model's, as graphs of the variables. They must read no others."""
+        return {graph.name: self._folded(graph) for graph in self.model.deterministics}
+
     def labels(self, name: str, axes: Sequence[int] | None = None) -> list[str]:
         """A label for each entry along some axes of a variable, by default all."""
         axes = range(self.variables[name].symbol.ndim) if axes is None else axes

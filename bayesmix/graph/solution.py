@@ -1,85 +1,101 @@
-"""An estimate of a general graph, and its sensitivity to the data.
+"""An estimate of a general graph."""
 
-The conventional df are tr(H^-1 H_likelihood) over the effects and the fixed effects (Zheng, Cadigan and Thorson,
-2024). A correction lets the graph's own hyperparameters follow the data too.
-"""
-
-import itertools
+import math
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import Self
 
 import numpy as np
-import pytensor.tensor as pt
+import pandas as pd
 
+from bayesmix.core.groups import Resample
+from bayesmix.core.kernel import RowFit
 from bayesmix.core.observations import Observations
-from bayesmix.core.solution import Arguments, Probe, Score, Solution, Surface
-from bayesmix.criteria.penalty import through_parameters
-from bayesmix.graph.distributions import arguments_of
+from bayesmix.core.sampling_error import InnerError, InnerSlopes, Neighbours
+from bayesmix.core.solution import NOT_CONVERGED, HeldOut, Quantities, Score, Solution, undetermined_flag
+from bayesmix.core.surface import Surface
+from bayesmix.graph.clusters import copy_name
+from bayesmix.graph.engine import GraphState, OnGraph
 from bayesmix.graph.family import by_entry
-from bayesmix.graph.laplace import Peak
+from bayesmix.graph.influence import Influence
 from bayesmix.graph.marginal import Marginal
 from bayesmix.graph.unbounded import Values
-from bayesmix.numerics.derivatives.graph_tools import building, joined
-from bayesmix.numerics.derivatives.interpreter import Program
-from bayesmix.numerics.differences import involved, jacobians
+from bayesmix.numerics.derivatives.graph_tools import joined
+from bayesmix.numerics.derivatives.log_density_terms import sparse_matrix
+from bayesmix.numerics.differences import central_difference, involved, jacobians
 from bayesmix.numerics.edges import Place
-from bayesmix.numerics.linalg.sparse import Matrix, pattern_of, with_values
+from bayesmix.numerics.linalg.sparse import Matrix, with_values
 from bayesmix.numerics.minimizer import Infeasible, Minimum
-from bayesmix.support.arrays import Booleans, Floats, Tensor
-from bayesmix.support.messages import Broken, listing, wherever
-
-if TYPE_CHECKING:
-    from bayesmix.graph.estimator import GraphEstimator
+from bayesmix.support.arrays import Floats, Integers
+from bayesmix.support.messages import Broken, FitError, NotAvailable, listing, wherever
 
 _ONE_TERM = Broken("The response is one multivariate term, so this cAIC conditions on nothing in it. Use maic.")
 _NOT_NORMAL = (
     "The likelihood is far from quadratic over the effects' uncertainty, so Laplace's approximation is unreliable. "
     'Use method="map", or compare posteriors by LOO.'
 )
+_NO_DF = 1e-4  # effects with fewer df than this do not vary
+_SEARCH_STEP = 1e-3  # of a long step
+_EFFECT_STEP = 1e-3  # of an effect's own conditional SD
+_BLOCK = 2_000_000  # entries of a dense right side
 _RUNAWAY = 1e8  # a variance, in units of a long step
 _MOST_MISSED = 0.5  # log-likelihood, for each effect
-_STEP, _NO_DF = 1e-2, 1e-4
-
-
-class Located(NamedTuple):
-    """Each row's mean and scale, for normal or Student-t responses."""
-
-    means: Floats
-    scales: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class GraphSolution(Solution):
     """``effects`` is the mode of all that is integrated out."""
 
-    estimator: "GraphEstimator"
+    estimator: OnGraph
+    state: GraphState
     position: Place
     effects: Floats
 
     @classmethod
-    def at(cls, problem: Observations, estimator: "GraphEstimator", place: Place, minimum: Minimum) -> Self:
-        peak, marginal = minimum.trial.details, estimator.marginal
-        state = _state(estimator, marginal.density.values(place.point, peak.effects))
+    def at(cls, problem: Observations, estimator: OnGraph, place: Place, minimum: Minimum) -> Self:
+        peak = minimum.trial.details
+        marginal = estimator.marginal
+        state = GraphState(estimator.engine, marginal.density.values(place.point, peak.effects))
         ranks = [estimator.engine.graph.start[name].size for name in marginal.roles.effects]
         return cls(problem, estimator, state, marginal.loglik(peak), ranks, minimum.record, place, peak.effects)
+
+    def moved(self, place: Place, effects: Floats) -> Self:
+        state = GraphState(self.estimator.engine, self._marginal.density.values(place.point, effects))
+        return replace(self, position=place, effects=effects, state=state)
+
+    @cached_property
+    def influence(self) -> Influence:
+        return Influence(self.estimator, self.position, self.problem.rows, self.effects)
+
+    @property
+    def values(self) -> Values:
+        """Every variable's unbounded value."""
+        return self.state.values
+
+    @cached_property
+    def own_values(self) -> dict[str, Floats]:
+        """Each variable's own. One that stopped just short of its edge, to keep its precision, is shown at it."""
+        graph = self.estimator.engine.graph
+        own = graph.constrained(self.values)
+        point = self.position.point.copy()
+        is_covariance = self._marginal.mask(self._marginal.roles.covariance)
+        stopped = [axis for axis, origin in self.position.held.items() if point[axis] < origin and is_covariance[axis]]
+        if not stopped:
+            return own
+        point[stopped] = -np.inf
+        at_edge = graph.constrained(self._marginal.density.values(point, self.effects))
+        return own | {name: at_edge[name] for name in graph.others if np.isfinite(at_edge[name]).all()}
+
+    def title(self, quadrature: int | None) -> str:
+        if self._marginal.roles.effects:
+            return f"{self._fitted_by('General', has_effects=True)} (Laplace approximation)"
+        return self._fitted_by("General", has_effects=False)
 
     @property
     def _marginal(self) -> Marginal:
         return self.estimator.marginal
-
-    @cached_property
-    def peak(self) -> Peak:
-        return self._marginal.peak(self.position.point, self.problem.rows.response, self.effects)
-
-    def nearby(self, shift: Floats, where: Booleans) -> Peak:
-        return self._marginal.peak(self.position.shifted(shift, where), self.problem.rows.response, self.effects)
-
-    @cached_property
-    def values(self) -> Values:
-        return self._marginal.density.values(self.position.point, self.effects)
 
     def count(self, names: Iterable[str]) -> int:
         return sum(self.values[name].size for name in names)
@@ -91,16 +107,12 @@ class GraphSolution(Solution):
     @cached_property
     def pointwise_loglik(self) -> Floats:
         snapshot = self.estimator.engine.snapshot
-        return by_entry(self._terms, [snapshot.observed[name].data.shape for name in snapshot.scored])
-
-    @cached_property
-    def _terms(self) -> list[Floats]:
-        return self._marginal.density.likelihood.values(self._marginal.density.inputs(self.peak)) or []
+        return by_entry(self.influence.terms, [snapshot.observed[name].data.shape for name in snapshot.scored])
 
     @property
     def score(self) -> Score:
         """A fixed effect that is held at an edge counts one, as a dispersion does."""
-        roles, n_terms = self._marginal.roles, sum(map(np.size, self._terms))
+        roles, n_terms = self._marginal.roles, sum(map(np.size, self.influence.terms))
         counted = self.count(roles.dispersion) + int(
             np.sum(self._marginal.mask(roles.fixed) & ~self.position.is_moving)
         )
@@ -111,7 +123,7 @@ class GraphSolution(Solution):
     @property
     def n_group_effects(self) -> int:
         """A graph's effects need not belong to groups, so their df stand in."""
-        return int(self._direct.sum())
+        return int(self.influence.direct.sum())
 
     @property
     def has_dispersion(self) -> bool:
@@ -120,8 +132,8 @@ class GraphSolution(Solution):
     def blurs(self) -> tuple[Floats, Floats]:
         if not (self.problem.family.is_discrete and self._marginal.roles.effects):
             return super().blurs()
-        covariance = self._covariances[1]
-        return covariance.diagonal() * (covariance * self.peak.curvatures[0]).sum(axis=1), np.zeros(())
+        covariance = self.influence.covariances[1]
+        return covariance.diagonal() * (covariance * self.influence.peak.curvatures[0]).sum(axis=1), np.zeros(())
 
     def undetermined(self) -> list[str]:
         """The hyperparameters and dispersions that can change together at no cost."""
@@ -132,7 +144,7 @@ class GraphSolution(Solution):
             return []
 
         def slopes(shift: Floats) -> tuple[Floats]:
-            return ((self.estimator.gradient(self.nearby(shift, moving))[0] * place.units)[moving],)
+            return ((self.estimator.gradient(self.influence.nearby(shift, moving))[0] * place.units)[moving],)
 
         is_flat = moving.copy()
         with suppress(Infeasible, np.linalg.LinAlgError):
@@ -146,7 +158,7 @@ class GraphSolution(Solution):
     @property
     def is_singular(self) -> bool:
         """A variance can also vanish along a ridge, as a Gamma's does when its shape and its rate grow together."""
-        is_pinned = bool(self._marginal.roles.effects and abs(self._direct.sum()) < _NO_DF)
+        is_pinned = bool(self._marginal.roles.effects and abs(self.influence.direct.sum()) < _NO_DF)
         return is_pinned or bool(self.at_edges(self._marginal.roles.covariance))
 
     def separation(self, names: Sequence[str] = ()) -> str | None:
@@ -157,175 +169,163 @@ class GraphSolution(Solution):
 
     @property
     def flags(self) -> tuple[str, ...]:
+        roles = self._marginal.roles
+        flags = [separated] if (separated := self.separation()) else []
+        if not self.record.converged:
+            flags.append(NOT_CONVERGED)
+        for name in self.at_edges(roles.estimated):
+            variable = roles.graph.variables[name]
+            value = self.own_values[name]
+            is_singular = name in roles.covariance and (
+                variable.transform != "interval" or np.isin(value, (0, -1, 1)).any()
+            )
+            if not is_singular and (variable.is_bounded or name not in roles.fixed):
+                shown = f"{name} = {value:.4g}" if value.ndim == 0 else f"An entry of {name}"
+                flags.append(f"{shown} is at the edge of its range, so it is not a true maximum.")
+        if names := self.undetermined():
+            flags.append(undetermined_flag(names))
+        return (*flags, *self._roughness_flags())
+
+    def _roughness_flags(self) -> tuple[str, ...]:
         """Where each predictor has a term of its own, three-point quadrature shows what Laplace's quadratic misses."""
-        likelihood, peak, curvature = self._marginal.density.likelihood, self.peak, self.peak.curvatures[0]
+        likelihood, peak, curvature = (
+            self._marginal.density.likelihood,
+            self.influence.peak,
+            self.influence.peak.curvatures[0],
+        )
         if not likelihood.size or curvature.nnz > likelihood.size:
             return ()
-        variances = self._covariances[1].diagonal().clip(0)
+        variances = self.influence.covariances[1].diagonal().clip(0)
         sides = [peak.predictors[0] + sign * np.sqrt(3 * variances) for sign in (-1, 0, 1)]
         down, here, up = (likelihood.total(likelihood.inputs(peak.parameters, peak.responses, side)) for side in sides)
         missed = (down + up - 2 * here) / 6 - variances @ curvature.diagonal() / 2
         return wherever({_NOT_NORMAL: np.isfinite(missed) and missed > _MOST_MISSED * len(self.effects)})
 
     def draw_predictor(self, rng: np.random.Generator, *, new_curves: bool = False) -> Floats:
-        return _state(self.estimator, self.estimator.engine.graph.with_new_effects(self.values, rng)).predictor
+        engine = self.estimator.engine
+        return engine.arguments(engine.graph.with_new_effects(self.values, rng)).predictor
 
     @property
     def fixed_predictor(self) -> Floats:
         quiet = {name: np.zeros_like(self.values[name]) for name in self._marginal.roles.effects}
-        return _state(self.estimator, self.values | quiet).predictor
-
-    @cached_property
-    def _location_graphs(self) -> tuple[list[Tensor], Program]:
-        density, snapshot = self._marginal.density, self.estimator.engine.snapshot
-        pairs = zip(density.distributions, snapshot.scored, strict=True)
-        with building():
-            parts = [
-                [pt.broadcast_to(part, snapshot.observed[name].data.shape) for part in arguments_of(own)[-2:]]
-                for own, name in pairs
-            ]
-        means, scales = ([part[position] for part in parts] for position in range(2))
-        return means, Program(density.likelihood.symbols, means + scales)
-
-    def rows_at(self, peak: Peak) -> Located:
-        return Located(*np.split(joined(self._location_graphs[1](*self._marginal.density.inputs(peak))), 2))
-
-    @property
-    def error_scales(self) -> Floats:
-        return self.rows_at(self.peak).scales
-
-    @cached_property
-    def _covariances(self) -> tuple[Matrix, Matrix]:
-        """The likelihood's rows of `GraphLaplace.covariances`."""
-        size = self._marginal.density.likelihood.size
-        half, covariance = self._marginal.density.laplace.covariances(self.peak)
-        return half[:size], covariance[:size, :size]
+        return self.estimator.engine.arguments(self.values | quiet).predictor
 
     def leverages(self, *, joint: bool = True) -> Floats:
-        """Unless ``joint``, the derivative of each row's mean in its response, with the parameters held."""
-        if joint:
-            return self._direct + self._to_rows(self._through_fixed[0])
-        likelihood, peak, step = self._marginal.density.likelihood, self.peak, 1e-4 * self.error_scales
-        slopes = likelihood.jacobian(self._location_graphs[0], self._marginal.density.inputs(peak), self.problem.n_rows)
-        up, down = (
-            likelihood.gradient(likelihood.inputs(peak.parameters, peak.responses + s, peak.predictors[0]))
-            for s in (step, -step)
-        )
-        weights = (up - down)[len(peak.parameters) :][: len(step)] / (2 * step)
-        return weights * (slopes * (slopes @ self._covariances[1])).sum(axis=1)
-
-    @cached_property
-    def _direct(self) -> Floats:
-        """The conventional df of what is integrated out."""
-        by_predictor = (self._covariances[1] * self.peak.curvatures[0]).sum(axis=1)
-        return self._to_rows(np.concatenate([np.zeros(len(self.position.point)), by_predictor]))
-
-    @cached_property
-    def _shares(self) -> Matrix:
-        """Each predictor's share in each term that it reaches."""
-        likelihood, peak = self._marginal.density.likelihood, self.peak
-        nearby = peak.predictors[0] * (1 + 1e-6 * np.cos(np.arange(likelihood.size))) + 1e-9  # where no slope is zero
-        inputs = likelihood.inputs(peak.parameters, peak.responses, nearby)
-        pattern = pattern_of(likelihood.jacobian(likelihood.terms, inputs, sum(map(np.size, self._terms))))
-        return with_values(pattern, 1 / np.bincount(pattern.indices)[pattern.indices])
-
-    def _to_rows(self, influence: Floats) -> Floats:
-        """Share out the influences of the parameters and the predictors. What belongs to no row is spread evenly."""
-        n_rows = self.problem.n_rows
-        by_row = self._shares @ influence[len(self.position.point) :] if influence.ndim else np.zeros(0)
-        by_row = by_row if len(by_row) == n_rows else np.zeros(n_rows)
-        return by_row + (influence.sum() - by_row.sum()) / n_rows
-
-    def _likelihood_sides(self, peak: Peak, moving: Booleans) -> tuple[Floats, Floats]:
-        """The likelihood's own inputs, and the slope of minus its log in each."""
-        slopes = self._marginal.density.likelihood.gradient(self._marginal.density.inputs(peak))
-        n_parameters = len(moving)
-        pull = np.where(moving, slopes[:n_parameters], 0), slopes[n_parameters + len(peak.responses) :]
-        predictors = np.nan_to_num(peak.predictors[0], posinf=0, neginf=0)  # as the log of a zero exposure is
-        return np.concatenate([np.where(moving, peak.parameters, 0), predictors]), np.concatenate(pull)
-
-    @cached_property
-    def _through_fixed(self) -> list[Floats]:
-        """What the fixed effects add to the conventional df, and what that takes from each effect."""
-        moving = self.position.is_moving & self._marginal.mask(self._marginal.roles.fixed)
-        laplace, size = self._marginal.density.laplace, self._marginal.density.likelihood.size
-
-        def probe(shift: Floats) -> Probe:
-            peak = self.nearby(shift, moving)
-            inputs, pull = self._likelihood_sides(peak, moving)
-            prior_pull = laplace.in_effects(peak, peak.matrix[size:].T @ peak.slopes[size:])
-            gradient = (laplace.gradient(peak, None)[0] * self.position.units)[moving]
-            return Probe(gradient, np.concatenate([inputs, peak.effects]), np.concatenate([pull, prior_pull]))
-
-        influence, _ = through_parameters(Surface(probe, int(np.count_nonzero(moving))))
-        return np.split(np.broadcast_to(influence, len(moving) + size + len(self.effects)), [len(moving) + size])
-
-    def df_by_effect(self) -> dict[str, float]:
-        """Each random variable's part of the conventional df. The fixed effects have one each."""
-        peak, density = self.peak, self._marginal.density
-        by_column = (self._covariances[0] * (peak.curvatures[0] @ peak.matrix[: density.likelihood.size])).sum(axis=0)
-        sums = np.abs(peak.affine.sums)
-        shares = by_column[: len(self.effects)] + by_column[len(self.effects) :] @ (
-            sums / sums.sum(axis=1, keepdims=True).clip(1e-300)
-        )
-        return {
-            name: float((shares - self._through_fixed[1])[density.effects.spans[name]].sum())
-            for name in self._marginal.roles.effects
-        }
+        return self.influence.leverages(joint=joint)
 
     def working_influence(self) -> tuple[Floats, Surface]:
         """For effects that are not Gaussian there is no working model, and the surface is the estimator's own."""
         roles = self._marginal.roles
-        return self._influence(is_working=all(map(roles.graph.is_gaussian, roles.effects)))
+        return self.influence.surface(is_working=all(map(roles.graph.is_gaussian, roles.effects)))
 
     def own_influence(self) -> tuple[Floats, Surface]:
-        return self._influence(is_working=False) if self.problem.refusal("analytic") else super().own_influence()
+        # Only a normal or t response can be differentiated in. Any other has its working response.
+        return super().own_influence() if self._marginal.is_location else self.influence.surface(is_working=False)
 
-    def _influence(self, *, is_working: bool) -> tuple[Floats, Surface]:
-        roles, units = self._marginal.roles, self.position.units
-        moving = self.position.is_moving & self._marginal.mask([*roles.fixed, *roles.covariance])
-        bend = self._bend(moving) if is_working else None
+    def neighbours(self) -> Neighbours:
+        place = self.position
+        moving = place.is_moving
 
-        def probe(shift: Floats) -> Probe:
-            peak = self.nearby(shift, moving)
-            if bend is None:
-                gradient = (self.estimator.gradient(peak)[0] * units)[moving]
-            else:
-                gradient = (self._marginal.gradient(peak, self.peak.curvatures[0])[0] * units)[moving] - bend @ shift
-            return Probe(gradient, *self._likelihood_sides(peak, moving))
+        def at(shift: Floats) -> tuple[Floats, GraphSolution]:
+            peak = self.influence.nearby(shift, moving)
+            gradient = (self.estimator.gradient(peak)[0] * place.units)[moving]
+            return gradient, self.moved(place._replace(point=peak.parameters), peak.effects)
 
-        return self._direct, Surface(probe, int(np.count_nonzero(moving)), to_rows=self._to_rows)
+        return Neighbours.of(at, int(moving.sum()), _SEARCH_STEP)
 
-    def _bend(self, moving: Booleans) -> Floats:
-        """The part of the working likelihood's Hessian that comes from the choice of coordinates alone.
+    def inner_slopes(self, quantities: Quantities, *, has_effects: bool) -> InnerSlopes:
+        """Under REML the fixed effects are integrated out too, and so count among the effects here."""
+        peak = self.influence.peak
+        n_values = len(quantities(self))
+        is_moved = ~self._marginal.density.effects.mask([] if has_effects else self._marginal.roles.effects)
+        if not is_moved.any():
+            return InnerSlopes(np.zeros((n_values, 0)), None)
+        sds = np.sqrt(peak.factor.selected_inverse().diagonal()[: len(is_moved)].clip(1e-300))
 
-        That likelihood has a slope at the fit, so its Hessian differs between an SD and its log. Yu and Yau's is in
-        coordinates in which the predictors' covariance K is linear. K times the scores shows how far these are from it.
-        """
-        marginal, peak, laplace = self._marginal, self.peak, self._marginal.density.laplace
-        axes = moving & marginal.mask(marginal.roles.covariance)
-        size, bend = marginal.density.likelihood.size, np.zeros((np.count_nonzero(moving),) * 2)
-        if not axes.any() or not size or marginal.density.effects.size > self.count(marginal.roles.effects):
-            return bend
+        def product(direction: Floats) -> Floats:
+            shift = is_moved * sds * direction[: len(sds)]
+            slopes = central_difference(
+                lambda t: quantities(self.moved(self.position, self.effects + t * shift)), _EFFECT_STEP
+            )
+            return np.nan_to_num(slopes)
 
-        def image(shift: Floats) -> Floats:
-            return laplace.prior_covariance_times(peak, self.position.shifted(_STEP * shift, axes), peak.slopes[:size])
+        scaled = sparse_matrix(product, (n_values, peak.matrix.shape[1]))
+        return InnerSlopes(np.zeros((n_values, 0)), with_values(scaled, scaled.data / sds[scaled.indices]))
 
-        steps = np.eye(np.count_nonzero(axes))
-        slope = (marginal.gradient(peak, peak.curvatures[0])[0] * self.position.units)[axes]
-        try:
-            ups, downs, centre = np.array([*map(image, steps)]), np.array([*map(image, -steps)]), image(0 * steps[0])
-            weights = np.linalg.lstsq((ups - downs) / (2 * _STEP), slope, rcond=1e-8)[0]
-            own = np.diag((ups + downs - 2 * centre) @ weights)
-            for i, j in itertools.combinations(range(len(steps)), 2):
-                both = (image(steps[i] + steps[j]) + image(-steps[i] - steps[j]) - 2 * centre) @ weights
-                own[i, j] = own[j, i] = (both - own[i, i] - own[j, j]) / 2
-        except np.linalg.LinAlgError:  # a flat prior has no covariance
-            return bend
-        bend[np.ix_(axes[moving], axes[moving])] = own / _STEP**2
-        return bend
+    def inner_variances(self, slopes: InnerSlopes) -> InnerError:
+        variances = np.zeros(len(slopes.fixed))
+        if slopes.effects is not None:
+            variances = self.covariance_blocks(slopes.effects, 1).ravel()
+        return InnerError(variances, variances, np.zeros(len(variances), bool))
 
+    def inner_covariance(self, slopes: InnerSlopes) -> InnerError:
+        size = len(slopes.fixed)
+        covariance = (
+            np.zeros((size, size)) if slopes.effects is None else self.covariance_blocks(slopes.effects, size)[0]
+        )
+        return InnerError(covariance, covariance, np.zeros(size, bool))
 
-def _state(estimator: "GraphEstimator", values: Values) -> Arguments:
-    engine = estimator.engine
-    return (engine.known or engine.observations.family.kernel).state(values)  # type: ignore[union-attr]
+    def covariance_blocks(self, slopes: Matrix, size: int) -> Floats:
+        """The covariance within each run of this many values, given the parameters, from their slopes."""
+        n_blocks = slopes.shape[0] // size
+        found = []
+        for blocks in np.array_split(np.arange(n_blocks), min(n_blocks, 1 + math.prod(slopes.shape) // _BLOCK)):
+            right = slopes[blocks[0] * size : (blocks[-1] + 1) * size].toarray().T
+            solved = self.influence.peak.factor.solve(right)
+            shape = -1, len(blocks), size
+            found.append(np.einsum("elj,elk->ljk", solved.reshape(shape), right.reshape(shape)))
+        return np.concatenate(found)
+
+    def _check_whole_terms(self, labels: Floats) -> None:
+        """Raise unless the entries of each multivariate term have one label."""
+        snapshot = self.estimator.engine.snapshot
+        by_variable = np.split(labels, np.cumsum([snapshot.observed[name].data.size for name in snapshot.scored])[:-1])
+        for name, terms, own in zip(snapshot.scored, self.influence.terms, by_variable, strict=True):
+            if np.ptp(own.reshape(np.size(terms), -1), axis=1).any():
+                raise NotAvailable(f"Entries of {name!r} that are drawn together cannot be parted. Use loo or maic.")
+
+    def without_rows(self, rows: Integers) -> HeldOut:
+        counts = np.ones(self.problem.n_rows)
+        counts[rows] = 0
+        self._check_whole_terms(counts)
+        found = self.estimator.solve(self.problem.with_counts(counts))
+        found.check_converged()
+        if (lost := found.separation()) and not self.separation():
+            raise FitError(f"{lost} A level that occurs in only one fold cannot be predicted.")
+        fit = RowFit(found.state.predictor, self.problem.rows, found.state.parameters)
+        return HeldOut(fit, found._unseen_variances)
+
+    def _unseen_variances(self, is_own_only: bool) -> Floats:
+        engine = self.estimator.engine
+        counts = self.problem.rows.counts
+        is_unseen = {}
+        for name, pattern in engine.reach.items():
+            is_by_row = pattern.nnz == len(counts) and pattern.sum(axis=0).max() == 1
+            if is_by_row and not engine.named:
+                raise NotAvailable(f"{name!r} has an effect for each row, which cv cannot integrate out here. Use loo.")
+            is_unseen[name] = (counts @ pattern == 0) & (pattern.sum(axis=0) > 0) & (is_by_row or not is_own_only)
+        if not engine.named or not any(map(np.any, is_unseen.values())):
+            return np.zeros(len(counts))
+        slopes = self.inner_slopes(lambda near: near.state.predictor, has_effects=True).effects
+        assert slopes is not None
+        is_counted = np.isin(slopes.indices, np.flatnonzero(joined(is_unseen.values())))
+        return self.covariance_blocks(with_values(slopes, slopes.data * is_counted), 1).ravel()
+
+    def on_resample(self, resample: Resample) -> tuple[Self, Integers]:
+        self._check_whole_terms(resample.clusters.codes)
+        earlier_draws = pd.Series(resample.chosen).groupby(resample.chosen).cumcount().to_numpy()
+        n_copies = int(earlier_draws.max()) + 1
+        places = earlier_draws[resample.draws] * self.problem.n_rows + resample.rows
+        engine = self.estimator.engine.with_copies(resample.clusters, n_copies)
+        rows = engine.observations.rows._replace(
+            response=np.tile(self.problem.rows.response, n_copies),
+            counts=np.bincount(places, minlength=engine.observations.n_rows).astype(float),
+        )
+        values = self.values | {
+            copy_name(name, number): self.values[name]
+            for name in self._marginal.roles.effects
+            for number in range(1, n_copies)
+        }
+        estimator = replace(self.estimator, engine=engine)
+        start = replace(self, problem=replace(engine.observations, rows=rows, is_resampled=True), estimator=estimator)
+        return start.moved(self.position, estimator.marginal.density.vectors(values)[1]), places

@@ -26,7 +26,10 @@ _GAUSSIAN = ("normal", "multivariate_normal", "zerosumnormal", "icar", "car", "a
 
 
 class UnboundedGraph:
-    """``standard`` has the distribution of each u, and ``recipes`` each variable's value from its unbounded one."""
+    """``standard`` has the distribution of each u.
+
+    ``recipes`` has each variable's value from its unbounded one, and ``inverses`` the reverse.
+    """
 
     def __init__(self, snapshot: Snapshot, effects: Collection[str]) -> None:
         self.snapshot, self.variables = snapshot, snapshot.variables
@@ -36,6 +39,7 @@ class UnboundedGraph:
         self.free = {name: symbol_like(start, name) for name, start in self.start.items()}
         self.standard: dict[str, Tensor] = {}
         self.recipes: dict[str, Tensor] = {}
+        self.inverses = {name: variable.forward for name, variable in self.variables.items()}
         self._values: dict[Tensor, Tensor] = {}
         for name, variable in self.variables.items():  # parents come first
             recipe = self._standardized(name) if name in effects else None
@@ -56,7 +60,9 @@ class UnboundedGraph:
         self.standard[name] = (pm.StudentT if shape else pm.Normal).dist(*shape, shape=u.type.shape)
         if kind == "multivariate_normal":
             root = pt.linalg.cholesky(scale).copy(name=PRIOR_ROOT)
+            self.inverses[name] = pt.linalg.solve_triangular(root, variable.symbol - location, lower=True, b_ndim=1)
             return location + pt.matmul(root, u[..., None])[..., 0]
+        self.inverses[name] = (variable.forward - location) / scale
         value = location + pt.cast(scale, "float64").copy(name=PRIOR_ROOT) * u
         return pt.exp(value) if kind == "lognormal" else value
 

@@ -11,20 +11,13 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
+from bayesmix.core.posterior import Approximation
 from bayesmix.numerics.minimizer import attempt
-from bayesmix.structured.posterior.approximation import Approximation
-from bayesmix.structured.problem import Problem
 from bayesmix.support import arviz_adapter
 from bayesmix.support.arviz_adapter import ArvizGroups
 from bayesmix.support.pymc_adapter import QuadPotentialDiagAdapt
 
 _TUNE = 300  # the chains start in the bulk of the posterior, on its own scales
-_LARGEST_TAIL = 100  # each step factors it
-
-
-def can_collapse(problem: Problem) -> bool:
-    """Whether the effects integrate out exactly, and cheaply."""
-    return not problem.refusal("collapsed sampling") and problem.structure.n_tail <= _LARGEST_TAIL
 
 
 class _LogDensity(Op):
@@ -67,5 +60,5 @@ def run_collapsed(
     assert groups is not None
     for name in sorted({"posterior", "warmup_posterior"} & set(groups)):
         points = groups[name][point.name].to_numpy()
-        groups[name] = approximation.labelled(points, rng).assign_attrs(groups[name].attrs)
-    return groups | {"observed_data": approximation.observed_data()}
+        groups[name] = approximation.draws(points, rng).assign_attrs(groups[name].attrs)
+    return groups

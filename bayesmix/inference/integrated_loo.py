@@ -6,11 +6,11 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from bayesmix.criteria.bayesian import batch_means_error, log_mean
-from bayesmix.inference.left_out_rows import Conditionals, LeftOut
-from bayesmix.inference.psis import reliable_k, smoothed
+from bayesmix.core.conditional import Conditionals
+from bayesmix.inference.left_out_rows import LeftOut
+from bayesmix.inference.monte_carlo import batch_means_error, log_mean
+from bayesmix.inference.psis import Psis, leave_out, reliable_k
 from bayesmix.support.arrays import Floats
-from bayesmix.support.arviz_adapter import Psis
 from bayesmix.support.messages import NotAvailable
 
 _IN_MEMORY, _BLOCK = 50_000_000, 1_000_000  # bytes of all the terms; entries of a block of rows
@@ -41,9 +41,7 @@ def integrated_loo(conditionals: Conditionals, left_out: LeftOut) -> IntegratedL
             store.write(terms.tobytes())
             fit = np.logaddexp(fit, log_mean(plain) + np.log(len(plain) / len(draws)))
         for rows, terms in _blocks(store, len(draws), n_rows):
-            weights, shapes[rows] = smoothed(-terms)
-            top = terms.max(axis=1)
-            elpd[rows] = top + np.log(np.vecdot(weights, np.exp(terms - top[:, None])))
+            (elpd[rows], shapes[rows], _), weights = leave_out(terms)
             bridges[rows] = log_mean(-terms.T / 2)
             influence += len(draws) * weights.sum(axis=0)
     corrections, uncorrected = left_out.corrections()

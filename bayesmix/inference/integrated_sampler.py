@@ -7,18 +7,14 @@ Metropolis's rule corrects both.
 import math
 
 import numpy as np
-import xarray as xr
 
+from bayesmix.core.posterior import Approximation, Placed, Unsuited, Whitening
 from bayesmix.inference.proposal import Proposal
 from bayesmix.inference.request import Request
-from bayesmix.numerics.linalg.batch import batch_size
-from bayesmix.sources.formula.draws import Draws
-from bayesmix.structured.posterior.approximation import Approximation
-from bayesmix.structured.posterior.whitening import Placed, Whitening
 from bayesmix.support.arrays import Booleans, Floats
-from bayesmix.support.labels import SAMPLE_DIMS
+from bayesmix.support.arviz_adapter import ArvizGroups
+from bayesmix.support.labels import Arrangement, numbered
 
-_MOST_CHAINS = 100
 _ROUNDS, _ROUND = 6, 10  # of tuning, and the steps in each
 _KICKS = (0, 1, 2, 3, 5, 8, 12)
 _GOOD_RATE, _LEAST_RATE = 0.7, 0.15
@@ -28,20 +24,16 @@ _MOST_THINNING = 6
 _SEGMENTS = 40
 
 
-class Poor(Exception):
-    """This sampler does not suit the posterior. The message says why."""
-
-
 class Chains:
     """``count`` chains, whose present states are ``placed``."""
 
-    def __init__(self, approximation: Approximation, rng: np.random.Generator) -> None:
-        self.whitening, self._rng, n_fixed = Whitening(approximation), rng, approximation.posterior.problem.n_fixed
-        self.count = int(np.clip(batch_size(self.whitening.structure) // 4, 4, _MOST_CHAINS))
-        spread, centre = approximation.spread[:, n_fixed:], approximation.frame.origin[n_fixed:]
-        self._proposal = Proposal.around(centre, spread.T @ spread)
-        self._is_exact = approximation.posterior.problem.lead.is_exact
-        self._n_kicks, self._n_proposals = 0, 1
+    def __init__(self, whitening: Whitening, rng: np.random.Generator) -> None:
+        self.whitening = whitening
+        self.count = whitening.n_chains
+        self._rng = rng
+        self._proposal = Proposal.around(whitening.centre, whitening.covariance)
+        self._n_kicks = 0
+        self._n_proposals = 1
         self._start(self._proposal.draw(self.count, rng), self._fresh_noise())
 
     def _start(self, outer: Floats, noise: Floats) -> None:
@@ -64,9 +56,7 @@ class Chains:
         given = self.whitening.given(self._proposal.draw(self.count, self._rng))
         correction = self._proposal.logp(self._given.outer) - self._proposal.logp(given.outer)
         is_taken = self._accept(self.whitening.place(given, self.placed.noise), correction)
-        for own, new in zip(self._given[:-1], given[:-1], strict=True):
-            own[is_taken] = new[is_taken]
-        self._given.equations.adopt(given.equations, is_taken)
+        self._given.adopt(given, is_taken)
         return is_taken
 
     def _move_noise(self) -> Booleans:
@@ -106,11 +96,11 @@ class Chains:
                 rates.append(self.step())
                 seen.append(self._given.outer.copy())
             outer_rate, noise_rate = np.mean(rates, axis=(0, 2))
-            is_settled = done >= (1 if self._is_exact else 2) and min(outer_rate, noise_rate) > _GOOD_RATE
+            is_settled = done >= (1 if self.whitening.is_exact else 2) and min(outer_rate, noise_rate) > _GOOD_RATE
             if is_settled or done == _ROUNDS - 1:
                 break
-            if done < 2 and not self._is_exact:
-                self.whitening.refit_parabolas(self.placed)
+            if done < 2 and not self.whitening.is_exact:
+                self.whitening.refit(self.placed)
                 self._start(self._given.outer, self.placed.noise)
             if noise_rate < _GOOD_RATE:
                 rung = _KICKS.index(self._n_kicks) + (2 if noise_rate < _LEAST_RATE else 1)
@@ -118,7 +108,7 @@ class Chains:
             self.refit_proposal(np.concatenate(seen[len(seen) // 3 :]))
             self._n_proposals = min(int(np.ceil(0.55 / max(outer_rate, 0.01))), _MOST_PROPOSALS) if done else 1
         if min(outer_rate, noise_rate) < _LEAST_RATE:
-            raise Poor(f"only {min(outer_rate, noise_rate):.0%} of its proposals were accepted")
+            raise Unsuited(f"only {min(outer_rate, noise_rate):.0%} of its proposals were accepted")
 
     def run(self, n_draws: int, thinning: int) -> Floats:
         """A row a draw, chain after chain: the rate of acceptance, density, outer values, values and coefficients."""
@@ -132,31 +122,33 @@ class Chains:
 
 
 @np.errstate(all="ignore")
-def run_integrated(
-    approximation: Approximation, request: Request, rng: np.random.Generator
-) -> tuple[Draws, xr.Dataset]:
+def run_integrated(approximation: Approximation, request: Request, rng: np.random.Generator) -> ArvizGroups:
     """The draws, and their statistics. Each chain that the user sees is several short ones, end to end."""
     if approximation.has_rival:
-        raise Poor("the posterior has two modes")
+        raise Unsuited("the posterior has two modes")
     n_values = approximation.size
-    n_outer = n_values - approximation.posterior.problem.n_fixed
     try:
-        chains = Chains(approximation, rng)
+        chains = Chains(approximation.whitening(), rng)
+        n_outer = len(chains.whitening.centre)
         chains.tune()
         table = chains.run(request.n_draws, 1)
         if np.isfinite(table).all() and (memory := _memory(table[:, 1 : 2 + n_outer + n_values])) > _GOOD_MEMORY:
             chains.refit_proposal(table[:, 2 : 2 + n_outer])
             table = chains.run(request.n_draws, min(math.ceil(memory / _GOOD_MEMORY), _MOST_THINNING))
     except np.linalg.LinAlgError as error:
-        raise Poor("its approximation broke down") from error
+        raise Unsuited("its approximation broke down") from error
     if not np.isfinite(table).all() or _memory(table[:, 1:]) > _LONGEST_MEMORY:
-        raise Poor("its chains did not mix")
+        raise Unsuited("its chains did not mix")
     rate, log_density, _, values, coefficients = np.split(table, np.cumsum([1, 1, n_outer, n_values]), axis=1)
-    shape = request.chains, request.n_draws // request.chains
-    statistics = {"acceptance_rate": rate, "lp": log_density, "diverging": np.zeros(len(rate), bool)}
-    labels = {dim: np.arange(size) for dim, size in zip(SAMPLE_DIMS, shape, strict=True)}
-    dataset = xr.Dataset({name: (SAMPLE_DIMS, own.reshape(shape).copy()) for name, own in statistics.items()}, labels)
-    return Draws.of(approximation.posterior, values.copy(), chains.whitening.effects(coefficients)), dataset
+    statistics = {
+        "acceptance_rate": rate.flatten(),
+        "lp": log_density.flatten(),
+        "diverging": np.zeros(len(rate), bool),
+    }
+    return {
+        "posterior": chains.whitening.labelled(values.copy(), coefficients, request.chains, rng),
+        "sample_stats": Arrangement({}, {}).labelled(statistics, numbered(len(rate), request.chains)),
+    }
 
 
 def _memory(draws: Floats) -> float:

@@ -1,4 +1,4 @@
-"""NUTS on the PyMC model, started from the Laplace approximation."""
+"""NUTS on the PyMC model, started from the normal approximation if the model is our own."""
 
 import inspect
 import re
@@ -8,63 +8,66 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 
-from bayesmix.formula.design import Design
-from bayesmix.inference.collapsed_nuts import can_collapse, run_collapsed
-from bayesmix.inference.nuts_options import with_target_accept
-from bayesmix.sources.formula.draws import Draws
-from bayesmix.sources.formula.priors import Priors
-from bayesmix.sources.formula.pymc_model import aliases, build_pymc, without_aliases
-from bayesmix.structured.posterior.approximation import Approximation
-from bayesmix.structured.problem import Problem
+from bayesmix.core.source import Source
+from bayesmix.inference.collapsed_nuts import run_collapsed
+from bayesmix.inference.request import Request
+from bayesmix.numerics.derivatives.graph_tools import building
+from bayesmix.numerics.derivatives.interpreter import Program
 from bayesmix.support import arviz_adapter
-from bayesmix.support.arrays import Floats
 from bayesmix.support.arviz_adapter import ArvizGroups
+from bayesmix.support.labels import renamed_from_graph
 from bayesmix.support.messages import FitError, check_keywords
-from bayesmix.support.pymc_adapter import QuadPotentialDiagAdapt
+from bayesmix.support.pymc_adapter import QuadPotentialDiagAdapt, unbounded_graph
 
 _NUTPIE = (0, 16, 10)  # the oldest that PyMC 6 takes
-_PILOT_DRAWS = 50
+_TARGET_ACCEPT = 0.9  # a variance near zero makes PyMC's 0.8 diverge
+_PILOT_DRAWS = 50  # enough for each variable's rough scale
 _STEP_OPTIONS = ("target_accept", "max_treedepth")
 _FOR_WHOLE_MODEL = {"step", "init", "nuts", "nuts_sampler", "nuts_sampler_kwargs", "initvals", "trace", "callback"}
 _FOR_WHOLE_MODEL |= {"compile_kwargs", "backend", "idata_kwargs"}
 
 
-def run_nuts(
-    design: Design,
-    problem: Problem,
-    priors: Priors,
-    rng: np.random.Generator,
-    options: dict[str, Any],
-    graph: pm.Model | None = None,
-) -> ArvizGroups:
-    """The groups that `pymc.sample` gives with these options."""
-    accepted = {*inspect.signature(pm.sample).parameters, *_STEP_OPTIONS, "nuts"}
-    check_keywords(options, sorted(accepted - {"kwargs", "model", "return_inferencedata", "var_names"}))
-    options, approximation = with_target_accept(options), None
-    if not any(name in options for name in _FOR_WHOLE_MODEL):
-        if _has_nutpie() and not can_collapse(problem) and "max_treedepth" not in options:
-            options["nuts_sampler"] = "nutpie"
-        else:
-            with suppress(FitError):  # PyMC's own start needs no mode
-                approximation = Approximation(design, problem, priors)
-    if approximation and can_collapse(problem):
-        return run_collapsed(approximation, rng, _pop_step_options(options), options)
-    with graph or build_pymc(design, problem, priors) as model:
+def run_nuts(source: Source, request: Request, rng: np.random.Generator) -> ArvizGroups:
+    """The groups that `pymc.sample` gives with the request's options."""
+    options = request.for_pymc()
+    approximation = None
+    if source.tunes_nuts:
+        accepted = {*inspect.signature(pm.sample).parameters, *_STEP_OPTIONS, "nuts"}
+        check_keywords(options, sorted(accepted - {"kwargs", "model", "return_inferencedata", "var_names"}))
+        options = _with_target_accept(options)
+        if _FOR_WHOLE_MODEL.isdisjoint(options):
+            if _has_nutpie() and not source.posterior.is_collapsible and "max_treedepth" not in options:
+                options["nuts_sampler"] = "nutpie"
+            else:
+                with suppress(FitError):  # PyMC's own start needs no mode
+                    approximation = source.posterior.approximation()
+    if approximation and source.posterior.is_collapsible:
+        return run_collapsed(approximation, rng, _pop_step_options(options), options) | source.data_groups()
+
+    with source.graph_to_sample(options.get("step")) as model:
         if approximation:
             with suppress(FitError):
-                n_draws = max(_PILOT_DRAWS, options["chains"])
-                pilot = approximation.complete(rng.standard_normal((n_draws, approximation.size)), rng)
-                pilot.variables.update({alias: pilot.variables[name] for name, alias in aliases(priors).items()})
-                options["step"] = pm.NUTS(potential=_potential(model, priors, pilot), **_pop_step_options(options))
+                points = rng.standard_normal((1, max(_PILOT_DRAWS, options["chains"]), approximation.size))
+                pilot = approximation.draws(points, rng).rename_vars(source.graph_names).isel(chain=0)
+                options["step"] = pm.NUTS(potential=_potential(model, pilot), **_pop_step_options(options))
                 options["initvals"] = [
-                    {variable.name: pilot.variables[variable.name][chain] for variable in model.free_RVs}
+                    {variable.name: pilot[variable.name].to_numpy()[chain] for variable in model.free_RVs}
                     for chain in range(options["chains"])
                 ]
         groups = arviz_adapter.groups_of(pm.sample(random_seed=int(rng.integers(2**31)), **options))
     assert groups is not None
-    groups = {name: without_aliases(priors, group) for name, group in groups.items()}
+    groups = {name: renamed_from_graph(group, source.graph_names) for name, group in groups.items()}
     return groups | {"posterior": approximation.flagged(groups["posterior"])} if approximation else groups
+
+
+def _with_target_accept(options: dict[str, Any]) -> dict[str, Any]:
+    """With our default, unless the user gave a target in any of PyMC's places for one, or a step of their own."""
+    places = options, options.get("nuts", {}), options.get("nuts_sampler_kwargs") or {}
+    if options.get("step") is not None or any("target_accept" in place for place in places):
+        return options
+    return {"target_accept": _TARGET_ACCEPT} | options
 
 
 def _pop_step_options(options: dict[str, Any]) -> dict[str, Any]:
@@ -78,12 +81,15 @@ def _has_nutpie() -> bool:
         return False
 
 
-def _potential(model: pm.Model, priors: Priors, pilot: Draws) -> QuadPotentialDiagAdapt:
+def _potential(model: pm.Model, pilot: xr.Dataset) -> QuadPotentialDiagAdapt:
     """A first mass matrix on the posterior's own scales, so that the response's units do not matter."""
-    n_draws = len(next(iter(pilot.variables.values())))
-    drawn: dict[str, Floats] = {name: values.reshape(n_draws, -1) for name, values in pilot.variables.items()}
-    free = priors.bounds.free(np.hstack([drawn[variable.name] for variable in priors.variables]))
-    drawn |= {aliases(priors).get(name, name): free[:, span] for name, span in priors.spans.items()}
-    drawn |= {names.precision: np.log(drawn[names.precision]) for names in priors.groups if names.precision in drawn}
-    columns = np.hstack([drawn[model.values_to_rvs[value].name] for value in model.continuous_value_vars])
-    return QuadPotentialDiagAdapt(columns.shape[1], columns.mean(axis=0), columns.var(axis=0), 10)
+    columns = []
+    for variable in map(model.values_to_rvs.get, model.continuous_value_vars):
+        value = variable.type()
+        with building():
+            unbounded = Program([value], [unbounded_graph(model, variable, value)])
+        columns.append(
+            [np.ravel(unbounded(draw, rng=np.random.default_rng(0))) for draw in pilot[variable.name].values]
+        )
+    draws = np.hstack(columns)
+    return QuadPotentialDiagAdapt(draws.shape[1], draws.mean(axis=0), draws.var(axis=0), 10)

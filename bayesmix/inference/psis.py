@@ -1,14 +1,37 @@
 """Pareto-smoothed importance sampling (Vehtari et al., 2024), for many rows at once. ArviZ's takes them one by one."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from bayesmix.support.arrays import Floats
 
-_LEAST_TAIL = 5
+_LEAST_TAIL = 5  # draws, below which no shape is fitted
+# Vehtari et al. (2024, appendix G) steady the shape with a prior that is worth a few draws.
+_PRIOR_SHAPE = 0.5
+_PRIOR_DRAWS = 10
 _FLAT = 0.8  # where the whole tail is this near its largest weight, its shape is noise and does no harm
+
+
+class Psis(NamedTuple):
+    """Each point's leave-one-out log-density and Pareto k, and the largest k that is reliable."""
+
+    elpd: Floats
+    pareto_k: Floats
+    good_k: float
+
+
+def leave_out(terms: Floats, efficiency: float = 1.0) -> tuple[Psis, Floats]:
+    """From each point's log-density, a row a point and a column a draw. Also returns the draws' weights.
+
+    ``efficiency`` is the effective number of draws over their number.
+    """
+    weights, shapes = smoothed(-terms, efficiency)
+    top = terms.max(axis=1)
+    elpd = top + np.log(np.vecdot(weights, np.exp(terms - top[:, None])))
+    return Psis(elpd, shapes, reliable_k(terms.shape[1])), weights
 
 
 def reliable_k(n_draws: int) -> float:
@@ -17,11 +40,11 @@ def reliable_k(n_draws: int) -> float:
 
 
 @np.errstate(all="ignore")
-def smoothed(log_weights: Floats) -> tuple[Floats, Floats]:
+def smoothed(log_weights: Floats, efficiency: float = 1.0) -> tuple[Floats, Floats]:
     """Each row's weights, smoothed and summing to one, and the shape of their tail."""
     n_draws = log_weights.shape[1]
     weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))
-    size = math.ceil(min(n_draws / 5, 3 * n_draws**0.5))
+    size = math.ceil(min(n_draws / 5, 3 * (n_draws / efficiency) ** 0.5))
     shapes = np.full(len(weights), np.inf)
     if size >= _LEAST_TAIL:
         rows, places = np.arange(len(weights))[:, None], np.argpartition(weights, -size - 1, axis=1)[:, -size - 1 :]
@@ -33,11 +56,12 @@ def smoothed(log_weights: Floats) -> tuple[Floats, Floats]:
         weights[rows, places[:, 1:]] = np.where(np.isfinite(fitted), fitted, tails)
         shapes = np.nan_to_num(shapes, nan=np.inf, posinf=np.inf)
         shapes[cutoffs[:, 0] > _FLAT] = 0
+    shapes[weights.min(axis=1) > _FLAT] = 0
     return weights / weights.sum(axis=1, keepdims=True), shapes
 
 
 def _generalized_pareto(tails: Floats) -> tuple[Floats, Floats]:
-    """Zhang and Stephens's (2009) shape and scale for each sorted row, with the shape drawn a little towards 0.5."""
+    """Zhang and Stephens's (2009) shape and scale for each sorted row."""
     size = tails.shape[1]
     n_nodes = 30 + int(size**0.5)
     quartiles = tails[:, int(size / 4 + 0.5) - 1]
@@ -46,4 +70,4 @@ def _generalized_pareto(tails: Floats) -> tuple[Floats, Floats]:
     shapes = np.array([np.log1p(-rate[:, None] * tails).mean(axis=1) for rate in rates])
     rate = np.sum(rates * special.softmax(size * (np.log(-rates / shapes) - shapes), axis=0), axis=0)
     shape = np.log1p(-rate[:, None] * tails).mean(axis=1)
-    return (size * shape + 5) / (size + 10), -shape / rate
+    return (size * shape + _PRIOR_DRAWS * _PRIOR_SHAPE) / (size + _PRIOR_DRAWS), -shape / rate

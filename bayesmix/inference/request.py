@@ -1,11 +1,10 @@
 """What a call of `Model.sample` asks for."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import joblib
-import pymc as pm
 
-from bayesmix.inference.nuts_options import by_name
 from bayesmix.support.messages import check_count
 from bayesmix.support.parallel import Run
 from bayesmix.support.reports import printable
@@ -14,7 +13,7 @@ _IN_PYMCS_BAR = "\N{THIN SPACE}"
 
 
 class Request(NamedTuple):
-    """``options`` go to `pymc.sample`. A step among them comes with the ``graph`` that it was made for."""
+    """``options`` go to `pymc.sample`."""
 
     method: str
     draws: int | None
@@ -22,7 +21,6 @@ class Request(NamedTuple):
     log_likelihood: bool
     run: Run
     options: dict[str, Any]
-    graph: pm.Model | None = None
 
     def for_pymc(self) -> dict[str, Any]:
         """The keywords of `pymc.sample`, but for the seed."""
@@ -34,7 +32,7 @@ class Request(NamedTuple):
         # PyMC writes into the dicts that it is given.
         settings |= {name: dict(value) if isinstance(value, dict) else value for name, value in self.options.items()}
         if "initvals" in settings:
-            settings["initvals"] = by_name(settings["initvals"])
+            settings["initvals"] = _by_name(settings["initvals"])
         return settings
 
     def with_default(self, draws: int) -> "Request":
@@ -46,3 +44,10 @@ class Request(NamedTuple):
     @property
     def n_draws(self) -> int:
         return self.chains * (self.draws or 0)
+
+
+def _by_name(initvals: Any) -> Any:
+    """Initial values may be keyed by the variables of one copy of a graph, when another is sampled."""
+    if isinstance(initvals, Mapping):
+        return {getattr(key, "name", key): value for key, value in initvals.items()}
+    return [_by_name(own) for own in initvals] if isinstance(initvals, list | tuple) else initvals

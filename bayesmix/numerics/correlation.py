@@ -1,4 +1,4 @@
-"""Correlation matrices from partial correlations (Lewandowski, Kurowicka and Joe, 2009)."""
+"""Correlation matrices from covariances, and from partial correlations (Lewandowski, Kurowicka and Joe, 2009)."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -27,3 +27,10 @@ def lkj_shapes(eta: float, blocks: Sequence[slice]) -> Floats:
     return np.array(
         [eta + (b.stop - i - 2) / 2 for b in blocks for i in range(b.start, b.stop) for _ in range(i + 1, b.stop)]
     )
+
+
+def correlations(covariance: Floats) -> Floats:
+    """The correlation matrix, with NaN for an effect that does not vary."""
+    sds = np.sqrt(covariance.diagonal().clip(0))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.clip(covariance / np.outer(sds, sds), -1, 1)

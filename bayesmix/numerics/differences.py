@@ -1,6 +1,7 @@
 """Derivatives by differences."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -38,3 +39,8 @@ def involved(matrix: Floats, tolerance: float) -> Booleans:
     """Which columns take part in a combination that is all but zero."""
     _, sizes, combinations = np.linalg.svd(matrix, full_matrices=False)
     return np.linalg.norm(combinations[sizes < tolerance], axis=0) > 1e-3
+
+
+def central_difference(function: Callable[[Any], Floats], step: Floats | float) -> Floats:
+    """The slope at zero."""
+    return (function(step) - function(-step)) / (2 * step)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -16,15 +16,23 @@ _OUTSIDE = 1e3  # log-likelihood, where there is none
 _STARTS = (0.0, 1.0, 0.3)  # of the way to Wald's limit
 
 
-class Chart(NamedTuple):
-    """Minus the log-likelihood, and the quantities, in coordinates in which 1 is a long step.
+class ProfileSpace(NamedTuple):
+    """Minus a log-likelihood, in coordinates in which 1 is a long step.
 
-    ``inside`` is the ``best`` point, moved off any bound at which the likelihood has no slope. A coordinate that
-    ``is_open`` has bounds that stand in for infinity.
+    Attributes
+    ----------
+    objective
+        Its value and gradient at a point.
+    describe
+        Whatever the profiled quantities are functions of, at a point.
+    best, inside
+        The optimum, and the same moved off any bound at which the likelihood has no slope.
+    lower, upper, is_open
+        The bounds, and which of them only stand in for infinity.
     """
 
     objective: Function
-    values: Callable[[Floats], Floats]
+    describe: Callable[[Floats], Any]
     best: Floats
     inside: Floats
     lower: Floats
@@ -33,36 +41,40 @@ class Chart(NamedTuple):
 
 
 class Profile:
-    def __init__(self, chart: Chart, drop: float) -> None:
-        self._chart, self._drop, self._lowest = chart, drop, chart.objective(chart.best).value
-        self._cached = functools.lru_cache(1)(lambda point: attempt(chart.objective, np.array(point)))
-        self.best, self.inside = chart.values(chart.best), chart.values(chart.inside)
-        (hessian,) = jacobians(lambda shift: (self._slack(chart.inside + shift)[1],), len(chart.best), 1e-4)
+    def __init__(self, space: ProfileSpace, quantities: Callable[[Any], Floats], drop: float) -> None:
+        self._quantities = quantities
+        self._space, self._drop, self._lowest = space, drop, space.objective(space.best).value
+        self._cached = functools.lru_cache(1)(lambda point: attempt(space.objective, np.array(point)))
+        self.best, self.inside = self._values(space.best), self._values(space.inside)
+        (hessian,) = jacobians(lambda shift: (self._slack(space.inside + shift)[1],), len(space.best), 1e-4)
         curvatures, axes = np.linalg.eigh(-(hessian + hessian.T) / 2)
         # Whitened coordinates spare the search from learning the curvature. The bounds become linear constraints.
         self._root = axes / np.sqrt(np.abs(curvatures) + 0.25)
+
+    def _values(self, point: Floats) -> Floats:
+        return self._quantities(self._space.describe(point))
 
     def _slack(self, point: Floats) -> tuple[float, Floats]:
         """How much further the log-likelihood may fall, and the gradient of that."""
         trial = self._cached(tuple(point))
         if trial is None or trial.value - self._lowest > _OUTSIDE:
-            return -_OUTSIDE, self._chart.inside - point
+            return -_OUTSIDE, self._space.inside - point
         return self._lowest + self._drop - trial.value, -trial.gradient
 
     def limit(self, position: int, side: int) -> float:
         """The lower limit for a side of -1, and the upper for 1. NaN if it is not found."""
-        chart, root, size = self._chart, self._root, len(self._root)
+        space, root, size = self._space, self._root, len(self._root)
 
         def point(white: Floats) -> Floats:
-            return (chart.inside + root @ white).clip(chart.lower, chart.upper)
+            return (space.inside + root @ white).clip(space.lower, space.upper)
 
         def value(white: Floats) -> float:
-            return side * chart.values(point(white))[position]
+            return side * self._values(point(white))[position]
 
         def slopes(white: Floats) -> Floats:
             here = point(white)
-            steps = np.where(here + 1e-6 < chart.upper, 1e-6, -1e-6)
-            ends = [side * chart.values(here + step)[position] for step in np.diag(steps)]
+            steps = np.where(here + 1e-6 < space.upper, 1e-6, -1e-6)
+            ends = [side * self._values(here + step)[position] for step in np.diag(steps)]
             return np.nan_to_num((np.array(ends) - value(white)) / steps) @ root
 
         direction = slopes(np.zeros(size))
@@ -75,8 +87,8 @@ class Profile:
                 "fun": lambda w: self._slack(point(w))[0],
                 "jac": lambda w: self._slack(point(w))[1] @ root,
             },
-            {"type": "ineq", "fun": lambda w: chart.inside + root @ w - chart.lower, "jac": lambda w: root},
-            {"type": "ineq", "fun": lambda w: chart.upper - chart.inside - root @ w, "jac": lambda w: -root},
+            {"type": "ineq", "fun": lambda w: space.inside + root @ w - space.lower, "jac": lambda w: root},
+            {"type": "ineq", "fun": lambda w: space.upper - space.inside - root @ w, "jac": lambda w: -root},
         ]
         for share in _STARTS:
             found = optimize.minimize(
@@ -88,11 +100,11 @@ class Profile:
                 options={"ftol": 1e-9, "maxiter": 200},
             )
             end, slack = point(found.x), self._slack(point(found.x))[0]
-            gaps = np.minimum(end - chart.lower, chart.upper - end)
+            gaps = np.minimum(end - space.lower, space.upper - end)
             if found.success and slack > -1e-4 and (slack < 1e-3 or gaps.min() < 1e-5):
-                ends_open = (gaps < 1e-5) & chart.is_open
+                ends_open = (gaps < 1e-5) & space.is_open
                 if ends_open.any():  # it is infinite if it would go on with them
-                    further = chart.values(end + ends_open * np.sign(end - chart.inside))[position]
+                    further = self._values(end + ends_open * np.sign(end - space.inside))[position]
                     if side * further - value(found.x) > 1e-3 * unit:
                         return side * np.inf
                 return side * value(found.x)

@@ -8,8 +8,7 @@ from scipy import special
 
 from bayesmix.formula.columns import pick
 from bayesmix.plots.canvas import Size, label_points, one_panel, panels, plain, titled
-from bayesmix.results.fit import Fit, parts_of, tables_in
-from bayesmix.structured.leverage import leverage
+from bayesmix.results.fit import Fit, checked_fit
 from bayesmix.support.arrays import Seed
 from bayesmix.support.messages import check_choice, suggests_keywords
 
@@ -29,7 +28,7 @@ def plot_weights(fit: Fit, *, figsize: Size = None) -> "Figure":
     >>> fit = bmx.Model("Reaction ~ Days + (1 | Subject)", bmx.load_data("sleepstudy"), bmx.StudentT(4)).fit()
     >>> figure = bmx.plot_weights(fit)
     """
-    tables_in(fit, "plot_weights")
+    checked_fit(fit, "plot_weights")
     weights = {"Rows": fit.robustness_weights} | {f"Levels of {name}": w for name, w in fit.cluster_weights.items()}
     figure, grid = panels(len(weights), (4.5, 3.0), figsize)
     for axes, (title, values) in zip(grid, weights.items(), strict=True):
@@ -54,8 +53,7 @@ def plot_leverage(fit: Fit, *, ax: Any = None, figsize: Size = None) -> "Figure"
     >>> fit = bmx.Model("Reaction ~ Days + (1 | Subject)", bmx.load_data("sleepstudy"), bmx.StudentT(4)).fit()
     >>> figure = bmx.plot_leverage(fit)
     """
-    design, solution = parts_of(fit, "plot_leverage")
-    distances, limit = leverage(solution.problem)
+    distances, limit = checked_fit(fit, "plot_leverage")._naming.leverage()
     if not distances.any():
         raise ValueError("This model has no continuous covariate, so no row has an outlying one.")
     residuals = fit.pearson_residuals.to_numpy()
@@ -64,7 +62,7 @@ def plot_leverage(fit: Fit, *, ax: Any = None, figsize: Size = None) -> "Figure"
     axes.axvline(limit, **_GUIDE)
     axes.plot(distances, residuals, "o", markersize=_marker_size(len(distances)))
     extremes = np.maximum(distances / limit, np.abs(residuals) / _USUAL)
-    label_points(axes, design.index, distances, residuals, np.where(extremes > 1, extremes, -np.inf))
+    label_points(axes, fit._naming.index, distances, residuals, np.where(extremes > 1, extremes, -np.inf))
     axes.set(xlabel="robust distance of the covariates", ylabel="standardised residual")
     return figure
 
@@ -78,7 +76,7 @@ def plot_qq(fit: Fit, *, figsize: Size = None) -> "Figure":
     >>> fit = bmx.Model("Reaction ~ Days + (1 | Subject)", bmx.load_data("sleepstudy")).fit()
     >>> figure = bmx.plot_qq(fit)
     """
-    solution = tables_in(fit, "plot_qq").solution
+    solution = checked_fit(fit, "plot_qq")._solution
     samples = {}
     if fit.sigma is not None and solution.problem.family.is_location:
         samples["Residuals / sigma"] = pd.Series(solution.standardized_residuals, fit.fitted.index)
@@ -123,7 +121,7 @@ def plot_residuals(
     >>> fit = bmx.Model("Reaction ~ Days + (1 | Subject)", bmx.load_data("sleepstudy")).fit()
     >>> figure = bmx.plot_residuals(fit, "Days")
     """
-    tables_in(fit, "plot_residuals")
+    checked_fit(fit, "plot_residuals")
     check_choice("kind", kind, ("quantile", "pearson"))
     residuals = fit.quantile_residuals(random_seed) if kind == "quantile" else fit.pearson_residuals
     across = fit.fitted if x is None else pick(fit.model.data, x)[fit.model._source.subject.used]
@@ -154,7 +152,7 @@ def plot_tuning(fit: Fit, *, figsize: Size = None) -> "Figure":
     >>> model = bmx.Model("Reaction ~ Days + (1 | Subject)", bmx.load_data("sleepstudy"))
     >>> figure = bmx.plot_tuning(model.replace(family=bmx.GammaDivergence()).fit())
     """
-    tables_in(fit, "plot_tuning")
+    checked_fit(fit, "plot_tuning")
     if fit.tuning is None:
         raise ValueError("Nothing was tuned in this fit. GammaDivergence(gamma='auto') is one that is.")
     scores = fit.tuning.replace(-np.inf, np.nan).dropna(axis=1, how="all")

@@ -7,16 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayesmix.core.source import Source
 from bayesmix.formula.columns import is_dates
 from bayesmix.model import Model
 from bayesmix.plots.canvas import Size, one_panel, panels, row_labels, show_dates, starts_row, titled
-from bayesmix.results.fit import Fit, tables_in
-from bayesmix.results.means import fitted_frame, grid_of, levels_of
+from bayesmix.results.fit import Fit, checked_fit
+from bayesmix.results.means import grid_of, levels_of
 from bayesmix.results.wald import tails
-from bayesmix.sources.by_factor.predictions import MAIN, Point, Target
-from bayesmix.sources.formula.predictive import points_of
-from bayesmix.sources.formula.source import FormulaSource
-from bayesmix.support.messages import NotAvailable, check_choice, suggests_keywords
+from bayesmix.support.messages import check_choice, suggests_keywords
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,7 +41,7 @@ def plot_estimates(fits: Mapping[str, Fit] | Any, *, figsize: Size = None) -> "F
         raise TypeError("plot_estimates takes a dict of fits by name, one fit, or what compare returns.")
     estimates: dict[str, dict[int, tuple[float, float]]] = {}
     for row, fit in enumerate(fits.values()):
-        tables_in(fit, "plot_estimates")
+        checked_fit(fit, "plot_estimates")
         found = dict(zip(fit.fixed.index, zip(fit.fixed, 2 * fit.fixed_se, strict=True), strict=True))
         for group, covariance in fit.covariances.items():
             found |= {f"sd({term} | {group})": (np.sqrt(covariance.loc[term, term]), 0.0) for term in covariance}
@@ -62,16 +60,13 @@ def plot_estimates(fits: Mapping[str, Fit] | Any, *, figsize: Size = None) -> "F
     return figure
 
 
-def _source_and_draws(fit: Fit | Model, posterior: Any, caller: str) -> tuple[FormulaSource, Point | None]:
-    """The draws are None for a fit."""
+def _source_of(fit: Fit | Model, posterior: Any, caller: str) -> Source:
     if posterior is None:
-        tables_in(fit, caller)
-    source = getattr(getattr(fit, "model", fit), "_source", None)
-    if not isinstance(source, FormulaSource):
-        raise TypeError(f"{caller} takes a fit of a formula, or a formula's Model with posterior=.")
-    if posterior is None:
-        return source, None
-    return source, points_of(source.design, source.problem, source.priors, source.own_draws(posterior))
+        checked_fit(fit, caller)
+    model = fit.model if isinstance(fit, Fit) else fit
+    if not isinstance(model, Model):
+        raise TypeError(f"{caller} takes a Fit, or a Model with posterior=, not {type(fit).__name__}.")
+    return model._source
 
 
 @suggests_keywords
@@ -102,8 +97,9 @@ def plot_effects(
     >>> fit = bmx.Model("distance ~ Sex + age + (1 | Subject)", bmx.load_data("orthodont")).fit()
     >>> figure = bmx.plot_effects(fit, "age", by="Sex")
     """
-    source, draws = _source_and_draws(fit, posterior, "plot_effects")
-    (frame, is_factor), at = fitted_frame(source.data, source.design), dict(at or {})
+    source = _source_of(fit, posterior, "plot_effects")
+    frame, is_factor, _ = source.covariates()
+    at = dict(at or {})
     for name in [x, *filter(None, [by]), *at]:
         check_choice("column of the fixed terms", name, frame.columns)
     values = {name: [own.mode()[0] if is_factor[name] else own.mean()] for name, own in frame.items()}
@@ -115,7 +111,7 @@ def plot_effects(
     if x == by or any(len(own) > 1 for name, own in values.items() if name not in (x, by)):
         raise ValueError("x and by are two different columns, and at= gives any other one value.")
     grid = grid_of(values, frame)
-    table = _band(fit, source, draws, grid, level)
+    table = _band(fit, source, posterior, grid, level)
     lines = values[by] if by else [None]
     figure, axes = one_panel(ax, (5.0 + 1.6 * bool(by), 3.6), figsize)
     for position, line in enumerate(lines):
@@ -142,18 +138,14 @@ def plot_effects(
         axes.legend(
             handles, [one.get_label() for one in handles], title=titled(by, 24), frameon=False, fontsize=8, **place
         )
-    axes.set(xlabel=titled(x, 50), ylabel=titled(source.design.response.name, 36))
+    axes.set(xlabel=titled(x, 50), ylabel=titled(source.subject.responses[0], 36))
     return figure
 
 
-def _band(fit: Any, source: FormulaSource, draws: Point | None, grid: pd.DataFrame, level: float) -> pd.DataFrame:
-    if draws is None:
-        try:
-            return fit.predict(grid, include_random=False, interval="mean", level=level)
-        except NotAvailable as reason:
-            raise NotAvailable(f"{reason} plot_effects takes the model's draws as posterior=.") from None
-    target = Target(source.design, source.problem, grid, ())
-    means = target.expectation(draws, target.predictors(draws))
+def _band(fit: Any, source: Source, posterior: Any, grid: pd.DataFrame, level: float) -> pd.DataFrame:
+    if posterior is None:
+        return fit.predict(grid, include_random=False, interval="mean", level=level)
+    means = source.means_in(source.own_draws(posterior), grid)
     lower, upper = np.quantile(means, tails(level), axis=0)
     return pd.DataFrame({"prediction": means.mean(axis=0), "lower": lower, "upper": upper})
 
@@ -209,20 +201,12 @@ def plot_random(
 
 def _effect_tables(fit: Any, posterior: Any, level: float) -> dict[str, list[pd.DataFrame]]:
     """By factor: the effects, and their lower and upper limits."""
+    source = _source_of(fit, posterior, "plot_random")
     if posterior is None:
-        tables_in(fit, "plot_random")
         errors, quantiles = fit.random_se, special.ndtri(tails(level))
         return {name: [own, *(own + z * errors[name] for z in quantiles)] for name, own in fit.random.items()}
-    source, draws = _source_and_draws(fit, posterior, "plot_random")
-    assert draws is not None
     tables = {}
-    for key, design in {MAIN: source.design, **source.design.further}.items():
-        for grouping, drawn in zip(design.groups, draws.effects[key], strict=False):
-            parts, levels = (
-                [drawn.mean(axis=0), *np.quantile(drawn, tails(level), axis=0)],
-                grouping.levels.named(grouping.name),
-            )
-            tables[f"{key}_{grouping.name}" if key else grouping.name] = [
-                pd.DataFrame(p, levels, grouping.effect_names) for p in parts
-            ]
+    for name, (draws, levels, terms) in source.effects_in(source.own_draws(posterior)).items():
+        parts = draws.mean(axis=0), *np.quantile(draws, tails(level), axis=0)
+        tables[name] = [pd.DataFrame(part, levels, terms) for part in parts]
     return tables

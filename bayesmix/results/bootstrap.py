@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmix.core.groups import Clusters, choose_clusters
-from bayesmix.core.solution import Found, Solution
-from bayesmix.formula.groups import column_levels
-from bayesmix.inference.refits import as_copies, for_simulation, if_converged, refit, refit_on_rows, with_design
-from bayesmix.numerics.linalg.structure import Factor
-from bayesmix.results.fit import Fit, parts_of, tables_in
+from bayesmix.core.posterior import BOOTSTRAP
+from bayesmix.core.solution import Quantities, Solution
+from bayesmix.core.source import Source
+from bayesmix.inference.groups import clusters_to_resample
+from bayesmix.inference.refits import for_simulation, refit_resampled, refit_reweighted, refit_simulated
+from bayesmix.inference.request import Request
+from bayesmix.results.fit import Fit, checked_fit
 from bayesmix.results.wald import tails
-from bayesmix.structured import estimates
-from bayesmix.structured.robust.gamma import GammaEstimator, GammaSolution
-from bayesmix.structured.solution import MixedSolution
 from bayesmix.support.arrays import Floats, Seed
-from bayesmix.support.messages import check_choice, check_count, silenced, suggests_keywords, warn
+from bayesmix.support.arviz_adapter import ArvizGroups
+from bayesmix.support.messages import NotAvailable, check_choice, check_count, silenced, suggests_keywords, warn
 from bayesmix.support.parallel import Run, map_refits
 from bayesmix.support.reports import Report, Reported, number
 
+_DRAWS_PER_CHAIN = 125
 _FEW_LEVELS = 30
 _TOO_LOW = "With so few groups, the percentile interval of an SD lies too low. fit.interval() covers better."
 KINDS = ("parametric", "cluster", "dirichlet")
@@ -123,42 +123,59 @@ def bootstrap(
     >>> bmx.bootstrap(fit, 100, random_seed=1).interval().loc["Days"].round(1).to_dict()
     {'estimate': 10.5, 'lower': 8.7, 'upper': 12.0}
     """
-    tables = tables_in(fit, "bootstrap")
-    flags, solution = fit.flags, for_simulation(tables.solution)
-    replicate: Callable[[int], Solution]
-    kind = solution.problem.family.default_bootstrap(solution.problem) if kind is None else kind
+    solution = for_simulation(checked_fit(fit, "bootstrap")._solution)
+    problem = solution.problem
+    flags = fit.flags
+    kind = problem.family.default_bootstrap(lambda: problem.is_crossed) if kind is None else kind
     check_options(n, kind, group)
+    replicate: Callable[[int], Solution]
     if kind == "dirichlet":
-        if not isinstance(solution, GammaSolution):
-            raise ValueError("kind='dirichlet' is for GammaDivergence, whose gamma may be 0. Use kind='cluster'.")
-        replicate = partial(_refit_reweighted, solution)
+        replicate = partial(refit_reweighted, solution)
     elif kind == "cluster":
-        mixed = with_design(solution)
-        replicate = partial(refit_clusters, mixed, clusters_of(fit, mixed.problem.groups, group))
+        clusters = clusters_to_resample(fit.model._source, group, problem.row_groups, problem.series)
+        replicate = partial(refit_resampled, solution, clusters)
     else:
-        copies = as_copies(solution)
+        copies = solution.as_copies()
         replicate = partial(refit_simulated, copies[0] if copies else solution)
         if not copies:
             flags += ("The weights are not counts, so each row was simulated once and only the refits are weighted.",)
-    run, (names, values_of) = Run(random_seed, n_jobs, progressbar), tables.all_estimates()
+
+    names = fit._naming.names
+    values_of = fit._naming.values
     if statistic is not None:
-        names, values_of = _named_values(statistic(fit)).index, partial(_statistic_of, fit, statistic)
-    keeps_effects = kind == "dirichlet"  # the other kinds make new clusters
-    outcomes = map_refits(partial(_estimates, replicate, values_of, keeps_effects), run.seeds(n), run, "Bootstrap")
-    estimate = pd.Series(values_of(solution), names)
+        names = _named_values(statistic(fit)).index
+        values_of = partial(_statistic_of, fit, statistic)
+    effects_of = fit._naming.random if kind == "dirichlet" else None  # the other kinds make new clusters
+    run = Run(random_seed, n_jobs, progressbar)
+    outcomes = map_refits(partial(_estimates, replicate, values_of, effects_of), run.seeds(n), run, "Bootstrap")
+    estimate = pd.Series(values_of(fit._solution), names)
     result = collect(kind, estimate, [values for values, _ in outcomes.results], n, flags + outcomes.flags)
     if statistic is None and any(len(effects) < _FEW_LEVELS for effects in fit.random.values()):
         result = replace(result, _notes=(_TOO_LOW,))
-    if not keeps_effects:
+    if effects_of is None:
         return result
-    drawn = map(np.array, zip(*(effects for _, effects in outcomes.results), strict=True))
-    random = {name: (effects, draws) for (name, effects), draws in zip(fit.random.items(), drawn, strict=False)}
-    return replace(result, _random=random)
+    drawn = {name: np.array([effects[name] for _, effects in outcomes.results]) for name in fit.random}
+    return replace(result, _random={name: (effects, drawn[name]) for name, effects in fit.random.items()})
+
+
+def bootstrap_draws(source: Source, fit: Callable[[], Fit], request: Request) -> ArvizGroups:
+    """An estimator with no posterior puts its bootstrap into ArviZ's container, so that ArviZ's plots work on it."""
+    observations = source.subject.observations
+    observations.require("draws", NotAvailable)
+    if request.method not in ("nuts", "integrated") or request.options:
+        refused = next(iter(request.options), "method")
+        raise TypeError(f"{observations.family!r} is bootstrapped, so it takes no {refused!r}.")
+    result = bootstrap(fit(), request.with_default(_DRAWS_PER_CHAIN).n_draws, **request.run._asdict())
+    kept = len(result.draws) // request.chains * request.chains
+    effects = {name: drawn[:kept] for name, (_, drawn) in result._random.items()}
+    draws = source.as_draws(result.draws[:kept], effects, request.chains)
+    description = f"{result.kind.capitalize()} bootstrap estimates. They are not posterior draws."
+    return {"posterior": draws.assign_attrs(bayesmix_method=BOOTSTRAP, description=description)}
 
 
 def _statistic_of(fit: Fit, statistic: Callable[[Fit], Any], solution: Solution) -> Floats:
     with silenced():
-        return _named_values(statistic(replace(fit, flags=(), _tables=fit._tables.of_refit(solution)))).to_numpy()
+        return _named_values(statistic(replace(fit, flags=(), _solution=solution))).to_numpy()
 
 
 def _named_values(values: Any) -> pd.Series:
@@ -166,21 +183,6 @@ def _named_values(values: Any) -> pd.Series:
         return pd.Series({"statistic": values} if np.isscalar(values) else values, dtype=float)
     except (TypeError, ValueError):
         raise TypeError(f"statistic must return numbers in one dimension, not {type(values).__name__}.") from None
-
-
-def clusters_of(fit: Fit, factors: list[Factor], group: str | None) -> Clusters:
-    """The levels of one of the factors or of a column; with neither, the fit's series or rows."""
-    design, solution = parts_of(fit, "bootstrap")
-    if group is None or group in [factor.name for factor in factors]:
-        clusters = choose_clusters(factors or [solution.problem.clusters()], group)
-    else:
-        codes, _ = column_levels(fit.model.data, design.used, group)
-        clusters = Clusters(Factor(group, codes, solution.problem.fixed[:, :0], int(codes.max()) + 1))
-    if solution.problem.splits_series(clusters.factor):
-        raise ValueError(
-            f"Resampling {group!r} would cut the series of {solution.problem.lead!r}. Resample whole ones."
-        )
-    return clusters
 
 
 def check_options(n: int, kind: str, group: str | None) -> None:
@@ -197,25 +199,8 @@ def collect(kind: str, estimate: pd.Series, results: list[Floats], n: int, flags
     return Bootstrap(kind, estimate, pd.DataFrame(np.array(results), columns=estimate.index), n - len(results), flags)
 
 
-def refit_clusters(solution: MixedSolution, clusters: Clusters, seed: int) -> MixedSolution:
-    resample = clusters.draw(np.random.default_rng(seed))
-    return refit_on_rows(solution, clusters.apply(solution.problem, resample), resample.rows)
-
-
-def refit_simulated(solution: Found, seed: int) -> Found:
-    response = solution.simulate(np.random.default_rng(seed), new_effects=True)
-    return refit(solution, solution.problem.with_response(response))
-
-
-def _refit_reweighted(solution: GammaSolution, seed: int) -> MixedSolution:
-    n_clusters = solution.problem.clusters().n_levels
-    weights = n_clusters * np.random.default_rng(seed).dirichlet(np.ones(n_clusters))
-    return if_converged(GammaEstimator(solution.powers).reweighted(solution, weights))
-
-
 def _estimates(
-    replicate: Callable[[int], Any], values_of: Callable[[Any], Floats], keeps_effects: bool, seed: int
-) -> tuple[Floats, list[Floats]]:
+    replicate: Callable[[int], Solution], values_of: Quantities, effects_of: Callable[[Solution], Any] | None, seed: int
+) -> tuple[Floats, Any]:
     found = replicate(seed)
-    effects = estimates.effects(found.problem, found.state.effects) if keeps_effects else []
-    return values_of(found), effects
+    return values_of(found), effects_of and effects_of(found)

@@ -1,35 +1,33 @@
 """The result of fitting a model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from bayesmix.core.naming import Naming
 from bayesmix.core.solution import APPROXIMATE, Solution
-from bayesmix.formula.design import Design
-from bayesmix.inference.refits import with_design
+from bayesmix.inference.uncertainty import Uncertainty
 from bayesmix.numerics.minimizer import Record
 from bayesmix.results import residuals, summary
-from bayesmix.results.parameter_intervals import coefficient_table, interval_table
+from bayesmix.results.parameter_intervals import interval_table
 from bayesmix.results.prediction_intervals import PredictionIntervals
-from bayesmix.sources.by_factor.naming import DesignTables, Tables
-from bayesmix.sources.by_factor.predictions import SCALES, Target, chosen_factors
-from bayesmix.structured.solution import MixedSolution
+from bayesmix.results.wald import t_table
 from bayesmix.support.arrays import Floats, Seed
 from bayesmix.support.messages import check_choice, check_count, explained, suggests_keywords, wherever
 from bayesmix.support.reports import Report, Reported
 
-if TYPE_CHECKING:
-    from bayesmix.model import Model
-
+AnyModel = TypeVar("AnyModel")  # `Model`, which makes fits, and so cannot be named here
+SCALES = ("response", "link", "mean", "probabilities")
 _SINGULAR = "Singular fit: a variance is zero, or effects are perfectly correlated."
 _END_OF_GRID = "A tuning score is least at the end of its grid. See plot_tuning and plot_weights."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Reported):
+class Fit(Reported, Generic[AnyModel]):
     """A fitted model, as `Model.fit` returns it. It is frozen and picklable.
 
     Attributes
@@ -42,14 +40,26 @@ class Fit(Reported):
         Whatever makes this fit unreliable, in words.
     """
 
-    model: "Model"
+    model: AnyModel
     quadrature: int | None
     flags: tuple[str, ...]
-    _tables: Tables
+    _solution: Solution
+    _naming: Naming
 
-    @property
-    def _solution(self) -> Solution:
-        return self._tables.solution
+    @cached_property
+    def _uncertainty(self) -> Uncertainty:
+        return Uncertainty(self._solution)
+
+    def _coefficients_of(self, solution: Solution) -> Floats:
+        return np.array(list(self._naming.coefficients(solution).values()), float)
+
+    @cached_property
+    def _coefficient_covariance(self) -> Floats:
+        known = self._naming.coefficient_covariance(self._solution)
+        return self._uncertainty.covariance(self._coefficients_of) if known is None else known
+
+    def _coefficient_table(self, level: float) -> pd.DataFrame:
+        return t_table(self.fixed, self.fixed_se.to_numpy(), self._uncertainty.df(self._coefficients_of), level)
 
     @property
     def method(self) -> str:
@@ -59,7 +69,7 @@ class Fit(Reported):
     @property
     def n_obs(self) -> int:
         """The number of rows used."""
-        return len(self._tables.index)
+        return len(self._naming.index)
 
     @property
     def loglik(self) -> float:
@@ -97,48 +107,45 @@ class Fit(Reported):
     @property
     def sigma(self) -> float | None:
         """The scale of the errors, or None for a family that has none."""
-        parameters = self._tables.parameters()
-        return float(parameters["sigma"]) if self._tables.has_sigma and "sigma" in parameters else None
+        sigma = self._naming.parameters(self._solution).sigma
+        return None if sigma is None else float(sigma)
 
     @property
     def family_parameters(self) -> pd.Series:
         """The parameters of the family and of the effects' distribution other than sigma, fixed or estimated."""
-        own = self._tables.parameters().drop(
-            [*wherever({"sigma": self.sigma is not None}), *self.error_parameters.index]
-        )
-        return pd.Series(own.to_dict() | self._solution.settings, dtype=float)
+        return pd.Series(self._naming.parameters(self._solution).of_family | self._solution.settings, dtype=float)
 
     @property
     def error_parameters(self) -> pd.Series:
         """The parameters of the errors' structure, such as ``ar1``."""
-        return self._tables.error_parameters()
+        return pd.Series(self._naming.parameters(self._solution).of_errors, dtype=float)
 
     @property
     def hyperparameters(self) -> pd.Series:
         """The effects' SDs and correlations; for a fit on a graph itself, the variables that govern its effects."""
-        return self._tables.hyperparameters().rename("estimate")
+        return self._naming.hyperparameters(self._solution).rename("estimate")
 
     @property
     def smooths(self) -> pd.DataFrame:
         """A row for each smooth: its ``df``, which is 1 for a straight line, and its number of ``knots``."""
         knots = self.knots
-        rows = {name: (df, len(knots[name])) for name, df in self._tables.smooth_df().items()}
+        rows = {name: (df, len(knots[name])) for name, df in self._naming.smooth_df(self._solution).items()}
         return pd.DataFrame(rows.values(), list(rows), ["df", "knots"])
 
     @property
     def knots(self) -> dict[str, Floats]:
         """Each smooth's interior knots; with ``penalty="l1"``, those that the lasso kept."""
-        return self._tables.knots()
+        return self._naming.knots(self._solution)
 
     @property
     def robustness_weights(self) -> pd.Series:
         """How much each row counts in the fit: about 1 as a rule, and near 0 for an outlier."""
-        return pd.Series(self._solution.row_weights, self._tables.index, name="weight", copy=True)
+        return pd.Series(self._solution.row_weights, self._naming.index, name="weight", copy=True)
 
     @property
     def cluster_weights(self) -> dict[str, pd.Series]:
         """The robustness weight of each level, by grouping factor."""
-        pairs = zip(self.random.items(), self._tables.level_weights(), strict=False)
+        pairs = zip(self.random.items(), self._naming.level_weights(self._solution), strict=False)
         return {name: pd.Series(weights, own.index, name="weight", copy=True) for (name, own), weights in pairs}
 
     @property
@@ -150,13 +157,13 @@ class Fit(Reported):
     @property
     def fixed(self) -> pd.Series:
         """The fixed effects, with an ordinal response's cutpoints and the coefficients of any further formulas."""
-        return self._tables.fixed().rename("estimate")
+        return pd.Series(self._naming.coefficients(self._solution), dtype=float, name="estimate")
 
     @property
     def fixed_covariance(self) -> pd.DataFrame:
         """The covariance of the fixed effects. For a linear model, it is given the other parameters."""
         names = self.fixed.index
-        return pd.DataFrame(self._tables.fixed_covariance(), names, names)
+        return pd.DataFrame(self._coefficient_covariance, names, names, copy=True)
 
     @property
     def fixed_se(self) -> pd.Series:
@@ -169,7 +176,7 @@ class Fit(Reported):
 
         A linear model has Satterthwaite's df. Those of any other are infinite, which gives a z test.
         """
-        return coefficient_table(self._tables, 0.95)
+        return self._coefficient_table(0.95)
 
     @suggests_keywords
     def interval(self, level: float = 0.95, method: str = "profile") -> pd.DataFrame:
@@ -182,23 +189,28 @@ class Fit(Reported):
             whatever the fit's method. ``"wald"`` is quicker: it has the limits of `coefficients`, and for the other
             parameters normal ones on the log or log-odds scale. An estimate at an edge is profiled in any case.
         """
+        check_choice("method", method, ("profile", "wald"))
         with explained("interval"):
-            return interval_table(self._tables, level, method)
+            wald = None
+            if method == "wald":
+                variances = self._uncertainty.covariance(self._naming.values).diagonal()
+                wald = np.sqrt(variances), self._coefficient_table(level)
+            return interval_table(self._solution, self._naming, level, wald)
 
     @property
     def covariances(self) -> dict[str, pd.DataFrame]:
         """The covariance of each grouping factor's effects."""
-        return self._tables.covariances()
+        return {name: spread.covariance for name, spread in self._naming.spreads(self._solution).items()}
 
     @property
     def random(self) -> dict[str, pd.DataFrame]:
         """The predicted effects (conditional modes) of each grouping factor, a row a level."""
-        return self._tables.random()
+        return self._naming.random(self._solution)
 
     @property
     def random_covariances(self) -> dict[str, Floats]:
         """Each level's conditional covariance matrix, given the data and all parameters, in `random`'s order."""
-        return self._tables.random_covariances()
+        return self._naming.random_covariances(self._solution)
 
     @property
     def random_se(self) -> dict[str, pd.DataFrame]:
@@ -221,12 +233,12 @@ class Fit(Reported):
     def pearson_residuals(self) -> pd.Series:
         """Each residual over the SD that the family gives it. Correlated errors are made independent first."""
         values = residuals.pearson(self._solution, np.random.default_rng(0))
-        return pd.Series(values, self._tables.index, name="pearson", copy=True)
+        return pd.Series(values, self._naming.index, name="pearson", copy=True)
 
     def quantile_residuals(self, random_seed: Seed = None) -> pd.Series:
         """Randomised quantile residuals, which are near standard normal for any family that suits the data."""
         values = residuals.quantile(self._solution, np.random.default_rng(random_seed))
-        return pd.Series(values, self._tables.index, name="quantile", copy=True)
+        return pd.Series(values, self._naming.index, name="quantile", copy=True)
 
     @suggests_keywords
     def predict(
@@ -258,22 +270,16 @@ class Fit(Reported):
             and is simulated unless the errors are normal.
         """
         check_choice("scale", scale, SCALES)
+        solution = self._solution
         if interval is None:
-            found = self._tables.predict(new_data, include_random, scale).copy()
+            found = self._naming.target(solution, new_data, include_random).predict(solution, scale).copy()
             return found.rename("prediction") if isinstance(found, pd.Series) else found
         check_choice("interval", interval, ("mean", "response"))
         if scale == "probabilities" or (scale, interval) == ("link", "response"):
             raise ValueError(f"interval={interval!r} does not go with scale={scale!r}.")
-        uncertainty, (design, problem, _) = self._tables.uncertainty, self._tables.formula_parts()
-        chosen = chosen_factors(design, include_random)
-        band = PredictionIntervals(
-            uncertainty, Target(design, problem, new_data, chosen, for_responses=interval == "response"), scale, level
-        )
-        return band.of_mean() if interval == "mean" else band.of_response(self._weights, random_seed)
-
-    @property
-    def _weights(self) -> Any:
-        return (self.model._source.arguments or {}).get("weights")
+        target = self._naming.target(solution, new_data, include_random, for_responses=interval == "response")
+        intervals = PredictionIntervals(solution, self._uncertainty, target, scale, level)
+        return intervals.of_mean() if interval == "mean" else intervals.of_response(random_seed)
 
     @suggests_keywords
     def simulate(
@@ -294,22 +300,21 @@ class Fit(Reported):
         rng = np.random.default_rng(random_seed)
         if new_data is None:
             responses = [self._solution.simulate(rng, new_effects=new_effects) for _ in range(n)]
-            return pd.DataFrame(np.transpose(responses), self._tables.index)
-        design, problem, point = self._tables.formula_parts()
-        target = Target(design, problem, new_data, chosen_factors(design, not new_effects), for_responses=True)
-        target.warn_of_correlation()
-        many = point._replace(fixed=np.tile(point.fixed, (n, 1)))
-        drawn = target.draw(many, target.predictors(many, rng), target.rows(point, self._weights), rng)
-        return pd.DataFrame(drawn.T, target.index)
+            return pd.DataFrame(np.transpose(responses), self._naming.index)
+        target = self._naming.target(self._solution, new_data, not new_effects, for_responses=True)
+        return pd.DataFrame(target.draw(self._solution, n, rng).T, target.index)
 
     def summary(self) -> Report:
         """The estimates, laid out as in lme4. It prints as text, and shows as HTML in a notebook."""
         kind = "REML log-likelihood" if self.method == "reml" else "Log-likelihood"
-        title, facts = self._tables.heading(self.quadrature)
+        facts = self._naming.facts()
         error = "" if self.mc_se is None else f" (Monte Carlo s.e. {self.mc_se:.2f})"
         facts.append(f"{kind}: {self.loglik:.2f}{error}; conditional: {self.conditional_loglik:.2f}")
         sections = [
-            *self._tables.variance_sections(self.sigma),
+            summary.variance_section(self._naming.spreads(self._solution), self.sigma),
+            summary.estimate_section(
+                "Hyperparameters", self.hyperparameters if self._naming.lists_hyperparameters else pd.Series()
+            ),
             ("Smooths", self.smooths.round(2)),
             summary.estimate_section("Error parameters", self.error_parameters),
             summary.estimate_section("Family parameters", self.family_parameters),
@@ -320,23 +325,17 @@ class Fit(Reported):
         tuning = self._solution.tuning
         is_at_end = tuning is not None and len(tuning) > 1 and tuning.index[-1] in tuning.idxmin().tolist()
         notes = wherever({_SINGULAR: self.singular, _END_OF_GRID: is_at_end, APPROXIMATE: error})
-        return Report(title, facts, sections, [*notes, *self.flags])
+        return Report(self._solution.title(self.quadrature), facts, sections, [*notes, *self.flags])
 
     def _report(self) -> Report:
         return self.summary()
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {part.name: getattr(self, part.name) for part in fields(self)}
 
-def tables_in(fit: object, caller: str) -> Tables:
-    """A fit's internals, for the package's own functions."""
+
+def checked_fit(fit: object, caller: str) -> Fit:
     if not isinstance(fit, Fit):
         hint = " Call its fit() first." if hasattr(fit, "fit") else ""
         raise TypeError(f"{caller} takes a Fit, not {type(fit).__name__}.{hint}")
-    return fit._tables
-
-
-def parts_of(fit: object, caller: str) -> tuple[Design, MixedSolution]:
-    """The same, for a function that needs a design."""
-    tables = tables_in(fit, caller)
-    solution = with_design(tables.solution)
-    assert isinstance(tables, DesignTables)
-    return tables.design, solution
+    return fit

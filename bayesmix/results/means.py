@@ -9,28 +9,16 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayesmix.formula.basis import outside_row_space
-from bayesmix.formula.design import Design
+from bayesmix.core.solution import Solution
 from bayesmix.formula.groups import tidy
-from bayesmix.formula.new_rows import columns_of
-from bayesmix.formula.recipe import keep_rows, merge, read
-from bayesmix.results.fit import Fit, parts_of, tables_in
-from bayesmix.results.prediction_intervals import standardized
+from bayesmix.numerics.differences import central_difference
+from bayesmix.results.fit import Fit, checked_fit
 from bayesmix.results.wald import t_table, tails
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import check_choice, listing, silenced, suggests_keywords, warn
 
 MAX_CELLS, _MOST_VALUES = 100_000, 12
 Names = str | Sequence[str] | None
-
-
-def fitted_frame(data: pd.DataFrame, design: Design) -> tuple[pd.DataFrame, dict[str, bool]]:
-    """The columns of the fixed terms on the fitted rows, and whether each counts as a factor."""
-    if design.recipe is None:
-        raise ValueError("This needs a formula, which a model from PyMC lacks.")
-    uses = merge(*(own.recipe.fixed_columns for own in [design, *design.further.values()]))
-    frame = keep_rows(read(data, uses), design.used)
-    return frame, {name: uses[name] or frame[name].dtype.kind != "f" or frame[name].nunique() == 2 for name in frame}
 
 
 def levels_of(column: pd.Series) -> list[Any]:
@@ -57,10 +45,9 @@ class _Cells:
     """The averages of the grid's rows within each combination of some columns."""
 
     def __init__(self, fit: Fit, names: list[str], at: Mapping[str, Any] | None, caller: str) -> None:
-        self._uncertainty = tables_in(fit, caller).uncertainty
-        self._design, self._solution = design, _ = parts_of(fit, caller)
-        (frame, is_factor), at = fitted_frame(fit.model.data, design), dict(at or {})
-        own = list(design.recipe.fixed_columns)
+        self._fit = checked_fit(fit, caller)
+        frame, is_factor, own = fit.model._source.covariates()
+        at = dict(at or {})
         for name in [*names, *at]:
             check_choice("column of the fixed terms", name, own)
         values = {
@@ -79,31 +66,20 @@ class _Cells:
 
     def table(self, weights: Floats, index: pd.Index, level: float) -> pd.DataFrame:
         """For these combinations of the cells, a row each, on the scale of the link."""
-        design, problem, state = self._design, self._solution.problem, self._solution.state
+        solution = self._fit._solution
         with silenced():
-            columns = columns_of(design, self._grid, ())
-            whole = design.recipe.predictors(read(self._grid, design.recipe.fixed_columns), random=False)[0].fixed
+            target = self._fit._naming.target(solution, self._grid, False)
 
         def combined(rows: Floats) -> Floats:
             return np.tensordot(weights, rows.reshape(len(self.labels), -1, *rows.shape[1:]).mean(axis=1), 1)
 
-        if problem.family.is_ordinal:  # its intercept is part of the cutpoints
-            columns.fixed[:, 0] = 0
-        terms = [
-            term._replace(
-                values=combined(term.values), codes=np.zeros(len(index), int), is_fitted=np.full(len(index), g.is_mean)
-            )
-            for term, g in zip(columns.terms, design.groupings, strict=True)
-        ]
-        on_fixed, on_effects = standardized(problem, columns._replace(fixed=combined(columns.fixed), terms=terms))
-        variances, df = self._uncertainty.of_predictors(
-            on_fixed, on_effects, lambda s: s.fixed @ on_fixed + s.effects @ on_effects
-        )
-        estimate = pd.Series(combined(columns.offset) + state.fixed @ on_fixed + state.effects @ on_effects, index)
-        table, is_lost = (
-            t_table(estimate, np.sqrt(variances), df, level),
-            outside_row_space(design.predictors.fixed, design.fixed, combined(whole))[0],
-        )
+        def estimates(near: Solution) -> Floats:
+            return combined(target.predict(near, "link").to_numpy())
+
+        variances, df = self._fit._uncertainty.of_predictions(estimates)
+        table = t_table(pd.Series(estimates(solution), index), np.sqrt(variances), df, level)
+        with silenced():
+            is_lost = target.is_undetermined(combined)
         if is_lost.any():
             warn(f"The data do not determine {listing(index[is_lost])}, as when a cell is empty. Those rows are NaN.")
             table[is_lost] = np.nan
@@ -114,7 +90,7 @@ def _transformed(table: pd.DataFrame, function: Any) -> pd.DataFrame:
     """Tests stay on the scale of the link."""
     estimate, se = table["estimate"].to_numpy(), table["se"].to_numpy()
     limits = np.sort([function(table[end].to_numpy()) for end in ("lower", "upper")], axis=0)
-    slopes = np.abs(function(estimate + 1e-4 * se) - function(estimate - 1e-4 * se)) / 2e-4
+    slopes = np.abs(central_difference(lambda step: function(estimate + step * se), 1e-4))
     return table.assign(estimate=function(estimate), se=slopes, lower=limits[0], upper=limits[1])
 
 
@@ -151,9 +127,9 @@ def means(
     Male       24.97  0.47
     """
     check_choice("scale", scale, ("link", "response"))
-    cells, family = _Cells(fit, _shown(by, term), at, "means"), fit._solution.problem.family
-    if scale == "response" and family.is_ordinal:
-        raise ValueError("An ordinal model's means are on its latent scale. Use predict, with scale='probabilities'.")
+    cells, family = _Cells(fit, _shown(by, term), at, "means"), fit.model._source.subject.observations.family
+    if scale == "response":
+        family.require("response means")
     table = cells.table(np.eye(len(cells.labels)), cells.labels, level)
     return table if scale == "link" else _transformed(table, family.kernel.mean)
 
@@ -189,7 +165,7 @@ def contrasts(
     check_choice("scale", scale, ("link", "response"))
     check_choice("adjust", adjust, ("tukey", "bonferroni", "none"))
     outer = _listed(by)
-    cells, link = _Cells(fit, _shown(by, term), at, "contrasts"), fit._solution.problem.family.link
+    cells, link = _Cells(fit, _shown(by, term), at, "contrasts"), fit.model._source.subject.observations.family.link
     if scale == "response" and link not in ("identity", "log", "logit"):
         raise ValueError(f"Under the {link} link, a contrast is no ratio or difference of responses. Use scale='link'.")
     keys, identity = [key if isinstance(key, tuple) else (key,) for key in cells.labels], np.eye(len(cells.labels))

@@ -6,43 +6,46 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayesmix.core.naming import Naming
 from bayesmix.core.parameters import Parameter
+from bayesmix.core.solution import Solution
 from bayesmix.numerics.profile_limits import Profile
-from bayesmix.results.wald import t_table, tails, wald_limits
-from bayesmix.sources.by_factor.naming import Tables
+from bayesmix.results.wald import tails, wald_limits
 from bayesmix.support.arrays import Floats
-from bayesmix.support.messages import NotAvailable, check_choice, listing, warn
+from bayesmix.support.messages import NotAvailable, listing, warn
 
 
-def coefficient_table(tables: Tables, level: float) -> pd.DataFrame:
-    return t_table(tables.fixed(), np.sqrt(tables.fixed_covariance().diagonal()), tables.fixed_df(), level)
-
-
-def interval_table(tables: Tables, level: float, method: str) -> pd.DataFrame:
-    check_choice("method", method, ("profile", "wald"))
-    (names, values_of), known = tables.all_estimates(), tables.ranges()
-    estimate, ranges = values_of(tables.solution), [known.get(name, Parameter(-np.inf, np.inf)) for name in names]
+def interval_table(
+    solution: Solution, naming: Naming, level: float, wald: tuple[Floats, pd.DataFrame] | None
+) -> pd.DataFrame:
+    """A profile, unless there are the estimates' standard errors and the coefficients' limits for ``wald``."""
+    names = naming.names
+    estimate = naming.values(solution)
+    known = naming.ranges()
+    ranges = [known.get(name, Parameter(-np.inf, np.inf)) for name in names]
     limits = np.full((len(names), 2), np.nan)
-    if method == "profile":
-        _fill_by_profile(limits, tables, ranges, level)
+    if wald is None:
+        _fill_by_profile(limits, solution, naming, ranges, level)
     else:
-        limits[:] = wald_limits(estimate, tables.standard_errors(), ranges, level).T
-        coefficients = coefficient_table(tables, level)
+        errors, coefficients = wald
+        limits[:] = wald_limits(estimate, np.where(errors > 0, errors, np.nan), ranges, level).T
         limits[names.get_indexer(coefficients.index)] = coefficients[["lower", "upper"]]
         # At an edge, such as a variance of zero, there is no curvature to go by.
         limits[[own.edge_at(value) is not None for own, value in zip(ranges, estimate, strict=True)]] = np.nan
         with suppress(NotAvailable):
-            _fill_by_profile(limits, tables, ranges, level)
+            _fill_by_profile(limits, solution, naming, ranges, level)
     if (is_missing := np.isnan(limits).any(axis=1)).any():
-        warn(f"No {method} interval was found for {listing(names[is_missing])}. Use bootstrap.")
+        warn(f"No {'wald' if wald else 'profile'} interval was found for {listing(names[is_missing])}. Use bootstrap.")
     return pd.DataFrame({"estimate": estimate, "lower": limits[:, 0], "upper": limits[:, 1]}, names)
 
 
-def _fill_by_profile(limits: Floats, tables: Tables, ranges: list[Parameter], level: float) -> None:
+def _fill_by_profile(limits: Floats, solution: Solution, naming: Naming, ranges: list[Parameter], level: float) -> None:
     """Find the limits that are still NaN."""
     if not np.isnan(limits).any():
         return
-    profile, names = Profile(tables.chart(), special.ndtri(tails(level)[1]) ** 2 / 2), tables.all_estimates()[0]
+    drop = special.ndtri(tails(level)[1]) ** 2 / 2
+    profile = Profile(solution.estimator.profile_space(solution), naming.values, drop)
+    names = naming.names
     for position, end in np.argwhere(np.isnan(limits)).tolist():
         own, inside = ranges[position], profile.inside[position]
         edge = (own.lower, own.upper)[end]

@@ -9,8 +9,6 @@ from scipy import special, stats
 from bayesmix.core.parameters import Bounds, Parameter
 from bayesmix.support.arrays import Floats
 
-NO_PROFILE = "A profile needs a maximised likelihood. Use method='wald', or bootstrap."
-
 
 def tails(level: float) -> list[float]:
     if not 0 < level < 1:

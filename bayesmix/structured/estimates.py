@@ -1,22 +1,18 @@
 """A state's numbers in the user's units and under the user's names."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from bayesmix.core.component import Component
 from bayesmix.core.parameters import Parameter
 from bayesmix.formula.design import Design
-from bayesmix.structured.problem import Problem, State
+from bayesmix.numerics.correlation import correlations
+from bayesmix.structured.problem import Problem
+from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats
-
-Pairs = list[list[tuple[int, int]]]
-
-
-def effects(problem: Problem, standardized: Floats) -> list[Floats]:
-    """A levels-by-terms array for each grouping factor."""
-    return problem.structure.split(problem.structure.multiply(problem.effect_transform, standardized))
 
 
 def covariances(problem: Problem, state: State) -> list[Floats]:
@@ -25,54 +21,66 @@ def covariances(problem: Problem, state: State) -> list[Floats]:
     return [(matrix + matrix.T)[span, span] / 2 for span in problem.structure.blocks]
 
 
-def correlations(covariance: Floats) -> Floats:
-    """The correlation matrix, with NaN for an effect that does not vary."""
-    sds = np.sqrt(covariance.diagonal().clip(0))
-    with np.errstate(invalid="ignore", divide="ignore"):
-        return np.clip(covariance / np.outer(sds, sds), -1, 1)
-
-
-def named(problem: Problem, fixed: dict[Any, float], parameters: Floats) -> tuple[dict[Any, float], dict[str, float]]:
+def named(
+    components: Sequence[Component], fixed: dict[Any, float], parameters: Floats
+) -> tuple[dict[Any, float], dict[str, float]]:
     """The coefficients, and the components' other parameters, as users know them."""
     values = iter(parameters)
-    parts = [part.reported([next(values) for _ in part.parameters]) for part in problem.components]
+    parts = [part.reported([next(values) for _ in part.parameters]) for part in components]
     others = {name: value for part in parts for name, value in part.items()}
-    for part in problem.components:
+    for part in components:
         fixed = part.recoded(fixed, others)
     return fixed, others
 
 
-def named_at(problem: Problem, state: State, names: Iterable[Any] = ()) -> tuple[dict[Any, float], dict[str, float]]:
-    """The same for a state. The design's columns are numbered, unless they have ``names``."""
-    fixed = zip(names or range(problem.n_fixed), problem.fixed_transform @ state.fixed, strict=True)
-    return named(problem, dict(fixed), state.parameters)
-
-
-def hyperparameter_names(design: Design, prefix: str = "") -> list[str]:
-    """Each factor's SDs and correlations."""
-    names = []
-    for grouping in design.groupings:
-        terms, group = [prefix + term for term in grouping.effect_names], grouping.name
-        names += [f"sd({prefix}{group})"] if grouping.curve else [f"sd({term} | {group})" for term in terms]
-        names += [f"corr({terms[i]}, {terms[j]} | {group})" for i, j in grouping.pairs]
-    return names
-
-
-def further_hyperparameter_names(design: Design) -> list[str]:
-    """Those of the further formulas, each after its parameter's name."""
-    return [name for key, own in design.further.items() for name in hyperparameter_names(own, f"{key}_")]
-
-
 def parameter_names(design: Design, problem: Problem) -> pd.Index:
     """The fixed effects, each factor's SDs and correlations, and the family's parameters."""
-    fixed, others = named(problem, dict.fromkeys(design.fixed_names, 0.0), np.zeros(len(problem.parameters)))
-    return pd.Index([*fixed, *hyperparameter_names(design), *others])
+    fixed, others = named(problem.components, dict.fromkeys(design.fixed_names, 0.0), np.zeros(len(problem.parameters)))
+    spreads = []
+    for prefix, own in design.by_prefix.items():
+        for grouping in own.groupings:
+            terms = [prefix + term for term in grouping.effect_names]
+            group = grouping.name
+            spreads += [f"sd({prefix}{group})"] if grouping.curve else [f"sd({term} | {group})" for term in terms]
+            spreads += [f"corr({terms[i]}, {terms[j]} | {group})" for i, j in grouping.pairs]
+    return pd.Index([*fixed, *spreads, *others])
 
 
-def spreads(covariance: Floats, pairs: list[tuple[int, int]], *, is_smooth: bool) -> Floats:
-    """One factor's SDs and correlations."""
-    sds, correlation = np.sqrt(covariance.diagonal().clip(0)), correlations(covariance)
-    return np.array([np.sqrt(np.mean(sds**2))] if is_smooth else [*sds, *(correlation[pair] for pair in pairs)])
+class Unknowns(NamedTuple):
+    """The coefficients, each factor's covariance and the components' parameters, in the user's units."""
+
+    fixed: Floats
+    covariances: list[Floats]
+    parameters: Floats
+
+    @classmethod
+    def of(cls, problem: Problem, state: State) -> "Unknowns":
+        return cls(problem.fixed_transform @ state.fixed, covariances(problem, state), state.parameters)
+
+
+class Listing(NamedTuple):
+    """All that it takes to list the estimates. For a smooth, which has one SD, ``pairs`` has None."""
+
+    components: Sequence[Component]
+    pairs: list[list[tuple[int, int]] | None]
+
+    @classmethod
+    def of(cls, design: Design, problem: Problem) -> "Listing":
+        groupings = [grouping for own in design.by_prefix.values() for grouping in own.groupings]
+        return cls(problem.components, [None if grouping.curve else grouping.pairs for grouping in groupings])
+
+    def values(self, unknowns: Unknowns) -> Floats:
+        """Those that go with `parameter_names`."""
+        fixed, others = named(self.components, dict(enumerate(unknowns.fixed)), unknowns.parameters)
+        spreads = []
+        for covariance, pairs in zip(unknowns.covariances, self.pairs, strict=True):
+            variances = covariance.diagonal().clip(0)
+            if pairs is None:
+                spreads.append(np.sqrt(variances.mean()))
+            else:
+                correlation = correlations(covariance)
+                spreads += [*np.sqrt(variances), *(correlation[pair] for pair in pairs)]
+        return np.array([*fixed.values(), *spreads, *others.values()], float)
 
 
 def ranges(problem: Problem, names: Iterable[str]) -> dict[str, Parameter]:
@@ -80,17 +88,3 @@ def ranges(problem: Problem, names: Iterable[str]) -> dict[str, Parameter]:
     found = {name: Parameter(0.0, np.inf) for name in names if name.startswith("sd(")}
     found |= {name: Parameter(-1.0, 1.0) for name in names if name.startswith(("corr(", "corr["))}
     return found | problem.parameters
-
-
-def layout(design: Design) -> Pairs:
-    """Each factor's correlated pairs: all that a worker needs of the design."""
-    return [grouping.pairs for grouping in design.groupings]
-
-
-def parameter_values(pairs_by_factor: Pairs, problem: Problem, state: State) -> Floats:
-    """The values that go with `parameter_names`."""
-    fixed, others = named_at(problem, state)
-    parts: list[Any] = [list(fixed.values())]
-    for factor, (pairs, covariance) in enumerate(zip(pairs_by_factor, covariances(problem, state), strict=True)):
-        parts.append(spreads(covariance, pairs, is_smooth=factor >= len(problem.groups)))
-    return np.concatenate([*parts, list(others.values())])

@@ -1,23 +1,23 @@
 """Whatever the user should know before trusting the estimates."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
+from bayesmix.core.solution import NOT_CONVERGED, undetermined_flag
 from bayesmix.formula.design import Design
-from bayesmix.results.residuals import overdispersion_flags
 from bayesmix.structured import estimates
+from bayesmix.structured.estimates import Listing, Unknowns
 from bayesmix.structured.estimators.likelihood import MaximumLikelihood
 from bayesmix.structured.leverage import leverage
-from bayesmix.structured.problem import Block, Problem
+from bayesmix.structured.problem import Problem
 from bayesmix.structured.separation import is_separated_by_effects
 from bayesmix.structured.solution import MixedSolution
+from bayesmix.structured.state import Block
 from bayesmix.support.messages import listing
 
-NOT_CONVERGED = "The fit did not converge, so the estimates may not be the optimum."
-
-
 _CLOSE_RIVAL = 2.0  # in log-likelihood
+_OVERDISPERSED = 2.5  # the mean squared Pearson residual, which should be 1
+_MOST_OF_A_ROW = 30.0  # of that square, since a tiny mean makes a few rows extreme
+_ENOUGH_ROWS = 15
 
 
 def find_flags(design: Design, solution: MixedSolution) -> tuple[str, ...]:
@@ -30,7 +30,7 @@ def find_flags(design: Design, solution: MixedSolution) -> tuple[str, ...]:
         flags += [undetermined_flag(names)] if names else _rival_flags(design, solution)
     for name, value in at_edges.items():
         flags.append(f"{name} = {value:.4g} is at the edge of its range, so it is not a true maximum.")
-    return (*flags, *solution.flags, *overdispersion_flags(solution), *_leverage_flags(design, solution.problem))
+    return (*flags, *solution.flags, *_overdispersion_flags(solution), *_leverage_flags(design, solution.problem))
 
 
 def _leverage_flags(design: Design, problem: Problem) -> list[str]:
@@ -46,10 +46,6 @@ def _leverage_flags(design: Design, problem: Problem) -> list[str]:
 def _at_edges(solution: MixedSolution) -> dict[str, float]:
     pairs = zip(solution.problem.parameters.items(), solution.state.parameters, strict=True)
     return {name: value for (name, limits), value in pairs if limits.edge_at(value) is not None}
-
-
-def undetermined_flag(names: Sequence[str]) -> str:
-    return f"The data do not determine {listing(names)}: other values fit as well. Drop a term, or use method='map'."
 
 
 def _undetermined(design: Design, solution: MixedSolution, estimator: MaximumLikelihood) -> list[str]:
@@ -78,7 +74,8 @@ def _rival_flags(design: Design, solution: MixedSolution) -> list[str]:
     if not close:
         return []
     problem, (loglik, state) = solution.problem, max(close, key=lambda rival: rival.loglik)
-    ours, theirs = (estimates.parameter_values(estimates.layout(design), problem, s) for s in (solution.state, state))
+    listed = Listing.of(design, problem)
+    ours, theirs = (listed.values(Unknowns.of(problem, own)) for own in (solution.state, state))
     changed = np.nan_to_num(np.abs(ours - theirs) / (np.abs(ours) + np.abs(theirs) + 1e-300)).argmax()
     name = estimates.parameter_names(design, problem)[changed]
     return [
@@ -104,3 +101,21 @@ def term_name(design: Design, block: Block) -> str:
     return (
         grouping.name if grouping.curve else f"({' + '.join(grouping.effect_names[block.columns])} | {grouping.name})"
     )
+
+
+def _overdispersion_flags(solution: MixedSolution) -> list[str]:
+    problem = solution.problem
+    if not problem.family.wider_families or problem.n_rows < _ENOUGH_ROWS:
+        return []
+    residuals = problem.family.pearson_residuals(solution.row_fit)
+    if residuals is None:  # a censored response has no variance
+        return []
+    counts = problem.rows.counts
+    if not np.average((residuals**2).clip(max=_MOST_OF_A_ROW), weights=counts) > _OVERDISPERSED:
+        return []
+    dispersion = counts @ residuals**2 / max(counts.sum() - solution.leverages().sum(), 1)
+    return [
+        f"The responses are overdispersed: Pearson's dispersion is {dispersion:.1f}, and not 1. "
+        "Standard errors are too small, and criteria favour large models. "
+        f"Try family={problem.family.wider_families}."
+    ]

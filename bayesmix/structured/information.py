@@ -1,26 +1,14 @@
 """The joint information about the effects and beta, at an estimate."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from bayesmix.numerics.linalg.structure import Factor, Structure
 from bayesmix.numerics.linalg.system import Coefficients, System
-from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.problem import Problem
+from bayesmix.structured.state import Curvature, State
 from bayesmix.support.arrays import Floats
 
 LEAST_LEVEL_WEIGHT = 1e-10
-
-
-class Curvature(NamedTuple):
-    """Each row's information about its predictor, and how each factor's levels depart from normal effects.
-
-    A level's precision is ``weight * G^-1 - bend * a a'``, where a is its dual.
-    """
-
-    rows: Floats
-    level_weights: list[Floats] | None = None
-    level_bends: list[Floats] | None = None
 
 
 class Information:

@@ -1,34 +1,15 @@
 """Rows whose covariates lie far from the rest, and so can turn a fit on their own."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import special
 
-from bayesmix.structured.problem import Problem, robust_scale
-from bayesmix.support.arrays import Booleans, Floats
+from bayesmix.core.naming import Leverage
+from bayesmix.numerics.robust_scale import robust_scale
+from bayesmix.structured.problem import Problem
+from bayesmix.support.arrays import Floats
 
 _TAIL = 1e-4  # the share of normal covariates that count as outlying
 _TRIMMED = 0.01
-_GROSS = 1.5  # times that limit
-
-
-class Leverage(NamedTuple):
-    """Each row's robust Mahalanobis distance, and the ``limit`` beyond which it is outlying."""
-
-    distances: Floats
-    limit: float
-
-    @property
-    def is_outlying(self) -> Booleans:
-        return self.distances > self.limit
-
-    @property
-    def is_gross(self) -> Booleans:
-        """Far out, and set apart by a gap, which the tail of a skewed covariate is not."""
-        ordered = np.sort(self.distances)[::-1]
-        is_apart = ordered[:-1] > np.maximum(1 + np.arange(1, len(ordered)) ** -0.5, 1.2) * ordered[1:]
-        return self.distances >= ordered[:-1].min(where=is_apart & (ordered[:-1] > _GROSS * self.limit), initial=np.inf)
 
 
 def covariates(problem: Problem) -> Floats:

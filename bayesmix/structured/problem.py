@@ -1,98 +1,45 @@
 """A model as plain arrays in standardised coordinates: all that an estimator, or a worker, needs."""
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from bayesmix.core.observations import Observations
+from bayesmix.core.groups import Groups, Resample
+from bayesmix.core.observations import FixedSpan, Observations
 from bayesmix.core.parameters import Parameter
 from bayesmix.formula.design import Design
 from bayesmix.numerics.linalg.structure import Factor, Structure
+from bayesmix.structured.hooks import ErrorSeries, Lead, LinkedFamily
+from bayesmix.structured.state import Block, State
 from bayesmix.support.arrays import Booleans, Floats, Integers
-from bayesmix.support.messages import FitError, listing
-
-if TYPE_CHECKING:
-    from bayesmix.components.component import Component
-    from bayesmix.components.family import Likelihood
-    from bayesmix.components.series import SeriesErrors
-
-
-class Block(NamedTuple):
-    """A free covariance matrix on the diagonal of G, over ``columns`` of its factor's own effects.
-
-    A smooth's is a multiple of the identity, so its free matrix is 1 by 1.
-    """
-
-    factor: int
-    columns: slice
-    span: slice
-    is_smooth: bool = False
-
-    @property
-    def size(self) -> int:
-        return 1 if self.is_smooth else self.span.stop - self.span.start
-
-    @property
-    def repeats(self) -> int:
-        return self.span.stop - self.span.start if self.is_smooth else 1
-
-    def n_free(self, rank: int) -> int:
-        """The number of parameters of a free matrix of this rank."""
-        return rank * (2 * self.size - rank + 1) // 2
-
-    def read(self, covariance: Floats) -> Floats:
-        """The free matrix within G."""
-        start = self.span.start
-        return covariance[start : start + self.size, start : start + self.size]
-
-    def slope(self, gradient: Floats) -> Floats:
-        """The gradient in the free matrix, from that in G."""
-        own = gradient[self.span, self.span]
-        return np.array([[own.trace()]]) if self.is_smooth else own
-
-    def expand(self, matrix: Floats) -> Floats:
-        """The block of G for a free matrix."""
-        return matrix * np.eye(self.repeats) if self.is_smooth else matrix
-
-
-class State(NamedTuple):
-    """The values of all unknowns, in standardised coordinates.
-
-    ``dual`` is G^-1 times the effects, which stays finite when G, the ``covariance``, is singular.
-    """
-
-    fixed: Floats
-    effects: Floats
-    dual: Floats
-    covariance: Floats
-    parameters: Floats
-    predictor: Floats
+from bayesmix.support.messages import FitError
 
 
 @dataclass(frozen=True, eq=False)
 class Problem(Observations):
     """The user's coefficients are ``fixed_transform @ beta``, and a level's effects ``effect_transform @ b``."""
 
+    family: LinkedFamily["Problem"]
     offset: Floats
     fixed: Floats
     fixed_transform: Floats
     structure: Structure
     effect_transform: Floats
     blocks: tuple[Block, ...]
-    effects: "Component | None" = None
-    errors: "SeriesErrors | None" = None
-    is_resampled: bool = False  # whether its rows are no longer the design's
+    effects: Lead["Problem"] | None = None
+    errors: ErrorSeries["Problem"] | None = None
     avoids_modes: bool = False  # whether Laplace's method has failed, because the effects jump between modes
 
     @property
-    def components(self) -> list["Component"]:
+    def components(self) -> list[Lead["Problem"]]:
         return [component for component in (self.family, self.errors, self.effects) if component]
 
     @property
-    def lead(self) -> "Component":
+    def lead(self) -> Lead["Problem"]:
         """The component that decides how the effects are integrated out."""
         return self.errors or self.effects or self.family.lead
 
@@ -100,10 +47,6 @@ class Problem(Observations):
     def parameters(self) -> dict[str, Parameter]:
         """The family's parameters, then those of the other components."""
         return {name: limits for component in self.components for name, limits in component.parameters.items()}
-
-    def splits_series(self, groups: Factor) -> bool:
-        """Whether these groups part some rows whose errors are correlated."""
-        return bool(self.errors and not groups._replace(codes=self.errors.codes, n_levels=self.n_rows).nests_in(groups))
 
     @property
     def groups(self) -> list[Factor]:
@@ -126,25 +69,39 @@ class Problem(Observations):
         return self.structure.spread([np.full(f.n_levels, j >= n_groups and f.n_levels == 1) for j, f in factors]) > 0
 
     @property
-    def is_crossed(self) -> bool:
-        return bool(self.groups) and self._outermost() is None
+    def row_groups(self) -> list[Groups]:
+        return [Groups(factor.name, factor.codes) for factor in self.groups]
 
-    def _outermost(self) -> Factor | None:
-        return next((factor for factor in self.groups if all(other.nests_in(factor) for other in self.groups)), None)
+    @property
+    def series(self) -> Groups:
+        return Groups("series", self.errors.codes) if self.errors else super().series
 
-    def clusters(self) -> Factor:
-        """The finest units that are independent: the levels that all others nest in, the series, or the rows."""
-        none = self.fixed[:, :0]
-        if outermost := self._outermost():
-            return outermost
-        if self.groups:
-            raise ValueError(
-                f"The factors {listing(f.name for f in self.groups)} are crossed, so no clusters are independent."
-            )
-        codes = self.errors.codes if self.errors else np.arange(self.n_rows)
-        if not codes.any():
-            raise ValueError("The rows form one series, so no clusters are independent.")
-        return Factor("series" if self.errors else "row", codes, none, int(codes.max()) + 1)
+    @property
+    def fixed_span(self) -> FixedSpan:
+        return FixedSpan(self.fixed, float(np.log(np.abs(self.fixed_transform.diagonal())).sum()))
+
+    @cached_property
+    def pairs(self) -> list[list[tuple[int, int]]]:
+        """For each factor, the pairs of its effects that are correlated."""
+        pairs: list[list[tuple[int, int]]] = [[] for _ in self.structure.factors]
+        for block in self.blocks:
+            if not block.is_smooth:
+                pairs[block.factor] += itertools.combinations(range(block.columns.start, block.columns.stop), 2)
+        return pairs
+
+    def factor_variances(self, covariance: Floats, factors: Sequence[int]) -> Floats:
+        """The variance that these factors' effects add to each row's predictor."""
+        variances = np.zeros(self.n_rows)
+        for factor in factors:
+            values = self.structure.factors[factor].values
+            span = self.structure.blocks[factor]
+            variances += np.vecdot(values @ covariance[span, span], values)
+        return variances.clip(0)
+
+    def in_users_units(self, by_factor: Sequence[Floats]) -> list[Floats]:
+        """Each factor's effects, which have their terms along the last axis."""
+        pairs = zip(by_factor, self.structure.blocks, strict=True)
+        return [effects @ self.effect_transform[span, span].T for effects, span in pairs]
 
     def lengths(self, state: State) -> list[Floats]:
         """The squared Mahalanobis length of each level's effects, by factor."""
@@ -191,7 +148,7 @@ class Problem(Observations):
         weighted = self.fixed * np.sqrt(multipliers / self.n_rows)[:, None]
         if self.n_fixed and np.linalg.eigvalsh(weighted.T @ weighted)[0] < 1e-10:
             raise FitError("The resampled rows do not determine every fixed effect.")
-        return replace(self, rows=self.rows._replace(counts=self.rows.counts * multipliers))
+        return super().with_counts(multipliers)
 
     def with_factor_alone(self, position: int, offset: Floats) -> "Problem":
         """The model with this factor's effects and no others, not even fixed ones."""
@@ -220,14 +177,21 @@ class Problem(Observations):
             errors=self.errors and self.errors.take(rows, draws),
         )
 
-
-def robust_scale(values: Floats) -> float:
-    """The median absolute value, scaled to be the SD of a centred normal."""
-    return float(np.median(np.abs(values))) / 0.6744897501960817
+    def resampled(self, resample: Resample) -> "Problem":
+        """Each draw is a new cluster, with new levels of any factor that is nested in the clusters."""
+        codes = []
+        for factor in self.structure.factors:
+            is_nested = Groups(factor.name, factor.codes).nests_in(resample.clusters)
+            codes.append(factor.codes[resample.rows] + resample.draws * factor.n_levels * is_nested)
+        taken = self.take(resample.rows, codes, resample.draws)
+        return taken.with_counts(np.ones(taken.n_rows))  # which checks that beta is still determined
 
 
 def build_problem(
-    design: Design, family: "Likelihood", effects: "Component | None" = None, errors: "SeriesErrors | None" = None
+    design: Design,
+    family: LinkedFamily[Problem],
+    effects: Lead[Problem] | None = None,
+    errors: ErrorSeries[Problem] | None = None,
 ) -> Problem:
     """Check that the family suits the data, and lay out the arrays."""
     rows, groupings = family.observe(design.response), design.groupings

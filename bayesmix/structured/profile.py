@@ -1,24 +1,28 @@
-"""A linear-predictor model's likelihood, in the coordinates that a profile searches."""
+"""The structured likelihood, in the coordinates that a profile searches.
+
+A graph is profiled in its own variables. Here there are none, so SDs and partial correlations stand in for them.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 
 from bayesmix.core.parameters import FreeParameters
-from bayesmix.numerics.correlation import correlation_root
+from bayesmix.numerics.correlation import correlation_root, correlations
 from bayesmix.numerics.minimizer import Trial
-from bayesmix.numerics.profile_limits import FAR, Chart
-from bayesmix.results.wald import NO_PROFILE
+from bayesmix.numerics.profile_limits import FAR, ProfileSpace
 from bayesmix.structured import estimates
-from bayesmix.structured.estimators.likelihood import MaximumLikelihood
-from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.problem import Problem
 from bayesmix.structured.solution import MixedSolution
+from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats
-from bayesmix.support.messages import NotAvailable
 
 
 class _Spreads:
     """The effects' covariance as the user's own SDs and partial correlations, so that each SD's zero is a bound."""
 
-    def __init__(self, problem: Problem, state: State, pairs: estimates.Pairs) -> None:
+    def __init__(self, problem: Problem, state: State) -> None:
+        pairs = problem.pairs
         self._spans, self._pairs = problem.structure.blocks, pairs
         self._to_effects = np.linalg.inv(problem.effect_transform)
         self._scales = [problem.spread * np.linalg.norm(problem.effect_transform[span], axis=1) for span in self._spans]
@@ -46,13 +50,11 @@ class _Spreads:
         )
 
 
-def likelihood_chart(solution: MixedSolution, pairs: estimates.Pairs) -> Chart:
+def likelihood_space(solution: MixedSolution, n_nodes: int | None) -> ProfileSpace:
     """The unrestricted likelihood in beta, the spreads and the components' parameters."""
-    if not isinstance(estimator := solution.estimator, MaximumLikelihood) or solution.smoothed_by:
-        raise NotAvailable(NO_PROFILE)
     problem = solution.problem
-    state = solution.state if estimator.method == "ml" else MaximumLikelihood("ml").solve(problem).state
-    integral, spreads = problem.lead.integral(problem, state, estimator.n_nodes), _Spreads(problem, state, pairs)
+    state = solution.state
+    integral, spreads = problem.lead.integral(problem, state, n_nodes), _Spreads(problem, state)
     free, cuts = FreeParameters(problem.parameters.values()), problem.n_fixed + np.array([0, len(spreads.best)])
 
     def state_at(point: Floats) -> State:
@@ -73,9 +75,9 @@ def likelihood_chart(solution: MixedSolution, pairs: estimates.Pairs) -> Chart:
     ]
     moved = free.free(np.where(is_stuck, problem.family.start(problem).parameters, state.parameters))
     fixed, last = state.fixed / problem.spread, free.free(state.parameters).clip(moved - FAR, moved + FAR)
-    return Chart(
+    return ProfileSpace(
         objective,
-        lambda point: estimates.parameter_values(pairs, problem, state_at(point)),
+        lambda point: replace(solution, state=state_at(point)),
         best=np.concatenate([fixed, spreads.best, last]),
         inside=np.concatenate([fixed, spreads.inside, moved]),
         lower=np.concatenate([fixed - FAR, spreads.lower, moved - FAR]),
@@ -87,6 +89,6 @@ def likelihood_chart(solution: MixedSolution, pairs: estimates.Pairs) -> Chart:
 def _partials(covariance: Floats, pairs: list[tuple[int, int]]) -> Floats:
     """The inverse of `correlation_root`."""
     identity = np.eye(len(covariance))
-    correlation = np.where(identity, 1 + 1e-12, np.nan_to_num(estimates.correlations(covariance)))
+    correlation = np.where(identity, 1 + 1e-12, np.nan_to_num(correlations(covariance)))
     root = np.linalg.cholesky(correlation + 1e-9 * identity)
     return np.array([root[later, earlier] / np.linalg.norm(root[later, earlier:]) for earlier, later in pairs])

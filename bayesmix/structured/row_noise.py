@@ -1,59 +1,20 @@
 """An effect for each row is shared by no new row, so it is part of the noise, and criteria integrate it out."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from bayesmix.core.solution import Score, Solution, Surface
-from bayesmix.numerics.line_integrals import adaptive_integral
-from bayesmix.structured.information import Curvature
-from bayesmix.structured.problem import Problem
+from bayesmix.core.solution import Score
+from bayesmix.core.surface import Surface
 from bayesmix.structured.solution import MixedSolution
+from bayesmix.structured.state import Curvature
 from bayesmix.support.arrays import Floats
-from bayesmix.support.messages import listing, wherever
 
 
-def row_factors(problem: Problem) -> list[int]:
-    """The grouping factors that have a level for each row.
-
-    Where the errors' variances are known, as in a meta-analysis, each row sums up a group, and its effect is no noise.
-    """
-    if problem.family.is_location:
-        return []
-    return [position for position, factor in enumerate(problem.groups) if factor.n_levels == problem.n_rows]
-
-
-def row_noise_notes(problem: Problem) -> tuple[str, ...]:
-    names = listing(problem.groups[factor].name for factor in row_factors(problem))
-    return wherever({f"{names} has an effect for each row, which is noise, and is integrated out.": names})
-
-
-def noise_variances(problem: Problem, covariance: Floats, factors: Sequence[int]) -> Floats:
-    """The variance that these factors add to each row's predictor."""
-    variances = np.zeros(problem.n_rows)
-    for factor in factors:
-        values, span = problem.structure.factors[factor].values, problem.structure.blocks[factor]
-        variances += np.vecdot(values @ covariance[span, span], values)
-    return variances.clip(0)
-
-
-@np.errstate(all="ignore")
-def noisy_logp(problem: Problem, predictor: Floats, variances: Floats, parameters: Floats) -> Floats:
-    """Each row's log-density, with normal noise in its predictor."""
-
-    def joint(noise: Floats) -> Floats:
-        return problem.kernel.logp(predictor + np.sqrt(variances) * noise, problem.rows, parameters) - noise**2 / 2
-
-    return adaptive_integral(joint, np.zeros(problem.n_rows), np.ones(problem.n_rows))
-
-
-def with_row_noise(solution: Solution) -> Solution:
+def with_row_noise(solution: MixedSolution) -> "NoisySolution":
     """The solution, with any normal effects that have a level for each row as part of its family."""
-    if type(solution) is not MixedSolution or solution.problem.effects or not row_factors(solution.problem):
-        return solution
-    problem, state, noisy = solution.problem, solution.state, row_factors(solution.problem)
+    problem, state, noisy = solution.problem, solution.state, solution.problem.family.noise_factors(solution.problem)
     kept = [factor for factor in range(len(problem.structure.factors)) if factor not in noisy]
     structure = problem.structure.like([problem.structure.factors[factor] for factor in kept], problem.n_rows)
     blocks, ranks = [], []
@@ -84,21 +45,22 @@ class NoisySolution(MixedSolution):
     whole: MixedSolution = field(kw_only=True)
 
     @property
-    def notes(self) -> tuple[str, ...]:
-        return row_noise_notes(self.whole.problem)
+    def _noise_factors(self) -> list[int]:
+        return self.problem.family.noise_factors(self.whole.problem)
 
     @cached_property
     def _variances(self) -> Floats:
-        return noise_variances(self.whole.problem, self.whole.state.covariance, row_factors(self.whole.problem))
+        return self.whole.problem.factor_variances(self.whole.state.covariance, self._noise_factors)
 
     @cached_property
     def _counted(self) -> dict[int, int]:
         """The number of parameters of each block that is noise, by its position."""
-        noisy, pairs = row_factors(self.whole.problem), zip(self.whole.problem.blocks, self.whole.ranks, strict=True)
+        noisy, pairs = self._noise_factors, zip(self.whole.problem.blocks, self.whole.ranks, strict=True)
         return {position: block.n_free(rank) for position, (block, rank) in enumerate(pairs) if block.factor in noisy}
 
-    def df_by_whole_block(self) -> list[float]:
-        own = iter(self.df_by_block())
+    def df_by_block(self) -> list[float]:
+        """For the blocks of the whole solution."""
+        own = iter(super().df_by_block())
         return [self._counted[b] if b in self._counted else next(own) for b in range(len(self.whole.ranks))]
 
     @cached_property
@@ -108,11 +70,15 @@ class NoisySolution(MixedSolution):
 
     @cached_property
     def pointwise_loglik(self) -> Floats:
-        return noisy_logp(self.problem, self.state.predictor, self._variances, self.state.parameters)
+        return self.problem.family.noisy_logp(self.row_fit, self._variances)
 
     @property
     def score(self) -> Score:
-        return Score(self.pointwise_loglik, len(self.problem.family.parameters) + sum(self._counted.values()))
+        return Score(self.pointwise_loglik, self.whole.score.dispersion_df + sum(self._counted.values()))
+
+    @property
+    def dispersion_df(self) -> float:
+        return self.whole.dispersion_df
 
     @property
     def has_dispersion(self) -> bool:

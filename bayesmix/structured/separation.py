@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import optimize
 
-from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.problem import Problem
+from bayesmix.structured.state import State
 from bayesmix.support.messages import listing
 
 

@@ -1,21 +1,29 @@
 """An estimate of a model with a linear predictor."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from bayesmix.core.solution import Probe, Solution, Surface
+from bayesmix.core.groups import Resample
+from bayesmix.core.kernel import RowFit
+from bayesmix.core.sampling_error import InnerError, InnerSlopes, Neighbours
+from bayesmix.core.solution import HeldOut, Quantities, Solution
+from bayesmix.core.surface import Probe, Surface
 from bayesmix.numerics.linalg.system import Noise, System
-from bayesmix.structured.information import Curvature, Information
-from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.information import Information
+from bayesmix.structured.inner_errors import is_population_mean, neighbouring_states, slopes_of, variances_of
+from bayesmix.structured.problem import Problem
 from bayesmix.structured.search.covariance_coordinates import TangentCoordinates
 from bayesmix.structured.separation import separation
+from bayesmix.structured.state import Curvature, State
 from bayesmix.support.arrays import Floats, Integers
-from bayesmix.support.messages import NotAvailable
+from bayesmix.support.messages import FitError, NotAvailable, listing, wherever
 
+MAX_COPIES = 1_000_000  # rows, when frequency weights are written out
+_ONE_FOLD = "A level of a fixed factor that occurs in only one fold cannot be predicted: merge or drop it."
 NOT_BY_LIKELIHOOD = "This penalty needs smoothing that the likelihood chose. Use method='conventional'."
 
 
@@ -72,6 +80,26 @@ class MixedSolution(Solution):
     def kind(self) -> str:
         return self.problem.family.kind
 
+    def title(self, quadrature: int | None) -> str:
+        text = self._fitted_by(self.kind, has_effects=bool(self.problem.blocks))
+        if self.problem.blocks and not (self.problem.lead.is_exact and self.kind == "Linear"):
+            text += f" (quadrature, {quadrature} nodes)" if quadrature else " (Laplace approximation)"
+        return f"{text}, smoothed by {self.smoothed_by}" if self.smoothed_by else text
+
+    @property
+    def marginal_notes(self) -> tuple[str, ...]:
+        note = f"The smoothing was chosen by {self.smoothed_by}, so the likelihood is below its maximum."
+        return wherever({note: self.smoothed_by and not self.kept_knots})
+
+    def for_new_rows(self) -> Solution:
+        return self.problem.family.for_new_rows(self)
+
+    @property
+    def noise_notes(self) -> tuple[str, ...]:
+        problem = self.problem
+        names = listing(problem.groups[factor].name for factor in problem.family.noise_factors(problem))
+        return wherever({f"{names} has an effect for each row, which is noise, and is integrated out.": names})
+
     @property
     def is_singular(self) -> bool:
         return any(rank < b.size and not b.is_smooth for rank, b in zip(self.ranks, self.problem.blocks, strict=True))
@@ -84,6 +112,11 @@ class MixedSolution(Solution):
     def independent(self) -> tuple[Problem, State]:
         """An equivalent problem and state in which the rows are independent, given the effects."""
         return self.problem, self.state
+
+    @property
+    def independent_rows(self) -> RowFit:
+        problem, state = self.independent
+        return RowFit(state.predictor, problem.rows, state.parameters)
 
     def decorrelated(self, columns: Floats) -> Floats:
         """Other columns, as they are in `independent`."""
@@ -160,3 +193,95 @@ class MixedSolution(Solution):
             effects = np.where(problem.is_smooth, state.effects, effects)
         effects = problem.lead.scale_new_effects(problem, effects, state.parameters, rng)
         return problem.predictor(state.fixed, effects)
+
+    @cached_property
+    def _likelihood_surface(self) -> Surface | None:
+        """A robust estimator has no likelihood's Hessian. Its own covariance of beta stands for all of its error."""
+        if not self.problem.family.is_likelihood or self.smoothed_by:
+            return None
+        return self.estimator.surface(self)
+
+    @property
+    def has_finite_df(self) -> bool:
+        is_linear = self.problem.family.default_penalty == "analytic"
+        return is_linear and self.estimator.method != "map" and self._likelihood_surface is not None
+
+    def neighbours(self) -> Neighbours:
+        states = neighbouring_states(self.problem, self.state, self._likelihood_surface, self.estimator.method)
+        pairs = [(replace(self, state=up), replace(self, state=down)) for up, down in states.pairs]
+        return Neighbours(pairs, states.hessian, states.step)
+
+    def inner_slopes(self, quantities: Quantities, *, has_effects: bool) -> InnerSlopes:
+        def of_state(state: State) -> Floats:
+            return quantities(replace(self, state=state))
+
+        return slopes_of(self.problem, self.state, of_state, has_effects=has_effects)
+
+    def inner_variances(self, slopes: InnerSlopes) -> InnerError:
+        with_beta, without_beta = variances_of(slopes, self.information, self.fixed_covariance)
+        return self._inner_error(slopes, with_beta, without_beta)
+
+    def inner_covariance(self, slopes: InnerSlopes) -> InnerError:
+        covariance = slopes.fixed @ self.fixed_covariance @ slopes.fixed.T
+        return self._inner_error(slopes, covariance, np.zeros_like(covariance))
+
+    def _inner_error(self, slopes: InnerSlopes, with_beta: Floats, without_beta: Floats) -> InnerError:
+        surface = self._likelihood_surface
+        is_beta_searched = surface is not None and not surface.profiles_fixed
+        suffices = is_population_mean(self.problem, slopes) & self.problem.family.is_location
+        return InnerError(with_beta, without_beta if is_beta_searched else with_beta, suffices)
+
+    def without_rows(self, rows: Integers) -> HeldOut:
+        problem = self.problem
+        kept = np.setdiff1d(np.arange(problem.n_rows), rows)
+        training = problem.take(kept)
+        try:
+            checked = training.with_counts(np.ones(len(kept)))
+        except FitError:
+            raise FitError(_ONE_FOLD) from None
+        found = self.estimator.solve(checked)
+        found.check_converged()
+        effects = _carried(found.state.effects, training, np.arange(len(kept)), problem, kept)
+
+        def unseen_variances(is_own_only: bool) -> Floats:
+            variances = np.zeros(problem.n_rows)
+            for position in problem.family.noise_factors(problem) if is_own_only else range(len(problem.groups)):
+                codes = problem.groups[position].codes
+                variances += ~np.isin(codes, codes[kept]) * problem.factor_variances(found.state.covariance, [position])
+            return variances
+
+        predictor = problem.predictor(found.state.fixed, effects)
+        return HeldOut(RowFit(predictor, problem.rows, found.state.parameters), unseen_variances)
+
+    def on_resample(self, resample: Resample) -> tuple[Self, Integers]:
+        problem = self.problem.resampled(resample)
+        places = np.arange(problem.n_rows)
+        state = self.state._replace(
+            effects=_carried(self.state.effects, self.problem, resample.rows, problem, places),
+            dual=_carried(self.state.dual, self.problem, resample.rows, problem, places),
+            predictor=self.state.predictor[resample.rows],
+        )
+        return replace(self, problem=problem, state=state), places
+
+    def as_copies(self) -> tuple[Self, Integers] | None:
+        counts = self.problem.rows.counts
+        if (counts == 1).all() or (counts != np.round(counts)).any() or counts.sum() > MAX_COPIES:
+            return super().as_copies()
+        rows = np.repeat(np.arange(len(counts)), counts.astype(int))
+        copied = self.problem.take(rows)
+        copied = replace(copied, rows=copied.rows._replace(counts=np.ones(len(rows))))
+        return replace(self, problem=copied, state=self.state._replace(predictor=self.state.predictor[rows])), rows
+
+
+def _carried(effects: Floats, source: Problem, source_rows: Integers, target: Problem, target_rows: Integers) -> Floats:
+    """Move effects to the levels of another problem that share these rows. Its other levels get zero."""
+    result = np.zeros(target.structure.n_effects)
+    sides = (
+        source.structure.factors,
+        source.structure.split(effects),
+        target.structure.factors,
+        target.structure.split(result),
+    )
+    for old, known, new, wanted in zip(*sides, strict=True):
+        wanted[new.codes[target_rows]] = known[old.codes[source_rows]]
+    return result

@@ -3,13 +3,12 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import arviz as az
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import special
 
 from bayesmix.support.arrays import Floats
 from bayesmix.support.foreign_warnings import ignoring_warnings
@@ -17,8 +16,6 @@ from bayesmix.support.labels import SAMPLE_DIMS, Arrangement, in_sample_order
 
 ArvizGroups = dict[str, xr.Dataset]  # a posterior's groups, by name
 IS_LEGACY = az.__version__.startswith("0.")
-_LEAST_TAIL = 5
-_FLAT = 1e-6  # log-weights that are this close are equal
 
 
 def container(groups: Mapping[str, xr.Dataset]) -> Any:
@@ -41,36 +38,7 @@ def groups_of(posterior: Any) -> ArvizGroups | None:
     }
 
 
-class Psis(NamedTuple):
-    """Each point's leave-one-out log-density and Pareto k, and the largest k that is reliable."""
-
-    elpd: Floats
-    pareto_k: Floats
-    good_k: float
-
-
-def psis_loo(draws: xr.Dataset | None, log_likelihood: xr.DataArray) -> Psis:
-    """Pareto-smoothed importance sampling. The posterior's draws give the relative efficiency."""
-    array = log_likelihood.transpose(*SAMPLE_DIMS, ...).to_numpy()
-    n_draws, efficiency = array.shape[0] * array.shape[1], _relative_efficiency(draws)
-    values = array.reshape(n_draws, -1)
-    # ArviZ cannot fit a tail that is flat, or too short. Those rows keep their raw weights.
-    n_tail = int(min(n_draws / 5, 3 * np.sqrt(n_draws / efficiency)))
-    is_flat = np.sum(values < values.min(axis=0) + _FLAT, axis=0) >= (n_tail if n_tail >= _LEAST_TAIL else n_draws)
-    is_raw = is_flat | (n_tail < _LEAST_TAIL and not IS_LEGACY)
-    elpd, pareto_k = np.empty(len(is_raw)), np.where(is_flat, 0.0, np.inf)
-    elpd[is_raw] = np.log(n_draws) - special.logsumexp(-values[:, is_raw], axis=0)
-    if not is_raw.all():
-        terms = (values[:, ~is_raw] if is_raw.any() else values).reshape(*array.shape[:2], -1)
-        groups = {"log_likelihood": xr.Dataset({"y": ((*SAMPLE_DIMS, "row"), terms)})}
-        options: dict[str, Any] = {"scale": "log"} if IS_LEGACY else {}
-        with ignoring_warnings():  # high k values become flags on the result
-            result = az.loo(container(groups), pointwise=True, reff=efficiency, **options)
-        elpd[~is_raw], pareto_k[~is_raw] = result.loo_i if IS_LEGACY else result.elpd_i, result.pareto_k
-    return Psis(elpd, pareto_k, float(min(1 - 1 / np.log10(n_draws), 0.7)))
-
-
-def _relative_efficiency(draws: xr.Dataset | None) -> float:
+def relative_efficiency(draws: xr.Dataset | None) -> float:
     """The mean effective sample size over the number of draws, as in `arviz.loo`, among the variables that have one."""
     if draws is None or draws.sizes.get("chain", 1) == 1:
         return 1.0
@@ -98,12 +66,15 @@ def largest_rhat(draws: xr.Dataset) -> float:
 
 
 def elpd_data(
-    kind: str, elpd: Floats, se: float, df: float, n_draws: int | None, warning: bool, psis: Psis | None
+    kind: str, elpd: Floats, se: float, df: float, n_draws: int | None, warning: bool, psis: tuple[Floats, float] | None
 ) -> Any:
-    """A criterion in the form that `arviz.compare` takes: pointwise, and on the log scale."""
+    """A criterion in the form that `arviz.compare` takes: pointwise, and on the log scale.
+
+    ``psis`` has each point's Pareto k, and the largest that is reliable.
+    """
     pointwise = xr.DataArray(elpd, dims="row")
     shared = {"se": se, "n_samples": n_draws, "n_data_points": len(elpd), "warning": warning}
-    diagnostics = {"pareto_k": psis and xr.DataArray(psis.pareto_k, dims="row"), "good_k": psis and psis.good_k}
+    diagnostics = {"pareto_k": psis and xr.DataArray(psis[0], dims="row"), "good_k": psis and psis[1]}
     if IS_LEGACY:
         kind = {"logo": "loo", "mwaic": "waic"}.get(kind, kind)
         if kind not in ("waic", "loo"):
@@ -113,7 +84,7 @@ def elpd_data(
             )
         entries = {f"elpd_{kind}": elpd.sum(), "se": se, f"p_{kind}": df, **shared, f"{kind}_i": pointwise}
         entries |= (
-            {"pareto_k": diagnostics["pareto_k"], "scale": "log", "good_k": psis.good_k} if psis else {"scale": "log"}
+            {"pareto_k": diagnostics["pareto_k"], "scale": "log", "good_k": psis[1]} if psis else {"scale": "log"}
         )
         return az.ELPDData(data=list(entries.values()), index=list(entries))
     from arviz_stats.utils import ELPDData

@@ -6,9 +6,8 @@ Its graph has centred predictors and standardised effects. The draws that it ret
 from typing import Any
 
 import numpy as np
-import xarray as xr
+import pandas as pd
 
-from bayesmix.graph.roles import Roles
 from bayesmix.support.arrays import Floats
 
 
@@ -31,22 +30,54 @@ def column_means(bambi_model: Any) -> Floats | None:
     return np.zeros(0) if matrix is None else np.mean(matrix, axis=0)
 
 
-def in_graph_terms(posterior: xr.Dataset, roles: Roles, means: Floats | None) -> xr.Dataset:
-    """Draws of the graph's own variables."""
-    intercept, *slopes = roles.fixed
-    if means is None or len(means) not in (0, sum(roles.graph.start[name].size for name in slopes)):
-        raise ValueError(
-            "Bambi's draws are not of its graph's variables. Give from_pymc the Bambi model, or use sample()."
-        )
-    found = {}
-    if len(means) and all(name in posterior for name in roles.fixed):
-        shape = posterior.sizes["chain"], posterior.sizes["draw"], -1
-        coefficients = np.concatenate([posterior[name].to_numpy().reshape(shape) for name in slopes], axis=-1)
-        found[intercept] = posterior[intercept] + coefficients @ means
-    for name in roles.effects:
-        term = name.removesuffix("_offset")
-        if name not in posterior and term in posterior and f"{term}_sigma" in posterior:
-            found[name] = (posterior[term] / posterior[f"{term}_sigma"]).transpose(
-                *("chain", "draw", *roles.graph.snapshot.model.named_vars_to_dims[name])
-            )
-    return posterior.assign(found).assign_attrs(modeling_interface="bayesmix")
+class BambiTerms:
+    """The terms of a Bambi model's mean, on any frame."""
+
+    def __init__(self, bambi_model: Any) -> None:
+        self._text = bambi_model.formula.main
+        self._design: Any = bambi_model.components[bambi_model.family.likelihood.parent].design
+        self.frame: pd.DataFrame = bambi_model.data.copy()
+        if bambi_model.dropna:
+            self.frame = self.frame.dropna(subset=[name for name in self._design.model.var_names if name in self.frame])
+
+    @property
+    def _matrices(self) -> Any:
+        if self._design is None:
+            import formulae  # Bambi's own dependency
+
+            self._design = formulae.design_matrices(self._text.partition("~")[2], self.frame)
+        return self._design
+
+    @property
+    def fixed_columns(self) -> dict[str, bool]:
+        """The frame's columns that the fixed terms read, and whether each is taken as a factor."""
+        found: dict[str, bool] = {}
+        for term in self._matrices.common.terms.values() if self._matrices.common else ():
+            for part in getattr(term, "components", ()):
+                found |= {
+                    name: found.get(name, False) or part.kind == "categoric"
+                    for name in sorted(part.var_names)
+                    if name in self.frame
+                }
+        return found
+
+    @property
+    def factor_columns(self) -> list[list[str]]:
+        """Those of each grouping factor."""
+        return [sorted(term.factor.var_names) for term in self._group_terms]
+
+    @property
+    def _group_terms(self) -> list[Any]:
+        return list(self._matrices.group.terms.values()) if self._matrices.group else []
+
+    def fixed(self, data: pd.DataFrame) -> Floats:
+        """The fixed terms' columns, with any offsets."""
+        common = self._matrices.common
+        return np.asarray(common.evaluate_new_data(data).design_matrix, float) if common else np.zeros((len(data), 0))
+
+    def varying(self, data: pd.DataFrame) -> Floats:
+        """The covariates of all random effects."""
+        return np.column_stack([term.expr.eval_new_data(data) for term in self._group_terms]).astype(float)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_design": None}  # it holds the namespace that the model was made in

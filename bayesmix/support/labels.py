@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmix.support.arrays import Integers
+from bayesmix.support.arrays import Booleans, Floats, Integers
 
 SAMPLE_DIMS = ("chain", "draw")
 
@@ -33,6 +33,21 @@ class Arrangement(NamedTuple):
             if array.dims != dims and sorted(map(str, array.dims)) == sorted(map(str, dims)):
                 turned[name] = array.variable.transpose(*dims)
         return dataset.assign(turned) if turned else dataset
+
+    def labelled(self, arrays: Mapping[str, np.ndarray], leading: Mapping[str, Any]) -> xr.Dataset:
+        """Arrays as a dataset. Each has a first axis that runs through the ``leading`` dimensions, if there are any.
+
+        A dimension with no name or no labels gets those that PyMC would give it.
+        """
+        variables = {}
+        labels = dict(leading)
+        for name, array in arrays.items():
+            shape = array.shape[1:] if leading else array.shape
+            dims = dims_or_default(name, self.dims.get(name), len(shape))
+            for dim, size in zip(dims, shape, strict=True):
+                labels[dim] = storable(self.labels[dim]) if dim in self.labels else np.arange(size)
+            variables[name] = (*leading, *dims), array.reshape((*map(len, leading.values()), *shape))
+        return xr.Dataset(variables, labels)
 
 
 def positions(found: Any, wanted: Any) -> Integers | None:
@@ -69,3 +84,38 @@ def storable(labels: Any) -> np.ndarray:
     values = np.array(index.tolist())
     is_plain_time = isinstance(index.dtype, np.dtype) and index.dtype.kind in "Mm"
     return values if values.dtype != object or is_plain_time else np.array([str(label) for label in index])
+
+
+def flat(posterior: xr.Dataset, name: str) -> Floats:
+    if name not in posterior:
+        raise ValueError(f"The posterior has no draws of {name!r}, so it is not this model's.")
+    return (
+        posterior[name]
+        .transpose(*SAMPLE_DIMS, ...)
+        .to_numpy()
+        .reshape(posterior.sizes["chain"] * posterior.sizes["draw"], -1)
+    )
+
+
+def row_labels(index: pd.Index, used: Booleans) -> Any:
+    """Rows are numbered if the data's index cannot label them."""
+    is_plain = index.is_unique and (index.dtype.kind in "iu" or index.inferred_type == "string")
+    return index if is_plain else np.flatnonzero(used)
+
+
+def dims_or_default(name: str, dims: Sequence[Hashable] | None, ndim: int) -> list[str]:
+    return [str(dim or f"{name}_dim_{axis}") for axis, dim in enumerate(dims or [None] * ndim)]
+
+
+def numbered(n_draws: int, chains: int) -> dict[str, Integers]:
+    """The labels of new draws."""
+    return {"chain": np.arange(chains), "draw": np.arange(n_draws // chains)}
+
+
+def sample_labels(draws: xr.Dataset) -> dict[str, Any]:
+    return {dim: draws[dim] for dim in SAMPLE_DIMS}
+
+
+def renamed_from_graph(draws: xr.Dataset, graph_names: Mapping[str, str]) -> xr.Dataset:
+    """With a model's own names in place of those that its PyMC graph had to use."""
+    return draws.rename_vars({alias: name for name, alias in graph_names.items() if alias in draws})

@@ -1,5 +1,6 @@
 """Every use of PyMC's internals. `tests/test_adapters.py` says what each must do."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import pymc as pm
@@ -55,3 +56,26 @@ def own_copy(model: pm.Model) -> pm.Model:
     own.rvs_to_initial_values.update({own[rv.name]: value for rv, value in model.rvs_to_initial_values.items()})
     own.named_vars_to_dims.update(unnamed)
     return own
+
+
+def support_ndim(distribution: Tensor) -> int:
+    """The number of axes along which a distribution's entries are drawn together."""
+    return int(getattr(distribution.owner.op, "ndim_supp", 0) or 0)
+
+
+def unbounded_graph(model: pm.Model, variable: Tensor, value: Tensor) -> Tensor:
+    """A value of a free variable, as the samplers move it."""
+    transform = model.rvs_to_transforms[variable]
+    return value if transform is None else transform.forward(value, *variable.owner.inputs)
+
+
+def graph_of(step: Any, graphs: Iterable[pm.Model]) -> pm.Model:
+    """The graph that a step, or a list of them, was compiled for. No copy of it will do."""
+    moved = {value for own in (step if isinstance(step, list | tuple) else [step]) for value in own.vars}
+    for graph in graphs:
+        if moved <= set(graph.value_vars):
+            return graph
+    raise ValueError(
+        "step= belongs to another graph. Make it under `with model.pymc:`. It cannot serve for another model, nor for "
+        "a refit, which has other rows."
+    )

@@ -17,6 +17,7 @@ from bayesmix.inference import integrated_loo
 from bayesmix.inference import integrated_sampler as integrated
 from bayesmix.inference.psis import smoothed
 from bayesmix.support import arviz_adapter
+from bayesmix.support.messages import silenced
 
 QUIET = {"random_seed": 1, "progressbar": False}
 G = np.repeat(range(12), 2)
@@ -136,7 +137,7 @@ def test_a_graph_gets_its_formulas_terms(family):
     data = simulated(6).assign(y=lambda frame: np.round(np.exp(frame.y / 2)))
     model = bmx.Model("y ~ x + (1 | g) + (1 | h)", data, family)
     draws = model.sample(50, method="integrated", **QUIET)
-    with bmx.messages.silenced():
+    with silenced():
         ours, theirs = (bmx.loo(own, draws, refit=False) for own in (model, bmx.from_pymc(model.pymc)))
     assert theirs.method == "integrated"
     assert_allclose(theirs.pointwise, ours.pointwise, atol=0.01)

@@ -12,6 +12,7 @@ from support import REFERENCE, SLOPE, assert_same_fit, data_set, gradient, simul
 
 import bayesmix as bmx
 from bayesmix.support import arviz_adapter
+from bayesmix.support.messages import silenced
 
 CASES, VISITS = REFERENCE["correlated_errors"], {"time": "hour", "group": "patient"}
 FEV1 = {
@@ -84,7 +85,7 @@ def dense_errors(name, data, sigma, values):
 def test_fit_maximises_the_dense_likelihood(name, method):
     data = series(2, 24 if name == "arma21" else 10).assign(w=lambda frame: frame.w**0.3)
     z = (data.x + 2).to_numpy()
-    with bmx.messages.silenced():  # a short MA(2) series has a rival optimum where it is not invertible
+    with silenced():  # a short MA(2) series has a rival optimum where it is not invertible
         fit = bmx.Model("y ~ x + (0 + I(x + 2) | g)", data, errors=STRUCTURES[name][0], weights="w").fit(method)
     x, between = (
         np.column_stack([np.ones(len(data)), data.x]),
@@ -303,7 +304,7 @@ def test_unstructured_errors_with_missed_visits():
     estimate = np.array([fit.sigma, *fit.error_parameters])
     assert fit.loglik == pytest.approx(loglik(estimate))
     assert_allclose(gradient(loglik, estimate), 0, atol=1e-4)
-    with bmx.messages.silenced():
+    with silenced():
         draws = model.sample(100, method="laplace", random_seed=0)
         assert bmx.waic(draws).value == pytest.approx(bmx.maic(fit).value, abs=3)
     with pytest.raises(ValueError, match="No series has both"):

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from support import assert_same_fit, published, simulated
 
 import bayesmix as bmx
+from bayesmix.support.messages import silenced
 
 PUBLISHED = """dyestuff_bare_bar orthodont_dummy sleep_ns sleep_poly_raw sleep_dot oats_ordered dialyzer_varpower
 ovary_ar1 orthodont_corsymm owls_zinb1 owls_zip salamanders_zip salamanders_hurdle petrol_beta wine_clmm gamm_te
@@ -17,7 +18,7 @@ DATA = simulated(0, 8, 8).assign(f=lambda frame: np.array(list("abcd"))[frame.h]
 @pytest.mark.parametrize("name", PUBLISHED.split())
 def test_published_models(name):
     case, data = published(name)
-    with bmx.messages.silenced():
+    with silenced():
         model = eval(f"bmx.Model(formula, data, {case['options']})", case | {"bmx": bmx, "pm": pm, "data": data})
         fit = model.fit(case["fit"].strip('"') or "ml")
         assert np.isfinite(bmx.caic(fit).value)

@@ -10,6 +10,7 @@ from support import SLOPE, simulated
 import bayesmix as bmx
 from bayesmix.inference import integrated_sampler as integrated
 from bayesmix.support import arviz_adapter
+from bayesmix.support.messages import silenced
 
 FAST = {"method": "integrated", "random_seed": 1, "progressbar": False}
 
@@ -80,5 +81,5 @@ def test_a_poor_run_hands_over_to_nuts(monkeypatch):
     monkeypatch.setattr(integrated.Proposal, "draw", lambda self, n, rng: self.centre + rng.normal(0, 9, (n, 2)))
     draws = bmx.Model("y ~ x + (1 | g)", simulated(1)).sample(100, chains=1, **FAST)
     assert draws["posterior"].attrs["bayesmix_method"] == "nuts"
-    with bmx.messages.silenced():
+    with silenced():
         assert "NUTS stood in" in bmx.waic(draws).notes[0]

@@ -9,6 +9,7 @@ from scipy import optimize, stats
 from support import INTERCEPT, SLOPE, simulated
 
 import bayesmix as bmx
+from bayesmix.support.messages import silenced
 
 RUN = {"random_seed": 0, "progressbar": False, "n_jobs": 1}
 LIMITS = ["lower", "upper"]
@@ -152,7 +153,7 @@ def test_posterior_predictions(sleep):
 
 
 def test_means_of_an_empty_cell():
-    with bmx.messages.silenced():
+    with silenced():
         fit = bmx.Model("y ~ f * C(g % 2)", DATA[(DATA.f != "a") | (DATA.g % 2 == 0)].assign(g=DATA.g % 2)).fit()
     with pytest.warns(bmx.BayesmixWarning, match="do not determine 'a'"):
         table = bmx.means(fit, "f")

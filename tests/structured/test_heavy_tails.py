@@ -10,6 +10,7 @@ from support import gradient, simulated
 
 import bayesmix as bmx
 from bayesmix.structured.integrals.scale_mixture import ScaleMixture
+from bayesmix.support.messages import silenced
 
 T, AR = bmx.StudentT, bmx.AR(time="t")
 CROSSED = "y ~ x + (1 | g) + (1 | h)"
@@ -90,7 +91,7 @@ def test_where_laplace_fails_another_integral_takes_over():
     sizes = rng.integers(1, 6, 28)
     g, t = np.repeat(np.arange(28), sizes), np.concatenate([np.arange(size) for size in sizes])
     y = rng.normal(0, 1, 28)[g] + (0.2 + rng.normal(0, 0.2, 28)[g]) * t + 0.22 * rng.standard_t(3, len(g))
-    with bmx.messages.silenced():
+    with silenced():
         fit = bmx.Model(
             "y ~ t + (t | g) + (1 | h)", {"g": g, "t": t, "y": y, "h": rng.integers(0, 8, len(g))}, T()
         ).fit()

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayesmix as bmx
+from bayesmix.support.messages import silenced
 
 
 def miscoded(seed, share=0.1, slope_sd=0.0, centre=10):
@@ -53,7 +54,7 @@ def test_those_that_do_not_resist_say_so(family, change):
     "terms", ["x", "x + I(x**2) + I(x**3)", "poly(x, 4)", "exp(x)", "x * I(g % 2)", "C(g % 7)", "g + I(g**2) + x"]
 )
 def test_ordinary_covariates_seldom_raise_the_alarm(terms):
-    with bmx.messages.silenced():
+    with silenced():
         flags = [bmx.Model(f"y ~ {terms}", miscoded(seed, 0), bmx.StudentT()).fit().flags for seed in range(10)]
     assert sum(map(bool, flags)) <= 2
 

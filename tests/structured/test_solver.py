@@ -105,7 +105,7 @@ def test_average_information_finds_the_optimum_and_the_df_that_differences_do(mo
     fit = model.fit()
     df = bmx.caic(fit).df
     monkeypatch.setattr("bayesmix.structured.search.average_information._MOST_DIFFERENCED", 100)
-    monkeypatch.setattr("bayesmix.criteria.penalty._FEW", 100)
+    monkeypatch.setattr("bayesmix.core.surface._MOST_CENTRAL", 100)
     plain = model.fit()
     assert (fit.loglik, df) == pytest.approx((plain.loglik, bmx.caic(plain).df), abs=2e-4)
     assert fit.optimizer.evaluations < plain.optimizer.evaluations / 2

@@ -1,243 +1,182 @@
-"""A solution's numbers in the user's units and under the user's names."""
+"""A fit under the names of its terms and grouping factors."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Iterable
 from functools import cached_property, partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from bayesmix.core.naming import RESAMPLED, FittedSmooth, Leverage, Naming, Parameters, Shares, Spread, Target
 from bayesmix.core.parameters import Parameter
-from bayesmix.core.solution import Solution
-from bayesmix.formula.design import Design
-from bayesmix.inference.refits import with_design
-from bayesmix.inference.uncertainty import Uncertainty
-from bayesmix.numerics.profile_limits import Chart
-from bayesmix.results import summary
-from bayesmix.sources.by_factor.predictions import Point, Target, chosen_factors
-from bayesmix.structured import estimates
+from bayesmix.core.solution import Quantities, Solution
+from bayesmix.formula.design import Grouping
+from bayesmix.sources.by_factor.predictions import FactorTarget, Point, Predictions, chosen_factors
+from bayesmix.sources.by_factor.shares import shares_of
+from bayesmix.sources.by_factor.smooths import FormulaSmooth, chosen_curves
+from bayesmix.sources.by_factor.terms import ModelTerms
+from bayesmix.structured.estimates import Listing, Unknowns, named, parameter_names, ranges
 from bayesmix.structured.flags import find_flags, term_name
-from bayesmix.structured.problem import Problem
-from bayesmix.structured.profile import likelihood_chart
+from bayesmix.structured.leverage import leverage
 from bayesmix.structured.solution import MixedSolution
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import NotAvailable, wherever
-from bayesmix.support.reports import Section
 
 
-class Tables(ABC):
-    """What `Fit` shows. See it for the meanings. The defaults are those of a model with no such part."""
+class ByFactor(Naming):
+    """It reads the structured solver's solutions. For a graph's, subclasses say where the same unknowns are."""
 
-    solution: Solution
-    index: pd.Index
+    def __init__(self, terms: ModelTerms) -> None:
+        self.terms = terms
+        self.index = terms.design.index
 
-    @abstractmethod
-    def fixed(self) -> pd.Series: ...
+    def unknowns(self, solution: Any) -> Unknowns:
+        return Unknowns.of(solution.problem, solution.state)
 
-    @abstractmethod
-    def fixed_covariance(self) -> Floats: ...
+    def point(self, solution: Any) -> Point:
+        return Point.of(solution.problem, solution.state)
 
-    @abstractmethod
-    def hyperparameters(self) -> pd.Series: ...
-
-    @abstractmethod
-    def parameters(self) -> pd.Series:
-        """Those of the family and the other components."""
-
-    @abstractmethod
-    def random(self) -> dict[str, pd.DataFrame]: ...
-
-    @abstractmethod
-    def random_covariances(self) -> dict[str, Floats]: ...
-
-    @abstractmethod
-    def predict(self, new_data: Any, include_random: Any, scale: str) -> pd.Series | pd.DataFrame: ...
-
-    @abstractmethod
-    def standard_errors(self) -> Floats:
-        """Those of `all_estimates`."""
-
-    @abstractmethod
-    def ranges(self) -> dict[str, Parameter]:
-        """Those of the estimates that are bounded."""
-
-    @abstractmethod
-    def chart(self) -> Chart:
-        """The likelihood, with `all_estimates` as its quantities."""
-
-    @abstractmethod
-    def of_refit(self, solution: Any) -> "Tables": ...
-
-    @abstractmethod
-    def df_by_term(self) -> dict[str, float]:
-        """The conventional df."""
-
-    @abstractmethod
-    def all_estimates(self) -> tuple[pd.Index, Callable[[Any], Floats]]:
-        """Every parameter's name, and a picklable function from a refit to their values."""
-
-    @abstractmethod
-    def flags(self) -> tuple[str, ...]: ...
-
-    @abstractmethod
-    def heading(self, quadrature: int | None) -> tuple[str, list[str]]:
-        """The summary's title and facts."""
-
-    @abstractmethod
-    def variance_sections(self, sigma: float | None) -> list[Section]: ...
-
-    @property
-    def has_sigma(self) -> bool:
-        """Whether a parameter of that name is the errors' scale."""
-        family = self.solution.problem.family
-        return "sigma" in family.parameters or family.is_location
-
-    def fixed_df(self) -> Floats:
-        return np.full(len(self.fixed()), np.inf)
-
-    def formula_parts(self) -> tuple[Design, Problem, Point]:
-        """What predicting for new rows takes."""
-        raise NotAvailable("A model from PyMC has no formula for new data. Use model.predict, with its posterior.")
-
-    @property
-    def uncertainty(self) -> Uncertainty:
-        raise NotAvailable(
-            "A fit on the graph itself has no prediction intervals, marginal means or shares of variance. "
-            "Use model.predict, with its posterior."
-        )
-
-    def error_parameters(self) -> pd.Series:
-        return pd.Series(dtype=float)
-
-    def covariances(self) -> dict[str, pd.DataFrame]:
-        return {}
-
-    def level_weights(self) -> list[Floats]:
-        return [np.ones(len(effects)) for effects in self.random().values()]
-
-    def knots(self) -> dict[str, Floats]:
-        return {}
-
-    def smooth_df(self) -> dict[str, float]:
-        return {}
-
-
-class DesignTables(Tables):
-    """Those of a model with a linear predictor."""
-
-    def __init__(self, design: Design, mixed: MixedSolution) -> None:
-        self.design, self.mixed, self.solution, self.index = design, mixed, mixed, design.index
-
-    def fixed(self) -> pd.Series:
-        return pd.Series(
-            estimates.named_at(self.mixed.problem, self.mixed.state, self.design.fixed_names)[0], dtype=float
-        )
-
-    def fixed_covariance(self) -> Floats:
-        return self.uncertainty.coefficient_covariance.copy()
+    def linear(self, solution: Any) -> MixedSolution:
+        """The solution as a linear mixed model, whose equations give the effects' errors and df."""
+        return solution
 
     @cached_property
-    def uncertainty(self) -> Uncertainty:
-        return Uncertainty(with_design(self.solution))
+    def names(self) -> pd.Index:
+        return parameter_names(self.terms.design, self.terms.problem)
 
-    def fixed_df(self) -> Floats:
-        return self.uncertainty.coefficient_df()
+    @cached_property
+    def listing(self) -> Listing:
+        return Listing.of(self.terms.design, self.terms.problem)
 
-    def standard_errors(self) -> Floats:
-        values = partial(estimates.parameter_values, estimates.layout(self.design), self.mixed.problem)
-        errors = np.sqrt(self.uncertainty.covariance(values).diagonal())
-        return np.where(errors > 0, errors, np.nan)
+    @property
+    def values(self) -> Quantities:
+        return partial(_values, self.listing)
 
     def ranges(self) -> dict[str, Parameter]:
-        return estimates.ranges(self.mixed.problem, self.all_estimates()[0])
+        return ranges(self.terms.problem, self.names)
 
-    def chart(self) -> Chart:
-        return likelihood_chart(self.mixed, estimates.layout(self.design))
+    def facts(self) -> list[str]:
+        return self.terms.facts()
 
-    def of_refit(self, solution: MixedSolution) -> Tables:
-        return DesignTables(self.design, solution)
+    def flags(self, solution: Any) -> tuple[str, ...]:
+        return find_flags(self.terms.design, solution)
 
-    def formula_parts(self) -> tuple[Design, Problem, Point]:
-        return self.design, self.mixed.problem, Point.of(self.mixed.problem, self.mixed.state)
+    @cached_property
+    def _fixed_names(self) -> list[str]:
+        return self.terms.design.fixed_names
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "uncertainty"}
+    def _named(self, solution: Any) -> tuple[dict[str, float], dict[str, float]]:
+        fixed, _, parameters = self.unknowns(solution)
+        return named(self.listing.components, dict(zip(self._fixed_names, fixed, strict=True)), parameters)
 
-    def hyperparameters(self) -> pd.Series:
-        names, values = self.all_estimates()
-        return pd.Series(values(self.solution), names).iloc[len(self.fixed()) : len(names) - len(self.parameters())]
+    def coefficients(self, solution: Any) -> dict[str, float]:
+        return self._named(solution)[0]
 
-    def parameters(self) -> pd.Series:
-        return pd.Series(estimates.named_at(self.mixed.problem, self.mixed.state)[1], dtype=float)
+    def hyperparameters(self, solution: Any) -> pd.Series:
+        fixed, others = self._named(solution)
+        return pd.Series(self.values(solution), self.names).iloc[len(fixed) : len(self.names) - len(others)]
 
-    def error_parameters(self) -> pd.Series:
-        problem = self.mixed.problem
-        if not problem.errors:
-            return super().error_parameters()
-        return self.parameters().drop(list(problem.family.parameters), errors="ignore")
+    def parameters(self, solution: Any) -> Parameters:
+        problem = self.terms.problem
+        found = self._named(solution)[1]
+        of_errors = {
+            name: found.pop(name) for name in list(found) if problem.errors and name not in problem.family.parameters
+        }
+        return Parameters(found.pop("sigma", None), found, of_errors)
 
-    def covariances(self) -> dict[str, pd.DataFrame]:
-        pairs = zip(self.design.groups, estimates.covariances(self.mixed.problem, self.mixed.state), strict=False)
-        return {g.name: pd.DataFrame(matrix, g.effect_names, g.effect_names) for g, matrix in pairs}
+    def _by_group(self, by_factor: Iterable[Any]) -> list[tuple[Grouping, Any]]:
+        """Without the smooths."""
+        return [
+            (grouping, own) for grouping, own in zip(self.terms.factors, by_factor, strict=True) if not grouping.curve
+        ]
 
-    def random(self) -> dict[str, pd.DataFrame]:
-        pairs = zip(self.design.groups, estimates.effects(self.mixed.problem, self.mixed.state.effects), strict=False)
-        return {g.name: pd.DataFrame(values, g.levels.named(g.name), g.effect_names) for g, values in pairs}
+    def spreads(self, solution: Any) -> dict[str, Spread]:
+        return {
+            grouping.name: Spread(pd.DataFrame(matrix, grouping.effect_names, grouping.effect_names), grouping.pairs)
+            for grouping, matrix in self._by_group(self.unknowns(solution).covariances)
+        }
 
-    def random_covariances(self) -> dict[str, Floats]:
-        problem = self.mixed.problem
-        transforms = [problem.effect_transform[span, span] for span in problem.structure.blocks]
-        parts = zip(self.design.groups, transforms, self.mixed.information.effect_covariances(), strict=False)
-        return {grouping.name: transform @ blocks @ transform.T for grouping, transform, blocks in parts}
+    def random(self, solution: Any) -> dict[str, pd.DataFrame]:
+        return {
+            grouping.name: pd.DataFrame(effects, self.terms.levels(grouping.name), grouping.effect_names)
+            for grouping, effects in self._by_group(self.point(solution).all_effects)
+        }
 
-    def level_weights(self) -> list[Floats]:
-        return self.mixed.level_weights
+    def random_covariances(self, solution: Any) -> dict[str, Floats]:
+        pairs = self._by_group(self.linear(solution).information.effect_covariances())
+        return {grouping.name: grouping.transform @ blocks @ grouping.transform.T for grouping, blocks in pairs}
 
-    def knots(self) -> dict[str, Floats]:
-        kept, groupings = self.mixed.kept_knots, enumerate(self.design.groupings)
-        return {g.name: g.curve.knots[kept.get(factor, ...)].copy() for factor, g in groupings if g.curve}
+    def level_weights(self, solution: Any) -> list[Floats]:
+        return solution.level_weights
 
-    def smooth_df(self) -> dict[str, float]:
-        curves = [self.design.groupings[block.factor].curve for block in self.mixed.problem.blocks]
-        pairs = zip(curves, self.mixed.df_by_block(), strict=True)
-        return {curve.name: df + curve.n_unpenalized for curve, df in pairs if curve}
-
-    def predict(self, new_data: Any, include_random: Any, scale: str) -> pd.Series | pd.DataFrame:
-        design, problem, point = self.formula_parts()
-        if new_data is None and problem.is_resampled:
-            raise NotAvailable("A refit to resampled rows predicts only for new data.")
-        # Standardised coordinates keep more digits.
-        main = self.mixed.state.predictor if new_data is None and include_random is True else None
-        chosen = chosen_factors(design, include_random)
-        if chosen and problem.is_resampled:
-            raise NotAvailable("A refit to resampled rows has other groups. Pass include_random=False.")
-        return Target(design, problem, new_data, chosen).predict(point, scale, main)
-
-    def df_by_term(self) -> dict[str, float]:
-        problem = self.mixed.problem
+    def df_by_term(self, solution: Any) -> dict[str, float]:
+        problem = self.terms.problem
         parts = {"fixed effects": float(problem.n_fixed)}
-        for block, df in zip(problem.blocks, self.mixed.df_by_block(), strict=True):
-            parts[term_name(self.design, block)] = df
+        for block, df in zip(problem.blocks, self.linear(solution).df_by_block(), strict=True):
+            parts[term_name(self.terms.design, block)] = df
         if problem.family.parameters:
             names = [*problem.family.parameters, *wherever({"error structure": problem.errors})]
-            parts[", ".join(names)] = self.solution.score.dispersion_df
+            parts[", ".join(names)] = solution.dispersion_df
         return parts
 
-    def all_estimates(self) -> tuple[pd.Index, Callable[[Any], Floats]]:
-        return estimates.parameter_names(self.design, self.mixed.problem), partial(
-            _values, estimates.layout(self.design)
-        )
+    def fitted_predictor(self, solution: Any) -> Floats | None:
+        return solution.state.predictor
 
-    def flags(self) -> tuple[str, ...]:
-        return find_flags(self.design, self.mixed)
+    def target(self, solution: Any, new_data: Any, include_random: Any, *, for_responses: bool = False) -> Target:
+        chosen = chosen_factors(self.terms.design, include_random)
+        if solution.problem.is_resampled and new_data is None:
+            raise NotAvailable(RESAMPLED)
+        if solution.problem.is_resampled and chosen:
+            raise NotAvailable("A refit to resampled rows has other groups. Pass include_random=False.")
+        predictions = Predictions(self.terms, new_data, chosen, for_responses=for_responses)
+        fitted = self.fitted_predictor(solution) if new_data is None and include_random is True else None
+        return FactorTarget(self.terms, predictions, self.point, fitted)
 
-    def heading(self, quadrature: int | None) -> tuple[str, list[str]]:
-        return summary.title(self.mixed, quadrature), summary.facts(self.design, self.mixed.problem)
+    def shares(self, solution: Any) -> Shares:
+        problem = self.terms.problem
+        if not solution.problem.is_resampled:  # a refit may be to a simulated response
+            problem = problem.with_response(solution.problem.rows.response)
+        return shares_of(self.terms._replace(problem=problem), self.point(solution))
 
-    def variance_sections(self, sigma: float | None) -> list[Section]:
-        return [summary.variance_section(self.design.groups, self.covariances(), sigma)]
+    def leverage(self) -> Leverage:
+        return leverage(self.terms.problem)
+
+    def knots(self, solution: Any) -> dict[str, Floats]:
+        factors = enumerate(self.terms.factors)
+        return {g.name: g.curve.knots[solution.kept_knots.get(factor, ...)].copy() for factor, g in factors if g.curve}
+
+    def smooth_df(self, solution: Any) -> dict[str, float]:
+        curves = [self.terms.design.groupings[block.factor].curve for block in self.terms.problem.blocks]
+        if not any(curves):
+            return {}
+        pairs = zip(curves, solution.df_by_block(), strict=True)
+        return {curve.name: df + curve.n_unpenalized for curve, df in pairs if curve}
+
+    def smooths(self, solution: Any, name: str | None) -> list[FittedSmooth]:
+        if not self.terms.problem.has_smooths:
+            return super().smooths(solution, name)
+        factors = chosen_curves(self.terms.design, name)
+        return [FormulaSmooth(self.terms, own, has_chosen_knots=own in solution.kept_knots) for own in factors]
 
 
-def _values(layout: estimates.Pairs, solution: MixedSolution) -> Floats:
-    return estimates.parameter_values(layout, solution.problem, solution.state)
+def _values(listing: Listing, solution: MixedSolution) -> Floats:
+    return listing.values(Unknowns.of(solution.problem, solution.state))
+
+
+class GraphByFactor(ByFactor):
+    """The same for a fit on a graph, whose flags are in the graph's own terms."""
+
+    @property
+    def values(self) -> Quantities:
+        return self._listed
+
+    def _listed(self, solution: Solution) -> Floats:
+        return self.listing.values(self.unknowns(solution))
+
+    def flags(self, solution: Solution) -> tuple[str, ...]:
+        return solution.flags
+
+    def level_weights(self, solution: Solution) -> list[Floats]:
+        return Naming.level_weights(self, solution)
+
+    def knots(self, solution: Solution) -> dict[str, Floats]:
+        return {grouping.name: grouping.curve.knots.copy() for grouping in self.terms.factors if grouping.curve}

@@ -1,26 +1,27 @@
 """From a model's estimates, or its draws, to what it predicts for some rows."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayesmix.components.by_row import ByRow
-from bayesmix.components.ordinal import Cumulative
 from bayesmix.core.kernel import Rows, single_rows
+from bayesmix.core.naming import Target
+from bayesmix.core.source import DrawnEffects
+from bayesmix.formula.basis import outside_row_space
 from bayesmix.formula.columns import as_frame, pick
 from bayesmix.formula.design import Design
 from bayesmix.formula.expressions import resolve
 from bayesmix.formula.new_rows import columns_of
 from bayesmix.formula.recipe import numbers, read
-from bayesmix.structured import estimates
-from bayesmix.structured.problem import Problem, State
-from bayesmix.support.arrays import Floats
+from bayesmix.sources.by_factor.terms import ModelTerms
+from bayesmix.structured.estimates import Unknowns
+from bayesmix.structured.problem import Problem
+from bayesmix.structured.state import State
+from bayesmix.support.arrays import Booleans, Floats
 from bayesmix.support.messages import NotAvailable, check_choice, warn
 
-SCALES = ("response", "link", "mean", "probabilities")
-NOT_ORDINAL = "scale='probabilities' is for an ordinal response, with family='cumulative'."
 MAIN = ""  # the response's own predictor, among those that go by a parameter's name
 
 
@@ -37,10 +38,19 @@ class Point(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, state: State) -> "Point":
-        spectra = map(np.linalg.eigh, estimates.covariances(problem, state))
-        roots = [axes * np.sqrt(variances.clip(0)) for variances, axes in spectra]
-        effects = estimates.effects(problem, state.effects)
-        return cls(problem.fixed_transform @ state.fixed, state.parameters, {MAIN: effects}, {MAIN: roots})
+        effects = problem.in_users_units(problem.structure.split(state.effects))
+        return cls.around(Unknowns.of(problem, state), effects)
+
+    @classmethod
+    def around(cls, unknowns: Unknowns, effects: list[Floats]) -> "Point":
+        """For one predictor."""
+        roots = [axes * np.sqrt(variances.clip(0)) for variances, axes in map(np.linalg.eigh, unknowns.covariances)]
+        return cls(unknowns.fixed, unknowns.parameters, {MAIN: effects}, {MAIN: roots})
+
+    @property
+    def all_effects(self) -> list[Floats]:
+        """In the order of `ModelTerms.factors`."""
+        return [own for by_factor in self.effects.values() for own in by_factor]
 
 
 def chosen_factors(design: Design, include_random: Any) -> set[str]:
@@ -55,21 +65,24 @@ def chosen_factors(design: Design, include_random: Any) -> set[str]:
     return set(include_random)
 
 
-class Target:
+class Predictions:
     """New rows, or else the fitted ones. ``for_responses`` reads all that simulating them needs."""
 
     def __init__(
-        self, design: Design, problem: Problem, new_data: Any, chosen: Collection[str], *, for_responses: bool = False
+        self, terms: ModelTerms, new_data: Any, chosen: Collection[str], *, for_responses: bool = False
     ) -> None:
-        self._design, self._problem, by_row = design, problem, problem.family
-        self._data = None if new_data is None else as_frame(new_data)
-        self.family = by_row.plain if isinstance(by_row, ByRow) else by_row
-        self._varying = by_row.varying if isinstance(by_row, ByRow) else {}
+        self._design = design = terms.design
+        self._problem = terms.problem
+        self._weights = terms.weights
+        self._varying = terms.family.varying
+        self.family = terms.family.plain
+        self.data = None if new_data is None else as_frame(new_data)
+        read_columns = columns_of if new_data is None else terms.checked_reader().columns
         # New data need no columns for a parameter that does not matter here.
         matters = {n for n in self._varying if for_responses or n in self.family.kernel.moves_expectation}
         designs = {MAIN: design} | {name: own for name, own in design.further.items() if name in matters}
         self.columns = {
-            name: columns_of(own, self._data, chosen, draws_effects=for_responses) for name, own in designs.items()
+            name: read_columns(own, self.data, chosen, draws_effects=for_responses) for name, own in designs.items()
         }
         self.index = self.columns[MAIN].index
 
@@ -107,24 +120,21 @@ class Target:
     def predict(self, point: Point, scale: str, main: Floats | None = None) -> pd.Series | pd.DataFrame:
         """``main`` is the main predictor, if it is known already."""
         family, predictors = self.family, self.predictors(point) | ({} if main is None else {MAIN: main})
-        if scale == "link":  # an ordinal model's intercept is part of its cutpoints
-            return pd.Series(predictors[MAIN] - (point.fixed[0] if family.is_ordinal else 0), self.index)
+        if scale == "link":
+            return pd.Series(family.shown_predictor(predictors[MAIN], point.fixed), self.index)
         if scale == "mean":
             return pd.Series(family.true_mean(predictors[MAIN], self.parameters(point, predictors)), self.index)
         if scale == "response":
             return pd.Series(self.expectation(point, predictors), self.index)
-        if not isinstance(family, Cumulative):
-            raise ValueError(NOT_ORDINAL)
-        logp = family.kernel.logp(predictors[MAIN][:, None], single_rows(np.array(family.scores)), point.parameters)
-        return pd.DataFrame(np.exp(logp), self.index, list(family.categories))
+        return pd.DataFrame(family.probabilities(predictors[MAIN], point.parameters), self.index)
 
-    def rows(self, point: Point, weights: Any) -> Rows:
-        """The rows' trials and precisions. New ones have the ``weights`` of that column, if they have the column."""
-        problem, rows, data = self._problem, self._problem.rows, self._data
+    def rows(self, point: Point) -> Rows:
+        """The rows' trials and precisions. New ones have the model's column of weights, if they have that column."""
+        problem, rows, data, weights = self._problem, self._problem.rows, self.data, self._weights
         if data is not None:
             rows, recipe = single_rows(np.ones(len(data))), self._design.recipe
             own = numbers(pick(data, weights), "The weights") if isinstance(weights, str) and weights in data else None
-            if recipe.trials:
+            if recipe and recipe.trials:
                 uses = resolve(str(self._design.formula.trials), data, is_expression=True).columns
                 rows = rows._replace(trials=numbers(recipe.trials.evaluate(read(data, uses)), "The trials"))
             elif (problem.rows.trials != 1).any():
@@ -154,3 +164,63 @@ class Target:
     def warn_of_correlation(self) -> None:
         if self._problem.has_correlated_rows:
             warn("The new rows' errors have the right variances, but are drawn independently of each other.")
+
+
+class FactorTarget(Target):
+    """Predictions from a solution. ``fitted`` is the fit's own predictor of these rows, which keeps more digits."""
+
+    def __init__(
+        self, terms: ModelTerms, predictions: Predictions, point_of: Callable[[Any], Point], fitted: Floats | None
+    ) -> None:
+        self._terms = terms
+        self._predictions = predictions
+        self._point_of = point_of
+        self._fitted = fitted
+        self.index = predictions.index
+        self.unit = terms.problem.spread
+
+    def predictor(self, solution: Any) -> Floats:
+        return self._predictions.predictors(self._point_of(solution))[MAIN]
+
+    def predict(self, solution: Any, scale: str, predictor: Floats | None = None) -> pd.Series | pd.DataFrame:
+        return self._predictions.predict(
+            self._point_of(solution), scale, self._fitted if predictor is None else predictor
+        )
+
+    def unseen_variances(self, solution: Any) -> Floats:
+        return self._predictions.unseen_variances(self._point_of(solution))
+
+    def normal_variances(self, solution: Any) -> Floats | None:
+        predictions = self._predictions
+        point = self._point_of(solution)
+        parameters = predictions.parameters(point, predictions.predictors(point))
+        variances = predictions.family.normal_variances(predictions.rows(point), parameters)
+        return None if self._terms.problem.effects else variances  # a new level's effect would not be normal
+
+    def draw(self, solution: Any, n: int, rng: np.random.Generator, sds: Floats | None = None) -> Floats:
+        predictions = self._predictions
+        point = self._point_of(solution)
+        rows = predictions.rows(point)
+        many = point._replace(fixed=np.tile(point.fixed, (n, 1)))
+        predictors = predictions.predictors(many, rng)
+        if sds is None:
+            predictions.warn_of_correlation()
+            return predictions.draw(many, predictors, rows, rng)
+        predictors[MAIN] += sds * rng.standard_normal(predictors[MAIN].shape)
+        return predictions.draw(many, predictors, rows, rng) / rows.trials
+
+    def is_undetermined(self, combine: Callable[[Floats], Floats]) -> Booleans:
+        design = self._terms.design
+        undropped = self._terms.checked_reader().undropped(self._predictions.data)
+        return outside_row_space(design.predictors.fixed, design.fixed, combine(undropped))[0]
+
+
+def means_at(terms: ModelTerms, points: Point, new_data: pd.DataFrame) -> Floats:
+    """See `Source.means_in`."""
+    predictions = Predictions(terms, new_data, ())
+    return predictions.expectation(points, predictions.predictors(points))
+
+
+def effects_at(terms: ModelTerms, points: Point) -> dict[str, DrawnEffects]:
+    pairs = zip(terms.factors, points.all_effects, strict=True)
+    return {g.name: DrawnEffects(drawn, terms.levels(g.name), g.effect_names) for g, drawn in pairs if not g.curve}

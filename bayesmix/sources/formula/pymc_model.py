@@ -5,36 +5,24 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-import xarray as xr
 
 from bayesmix.formula.design import Design, Grouping
 from bayesmix.numerics.correlation import correlation_root
 from bayesmix.sources.formula.priors import GroupNames, Priors
 from bayesmix.structured.problem import Problem
-from bayesmix.support.arrays import Booleans, Tensor
-from bayesmix.support.labels import storable
+from bayesmix.support.arrays import Tensor
+from bayesmix.support.labels import row_labels, storable
 from bayesmix.support.pymc_adapter import is_transformed_name
 from bayesmix.support.reports import SLASH
 
 Given = Callable[..., Any]  # makes an input of some values, under a name
 
 
-def row_labels(index: pd.Index, used: Booleans) -> Any:
-    """Rows are numbered if the data's index cannot label them."""
-    is_plain = index.is_unique and (index.dtype.kind in "iu" or index.inferred_type == "string")
-    return index if is_plain else np.flatnonzero(used)
-
-
 def aliases(priors: Priors) -> dict[str, str]:
     """The graph's names for variables that PyMC would take for transformed ones, and leave out of its draws."""
     return {v.name: f"{v.name}value" for v in priors.variables if is_transformed_name(v.name)}
-
-
-def without_aliases(priors: Priors, draws: xr.Dataset) -> xr.Dataset:
-    return draws.rename_vars({alias: name for name, alias in aliases(priors).items() if alias in draws})
 
 
 def coordinates(design: Design, priors: Priors) -> dict[str, Any]:

@@ -5,18 +5,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace
 from scipy.linalg import block_diag
 
 from bayesmix.formula.basis import orthonormalize
 from bayesmix.formula.design import Grouping
 from bayesmix.formula.groups import Levels
-from bayesmix.graph.distributions import LINK_GRAPHS
 from bayesmix.numerics.derivatives.graph_tools import along, simplify
 from bayesmix.numerics.derivatives.interpreter import Derivative, Program
+from bayesmix.sources.pymc.families import LINK_GRAPHS
 from bayesmix.sources.pymc.observed_mean import ObservedMean, OwnValues
 from bayesmix.sources.pymc.unscaling import unscaled_mean
-from bayesmix.support.arrays import Floats, Integers
+from bayesmix.support.arrays import Floats, Integers, Tensor
 
 MAX_DENSE = 300
 
@@ -66,6 +67,12 @@ class Predictor:
         by_level = np.ones((layout.n_levels, layout.size)) if by_level is None else by_level
         units = [self.unfolded(layout, by_level * unit) for unit in np.eye(layout.size)]
         return np.column_stack([self.along(point, layout.name, unit) for unit in units])
+
+    def loading_graphs(self, layout: Indexing) -> list[Tensor]:
+        """The columns of `loadings`, for a variable that has levels."""
+        symbol = self.reading.symbols[layout.name]
+        units = [self.unfolded(layout, np.tile(unit, (layout.n_levels, 1))) for unit in np.eye(layout.size)]
+        return [along([self.graph], [symbol], [pt.as_tensor(unit)])[0] for unit in units]
 
     @cached_property
     def _unscaled(self) -> "Predictor":

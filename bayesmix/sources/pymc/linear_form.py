@@ -22,10 +22,12 @@ from bayesmix.sources.pymc.design_matrices import (
     groupings,
     with_shared_levels,
 )
+from bayesmix.sources.pymc.families import CANDIDATES
 from bayesmix.sources.pymc.named_family import NamedFamily
 from bayesmix.sources.pymc.observed_mean import ObservedMean, OwnValues
 from bayesmix.sources.pymc.unscaling import unit_point
-from bayesmix.structured.problem import Problem, State, build_problem
+from bayesmix.structured.problem import Problem, build_problem
+from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats
 
 
@@ -47,6 +49,14 @@ class Linearized(NamedTuple):
     problem: Problem
     members: list[list[int]]
 
+    @property
+    def to_kept(self) -> Floats:
+        """The matrix that turns all coefficients into those of the design, which may have dropped collinear ones."""
+        columns = self.design.predictors.fixed
+        if columns.shape[1] == self.problem.n_fixed:
+            return np.eye(self.problem.n_fixed)
+        return self.problem.fixed_transform @ self.problem.fixed.T @ columns / self.problem.n_rows
+
 
 def translate(roles: Roles) -> tuple["LinearForm | None", NamedFamily | None]:
     """The graph as a model with grouping factors, and its likelihood as a named family, as far as it is either."""
@@ -62,17 +72,17 @@ def translate(roles: Roles) -> tuple["LinearForm | None", NamedFamily | None]:
             translation = LinearForm(reading, typical)
             return translation, translation.known
     with suppress(OtherForm, ValueError):
-        predictor = Predictor(reading, reading.observation.links[0])
+        predictor = Predictor(reading, CANDIDATES[reading.kind].links[0])
         return None, NamedFamily(predictor, typical) if np.isfinite(predictor(typical)).all() else None
     return None, None
 
 
 class LinearForm:
-    """``blocks`` is None unless the model is one that a formula could state."""
+    """A graph as a linear mixed model: exactly, if a formula could state it, and otherwise near a point."""
 
     def __init__(self, reading: ObservedMean, typical: OwnValues) -> None:
         self.reading, self.origin, rng, found = reading, unit_point(reading), np.random.default_rng(2), []
-        for link in reading.observation.links:
+        for link in CANDIDATES[reading.kind].links:
             predictor, origin = Predictor(reading, link), self.origin
             if not np.isfinite(predictor(origin)).all() or link in ("inverse", "sqrt"):  # zero is at the domain's edge
                 origin = origin | {name: np.ones(reading.shapes[name]) for name in reading.fixed}
@@ -86,10 +96,11 @@ class LinearForm:
             if found[-1][0] is not None:
                 break
         self.blocks, self.predictor, self.origin, self.layouts = found[0] if found[-1][0] is None else found[-1]
-        self.known, is_exact = NamedFamily(self.predictor, self.origin), self.blocks is not None
-        if not is_exact and not np.isfinite(self.predictor(typical)).all():
+        self.known = NamedFamily(self.predictor, self.origin)
+        self.is_exact = self.blocks is not None
+        if not self.is_exact and not np.isfinite(self.predictor(typical)).all():
             raise OtherForm
-        self.first = self.linearize(self.origin if is_exact else typical)
+        self.first = self.linearize(self.origin if self.is_exact else typical)
 
     def linearize(self, point: OwnValues) -> Linearized:
         """The model that has this one's value and derivatives at the point. With ``blocks``, its G is free."""
@@ -114,16 +125,25 @@ class LinearForm:
         design = GraphDesign(formula, None, *parts, tuple(groups), {}, tuple(names))  # type: ignore[arg-type]
         return Linearized(design, build_problem(design, self.known.family), members)
 
+    def by_factor(self, point: OwnValues, linearized: Linearized) -> list[tuple[Floats, Floats]]:
+        """For each grouping factor: its levels' standard normals, and the root that turns those into effects."""
+        found = []
+        for grouping, members in zip(linearized.design.groupings, linearized.members, strict=True):
+            layouts = [self.layouts[position] for position in members]
+            used = grouping.levels.combinations[:, 0]
+            spherical = np.hstack([self.effects(point, layout)[used] for layout in layouts])
+            found.append((spherical, self.predictor.root(point, layouts)))
+        return found
+
     def state(self, point: OwnValues, linearized: Linearized) -> State:
         """The point in the linearised problem's coordinates."""
-        problem, design, structure = linearized.problem, linearized.design, linearized.problem.structure
-        covariance, (effects, dual) = np.zeros((structure.size,) * 2), np.zeros((2, structure.n_effects))
-        for factor, (grouping, members) in enumerate(zip(design.groupings, linearized.members, strict=True)):
-            layouts, span = [self.layouts[position] for position in members], structure.blocks[factor]
-            root = np.linalg.solve(grouping.transform, self.predictor.root(point, layouts))
-            spherical = np.hstack(
-                [self.effects(point, layout)[grouping.levels.combinations[:, 0]] for layout in layouts]
-            )
+        problem = linearized.problem
+        structure = problem.structure
+        covariance = np.zeros((structure.size,) * 2)
+        effects, dual = np.zeros((2, structure.n_effects))
+        for factor, (spherical, root) in enumerate(self.by_factor(point, linearized)):
+            span = structure.blocks[factor]
+            root = np.linalg.solve(linearized.design.groupings[factor].transform, root)
             covariance[span, span] = root @ root.T
             structure.split(effects)[factor][:] = spherical @ root.T
             structure.split(dual)[factor][:] = spherical @ np.linalg.pinv(root)

@@ -1,15 +1,17 @@
 """Recognise a graph's likelihood as a named family."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
-from bayesmix.components.families import Gaussian
 from bayesmix.components.student_t import StudentT
 from bayesmix.core.solution import Arguments
 from bayesmix.formula.response import Response
-from bayesmix.graph.distributions import KnownVariance
 from bayesmix.graph.unbounded import Values
 from bayesmix.numerics.derivatives.graph_tools import evaluated
 from bayesmix.sources.pymc.design_matrices import OtherForm, Predictor, is_close
+from bayesmix.sources.pymc.families import CANDIDATES, KnownVariance
 from bayesmix.sources.pymc.observed_mean import OwnValues
 from bayesmix.support.arrays import Floats
 
@@ -19,7 +21,7 @@ class NamedFamily:
 
     def __init__(self, predictor: Predictor, origin: OwnValues) -> None:
         self._predictor, reading, rng = predictor, predictor.reading, np.random.default_rng(2)
-        self.family, self.precision = reading.observation.family(predictor.link), None
+        self.family, self.precision = CANDIDATES[reading.kind].with_link(predictor.link), None
         one, other = (
             reading.evaluate(origin | {n: reading.random_point(rng)[n] for n in reading.dispersion})[1:]
             for _ in range(2)
@@ -28,9 +30,9 @@ class NamedFamily:
             is_known, is_shared = is_close(first, second), is_close(first, np.full_like(first, first[0]))
             if not is_close(first / first[0], second / second[0]) or not (is_shared or parameter == "sigma"):
                 raise OtherForm
-            if parameter == "sigma" and is_known and isinstance(self.family, Gaussian) and predictor.link == "identity":
+            if parameter == "sigma" and is_known and reading.kind == "normal" and predictor.link == "identity":
                 self.family, self.precision = KnownVariance(), first**-2.0
-            elif parameter == "nu" and is_known and isinstance(self.family, StudentT):
+            elif parameter == "nu" and is_known and reading.kind == "t":
                 self.family = StudentT(float(first[0]))
             elif is_known:
                 raise OtherForm
@@ -48,11 +50,15 @@ class NamedFamily:
 
     def parameters(self, point: OwnValues) -> Floats:
         """The family's parameters at a point."""
-        reading = self._predictor.reading
-        values = dict(zip(reading.observation.dispersion, reading.evaluate(point)[1:], strict=True))
+        return np.array(self.parameters_among(self._predictor.reading.evaluate(point)[1:]))
+
+    def parameters_among(self, dispersion: Sequence[Any]) -> list[Any]:
+        """The same, from arrays or graphs of each row's dispersion."""
+        names = self._predictor.reading.observation.dispersion
+        values = {name: by_row[0] for name, by_row in zip(names, dispersion, strict=True)}
         if self.precision is not None:
-            values["sigma"] = values["sigma"] * np.sqrt(self.precision)
-        return np.array([values[name][0] for name in self.family.parameters])
+            values["sigma"] = values["sigma"] * np.sqrt(self.precision[0])
+        return [values[name] for name in self.family.parameters]
 
     def state(self, values: Values) -> Arguments:
         point = self._predictor.reading.point_at(values)

@@ -1,4 +1,4 @@
-"""Give a user's model new values for its `pymc.Data`."""
+"""A user's model on other data: new values for its `pymc.Data`, or other counts for its rows."""
 
 from typing import Any
 
@@ -6,7 +6,12 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 
-from bayesmix.support.messages import check_choice, listing
+from bayesmix.graph.snapshot import Snapshot
+from bayesmix.numerics.derivatives.graph_tools import Layout
+from bayesmix.numerics.derivatives.numpy_ops import constant_of
+from bayesmix.support.arrays import Floats
+from bayesmix.support.messages import NotAvailable, check_choice, listing
+from bayesmix.support.pymc_adapter import own_copy
 
 
 def with_data(model: pm.Model, new_data: Any) -> pm.Model:
@@ -40,3 +45,23 @@ def with_data(model: pm.Model, new_data: Any) -> pm.Model:
     }
     pm.set_data({name: values.astype(known[name].dtype) for name, values in given.items()}, model, coords=coords)
     return model
+
+
+def recounted(snapshot: Snapshot, counts: Floats) -> pm.Model:
+    """A copy of the model in which each scored row counts this many times."""
+    model = own_copy(snapshot.model)
+    layout = Layout({name: snapshot.observed[name].data.shape for name in snapshot.scored})
+    for name, own in zip(snapshot.scored, layout.split(counts), strict=True):
+        terms = pm.logp(model[name], model.rvs_to_values[model[name]], warn_rvs=False)
+        if terms.ndim != own.ndim or hasattr(terms.type, "dims"):
+            raise NotAvailable(f"Part of {name!r} cannot be left out of a refit. Pass refit=False.")
+        with model:
+            pm.Potential(f"{name}_recounted", (own - 1) * terms)
+    return model
+
+
+def constant_data(model: pm.Model) -> dict[str, np.ndarray]:
+    """The values of its `pymc.Data`, but for the responses."""
+    responses = set(ancestors([model.rvs_to_values[variable] for variable in model.observed_RVs]))
+    values = {data.name: constant_of(data) for data in model.data_vars if data not in responses}
+    return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}

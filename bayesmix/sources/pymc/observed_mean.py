@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pytensor.tensor as pt
 
-from bayesmix.graph.distributions import read_observation
+from bayesmix.graph.distributions import kind_of, read_observation
 from bayesmix.graph.roles import Roles
 from bayesmix.graph.unbounded import Values
 from bayesmix.numerics.derivatives.graph_tools import substituted
@@ -21,6 +21,7 @@ class ObservedMean:
         (self.name,) = graph.snapshot.scored
         distribution, self.response = graph.snapshot.observed[self.name]
         self.variables, self.observation = graph.variables, read_observation(distribution)
+        self.kind = kind_of(distribution)
         self.effects = roles.effects
         self.fixed = roles.fixed
         self.covariance = roles.covariance
@@ -31,8 +32,8 @@ class ObservedMean:
         for name in self.effects:
             (values[self.variables[name].symbol],) = substituted([graph.recipes[name]], values)
         parts = substituted([self.observation.mean, *self.observation.dispersion.values()], values)
-        self.mean, *dispersion = (pt.broadcast_to(part, self.response.shape).ravel() for part in parts)
-        self._evaluate = Program(list(self.symbols.values()), [self.mean, *dispersion])
+        self.mean, *self.dispersion_graphs = (pt.broadcast_to(part, self.response.shape).ravel() for part in parts)
+        self._evaluate = Program(list(self.symbols.values()), [self.mean, *self.dispersion_graphs])
 
     def evaluate(self, point: OwnValues) -> list[Floats]:
         """The mean and the dispersion parameters of every row."""

@@ -1,8 +1,7 @@
-"""A user's PyMC model, behind the interface of `Model`."""
+"""A user's PyMC or Bambi model."""
 
 import copy
-import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,67 +11,111 @@ import pymc as pm
 import xarray as xr
 from scipy import sparse
 
-from bayesmix.core.source import Source, Subject
-from bayesmix.graph.conditional import GraphDraws
+from bayesmix.core.naming import NO_COVARIATES, Covariates, Naming
+from bayesmix.core.observations import Observations
+from bayesmix.core.posterior import Posterior
+from bayesmix.core.solution import Solution
+from bayesmix.core.source import DrawnEffects, FitOptions, Source, Subject
+from bayesmix.core.stored_draws import check_log_likelihood, check_sizes
 from bayesmix.graph.distributions import kind_of
-from bayesmix.graph.estimator import Engine, GraphEstimator
-from bayesmix.graph.naming import graph_facts, tables_of
-from bayesmix.graph.solution import GraphSolution
-from bayesmix.inference.left_out_rows import Conditionals
-from bayesmix.inference.nuts_options import graph_of
-from bayesmix.inference.request import Request
-from bayesmix.inference.sample import instead
-from bayesmix.results.fit import Fit
-from bayesmix.results.summary import facts
-from bayesmix.sources.by_factor.naming import DesignTables, Tables
-from bayesmix.sources.formula.draws import check_log_likelihood, check_sizes
-from bayesmix.sources.pymc.new_data import with_data
-from bayesmix.structured.estimators.choice import METHODS
-from bayesmix.structured.estimators.solver import FitOptions, solve_linear
-from bayesmix.structured.problem import State
+from bayesmix.graph.estimator import fit_graph
+from bayesmix.graph.marginal import MAX_PARAMETERS
+from bayesmix.graph.naming import ByVariable
+from bayesmix.graph.posterior import GraphPosterior, sizes_of
+from bayesmix.sources.by_factor.naming import ByFactor
+from bayesmix.sources.by_factor.predictions import effects_at, means_at
+from bayesmix.sources.by_factor.terms import ModelTerms
+from bayesmix.sources.pymc.bambi import BambiRows, in_graph_terms
+from bayesmix.sources.pymc.new_data import constant_data, recounted, with_data
+from bayesmix.sources.pymc.read_model import ReadModel
+from bayesmix.sources.pymc.tangent import naming_of
+from bayesmix.sources.pymc.variables import GraphVariables
+from bayesmix.structured.estimates import parameter_names
+from bayesmix.structured.estimators.solver import solve_linear
+from bayesmix.structured.posterior.posterior import StructuredPosterior
 from bayesmix.support import arviz_adapter
 from bayesmix.support.arrays import Floats
 from bayesmix.support.arviz_adapter import ArvizGroups
-from bayesmix.support.bambi_adapter import in_graph_terms
-from bayesmix.support.labels import Arrangement
-from bayesmix.support.messages import NotAvailable, check_choice
-from bayesmix.support.pymc_adapter import own_copy
+from bayesmix.support.bambi_adapter import BambiTerms, bambi_graph, column_means, is_bambi_model
+from bayesmix.support.labels import Arrangement, dims_or_default, flat
+from bayesmix.support.messages import NotAvailable, listing, warn
+from bayesmix.support.pymc_adapter import graph_of, own_copy
 from bayesmix.support.reports import Report
 
 
-class GraphSource(Source):
-    _original: pm.Model | None = None  # only for a step that was made for it
+def read_pymc(model: Any, effects: Sequence[str] | None, observed: Sequence[str] | None) -> "PymcSource":
+    """See `from_pymc`."""
+    bambi_model = model if is_bambi_model(model) else None
+    graph = model if bambi_model is None else bambi_graph(bambi_model)
+    if not isinstance(graph, pm.Model):
+        raise TypeError(f"from_pymc takes a PyMC or Bambi model, not {type(model).__name__}.")
+    engine = ReadModel(own_copy(graph), effects, observed)
+    source = PymcSource(engine, graph, bambi_model)
+    roles = engine.roles
+    for doubt in roles.doubts:
+        warn(doubt)
+    if roles.long and effects is None and bambi_model is None:
+        warn(
+            f"{listing(roles.long)} has a constant prior, so each entry is estimated freely. To integrate it out, pass "
+            f"random_effects={roles.effects + roles.long!r}. To keep it so, pass random_effects={roles.effects!r}."
+        )
+    is_exact = engine.form and engine.form.is_exact
+    if not is_exact and sum(engine.graph.start[name].size for name in engine.graph.others) <= MAX_PARAMETERS:
+        marginal = engine.marginal("ml")  # so that a graph outside the scope is refused now
+        if marginal.has_moving_constant:
+            warn(
+                f"The prior of {listing(marginal.unnormalized)} lacks a constant that depends on other variables. Fits "
+                "restore it, but sampling does not. Multiply an effect of unit scale by its SD instead."
+            )
+    return source
 
-    def __init__(self, engine: Engine, bambi_means: Floats | None, original: pm.Model) -> None:
+
+class PymcSource(Source):
+    """The graph back end serves any model. If a formula could state it, the structured one is the fast path.
+
+    That has ``_terms``. It gives the ML and REML fits, and the posterior under the graph's own priors.
+    """
+
+    _original: pm.Model | None = None  # only for a step that was made for it
+    _counts: Floats | None = None
+
+    def __init__(self, engine: ReadModel, original: pm.Model, bambi_model: Any) -> None:
         self._engine = engine
-        self._bambi_means = bambi_means
-        snapshot = engine.snapshot
-        translation = engine.translation
         self._original = original
-        self._recounted: pm.Model | None = None
-        self.random_effects, self.linear, responses = engine.roles.effects, None, tuple(snapshot.scored)
-        if translation and translation.blocks is not None:
-            self.linear = translation.first.design, translation.first.problem
-            self.subject = Subject.of(*self.linear)._replace(has_labels=False)
-        else:
-            observations, text = engine.observations, f"{', '.join(responses)}, from a PyMC model"
-            names = [label for name in engine.roles.estimated for label in snapshot.labels(name)]
-            rows = pd.RangeIndex(observations.n_rows), np.ones(observations.n_rows, bool)
-            self.subject = Subject(text, responses, *rows, observations, names, has_labels=False)
-        self.subject = self.subject._replace(layout=self.layout)
-        groups = translation.first.design.groups if translation else []
-        columns = {g.name: np.asarray(g.levels.named(g.name))[g.codes] for g in groups}
-        parts = [pd.DataFrame({name: snapshot.observed[name].data.ravel()}) for name in responses]
-        self.data = pd.concat(parts, ignore_index=True).assign(**columns)
+        self._bambi_means = None if bambi_model is None else column_means(bambi_model)
+        self.random_effects = engine.roles.effects
+        bambi = None if bambi_model is None else BambiTerms(bambi_model)
+        n_rows = engine.observations.n_rows
+        bambi = bambi if bambi and len(bambi.frame) == n_rows else None
+
+        self._terms = None
+        observations: Observations = engine.observations
+        names = [label for name in engine.roles.estimated for label in engine.snapshot.labels(name)]
+        if engine.form and engine.form.is_exact:
+            design, observations, _ = engine.form.first
+            self._terms = ModelTerms(design, observations, bambi and BambiRows(bambi, design))
+            names = list(parameter_names(design, observations))
+        responses = tuple(engine.snapshot.scored)
+        text = f"{', '.join(responses)}, from a PyMC model"
+        axes = {dim: self.layout.labels.get(dim, ()) for dim in self.layout.dims.get(responses[0], ())}
+        self.subject = Subject(text, responses, pd.RangeIndex(n_rows), np.ones(n_rows, bool), observations, names, axes)
+        self.data = self._frame(bambi)
+
+    def _frame(self, bambi: BambiTerms | None) -> pd.DataFrame:
+        """The responses, the grouping factors, and any other columns of Bambi's frame."""
+        engine = self._engine
+        parts = [pd.DataFrame({name: engine.snapshot.observed[name].data.ravel()}) for name in engine.snapshot.scored]
+        frame = pd.concat(parts, ignore_index=True)
+        for grouping in engine.form.first.design.groups if engine.form else ():
+            frame[grouping.name] = np.asarray(grouping.levels.named(grouping.name))[grouping.codes]
+        if bambi is None:
+            return frame
+        return frame.join(bambi.frame.drop(columns=frame.columns, errors="ignore").reset_index(drop=True))
 
     @cached_property
     def pymc(self) -> pm.Model:
         """A further copy, so that `pymc.set_data` on it changes nothing here."""
         return own_copy(self._engine.snapshot.model)
-
-    @property
-    def _sampled(self) -> pm.Model:
-        return self._recounted or self._engine.snapshot.model
 
     def describe_priors(self) -> dict[str, str]:
         variables = self._engine.graph.variables
@@ -80,110 +123,6 @@ class GraphSource(Source):
             rv.name: kind_of(variables[rv.name].prior if rv.name in variables else rv)
             for rv in self._engine.snapshot.model.free_RVs
         }
-
-    def solve(self, options: FitOptions) -> Tables:
-        if self.linear and options.method != "map":
-            design, problem = self.linear
-            return DesignTables(design, solve_linear(problem, (), options))
-        return tables_of(self.solution(options))
-
-    def solution(self, options: FitOptions) -> GraphSolution:
-        """The fit on the graph itself."""
-        check_choice("method", method := options.method, METHODS)
-        options.require_exact()
-        if method == "joint" or options.quadrature is not None or options.smoothing is not None:
-            raise ValueError(
-                "A fit on the graph itself is by Laplace's approximation, with method='ml', 'reml' or 'map'."
-            )
-        return GraphEstimator(self._engine, method).solve(self._engine.observations)
-
-    def sample(self, request: Request, fit: Callable[[], Fit], why_nuts: str = "the model is from PyMC") -> ArvizGroups:
-        if request.method not in ("nuts", "integrated"):
-            raise ValueError(f"method must be 'nuts', because {why_nuts}.")
-        seed = int(np.random.default_rng(request.run.random_seed).integers(2**31))
-        options = request.with_default(1000).for_pymc()
-        graph = self._graph_of(options["step"]) if options.get("step") else self._sampled
-        groups = arviz_adapter.groups_of(pm.sample(random_seed=seed, model=graph, **options)) or {}
-        if request.method == "integrated":
-            groups = instead(groups, why_nuts)
-        return groups | self.log_likelihood(groups["posterior"]) if request.log_likelihood else groups
-
-    def _graph_of(self, step: Any) -> pm.Model:
-        graph = graph_of(step, filter(None, [self.pymc, self._original]))
-        for data in self._sampled.data_vars:
-            if hasattr(data, "get_value") and not _is_same(data.get_value(), graph[data.name].get_value()):
-                raise ValueError(f"{data.name!r} has changed since from_pymc read it, so step= is for other data.")
-        return graph
-
-    @property
-    def layout(self) -> Arrangement:
-        """An axis with no name or no labels has those that PyMC gives it in the draws."""
-        snapshot = self._engine.snapshot
-        model, dims, labels = snapshot.model, dict(snapshot.model.named_vars_to_dims), dict[str, Any]()
-        shapes = {name: variable.symbol.type.shape for name, variable in snapshot.variables.items()}
-        for name, shape in (shapes | {name: own.data.shape for name, own in snapshot.observed.items()}).items():
-            named = dims.get(name) or [None] * len(shape)
-            dims[name] = [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(named)]
-            labels |= {dim: range(size) for dim, size in zip(dims[name], shape, strict=False)}
-        return Arrangement(dims, labels | {dim: values for dim, values in model.coords.items() if values is not None})
-
-    def checked_draws(self, groups: ArvizGroups) -> ArvizGroups:
-        roles, posterior = self._engine.roles, groups["posterior"]
-        if posterior.attrs.get("modeling_interface") == "bambi":
-            posterior = in_graph_terms(posterior, roles, self._bambi_means)
-        is_whole = all(name in posterior for name in roles.effects)  # LOGO needs no draws of the effects
-        self._check_sizes(posterior, roles.estimated + (roles.effects if is_whole else []))
-        if all(name in posterior for name in self.describe_priors()):
-            for name in self.subject.responses:
-                check_log_likelihood(groups | {"posterior": posterior}, name, self.log_likelihood)
-        return groups | {"posterior": posterior}
-
-    def _check_sizes(self, draws: xr.Dataset, names: Iterable[str]) -> None:
-        check_sizes(draws, {name: math.prod(self._engine.graph.variables[name].symbol.type.shape) for name in names})
-
-    def log_likelihood(self, draws: xr.Dataset) -> ArvizGroups:
-        self._check_sizes(draws, self._engine.graph.variables)
-        options = {"var_names": self.subject.responses, "extend_inferencedata": False, "progressbar": False}
-        whole = arviz_adapter.container({"posterior": draws})
-        return {"log_likelihood": pm.compute_log_likelihood(whole, model=self._engine.snapshot.model, **options)}
-
-    def states(self, draws: xr.Dataset, integrated: list[int]) -> Iterator[tuple[Floats, State]]:
-        translation = self._engine.translation
-        if not translation or len(integrated) < len(translation.first.design.groupings):
-            raise NotAvailable("For a model from PyMC, LOGO needs linear effects that all lie within the groups.")
-        for index in np.ndindex(draws.sizes["chain"], draws.sizes["draw"]):
-            point = translation.origin | {name: draws[name].values[index] for name in self._engine.roles.estimated}
-            state = translation.state(point, translation.first)
-            yield state.predictor, state
-
-    def conditionals(self, draws: xr.Dataset) -> Conditionals:
-        return GraphDraws(self._engine.roles, draws).conditionals()
-
-    def predictions(
-        self, draws: xr.Dataset, new_data: Any, include_random: Any, rng: np.random.Generator
-    ) -> xr.Dataset:
-        if include_random is not True:
-            raise ValueError("A model from PyMC predicts as its graph says, so include_random does not apply.")
-        model = with_data(own_copy(self._engine.snapshot.model), {} if new_data is None else new_data)
-        free = draws[[variable.name for variable in model.free_RVs if variable.name in draws]]
-        options = {"var_names": self.subject.responses, "random_seed": int(rng.integers(2**31)), "progressbar": False}
-        found = pm.sample_posterior_predictive(
-            arviz_adapter.container({"posterior": free}), model, predictions=True, **options
-        )
-        return (arviz_adapter.groups_of(found) or {})["predictions"]
-
-    def with_counts(self, counts: Floats) -> Source:
-        reduced, model, start = copy.copy(self), own_copy(self._engine.snapshot.model), 0
-        for name in self.subject.responses:
-            data = self._engine.snapshot.observed[name].data
-            terms = pm.logp(model[name], model.rvs_to_values[model[name]], warn_rvs=False)
-            if terms.ndim != data.ndim or hasattr(terms.type, "dims"):
-                raise NotAvailable(f"Part of {name!r} cannot be left out of a refit. Pass refit=False.")
-            extra, start = counts[start : start + data.size].reshape(data.shape) - 1, start + data.size
-            with model:
-                pm.Potential(f"{name}_recounted", extra * terms)
-        reduced._recounted = model
-        return reduced
 
     def report(self) -> Report:
         roles, rows = self._engine.roles, {}
@@ -199,13 +138,117 @@ class GraphSource(Source):
             else:
                 role = ", ".join(role for role, names in named.items() if name in names)
                 rows[name] = role or "prior only", roles.reasons.get(name, "moves only the priors of parameters")
-        solver = "linear, for the fast solver" if self.linear else "general, on the graph's own Hessian"
-        known = facts(*self.linear)[1:] if self.linear else graph_facts(self._engine)
+        solver = "linear, for the fast solver" if self._terms else "general, on the graph's own Hessian"
+        known = self._terms.facts()[1:] if self._terms else ByVariable(self._engine).facts()
         table = pd.DataFrame(rows.values(), list(rows), ["Role", "Why"])
         return Report("Model from PyMC", [*known, f"Form: {solver}"], [("", table)])
 
+    def levels(self, factor: str) -> pd.Index:
+        if self._terms:
+            return self._terms.levels(factor)
+        return pd.RangeIndex(next(own.n_levels for own in self._engine.factors() if own.name == factor), name=factor)
+
+    def _named_terms(self) -> ModelTerms:
+        if self._terms is None or self._terms.reader is None:
+            raise NotAvailable(NO_COVARIATES)
+        return self._terms
+
+    def covariates(self) -> Covariates:
+        return self._named_terms().checked_reader().covariates()
+
+    def solve(self, options: FitOptions) -> tuple[Solution, Naming]:
+        if self._terms and options.method != "map":
+            return solve_linear(self._terms.problem, (), options), ByFactor(self._terms)
+        solution = fit_graph(self._engine, options)
+        return solution, naming_of(self._engine, solution, self._terms.reader if self._terms else None)
+
+    def with_counts(self, counts: Floats) -> Source:
+        recounted = copy.copy(self)
+        recounted._counts = counts
+        recounted._variables = self._variables
+        return recounted
+
+    @cached_property
+    def _variables(self) -> GraphVariables | None:
+        form = self._engine.form
+        return GraphVariables(self._engine.roles, form, self.layout) if form and form.is_exact else None
+
+    @property
+    def posterior(self) -> Posterior:
+        if not (self._terms and self._variables):
+            return GraphPosterior(self._engine.roles)
+        problem = self._terms.problem
+        if self._counts is not None:  # a coefficient that loses all its rows still has its prior
+            problem = Observations.with_counts(problem, self._counts)
+        return StructuredPosterior(problem, self._variables)
+
+    def graph_to_sample(self, step: Any) -> pm.Model:
+        model = self._engine.snapshot.model
+        if not step:
+            return model if self._counts is None else recounted(self._engine.snapshot, self._counts)
+        graph = graph_of(step, filter(None, [self.pymc, self._original]))
+        for data in model.data_vars:
+            if hasattr(data, "get_value") and not _is_same(data.get_value(), graph[data.name].get_value()):
+                raise ValueError(f"{data.name!r} has changed since from_pymc read it, so step= is for other data.")
+        return graph
+
+    def data_groups(self) -> ArvizGroups:
+        snapshot = self._engine.snapshot
+        observed = {name: own.data.astype(own.distribution.dtype) for name, own in snapshot.observed.items()}
+        groups = {"observed_data": observed, "constant_data": constant_data(snapshot.model)}
+        return {name: self.layout.labelled(arrays, {}) for name, arrays in groups.items() if arrays}
+
+    @cached_property
+    def layout(self) -> Arrangement:
+        """An axis with no name or no labels has those that PyMC gives it in the draws."""
+        snapshot = self._engine.snapshot
+        model, dims, labels = snapshot.model, dict(snapshot.model.named_vars_to_dims), dict[str, Any]()
+        shapes = {name: variable.symbol.type.shape for name, variable in snapshot.variables.items()}
+        for name, shape in (shapes | {name: own.data.shape for name, own in snapshot.observed.items()}).items():
+            dims[name] = dims_or_default(name, dims.get(name), len(shape))
+            labels |= {dim: range(size) for dim, size in zip(dims[name], shape, strict=False)}
+        return Arrangement(dims, labels | {dim: values for dim, values in model.coords.items() if values is not None})
+
+    def checked_draws(self, groups: ArvizGroups) -> ArvizGroups:
+        roles, posterior = self._engine.roles, groups["posterior"]
+        if posterior.attrs.get("modeling_interface") == "bambi":
+            posterior = in_graph_terms(posterior, roles, self._bambi_means)
+        is_whole = all(name in posterior for name in roles.effects)  # LOGO needs no draws of the effects
+        check_sizes(posterior, sizes_of(self._engine.snapshot, roles.estimated + (roles.effects if is_whole else [])))
+        if all(name in posterior for name in self.describe_priors()):
+            for name in self.subject.responses:
+                check_log_likelihood(groups | {"posterior": posterior}, name, self.posterior.log_likelihood)
+        return groups | {"posterior": posterior}
+
+    def predictions(
+        self, draws: xr.Dataset, new_data: Any, include_random: Any, rng: np.random.Generator
+    ) -> xr.Dataset:
+        if include_random is not True:
+            raise ValueError("A model from PyMC predicts as its graph says, so include_random does not apply.")
+        model = with_data(own_copy(self._engine.snapshot.model), {} if new_data is None else new_data)
+        free = draws[[variable.name for variable in model.free_RVs if variable.name in draws]]
+        options = {"var_names": self.subject.responses, "random_seed": int(rng.integers(2**31)), "progressbar": False}
+        found = pm.sample_posterior_predictive(
+            arviz_adapter.container({"posterior": free}), model, predictions=True, **options
+        )
+        return (arviz_adapter.groups_of(found) or {})["predictions"]
+
+    def means_in(self, draws: xr.Dataset, new_data: pd.DataFrame) -> Floats:
+        terms = self._named_terms()
+        assert self._variables is not None
+        return means_at(terms, self._variables.points(draws), new_data)
+
+    def effects_in(self, draws: xr.Dataset) -> dict[str, DrawnEffects]:
+        if self._terms and self._variables:
+            return effects_at(self._terms, self._variables.points(draws))
+        axes = {name: ByVariable(self._engine).axes(name) for name in self.random_effects}
+        return {
+            name: DrawnEffects(flat(draws, name).reshape(-1, len(levels), len(terms)), levels, terms)
+            for name, (levels, terms) in axes.items()
+        }
+
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name not in ("pymc", "_original")}
+        return {name: value for name, value in self.__dict__.items() if name not in ("pymc", "_original", "_variables")}
 
 
 def _is_same(one: Any, other: Any) -> bool:

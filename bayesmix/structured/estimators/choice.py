@@ -1,14 +1,13 @@
 """Choose the estimator for a call's options, and refuse what the model's components do not cover."""
 
 from bayesmix.core.solution import Estimator
+from bayesmix.core.source import METHODS
 from bayesmix.structured.estimators.lasso import Lasso
 from bayesmix.structured.estimators.likelihood import MaximumLikelihood
 from bayesmix.structured.estimators.smoothing import CRITERIA, TunedSmoothing
 from bayesmix.structured.integrals.quadrature import check_quadrature
 from bayesmix.structured.problem import Problem
 from bayesmix.support.messages import check_choice, check_count
-
-METHODS = ("ml", "reml", "map", "joint")
 
 
 def choose_estimator(
@@ -20,8 +19,9 @@ def choose_estimator(
         check_choice("smoothing", smoothing, CRITERIA)
         if not problem.has_smooths:
             raise ValueError("smoothing chooses how wiggly the smooths are, and the formula has no s().")
-        if method == "map" or quadrature is not None or problem.refusal("tuned smoothing"):
-            raise ValueError("smoothing goes with method='ml', 'reml' or 'joint'. Robust families choose their own.")
+        if method == "map" or quadrature is not None:
+            raise ValueError("smoothing goes with method='ml', 'reml' or 'joint', and no quadrature.")
+        problem.require("tuned smoothing")
     if lassos:
         if method != "ml" or smoothing == "gcv" or quadrature is not None:
             raise ValueError("penalty='l1' is fitted by method='ml', with smoothing='aic', 'bic' or 'bic_groups'.")

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayesmix.core.solution import Surface
+from bayesmix.core.solution import Estimator
+from bayesmix.core.surface import Surface
 from bayesmix.numerics.linalg.structure import Structure
 from bayesmix.numerics.linalg.system import System
 from bayesmix.structured.estimators.likelihood import MaximumLikelihood
@@ -21,7 +22,7 @@ _MAGNIFIED = 1e6
 
 
 @dataclass(frozen=True)
-class Lasso:
+class Lasso(Estimator[MixedSolution]):
     """``factors`` are the smooths with an L1 penalty, which all share one penalty weight."""
 
     factors: tuple[int, ...]

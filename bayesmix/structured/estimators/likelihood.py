@@ -5,9 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayesmix.core.solution import Probe, Surface
+from bayesmix.core.solution import Estimator
+from bayesmix.core.surface import Probe, Surface
 from bayesmix.numerics.minimizer import TOLERANCE, Infeasible
-from bayesmix.structured.problem import Problem, State
+from bayesmix.numerics.profile_limits import ProfileSpace
+from bayesmix.structured.problem import Problem
+from bayesmix.structured.profile import likelihood_space
 from bayesmix.structured.search.boundary import search
 from bayesmix.structured.search.covariance_coordinates import TangentCoordinates
 from bayesmix.structured.search.flatness import flat_unknowns
@@ -15,8 +18,11 @@ from bayesmix.structured.search.objective import Evaluation, Objective
 from bayesmix.structured.search.rival_optima import optima
 from bayesmix.structured.separation import separation
 from bayesmix.structured.solution import MixedSolution, Rival
+from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import FitError
+
+_SIMULATION_TOLERANCE = 1e-6  # about 0.001 standard errors
 
 
 def probe_of(problem: Problem, found: Evaluation, gradient: Floats) -> Probe:
@@ -49,7 +55,7 @@ def surface_of(objective: Objective, tangent: TangentCoordinates, others: Floats
 
 
 @dataclass(frozen=True)
-class MaximumLikelihood:
+class MaximumLikelihood(Estimator[MixedSolution]):
     """``method`` is "ml", "reml" or "joint"."""
 
     method: str
@@ -86,3 +92,10 @@ class MaximumLikelihood:
         covariance, others = coordinates.covariance(point), coordinates.others(point)
         tangent = TangentCoordinates(problem.blocks, covariance, solution.ranks, resolutions)
         return surface_of(objective, tangent, others, coordinates.units)
+
+    def profile_space(self, solution: MixedSolution) -> ProfileSpace:
+        unrestricted = solution if self.method == "ml" else MaximumLikelihood("ml").solve(solution.problem)
+        return likelihood_space(unrestricted, self.n_nodes)
+
+    def for_simulation(self) -> "MaximumLikelihood":
+        return replace(self, tolerance=_SIMULATION_TOLERANCE)

@@ -7,15 +7,17 @@ import numpy as np
 from scipy import optimize
 from scipy.linalg import block_diag
 
-from bayesmix.core.solution import Surface
+from bayesmix.core.solution import Estimator
+from bayesmix.core.surface import Surface
 from bayesmix.numerics.linalg.system import System
 from bayesmix.numerics.minimizer import Infeasible
 from bayesmix.structured.estimators.likelihood import MaximumLikelihood
-from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.problem import Problem
 from bayesmix.structured.search.boundary import Position, search
 from bayesmix.structured.search.objective import Evaluation, Objective, Start
 from bayesmix.structured.separation import separation
 from bayesmix.structured.solution import NOT_BY_LIKELIHOOD, MixedSolution
+from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import FitError, NotAvailable
 
@@ -102,14 +104,14 @@ class _WithSmoothing:
 
 
 @dataclass(frozen=True)
-class TunedSmoothing:
+class TunedSmoothing(Estimator[MixedSolution]):
     """The smoothing minimises ``criterion``, and ``likelihood`` estimates the rest."""
 
     likelihood: MaximumLikelihood
     criterion: str
 
     @property
-    def method(self) -> str:
+    def method(self) -> str:  # type: ignore[override]
         return self.likelihood.method
 
     def solve(self, problem: Problem, warm: MixedSolution | None = None, *, hold_zeros: bool = False) -> MixedSolution:

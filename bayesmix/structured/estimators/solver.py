@@ -1,11 +1,11 @@
 """Choose between the exact solver and the iterative one, and keep the iterative one's Monte Carlo error small."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from bayesmix.core.solution import Estimator
+from bayesmix.core.source import FitOptions
 from bayesmix.numerics.linalg.planning import ALWAYS_EXACT
 from bayesmix.numerics.linalg.structure import Probes
 from bayesmix.structured.estimators.choice import choose_estimator
@@ -15,26 +15,8 @@ from bayesmix.structured.solution import MixedSolution
 from bayesmix.support.arrays import Seed
 from bayesmix.support.messages import FitError
 
-SOLVERS = ("auto", "exact", "iterative")
 _FIRST_PROBES, _MOST_PROBES = 16, 64
 _MOST_ERROR, _MOST_IF_HUGE = 0.25, 1.0  # in a criterion
-
-
-class FitOptions(NamedTuple):
-    """The arguments of `Model.fit`."""
-
-    method: str = "ml"
-    quadrature: int | None = None
-    smoothing: str | None = None
-    solver: str = "auto"
-    random_seed: Seed = 0
-
-    def require_exact(self) -> None:
-        if self.solver == "iterative":
-            raise ValueError(
-                "solver='iterative' is for a formula with normal effects, independent errors and a family that is not "
-                "robust, whose smoothing the likelihood chooses. Leave it out."
-            )
 
 
 def solve_linear(

@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmix.core.solution import Score
-from bayesmix.structured.information import Curvature, Information
+from bayesmix.structured.information import Information
 from bayesmix.structured.integrals.integrated import Integral, Integrated
 from bayesmix.structured.integrals.level_modes import LevelSums, outer, times
 from bayesmix.structured.integrals.radial_densities import student_density
-from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.problem import Problem
 from bayesmix.structured.solution import MixedSolution
+from bayesmix.structured.state import Curvature, State
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import NotAvailable
 

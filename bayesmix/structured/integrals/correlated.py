@@ -9,12 +9,13 @@ from scipy.sparse.linalg import splu
 from bayesmix.core.parameters import FreeParameters
 from bayesmix.core.solution import Score
 from bayesmix.numerics.linalg.system import System
-from bayesmix.structured.information import Curvature, Information
+from bayesmix.structured.information import Information
 from bayesmix.structured.integrals.gaussian_profile import GaussianProfile
 from bayesmix.structured.integrals.integrated import Integral, Integrated
-from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.problem import Problem
 from bayesmix.structured.search.objective import Evaluation, Start
 from bayesmix.structured.solution import MixedSolution
+from bayesmix.structured.state import Curvature, State
 from bayesmix.support.arrays import Floats
 
 
@@ -156,11 +157,6 @@ class CorrelatedSolution(MixedSolution):
     @property
     def score(self) -> Score:
         return Score(self.pointwise_loglik, len(self.state.parameters))
-
-    @property
-    def standardized_residuals(self) -> Floats:
-        problem, state = self.independent
-        return (problem.rows.response - state.predictor) / state.parameters[0]
 
     @cached_property
     def curvature(self) -> Curvature:

@@ -7,8 +7,9 @@ import numpy as np
 from bayesmix.numerics.linalg.least_squares import least_squares
 from bayesmix.numerics.linalg.system import System
 from bayesmix.structured.integrals.laplace import Laplace
-from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.problem import Problem
 from bayesmix.structured.search.objective import Evaluation
+from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats
 
 

@@ -12,8 +12,9 @@ from bayesmix.numerics.linalg.structure import Gram, Structure
 from bayesmix.numerics.linalg.system import System
 from bayesmix.numerics.linalg.tail import WORTH_CHOLESKY
 from bayesmix.numerics.minimizer import Infeasible
-from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.problem import Problem
 from bayesmix.structured.search.objective import Evaluation, Start
+from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import FitError
 

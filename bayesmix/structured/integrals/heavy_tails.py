@@ -10,7 +10,8 @@ from bayesmix.structured.integrals.integrated import Integral, Integrated
 from bayesmix.structured.integrals.laplace import Laplace
 from bayesmix.structured.integrals.quadrature import MAX_EVALUATIONS, Quadrature
 from bayesmix.structured.integrals.scale_mixture import Precisions, ScaleMixture
-from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.problem import Problem
+from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats
 
 _FEW_ROWS = 4  # for each of a level's effects

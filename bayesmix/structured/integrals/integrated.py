@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmix.core.parameters import FreeParameters
-from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.problem import Problem
 from bayesmix.structured.search.objective import Evaluation, Start
+from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats
 
 

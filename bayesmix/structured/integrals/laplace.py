@@ -6,7 +6,8 @@ from bayesmix.core.kernel import letter
 from bayesmix.numerics.linalg.system import System
 from bayesmix.structured.integrals.integrated import Integral, Integrated
 from bayesmix.structured.integrals.mode import ModeFinder
-from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.problem import Problem
+from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats
 
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from bayesmix.numerics.linalg.system import Coefficients, System
 from bayesmix.numerics.minimizer import Infeasible
-from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.problem import Problem
+from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats
 
 _ITERATIONS = 100

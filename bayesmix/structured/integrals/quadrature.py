@@ -10,7 +10,8 @@ from bayesmix.core.kernel import letter
 from bayesmix.structured.integrals.integrated import Integral, Integrated
 from bayesmix.structured.integrals.level_modes import FLOOR, LevelDensities, LevelSums, Modes, floored, outer, times
 from bayesmix.structured.integrals.scale_mixture import Precisions, nearest_mode
-from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.problem import Problem
+from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats
 
 MAX_EVALUATIONS = 20_000_000

@@ -12,12 +12,13 @@ import numpy as np
 from scipy import special
 
 from bayesmix.numerics.acceleration import ascend
-from bayesmix.structured.information import Curvature, Information
+from bayesmix.structured.information import Information
 from bayesmix.structured.integrals.integrated import Integral, Integrated
 from bayesmix.structured.integrals.laplace import Laplace
 from bayesmix.structured.integrals.level_modes import LevelDensities, LevelSums, times
 from bayesmix.structured.integrals.weighted_mode import Expansion, weighted_mode
-from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.problem import Problem
+from bayesmix.structured.state import Curvature, State
 from bayesmix.support.arrays import Floats
 
 _LOG_PRECISIONS = np.linspace(-9, 5, 57)  # in their own SDs, from their mean

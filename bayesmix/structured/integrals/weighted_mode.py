@@ -7,9 +7,10 @@ import numpy as np
 
 from bayesmix.numerics.linalg.system import Coefficients
 from bayesmix.numerics.minimizer import Infeasible
-from bayesmix.structured.information import Curvature, Information
-from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.information import Information
+from bayesmix.structured.problem import Problem
 from bayesmix.structured.search.reweighting import weighted_fit
+from bayesmix.structured.state import Curvature, State
 from bayesmix.support.arrays import Floats
 
 _ITERATIONS = 300

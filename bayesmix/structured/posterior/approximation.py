@@ -1,83 +1,76 @@
-"""Approximate draws: the parameters from a normal at their mode, and the effects given each draw of them."""
+"""A normal at the posterior's mode, and draws from it with the effects drawn given each."""
 
 import numpy as np
 import xarray as xr
 
-from bayesmix.formula.design import Design
+from bayesmix.core.posterior import TWO_MODES, Approximation, Whitening
+from bayesmix.numerics.differences import jacobians
 from bayesmix.numerics.minimizer import Infeasible, Trial
-from bayesmix.sources.formula.draws import TWO_MODES, Draws
-from bayesmix.sources.formula.priors import Priors
-from bayesmix.sources.formula.pymc_model import coordinates
 from bayesmix.structured.posterior.density import PosteriorDensity
-from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.posterior.variables import Draws, Variables
+from bayesmix.structured.posterior.whitening import LinearWhitening
+from bayesmix.structured.problem import Problem
+from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import FitError, warn
 
-_STEP = 1e-4
+_STEP = 1e-4  # of a long step
 _RIVAL = 7.0  # a mode this much lower in log-density has about a thousandth of the mass
 
 
-class Approximation:
-    """A normal in the unbounded coordinates that NUTS works in, where the mode is never on a boundary."""
+class LinearApproximation(Approximation):
+    """It is in the unbounded coordinates that NUTS works in, where the mode is never on a boundary."""
 
-    def __init__(self, design: Design, problem: Problem, priors: Priors) -> None:
-        self._design, self._problem, self._priors = design, problem, priors
-        self.posterior = posterior = PosteriorDensity(problem, priors, None)
-        (self.frame, minimum), *others = posterior.modes(jacobian=True)
+    def __init__(self, problem: Problem, variables: Variables) -> None:
+        self._problem = problem
+        self._variables = variables
+        self._density = PosteriorDensity(problem, variables, None)
+        (self._frame, minimum), *others = self._density.modes(jacobian=True)
+        self._mode: State = minimum.trial.details.state()
+        self.size = len(self._frame.zero)
+        self.converged = minimum.record.converged
         self.has_rival = any(other.trial.value < minimum.trial.value + _RIVAL for _, other in others)
         if self.has_rival:
             warn(TWO_MODES)
-        self.mode: State = minimum.trial.details.state()
-        steps = _STEP * np.eye(len(self.frame.zero))
         try:
-            up, down = (
-                [posterior.evaluate(self.frame, s, jacobian=True).gradient for s in side] for side in (steps, -steps)
-            )
-            hessian = np.subtract(up, down) / (2 * _STEP)
+            (hessian,) = jacobians(lambda shift: (self._evaluate(shift).gradient,), self.size, _STEP)
             self._root = np.linalg.inv(np.linalg.cholesky((hessian + hessian.T) / 2))
         except (Infeasible, np.linalg.LinAlgError) as error:
             raise FitError("The posterior is not near a normal at its mode. Use method='nuts'.") from error
-        self.converged, self.size = minimum.record.converged, len(steps)
+        # Standard normals times this are the unbounded values' deviations from their mode.
+        self._spread = self._root * self._frame.units
 
-    @property
-    def spread(self) -> Floats:
-        """Standard normals times this are the unbounded values' deviations from their mode."""
-        return self._root * self.frame.units
+    def _evaluate(self, shift: Floats) -> Trial:
+        return self._density.evaluate(self._frame, shift, jacobian=True)
 
     def exact(self, point: Floats) -> Trial:
-        """Minus the true log-density, in coordinates where the approximation is a standard normal."""
-        trial = self.posterior.evaluate(self.frame, point.dot(self._root), jacobian=True)
+        trial = self._evaluate(point.dot(self._root))
         return trial._replace(gradient=self._root.dot(trial.gradient))
 
-    def labelled(self, points: Floats, rng: np.random.Generator) -> xr.Dataset:
-        """`complete` for an array of chains of points, as ArviZ's posterior group."""
-        draws = self.complete(points.reshape(-1, self.size), rng)
-        return self.flagged(draws.labelled(self._design, self._priors, len(points)))
+    def whitening(self) -> Whitening:
+        return LinearWhitening(self._density, self._mode, self._frame, self._spread.T @ self._spread)
 
-    def flagged(self, posterior: xr.Dataset) -> xr.Dataset:
-        """Chains that all start at one mode agree, so R-hat cannot show that there is another."""
-        return posterior.assign_attrs(bayesmix_flag=TWO_MODES) if self.has_rival else posterior
-
-    def observed_data(self) -> xr.Dataset:
-        dim, response = self._priors.row_dim, self._problem.rows.response.copy()
-        labels = {dim: coordinates(self._design, self._priors)[dim]}
-        return xr.Dataset({self._priors.response: (dim, response)}, labels)
-
-    def complete(self, points: Floats, rng: np.random.Generator) -> Draws:
-        """Every variable at each point in those coordinates, with the effects drawn given the rest."""
-        values = self._priors.bounds.constrain(self.frame.origin + points @ self.spread)[0]
-        if not self._priors.groups:
-            return Draws.of(self.posterior, values, np.zeros((len(values), 0)))
-        effects, precisions = zip(*(self._draw_effects(own, rng) for own in values), strict=True)
-        return Draws.of(
-            self.posterior, values, np.array(effects), None if precisions[0] is None else np.array(precisions)
-        )
+    def draws(self, points: Floats, rng: np.random.Generator) -> xr.Dataset:
+        problem = self._problem
+        values = self._variables.bounds.constrain(self._frame.origin + points.reshape(-1, self.size) @ self._spread)[0]
+        found = Draws(values, [], [])
+        if problem.structure.factors:
+            effects, precisions = zip(*(self._draw_effects(own, rng) for own in values), strict=True)
+            found = Draws(
+                values,
+                problem.in_users_units(problem.structure.split(np.array(effects))),
+                [] if precisions[0] is None else problem.by_group(np.array(precisions)),
+            )
+        return self.flagged(self._variables.labelled(found, len(points), rng))
 
     def _draw_effects(self, values: Floats, rng: np.random.Generator) -> tuple[Floats, Floats | None]:
-        covariance, fixed, parameters = self.posterior.unknowns(values)
-        guess = self.mode._replace(fixed=fixed, covariance=covariance, parameters=parameters)
+        variables = self._variables
+        root = self._density.to_effects @ variables.root(values)
+        guess = self._mode._replace(
+            fixed=variables.fixed(values), covariance=root @ root.T, parameters=variables.parameters(values)
+        )
         try:
             with np.errstate(all="ignore"):
-                return self.posterior.likelihood.draw_effects(guess, rng)
+                return self._density.likelihood.draw_effects(guess, rng)
         except (Infeasible, np.linalg.LinAlgError) as error:
             raise FitError("The normal approximation reaches impossible parameters. Use method='nuts'.") from error

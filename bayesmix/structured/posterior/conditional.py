@@ -1,11 +1,11 @@
-"""Draws of a model with a linear predictor, as `LeftOut` takes them."""
+"""Draws of a model with a linear predictor, ready to have the effects integrated out of each row's term."""
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from bayesmix.inference.left_out_rows import Line, Moments, Parabolas
+from bayesmix.core.conditional import Line, Moments, Parabolas
 from bayesmix.numerics.linalg.batch import Batch, grams
 from bayesmix.structured.problem import Problem
 from bayesmix.support.arrays import Floats, Integers

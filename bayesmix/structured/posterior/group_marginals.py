@@ -5,9 +5,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
+from bayesmix.core.groups import Groups
 from bayesmix.numerics.linalg.structure import Factor, Structure
 from bayesmix.numerics.minimizer import Infeasible
-from bayesmix.structured.problem import Block, Problem, State
+from bayesmix.structured.problem import Problem
+from bayesmix.structured.state import Block, State
 from bayesmix.support.arrays import Floats, Integers
 from bayesmix.support.messages import NotAvailable
 
@@ -22,7 +24,7 @@ class GroupMarginals:
         groups = Factor("groups", codes, problem.fixed[:, :0], n_groups)
         factors = problem.structure.factors
         self.integrated = [position for position, f in enumerate(factors) if f.n_levels > 1 and f.nests_in(groups)]
-        if problem.splits_series(groups):
+        if not problem.series.nests_in(Groups("groups", codes)):
             raise NotAvailable("A series of correlated errors spans several groups, so none can be left out alone.")
         columns, self._copies = [groups.values], []
         for factor in (factors[position] for position in self.integrated):
@@ -44,14 +46,16 @@ class GroupMarginals:
         structure = Structure([groups._replace(values=values)] if values.size else [], problem.n_rows)
         self._local = replace(problem, structure=structure, blocks=(Block(0, whole, whole),) if values.size else ())
 
-    def __call__(self, base: Floats, state: State) -> Floats:
+    def __call__(self, base: Floats, covariance: Floats, parameters: Floats) -> Floats:
         """``base`` is the predictor without the integrated effects."""
         spans, zeros = self._problem.structure.blocks, np.zeros(self._local.structure.n_effects)
         parts = [
-            np.kron(np.eye(n), state.covariance[spans[f], spans[f]])
+            np.kron(np.eye(n), covariance[spans[f], spans[f]])
             for f, n in zip(self.integrated, self._copies, strict=True)
         ]
-        state = State(0 * state.fixed, zeros, zeros, block_diag(np.zeros((0, 0)), *parts), state.parameters, base)
+        state = State(
+            np.zeros(self._problem.n_fixed), zeros, zeros, block_diag(np.zeros((0, 0)), *parts), parameters, base
+        )
         problem = replace(self._local, offset=base)
         try:
             return problem.lead.by_group(problem, state, self._codes)

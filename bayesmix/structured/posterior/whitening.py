@@ -8,18 +8,25 @@ whatever the parabolas miss, as a weight, so they affect only the efficiency. Fo
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 from scipy.linalg import block_diag
 
-from bayesmix.numerics.linalg.batch import Batch, grams
+from bayesmix.core.kernel import RowFit
+from bayesmix.core.posterior import Placed, Whitening
+from bayesmix.numerics.linalg.batch import Batch, batch_size, grams
 from bayesmix.numerics.linalg.structure import Factor, Structure
-from bayesmix.structured.posterior.approximation import Approximation
-from bayesmix.support.arrays import Floats
+from bayesmix.structured.posterior.density import PosteriorDensity
+from bayesmix.structured.posterior.variables import Draws, Frame
+from bayesmix.structured.state import State
+from bayesmix.support.arrays import Booleans, Floats
 
-_SCALE_ROWS = 64
+_LEAST_CHAINS = 4
+_MOST_CHAINS = 100  # more would each be too short to check
+_SCALE_ROWS = 64  # enough to show how the parameters scale the rows' information
 _FARTHEST = 30  # in a log or a log-odds; beyond that a covariance is singular to rounding
 
 
-class Given(NamedTuple):
+class ChainEquations(NamedTuple):
     """What follows from each chain's ``outer`` values: those of all variables but the fixed effects, unbounded."""
 
     outer: Floats
@@ -29,42 +36,43 @@ class Given(NamedTuple):
     inverse_root: Floats  # of the coefficients' prior covariance
     mean: Floats
     mean_dual: Floats
+    parameters: Floats
     equations: Batch
 
-
-class Placed(NamedTuple):
-    """Each chain's noise, what it stands for, and the log of the posterior over the noise's normal density."""
-
-    noise: Floats
-    coefficients: Floats
-    values: Floats
-    log_weight: Floats
-    log_density: Floats
+    def adopt(self, other: "ChainEquations", chains: Booleans) -> None:
+        for own, new in zip(self[:-1], other[:-1], strict=True):
+            own[chains] = new[chains]
+        self.equations.adopt(other.equations, chains)
 
 
-class Whitening:
+class LinearWhitening(Whitening):
     """The fixed effects are one more factor, of one level, measured from their mode. Arrays have a row a chain."""
 
-    def __init__(self, approximation: Approximation) -> None:
-        posterior, mode, frame = approximation.posterior, approximation.mode, approximation.frame
-        problem, priors = posterior.problem, posterior.priors
-        self._posterior, self._problem, self._priors = posterior, problem, priors
+    def __init__(self, density: PosteriorDensity, mode: State, frame: Frame, covariance: Floats) -> None:
+        """The unbounded values have their mode at the frame's origin, and about this covariance."""
+        self._problem = problem = density.problem
+        self._variables = variables = density.variables
+        self._to_effects = density.to_effects
         n_fixed, self._origin = problem.n_fixed, frame.origin
         fixed = Factor("fixed", np.zeros(problem.n_rows, np.int64), problem.fixed, 1)
         self.structure = Structure([*problem.structure.factors, fixed][: None if n_fixed else -1], problem.n_rows)
         self._fixed = self.structure.spans[-1] if n_fixed else slice(0)
-        self._base, self._from_fixed = problem.offset + problem.fixed @ mode.fixed, np.linalg.inv(posterior.to_fixed)
-        precision = posterior.prior_precision(frame) + 1e-8 * np.eye(n_fixed) / problem.spread**2
+        self._base, self._from_fixed = problem.offset + problem.fixed @ mode.fixed, np.linalg.inv(variables.to_fixed)
+        precision = density.prior_precision(frame) + 1e-8 * np.eye(n_fixed) / problem.spread**2
         self._prior_root = np.linalg.inv(np.linalg.cholesky(precision)).T
         self._prior_slope = np.zeros(self.structure.n_effects)
         self._prior_slope[self._fixed] = (
-            priors.logp(priors.bounds.constrain(frame.origin)[0])[1][:n_fixed] @ self._from_fixed
+            variables.logp(variables.bounds.constrain(frame.origin)[0])[1][:n_fixed] @ self._from_fixed
         )
         chosen = np.linspace(0, problem.n_rows - 1, _SCALE_ROWS).astype(int)
         self._examples = mode.predictor[chosen], problem.rows.at(chosen)
         self._unit = self._information(mode.parameters[None])
         self.n_noises = problem.n_rows + self.structure.n_effects
-        self.fit_parabolas(mode.predictor[None], mode.parameters[None])
+        self.n_chains = int(np.clip(batch_size(self.structure) // 4, _LEAST_CHAINS, _MOST_CHAINS))
+        self.is_exact = problem.lead.is_exact
+        self.centre = frame.origin[n_fixed:]
+        self.covariance = covariance[n_fixed:, n_fixed:]
+        self._fit_parabolas(mode.predictor[None], mode.parameters[None])
 
     def _information(self, parameters: Floats) -> Floats:
         predictor, rows = self._examples
@@ -73,7 +81,7 @@ class Whitening:
         predictors = np.tile(predictor, (len(parameters), 1))
         return np.abs(self._problem.kernel.derivatives(predictors, rows, parameters.T[..., None], "ee")[0]).sum(axis=1)
 
-    def fit_parabolas(self, predictors: Floats, parameters: Floats) -> None:
+    def _fit_parabolas(self, predictors: Floats, parameters: Floats) -> None:
         """Match each row's mean slope and curvature over some draws (Opper and Archambeau, 2009)."""
         problem, scales = self._problem, self._information(parameters)[:, None] / self._unit
         slopes, bends = problem.kernel.derivatives(predictors, problem.rows, parameters.T[..., None], "e", "ee")
@@ -82,26 +90,29 @@ class Whitening:
         self._roots, self._right = np.sqrt(weights), self.structure.transposed @ pull
         self._gram = grams(self.structure, weights[None])
 
-    def refit_parabolas(self, placed: Placed) -> None:
-        self.fit_parabolas(self._predictors(placed.coefficients), self._posterior.unknowns(placed.values)[2])
+    def refit(self, placed: Placed) -> None:
+        self._fit_parabolas(self._predictors(placed.coefficients), self._variables.parameters(placed.values))
 
-    def given(self, outer: Floats) -> Given:
-        n_fixed, bounds, posterior = self._problem.n_fixed, self._priors.bounds, self._posterior
+    def given(self, outer: Floats) -> ChainEquations:
+        n_fixed, variables = self._problem.n_fixed, self._variables
         free = np.hstack([np.tile(self._origin[:n_fixed], (len(outer), 1)), outer])
-        is_lost = (bounds.is_bounded & (np.abs(free - self._origin) > _FARTHEST)).any(axis=1)
+        is_lost = (variables.is_logarithmic & (np.abs(free - self._origin) > _FARTHEST)).any(axis=1)
         free[is_lost] = self._origin
-        values, slopes = bounds.constrain(free)
-        roots = np.tile(block_diag(0 * posterior.to_effects, self._prior_root), (len(outer), 1, 1))
+        values, slopes = variables.bounds.constrain(free)
+        roots = np.tile(block_diag(0 * self._to_effects, self._prior_root), (len(outer), 1, 1))
         size = self._problem.structure.size
-        roots[:, :size, :size] = posterior.to_effects @ posterior.root(values)
-        scale = self._information(posterior.unknowns(values)[2]) / self._unit
+        roots[:, :size, :size] = self._to_effects @ variables.root(values)
+        parameters = np.array(variables.parameters(values))
+        scale = self._information(parameters) / self._unit
         is_lost |= ~((scale > 0) & (scale < np.inf))
         scale[is_lost] = 1
         panels, tails = (np.multiply.outer(scale, part[0]) for part in self._gram)
         equations = Batch(self.structure, panels, tails, roots @ roots.mT)
         log_volume = np.where(is_lost, -np.inf, np.log(np.abs(slopes[:, n_fixed:])).sum(axis=1))
         mean = equations.solve(scale[:, None] * self._right + self._prior_slope)
-        return Given(outer.copy(), values, log_volume, scale, np.linalg.inv(roots), *mean, equations)
+        return ChainEquations(
+            outer.copy(), values, log_volume, scale, np.linalg.inv(roots), *mean, parameters, equations
+        )
 
     def _predictors(self, coefficients: Floats) -> Floats:
         return np.add(coefficients @ self.structure.transposed, self._base, order="C")
@@ -113,7 +124,7 @@ class Whitening:
             result[:, span] = (part @ matrices[:, block, block]).reshape(len(vectors), -1)
         return result
 
-    def _solve(self, given: Given, noise: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    def _solve(self, given: ChainEquations, noise: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """The noise's right side; the coefficients; G^-1 times the random ones; and all the variables' values."""
         of_rows, of_prior = np.split(noise, [self._problem.n_rows], axis=1)
         right = np.sqrt(given.scale)[:, None] * ((of_rows * self._roots) @ self.structure.matrix)
@@ -124,34 +135,28 @@ class Whitening:
         values[:, : self._problem.n_fixed] += coefficients[:, self._fixed] @ self._from_fixed.T
         return right, coefficients, dual, values
 
-    def _likelihood(self, coefficients: Floats, values: Floats, order: str) -> Floats:
-        parameters = values[:, values.shape[1] - len(self._problem.parameters) :].T[..., None]
-        return self._problem.kernel.derivatives(self._predictors(coefficients), self._problem.rows, parameters, order)[
-            0
-        ]
+    def _likelihood(self, given: ChainEquations, coefficients: Floats, order: str) -> Floats:
+        fit = RowFit(self._predictors(coefficients), self._problem.rows, given.parameters.T[..., None])
+        return self._problem.kernel.derivatives(*fit, order)[0]
 
-    def place(self, given: Given, noise: Floats) -> Placed:
+    def place(self, given: ChainEquations, noise: Floats) -> Placed:
         right, coefficients, dual, values = self._solve(given, noise)
-        log_density = self._likelihood(coefficients, values, "").sum(axis=1) + self._priors.logp(values)[0]
+        log_density = self._likelihood(given, coefficients, "").sum(axis=1) + self._variables.logp(values)[0]
         log_density += given.log_volume - np.vecdot(coefficients, dual) / 2
         log_weight = log_density + (np.vecdot(coefficients - given.mean, right) - given.equations.logdet) / 2
         return Placed(
             noise.copy(), coefficients, values, np.where(np.isfinite(log_weight), log_weight, -np.inf), log_density
         )
 
-    def slope(self, given: Given, noise: Floats) -> Floats:
-        """That of the log-weight, in the noise."""
+    def slope(self, given: ChainEquations, noise: Floats) -> Floats:
         right, coefficients, dual, values = self._solve(given, noise)
-        slope = self._likelihood(coefficients, values, "e") @ self.structure.matrix + right - dual
-        slope[:, self._fixed] += self._priors.logp(values)[1][:, : self._problem.n_fixed] @ self._from_fixed
+        slope = self._likelihood(given, coefficients, "e") @ self.structure.matrix + right - dual
+        slope[:, self._fixed] += self._variables.logp(values)[1][:, : self._problem.n_fixed] @ self._from_fixed
         solved = given.equations.solve(slope)[0]
         of_rows = (np.sqrt(given.scale)[:, None] * solved) @ self.structure.transposed * self._roots
         return np.hstack([of_rows, self._by_level(solved, given.inverse_root.mT)])
 
-    def effects(self, coefficients: Floats) -> Floats:
-        """The random ones, in the problem's own order."""
-        structure = self._problem.structure
-        effects = np.empty((len(coefficients), structure.n_effects))
-        for own, span in zip(structure.spans, self.structure.spans, strict=False):
-            effects[:, own] = coefficients[:, span]
-        return effects
+    def labelled(self, values: Floats, coefficients: Floats, chains: int, rng: np.random.Generator) -> xr.Dataset:
+        by_factor = self.structure.split(coefficients)[: len(self._problem.structure.factors)]
+        effects = self._problem.in_users_units(by_factor)
+        return self._variables.labelled(Draws(values, effects, []), chains, rng)

@@ -2,21 +2,24 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import special
 
-from bayesmix.core.solution import Score, Surface
+from bayesmix.core.solution import Estimator, Score
+from bayesmix.core.surface import Surface
 from bayesmix.numerics.minimizer import Infeasible
 from bayesmix.structured.estimators.likelihood import MaximumLikelihood
-from bayesmix.structured.information import Curvature, Information
+from bayesmix.structured.information import Information
 from bayesmix.structured.integrals.clusterwise import Clusterwise, Marginals
 from bayesmix.structured.integrals.radial_densities import normal_density, power_score
-from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.problem import Problem
 from bayesmix.structured.robust.solution import normal_loglik
 from bayesmix.structured.search.boundary import search
 from bayesmix.structured.search.reweighting import COLLAPSE, check_scale, robust_state
 from bayesmix.structured.solution import MixedSolution
+from bayesmix.structured.state import Curvature, State
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import FitError, NotAvailable
 
@@ -79,7 +82,7 @@ class PowerSolution(MixedSolution):
 
 
 @dataclass(frozen=True)
-class DensityPowerEstimator:
+class DensityPowerEstimator(Estimator[Any]):
     power: float
     method = "density power divergence"
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from bayesmix.structured.information import Information
 from bayesmix.structured.integrals.level_modes import LevelSums, times
-from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.problem import Problem
+from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats
 
 

@@ -3,15 +3,17 @@
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesmix.core.solution import Score, Surface
+from bayesmix.core.solution import Estimator, Score
+from bayesmix.core.surface import Surface
 from bayesmix.structured.estimators.likelihood import MaximumLikelihood, surface_of
-from bayesmix.structured.information import Curvature, Information
+from bayesmix.structured.information import Information
 from bayesmix.structured.integrals.weighted_mode import Expansion, Hessian
-from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.problem import Problem
 from bayesmix.structured.robust.gamma_climb import REMEDY, climb
 from bayesmix.structured.robust.gamma_doubts import Doubt, find_doubt
 from bayesmix.structured.robust.gamma_objective import Divergence, GammaProfile
@@ -20,6 +22,7 @@ from bayesmix.structured.robust.solution import UNDETERMINED, RobustSolution, ba
 from bayesmix.structured.search.covariance_coordinates import TangentCoordinates
 from bayesmix.structured.search.reweighting import robust_state
 from bayesmix.structured.solution import MixedSolution
+from bayesmix.structured.state import Curvature, State
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import FitError
 
@@ -93,9 +96,12 @@ class GammaSolution(RobustSolution):
         power, information = max(self.powers), Information(self.problem, self.state, Curvature(self.terms.safe_weights))
         return information.system.fixed_covariance * (1 + power**2 / (1 + 2 * power)) ** 1.5
 
+    def reweighted(self, cluster_weights: Floats) -> "GammaSolution":
+        return GammaEstimator(self.powers).reweighted(self, cluster_weights)
+
 
 @dataclass(frozen=True)
-class GammaEstimator:
+class GammaEstimator(Estimator[Any]):
     """``powers`` has gamma for the errors and for the effects."""
 
     powers: tuple[float, float]

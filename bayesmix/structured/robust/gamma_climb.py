@@ -10,10 +10,10 @@ import numpy as np
 
 from bayesmix.numerics.acceleration import ascend
 from bayesmix.numerics.minimizer import TOLERANCE, Infeasible, Record
-from bayesmix.structured.problem import State
 from bayesmix.structured.robust.gamma_objective import Divergence, GammaProfile
 from bayesmix.structured.search.boundary import position_at, search
 from bayesmix.structured.search.reweighting import COLLAPSE, check_scale, weighted_fit
+from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import FitError
 

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.problem import Problem
+from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats
 
 _NO_WEIGHT = 0.01

@@ -8,11 +8,11 @@ import numpy as np
 
 from bayesmix.numerics.linalg.system import System
 from bayesmix.numerics.minimizer import Infeasible
-from bayesmix.structured.information import Curvature
 from bayesmix.structured.integrals.integrated import Integral, Integrated
 from bayesmix.structured.integrals.weighted_mode import Expansion, Hessian, weighted_mode
-from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.problem import Problem
 from bayesmix.structured.robust.gamma_rows import gamma_score, row_terms
+from bayesmix.structured.state import Curvature, State
 from bayesmix.support.arrays import Floats
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from scipy import special
 
 from bayesmix.core.kernel import Rows
-from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.problem import Problem
+from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats
 
 _REACH, _MARGIN, _MOST_POINTS = 7, 8, 64

@@ -1,18 +1,21 @@
 """Choose gamma by Hyvärinen scores of the errors and of the effects (Sugasawa, Hui and Welsh, section 3.3)."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesmix.core.solution import Surface
+from bayesmix.core.solution import Estimator
+from bayesmix.core.surface import Surface
 from bayesmix.structured.estimators.likelihood import MaximumLikelihood
-from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.problem import Problem
 from bayesmix.structured.robust.gamma import GammaEstimator, GammaSolution, starts
 from bayesmix.structured.robust.gamma_rows import gamma_score, once, row_terms
 from bayesmix.structured.search.reweighting import errors_of, robust_state
 from bayesmix.structured.solution import MixedSolution
+from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import FitError
 
@@ -54,7 +57,7 @@ def neighbour_score(problem: Problem, state: State, power: float) -> float:
 
 
 @dataclass(frozen=True)
-class TunedGamma:
+class TunedGamma(Estimator[Any]):
     """Its solution belongs to the estimator at the chosen gamma, so refits keep that value."""
 
     grid: tuple[float, ...]

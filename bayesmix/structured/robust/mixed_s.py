@@ -7,15 +7,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from bayesmix.core.solution import Surface
+from bayesmix.core.surface import Surface
 from bayesmix.structured.estimators.likelihood import MaximumLikelihood
-from bayesmix.structured.information import Curvature, Information
+from bayesmix.structured.information import Information
 from bayesmix.structured.integrals.level_modes import LevelSums, times
-from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.problem import Problem
 from bayesmix.structured.robust.distances import Distances, cluster_distances, error_distances, row_distances
 from bayesmix.structured.robust.raw_s import WeightedSolution, Weights, raw_estimate
 from bayesmix.structured.robust.solution import UNDETERMINED, LossEstimator, normal_loglik
 from bayesmix.structured.solution import MixedSolution
+from bayesmix.structured.state import Curvature, State
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import FitError
 

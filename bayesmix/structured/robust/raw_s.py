@@ -12,14 +12,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from bayesmix.structured.information import Curvature, Information
+from bayesmix.structured.information import Information
 from bayesmix.structured.leverage import leverage
-from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.problem import Problem
 from bayesmix.structured.robust.distances import Distances, cluster_distances, error_distances, row_distances
 from bayesmix.structured.robust.losses import by_dimension, for_breakdown, normal_moments
 from bayesmix.structured.robust.solution import LossSettings, ScaleSolution, normal_logdet
 from bayesmix.structured.robust.starts import starts
 from bayesmix.structured.search.reweighting import errors_of, reweighted, rounding_scale
+from bayesmix.structured.state import Curvature, State
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import FitError
 

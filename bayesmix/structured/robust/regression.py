@@ -6,15 +6,25 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesmix.core.solution import Probe, Surface
+from bayesmix.core.solution import RobustScore
+from bayesmix.core.surface import Probe, Surface
 from bayesmix.numerics.minimizer import Record
-from bayesmix.structured.information import Curvature
-from bayesmix.structured.problem import Problem, State, robust_scale
+from bayesmix.numerics.robust_scale import robust_scale
+from bayesmix.structured.problem import Problem
 from bayesmix.structured.robust.fast_s import Scale, descend, s_candidates
 from bayesmix.structured.robust.losses import Loss, for_breakdown, for_efficiency
-from bayesmix.structured.robust.solution import UNDETERMINED, LossEstimator, LossSettings, ScaleSolution, normal_loglik
+from bayesmix.structured.robust.robust_aic import robust_score
+from bayesmix.structured.robust.solution import (
+    UNDETERMINED,
+    LossEstimator,
+    LossSettings,
+    ScaleSolution,
+    normal_loglik,
+    regression_arrays,
+)
 from bayesmix.structured.search.reweighting import COLLAPSE
 from bayesmix.structured.solution import MixedSolution
+from bayesmix.structured.state import Curvature, State
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import FitError
 
@@ -52,17 +62,6 @@ def scale_function(problem: Problem, loss: Loss | None, is_quadratic: bool) -> S
     return scale
 
 
-def regression_arrays(problem: Problem) -> tuple[Floats, Floats, Floats]:
-    """X and y at unit precision, with y measured from a rough fit, and that fit's coefficients."""
-    roots = np.sqrt(problem.rows.precision)
-    origin = problem.family.typical_predictor(problem) @ problem.fixed / problem.n_rows
-    return (
-        problem.fixed * roots[:, None],
-        (problem.rows.response - problem.offset - problem.fixed @ origin) * roots,
-        origin,
-    )
-
-
 def s_regression(
     problem: Problem, family: LossSettings, start: Floats | None = None, tolerance: float = 1e-11
 ) -> tuple[Floats, float, bool]:
@@ -94,6 +93,9 @@ class RegressionSolution(ScaleSolution):
     @property
     def row_weights(self) -> Floats:
         return self.losses[1].weights(self.standardized_residuals)
+
+    def robust_score(self, kind: str, sigma: float | None) -> RobustScore:
+        return robust_score(self, kind, sigma)
 
     @cached_property
     def curvature(self) -> Curvature:

@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmix.core.solution import Probe, Surface
+from bayesmix.core.surface import Probe, Surface
 from bayesmix.numerics.acceleration import Ascent, ascend
-from bayesmix.structured.information import Curvature
-from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.problem import Problem
 from bayesmix.structured.robust.raw_s import (
     WeightedSolution,
     Weights,
@@ -21,6 +20,7 @@ from bayesmix.structured.robust.raw_s import (
 from bayesmix.structured.robust.solution import UNDETERMINED, LossEstimator, LossSettings, normal_loglik
 from bayesmix.structured.search.reweighting import check_scale, rounding_scale
 from bayesmix.structured.solution import MixedSolution
+from bayesmix.structured.state import Curvature, State
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import FitError, NotAvailable
 

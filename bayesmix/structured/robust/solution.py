@@ -1,15 +1,16 @@
 """What the fits that maximise no likelihood have in common."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from bayesmix.core.solution import DEVIANCE, Score
+from bayesmix.core.solution import DEVIANCE, Estimator, Score
 from bayesmix.numerics.linalg.system import System
 from bayesmix.structured.integrals.level_modes import LevelSums
-from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.problem import Problem
 from bayesmix.structured.solution import MixedSolution
+from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats
 
 UNDETERMINED = "The rows that keep any weight do not determine the fixed effects."
@@ -30,11 +31,11 @@ class LossSettings(NamedTuple):
 
 
 @dataclass(frozen=True)
-class LossEstimator:
+class LossEstimator(Estimator[Any]):
     family: LossSettings
 
     @property
-    def method(self) -> str:
+    def method(self) -> str:  # type: ignore[override]
         return self.family.name
 
 
@@ -116,3 +117,14 @@ def base_loglik(problem: Problem, state: State) -> float:
     # An outlier's own mode is far from the robust one, and the search for it overshoots on the way.
     with np.errstate(all="ignore"):
         return -problem.lead.integral(problem, state, None).integrate(state).value
+
+
+def regression_arrays(problem: Problem) -> tuple[Floats, Floats, Floats]:
+    """X and y at unit precision, with y measured from a rough fit, and that fit's coefficients."""
+    roots = np.sqrt(problem.rows.precision)
+    origin = problem.family.typical_predictor(problem) @ problem.fixed / problem.n_rows
+    return (
+        problem.fixed * roots[:, None],
+        (problem.rows.response - problem.offset - problem.fixed @ origin) * roots,
+        origin,
+    )

@@ -6,11 +6,10 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from bayesmix.core.solution import Surface
+from bayesmix.core.surface import Surface
 from bayesmix.numerics.minimizer import Record
 from bayesmix.structured.estimators.smoothing import best_smoothing, smoothing_score
-from bayesmix.structured.information import Curvature
-from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.problem import Problem
 from bayesmix.structured.robust.fast_s import Scale
 from bayesmix.structured.robust.losses import Loss
 from bayesmix.structured.robust.regression import losses_of, scale_function
@@ -18,6 +17,7 @@ from bayesmix.structured.robust.solution import LossEstimator, ScaleSolution, no
 from bayesmix.structured.robust.starts import starts
 from bayesmix.structured.search.reweighting import errors_of, reweighted
 from bayesmix.structured.solution import NOT_BY_LIKELIHOOD, MixedSolution
+from bayesmix.structured.state import Curvature, State
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import FitError, NotAvailable
 

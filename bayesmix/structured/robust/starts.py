@@ -5,12 +5,14 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
+from bayesmix.numerics.robust_scale import robust_scale
 from bayesmix.structured.leverage import covariates, leverage
-from bayesmix.structured.problem import Problem, State, robust_scale
+from bayesmix.structured.problem import Problem
 from bayesmix.structured.robust.fast_s import s_candidates
 from bayesmix.structured.robust.regression import HALF_EXACT, losses_of, s_regression
 from bayesmix.structured.robust.solution import LossSettings
 from bayesmix.structured.search.reweighting import robust_state
+from bayesmix.structured.state import State
 from bayesmix.support.arrays import Booleans
 from bayesmix.support.messages import FitError
 

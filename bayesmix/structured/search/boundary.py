@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmix.numerics.minimizer import TOLERANCE, Infeasible, Record, attempt, minimize
-from bayesmix.structured.problem import Block
 from bayesmix.structured.search.average_information import is_worth_information
 from bayesmix.structured.search.covariance_coordinates import RootCoordinates, Spectrum
 from bayesmix.structured.search.objective import Evaluation, Objective
+from bayesmix.structured.state import Block
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import wherever
 

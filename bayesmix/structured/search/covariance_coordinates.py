@@ -7,9 +7,9 @@ import numpy as np
 from scipy.linalg import block_diag, lapack
 
 from bayesmix.numerics.minimizer import Trial
-from bayesmix.structured.problem import Block
 from bayesmix.structured.search.average_information import average_information
 from bayesmix.structured.search.objective import Objective
+from bayesmix.structured.state import Block
 from bayesmix.support.arrays import Floats
 
 

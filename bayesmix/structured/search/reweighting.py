@@ -3,8 +3,10 @@
 import numpy as np
 
 from bayesmix.numerics.linalg.system import System
+from bayesmix.numerics.robust_scale import robust_scale
 from bayesmix.structured.information import LEAST_LEVEL_WEIGHT
-from bayesmix.structured.problem import Problem, State, robust_scale
+from bayesmix.structured.problem import Problem
+from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import FitError
 

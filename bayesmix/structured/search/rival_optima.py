@@ -13,10 +13,10 @@ import numpy as np
 
 from bayesmix.numerics.linalg.tail import WORTH_CHOLESKY
 from bayesmix.numerics.minimizer import Infeasible, Trial, attempt, minimize
-from bayesmix.structured.problem import Block
 from bayesmix.structured.search.boundary import Optimum, Position, cold_start, position_at, search
 from bayesmix.structured.search.covariance_coordinates import Spectrum
 from bayesmix.structured.search.objective import Evaluation, Objective
+from bayesmix.structured.state import Block
 from bayesmix.support.arrays import Floats
 
 _FINE = np.append(0, np.logspace(-1, 5, 13))  # in units of the resolution

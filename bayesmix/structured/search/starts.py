@@ -3,8 +3,9 @@
 import numpy as np
 
 from bayesmix.core.parameters import Parameter
-from bayesmix.structured.problem import Problem, State
+from bayesmix.structured.problem import Problem
 from bayesmix.structured.search.reweighting import robust_state
+from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import FitError, listing
 

@@ -5,29 +5,21 @@ windows of the same shape share one Cholesky factor, so a Markov structure costs
 """
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from scipy import sparse
 
+from bayesmix.components.errors import ErrorStructure
 from bayesmix.numerics.derivatives.graph_tools import BUILDING
 from bayesmix.numerics.derivatives.interpreter import Program
+from bayesmix.structured.hooks import Whitener
 from bayesmix.support.arrays import Floats, Integers, Tensor
-
-if TYPE_CHECKING:
-    from bayesmix.components.errors import ErrorStructure
 
 MAX_CELLS = 20_000_000
 _NO_SLOPE = 1e-12
 _PROGRAMS: dict[Hashable, tuple[Program, Program]] = {}
-
-
-class Whitener(NamedTuple):
-    """L, and the log of its diagonal."""
-
-    matrix: sparse.csr_array
-    log_diagonal: Floats
 
 
 class Scale(NamedTuple):
@@ -43,7 +35,7 @@ class Scale(NamedTuple):
 class Series:
     """An error structure bound to rows. ``codes`` say which series a row is in, and ``positions`` where."""
 
-    def __init__(self, component: "ErrorStructure", codes: Integers, positions: Floats, scale: Scale | None) -> None:
+    def __init__(self, component: ErrorStructure, codes: Integers, positions: Floats, scale: Scale | None) -> None:
         self.component, self.codes, self.positions, self.scale = component, codes, positions, scale
         self.n_slopes = scale.columns.shape[1] - 1 if scale else 0
         order = np.lexsort((positions, codes))

@@ -1,0 +1,143 @@
+"""A model's posterior, as either back end offers it to the samplers and to the leave-out scores."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import xarray as xr
+
+from bayesmix.core.conditional import Conditionals
+from bayesmix.core.groups import Groups
+from bayesmix.numerics.minimizer import Trial
+from bayesmix.support.arrays import Booleans, Floats
+from bayesmix.support.arviz_adapter import ArvizGroups
+
+TWO_MODES = "A prior conflicts with the data, and the draws may miss a second mode of the posterior."
+BOOTSTRAP = "Dirichlet-weighted bootstrap"
+SEQUENTIAL = "log_likelihood_sequential"
+
+
+class Unsuited(Exception):
+    """A sampler does not suit this posterior. The message says why, so as to follow "because"."""
+
+
+class Given(Protocol):
+    """What follows from each chain's ``outer`` values: those of the parameters that are proposed as a block."""
+
+    @property
+    def outer(self) -> Floats: ...
+
+    def adopt(self, other: Any, chains: Booleans) -> None:
+        """Take these chains from another."""
+
+
+class Placed(NamedTuple):
+    """Each chain's noise, what it stands for, and the log of the posterior over the noise's normal density."""
+
+    noise: Floats
+    coefficients: Floats
+    values: Floats
+    log_weight: Floats
+    log_density: Floats
+
+
+class Whitening(ABC):
+    """The exact posterior, in coordinates where the effects are close to independent standard normal noise.
+
+    Arrays have a row for each chain.
+
+    Attributes
+    ----------
+    n_noises
+        The length of a chain's noise.
+    n_chains
+        How many are worth running side by side.
+    is_exact
+        Whether the noise is exactly normal, given the outer values.
+    centre, covariance
+        A first guess of the outer values' posterior.
+    """
+
+    n_noises: int
+    n_chains: int
+    is_exact: bool
+    centre: Floats
+    covariance: Floats
+
+    @abstractmethod
+    def given(self, outer: Floats) -> Given: ...
+
+    @abstractmethod
+    def place(self, given: Any, noise: Floats) -> Placed: ...
+
+    @abstractmethod
+    def slope(self, given: Any, noise: Floats) -> Floats:
+        """That of the log-weight, in the noise."""
+
+    @abstractmethod
+    def refit(self, placed: Placed) -> None:
+        """Make the noise nearer to normal around these states."""
+
+    @abstractmethod
+    def labelled(self, values: Floats, coefficients: Floats, chains: int, rng: np.random.Generator) -> xr.Dataset:
+        """States, one chain after another, as the user's variables."""
+
+
+class Approximation(ABC):
+    """A normal at the mode of the parameters, with the effects integrated out, in unbounded coordinates.
+
+    A point is in coordinates where that normal is standard. ``has_rival`` says that there is a second mode.
+    """
+
+    size: int
+    converged: bool
+    has_rival: bool
+
+    @abstractmethod
+    def exact(self, point: Floats) -> Trial:
+        """Minus the true log-density."""
+
+    @abstractmethod
+    def draws(self, points: Floats, rng: np.random.Generator) -> xr.Dataset:
+        """The user's variables at an array of chains of points, with the effects drawn given each."""
+
+    @abstractmethod
+    def whitening(self) -> Whitening: ...
+
+    def flagged(self, draws: xr.Dataset) -> xr.Dataset:
+        """Chains that all start at one mode agree, so R-hat cannot show that there is another."""
+        return draws.assign_attrs(bayesmix_flag=TWO_MODES) if self.has_rival else draws
+
+
+class Posterior(ABC):
+    """``draws`` are always a dataset of the user's variables."""
+
+    @property
+    def work(self) -> int:
+        """The size of the arrays that one state of the integrated sampler needs."""
+        return 1
+
+    @property
+    def is_collapsible(self) -> bool:
+        """Whether the effects integrate out exactly, and so cheaply that NUTS can do that at every step."""
+        return False
+
+    @abstractmethod
+    def approximation(self, *, to_whiten: bool = False) -> Approximation:
+        """It raises `Unsuited` if it has none for this model, or `FitError` if it finds no mode."""
+
+    @abstractmethod
+    def log_likelihood(self, draws: xr.Dataset) -> ArvizGroups:
+        """The groups that hold each row's log-density in each draw."""
+
+    @abstractmethod
+    def conditionals(self, draws: xr.Dataset) -> Conditionals:
+        """The draws, ready to have their effects integrated out of each row's term. It may raise `NotAvailable`."""
+
+    def check_group_terms(self) -> None:  # noqa: B027 - most have nothing to refuse
+        """Raise `NotAvailable` if `group_terms` would do so whatever the groups."""
+
+    @abstractmethod
+    def group_terms(self, groups: Groups) -> Callable[[xr.Dataset], Floats]:
+        """A function that gives each group's log-likelihood in each draw, with its own effects integrated out."""

@@ -1,0 +1,36 @@
+"""A PyMC model, read once: its variables' roles, and its linear form as far as it has one."""
+
+from collections.abc import Sequence
+
+import cloudpickle
+import pymc as pm
+
+from bayesmix.core.groups import Groups
+from bayesmix.graph.engine import Engine
+from bayesmix.graph.roles import Roles
+from bayesmix.graph.snapshot import Snapshot
+from bayesmix.numerics.derivatives.graph_tools import building
+from bayesmix.sources.pymc.linear_form import translate
+
+
+class ReadModel(Engine):
+    def __init__(
+        self,
+        model: pm.Model,
+        effects: Sequence[str] | None,
+        observed: Sequence[str] | None,
+        factors: list[Groups] | None = None,
+    ) -> None:
+        self._arguments = model, effects, observed, factors
+        with building():
+            roles = Roles(Snapshot(model, observed), effects)
+            self.form, named = translate(roles)
+        if self.form and factors is None:
+            factors = [Groups(own.name, own.codes) for own in self.form.first.design.groups if own.n_levels > 1]
+        super().__init__(roles, named, factors)
+
+    def __getstate__(self) -> bytes:
+        return cloudpickle.dumps(self._arguments)
+
+    def __setstate__(self, state: bytes) -> None:
+        self.__init__(*cloudpickle.loads(state))  # type: ignore[misc]

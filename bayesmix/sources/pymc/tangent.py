@@ -1,0 +1,97 @@
+"""A fit on a graph, shown by grouping factor through the linear model that is tangent to it at the estimate."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmix.core.naming import Naming, Shares, Target
+from bayesmix.graph.naming import ByVariable
+from bayesmix.graph.solution import GraphSolution
+from bayesmix.sources.by_factor.naming import GraphByFactor
+from bayesmix.sources.by_factor.predictions import Point
+from bayesmix.sources.by_factor.terms import ModelTerms, RowReader
+from bayesmix.sources.pymc.linear_form import LinearForm, Linearized
+from bayesmix.sources.pymc.observed_mean import OwnValues
+from bayesmix.sources.pymc.read_model import ReadModel
+from bayesmix.structured.estimates import Unknowns
+from bayesmix.structured.solution import MixedSolution
+from bayesmix.support.arrays import Floats
+from bayesmix.support.messages import NotAvailable
+
+
+def naming_of(engine: ReadModel, solution: GraphSolution, reader: RowReader | None) -> Naming:
+    if engine.form:
+        with suppress(np.linalg.LinAlgError):
+            return Tangent(engine, solution, reader)
+    return ByVariable(engine)
+
+
+class Tangent(GraphByFactor):
+    lists_hyperparameters = True
+
+    def __init__(self, engine: ReadModel, solution: GraphSolution, reader: RowReader | None) -> None:
+        self._engine = engine
+        self._own = ByVariable(engine)
+        self._linearized = self._linearize(solution)
+        self._to_kept = self._linearized.to_kept
+        self._fitted = solution, self._as_linear(solution, self._linearized)
+        super().__init__(ModelTerms(self._linearized.design, self._linearized.problem, reader))
+
+    @property
+    def _form(self) -> LinearForm:
+        assert self._engine.form is not None
+        return self._engine.form
+
+    def _at(self, solution: GraphSolution) -> OwnValues:
+        return self._form.reading.point_at(solution.values)
+
+    def _linearize(self, solution: GraphSolution) -> Linearized:
+        return self._form.first if self._form.is_exact else self._form.linearize(self._at(solution))
+
+    def _as_linear(self, solution: GraphSolution, linearized: Linearized) -> MixedSolution:
+        problem = linearized.problem.with_response(solution.problem.rows.response)
+        state = self._form.state(self._at(solution), linearized)
+        ranks = [block.size for block in problem.blocks]
+        return MixedSolution(problem, solution.estimator, state, solution.loglik, ranks, solution.record, None)
+
+    def linear(self, solution: GraphSolution) -> MixedSolution:
+        if solution is self._fitted[0]:
+            return self._fitted[1]
+        if solution.problem.is_resampled:
+            raise NotAvailable("A refit of a graph to resampled rows has only its estimates.")
+        return self._as_linear(solution, self._linearize(solution))
+
+    def _unknowns_and_effects(self, solution: GraphSolution) -> tuple[Unknowns, list[Floats]]:
+        form = self._form
+        at = self._at(solution)
+        by_factor = form.by_factor(at, self._linearized)
+        covariances = [root @ root.T for _, root in by_factor]
+        unknowns = Unknowns(self._to_kept @ form.coefficients(at), covariances, form.known.parameters(at))
+        return unknowns, [spherical @ root.T for spherical, root in by_factor]
+
+    def unknowns(self, solution: GraphSolution) -> Unknowns:
+        return self._unknowns_and_effects(solution)[0]
+
+    def point(self, solution: GraphSolution) -> Point:
+        return Point.around(*self._unknowns_and_effects(solution))
+
+    def coefficient_covariance(self, solution: GraphSolution) -> Floats:
+        linear = self.linear(solution)
+        return linear.problem.fixed_transform @ linear.fixed_covariance @ linear.problem.fixed_transform.T
+
+    def hyperparameters(self, solution: GraphSolution) -> pd.Series:
+        return self._own.hyperparameters(solution)
+
+    def df_by_term(self, solution: GraphSolution) -> dict[str, float]:
+        is_grouped = all(grouping.n_levels > 1 for grouping in self.terms.design.groups)
+        return super().df_by_term(solution) if is_grouped else self._own.df_by_term(solution)
+
+    def target(self, solution: Any, new_data: Any, include_random: Any, *, for_responses: bool = False) -> Target:
+        if include_random is False and not self._form.is_exact:  # effects of zero are far from where it is tangent
+            return self._own.target(solution, new_data, include_random)
+        return super().target(solution, new_data, include_random, for_responses=for_responses)
+
+    def shares(self, solution: GraphSolution) -> Shares:
+        return super().shares(solution) if self._form.is_exact else self._own.shares(solution)
