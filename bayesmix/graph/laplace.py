@@ -27,20 +27,49 @@ from bayesmix.numerics.linalg.sparse import (
     with_values,
 )
 from bayesmix.numerics.minimizer import Infeasible
+from bayesmix.numerics.newton import OVERSHOOTING, Step, climb
 from bayesmix.support.arrays import Floats
 
-_ITERATIONS, _WIDENINGS = 200, 6
-_SPREADS = np.geomspace(0.3, 5, 6)
-_TOLERANCE, _NEAR = 1e-19, 1e-9
+_WIDENINGS = 6  # times that the patterns may grow in the search for one peak
+_CHECK_EVERY = 8  # steps between checks of the patterns, each of which costs a product with the curvature
+_SPREADS = np.geomspace(0.3, 5, 6)  # SDs of the shifts in the effects that look for a switch's other branches
+_RAISES = (0.03, 0.2, 1.0)  # shares of the way to a dominant diagonal. The least that serves is nearest to Newton
+_MARGIN = 1e-6  # of a mean row's size, which makes that dominance strict
 
 
 class Peak(NamedTuple):
-    """The effects' mode. ``predictors`` and ``curvatures`` have an entry for each set of terms."""
+    """The effects' mode, and the expansion of minus the joint log-density there.
+
+    The sets of terms are the likelihood and then the effects' own density.
+
+    Attributes
+    ----------
+    parameters
+        The parameters at which the mode was found, as one vector.
+    responses
+        The responses for which it was found, as one vector.
+    effects
+        The mode, u.
+    value
+        Minus the joint log-density. It is NaN if parabolas stand in for the likelihood.
+    affine
+        The map from the effects to the predictors, at these parameters.
+    matrix
+        That map's matrix A. It has a column for each effect, and then one for each wide sum of them.
+    predictors
+        A u + c, with an array for each set of terms.
+    slopes
+        The value's derivatives in the predictors, with the sets joined.
+    curvatures
+        Its second derivatives W in them, with a matrix for each set.
+    factor
+        The factorisation of the effects' Hessian, A'WA.
+    """
 
     parameters: Floats
     responses: Floats
     effects: Floats
-    value: float  # minus the joint log-density
+    value: float
     affine: AffineAt
     matrix: Matrix
     predictors: list[Floats]
@@ -52,6 +81,15 @@ class Peak(NamedTuple):
     def integral(self) -> float:
         """Minus the log of the integral."""
         return self.value + (self.factor.logdet - len(self.effects) * np.log(2 * np.pi)) / 2
+
+
+class _Point(NamedTuple):
+    """Effects on the way to a peak. ``value`` is the joint log-density, and ``inputs`` are each set of terms'."""
+
+    effects: Floats
+    predictors: Floats
+    inputs: list[list[Floats]]
+    value: float
 
 
 class _OutsidePattern(Exception):
@@ -162,47 +200,47 @@ class GraphLaplace:
                 self._widen(at, parameters, responses, [guess, *(guess + shifts), *(guess - shifts)])
         raise Infeasible("The effects' curvature is lost in rounding error.")
 
-    def _climb(self, parameters: Floats, responses: Floats, effects: Floats, at: AffineAt, matrix: Matrix) -> Peak:
-        """Newton's method, with a line search."""
+    def _climb(self, parameters: Floats, responses: Floats, guess: Floats, at: AffineAt, matrix: Matrix) -> Peak:
+        colourings = self._patterns.curvatures
+        step_numbers = itertools.count(1)
 
-        def evaluate(predictors: Floats) -> tuple[float, list[list[Floats]]]:
+        def point_at(effects: Floats, predictors: Floats) -> _Point:
             inputs = self._inputs(parameters, responses, predictors)
-            return self._total(inputs), inputs
+            return _Point(effects, predictors, inputs, -self._total(inputs))
 
-        # Under new parameters, the old effects can be far worse than none.
-        effects = min((effects, np.zeros(self.n_effects)), key=lambda start: evaluate(at(start))[0])
-        predictors, previous = at(effects), np.inf
-        value, inputs = evaluate(predictors)
-        if not np.isfinite(value):
-            raise Infeasible("The density is zero at these parameters.")
-        for iteration in range(_ITERATIONS):
-            parts = list(zip(self.terms, self._patterns.curvatures, inputs, strict=True))
-            slopes = joined(own.slopes(given) for own, _, given in parts)
-            products = [(colouring, own.curvature(given)) for own, colouring, given in parts]
-            curvatures = [colouring(product) for colouring, product in products]
+        def check_patterns(here: _Point, curvatures: list[Matrix], products: list[Product]) -> None:
+            if any(map(Colouring.misses, colourings, curvatures, products)):
+                raise _OutsidePattern(here.effects)
+
+        def step_from(here: _Point) -> Step[_Point]:
+            parts = list(zip(self.terms, here.inputs, strict=True))
+            slopes = joined(own.slopes(given) for own, given in parts)
+            products = [own.curvature(given) for own, given in parts]
+            curvatures = [colouring(product) for colouring, product in zip(colourings, products, strict=True)]
             factor, is_newton = self._safe_factor(at, matrix, self._patterns.stacked(curvatures))
+            # A missing entry can pass for a lack of concavity, or merely slow the climb.
+            if next(step_numbers) % _CHECK_EVERY == 0 or not is_newton:
+                check_patterns(here, curvatures, products)
             step = -factor.solve(matrix.T @ slopes)
             change = matrix @ step
-            decrement = -float(slopes @ change)
-            has_arrived = decrement < _TOLERANCE or previous / 2 < decrement < _NEAR
-            if (has_arrived or not is_newton or iteration % 8 == 7) and any(
-                colouring.misses(w, product) for (colouring, product), w in zip(products, curvatures, strict=True)
-            ):
-                raise _OutsidePattern(effects)
-            if has_arrived:
-                if not is_newton:
-                    raise Infeasible("The effects stopped at a saddle.")
-                split = np.split(predictors, self._cuts)
-                return Peak(parameters, responses, effects, value, at, matrix, split, slopes, curvatures, factor)
-            for length in 3.0 ** -np.arange(40):
-                moved, inputs = evaluate(predictors + length * change)
-                if moved < value + (1e-4 if decrement < 1e-5 else 0):
-                    break
-            else:
-                break
-            effects, predictors = effects + length * step[: self.n_effects], predictors + length * change
-            value, previous = moved, decrement
-        raise Infeasible("The effects have no mode at these parameters.")
+
+            def move(length: Floats | float) -> _Point:
+                return point_at(here.effects + length * step[: self.n_effects], here.predictors + length * change)
+
+            return Step(-float(slopes @ change), move, (slopes, products, curvatures, factor), is_newton)
+
+        # Under new parameters, the old effects can be far worse than none.
+        starts = [point_at(effects, at(effects)) for effects in (guess, np.zeros(self.n_effects))]
+        start = max(starts, key=lambda point: point.value)
+        if not np.isfinite(start.value):
+            raise Infeasible("The density is zero at these parameters.")
+        mode, last_step = climb(start, step_from, OVERSHOOTING)
+        slopes, products, curvatures, factor = last_step.details
+        check_patterns(mode, curvatures, products)
+        predictors = np.split(mode.predictors, self._cuts)
+        return Peak(
+            parameters, responses, mode.effects, -mode.value, at, matrix, predictors, slopes, curvatures, factor
+        )
 
     def _safe_factor(
         self, at: AffineAt, matrix: Matrix, curvature: Matrix
@@ -211,8 +249,8 @@ class GraphLaplace:
         with suppress(np.linalg.LinAlgError):
             return self.factor(at, matrix, curvature), True
         is_diagonal, sizes = rows_of(curvature) == curvature.indices, abs(curvature).sum(axis=1)
-        shortfall = sizes - curvature.data[is_diagonal] + 1e-6 * sizes.mean()
-        for share in (0.03, 0.2, 1.0):
+        shortfall = sizes - curvature.data[is_diagonal] + _MARGIN * sizes.mean()
+        for share in _RAISES:
             raised = curvature.data.copy()
             raised[is_diagonal] += share * shortfall
             with suppress(np.linalg.LinAlgError):

@@ -6,10 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from bayesmix.numerics.minimizer import Infeasible
+from bayesmix.numerics.newton import OVERSHOOTING, Step, climb
 from bayesmix.structured.problem import Problem, State
 from bayesmix.support.arrays import Floats, Integers
 
 FLOOR = 0.5
+_LEAST_CURVATURE = 1e-8  # keeps a step finite at a point of inflection
 
 
 class LevelSums:
@@ -55,6 +57,11 @@ class Modes(NamedTuple):
     predictor: Floats
     slopes: Floats
     weights: Floats
+
+    @property
+    def value(self) -> Floats:
+        """The values, under the name by which `climb` reads them."""
+        return self.values
 
     @property
     def masses(self) -> Floats:
@@ -114,25 +121,18 @@ class LevelDensities:
             best = self.at(np.where((other.masses > best.masses + 1e-9)[:, None], other.centres, best.centres))
         return best
 
-    def _climb(self, here: Modes) -> Modes:
-        if not np.isfinite(here.values).all():
+    def _climb(self, start: Modes) -> Modes:
+        if not np.isfinite(start.values).all():
             raise Infeasible("The likelihood is zero at these parameters.")
-        previous = np.inf
-        for _ in range(200):
-            curvatures, turns = np.linalg.eigh(here.information)
-            steps = times(turns, times(turns.transpose(0, 2, 1), here.gradients) / np.maximum(np.abs(curvatures), 1e-8))
-            decrements = np.sum(steps * here.gradients, axis=1)
-            if decrements.max() < 1e-20 or previous / 2 < decrements.max() < 1e-9:
-                return here
-            previous = decrements.max()
-            for _ in range(50):
-                there = self.at(here.centres + steps)
-                is_worse = there.values < here.values - 1e-4 * (decrements < 1e-5)
-                if not is_worse.any():
-                    break
-                steps[is_worse] /= 3
-            here = there
-        raise Infeasible("The effects did not converge.")
+        return climb(start, self._step, OVERSHOOTING)[0]
+
+    def _step(self, here: Modes) -> Step[Modes]:
+        """Each curvature counts by its size, so that the step leads uphill where a density is not concave."""
+        curvatures, turns = np.linalg.eigh(here.information)
+        sizes = np.maximum(np.abs(curvatures), _LEAST_CURVATURE)
+        steps = times(turns, times(turns.mT, here.gradients) / sizes)
+        decrements = np.vecdot(steps, here.gradients)
+        return Step(decrements, lambda lengths: self.at(here.centres + (lengths * steps.T).T))
 
     def state(self, modes: Modes) -> State:
         dual = modes.centres @ (self.axes / self.sds @ self.axes.T)

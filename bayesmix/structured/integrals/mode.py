@@ -1,18 +1,17 @@
 """The conditional mode of the effects, by Newton's method, safeguarded for densities that are not concave."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from bayesmix.numerics.linalg.system import Coefficients, System
 from bayesmix.numerics.minimizer import Infeasible
+from bayesmix.numerics.newton import STANDARD, Step, climb
 from bayesmix.structured.problem import Problem, State
 from bayesmix.support.arrays import Floats
 
-_ITERATIONS = 100
-# The log-determinant's error is of first order in the mode's, which is the root of the decrement.
-_TOLERANCE = 1e-19
-_NEAR = 1e-8
+_OVERSHOOT = 50  # a loss of log-likelihood, beyond doubling it, at which the first jump is in doubt
 
 
 class Iterate(NamedTuple):
@@ -35,15 +34,8 @@ class ModeFinder:
     def find(self, guess: State) -> tuple[Iterate, System]:
         """Find the mode for the guess's covariance and parameters, starting near its predictor."""
         self._held = None if self.free_fixed else self.problem.offset + self.problem.fixed.dot(guess.fixed)
-        point, previous = self._first_point(guess), np.inf
-        for _ in range(_ITERATIONS):
-            system, step, decrement, is_newton = self._step(point)
-            if decrement < _TOLERANCE or previous / 2 < decrement < _NEAR:
-                if not is_newton:
-                    raise Infeasible("The effects stopped at a saddle.")
-                return point, system
-            point, previous = self._line_search(point, step, decrement), decrement
-        raise Infeasible("The effects did not converge.")
+        mode, step = climb(self._first_point(guess), self._step)
+        return mode, step.details
 
     def solve(self, system: System, per_row: Floats) -> tuple[Coefficients, Floats]:
         """Solve for the right side [Z X]' per_row. Also return the solution's part of the predictor."""
@@ -60,7 +52,7 @@ class ModeFinder:
         value = logp.sum() - state.effects @ state.dual / 2
         return Iterate(state, value if np.isfinite(slopes @ curvatures + value) else -np.inf, slopes, -curvatures)
 
-    def _moved(self, state: State, step: Coefficients, length: float) -> Iterate:
+    def _moved(self, state: State, step: Coefficients, length: Floats | float) -> Iterate:
         fixed = state.fixed + length * step.fixed if self.free_fixed else state.fixed
         effects, dual = state.effects + length * step.effects, state.dual + length * step.dual
         predictor = self.problem.structure.add_effects(effects, self._fixed_part(fixed))
@@ -76,7 +68,7 @@ class ModeFinder:
             [self._moved(origin, self._target(near, np.abs(near.weights))[1], 1.0)] if np.isfinite(near.value) else []
         )
         # That jump has no line search. After an overshoot under a log link, Newton would need a step for each unit.
-        if not candidates or not candidates[0].value > 2 * min(near.value, 0) - 50:
+        if not candidates or not candidates[0].value > 2 * min(near.value, 0) - _OVERSHOOT:
             candidates.append(self._evaluate(origin._replace(predictor=self._fixed_part(guess.fixed))))
         point = max(candidates, key=lambda candidate: candidate.value)
         if not np.isfinite(point.value):
@@ -91,7 +83,8 @@ class ModeFinder:
         target, reached = self.solve(system, weights * random_part + point.slopes)
         return system, target, reached - random_part
 
-    def _step(self, point: Iterate) -> tuple[System, Coefficients, float, bool]:
+    def _step(self, point: Iterate) -> Step[Iterate]:
+        """Where the density is not concave, the rows' curvatures count by their sizes. The details are the system."""
         for is_newton in (True, False):
             weights = point.weights if is_newton else np.abs(point.weights)
             try:
@@ -100,13 +93,6 @@ class ModeFinder:
                 continue
             step = Coefficients(target.fixed, target.effects - point.state.effects, target.dual - point.state.dual)
             decrement = float(weights @ change**2 + step.effects @ step.dual)
-            if decrement > -_TOLERANCE or not (weights < 0).any():
-                return system, step, decrement, is_newton
+            if decrement > -STANDARD.converged or not (weights < 0).any():
+                return Step(decrement, partial(self._moved, point.state, step), system, is_newton)
         raise Infeasible("The effects' information is singular.")
-
-    def _line_search(self, point: Iterate, step: Coefficients, decrement: float) -> Iterate:
-        for halvings in range(40):
-            moved = self._moved(point.state, step, 0.5**halvings)
-            if moved.value > point.value or (decrement < 1e-5 and moved.value > point.value - 1e-4):
-                return moved
-        raise Infeasible("No step improves the effects.")

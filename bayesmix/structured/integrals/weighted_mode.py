@@ -1,19 +1,18 @@
 """The mode of an objective that gives weights to levels as well as to rows, as t effects and divergences do."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from bayesmix.numerics.linalg.system import Coefficients
 from bayesmix.numerics.minimizer import Infeasible
+from bayesmix.numerics.newton import WITH_FALLBACK, Move, Step, climb
 from bayesmix.structured.information import Curvature, Information
 from bayesmix.structured.problem import Problem, State
 from bayesmix.structured.search.reweighting import weighted_fit
 from bayesmix.support.arrays import Floats
-
-_ITERATIONS = 300
-_TOLERANCE, _NEAR = 1e-19, 1e-12
 
 
 class Expansion(NamedTuple):
@@ -72,26 +71,36 @@ class Hessian:
         return own + self._row_tie * self.movement(self.solve(self._row_tie))
 
 
+class _Point(NamedTuple):
+    state: State
+    terms: Expansion
+
+    @property
+    def value(self) -> float:
+        return self.terms.value
+
+
 def weighted_mode(
     problem: Problem, guess: State, terms_at: Callable[[State], Expansion], *, joint: bool
 ) -> tuple[State, Expansion]:
     """Climb from the guess's predictor, at its covariance and parameters. With ``joint``, beta moves too."""
 
-    def safe_step(state: State, terms: Expansion) -> Coefficients:
+    def moved(state: State, step: Coefficients, length: Floats | float) -> _Point:
+        fixed = state.fixed + length * step.fixed
+        effects = state.effects + length * step.effects
+        dual = state.dual + length * step.dual
+        state = state._replace(fixed=fixed, effects=effects, dual=dual, predictor=problem.predictor(fixed, effects))
+        return _Point(state, terms_at(state))
+
+    def reweighted(state: State, terms: Expansion) -> Move[_Point]:
+        """Towards a weighted fit, which lies uphill because its weights are positive."""
         level_weights = terms.curvature.level_weights
         target = weighted_fit(problem, state, terms.safe_weights, terms.slopes, level_weights, joint=joint)
-        return Coefficients(target.fixed - state.fixed, target.effects - state.effects, target.dual - state.dual)
+        step = Coefficients(target.fixed - state.fixed, target.effects - state.effects, target.dual - state.dual)
+        return partial(moved, state, step)
 
-    def moved(state: State, step: Coefficients, length: float = 1.0) -> tuple[State, Expansion]:
-        fixed, effects = state.fixed + length * step.fixed, state.effects + length * step.effects
-        dual, predictor = state.dual + length * step.dual, problem.predictor(fixed, effects)
-        state = state._replace(fixed=fixed, effects=effects, dual=dual, predictor=predictor)
-        return state, terms_at(state)
-
-    # The guess's effects need not suit the new covariance, so the first step has nothing to improve on.
-    state, terms = moved(guess, safe_step(guess, terms_at(guess)))
-    previous = np.inf
-    for _ in range(_ITERATIONS):
+    def step_from(here: _Point) -> Step[_Point]:
+        state, terms = here
         if not np.isfinite(terms.value):
             raise Infeasible("The objective has no value at these parameters.")
         assert terms.curvature.level_weights is not None
@@ -99,15 +108,8 @@ def weighted_mode(
         hessian = Hessian(problem, state, terms, joint=joint)
         step = hessian.solve(terms.slopes, -shrinkage)
         decrement = abs(terms.slopes @ hessian.movement(step) - shrinkage @ step.effects)
-        if decrement < _TOLERANCE or previous / 2 < decrement < _NEAR:
-            return state, terms
-        previous, least = decrement, terms.value - 1e-9 * (decrement < 1e-6)
-        found = moved(state, step)
-        if not found[1].value >= least:
-            step = safe_step(state, terms)
-            tries = (moved(state, step, 0.5**halvings) for halvings in range(30))
-            found = next((there for there in tries if there[1].value > terms.value), (state, terms))
-            if found[0] is state:  # rounding error hides what is left to gain
-                return found
-        state, terms = found
-    raise Infeasible("The effects did not converge.")
+        return Step(decrement, partial(moved, state, step), fallback=partial(reweighted, state, terms))
+
+    # The guess's effects need not suit the new covariance, so the first step has nothing to improve on.
+    start = reweighted(guess, terms_at(guess))(1.0)
+    return climb(start, step_from, WITH_FALLBACK)[0]
