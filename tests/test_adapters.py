@@ -10,18 +10,36 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.op import Op
+from pytensor.raise_op import Assert
 from scipy import special
 
 import bayesmix as bmx
-from bayesmix.numerics.derivatives import affine, numpy_ops, unroll
-from bayesmix.numerics.derivatives import incomplete_functions as incomplete
 from bayesmix.numerics.derivatives.interpreter import Program
 from bayesmix.support import arviz_adapter, bambi_adapter, formulaic_adapter, pymc_adapter, pytensor_adapter
+from bayesmix.support.pytensor_adapter import entrywise, numpy_ops, operations
 
 INTERNALS = {
-    "pymc": r"from pymc\.|import pymc\.|\bpm\.(distributions|logprob|step_methods|util)\b",
-    "pytensor": r"from pytensor\S* import (.*, )?_|[ng]u?func_spec|infer_static_shape|HasInnerGraph",
+    "pymc": "|".join(
+        [
+            r"from pymc\.|import pymc\.|\bpm\.(distributions|logprob|step_methods|util)\b",
+            r"\b(rvs_to_\w+|values_to_rvs|named_vars_to_dims)\b",  # a model's own books
+            r"\b(MeasurableOp|dist_params|ndim_supp|rv_op|extended_signature)\b",
+            r"\.owner\.clone\(|\*[\w.]+\.owner\.inputs",  # the order of a distribution's inputs
+        ]
+    ),
+    "pytensor": "|".join(
+        [
+            # These modules build a graph and walk it. The rest define kinds of operation and of variable.
+            r"(from|import) pytensor\.(?!(tensor|gradient|graph\.(basic|replace|traversal)) )",
+            r"from pytensor\S* import (.*, )?_",
+            r"\.op\b|\b(op_name|clone_with_new_inputs)\(",  # without a node's op, nothing can ask for its class
+            r"\b(scalar_op|core_op|inner_inputs|inner_outputs|rng_fn|new_order|L_op|[ng]u?func_spec)\b",
+            r"(\.|def )(perform|make_node)\(",
+            r"xtensor|\.type\.dims|\.type, \"dims\"",
+        ]
+    ),
     "arviz": r"(from|import) arviz[._]\w+[. ]|\baz\.\w+\(",
     "formulaic": r"from formulaic\.|formulaic\.formula\b|encoder_state",
     "bambi": r"\.backend\.|distributional_components",
@@ -30,9 +48,16 @@ INTERNALS = {
 
 @pytest.mark.parametrize("library", INTERNALS)
 def test_only_its_adapter_uses_a_librarys_internals(library):
-    files = [path for path in Path(bmx.__file__).parent.rglob("*.py") if not path.stem.endswith("_adapter")]
-    users = [path.name for path in files if re.search(INTERNALS[library], path.read_text("utf-8"))]
-    assert not users, f"Move these uses to {library}_adapter.py."
+    package = Path(bmx.__file__).parent
+    files = [path.relative_to(package) for path in sorted(package.rglob("*.py"))]
+    uses = [
+        f"{path}:{number}: {line.strip()}"
+        for path in files
+        if "_adapter" not in str(path)
+        for number, line in enumerate((package / path).read_text("utf-8").splitlines(), 1)
+        if re.search(INTERNALS[library], line)
+    ]
+    assert not uses, "\n".join([f"Move these uses to {library}_adapter:", *uses])
 
 
 def value(graph):
@@ -57,6 +82,40 @@ def test_pymc():
         adapter.mean_of(pm.Cauchy.dist(0, 1))
 
 
+def test_a_distribution_is_read():
+    adapter = pymc_adapter
+    normal = pm.Normal.dist([1.0, 2.0], 3.0)
+    joint = pm.MvNormal.dist(np.zeros(2), np.eye(2))
+    custom = pm.CustomDist.dist(0.0, logp=lambda x, mu: -((x - mu) ** 2), class_name="normal")
+    others = [pm.StudentT.dist(3), pm.NegativeBinomial.dist(1, 1)]
+    assert list(map(adapter.kind_of, [normal, *others])) == ["normal", "t", "negative_binomial"], "op.name has changed"
+    assert [adapter.is_custom(own) for own in (normal, custom)] == [False, True], "CustomDist has another base"
+    assert [adapter.event_ndim(own) for own in (normal, joint)] == [0, 1], "ndim_supp has changed"
+    assert [adapter.has_separate_entries(own) for own in (normal, joint)] == [True, False], "signature has changed"
+    assert adapter.is_random(normal), "a distribution is no longer a MeasurableOp"
+    assert not any(map(adapter.is_random, [normal + 1, normal.owner.outputs[0], pt.dscalar(), 1.0]))
+    assert list(value(adapter.arguments_of(normal)[0])) == [1, 2], "dist_params has changed"
+    assert adapter.describe(adapter.with_arguments(normal, [4.0, 5.0])) == "Normal(4, 5)", "rv_op has changed"
+    again = adapter.redrawn(normal)
+    assert again is not normal
+    assert again.owner.inputs == normal.owner.inputs, "Apply.clone has changed"
+
+
+def test_a_model_is_read():
+    adapter = pymc_adapter
+    with pm.Model(coords={"row": [0, 1]}) as model:
+        share = pm.Uniform("share", 2, 4, initval=2.5)
+        whole = pm.Normal("whole", share, observed=[1.0, 2.0], dims="row")
+        part = pm.Normal("part", share, observed=pm.Minibatch(np.ones(9), batch_size=3), total_size=9)
+    assert list(value(adapter.value_of(model, whole))) == [1, 2], "rvs_to_values has changed"
+    assert adapter.variable_of(model, model.value_vars[0]) is share, "values_to_rvs has changed"
+    assert adapter.initial_value_of(model, share) == 2.5, "rvs_to_initial_values has changed"
+    assert adapter.named_dims(model) == {"whole": ("row",)}, "named_vars_to_dims has changed"
+    assert [adapter.is_minibatch(own) for own in (whole, part)] == [False, True], "a minibatch has another name"
+    middle = adapter.apply_transform(adapter.transform_of(model, share).backward, pt.zeros(()), share)
+    assert value(middle) == 3, "a transform no longer reads its bounds from the distribution's inputs"
+
+
 def test_a_copy_of_a_pymc_model():
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("b", initval=2.0) + pm.Normal("a"), observed=1.0)
@@ -76,12 +135,50 @@ def test_pytensor():
     assert adapter.has_inner_graph(path.owner.op), "a scan is no longer a HasInnerGraph"
 
 
+def test_what_a_node_does():
+    adapter = pytensor_adapter
+    x, y = pt.dmatrices("x", "y")
+    assert adapter.is_sum(x.sum().owner)
+    assert adapter.is_shape(x.shape.owner)
+    assert adapter.is_fill(pt.second(x, y).owner)
+    assert adapter.is_check(Assert()(x, x.sum() > 0).owner)
+    assert adapter.operation_of((x + y).owner) == adapter.operation_of((y + y).owner)
+    assert [adapter.count_factors(z.owner) for z in (x * y, x / y, x + y, x.prod())] == [2, 1, 0, 0]
+    assert adapter.incomplete_function_of(pt.gammaincc(x, y).owner) == "gammaincc"
+    assert [adapter.is_linear((x * y).owner, own) for own in ([0], [1], [0, 1])] == [True, True, False]
+    assert [adapter.is_linear((x / y).owner, own) for own in ([0], [1])] == [True, False]
+    running = [pt.cumsum(x, 0), pt.cumprod(x, 0)]
+    assert [adapter.is_linear(z.owner, [0]) for z in running] == [True, False], "CumOp.mode has changed"
+    inner = adapter.subgraph_of(OpFromGraph([x, y], [x + y])(x, y).owner)
+    assert (len(inner.inputs), len(inner.outputs)) == (2, 1), "inner_inputs or inner_outputs has changed"
+    loop = adapter.batch_loop_of(pt.vectorize(_Square(), "(n)->(n)")(x).owner)
+    assert (loop.n_axes, loop.core.inputs[0].ndim) == (1, 1), "Blockwise.batch_ndim or core_op has changed"
+
+
+class _Square(pytensor_adapter.CustomOp):
+    def output_symbols(self, x):
+        return [x.type()]
+
+    def compute(self, x):
+        return [np.asarray(x**2)]
+
+    def pullback(self, inputs, outputs, weights):
+        return [2 * inputs[0] * weights[0]]
+
+
+def test_an_operation_of_our_own():
+    x = pt.dscalar()
+    square = _Square()(x)
+    assert Program([x], [square, pt.grad(square, x)])(3.0) == [9, 6], "perform, or the name of pullback, has changed"
+
+
 def test_operations_that_are_known_by_name_still_exist():
     def names(kind):
         return {kind.__name__}.union(*map(names, kind.__subclasses__()))
 
-    known = {*affine._LINEAR_IN_ALL, *affine._LINEAR_IN_EACH, *affine._LINEAR_IN_ONE, *incomplete._FUNCTIONS}
-    known |= {*unroll._UNCHANGED, *unroll._REARRANGING, *numpy_ops._REDUCTIONS, *numpy_ops._WITHOUT_UFUNC}
+    known = {*operations._LINEAR_IN_ALL, *operations._LINEAR_IN_EACH, *operations._LINEAR_IN_ONE}
+    known |= {*operations._INCOMPLETE_FUNCTIONS, *operations._SHAPES}
+    known |= {*entrywise._UNCHANGED, *entrywise._REARRANGING, *numpy_ops._REDUCTIONS, *numpy_ops._WITHOUT_UFUNC}
     in_one_generation = {"AdvancedSubtensor1", "AdvancedIncSubtensor1"}
     assert not known - in_one_generation - names(Op), "PyTensor has renamed these"
 

@@ -8,7 +8,6 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.type import TensorType
 
 from bayesmix.components.custom_family import Family
 from bayesmix.components.families import Bernoulli, Binomial, Gamma, Gaussian, NegativeBinomial, Poisson
@@ -16,7 +15,8 @@ from bayesmix.components.family import Likelihood
 from bayesmix.components.student_t import StudentT
 from bayesmix.core.kernel import Rows
 from bayesmix.support.arrays import Tensor
-from bayesmix.support.pymc_adapter import MeasurableOp
+from bayesmix.support.pymc_adapter import arguments_of, is_custom, is_random, kind_of
+from bayesmix.support.pytensor_adapter import is_array
 
 LINK_GRAPHS: dict[str, Callable[[Any], Any]] = {
     "identity": lambda mean: mean,
@@ -66,44 +66,23 @@ _READERS: dict[str, Callable[..., Observation]] = {
     "gamma": lambda shape, scale: Observation(Gamma, Gamma.links, shape * scale, {"shape": shape}),
     "beta": lambda a, b: Observation(_beta, Bernoulli.links, a / (a + b), {"nu": a + b}),
 }
-_ALIASES = {"studentt": "t", "nbinom": "negative_binomial"}
-
-
-def kind_of(variable: Any) -> str:
-    """The name of a random variable's distribution."""
-    name = str(getattr(variable.owner.op, "name", None) or type(variable.owner.op).__name__).lower()
-    name = name.removesuffix("rv")
-    return _ALIASES.get(name, name)
-
-
-def arguments_of(variable: Any) -> list[Any]:
-    return list(variable.owner.op.dist_params(variable.owner))
 
 
 def is_known(variable: Tensor) -> bool:
     """Whether its distribution has a named family. A user's own may have any name."""
-    return kind_of(variable) in _READERS and "Custom" not in type(variable.owner.op).__mro__[1].__name__
+    return kind_of(variable) in _READERS and not is_custom(variable)
 
 
 def read_observation(variable: Tensor) -> Observation:
     return _READERS[kind_of(variable)](*arguments_of(variable))
 
 
-def is_random(variable: Tensor) -> bool:
-    return (
-        bool(variable.owner) and isinstance(variable.owner.op, MeasurableOp) and isinstance(variable.type, TensorType)
-    )
-
-
 def leaves_of(variable: Tensor) -> list[Tensor]:
     """A distribution's real arguments, with those of any distributions that it is made of."""
     if any(map(is_random, ancestors([variable]))):
         return list(dict.fromkeys(leaf for part in variable.owner.inputs for leaf in leaves_of(part)))
-    return (
-        [variable]
-        if isinstance(variable.type, TensorType) and "float" in variable.dtype and not isinstance(variable, Constant)
-        else []
-    )
+    is_real = is_array(variable) and "float" in variable.dtype
+    return [variable] if is_real and not isinstance(variable, Constant) else []
 
 
 class Argument(NamedTuple):

@@ -12,10 +12,20 @@ import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.traversal import ancestors
 
-from bayesmix.numerics.derivatives.graph_tools import Folded, evaluated, lowered, substituted, symbol_like
+from bayesmix.numerics.derivatives.graph_tools import Folded, evaluated, substituted, symbol_like
 from bayesmix.support.arrays import Floats, Tensor
 from bayesmix.support.messages import check_choice
-from bayesmix.support.pymc_adapter import support_point
+from bayesmix.support.pymc_adapter import (
+    apply_transform,
+    initial_value_of,
+    is_minibatch,
+    named_dims,
+    redrawn,
+    support_point,
+    transform_of,
+    value_of,
+)
+from bayesmix.support.pytensor_adapter import lowered, with_dims_of
 
 
 class Variable(NamedTuple):
@@ -55,8 +65,8 @@ class Snapshot:
                 "logp= and observed=."
             )
         linked = _linked(model, self.scored)
-        data = {rv: evaluated(self._plain(model.rvs_to_values[rv], {}), {}) for rv in model.observed_RVs}
-        self._stand_ins = {rv: _like(rv, pt.as_tensor(values)) for rv, values in data.items()}
+        data = {rv: evaluated(self._plain(value_of(model, rv), {}), {}) for rv in model.observed_RVs}
+        self._stand_ins = {rv: with_dims_of(rv, pt.as_tensor(values)) for rv, values in data.items()}
         self._examples: dict[Tensor, Floats] = {}
         self.variables: dict[str, Variable] = {}
         for rv in model.free_RVs:
@@ -80,27 +90,30 @@ class Snapshot:
         return Folded([self._plain(graph, self._stand_ins)], self._examples).outputs[0]
 
     def _distribution(self, rv: Tensor) -> Tensor:
-        if "Minibatch" in type(rv.owner.op).__name__:
+        if is_minibatch(rv):
             raise NotImplementedError("it is observed in minibatches")
-        return self._folded(rv.owner.clone().outputs[rv.index])
+        return self._folded(redrawn(rv))
 
     def _variable(self, rv: Tensor) -> Variable:
         if not rv.dtype.startswith("float"):
             raise ValueError(
                 f"{rv.name!r} is discrete, and a Laplace fit needs continuous variables. Sum it out with pm.Mixture."
             )
-        prior, given = self._distribution(rv), self.model.rvs_to_initial_values.get(rv)
+        prior = self._distribution(rv)
+        given = initial_value_of(self.model, rv)
         value = np.asarray(evaluated(support_point(prior), self._examples), float)
         if isinstance(given, np.ndarray | np.generic | float | int | list):
             value = np.broadcast_to(np.asarray(given, float), value.shape)
-        symbol, transform = symbol_like(value, rv.name), self.model.rvs_to_transforms[rv]
-        self._examples[symbol], self._stand_ins[rv] = value, _like(rv, symbol)
+        symbol = symbol_like(value, rv.name)
+        transform = transform_of(self.model, rv)
+        self._examples[symbol] = value
+        self._stand_ins[rv] = with_dims_of(rv, symbol)
         parents = self.names_in([prior])
         if transform is None:
             return Variable(symbol, prior, parents, symbol, symbol, symbol, pt.zeros(()), value, None)
 
         def transformed(method: Callable[..., Tensor], argument: Tensor) -> Tensor:
-            return self._folded(method(_like(rv, argument), *rv.owner.inputs))
+            return self._folded(apply_transform(method, with_dims_of(rv, argument), rv))
 
         forward = transformed(transform.forward, symbol)
         start = np.nan_to_num(evaluated(forward, self._examples), posinf=0, neginf=0)  # as ordered values that tie give
@@ -123,7 +136,8 @@ class Snapshot:
 
     def levels(self, name: str, axis: int) -> pd.Index:
         """The coords of a variable's axis, or else positions."""
-        dims, size = self.model.named_vars_to_dims.get(name), self.variables[name].symbol.type.shape[axis]
+        dims = named_dims(self.model).get(name)
+        size = self.variables[name].symbol.type.shape[axis]
         dim = dims[axis] if dims else None
         coords = self.model.coords.get(dim)
         return pd.Index(coords if coords and len(coords) == size else range(size), name=dim, tupleize_cols=False)
@@ -139,15 +153,6 @@ def reading_of(name: str) -> Iterator[None]:
             f"from_pymc cannot use {name!r}: {error}. Write it with PyMC's own distributions and PyTensor's "
             "differentiable functions, or pass its posterior to compare, for WAIC and LOO."
         ) from error
-
-
-def _like(rv: Tensor, value: Tensor) -> Tensor:
-    """The value, with the variable's named dimensions if it has any."""
-    if not hasattr(rv.type, "dims"):
-        return value
-    from pytensor.xtensor import as_xtensor  # importing it warns that it is experimental
-
-    return as_xtensor(value, dims=rv.type.dims)
 
 
 def _linked(model: pm.Model, scored: list[str]) -> set[Tensor]:

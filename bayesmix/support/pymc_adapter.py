@@ -1,8 +1,11 @@
 """Every use of PyMC's internals. `tests/test_adapters.py` says what each must do."""
 
+import re
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 from pymc.distributions.moments.means import mean as mean_of
 from pymc.distributions.shape_utils import change_dist_size
@@ -13,23 +16,103 @@ from pymc.logprob.utils import ParameterValueError
 from pymc.printing import str_for_dist
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 from pymc.util import is_transformed_name
+from pytensor.graph.basic import Apply
 
-from bayesmix.support.arrays import Tensor
+from bayesmix.support.arrays import Floats, Tensor
 from bayesmix.support.foreign_warnings import ignoring_warnings
+from bayesmix.support.pytensor_adapter import is_array
 
 __all__ = [
     "MeasurableOp",
     "ParameterValueError",
     "QuadPotentialDiagAdapt",
     "UndefinedMomentException",
+    "apply_transform",
+    "arguments_of",
     "change_dist_size",
     "default_transform",
     "describe",
+    "event_ndim",
+    "has_separate_entries",
+    "initial_value_of",
+    "is_custom",
+    "is_distribution",
+    "is_minibatch",
+    "is_random",
     "is_transformed_name",
+    "kind_of",
     "mean_of",
+    "named_dims",
     "own_copy",
+    "redrawn",
     "support_point",
+    "transform_of",
+    "value_of",
+    "variable_of",
+    "with_arguments",
 ]
+
+_ALIASES = {"studentt": "t", "nbinom": "negative_binomial"}
+
+
+def is_distribution(node: Apply) -> bool:
+    """Whether PyMC has a density for what the node gives."""
+    return isinstance(node.op, MeasurableOp)
+
+
+def is_random(variable: Any) -> bool:
+    """Whether it is a distribution's draw, rather than the generator that comes with one, or anything else."""
+    node = getattr(variable, "owner", None)
+    return hasattr(node, "op") and is_distribution(node) and is_array(variable)
+
+
+def kind_of(variable: Tensor) -> str:
+    """The name of a random variable's distribution."""
+    op = variable.owner.op
+    name = str(getattr(op, "name", None) or type(op).__name__).lower().removesuffix("rv")
+    return _ALIASES.get(name, name)
+
+
+def is_custom(variable: Tensor) -> bool:
+    """Whether it is a `pymc.CustomDist`, whose kind is any name that the user chose."""
+    return "Custom" in type(variable.owner.op).__mro__[1].__name__
+
+
+def is_minibatch(variable: Tensor) -> bool:
+    return "Minibatch" in type(variable.owner.op).__name__
+
+
+def event_ndim(variable: Tensor) -> int:
+    """The axes of one draw: none for a normal, and one for a multivariate normal."""
+    return variable.owner.op.ndim_supp
+
+
+def has_separate_entries(variable: Tensor) -> bool:
+    """Whether each entry is known to be drawn by itself, from the arguments' entries at its own position."""
+    op = variable.owner.op
+    signature = getattr(op, "extended_signature", None) or getattr(op, "signature", None)
+    return bool(signature) and not re.search(r"\(\w", str(signature))
+
+
+def arguments_of(variable: Tensor) -> list[Tensor]:
+    """A distribution's arguments as PyMC holds them, without its generator and size."""
+    return list(variable.owner.op.dist_params(variable.owner))
+
+
+def with_arguments(variable: Tensor, arguments: list[Floats]) -> Tensor:
+    """A distribution of the same kind, with these in place of `arguments_of`."""
+    op = variable.owner.op
+    return getattr(op, "rv_op", op)(*map(pt.as_tensor, arguments))
+
+
+def redrawn(variable: Tensor) -> Tensor:
+    """A new variable with the same distribution and parents, which a replacement of the old one leaves alone."""
+    return variable.owner.clone().outputs[variable.index]
+
+
+def apply_transform(method: Callable[..., Tensor], value: Tensor, variable: Tensor) -> Tensor:
+    """Call a transform's ``forward``, ``backward`` or ``log_jac_det``, which reads any bounds from the variable."""
+    return method(value, *variable.owner.inputs)
 
 
 def default_transform(distribution: Tensor) -> Any:
@@ -39,6 +122,31 @@ def default_transform(distribution: Tensor) -> Any:
 
 def describe(distribution: Tensor) -> str:
     return str(str_for_dist(distribution)).rpartition(" ~ ")[2]
+
+
+def value_of(model: pm.Model, variable: Tensor) -> Tensor:
+    """The graph of an observed variable's data."""
+    return model.rvs_to_values[variable]
+
+
+def variable_of(model: pm.Model, value: Tensor) -> Tensor:
+    """The variable that one of the sampler's values stands for."""
+    return model.values_to_rvs[value]
+
+
+def transform_of(model: pm.Model, variable: Tensor) -> Any:
+    """The transform that this model samples a free variable under, or None."""
+    return model.rvs_to_transforms[variable]
+
+
+def initial_value_of(model: pm.Model, variable: Tensor) -> Any:
+    """The ``initval`` that a free variable was given, or None."""
+    return model.rvs_to_initial_values.get(variable)
+
+
+def named_dims(model: pm.Model) -> Mapping[str, tuple[str | None, ...]]:
+    """The ``dims`` of each variable that was given any."""
+    return model.named_vars_to_dims
 
 
 def own_copy(model: pm.Model) -> pm.Model:

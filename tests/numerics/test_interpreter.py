@@ -14,8 +14,8 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.tensor.elemwise import Elemwise
 
-from bayesmix.numerics.derivatives import numpy_ops
 from bayesmix.numerics.derivatives.interpreter import Derivative, Program
+from bayesmix.support.pytensor_adapter import numpy_ops
 
 REALS = np.array([-np.inf, -800, -30, -2.5, -0.5, -1e-12, 0, 1e-12, 0.5, 1, 2.5, 30, 800, np.inf, np.nan])
 VALUES = {"reals": REALS, "integers": np.arange(-2, 6), "scalar": np.array(0.3), "empty": np.empty(0)}
@@ -223,3 +223,9 @@ def test_a_derivative_keeps_a_real_nan():
     x = pt.dvector()
     (slope,) = Derivative([x], [pt.grad(pt.sqrt(x).sum(), x)]).given()(np.array([-1.0, 0.0, 4.0]))
     assert_array_equal(slope, [np.nan, np.inf, 0.25])
+
+
+def test_a_derivative_keeps_the_shape_of_a_product_along_an_axis():
+    x = pt.dmatrix()
+    (products,) = Derivative([x], [x.prod(axis=1)]).given()(np.array([[np.nan, 1.0, 2.0], [0.0, 3.0, 4.0]]))
+    assert_array_equal(products, [np.nan, 0])

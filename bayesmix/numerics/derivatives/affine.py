@@ -9,9 +9,7 @@ from functools import cached_property
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.basic import Apply
 from pytensor.graph.traversal import io_toposort
-from pytensor.tensor.type import TensorType
 
 from bayesmix.numerics.derivatives.graph_tools import (
     Folded,
@@ -24,37 +22,18 @@ from bayesmix.numerics.derivatives.graph_tools import (
     symbol_like,
 )
 from bayesmix.numerics.derivatives.interpreter import Derivative, Program
-from bayesmix.numerics.derivatives.numpy_ops import constant_of
 from bayesmix.support.arrays import Floats, Tensor
-from bayesmix.support.pytensor_adapter import op_name
+from bayesmix.support.pytensor_adapter import constant_of, is_array, is_linear, is_sum
 
-_LINEAR_IN_ALL = {
-    *("Add", "Sub", "Neg", "Identity", "Cast", "Second", "Switch", "Sum", "ViewOp", "DeepCopyOp", "SpecifyShape"),
-    *("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "ExtractDiag", "DimShuffle", "Reshape", "Alloc"),
-    *("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1", "Join", "Split", "MakeVector", "Repeat"),
-    *("JoinDims", "SplitDims", "SparseFromDense", "DenseFromSparse", "Transpose"),
-}
-_LINEAR_IN_EACH = {"Mul", "Dot", "BatchedDot", "StructuredDot", "TrueDot", "Convolve1d"}
-_LINEAR_IN_ONE = {"TrueDiv": 0, "Solve": 1, "SolveTriangular": 1, "CholeskySolve": 1}
-_WIDE, _MOST_SUMS = 100, 32
-
-
-def _is_linear(node: Apply, positions: list[int]) -> bool:
-    name = op_name(node)
-    if not all("float" in getattr(output, "dtype", "") for output in node.outputs) or (
-        name == "Switch" and 0 in positions
-    ):
-        return False
-    if name in _LINEAR_IN_ALL or (name == "CumOp" and node.op.mode == "add"):
-        return True
-    return len(positions) == 1 and (name in _LINEAR_IN_EACH or _LINEAR_IN_ONE.get(name) == positions[0])
+_WIDE = 100  # terms in a sum, from which it would fill a large block of the Hessian
+_MOST_SUMS = 32  # entries of one such sum, each of which adds a dense row to the constraint
 
 
 def find_predictors(outputs: Sequence[Tensor], effects: Sequence[Tensor]) -> list[Tensor]:
     linear, curved, found = set(effects), set[Tensor](), list[Tensor]()
     for node in io_toposort(effects, outputs):
         positions = [position for position, variable in enumerate(node.inputs) if variable in linear]
-        if positions and curved.isdisjoint(node.inputs) and _is_linear(node, positions):
+        if positions and curved.isdisjoint(node.inputs) and is_linear(node, positions):
             linear.update(node.outputs)
         elif positions or not curved.isdisjoint(node.inputs):
             curved.update(node.outputs)
@@ -173,13 +152,11 @@ def _cuts(folded: Folded, effects: list[Tensor]) -> tuple[list[Tensor], list[Ten
         if linear.isdisjoint(node.inputs):
             continue
         linear.update(node.outputs)
-        coefficients += [
-            v for v in node.inputs if v not in linear and v in folded.examples and isinstance(v.type, TensorType)
-        ]
+        coefficients += [v for v in node.inputs if v not in linear and v in folded.examples and is_array(v)]
         size = np.size(folded.examples[node.outputs[0]])
         if not after_sum.isdisjoint(node.inputs):
             after_sum.update(node.outputs)
-        elif op_name(node) == "Sum" and size <= min(_MOST_SUMS, np.size(folded.examples[node.inputs[0]]) / _WIDE):
+        elif is_sum(node) and size <= min(_MOST_SUMS, np.size(folded.examples[node.inputs[0]]) / _WIDE):
             after_sum.update(node.outputs)
             sums += node.outputs
     return list(dict.fromkeys(coefficients)), sums

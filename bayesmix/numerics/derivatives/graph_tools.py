@@ -9,23 +9,25 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant
-from pytensor.graph.replace import clone_replace
-from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, io_toposort
-from pytensor.raise_op import CheckAndRaise
-from pytensor.sparse import SparseTensorType, structured_dot
-from pytensor.tensor.random.type import RandomType
-from pytensor.tensor.type import TensorType
 
 from bayesmix.numerics.derivatives.interpreter import Program, as_numpy
-from bayesmix.numerics.derivatives.numpy_ops import constant_of
 from bayesmix.support.arrays import Booleans, Floats, Tensor
-from bayesmix.support.pymc_adapter import MeasurableOp
-from bayesmix.support.pytensor_adapter import op_name
-
-_REWRITES = ("canonicalize", "stabilize")
+from bayesmix.support.pymc_adapter import is_distribution
+from bayesmix.support.pytensor_adapter import (
+    constant_of,
+    frozen,
+    in_double,
+    is_check,
+    is_dense,
+    is_fill,
+    is_generator,
+    is_shape,
+    simplify,
+    subgraph_of,
+    with_inputs,
+)
 
 # PyTensor's graph building is not safe in threads, which Dask's workers are.
 BUILDING = threading.RLock()
@@ -67,7 +69,7 @@ def joined(parts: Iterable[Any]) -> Floats:
 
 
 def symbol_like(value: Any, name: str | None = None) -> Tensor:
-    return TensorType("float64", np.shape(value))(name)
+    return pt.tensor(name, dtype="float64", shape=np.shape(value))
 
 
 def inner_product(left: Sequence[Tensor], right: Sequence[Tensor]) -> Tensor:
@@ -88,60 +90,24 @@ def depends_on(outputs: Sequence[Tensor], inputs: Iterable[Tensor]) -> bool:
     return not set(inputs).isdisjoint(ancestors(outputs))
 
 
-def lowered(graph: Any) -> Tensor:
-    """A graph with named dimensions, such as `pymc.dims` builds, as plain tensors."""
-    if not any(hasattr(variable.type, "dims") for variable in ancestors([graph])):
-        return graph
-    plain = graph.values if hasattr(graph.type, "dims") else graph
-    return rewrite_graph(clone_replace(plain), include=("lower_xtensor",), clone=False)
-
-
 def substituted(outputs: Sequence[Tensor], replacements: Mapping[Tensor, Tensor]) -> list[Tensor]:
     """A copy in double precision, with shared data at their present values and inner graphs opened."""
     known = dict(replacements)
 
     def find(variable: Tensor) -> Tensor:
         if variable not in known:
-            known[variable] = _frozen(variable)
+            known[variable] = frozen(variable)
         return known[variable]
 
     for node in io_toposort(list(replacements), list(outputs)):
-        results = _in_double(node, [find(variable) for variable in node.inputs])
+        inputs = [find(variable) for variable in node.inputs]
+        if (inner := subgraph_of(node)) and not is_distribution(node):
+            results = substituted(inner.outputs, dict(zip(inner.inputs, inputs, strict=True)))
+        else:
+            results = in_double(node, inputs)
         for old, new in zip(node.outputs, results, strict=True):
             known.setdefault(old, new)
     return [find(output) for output in outputs]
-
-
-def _frozen(variable: Tensor) -> Tensor:
-    is_single = isinstance(variable.type, TensorType) and variable.dtype == "float32"
-    is_data = hasattr(variable, "get_value") and not isinstance(variable.type, RandomType)
-    if not (is_data or (is_single and isinstance(variable, Constant))):
-        return variable
-    value = constant_of(variable)
-    kind = variable.type.clone(dtype="float64") if is_single else variable.type
-    return kind.make_constant(value.astype(float) if is_single else value)
-
-
-def _in_double(node: Apply, inputs: list[Tensor]) -> list[Tensor]:
-    op, is_single = node.op, getattr(node.outputs[0], "dtype", None) == "float32"
-    if isinstance(op, OpFromGraph) and not isinstance(op, MeasurableOp):
-        return substituted(op.inner_outputs, dict(zip(op.inner_inputs, inputs, strict=True)))
-    if is_single and op_name(node) == "Cast":
-        return [pt.cast(inputs[0], "float64")]
-    if is_single and op_name(node) == "MakeVector":
-        return [pt.stack(inputs)]
-    if op_name(node) == "Sum" and not inputs[0].ndim:  # pm.CAR sums a scalar over an axis, which has no gradient
-        return inputs
-    if is_single and op_name(node) == "Sum":
-        return [pt.sum(inputs[0], axis=op.axis)]
-    if op_name(node) == "Dot" and isinstance(inputs[0].type, SparseTensorType) and inputs[1].ndim == 1:
-        return [structured_dot(inputs[0], inputs[1][:, None])[:, 0]]  # PyTensor 2 has the gradient only for a matrix
-    if isinstance(op, OpFromGraph):  # its inner graph fixes the types
-        pairs = zip(inputs, node.inputs, strict=True)
-        inputs = [pt.cast(new, old.dtype) if isinstance(old.type, TensorType) else new for new, old in pairs]
-    if not isinstance(node, Apply):  # PyTensor 3 freezes the nodes of inner graphs
-        return op.make_node(*inputs).outputs
-    return node.clone_with_new_inputs(inputs, strict=False).outputs
 
 
 class Folded:
@@ -160,32 +126,31 @@ class Folded:
         self.outputs = [known.get(output, output) for output in outputs]
 
     def _value(self, variable: Tensor) -> Any:
-        if isinstance(variable.type, RandomType):
+        if is_generator(variable):
             return np.random.default_rng(0)
         return self.examples[variable] if variable in self.examples else constant_of(variable)
 
     def _fold(self, node: Apply, inputs: list[Tensor]) -> list[Tensor]:
-        if isinstance(node.op, CheckAndRaise):
+        if is_check(node):
             self.conditions += [c for c in inputs[1:] if not (isinstance(c, Constant) and np.all(c.data))]
             return inputs[:1]
         if any(variable.owner and variable not in self.examples for variable in inputs):
-            return node.clone_with_new_inputs(inputs, strict=False).outputs
-        values, name = [self._value(variable) for variable in inputs], op_name(node)
-        if name == "Second" and not isinstance(inputs[0], Constant):
-            inputs = [pt.zeros(np.shape(values[0]), inputs[0].dtype), inputs[1]]
+            return with_inputs(node, inputs).outputs
+        values = [self._value(variable) for variable in inputs]
+        if is_fill(node) and not isinstance(inputs[0], Constant):
+            inputs = [pt.zeros(np.shape(values[0]), inputs[0].dtype), inputs[1]]  # only its shape is read
             values[0] = np.zeros(np.shape(values[0]))
-        node = node.clone_with_new_inputs(inputs, strict=False)
+        node = with_inputs(node, inputs)
         try:
             results = as_numpy(node)(*values)
         except (NotImplementedError, TypeError, ValueError):
-            if not isinstance(node.op, MeasurableOp):  # a distribution need not be one that can be drawn from
+            if not is_distribution(node):  # a distribution need not be one that can be drawn from
                 raise
             return node.outputs
-        results = [results] if node.nout == 1 else results
-        is_known = name in ("Shape", "Shape_i") or all(isinstance(v, Constant) for v in inputs[name == "Second" :])
-        if is_known and all(
-            type(out.type) is TensorType and not isinstance(node.op, MeasurableOp) for out in node.outputs
-        ):
+        results = [results] if len(node.outputs) == 1 else results
+        read = inputs[1:] if is_fill(node) else inputs
+        is_known = is_shape(node) or all(isinstance(variable, Constant) for variable in read)
+        if is_known and all(map(is_dense, node.outputs)) and not is_distribution(node):
             return [
                 pt.constant(np.asarray(r, out.dtype), dtype=out.dtype)
                 for r, out in zip(results, node.outputs, strict=True)
@@ -197,8 +162,3 @@ class Folded:
 def stabilized(graphs: Sequence[Tensor]) -> list[Tensor]:
     """A simplified copy."""
     return simplify(substituted(graphs, {})) if graphs else []
-
-
-def simplify(graph: Tensor) -> Tensor:
-    """Apply PyTensor's algebraic and stabilising rewrites, such as log(sigmoid(x)) to -softplus(-x)."""
-    return rewrite_graph(graph, include=_REWRITES, clone=False)

@@ -9,14 +9,20 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply
 from pytensor.graph.traversal import io_toposort
-from pytensor.tensor.random.type import RandomType
 
-from bayesmix.numerics.derivatives.numpy_ops import constant_of, numpy_op
 from bayesmix.support.arrays import Tensor
-from bayesmix.support.pytensor_adapter import loops_over_batches
+from bayesmix.support.pytensor_adapter import (
+    BatchLoop,
+    batch_loop_of,
+    constant_of,
+    count_factors,
+    is_generator,
+    numpy_op,
+    operation_of,
+    subgraph_of,
+)
 
 
 class _Step(NamedTuple):
@@ -51,7 +57,7 @@ class Program:
                     known[key] = new_slots(1, -1)
                     self._initial[-1] = value
                 slots[variable] = known[key][0]
-                if isinstance(variable.type, RandomType):
+                if is_generator(variable):
                     self._generators.append(slots[variable])
             return slots[variable]
 
@@ -63,9 +69,10 @@ class Program:
         def add_steps(slots: dict[Tensor, int], outputs: Sequence[Tensor]) -> list[int]:
             for node in io_toposort(list(slots), outputs):
                 sources = [slot_of(variable, slots) for variable in node.inputs]
-                is_new = (key := (node.op, *sources)) not in known  # derivatives repeat themselves a great deal
-                if is_new and isinstance(node.op, OpFromGraph):
-                    known[key] = add_steps(dict(zip(node.op.inner_inputs, sources, strict=True)), node.op.inner_outputs)
+                key = (operation_of(node), *sources)
+                is_new = key not in known  # derivatives repeat themselves a great deal
+                if is_new and (inner := subgraph_of(node)):
+                    known[key] = add_steps(dict(zip(inner.inputs, sources, strict=True)), inner.outputs)
                 elif is_new:
                     stage = max((stages[slot] for slot in sources), default=-1)
                     known[key] = new_slots(len(node.outputs), stage)
@@ -137,8 +144,8 @@ def _run(steps: list[_Step], values: list[Any]) -> list[Any]:
 
 
 def _careful(step: _Step) -> _Step:
-    n_absorbing = {"Mul": len(step.sources), "TrueDiv": 1}.get(type(getattr(step.node.op, "scalar_op", None)).__name__)
-    if n_absorbing is None:
+    n_factors = count_factors(step.node)
+    if not n_factors:
         return step
     plain = as_numpy(step.node)
 
@@ -146,31 +153,33 @@ def _careful(step: _Step) -> _Step:
         result = plain(*factors)
         if not np.isnan(result).any():
             return result
-        return np.where(functools.reduce(np.logical_or, [x == 0 for x in factors[:n_absorbing]]), 0.0, result)
+        return np.where(functools.reduce(np.logical_or, [x == 0 for x in factors[:n_factors]]), 0.0, result)
 
     return step._replace(function=function)
 
 
-def _broadcast(node: Apply) -> Callable[..., Any]:
+def _broadcast(loop: BatchLoop) -> Callable[..., Any]:
     """PyTensor's own loop over batches would compile the core operation."""
-    n_batch = node.op.batch_ndim(node)
-    core = as_numpy(node.op.core_op.make_node(*(v.type.clone(shape=v.type.shape[n_batch:])() for v in node.inputs)))
+    n_batch = loop.n_axes
+    has_one_output = len(loop.core.outputs) == 1
+    core = as_numpy(loop.core)
 
     def function(*arguments: Any) -> Any:
         batch = np.broadcast_shapes(*(np.shape(argument)[:n_batch] for argument in arguments))
         wide = [np.broadcast_to(argument, batch + np.shape(argument)[n_batch:]) for argument in arguments]
         results = [core(*(argument[index] for argument in wide)) for index in np.ndindex(batch)]
-        outputs = [results] if node.nout == 1 else zip(*results, strict=True)
+        outputs = [results] if has_one_output else zip(*results, strict=True)
         stacked = [np.reshape(parts, batch + np.shape(parts[0])) for parts in outputs]
-        return stacked[0] if node.nout == 1 else stacked
+        return stacked[0] if has_one_output else stacked
 
     return function
 
 
 def as_numpy(node: Apply) -> Callable[..., Any]:
-    if loops_over_batches(node.op):
-        return _broadcast(node)
-    if not isinstance(node.op, OpFromGraph):
-        return numpy_op(node)
-    inner = Program(node.op.inner_inputs, node.op.inner_outputs)
-    return inner if node.nout > 1 else lambda *arguments: inner(*arguments)[0]
+    """The node as a function of arrays. It returns a list if the node has several outputs."""
+    if loop := batch_loop_of(node):
+        return _broadcast(loop)
+    if inner := subgraph_of(node):
+        program = Program(inner.inputs, inner.outputs)
+        return program if len(node.outputs) > 1 else lambda *arguments: program(*arguments)[0]
+    return numpy_op(node)

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.rewriting.utils import rewrite_graph
 
 from bayesmix.numerics.derivatives.graph_tools import BUILDING, simplify
 from bayesmix.numerics.derivatives.incomplete_functions import with_smooth_shapes
 from bayesmix.numerics.derivatives.interpreter import Program
 from bayesmix.numerics.derivatives.unroll import unroll
 from bayesmix.support.arrays import Tensor
+from bayesmix.support.pytensor_adapter import merged
 
 
 class Density:
@@ -38,6 +38,5 @@ class Density:
             with BUILDING:
                 checked = pt.switch(self._is_valid, self._graphs[""], -np.inf)
                 outputs = [self._graph(order) if order else checked for order in orders]
-                merged = rewrite_graph(outputs, include=("merge1",), clone=False)
-                self._programs[orders] = Program(list(self._inputs.values()), merged)
+                self._programs[orders] = Program(list(self._inputs.values()), merged(outputs))
         return self._programs[orders](*values)

@@ -6,20 +6,19 @@ from typing import Any
 
 import numpy as np
 import pytensor
-from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.basic import Apply
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
-from pytensor.tensor.type import TensorType
 from scipy import special
 
-from bayesmix.support.arrays import Tensor
-from bayesmix.support.pytensor_adapter import has_inner_graph, ufunc_of
+from bayesmix.support.pytensor_adapter.operations import has_inner_graph
+from bayesmix.support.pytensor_adapter.variables import is_dense
 
 _VARIADIC = {"Add": np.add, "Mul": np.multiply}
 _SMALL_INTEGERS = ("bool", "int8", "uint8", "int16", "uint16")  # NumPy takes their logs in half or single precision
 _REDUCTIONS = {"Sum": np.add, "Max": np.maximum}
+_SHORT_AXIS = 4  # entries, up to which a loop over the columns beats NumPy's reduction
 _WITHOUT_UFUNC: dict[str, Callable[..., Any]] = {
     "Softplus": lambda x: np.log1p(np.exp(-np.abs(x, dtype=float))) + np.maximum(x, 0),  # thrice as fast as logaddexp
     "Log1mexp": lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
@@ -31,14 +30,12 @@ _WITHOUT_UFUNC: dict[str, Callable[..., Any]] = {
 }
 
 
-def constant_of(variable: Tensor) -> Any:
-    if isinstance(variable, SharedVariable) and not isinstance(variable.type, RandomType):
-        return variable.get_value()
-    if not isinstance(variable, Constant):
+def ufunc_of(scalar_op: Any) -> Callable[..., Any] | None:
+    """The NumPy or SciPy function that PyTensor names for a scalar operation."""
+    if not (specification := getattr(scalar_op, "nfunc_spec", None)):
         return None
-    # PyTensor stores 0.5 as a float32, in which NumPy would then do any arithmetic among constants.
-    is_float = type(variable.type) is TensorType and variable.dtype.startswith("float")
-    return np.asarray(variable.data, float) if is_float else variable.data
+    module, _, name = specification[0].rpartition(".")
+    return getattr(special if module == "scipy.special" else np, name)
 
 
 def numpy_op(node: Apply) -> Callable[..., Any]:
@@ -81,12 +78,12 @@ def _perform(node: Apply, *arguments: Any) -> Any:
 
 def _typed(node: Apply, arguments: Sequence[Any]) -> list[Any]:
     pairs = zip(node.inputs, arguments, strict=True)
-    return [np.asarray(value, v.dtype) if type(v.type) is TensorType else value for v, value in pairs]
+    return [np.asarray(value, v.dtype) if is_dense(v) else value for v, value in pairs]
 
 
 def _reduce(ufunc: np.ufunc, axis: tuple[int, ...] | None, x: Any) -> Any:
     """NumPy is slow along a short last axis, such as a mixture's components."""
-    if axis == (1,) and np.ndim(x) == 2 and 1 < x.shape[1] < 5 and x.dtype == float:
+    if axis == (1,) and np.ndim(x) == 2 and 1 < x.shape[1] <= _SHORT_AXIS and x.dtype == float:
         return functools.reduce(ufunc, x.T)
     return ufunc.reduce(x, axis=axis)
 

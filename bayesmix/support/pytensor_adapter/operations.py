@@ -1,0 +1,113 @@
+"""Plain questions about what a node does. PyTensor has no public way to ask most of them, so they go by class names."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import HasInnerGraph
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import Elemwise
+
+from bayesmix.support.arrays import Tensor
+
+_LINEAR_IN_ALL = {
+    *("Add", "Sub", "Neg", "Identity", "Cast", "Second", "Switch", "Sum", "ViewOp", "DeepCopyOp", "SpecifyShape"),
+    *("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "ExtractDiag", "DimShuffle", "Reshape", "Alloc"),
+    *("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1", "Join", "Split", "MakeVector", "Repeat"),
+    *("JoinDims", "SplitDims", "SparseFromDense", "DenseFromSparse", "Transpose"),
+}
+_LINEAR_IN_EACH = {"Mul", "Dot", "BatchedDot", "StructuredDot", "TrueDot", "Convolve1d"}  # with the others held
+_LINEAR_IN_ONE = {"TrueDiv": 0, "Solve": 1, "SolveTriangular": 1, "CholeskySolve": 1}  # the input at this position
+_SHAPES = ("Shape", "Shape_i")
+_INCOMPLETE_FUNCTIONS = {"GammaInc": "gammainc", "GammaIncC": "gammaincc", "BetaInc": "betainc"}
+
+
+def op_name(node: Apply) -> str:
+    """The name of the node's operation, inside any wrapper that broadcasts it."""
+    if type(node.op) is Elemwise:
+        return type(node.op.scalar_op).__name__
+    return type(getattr(node.op, "core_op", node.op)).__name__
+
+
+def operation_of(node: Apply) -> Hashable:
+    """A key that is equal for nodes that do the same to their inputs."""
+    return node.op
+
+
+def is_linear(node: Apply, positions: list[int]) -> bool:
+    """Whether the outputs are real, and linear in the inputs at these positions, taken together."""
+    name = op_name(node)
+    if not all("float" in getattr(output, "dtype", "") for output in node.outputs):
+        return False
+    if name == "Switch" and 0 in positions:  # its condition
+        return False
+    if name in _LINEAR_IN_ALL or (name == "CumOp" and node.op.mode == "add"):
+        return True
+    return len(positions) == 1 and (name in _LINEAR_IN_EACH or _LINEAR_IN_ONE.get(name) == positions[0])
+
+
+def is_sum(node: Apply) -> bool:
+    """Whether it sums one array over some of its axes."""
+    return op_name(node) == "Sum"
+
+
+def is_shape(node: Apply) -> bool:
+    """Whether it gives its input's shape, or one length in it."""
+    return op_name(node) in _SHAPES
+
+
+def is_fill(node: Apply) -> bool:
+    """Whether it broadcasts its second input to the shape of its first."""
+    return op_name(node) == "Second"
+
+
+def is_check(node: Apply) -> bool:
+    """Whether it passes its first input on, and raises an error unless all the others are true."""
+    return isinstance(node.op, CheckAndRaise)
+
+
+def count_factors(node: Apply) -> int:
+    """How many leading inputs multiply the result: all of a product's, a quotient's numerator, or else none."""
+    return {"Mul": len(node.inputs), "TrueDiv": 1}.get(op_name(node), 0)
+
+
+def incomplete_function_of(node: Apply) -> str | None:
+    """SciPy's name for it, if it is an incomplete gamma or beta function."""
+    return _INCOMPLETE_FUNCTIONS.get(op_name(node))
+
+
+class Subgraph(NamedTuple):
+    inputs: list[Tensor]
+    outputs: list[Tensor]
+
+
+def subgraph_of(node: Apply) -> Subgraph | None:
+    """The graph that the node only wraps, and that could stand in its place. A scan's is not such a one."""
+    return Subgraph(node.op.inner_inputs, node.op.inner_outputs) if isinstance(node.op, OpFromGraph) else None
+
+
+def has_inner_graph(op: Any) -> bool:
+    return isinstance(op, HasInnerGraph)
+
+
+def loops_over_batches(op: Any) -> bool:
+    """Whether it applies a core operation to one batch at a time, for want of a NumPy function that takes them all."""
+    return isinstance(op, Blockwise) and not (op.gufunc_spec or getattr(op.core_op, "gufunc_spec", None))
+
+
+class BatchLoop(NamedTuple):
+    """``core`` is applied at each position along the inputs' first ``n_axes``."""
+
+    core: Apply
+    n_axes: int
+
+
+def batch_loop_of(node: Apply) -> BatchLoop | None:
+    """The loop that the node stands for, if it `loops_over_batches`."""
+    if not loops_over_batches(node.op):
+        return None
+    n_axes = node.op.batch_ndim(node)
+    inputs = [variable.type.clone(shape=variable.type.shape[n_axes:])() for variable in node.inputs]
+    return BatchLoop(node.op.core_op.make_node(*inputs), n_axes)
