@@ -69,7 +69,7 @@ def joined(parts: Iterable[Any]) -> Floats:
 
 
 def symbol_like(value: Any, name: str | None = None) -> Tensor:
-    return pt.tensor(name, dtype="float64", shape=np.shape(value))
+    return pt.TensorType("float64", np.shape(value))(name)  # pt.tensor would try the name as a dtype
 
 
 def inner_product(left: Sequence[Tensor], right: Sequence[Tensor]) -> Tensor:
