@@ -8,7 +8,11 @@ import numpy as np
 from bayesmix.numerics.minimizer import Record
 from bayesmix.support.arrays import Floats
 
-_TOLERANCE = 1e-10
+_TOLERANCE = 1e-10  # on one plain step's relative change in each coordinate
+_GROWTH = 4.0  # the limit on a leap's length grows by this factor when a leap reaches it, and shrinks when one fails
+_LEAST_LIMIT = 2  # a length of 1 is just two plain steps
+_ROUNDING = 1e-14  # the objective's relative error
+_TINY = 1e-300  # keeps a divisor from zero
 
 
 class Ascent(NamedTuple):
@@ -23,7 +27,9 @@ def ascend(
     step: Callable[[Floats], tuple[float, Floats]], point: Floats, tolerance: float = _TOLERANCE, cycles: int = 1000
 ) -> Ascent:
     """``step`` returns the objective at a point and the next point, in coordinates of unit scale."""
-    longest, evaluations, (value, once) = 4.0, 1, step(point)
+    longest = _GROWTH
+    evaluations = 1
+    value, once = step(point)
     path = [value]
     for cycle in range(cycles):
         change = once - point
@@ -31,7 +37,7 @@ def ascend(
             return Ascent(point, path, Record(True, cycle, evaluations, float(change @ change)))
         plain_value, twice = step(once)
         bend = twice - once - change
-        length = np.clip(np.sqrt(change @ change / max(bend @ bend, 1e-300)), 1, longest)
+        length = np.clip(np.sqrt(change @ change / max(bend @ bend, _TINY)), 1, longest)
         leap = point + 2 * length * change + length**2 * bend
         try:
             with np.errstate(all="ignore"):
@@ -40,10 +46,15 @@ def ascend(
         except (ArithmeticError, RuntimeError, np.linalg.LinAlgError):
             value = -np.inf
         evaluations += 3
-        if value >= plain_value - 1e-14 * abs(plain_value):
-            point, once, longest = leap, following, longest * (4 if length == longest else 1)
+        if value >= plain_value - _ROUNDING * abs(plain_value):
+            point = leap
+            once = following
+            longest *= _GROWTH if length == longest else 1
         else:
-            point, once, value, longest = once, twice, plain_value, max(longest / 4, 2)
+            point = once
+            once = twice
+            value = plain_value
+            longest = max(longest / _GROWTH, _LEAST_LIMIT)
         path.append(value)
     gain = path[-1] - path[-2]
     return Ascent(point, path, Record(False, cycles, evaluations, gain))

@@ -12,11 +12,24 @@ import numpy as np
 from bayesmix.numerics.minimizer import Infeasible, Minimum, Record, Trial, attempt, minimize
 from bayesmix.support.arrays import Booleans, Floats
 
-_LOOSE, _TIGHT = 1e-4, 1e-13
-_NOISE = 1e-7
-_OFFSETS = np.array([1.0, 2, 4, 8, 16])
-_SHIFTS = np.array([0.8, 1.6, 2.4, 3.5, 5])
-_ROUNDS = 12
+# Tolerances on the minimiser's decrement.
+_ROUGH = 0.1  # enough to tell whether a ridge has been crossed
+_LOOSE = 1e-4  # while it is still open which coordinates are at an edge
+_TIGHT = 1e-13  # once that is settled
+
+# Changes in the objective.
+_NOISE = 1e-7  # less may be rounding error
+_SAME_HEIGHT = 10 * _NOISE  # between an infinite edge and the plateau before it
+_GAIN_TO_RELEASE = 100 * _NOISE  # frees a coordinate from its edge
+_GAIN_TO_MOVE = 10 * _LOOSE  # more than a loose search leaves to gain
+
+_OFFSETS = np.array([1.0, 2, 4, 8, 16])  # long steps to each side, at which a coordinate is scanned
+_SHIFTS = np.array([0.8, 1.6, 2.4, 3.5, 5])  # of all the log scales at once, in search of another basin
+_NUDGE = 1e-6  # of a long step: so short that the objective changes only by its rounding error
+_SIGNAL = 30  # a real change is this many times that error
+_ROUNDS = 12  # of descending and scanning, lest a coordinate be held and released for ever
+_MOST_ITERATIONS = 500  # of one descent, which is slow on a plateau
+_HUGE = 1e300  # stands in for infinity, whose differences are NaN
 
 
 class Landscape(Protocol):
@@ -62,7 +75,7 @@ def descend(landscape: Landscape, place: Place, tolerance: float = _TIGHT) -> tu
         trial = landscape.trial(place.shifted(shift, moving))
         return trial._replace(gradient=trial.gradient[moving] * place.units[moving])
 
-    minimum = minimize(function, np.zeros(np.count_nonzero(moving)), place.inverse_hessian, 500, tolerance)
+    minimum = minimize(function, np.zeros(np.count_nonzero(moving)), place.inverse_hessian, _MOST_ITERATIONS, tolerance)
     return place._replace(point=place.shifted(minimum.point, moving), inverse_hessian=minimum.inverse_hessian), minimum
 
 
@@ -75,7 +88,7 @@ def search(landscape: Landscape, place: Place, can_be_infinite: Booleans) -> tup
         units = landscape.units(place.point)
         is_flat = place.variances * place.units**2 > units**2
         if place.inverse_hessian is not None:
-            ratios = (place.units / units.clip(1e-300))[place.is_moving]
+            ratios = (place.units / units.clip(1 / _HUGE))[place.is_moving]
             before = place = place._replace(
                 units=units, inverse_hessian=place.inverse_hessian * np.outer(ratios, ratios)
             )
@@ -100,11 +113,11 @@ def beyond_ridges(landscape: Landscape, place: Place, height: float, is_scale: B
         for shift in shifts:
             try:
                 here, minimum = descend(
-                    landscape, here._replace(point=np.where(is_scale, origin + shift, here.point)), 0.1
+                    landscape, here._replace(point=np.where(is_scale, origin + shift, here.point)), _ROUGH
                 )
             except (Infeasible, np.linalg.LinAlgError):
                 break
-            if minimum.trial.value < last - 10 * _LOOSE:
+            if minimum.trial.value < last - _GAIN_TO_MOVE:
                 yield Place(here.point, place.units, {})
                 break
             last = minimum.trial.value
@@ -128,24 +141,24 @@ def _scan(landscape: Landscape, place: Place, axis: int, can_be_infinite: bool) 
             if _NOISE < abs(change := heights[step] - last) < np.inf and (step or axis not in place.held):
                 jitter = max(
                     abs(landscape.value(at(value + nudge * place.units[axis])) - heights[step])
-                    for nudge in (1e-6, -1e-6)
+                    for nudge in (_NUDGE, -_NUDGE)
                 )
-                if jitter > abs(change) / 30:
+                if jitter > abs(change) / _SIGNAL:
                     heights[step:] = last
                     break
         return heights
 
     grid = origin + place.units[axis] * np.outer([-1, 1], _OFFSETS)
     heights = np.array([walk(side) for side in grid])
-    if heights.min() < here - (100 * _NOISE if axis in place.held else 10 * _LOOSE):
+    if heights.min() < here - (_GAIN_TO_RELEASE if axis in place.held else _GAIN_TO_MOVE):
         held = {other: value for other, value in place.held.items() if other != axis}
         return Place(at(grid.flat[heights.argmin()]), place.units, held)
-    is_open = (np.diff(heights[:, :3].clip(max=1e300), prepend=here) < _NOISE).all(axis=1)
+    is_open = (np.diff(heights[:, :3].clip(max=_HUGE), prepend=here) < _NOISE).all(axis=1)
     if axis in place.held or not is_open.any():
         return place
-    side = int(np.where(is_open, heights[:, -1].clip(max=1e300), np.inf).argmin())
+    side = int(np.where(is_open, heights[:, -1].clip(max=_HUGE), np.inf).argmin())
     edge = grid[side, np.argmax(heights[side] < heights[side, :4].min() + _NOISE)]  # any further loses precision
-    if np.ptp(heights.clip(max=1e300)) < _NOISE:  # it has no effect, as a correlation has none when an SD is zero
+    if np.ptp(heights.clip(max=_HUGE)) < _NOISE:  # it has no effect, as a correlation has none when an SD is zero
         edge = origin
     elif can_be_infinite and _is_no_worse(landscape, at(np.inf * (2 * side - 1)), place, axis, heights[side, :4].min()):
         edge = np.inf * (2 * side - 1)
@@ -160,4 +173,4 @@ def _is_no_worse(landscape: Landscape, point: Floats, place: Place, axis: int, h
         return trial._replace(gradient=trial.gradient[others])
 
     trial = attempt(function, point)
-    return trial is not None and abs(trial.value - height) < 10 * _NOISE
+    return trial is not None and abs(trial.value - height) < _SAME_HEIGHT

@@ -15,8 +15,25 @@ from bayesmix.support.arrays import Floats, compiled
 
 # On the Newton decrement, which is twice the log-likelihood still to gain.
 TOLERANCE = 1e-14
-_TOLERANCE_IN_NOISE = 1e-6
-_NEAR = 1e-5
+_TOLERANCE_IN_NOISE = 1e-6  # enough, if not even a fresh Hessian gives a step that improves
+_NEAR = 1e-5  # from here the updates finish the search, without a new guess at the Hessian
+_GOOD_PROGRESS = 10  # further out, an update is kept only if it divides the decrement by this
+
+# A coordinate moves by less than a long step at once, plus a share of its size, so that a far optimum is soon reached.
+_REACH = 0.8
+_REACH_PER_UNIT = 0.5
+_LEAST_COSINE = 1e-10  # between a step and the gradient's change. The update divides by their product
+
+_MOST_TRIES = 25  # lengths in one line search
+_ROUNDING = 1e-12  # the objective's relative error
+_LEAST_SIZE = 100  # the size allowed for its terms, which may cancel to a value near zero
+_SUFFICIENT_FALL = 1e-4  # Armijo's condition: the share of the slope's promise that a step must keep
+_FLATTER = 0.99  # Wolfe's condition: the share of the slope that may remain
+_CUTS = (0.1, 0.5)  # limits on the share of a refused step that is tried next, as its parabola may be far off
+
+_DIFFERENCE = 1e-5  # the step that balances a difference's bias against the gradient's rounding error
+_LEAST_DIAGONAL = 1e-9  # lets a flat coordinate be scaled
+_LEAST_CURVATURE = 1e-7  # after that scaling. It keeps a step finite along a flat direction
 
 
 class Infeasible(ArithmeticError):
@@ -113,7 +130,7 @@ def minimize(
         point, trial, is_fresh = point + step, found[1], False
         is_sound = _update(inverse, step, change)
         if curvature and is_sound:  # while progress is slow, a new guess is better than the update
-            is_sound = _newton_step(inverse, trial.gradient, point)[1] < max(decrement / 10, _NEAR)
+            is_sound = _newton_step(inverse, trial.gradient, point)[1] < max(decrement / _GOOD_PROGRESS, _NEAR)
         if not is_sound:
             inverse, is_fresh = guessed_inverse(point, trial), not curvature
     return Minimum(point, trial, inverse, Record(decrement < tolerance, iteration, evaluations, decrement))
@@ -127,7 +144,7 @@ def _newton_step(inverse: Floats, gradient: Floats, point: Floats) -> tuple[Floa
         for j in range(len(point)):
             step[i] -= inverse[i, j] * gradient[j]
         decrement -= step[i] * gradient[i]
-        excess = max(excess, abs(step[i]) / (0.8 + 0.5 * abs(point[i])))
+        excess = max(excess, abs(step[i]) / (_REACH + _REACH_PER_UNIT * abs(point[i])))
     for i in range(len(point)):
         step[i] /= excess
     return step, decrement
@@ -143,7 +160,7 @@ def _update(inverse: Floats, step: Floats, change: Floats) -> bool:
             pushed[i] += inverse[i, j] * change[j]
         curvature, stretch = curvature + step[i] * change[i], stretch + pushed[i] * change[i]
         step_squared, change_squared = step_squared + step[i] ** 2, change_squared + change[i] ** 2
-    if not curvature > 1e-10 * math.sqrt(step_squared * change_squared):
+    if not curvature > _LEAST_COSINE * math.sqrt(step_squared * change_squared):
         return False
     for i in range(len(step)):
         for j in range(len(step)):
@@ -155,36 +172,42 @@ def _update(inverse: Floats, step: Floats, change: Floats) -> bool:
 def _line_search(
     evaluate: Callable[[Floats], Trial | None], point: Floats, here: Trial, step: Floats
 ) -> tuple[Floats, Trial] | None:
-    noise = 1e-12 * (100 + abs(here.value))
-    for _ in range(25):
+    noise = _ROUNDING * (_LEAST_SIZE + abs(here.value))
+    for _ in range(_MOST_TRIES):
         slope, there = step.dot(here.gradient), evaluate(point + step)
         if there is None:
             step = step / 3
             continue
         rise = there.value - here.value
-        # Where the values differ by rounding alone, the gradient can still show progress.
-        if rise < min(1e-4 * slope, -noise) or (rise <= noise and abs(step @ there.gradient) < -0.99 * slope):
+        if rise < min(_SUFFICIENT_FALL * slope, -noise):
             return step, there
-        if -slope < noise / 100:
+        # Where the values differ by rounding alone, the gradient can still show progress.
+        if rise <= noise and abs(step @ there.gradient) < -_FLATTER * slope:
+            return step, there
+        if -slope < noise / 100:  # far too little is left to gain for any shorter step to show it
             break
-        step = step * np.clip(-slope / (2 * max(rise - slope, noise)), 0.1, 0.5)
+        step = step * np.clip(-slope / (2 * max(rise - slope, noise)), *_CUTS)
     return None
 
 
 def _inverse_curvature(
     evaluate: Callable[[Floats], Trial | None], point: Floats, here: Trial, known: Floats | None = None
 ) -> Floats:
-    """Difference the gradient, except in a first block that is known, and make every curvature positive."""
+    """Difference the gradient, except in a first block that is known, and make every curvature positive.
+
+    The differences are one-sided, unlike those of `differences.jacobians`: a guess is worth only one evaluation an
+    axis, and beside an edge only one side has a value. An axis with neither keeps a curvature of 1.
+    """
     hessian, n_known = np.eye(len(point)), 0 if known is None else len(known)
     for axis, direction in list(enumerate(np.eye(len(point))))[n_known:]:
-        for step in (1e-5, -1e-5):
+        for step in (_DIFFERENCE, -_DIFFERENCE):
             if there := evaluate(point + step * direction):
                 hessian[axis] = (there.gradient - here.gradient) / step
                 break
     if known is not None:
         hessian[:n_known] = np.hstack([known, hessian[n_known:, :n_known].T])
     hessian = (hessian + hessian.T) / 2
-    scales = np.sqrt(np.maximum(np.abs(hessian.diagonal()), 1e-9))
+    scales = np.sqrt(np.maximum(np.abs(hessian.diagonal()), _LEAST_DIAGONAL))
     curvatures, axes = np.linalg.eigh(hessian / np.outer(scales, scales))
     axes /= scales[:, None]
-    return axes / np.maximum(np.abs(curvatures), 1e-7) @ axes.T
+    return axes / np.maximum(np.abs(curvatures), _LEAST_CURVATURE) @ axes.T

@@ -11,8 +11,12 @@ from bayesmix.numerics.linalg.sparse import Matrix, pattern_of, rows_of, with_va
 from bayesmix.support.arrays import Floats, Integers, compiled
 
 Product = Callable[[Floats], Floats]
-MAX_ENTRIES = 30_000_000
-_SPLIT = 4
+MAX_ENTRIES = 30_000_000  # their values and indices take 360 MB, and a fit holds several such matrices
+_SPLIT = 4  # parts of a block of columns, in each round of the search for a pattern
+_TRIAL_RANGE = (0.5, 1.5)  # a trial vector is random, so that entries do not cancel, and far from zero, so all show
+# A product's rounding error, against the size of its own row and of the largest row.
+_ROW_ERROR = 1e-6
+_OVERALL_ERROR = 1e-12
 
 
 class TooDense(ValueError):
@@ -27,7 +31,7 @@ class Colouring:
         self._colours = _colours(pattern)
         of_entries = self._colours[pattern.indices]
         self._entries = np.split(np.argsort(of_entries, kind="stable"), np.cumsum(np.bincount(of_entries)))[:-1]
-        self._trial = np.random.default_rng(0).uniform(0.5, 1.5, pattern.shape[1])
+        self._trial = np.random.default_rng(0).uniform(*_TRIAL_RANGE, pattern.shape[1])
 
     def __call__(self, product: Product) -> Matrix:
         values = np.empty(self.pattern.nnz)
@@ -46,19 +50,18 @@ class Colouring:
     def misses(self, matrix: Matrix, product: Product) -> bool:
         """Whether there are entries outside the pattern, as when one was zero where the pattern was found."""
         sizes = with_values(matrix, np.abs(matrix.data)) @ self._trial
-        return bool(
-            (np.abs(product(self._trial) - matrix @ self._trial) > 1e-6 * sizes + 1e-12 * sizes.max(initial=0)).any()
-        )
+        errors = np.abs(product(self._trial) - matrix @ self._trial)
+        return bool((errors > _ROW_ERROR * sizes + _OVERALL_ERROR * sizes.max(initial=0)).any())
 
 
 def find_pattern(product: Product, shape: tuple[int, int]) -> Matrix:
     """Find which blocks of columns each row uses, and split the blocks until they are single columns."""
     (n_rows, n_columns), rng = shape, np.random.default_rng(0)
-    width = _SPLIT ** int(np.ceil(np.log(max(n_columns, 2)) / np.log(_SPLIT) - 1e-9))
+    width = _SPLIT ** int(np.ceil(np.log(max(n_columns, 2)) / np.log(_SPLIT) - 1e-9))  # lest an exact power round up
     coarse, columns = Matrix(np.ones((n_rows, 1))), np.arange(n_columns)
     while width > 1:
         colouring, width = Colouring(coarse), width // _SPLIT
-        noise, blocks = rng.uniform(0.5, 1.5, n_columns), columns // width
+        noise, blocks = rng.uniform(*_TRIAL_RANGE, n_columns), columns // width
         rows, used = [], []
         for part in range(min(_SPLIT, -(-n_columns // width))):
             own = noise * (blocks % _SPLIT == part)

@@ -9,8 +9,11 @@ from bayesmix.numerics.linalg.factorization import INDEFINITE
 from bayesmix.support.arrays import Floats
 
 Product = Callable[[Floats], Floats]
-_MOST_SOLVE_STEPS, _MOST_LANCZOS_STEPS = 2000, 250
-_SOLVE_RESIDUAL, _LANCZOS_RESIDUAL = 1e-10, 1e-5  # a quadratic form's error is the square of the second
+_MOST_SOLVE_STEPS = 2000
+_MOST_LANCZOS_STEPS = 250  # fewer, because each keeps a vector for every probe
+_SOLVE_RESIDUAL = 1e-10  # against the first
+_LANCZOS_RESIDUAL = 1e-5  # a quadratic form's error is its square
+_ROUNDING = 1e-14  # a new direction that is shorter is rounding error: the basis is complete
 _TOO_SLOW = "The iterative solver did not converge."
 
 
@@ -93,7 +96,7 @@ def _lanczos(times: Product, start: Floats) -> tuple[Floats, Floats]:
             matrix[:, places, places] = np.transpose(diagonal)
             matrix[:, places[1:], places[:-1]] = np.transpose(beside[1:])
             return np.array(basis), matrix
-        beside.append(np.where(norms > 1e-14, norms, 0))  # less is rounding error: the basis is complete
+        beside.append(np.where(norms > _ROUNDING, norms, 0))
         pushed *= _ratios(np.ones_like(norms), beside[-1])
         basis.append(pushed)
     raise np.linalg.LinAlgError(_TOO_SLOW)

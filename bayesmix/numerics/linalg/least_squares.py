@@ -11,6 +11,7 @@ from bayesmix.numerics.linalg.system import System
 from bayesmix.support.arrays import Floats, compiled, inlined
 
 _MOST_LOOPED_COLUMNS = 24  # beyond this, BLAS is faster
+_LARGEST_PRODUCT = 1e50  # of determinants, which leaves the next one room before an overflow
 
 
 class LeastSquares(NamedTuple):
@@ -98,7 +99,7 @@ def _absorb(
                     total += covariance[i, c] * panels[start + max(c, j) * size + min(c, j)]
                 augmented[i, j] = total
         product *= invert_block(augmented, size)
-        if not 1e-50 < product < 1e50:  # logarithms are slow, so many levels share one
+        if not 1 / _LARGEST_PRODUCT < product < _LARGEST_PRODUCT:  # logarithms are slow, so many levels share one
             logdet, product = logdet + np.log(product), 1.0
         for i in range(size):
             for j in range(size):

@@ -18,8 +18,14 @@ from bayesmix.numerics.linalg.pattern import Pattern
 from bayesmix.support.arrays import Booleans, Floats, Integers
 
 ALWAYS_EXACT = 8_000  # effects in a tail that any machine may factor densely, in 3 GB
-_DENSE_COPIES = 6
-_LEAST_SPARSE, _LEAST_ITERATIVE, _LEAST_BLAS = 400, 2_000, 32
+_BYTES_PER_ENTRY = 6 * 8  # a fit holds about six arrays of doubles that are each as large as the factor
+_ASSUMED_MEMORY = 4e9  # bytes: half of a small machine's
+# Effects in a tail, below which each of these methods cannot repay its set-up.
+_LEAST_BLAS = 32
+_LEAST_SPARSE = 400
+_LEAST_ITERATIVE = 2_000
+_MOST_CELLS = 4  # for each entry of the panels. With more, BLAS would mostly multiply zeros
+_HUB = 10  # a node with this times the root of the nodes as neighbours is dense, as in the AMD ordering
 # Costs are in multiply-adds of dense BLAS.
 _SPARSE_COST = 40  # for each that the envelope counts, which is more than the factor has
 _ITERATIVE_COST = 12_000  # for each entry of Z and column of the tail
@@ -107,8 +113,8 @@ class Planner:
     @property
     def can_be_exact(self) -> bool:
         if self._is_sparse:
-            return not self._n_tail or 8 * _DENSE_COPIES * self._envelope.sum() < _memory()
-        return self._n_tail <= ALWAYS_EXACT or 8 * _DENSE_COPIES * self._n_tail**2 < _memory()
+            return not self._n_tail or _BYTES_PER_ENTRY * self._envelope.sum() < _memory()
+        return self._n_tail <= ALWAYS_EXACT or _BYTES_PER_ENTRY * self._n_tail**2 < _memory()
 
     @property
     def prefers_iterative(self) -> bool:
@@ -123,7 +129,7 @@ class Planner:
             return self._reordered()
         pattern = self._in_own_order(self._n_chain)
         n_cells, n_entries = self._n_tail * len(pattern.node_of), pattern.panel_start[-1]
-        is_worth_blas = self._n_tail >= _LEAST_BLAS and n_cells < 4 * n_entries
+        is_worth_blas = self._n_tail >= _LEAST_BLAS and n_cells < _MOST_CELLS * n_entries
         return Plan(
             pattern,
             pattern,
@@ -176,7 +182,7 @@ class Planner:
     def _envelope(self) -> Floats:
         """A bound on the heights of the tail's factor. Finding the heights themselves can take as long as factoring."""
         graph, n_chain = self._graph, self._n_chain_nodes
-        is_hub = np.diff(graph.indptr) > 10 * np.sqrt(graph.shape[0])  # these go last, and meet all the others
+        is_hub = np.diff(graph.indptr) > _HUB * np.sqrt(graph.shape[0])  # these go last, and meet all the others
         kept = np.flatnonzero(~is_hub)
         graph = graph[kept][:, kept] if is_hub.any() else graph
         order = csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True) if len(kept) else kept
@@ -256,4 +262,4 @@ def _memory() -> float:
     try:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2
     except (AttributeError, ValueError):  # Windows does not say
-        return 4e9
+        return _ASSUMED_MEMORY

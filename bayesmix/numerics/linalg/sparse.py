@@ -15,8 +15,11 @@ from bayesmix.numerics.linalg.structure import as_columns
 from bayesmix.support.arrays import Floats, Integers, compiled, compiled_sums, inlined
 
 Matrix: TypeAlias = sparse.csr_array
-_LEAST_SPARSE, _MOST_DENSE = 100, 12_000
+_LEAST_SPARSE = 100  # rows, below which a sparse factor does not repay its set-up
+_MOST_DENSE = 12_000  # rows, at which one dense copy takes over 1 GB
 _BLAS_ADVANTAGE = 30  # dense multiply-adds in the time of one sparse one
+_MERGE_COST = 5  # sparse multiply-adds in the time of one that must first match two rows' indices
+_ROUNDING = 1e-12  # an eigenvalue of a scaled matrix that is nearer to zero has no sign
 
 
 def with_values(pattern: Matrix, values: Floats) -> Matrix:
@@ -41,7 +44,7 @@ def sampled_product(left: Matrix, right: Matrix, pattern: Matrix) -> Matrix:
     """``left @ right.T``, only where the pattern has entries."""
     (n_left, inner), n_right = left.shape, right.shape[0]
     sparse_cost = pattern.nnz * min(left.nnz / max(n_left, 1), right.nnz / max(n_right, 1))
-    if n_left * n_right * (inner + _BLAS_ADVANTAGE) < 5 * _BLAS_ADVANTAGE * sparse_cost:
+    if n_left * n_right * (inner + _BLAS_ADVANTAGE) < _MERGE_COST * _BLAS_ADVANTAGE * sparse_cost:
         return with_values(pattern, (left.toarray() @ right.toarray().T)[rows_of(pattern), pattern.indices])
     left, right = (side if side.has_sorted_indices else side.sorted_indices() for side in (left, right))
     return with_values(pattern, _row_products(*_arrays(left), *_arrays(right), *_arrays(pattern)[:2]))
@@ -150,7 +153,7 @@ class Constrained:
         capacitance = columns.T @ self._solved - np.diag(np.arange(columns.shape[1]) >= n_sums)
         scales = np.append(np.sqrt(capacitance.diagonal()[:n_sums]), np.ones(len(raised)))
         values = np.linalg.eigvalsh(capacitance / np.outer(scales, scales))
-        if np.count_nonzero(values < -1e-12) != len(raised):
+        if np.count_nonzero(values < -_ROUNDING) != len(raised):
             raise np.linalg.LinAlgError("The effects' precision is not positive definite.")
         self._weighted = np.linalg.solve(capacitance, self._solved.T).T
         self.logdet = self._inner.logdet + float(np.log(np.abs(values) * scales**2).sum())

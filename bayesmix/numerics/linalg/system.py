@@ -11,7 +11,7 @@ from bayesmix.numerics.linalg.iterative import IterativeTail
 from bayesmix.numerics.linalg.structure import Gram, Structure
 from bayesmix.support.arrays import Floats
 
-_GROWTH = 0.01
+_GROWTH = 0.01  # a step in log G. One side will do: it sizes only the noise, and each side costs a Lanczos run
 
 
 class Coefficients(NamedTuple):

@@ -7,7 +7,10 @@ from bayesmix.numerics.linalg import products
 from bayesmix.numerics.linalg.structure import Structure, as_columns
 from bayesmix.support.arrays import Floats, Integers
 
-WORTH_CHOLESKY = 100
+WORTH_CHOLESKY = 100  # rows, from which it saves enough over LU to repay inverting G
+# G is inverted only if each block's least variance is this large, against its greatest and against what data resolve.
+_LEAST_RATIO = 1e-6
+_LEAST_RESOLVED = 1e-3
 
 
 class Tail:
@@ -76,7 +79,7 @@ def factor_tail(structure: Structure, lower: Floats, covariance: Floats) -> Tail
     for span, rows, _ in _diagonal_blocks(structure):
         variances, information = np.linalg.eigvalsh(covariance[span, span]), lower[rows, rows].mean()
         # A variance far below what the data can resolve would drown the gradient in P's rounding error.
-        if not (variances[0] > 1e-6 * variances[-1] and variances[0] * information > 1e-3):
+        if not (variances[0] > _LEAST_RATIO * variances[-1] and variances[0] * information > _LEAST_RESOLVED):
             return Tail(structure, lower, covariance)
     return DefiniteTail(structure, lower, covariance)
 
