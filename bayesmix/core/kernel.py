@@ -12,11 +12,12 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from bayesmix.core.parameters import Parameter
-from bayesmix.numerics.derivatives.graph_tools import BUILDING, simplify
+from bayesmix.numerics.derivatives.graph_tools import BUILDING
 from bayesmix.numerics.derivatives.interpreter import Program
 from bayesmix.numerics.derivatives.scalar_density import Density
 from bayesmix.numerics.derivatives.unroll import unroll
 from bayesmix.support.arrays import Floats, Tensor
+from bayesmix.support.pytensor_adapter import simplify
 
 _N_CAPITALS, _BEYOND_LATIN = 26, 256
 

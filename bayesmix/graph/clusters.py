@@ -20,7 +20,7 @@ from bayesmix.numerics.derivatives.sparse_jacobian import find_pattern
 from bayesmix.numerics.linalg.sparse import Matrix, connected_rows, rows_of
 from bayesmix.support.arrays import Floats, Integers, Tensor
 from bayesmix.support.messages import NotAvailable
-from bayesmix.support.pymc_adapter import support_ndim
+from bayesmix.support.pymc_adapter import event_ndim
 
 _NUDGE = 1e-3  # in the effects. It only has to show which terms move
 
@@ -75,7 +75,7 @@ def effects_within(roles: Roles, reach: Mapping[str, Matrix], clusters: Groups) 
     for name in roles.effects:
         variable = graph.variables[name]
         owners = _owners(reach[name], clusters)
-        n_tied_axes = support_ndim(variable.prior)
+        n_tied_axes = event_ndim(variable.prior)
         if owners is None:
             # A zero-sum or correlated effect reaches every cluster, though it has an entry for each.
             is_tied = n_tied_axes and clusters.n_levels in variable.symbol.type.shape

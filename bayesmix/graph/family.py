@@ -13,7 +13,6 @@ from bayesmix.core.family import CENSORED, ResponseFamily
 from bayesmix.core.kernel import RowFit, Rows, single_rows
 from bayesmix.core.solution import Arguments
 from bayesmix.graph.density import data_of
-from bayesmix.graph.distributions import kind_of
 from bayesmix.graph.marginal import Located, Marginal
 from bayesmix.graph.roles import Roles
 from bayesmix.graph.unbounded import Values
@@ -21,7 +20,7 @@ from bayesmix.numerics.derivatives.graph_tools import building, joined
 from bayesmix.numerics.derivatives.interpreter import Program
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import NotAvailable, warn
-from bayesmix.support.pymc_adapter import UndefinedMomentException, mean_of
+from bayesmix.support.pymc_adapter import UndefinedMomentException, event_ndim, kind_of, mean_of
 
 _DRAWS_FOR_A_MEAN = 2000
 
@@ -144,7 +143,7 @@ class GraphKernel:
 
     def _summed_mean(self, predictor: Floats) -> Floats | None:
         """The mean of single counts or categories, if a short sum holds all their probability."""
-        if not all("int" in own.dtype and own.owner.op.ndim_supp == 0 for own in self._density.distributions):
+        if not all("int" in own.dtype and event_ndim(own) == 0 for own in self._density.distributions):
             return None
         mass, mean = np.zeros((2, self._density.n_rows))
         for count in range(_DRAWS_FOR_A_MEAN):

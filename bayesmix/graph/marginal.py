@@ -10,7 +10,6 @@ import pytensor.tensor as pt
 
 from bayesmix.core.kernel import Rows
 from bayesmix.graph.density import JointDensity, data_of
-from bayesmix.graph.distributions import arguments_of, kind_of
 from bayesmix.graph.laplace import Peak
 from bayesmix.graph.roles import Roles
 from bayesmix.graph.unbounded import UnboundedGraph
@@ -21,6 +20,7 @@ from bayesmix.numerics.linalg.sparse import Matrix
 from bayesmix.numerics.minimizer import Infeasible
 from bayesmix.support.arrays import Booleans, Floats, Integers, Tensor
 from bayesmix.support.messages import listing, wherever
+from bayesmix.support.pymc_adapter import arguments_of, kind_of
 
 MAX_PARAMETERS = 2000
 _UNNORMALIZED = ("icar", "car")  # PyMC leaves out their constants

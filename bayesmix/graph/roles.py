@@ -4,12 +4,13 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from bayesmix.graph.distributions import arguments_of, kind_of, leaves_of, read_arguments
+from bayesmix.graph.distributions import leaves_of, read_arguments
 from bayesmix.graph.snapshot import Snapshot, Variable
 from bayesmix.graph.unbounded import UnboundedGraph
 from bayesmix.numerics.derivatives.graph_tools import depends_on, evaluated
 from bayesmix.support.arrays import Booleans, Tensor
 from bayesmix.support.messages import check_choice, listing
+from bayesmix.support.pymc_adapter import arguments_of, kind_of
 
 LONG = 10  # a vector with a constant prior and this many entries may well be meant as effects
 

@@ -12,12 +12,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
-from bayesmix.graph.distributions import arguments_of, is_random, kind_of
 from bayesmix.graph.snapshot import Snapshot, reading_of
 from bayesmix.numerics.derivatives.graph_tools import substituted, symbol_like
 from bayesmix.numerics.derivatives.interpreter import Program
 from bayesmix.support.arrays import Floats, Tensor
 from bayesmix.support.messages import NotAvailable
+from bayesmix.support.pymc_adapter import arguments_of, is_random, kind_of
 
 Values = dict[str, Floats]  # the unbounded value of each variable
 PRIOR_ROOT = "root of an effect's prior"

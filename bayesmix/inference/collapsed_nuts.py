@@ -3,41 +3,40 @@
 There is no funnel to diverge in, a step's cost does not grow with the rows, and no model has to be compiled.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph.basic import Apply
-from pytensor.graph.op import Op
 
 from bayesmix.core.posterior import Approximation
 from bayesmix.numerics.minimizer import attempt
 from bayesmix.support import arviz_adapter
+from bayesmix.support.arrays import Floats, Tensor
 from bayesmix.support.arviz_adapter import ArvizGroups
 from bayesmix.support.pymc_adapter import QuadPotentialDiagAdapt
+from bayesmix.support.pytensor_adapter import CustomOp
 
 _TUNE = 300  # the chains start in the bulk of the posterior, on its own scales
 
 
-class _LogDensity(Op):
+class _LogDensity(CustomOp):
     """The log-density and its gradient, in coordinates where the normal approximation is standard."""
 
     def __init__(self, approximation: Approximation) -> None:
         self._approximation = approximation
 
-    def make_node(self, point: Any) -> Any:
-        return Apply(self, [point], [pt.dscalar(), point.type()])
+    def output_symbols(self, *inputs: Tensor) -> list[Tensor]:
+        return [pt.dscalar(), inputs[0].type()]
 
-    def perform(self, node: Any, inputs: list[Any], outputs: list[list[Any]]) -> None:
-        trial = attempt(self._approximation.exact, inputs[0])
-        outputs[0][0] = np.array(-trial.value if trial else -np.inf)
-        outputs[1][0] = -trial.gradient if trial else np.zeros_like(inputs[0])
+    def compute(self, *inputs: Floats) -> list[Floats]:
+        if trial := attempt(self._approximation.exact, inputs[0]):
+            return [np.array(-trial.value), -trial.gradient]
+        return [np.array(-np.inf), np.zeros_like(inputs[0])]
 
-    def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
-        return [cotangents[0] * outputs[1]]
-
-    L_op = pullback  # its name before PyTensor 3
+    def pullback(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], weights: Sequence[Tensor]) -> list[Tensor]:
+        return [weights[0] * outputs[1]]
 
 
 def run_collapsed(

@@ -19,7 +19,7 @@ from bayesmix.support import arviz_adapter
 from bayesmix.support.arviz_adapter import ArvizGroups
 from bayesmix.support.labels import renamed_from_graph
 from bayesmix.support.messages import FitError, check_keywords
-from bayesmix.support.pymc_adapter import QuadPotentialDiagAdapt, unbounded_graph
+from bayesmix.support.pymc_adapter import QuadPotentialDiagAdapt, apply_transform, transform_of, variable_of
 
 _NUTPIE = (0, 16, 10)  # the oldest that PyMC 6 takes
 _TARGET_ACCEPT = 0.9  # a variance near zero makes PyMC's 0.8 diverge
@@ -84,10 +84,11 @@ def _has_nutpie() -> bool:
 def _potential(model: pm.Model, pilot: xr.Dataset) -> QuadPotentialDiagAdapt:
     """A first mass matrix on the posterior's own scales, so that the response's units do not matter."""
     columns = []
-    for variable in map(model.values_to_rvs.get, model.continuous_value_vars):
-        value = variable.type()
+    for variable in (variable_of(model, value) for value in model.continuous_value_vars):
+        own = variable.type()
+        transform = transform_of(model, variable)
         with building():
-            unbounded = Program([value], [unbounded_graph(model, variable, value)])
+            unbounded = Program([own], [apply_transform(transform.forward, own, variable) if transform else own])
         columns.append(
             [np.ravel(unbounded(draw, rng=np.random.default_rng(0))) for draw in pilot[variable.name].values]
         )

@@ -10,11 +10,12 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayesmix.core.parameters import Parameter
-from bayesmix.numerics.derivatives.graph_tools import BUILDING, simplify
+from bayesmix.numerics.derivatives.graph_tools import BUILDING
 from bayesmix.numerics.derivatives.interpreter import Program
 from bayesmix.numerics.derivatives.scalar_density import Density
 from bayesmix.support.arrays import Floats, Integers, Tensor
-from bayesmix.support.pymc_adapter import change_dist_size
+from bayesmix.support.pymc_adapter import change_dist_size, event_ndim
+from bayesmix.support.pytensor_adapter import simplify
 
 
 class PriorVariable(NamedTuple):
@@ -41,7 +42,7 @@ class PriorVariable(NamedTuple):
         """A fresh, unregistered random variable of the right shape."""
         if self.arguments is not None:
             return self.distribution.dist(**self.arguments, shape=self.shape)
-        return change_dist_size(self.distribution, self.shape[self.distribution.owner.op.ndim_supp :])
+        return change_dist_size(self.distribution, self.shape[event_ndim(self.distribution) :])
 
 
 class PriorDensity:

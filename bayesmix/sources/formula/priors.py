@@ -1,7 +1,6 @@
 """The model's named variables and their priors: weakly informative and scaled to the data, unless replaced."""
 
 import itertools
-import re
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from numbers import Real
@@ -22,7 +21,18 @@ from bayesmix.structured.problem import Problem
 from bayesmix.support.arrays import Floats
 from bayesmix.support.labels import SAMPLE_DIMS
 from bayesmix.support.messages import unknown
-from bayesmix.support.pymc_adapter import MeasurableOp, ParameterValueError, default_transform, describe, support_point
+from bayesmix.support.pymc_adapter import (
+    ParameterValueError,
+    apply_transform,
+    arguments_of,
+    default_transform,
+    describe,
+    event_ndim,
+    has_separate_entries,
+    is_random,
+    support_point,
+    with_arguments,
+)
 from bayesmix.support.pytensor_adapter import static_shape
 from bayesmix.support.reports import SLASH
 
@@ -222,13 +232,11 @@ def _entries(prior: Any, labels: Sequence[str], kept: Sequence[str]) -> Any:
     """Those entries of a prior that has one for each label. Any other prior is returned whole."""
     if not getattr(prior, "ndim", 0) or not set(labels) > set(kept) > set():
         return prior
-    op = prior.owner.op
-    signature = getattr(op, "extended_signature", None) or getattr(op, "signature", None) or "(n)"
-    if re.search(r"\(\w", signature):  # its entries, or its arguments, are not separate
+    if not has_separate_entries(prior):
         return prior
     positions = [list(labels).index(label) for label in kept]
-    arguments = [np.broadcast_to(value, len(labels))[positions] for value in Program([], op.dist_params(prior.owner))()]
-    return getattr(op, "rv_op", op)(*map(pt.as_tensor, arguments))
+    arguments = [np.broadcast_to(value, len(labels))[positions] for value in Program([], arguments_of(prior))()]
+    return with_arguments(prior, arguments)
 
 
 def _rounded(values: Any) -> str:
@@ -237,7 +245,7 @@ def _rounded(values: Any) -> str:
 
 
 def _describe_chosen(name: str, prior: Any) -> str:
-    if not isinstance(getattr(getattr(prior, "owner", None), "op", None), MeasurableOp):
+    if not is_random(prior):
         raise TypeError(f"The prior for {name!r} must be a distribution such as pm.Normal.dist(0, 1), not {prior!r}.")
     return describe(prior)
 
@@ -248,12 +256,12 @@ def _support(variable: PriorVariable) -> Floats:
     transform = default_transform(prior)
     if transform is None:
         return np.array([-np.inf, np.inf])
-    if prior.owner.op.ndim_supp:
+    if event_ndim(prior):
         raise ValueError(
             f"The prior for {variable.name!r} ties its entries together, as by a fixed sum. "
             "Use an MvNormal, or a distribution for each entry."
         )
-    ends = [transform.backward(pt.full(variable.shape, end), *prior.owner.inputs) for end in (-1e3, 1e3)]
+    ends = [apply_transform(transform.backward, pt.full(variable.shape, end), prior) for end in (-1e3, 1e3)]
     found = np.sort(Program([], ends)(rng=np.random.default_rng(0)), axis=0)
     return np.where(np.abs(found) == 1e3, np.copysign(np.inf, found), found)
 
@@ -274,7 +282,7 @@ def _check_chosen(variable: PriorVariable) -> None:
     fresh = variable.prior()
     inside = Bounds(lower, upper).constrain(np.zeros(variable.shape))[0]
     logp = pm.logp(fresh, inside, warn_rvs=False)
-    if any(v.owner and isinstance(v.owner.op, MeasurableOp) for v in ancestors([logp])):
+    if any(map(is_random, ancestors([logp]))):
         raise ValueError(f"The prior for {name!r} depends on another random variable. Its arguments must be numbers.")
     try:
         Program([], [logp])()

@@ -19,6 +19,7 @@ from bayesmix.sources.pymc.design_matrices import is_close
 from bayesmix.support.arrays import Floats
 from bayesmix.support.bambi_adapter import BambiTerms
 from bayesmix.support.messages import NotAvailable, listing
+from bayesmix.support.pymc_adapter import named_dims
 
 
 class BambiRows(RowReader):
@@ -100,6 +101,6 @@ def in_graph_terms(posterior: xr.Dataset, roles: Roles, means: Floats | None) ->
         term = name.removesuffix("_offset")
         if name not in posterior and term in posterior and f"{term}_sigma" in posterior:
             found[name] = (posterior[term] / posterior[f"{term}_sigma"]).transpose(
-                *("chain", "draw", *roles.graph.snapshot.model.named_vars_to_dims[name])
+                *("chain", "draw", *named_dims(roles.graph.snapshot.model)[name])
             )
     return posterior.assign(found).assign_attrs(modeling_interface="bayesmix")

@@ -12,12 +12,13 @@ from scipy.linalg import block_diag
 from bayesmix.formula.basis import orthonormalize
 from bayesmix.formula.design import Grouping
 from bayesmix.formula.groups import Levels
-from bayesmix.numerics.derivatives.graph_tools import along, simplify
+from bayesmix.numerics.derivatives.graph_tools import along
 from bayesmix.numerics.derivatives.interpreter import Derivative, Program
 from bayesmix.sources.pymc.families import LINK_GRAPHS
 from bayesmix.sources.pymc.observed_mean import ObservedMean, OwnValues
 from bayesmix.sources.pymc.unscaling import unscaled_mean
 from bayesmix.support.arrays import Floats, Integers, Tensor
+from bayesmix.support.pytensor_adapter import simplify
 
 MAX_DENSE = 300
 

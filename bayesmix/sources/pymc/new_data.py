@@ -8,10 +8,10 @@ from pytensor.graph.traversal import ancestors
 
 from bayesmix.graph.snapshot import Snapshot
 from bayesmix.numerics.derivatives.graph_tools import Layout
-from bayesmix.numerics.derivatives.numpy_ops import constant_of
-from bayesmix.support.arrays import Floats
+from bayesmix.support.arrays import Floats, Tensor
 from bayesmix.support.messages import NotAvailable, check_choice, listing
-from bayesmix.support.pymc_adapter import own_copy
+from bayesmix.support.pymc_adapter import named_dims, own_copy, value_of
+from bayesmix.support.pytensor_adapter import constant_of, has_named_dims
 
 
 def with_data(model: pm.Model, new_data: Any) -> pm.Model:
@@ -25,7 +25,7 @@ def with_data(model: pm.Model, new_data: Any) -> pm.Model:
             raise ValueError("The model has no pm.Data to replace. Wrap its covariates and group indices in pm.Data.")
         check_choice("pm.Data", name, known)
     lengths = {len(known[name].get_value()): len(values) for name, values in given.items() if values.ndim}
-    responses = set(ancestors([model.rvs_to_values[variable] for variable in model.observed_RVs]))
+    responses = _behind_responses(model)
     for name, data in known.items():
         old = data.get_value()
         if name not in given and old.ndim and lengths.get(len(old), len(old)) != len(old):
@@ -39,7 +39,7 @@ def with_data(model: pm.Model, new_data: Any) -> pm.Model:
         dim: np.arange(size)
         for name, values in given.items()
         for dim, size, old in zip(
-            model.named_vars_to_dims.get(name) or (), values.shape, known[name].get_value().shape, strict=False
+            named_dims(model).get(name) or (), values.shape, known[name].get_value().shape, strict=False
         )
         if dim and size != old and model.coords.get(dim) is not None
     }
@@ -52,8 +52,8 @@ def recounted(snapshot: Snapshot, counts: Floats) -> pm.Model:
     model = own_copy(snapshot.model)
     layout = Layout({name: snapshot.observed[name].data.shape for name in snapshot.scored})
     for name, own in zip(snapshot.scored, layout.split(counts), strict=True):
-        terms = pm.logp(model[name], model.rvs_to_values[model[name]], warn_rvs=False)
-        if terms.ndim != own.ndim or hasattr(terms.type, "dims"):
+        terms = pm.logp(model[name], value_of(model, model[name]), warn_rvs=False)
+        if terms.ndim != own.ndim or has_named_dims(terms):
             raise NotAvailable(f"Part of {name!r} cannot be left out of a refit. Pass refit=False.")
         with model:
             pm.Potential(f"{name}_recounted", (own - 1) * terms)
@@ -62,6 +62,10 @@ def recounted(snapshot: Snapshot, counts: Floats) -> pm.Model:
 
 def constant_data(model: pm.Model) -> dict[str, np.ndarray]:
     """The values of its `pymc.Data`, but for the responses."""
-    responses = set(ancestors([model.rvs_to_values[variable] for variable in model.observed_RVs]))
+    responses = _behind_responses(model)
     values = {data.name: constant_of(data) for data in model.data_vars if data not in responses}
     return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+
+
+def _behind_responses(model: pm.Model) -> set[Tensor]:
+    return set(ancestors([value_of(model, variable) for variable in model.observed_RVs]))

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 import pytensor.tensor as pt
 
-from bayesmix.graph.distributions import kind_of, read_observation
+from bayesmix.graph.distributions import read_observation
 from bayesmix.graph.roles import Roles
 from bayesmix.graph.unbounded import Values
 from bayesmix.numerics.derivatives.graph_tools import substituted
 from bayesmix.numerics.derivatives.interpreter import Program
 from bayesmix.support.arrays import Floats, Tensor
+from bayesmix.support.pymc_adapter import kind_of
 
 OwnValues = dict[str, Floats]  # the unbounded value of each effect, and the own value of any other variable
 

@@ -17,7 +17,6 @@ from bayesmix.core.posterior import Posterior
 from bayesmix.core.solution import Solution
 from bayesmix.core.source import DrawnEffects, FitOptions, Source, Subject
 from bayesmix.core.stored_draws import check_log_likelihood, check_sizes
-from bayesmix.graph.distributions import kind_of
 from bayesmix.graph.estimator import fit_graph
 from bayesmix.graph.marginal import MAX_PARAMETERS
 from bayesmix.graph.naming import ByVariable
@@ -39,7 +38,7 @@ from bayesmix.support.arviz_adapter import ArvizGroups
 from bayesmix.support.bambi_adapter import BambiTerms, bambi_graph, column_means, is_bambi_model
 from bayesmix.support.labels import Arrangement, dims_or_default, flat
 from bayesmix.support.messages import NotAvailable, listing, warn
-from bayesmix.support.pymc_adapter import graph_of, own_copy
+from bayesmix.support.pymc_adapter import graph_of, kind_of, own_copy
 from bayesmix.support.reports import Report
 
 
@@ -202,7 +201,7 @@ class PymcSource(Source):
     def layout(self) -> Arrangement:
         """An axis with no name or no labels has those that PyMC gives it in the draws."""
         snapshot = self._engine.snapshot
-        model, dims, labels = snapshot.model, dict(snapshot.model.named_vars_to_dims), dict[str, Any]()
+        model, dims, labels = snapshot.model, dict(snapshot.named_dims(model)), dict[str, Any]()
         shapes = {name: variable.symbol.type.shape for name, variable in snapshot.variables.items()}
         for name, shape in (shapes | {name: own.data.shape for name, own in snapshot.observed.items()}).items():
             dims[name] = dims_or_default(name, dims.get(name), len(shape))
