@@ -71,7 +71,7 @@ def graph_with_draws():
     labels = {"chain": [0, 1], "draw": range(30), "beta_dim_0": [0, 1], "g": list("fbdcea")}
     model, posterior = bmx.from_pymc(graph), xr.Dataset(arrays, labels)
     observed = xr.Dataset({"y": (("g", "t"), y)}, {dim: list(values) for dim, values in graph.coords.items()})
-    groups = {"posterior": posterior, "observed_data": observed} | model._source.log_likelihood(posterior)
+    groups = {"posterior": posterior, "observed_data": observed} | model._source.posterior.log_likelihood(posterior)
     return graph, model, container(groups)
 
 

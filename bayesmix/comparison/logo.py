@@ -19,6 +19,7 @@ from bayesmix.model import Model
 from bayesmix.results.fit import Fit
 from bayesmix.support import arviz_adapter
 from bayesmix.support.arrays import Seed
+from bayesmix.support.arviz_adapter import ArvizGroups
 from bayesmix.support.messages import NotAvailable, check_choice, suggests_keywords, wherever
 from bayesmix.support.parallel import Run
 
@@ -108,7 +109,7 @@ def logo_of(
     )
     if not parts or "posterior" not in parts:
         raise TypeError(f"posterior must be what sample() returns, not {type(posterior).__name__}.")
-    kept = {name: parts[name] for name in ("posterior", "sample_stats") if name in parts}
+    kept: ArvizGroups = {name: parts[name] for name in ("posterior", "sample_stats") if name in parts}
     sample = bayesian.Sample(kept, terms_of(parts["posterior"]), left_out.labels)
     if method == "waic":
         return replace(bayesian.waic_of(sample, "groups"), name="mwaic", method="mwaic", predicts=NEW_GROUPS)

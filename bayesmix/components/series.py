@@ -1,7 +1,7 @@
 """An error structure bound to a design's rows, once they are seen to suit each other."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -129,7 +129,7 @@ class SeriesErrors(Series, NormalEffects, ErrorSeries[Problem]):
 
     def add_response(self, name: str, dim: str, problem: Problem, predictor: Tensor, parameters: list[Tensor]) -> None:
         """One multivariate observation."""
-        family, rows, n_own = problem.family, problem.rows, len(problem.family.parameters)
+        family, rows, n_own = cast(Likelihood, problem.family), problem.rows, len(problem.family.parameters)
         unit = rows._replace(precision=np.ones(()))
 
         def logp(value: Tensor, mean: Tensor, values: Tensor) -> Tensor:

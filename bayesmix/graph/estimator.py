@@ -137,7 +137,7 @@ class GraphEstimator(OnGraph):
         moving = solution.position.is_moving
 
         def probe(shift: Floats) -> Probe:
-            peak = solution.nearby(shift, moving)
+            peak = solution.influence.nearby(shift, moving)
             slope, pull = self.gradient(peak)
             return Probe(
                 (slope * solution.position.units)[moving],

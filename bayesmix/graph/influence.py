@@ -112,14 +112,14 @@ class Influence:
             return Probe(gradient, np.concatenate([inputs, peak.effects]), np.concatenate([pull, prior_pull]))
 
         influence, _ = through_parameters(Surface(probe, int(np.count_nonzero(moving))))
-        return np.split(np.broadcast_to(influence, len(moving) + size + len(self.effects)), [len(moving) + size])
+        return np.split(np.broadcast_to(influence, len(moving) + size + len(self.peak.effects)), [len(moving) + size])
 
     def df_by_effect(self) -> dict[str, float]:
         """Each random variable's part of the conventional df. The fixed effects have one each."""
         peak, density = self.peak, self.marginal.density
         by_column = (self.covariances[0] * (peak.curvatures[0] @ peak.matrix[: density.likelihood.size])).sum(axis=0)
         sums = np.abs(peak.affine.sums)
-        shares = by_column[: len(self.effects)] + by_column[len(self.effects) :] @ (
+        shares = by_column[: len(self.peak.effects)] + by_column[len(self.peak.effects) :] @ (
             sums / sums.sum(axis=1, keepdims=True).clip(1e-300)
         )
         return {

@@ -35,7 +35,9 @@ class BambiTerms:
 
     def __init__(self, bambi_model: Any) -> None:
         self._text = bambi_model.formula.main
-        self._design: Any = bambi_model.components[bambi_model.family.likelihood.parent].design
+        # Before Bambi 0.21, the parameters that have formulas went by the second name.
+        with_formulas = getattr(bambi_model, "conditional_parameters", None) or bambi_model.distributional_components
+        self._design: Any = with_formulas[bambi_model.family.likelihood.parent].design
         self.frame: pd.DataFrame = bambi_model.data.copy()
         if bambi_model.dropna:
             self.frame = self.frame.dropna(subset=[name for name in self._design.model.var_names if name in self.frame])

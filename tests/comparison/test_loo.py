@@ -16,6 +16,7 @@ import bayesmix as bmx
 from bayesmix.inference import integrated_loo
 from bayesmix.inference import integrated_sampler as integrated
 from bayesmix.inference.psis import smoothed
+from bayesmix.structured.posterior.approximation import LinearApproximation
 from bayesmix.support import arviz_adapter
 from bayesmix.support.messages import silenced
 
@@ -63,8 +64,12 @@ def by_refits(model, rows):
     """Each row's mean density over draws without it. It does not use the integrated terms."""
     terms = []
     for row in rows:
-        draws = bmx.Model._of(model._source.without_row(row)).sample(2500, method="integrated", **QUIET)
-        logp = model._source.log_likelihood(arviz_adapter.groups_of(draws)["posterior"])["log_likelihood"]["y"]
+        draws = bmx.Model._of(model._source.with_counts(1.0 * (np.arange(len(model.data)) != row))).sample(
+            2500, method="integrated", **QUIET
+        )
+        logp = model._source.posterior.log_likelihood(arviz_adapter.groups_of(draws)["posterior"])["log_likelihood"][
+            "y"
+        ]
         terms.append(-2 * np.log(np.exp(logp[..., row]).mean()))
     return np.array(terms)
 
@@ -209,16 +214,14 @@ def test_one_bar_names_the_model_and_the_step(sleep, capsys, monkeypatch):
 
 @pytest.mark.parametrize("options", [{}, {"tune": 20, "draws": 50, "n_jobs": 1}])
 def test_an_interrupt_stops_compare(sleep, monkeypatch, options):
-    calls, exact = itertools.count(), integrated.Approximation.exact
+    calls, exact = itertools.count(), LinearApproximation.exact
 
     def interrupting(self, *arguments):
         if next(calls) == (300 if options else 0):
             signal.raise_signal(signal.SIGINT)
         return exact(self, *arguments)
 
-    monkeypatch.setattr(
-        *((integrated.Approximation, "exact") if options else (integrated.Chains, "tune")), interrupting
-    )
+    monkeypatch.setattr(*((LinearApproximation, "exact") if options else (integrated.Chains, "tune")), interrupting)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):

@@ -125,7 +125,7 @@ class FormulaSource(Source):
 
     def submodels(self, settings: Callable[[], pd.Series]) -> Callable[[str], Source]:
         design = self.design
-        arguments = self.arguments | {
+        arguments: dict[str, Any] = self.arguments | {
             "data": self.data[design.used],
             "weights": design.response.weights,
             "family": self.arguments["family"].settled(settings),

@@ -38,7 +38,7 @@ from bayesmix.support.arviz_adapter import ArvizGroups
 from bayesmix.support.bambi_adapter import BambiTerms, bambi_graph, column_means, is_bambi_model
 from bayesmix.support.labels import Arrangement, dims_or_default, flat
 from bayesmix.support.messages import NotAvailable, listing, warn
-from bayesmix.support.pymc_adapter import graph_of, kind_of, own_copy
+from bayesmix.support.pymc_adapter import graph_of, kind_of, named_dims, own_copy
 from bayesmix.support.reports import Report
 
 
@@ -92,7 +92,7 @@ class PymcSource(Source):
         names = [label for name in engine.roles.estimated for label in engine.snapshot.labels(name)]
         if engine.form and engine.form.is_exact:
             design, observations, _ = engine.form.first
-            self._terms = ModelTerms(design, observations, bambi and BambiRows(bambi, design))
+            self._terms = ModelTerms(design, observations, BambiRows(bambi, design) if bambi else None)
             names = list(parameter_names(design, observations))
         responses = tuple(engine.snapshot.scored)
         text = f"{', '.join(responses)}, from a PyMC model"
@@ -201,7 +201,9 @@ class PymcSource(Source):
     def layout(self) -> Arrangement:
         """An axis with no name or no labels has those that PyMC gives it in the draws."""
         snapshot = self._engine.snapshot
-        model, dims, labels = snapshot.model, dict(snapshot.named_dims(model)), dict[str, Any]()
+        model = snapshot.model
+        dims: dict[str, Any] = dict(named_dims(model))
+        labels: dict[str, Any] = {}
         shapes = {name: variable.symbol.type.shape for name, variable in snapshot.variables.items()}
         for name, shape in (shapes | {name: own.data.shape for name, own in snapshot.observed.items()}).items():
             dims[name] = dims_or_default(name, dims.get(name), len(shape))

@@ -61,7 +61,7 @@ class PosteriorMode(Estimator[MixedSolution]):
             if trial and trial.value <= lowest + 1e-12 * (1000 + abs(lowest)):
                 frame = moved
             elif abs(frame.origin[position]) > 100:
-                key = self.variables.name_at(position)
+                key = self.variables.name_at(int(position))
                 raise FitError(
                     f"The posterior has no mode: its density is unbounded at the edge of {key!r}. Change that prior."
                 )
