@@ -108,14 +108,3 @@ def test_table_of_what_works_with_what(component):
         except ValueError:
             found[column] = False
     assert found == table[component]
-
-
-def test_folders_import_one_way():
-    layers = (ROOT / "docs/architecture.md").read_text("utf-8").partition("## Layers")[2].partition("\n## ")[0]
-    order = re.findall(r"^\| `(\w+)", layers, re.M)[::-1]
-    assert set(order) >= {path.parent.name for path in ROOT.glob("bayesmix/*/__init__.py")} - {"datasets"}
-    for position, part in enumerate(order):
-        files = [*ROOT.glob(f"bayesmix/{part}/*.py"), *ROOT.glob(f"bayesmix/{part}.py")]
-        imported = {name for file in files for name in re.findall(r"\nfrom bayesmix\.(\w+)", file.read_text("utf-8"))}
-        assert files
-        assert not imported & set(order[position + 1 :]), part

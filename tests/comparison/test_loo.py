@@ -3,6 +3,7 @@
 import itertools
 import signal
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -18,6 +19,7 @@ from bayesmix.inference import integrated_sampler as integrated
 from bayesmix.inference.psis import smoothed
 from bayesmix.structured.posterior.approximation import LinearApproximation
 from bayesmix.support import arviz_adapter
+from bayesmix.support.foreign_warnings import ignoring_warnings
 from bayesmix.support.messages import silenced
 
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -191,9 +193,15 @@ def test_smoothing_is_arvizs():
     logs = np.random.default_rng(0).standard_t([[3], [10], [50]], (3, 900))
     weights, shapes = smoothed(-logs)
     array = xr.DataArray(logs.T[None], dims=("chain", "draw", "row"))
-    expected = arviz_adapter.psis_loo(None, array)
+    draws = arviz_adapter.container({"log_likelihood": array.to_dataset(name="y")})
+    with ignoring_warnings():  # of the high k that the heavy tails are there to give
+        expected = az.loo(draws, pointwise=True, reff=1.0)
     assert_allclose(shapes, expected.pareto_k, atol=0.01)
-    assert_allclose(np.log(np.sum(weights * np.exp(logs), axis=1)), expected.elpd, atol=0.01)
+    assert_allclose(
+        np.log(np.sum(weights * np.exp(logs), axis=1)),
+        expected.loo_i if arviz_adapter.IS_LEGACY else expected.elpd_i,
+        atol=0.01,
+    )
 
 
 def test_stacking_weights_are_the_best_mixture(sleep):

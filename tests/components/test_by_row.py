@@ -181,3 +181,15 @@ def test_a_status_of_ones_and_zeros_could_mean_either():
     assert fits[0].loglik == pytest.approx(fits[1].loglik)
     with pytest.raises(ValueError, match="Censor the same rows"):
         bmx.compare([fits[0], bmx.Model("time ~ x", data, "weibull")])
+
+
+@pytest.mark.slow
+def test_a_new_level_draws_its_effect_on_sigma(sleep):
+    """The variance of a response is that of its mean, plus the mean of a lognormal sigma squared."""
+    fit = bmx.Model(["Reaction ~ Days", "sigma ~ (1 | Subject)"], sleep).fit()
+    new = pd.DataFrame({"Days": [4], "Subject": ["new"]})
+    log_variance = 2 * fit.fixed["sigma_Intercept"] + 2 * fit.covariances["sigma_Subject"].iloc[0, 0]
+    expected = np.exp(log_variance) + fit.predict(new, interval="mean")["se"] ** 2
+    assert_allclose(fit.predict(new, interval="response", random_seed=1)["se"] ** 2, expected, rtol=0.05)
+    with pytest.raises(ValueError, match="several predictors"):
+        bmx.icc(fit)

@@ -106,6 +106,12 @@ class Predictions:
         parts = (np.sum((term.values @ root) ** 2, axis=1) * ~term.is_fitted for term, root in pairs)
         return sum(parts, np.zeros(len(self.index)))
 
+    @property
+    def draws_parameters(self) -> bool:
+        """Whether a level has no fitted effect in a further predictor."""
+        further = (columns for name, columns in self.columns.items() if name != MAIN)
+        return any(not term.is_fitted.all() for columns in further for term in columns.terms)
+
     def parameters(self, point: Point, predictors: Mapping[str, Floats]) -> list[Any]:
         """Those of the plain family, for each row."""
         constant = dict(zip(self._problem.parameters, np.moveaxis(point.parameters, -1, 0)[..., None], strict=True))
@@ -192,10 +198,11 @@ class FactorTarget(Target):
 
     def normal_variances(self, solution: Any) -> Floats | None:
         predictions = self._predictions
+        if self._terms.problem.effects or predictions.draws_parameters:  # a new level's response is not normal
+            return None
         point = self._point_of(solution)
         parameters = predictions.parameters(point, predictions.predictors(point))
-        variances = predictions.family.normal_variances(predictions.rows(point), parameters)
-        return None if self._terms.problem.effects else variances  # a new level's effect would not be normal
+        return predictions.family.normal_variances(predictions.rows(point), parameters)
 
     def draw(self, solution: Any, n: int, rng: np.random.Generator, sds: Floats | None = None) -> Floats:
         predictions = self._predictions

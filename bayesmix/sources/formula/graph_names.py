@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayesmix.core.naming import FittedSmooth
+from bayesmix.core.naming import FittedSmooth, Shares
 from bayesmix.graph.engine import Engine
 from bayesmix.graph.naming import ByVariable
 from bayesmix.graph.solution import GraphSolution
@@ -64,6 +64,9 @@ class FormulaOnGraph(GraphByFactor):
     def df_by_term(self, solution: GraphSolution) -> dict[str, float]:
         renamed = {names.z: grouping.name for grouping, names in self._factors}
         return {renamed.get(term, term): df for term, df in self._own.df_by_term(solution).items()}
+
+    def shares(self, solution: GraphSolution) -> Shares:
+        raise NotAvailable("With effects in several predictors, the variance does not divide into a share for each.")
 
     def smooth_df(self, solution: GraphSolution) -> dict[str, float]:
         df = solution.influence.df_by_effect()
