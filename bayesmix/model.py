@@ -248,7 +248,8 @@ class Model(Reported):
         DataTree or InferenceData
             The posterior's groups, and ``predictions``. For a formula, that also has the mean, as in ``y_mean``.
         """
-        draws, rng = self._source.own_draws(posterior), np.random.default_rng(random_seed)
+        draws = self._source.own_draws(posterior)
+        rng = np.random.default_rng(random_seed)
         predictions = self._source.predictions(draws, new_data, include_random, rng)
         return arviz_adapter.container((arviz_adapter.groups_of(posterior) or {}) | {"predictions": predictions})
 

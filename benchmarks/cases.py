@@ -56,8 +56,10 @@ CASES = {
 
 def clustered(n_rows: int) -> pd.DataFrame:
     """Groups of ten rows with a random intercept and slope."""
-    rng, rows = np.random.default_rng(0), np.arange(n_rows)
-    x, effects = rng.normal(size=n_rows), rng.normal(size=(n_rows // 10, 2))[rows // 10]
+    rng = np.random.default_rng(0)
+    rows = np.arange(n_rows)
+    x = rng.normal(size=n_rows)
+    effects = rng.normal(size=(n_rows // 10, 2))[rows // 10]
     mean = 1 + x + effects[:, 0] + 0.5 * effects[:, 1] * x
     data = pd.DataFrame({"y": mean + rng.normal(size=n_rows), "x": x, "g": rows // 10, "t": rows % 10})
     data = data.assign(count=rng.poisson(np.exp(mean / 2)), half=rows // 5)

@@ -57,7 +57,8 @@ def main() -> None:
     show("data", "family", "seconds", "the peer's", "times the peer's", "target")
     show(*["---"] * 6)
     for name, family, change in CASES:
-        case, path = published[name], folder / "data" / f"{name}.csv"
+        case = published[name]
+        path = folder / "data" / f"{name}.csv"
         seconds, loglik = measure(case["formula"], pd.read_csv(path), family)
         cells = name.split("_")[0], family if isinstance(family, str) else "nbinom1 as a Family", f"{seconds:.2g}"
         theirs = launch(

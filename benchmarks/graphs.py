@@ -18,7 +18,11 @@ import pymc as pm
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
 NOT_INSTALLED = 3  # the exit status of glmmtmb.R without glmmTMB
-MEGABYTES, GROWTH, TIMES_PEER, LOGLIK_GAP = 2048, 15, 3, 0.01  # the most that each may be
+# The most that each may be.
+MEGABYTES = 2048
+GROWTH = 15
+TIMES_PEER = 3
+LOGLIK_GAP = 0.01
 
 
 class Timing(NamedTuple):
@@ -45,13 +49,15 @@ def random_walk(steps: int) -> pm.Model:
 
 
 def icar(areas: int) -> pm.Model:
-    rng, width = np.random.default_rng(2), 50
+    rng = np.random.default_rng(2)
+    width = 50
     row, column = np.divmod(np.arange(areas), width)
     adjacent = np.zeros((areas, areas), np.int8)
     for has_neighbour, shift in (column > 0, 1), (row > 0, width):
         here = np.flatnonzero(has_neighbour)
         adjacent[here, here - shift] = adjacent[here - shift, here] = 1
-    x, field = rng.normal(size=areas), 0.5 * np.sin(row / 6) + 0.4 * np.cos(column / 4) + rng.normal(0, 0.1, areas)
+    x = rng.normal(size=areas)
+    field = 0.5 * np.sin(row / 6) + 0.4 * np.cos(column / 4) + rng.normal(0, 0.1, areas)
     with pm.Model() as graph:
         spatial = pm.HalfNormal("sd") * pm.ICAR("spatial", W=adjacent)
         eta = pm.Normal("intercept", 0, 5) + pm.Normal("slope") * x + spatial
@@ -60,8 +66,10 @@ def icar(areas: int) -> pm.Model:
 
 
 def counts(rows: int) -> pd.DataFrame:
-    rng, groups = np.random.default_rng(3), GROUPS[rows]
-    g, x = np.arange(rows) % groups, rng.normal(size=(rows, 3))
+    rng = np.random.default_rng(3)
+    groups = GROUPS[rows]
+    g = np.arange(rows) % groups
+    x = rng.normal(size=(rows, 3))
     y = rng.poisson(np.exp(1 + x @ [0.4, -0.3, 0.2] + rng.normal(0, 0.5, groups)[g])) * rng.binomial(1, 0.7, rows)
     return pd.DataFrame(x, columns=["x1", "x2", "x3"]).assign(g=g, y=y)
 
@@ -160,13 +168,15 @@ def report_beside_peer() -> None:
     disagreements = []
     for rows, groups in GROUPS.items():
         label = f"zero-inflated Poisson, {rows:,} rows, {groups} groups"
-        ours, theirs = measure("zero-inflated", rows), measure_peer(rows)
+        ours = measure("zero-inflated", rows)
+        theirs = measure_peer(rows)
         cells = label, "bayesmix", f"{ours.fit:.3g}", f"{ours.total:.3g}", f"{ours.megabytes:.0f}"
         if theirs is None:
             show(*cells)
             show("", "glmmTMB", "skipped: not installed")
             continue
-        ratio, gap = ours.fit / theirs.fit, ours.loglik - theirs.loglik
+        ratio = ours.fit / theirs.fit
+        gap = ours.loglik - theirs.loglik
         show(*cells, f"{ratio:.3g}", verdict(ratio, TIMES_PEER), f"{gap:.1g}")
         show("", "glmmTMB", f"{theirs.fit:.3g}", "", f"{theirs.megabytes:.0f}", "", "", "")
         if not abs(gap) <= LOGLIK_GAP:  # NaN disagrees too

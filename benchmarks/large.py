@@ -6,7 +6,8 @@ import pandas as pd
 
 def pupils(n_schools: int = 400) -> pd.DataFrame:
     """Each school has 150 pupils, seen in four years, and 30 teachers. 3% of the rows are at a school nearby."""
-    rng, pupil = np.random.default_rng(0), np.arange(600 * n_schools) // 4
+    rng = np.random.default_rng(0)
+    pupil = np.arange(600 * n_schools) // 4
     n_rows = len(pupil)
     moves = np.where(rng.random(n_rows) < 0.03, rng.integers(-2, 3, n_rows), 0)
     teacher = 30 * ((pupil // 150 + moves) % n_schools) + rng.integers(30, size=n_rows)
@@ -26,7 +27,9 @@ def ratings(n_rows: int, n_users: int, n_items: int, *, is_binary: bool = False)
 
 def maximal() -> pd.DataFrame:
     """56 subjects see 32 items in a Latin square of three binary factors. Every term varies by subject and by item."""
-    rng, subject, item = np.random.default_rng(0), np.arange(56).repeat(32), np.tile(np.arange(32), 56)
+    rng = np.random.default_rng(0)
+    subject = np.arange(56).repeat(32)
+    item = np.tile(np.arange(32), 56)
     a, b, c = (np.where((subject + item) // bit % 2, 1.0, -1.0) for bit in (1, 2, 4))
     terms = np.column_stack([a**0, a, b, c, a * b, a * c, b * c, a * b * c])
     slopes = rng.normal([2180, 68, -330, 78, 22, -18, 5, -24], [300, 60, 60, 80, 100, 80, 60, 80], (56, 8))[subject]
@@ -38,14 +41,16 @@ def maximal() -> pd.DataFrame:
 def wide() -> pd.DataFrame:
     """20,000 counts, with a fixed factor of 300 levels and a random one of 500."""
     rng = np.random.default_rng(0)
-    group, level = rng.integers(500, size=20_000), rng.integers(300, size=20_000)
+    group = rng.integers(500, size=20_000)
+    level = rng.integers(300, size=20_000)
     log_mean = rng.normal(0, 0.5, 300)[level] + rng.normal(0, 0.5, 500)[group]
     return pd.DataFrame({"y": rng.poisson(np.exp(log_mean)), "f": np.char.add("f", level.astype(str)), "g": group})
 
 
 def curves() -> pd.DataFrame:
     """Forty sine waves of 50 rows, each with its own phase."""
-    rng, level = np.random.default_rng(0), np.arange(40).repeat(50)
+    rng = np.random.default_rng(0)
+    level = np.arange(40).repeat(50)
     x = rng.random(len(level))
     y = rng.normal(np.sin(6 * x + rng.normal(size=40)[level]), 0.3)
     return pd.DataFrame({"y": y, "x": x, "f": np.char.add("f", level.astype(str))})

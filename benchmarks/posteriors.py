@@ -38,7 +38,8 @@ def comparison() -> None:
     data = bmx.load_data("sleepstudy")
 
     def run(by_nuts: bool, seed: int) -> None:
-        models, quiet = {name: bmx.Model(f, data) for name, f in FORMULAS.items()}, {"n_jobs": 1, "progressbar": False}
+        models = {name: bmx.Model(f, data) for name, f in FORMULAS.items()}
+        quiet = {"n_jobs": 1, "progressbar": False}
         if by_nuts:
             bmx.compare(models, ["maic", "caic"])
             bmx.compare({name: m.sample(random_seed=seed, **quiet) for name, m in models.items()}, ["waic", "loo"])

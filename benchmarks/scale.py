@@ -61,7 +61,8 @@ def cost(n_rows: int, formula: str, options: dict[str, Any]) -> tuple[float, flo
 def growth() -> None:
     print("| model | rows | seconds | times the time of a tenth | times its memory |\n" + "| --- " * 5 + "|")
     for name, (n_rows, formula, options) in MODELS.items():
-        small, large = cost(n_rows, formula, options), cost(10 * n_rows, formula, options)
+        small = cost(n_rows, formula, options)
+        large = cost(10 * n_rows, formula, options)
         print(f"| {name} | {10 * n_rows:,} | {large[0]:.2f} | {large[0] / small[0]:.1f} | {large[1] / small[1]:.1f} |")
 
 
@@ -92,7 +93,8 @@ def probes() -> None:
             ("cAIC", [result.value for result in results], [result.mc_se for result in results[1:]]),
         ]:
             gaps = np.abs(np.subtract(values[1:], values[0]))
-            spread, largest = np.sqrt(np.mean(gaps**2)), max(gaps / errors)
+            spread = np.sqrt(np.mean(gaps**2))
+            largest = max(gaps / errors)
             print(f"| {family} | {name} | {spread:.2g} | {np.mean(errors):.2g} | {largest:.1f} |")
 
 

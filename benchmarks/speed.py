@@ -59,7 +59,8 @@ def task(program: str, case: Case, data: pd.DataFrame) -> Callable[[], tuple[flo
 def measure_here(program: str, case: Case, path: str) -> None:
     warnings.simplefilter("ignore")
     data = pd.read_csv(path)
-    run, seconds = task(program, case, data), []
+    run = task(program, case, data)
+    seconds = []
     run()
     while len(seconds) < 9 and sum(seconds) < 2:
         start = time.perf_counter()
@@ -71,7 +72,8 @@ def measure_here(program: str, case: Case, path: str) -> None:
 
 def measure(program: str, name: str, path: Path) -> list[float] | str:
     """Seconds, megabytes, log-likelihood and df; or why there are none."""
-    case, command = CASES[name], [sys.executable, __file__, program, name, str(path)]
+    case = CASES[name]
+    command = [sys.executable, __file__, program, name, str(path)]
     if program in IN_R:
         script = str(Path(__file__).with_name("peer.R"))
         command = ["Rscript", script, program, str(path), case.formula, case.family, case.peers[program]]
@@ -110,7 +112,8 @@ def main() -> None:
                 if isinstance(theirs := results[program], str):
                     print(f"| | {program} | {theirs} |", flush=True)
                     continue
-                ratio, gaps = theirs[0] / ours[0], np.subtract(ours[2:], theirs[2:])
+                ratio = theirs[0] / ours[0]
+                gaps = np.subtract(ours[2:], theirs[2:])
                 target = f"{case.target:g}: {'met' if ratio >= case.target else 'missed'}" * (position == 0)
                 shown = " | ".join("" if np.isnan(gap) else f"{gap:.1g}" for gap in gaps)
                 print(

@@ -11,7 +11,8 @@ from nbclient import NotebookClient
 
 def run(path: Path, *, save: bool) -> None:
     notebook = nbformat.read(path, as_version=4)
-    n_cells, text = len(notebook.cells), "\n".join(c.source for c in notebook.cells if c.cell_type == "markdown")
+    n_cells = len(notebook.cells)
+    text = "\n".join(c.source for c in notebook.cells if c.cell_type == "markdown")
     folded = "\n".join(re.findall(r"<details>.*?</details>", text, re.DOTALL))
     solutions = re.findall(r"```python\n(.*?)```", folded, re.DOTALL)
     if not solutions:

@@ -46,7 +46,8 @@ def as_shown():
 
 def run(code, namespace):
     """The text that a block shows, and its figure."""
-    statements, value = ast.parse(code).body, None
+    statements = ast.parse(code).body
+    value = None
     last = statements.pop().value if isinstance(statements[-1], ast.Expr) else None
     with contextlib.redirect_stdout(io.StringIO()) as printed:
         exec(compile(ast.Module(statements, []), "example", "exec"), namespace)

@@ -32,15 +32,19 @@ def data_set(name):
 def simulated(seed, groups=8, size=5, intercept_sd=1.0, slope_sd=0.5):
     """Columns y, x, g, a crossed factor h, weights w, and the predictor eta."""
     rng = np.random.default_rng(seed)
-    g, x = np.repeat(np.arange(groups), size), rng.normal(size=groups * size)
+    g = np.repeat(np.arange(groups), size)
+    x = rng.normal(size=groups * size)
     eta = 1 + 0.5 * x + rng.normal(0, intercept_sd, groups)[g] + rng.normal(0, slope_sd, groups)[g] * x
-    y, h, w = eta + rng.normal(size=len(g)), rng.permutation(len(g)) % 4, rng.uniform(0.3, 3, len(g))
+    y = eta + rng.normal(size=len(g))
+    h = rng.permutation(len(g)) % 4
+    w = rng.uniform(0.3, 3, len(g))
     return pd.DataFrame({"y": y, "x": x, "g": g, "h": h, "w": w, "eta": eta})
 
 
 def trace_by_refits(model, method="ml", response="y", step=1e-3, **options):
     """tr(d fitted / d y) by central differences of cold fits, through the public interface alone."""
-    data, total = model.data, 0.0
+    data = model.data
+    total = 0.0
     for row in data.index:
         for sign in (1, -1):
             moved = data.assign(**{response: data[response] + sign * step * (data.index == row)})

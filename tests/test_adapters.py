@@ -65,7 +65,8 @@ def value(graph):
 
 
 def test_pymc():
-    gamma, adapter = pm.Gamma.dist(3, 2), pymc_adapter
+    gamma = pm.Gamma.dist(3, 2)
+    adapter = pymc_adapter
     assert adapter.default_transform(gamma).name == "log", "_default_transform has changed"
     assert adapter.default_transform(pm.Normal.dist()) is None, "_default_transform has changed"
     assert adapter.describe(pm.Normal.dist(0, 2)) == "Normal(0, 2)", "str_for_dist has changed"
@@ -126,7 +127,8 @@ def test_a_copy_of_a_pymc_model():
 
 
 def test_pytensor():
-    x, adapter = pt.dtensor3(), pytensor_adapter
+    x = pt.dtensor3()
+    adapter = pytensor_adapter
     assert adapter.ufunc_of(pt.erf(x).owner.op.scalar_op) is special.erf, "nfunc_spec has changed"
     assert not adapter.loops_over_batches((x @ x).owner.op), "Blockwise.gufunc_spec has changed"
     assert [adapter.op_name(y.owner) for y in (x + x, x @ x)] == ["Add", "Dot"], "scalar_op or core_op has changed"
@@ -190,7 +192,8 @@ def test_arviz():
 
 
 def test_formulaic():
-    context, state = {"center": formulaic_adapter.TRANSFORMS["center"]}, {}
+    context = {"center": formulaic_adapter.TRANSFORMS["center"]}
+    state = {}
     formulaic_adapter.evaluate("center(x)", context | {"x": np.array([1.0, 3.0])}, state)
     later = formulaic_adapter.evaluate("center(x)", context | {"x": np.array([5.0])}, state)
     assert list(later) == [3], "stateful_eval no longer keeps a transform's state"

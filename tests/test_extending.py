@@ -16,7 +16,9 @@ from bayesmix.core.parameters import Parameter
 
 
 class Logistic(Likelihood):
-    name, distribution, link = "logistic", pm.Logistic, "identity"
+    name = "logistic"
+    distribution = pm.Logistic
+    link = "identity"
     parameters = MappingProxyType({"sigma": Parameter(0.0, np.inf, has_units=True)})
     is_location = True
 
@@ -28,7 +30,8 @@ class Logistic(Likelihood):
 
 
 class Cauchy(ErrorStructure):
-    time, group = "Days", "Subject"
+    time = "Days"
+    group = "Subject"
 
     def parameters(self, lags, strata, longest):
         return {"reach": Parameter(0.0, np.inf, typical=1.0)}
@@ -57,7 +60,8 @@ def test_a_family(sleep):
 
 
 def test_an_error_structure(sleep):
-    days, series = np.arange(10), sleep.Reaction.to_numpy().reshape(18, 10)
+    days = np.arange(10)
+    series = sleep.Reaction.to_numpy().reshape(18, 10)
 
     def loglik(v):
         covariance = v[2] ** 2 / (1 + abs(days[:, None] - days) / v[3])

@@ -13,7 +13,9 @@ from support import simulated
 
 import bayesmix as bmx
 
-MIXED, COUNTS, SMOOTH = "y ~ x + (1 | g)", "count ~ x + (1 | g)", "y ~ s(x, knots=3) + (1 | g)"
+MIXED = "y ~ x + (1 | g)"
+COUNTS = "count ~ x + (1 | g)"
+SMOOTH = "y ~ s(x, knots=3) + (1 | g)"
 COMPONENTS = {
     "Gaussian": (MIXED, {}),
     "Poisson, Bernoulli": (COUNTS, {"family": "poisson"}),
@@ -50,7 +52,8 @@ def test_examples_show_what_they_give(page):
 
 @pytest.mark.parametrize("name", [name for name in bmx.__all__ if inspect.isfunction(getattr(bmx, name))] + ["Model"])
 def test_docstrings_have_true_examples(name):
-    examples, namespace = doctest.DocTestParser().get_examples(getattr(bmx, name).__doc__), {"bmx": bmx}
+    examples = doctest.DocTestParser().get_examples(getattr(bmx, name).__doc__)
+    namespace = {"bmx": bmx}
     assert f"bmx.{name}(" in "".join(example.source for example in examples)
     with as_shown():
         for example in examples:
@@ -90,11 +93,13 @@ def test_table_of_what_works_with_what(component):
     data = simulated(1, 6, 6, slope_sd=0).assign(
         t=np.tile(range(6), 6), count=lambda frame: np.round(np.exp(frame.y / 2))
     )
-    (formula, options), table = COMPONENTS[component], documented_support()
+    (formula, options) = COMPONENTS[component]
+    table = documented_support()
     assert list(table) == list(COMPONENTS)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bmx.BayesmixWarning)
-        fit, found = bmx.Model(formula, data, **options).fit(), {}
+        fit = bmx.Model(formula, data, **options).fit()
+        found = {}
     for column in table[component]:
         criterion = column if column in ("maic", "cv", "robust_aic", "loo", "logo") else f"caic_{column}"
         quick = {"covariance": {"n": 10}, "cluster_bootstrap": {"n": 10}, "cv": {"folds": 2}, "logo": {"group": "g"}}

@@ -46,7 +46,8 @@ def scores(model, draws):
 
 def scrambled(draws, without=()):
     """Each group with its dimensions reversed, and with its own order of the labels along each."""
-    rng, groups = np.random.default_rng(0), {}
+    rng = np.random.default_rng(0)
+    groups = {}
     for name, group in groups_of(draws).items():
         if name not in without:
             group = group.isel({dim: np.roll(rng.permutation(n), 1) for dim, n in group.sizes.items()})
@@ -58,9 +59,12 @@ def scrambled(draws, without=()):
 def graph_with_draws():
     """A response with two dimensions, and variables with and without names for theirs."""
     rng = np.random.default_rng(0)
-    x, y = rng.normal(size=(6, 4, 2)), rng.normal(size=(6, 4)) + rng.normal(size=(6, 1))
+    x = rng.normal(size=(6, 4, 2))
+    y = rng.normal(size=(6, 4)) + rng.normal(size=(6, 1))
     with pm.Model(coords={"g": list("fbdcea"), "t": [3, 1, 2, 0]}) as graph:
-        beta, sd, sigma = pm.Normal("beta", shape=2), pm.HalfNormal("sd"), pm.HalfNormal("sigma")
+        beta = pm.Normal("beta", shape=2)
+        sd = pm.HalfNormal("sd")
+        sigma = pm.HalfNormal("sigma")
         u = pm.Normal("u", 0, sd, dims="g")
         pm.Normal("y", (x * beta).sum(-1) + u[:, None], sigma, observed=y, dims=("g", "t"))
     own = {"beta": (["beta_dim_0"], [0.1, -0.3]), "u": (["g"], y.mean(1)), "sd": ([], 1.0), "sigma": ([], 1.0)}
@@ -69,7 +73,8 @@ def graph_with_draws():
         for name, (dims, mean) in own.items()
     }
     labels = {"chain": [0, 1], "draw": range(30), "beta_dim_0": [0, 1], "g": list("fbdcea")}
-    model, posterior = bmx.from_pymc(graph), xr.Dataset(arrays, labels)
+    model = bmx.from_pymc(graph)
+    posterior = xr.Dataset(arrays, labels)
     observed = xr.Dataset({"y": (("g", "t"), y)}, {dim: list(values) for dim, values in graph.coords.items()})
     groups = {"posterior": posterior, "observed_data": observed} | model._source.posterior.log_likelihood(posterior)
     return graph, model, container(groups)
@@ -117,7 +122,8 @@ def test_any_name_can_be_sampled_and_saved(name, column, tmp_path):
     renamed = formula.replace(column, name), data.rename(columns={column: name})
     model = bmx.Model(*renamed, priors={name if column == "x" else "x": priors["x"]})
     model.sample(20, **QUICK).to_netcdf(tmp_path / "draws.nc")
-    draws, expected = az.from_netcdf(tmp_path / "draws.nc"), plain.replace(priors=priors).sample(20, **QUICK)
+    draws = az.from_netcdf(tmp_path / "draws.nc")
+    expected = plain.replace(priors=priors).sample(20, **QUICK)
     assert bmx.loo(draws).value == pytest.approx(bmx.loo(expected).value)
     assert np.isfinite(bmx.logo(model, posterior=draws).value)
 
@@ -198,7 +204,8 @@ def test_results_for_arviz_are_pickled():
 def test_everything_prints_to_a_windows_console(monkeypatch):
     data = simulated(0).rename(columns={"g": "組"})
     model = bmx.Model("y ~ I(x/2) + (x | 組)", data, priors={"I(x / 2)": pm.Normal.dist(0, 1)})
-    fit, quiet = model.fit(), {"progressbar": False}
+    fit = model.fit()
+    quiet = {"progressbar": False}
     shown = [model, fit, fit.summary(), bmx.caic(fit), bmx.compare([fit], "caic", **quiet), graph_with_draws()[1]]
     shown += [bmx.search(model, "maic", **quiet), bmx.bootstrap(fit, 20, random_seed=0, **quiet)]
     shown += [bmx.StudentT(), bmx.GammaDivergence(), bmx.DensityPower(), bmx.SEstimator(), bmx.AR(1, time="時")]
@@ -209,7 +216,8 @@ def test_everything_prints_to_a_windows_console(monkeypatch):
 
 
 def test_threads_leave_the_filters_alone(sleep):
-    model, before = bmx.Model("Reaction ~ C(Days > 4) + I(Days^2) + (1 | Subject)", sleep), list(warnings.filters)
+    model = bmx.Model("Reaction ~ C(Days > 4) + I(Days^2) + (1 | Subject)", sleep)
+    before = list(warnings.filters)
     with joblib.parallel_config(backend="threading"):
         bmx.search(model, "caic", n_jobs=2, progressbar=False)
     assert warnings.filters == before
@@ -227,7 +235,8 @@ def test_a_filter_holds_in_one_thread_and_only_for_a_while():
 
 
 def test_pymcs_log_is_restored_after_blocks_that_overlap():
-    level, blocks = logging.getLogger("pymc").level, [quiet_log(), quiet_log()]
+    level = logging.getLogger("pymc").level
+    blocks = [quiet_log(), quiet_log()]
     for block in blocks:
         block.__enter__()
     for block in blocks:
@@ -237,7 +246,8 @@ def test_pymcs_log_is_restored_after_blocks_that_overlap():
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Workers that are not forked take long to start.")
 def test_joblibs_multiprocessing_backend(sleep):
-    fit, options = bmx.Model(INTERCEPT, sleep).fit(), {"random_seed": 0, "progressbar": False}
+    fit = bmx.Model(INTERCEPT, sleep).fit()
+    options = {"random_seed": 0, "progressbar": False}
     with joblib.parallel_config(backend="multiprocessing"):
         assert parallel_map(lambda x: 2 * x, range(5), Run(n_jobs=2), "") == [0, 2, 4, 6, 8]
         found = bmx.bootstrap(fit, 20, n_jobs=2, **options)
@@ -311,5 +321,6 @@ def test_simulations_are_pymcs_draws(name):
     fit = bmx.Model("p(y, n) ~ 1" if name == "binomial" else "y ~ 1", data, family).fit()
     mean = fit.fitted.iloc[0]
     parameters = dict(fit.family_parameters) | ({} if fit.sigma is None or name == "gamma" else {"sigma": fit.sigma})
-    ours, theirs = fit.simulate(10, random_seed=1).to_numpy().ravel(), drawn(2, mean, **parameters)
+    ours = fit.simulate(10, random_seed=1).to_numpy().ravel()
+    theirs = drawn(2, mean, **parameters)
     assert stats.ks_2samp(ours, theirs, method="asymp").pvalue > 0.001

@@ -85,7 +85,8 @@ def test_row_order_labels_and_units_do_not_matter(component, data, scale, seed):
     data = data.assign(t=data.groupby("g").cumcount())
     model = bmx.Model("y ~ x + offset(o) + (1 | g)", data.assign(o=data.w), weights="w", **COMPONENTS[component])
     moved = data.assign(y=scale * (data.y + 100), o=scale * data.w, x=data.x + 2020, g="g" + (-data.g).astype(str))
-    fit, other = model.fit(), model.replace(data=moved.sample(frac=1, random_state=seed)).fit()
+    fit = model.fit()
+    other = model.replace(data=moved.sample(frac=1, random_state=seed)).fit()
     assert other.singular == fit.singular
     assert bmx.caic(other).df == pytest.approx(bmx.caic(fit).df, abs=1e-3)
     np.testing.assert_allclose(other.residuals[data.index] / scale, fit.residuals, atol=1e-4)

@@ -9,7 +9,8 @@ from support import REFERENCE, data_set
 
 import bayesmix as bmx
 
-CASES, OTHERS = REFERENCE["mixed_models"], REFERENCE["other_families"]
+CASES = REFERENCE["mixed_models"]
+OTHERS = REFERENCE["other_families"]
 
 
 def fit_case(case):
@@ -19,7 +20,8 @@ def fit_case(case):
 @pytest.mark.parametrize("name", CASES)
 def test_mixed_model(name):
     case = CASES[name]
-    fit, is_gaussian = fit_case(case), case["family"] == "gaussian"
+    fit = fit_case(case)
+    is_gaussian = case["family"] == "gaussian"
     assert fit.converged
     assert fit.singular == case["singular"]
     assert fit.loglik == pytest.approx(case["loglik"], abs=1e-4)

@@ -20,8 +20,10 @@ def align(subjects: Mapping[str, Subject]) -> dict[str, Integers]:
     (first_name, first), *_ = subjects.items()
     orders = row_orders(subjects)
     for name, other in subjects.items():
-        pair, order = f"{first_name!r} and {name!r}", orders[name]
-        ours, theirs = first.observations.rows, other.observations.rows
+        pair = f"{first_name!r} and {name!r}"
+        order = orders[name]
+        ours = first.observations.rows
+        theirs = other.observations.rows
         if not is_same_response(first.response, other.response[order]):
             names = ", ".join(first.responses), ", ".join(other.responses)
             if names[0] == names[1] and (ours.trials == 1).all() != (theirs.trials == 1).all():
@@ -102,7 +104,8 @@ def check_restricted(
                 f"mAIC and BIC cannot compare REML fits with different links, as {restricted[0]!r} and {name!r} have: "
                 f"their fixed effects are in different units. {remedy}"
             )
-        ours, theirs = spans[0].columns[orders[restricted[0]]], spans[1].columns[orders[name]]
+        ours = spans[0].columns[orders[restricted[0]]]
+        theirs = spans[1].columns[orders[name]]
         is_same_span = ours.shape == theirs.shape and np.allclose(
             ours @ (ours.T @ theirs) / len(ours), theirs, atol=1e-6
         )
@@ -129,7 +132,8 @@ def align_posteriors(
         values = np.concatenate([np.ravel(part) for part in observed.values()]).astype(float)
         array = next(iter(observed.values()))
         if reference is None or axes is None:
-            reference, axes = values, {dim: array.get_index(dim) for dim in array.dims}
+            reference = values
+            axes = {dim: array.get_index(dim) for dim in array.dims}
         by_position = orders.get(name, np.arange(len(values)))
         for order in [by_position] if own else [_order_by_label(array, axes), by_position]:
             if len(values) == len(reference) and is_same_response(reference, values[order]):

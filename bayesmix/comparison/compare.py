@@ -44,7 +44,7 @@ from bayesmix.support.progress import progress_bar
 
 _BY_ROW = {"waic": waic, "loo": plain_loo}
 _BY_GROUP = {"logo": "psis", "mwaic": "waic"}
-_MOST_STORED_ROWS = 10_000
+_MOST_STORED_ROWS = 10_000  # beyond which the pointwise log-likelihood takes too much memory to keep unasked
 CRITERIA = (*_BY_ROW, *_BY_GROUP, *OF_FITS)
 
 
@@ -119,7 +119,8 @@ def compare(
                 drawn[name] = with_log_likelihood(sources[name], drawn[name])
     to_fit = [name for name in sources if name not in fits and set(wanted) - of_draws]
     to_sample = [n for n in sources if n not in drawn and of_draws and sources[n].priors]
-    options, steps = options or {}, [*wanted, *wherever({"fit": to_fit, "sample": of_draws})]
+    options = options or {}
+    steps = [*wanted, *wherever({"fit": to_fit, "sample": of_draws})]
     for step in set(options) - set(steps):
         raise ValueError(unknown("step in options", step, steps))
     subjects = {name: model._source.subject for name, model in sources.items()}

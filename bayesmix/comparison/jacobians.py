@@ -40,7 +40,8 @@ class Jacobian(NamedTuple):
     def applied(self, result: Criterion, groups: Integers | None = None) -> Criterion:
         if result.scale != DEVIANCE:
             raise NotAvailable(f"Its response is the {self.transform} of the others', and this is no log-likelihood.")
-        terms, total = self.terms if groups is None else np.bincount(groups, self.terms), float(self.terms.sum())
+        terms = self.terms if groups is None else np.bincount(groups, self.terms)
+        total = float(self.terms.sum())
         note = f"The response is a {self.transform}, so the value has its Jacobian, {-2 * total:.2f}, added."
         return replace(
             result,
@@ -64,11 +65,13 @@ def on_one_scale(subjects: Mapping[str, Subject]) -> tuple[dict[str, Subject], d
             break
     else:
         return dict(subjects), {}
-    shared, jacobians = dict(subjects), {}
+    shared = dict(subjects)
+    jacobians = {}
     for name, transform in found.items():
         observations = subjects[name].observations
         if transform and not observations.family.is_discrete:
-            own, kinds = original[np.argsort(orders[name])], observations.family.term_kinds(observations.rows)
+            own = original[np.argsort(orders[name])]
+            kinds = observations.family.term_kinds(observations.rows)
             terms = np.where(0 if kinds is None else kinds, 0, np.log(_TRANSFORMS[transform].slope(own)))
             if np.isfinite(terms).all():
                 shared[name] = subjects[name]._replace(scored=own)

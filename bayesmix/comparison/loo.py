@@ -91,7 +91,9 @@ def loo_of(
     refit: bool | float | None = None,
 ) -> Criterion:
     """`loo`, for draws that are known to be the model's."""
-    groups, source, subject = arviz_adapter.groups_of(posterior), model._source, model._source.subject
+    groups = arviz_adapter.groups_of(posterior)
+    source = model._source
+    subject = model._source.subject
     if groups is None:
         raise TypeError(f"posterior must be what sample() returns, not {type(posterior).__name__}.")
     if not isinstance(refit, bool | None):

@@ -11,7 +11,7 @@ from bayesmix.core.solution import DEVIANCE
 from bayesmix.criteria.criterion import Criterion, standard_error
 from bayesmix.support.arrays import Floats, Integers
 
-_TIE = 1e-6
+_TIE = 1e-6  # a difference that is only the optimiser's error
 _COLUMNS = ["value", "df", "delta", "delta_se", "weight", "mc_se", "best", "rule_of_two", "method", "scale"]
 _COLUMNS += ["flags", "stacking_weight"]
 
@@ -59,7 +59,8 @@ def _rank(
             smallest, key=lambda name: (round(df[name], 6) if df.notna().all() else len(parameters[name]), values[name])
         )
 
-    best, chosen = simplest(values.index[delta <= _TIE]), simplest(values.index[delta <= 2])
+    best = simplest(values.index[delta <= _TIE])
+    chosen = simplest(values.index[delta <= 2])
     terms = {
         name: r.pointwise.to_numpy()[orders.get(name, slice(None))]
         for name, r in results.items()
@@ -88,7 +89,8 @@ def _rank(
 
 def _stacking(terms: Floats) -> Floats:
     """The mixture of the models that has the best pointwise score (Yao et al., 2018). ``terms`` has a row a model."""
-    densities, n_models = np.exp((terms.min(axis=0) - terms) / 2), len(terms)
+    densities = np.exp((terms.min(axis=0) - terms) / 2)
+    n_models = len(terms)
 
     def loss(weights: Floats) -> tuple[float, Floats]:
         mixed = np.maximum(weights @ densities, 1e-100)

@@ -22,9 +22,10 @@ from bayesmix.support.messages import FitError, check_choice, silenced, suggests
 from bayesmix.support.parallel import Run, parallel_map
 from bayesmix.support.reports import Report, Reported, number
 
-MAX_CANDIDATES = 20_000
+MAX_CANDIDATES = 20_000  # some minutes of fits
 STRATEGIES = ("all", "forward", "backward", "both")
-_SHOWN, _AVERAGED = 10, 0.999
+_N_SHOWN = 10  # candidates in the printed table
+_AVERAGED_SHARE = 0.999  # of the weight. The other candidates cannot move a prediction
 
 
 class _Score(NamedTuple):
@@ -59,14 +60,14 @@ class Search(Reported):
 
     def predict(self, new_data: Any = None, **options: Any) -> pd.Series:
         """Average `Fit.predict` by weight, over the best models that hold 99.9% of it."""
-        weights = self.table["weight"][self.table["weight"].cumsum().shift(fill_value=0) < _AVERAGED]
+        weights = self.table["weight"][self.table["weight"].cumsum().shift(fill_value=0) < _AVERAGED_SHARE]
         predictions = [
             self._fit(formula).predict(new_data, **options) for formula in self.table["formula"][weights.index]
         ]
         return pd.Series(np.average(predictions, axis=0, weights=weights), predictions[0].index, name="prediction")
 
     def _report(self) -> Report:
-        top = self.table.head(_SHOWN).set_index("formula").rename_axis(None)
+        top = self.table.head(_N_SHOWN).set_index("formula").rename_axis(None)
         table = (
             top[["value", "df", "delta"]]
             .map(lambda v: number(v, ".2f"))

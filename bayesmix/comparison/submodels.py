@@ -35,7 +35,8 @@ class Submodels:
     """The given formula is the largest model. Its intercept, its offsets and the terms to keep are in all of them."""
 
     def __init__(self, formula: Formula, data: pd.DataFrame, keep: Sequence[str]) -> None:
-        self._formula, self._columns = formula, list(data.columns)
+        self._formula = formula
+        self._columns = list(data.columns)
         fixed = self._parse(fixed_part(formula, data))
         self._has_intercept = fixed.pop("1", None) is not None
         self._fixed = list(fixed)
@@ -47,7 +48,8 @@ class Submodels:
         ]
         self._bars = []
         for term in (term for term in formula.random if not term.is_implied):
-            effects, group = self._parse(term.effects), ":".join(term.group)
+            effects = self._parse(term.effects)
+            group = ":".join(term.group)
             names = {text: f"{text} | {group}" for text in effects}
             for text, factors in effects.items():
                 # A slope needs its bar's intercept, and the fixed effect that it varies around.
@@ -121,7 +123,8 @@ class Submodels:
                 parts.append(
                     f"({' + '.join(texts if '1' in texts else ['0', *texts])} {'||' if is_split else '|'} {group})"
                 )
-        response, trials = self._formula.response, self._formula.trials
+        response = self._formula.response
+        trials = self._formula.trials
         if self._formula.status:
             response = f"censored({response}, {self._formula.status})"
         return f"{response if trials is None else f'p({response}, {trials})'} ~ {' + '.join(parts)}"

@@ -19,7 +19,8 @@ from bayesmix.numerics.derivatives.unroll import unroll
 from bayesmix.support.arrays import Floats, Tensor
 from bayesmix.support.pytensor_adapter import simplify
 
-_N_CAPITALS, _BEYOND_LATIN = 26, 256
+_N_CAPITALS = 26
+_BEYOND_LATIN = 256  # a code point from which letters clash with no other key
 
 
 class Rows(NamedTuple):

@@ -60,8 +60,10 @@ class Bounds:
     """Elementwise bounds, with the transforms that PyMC uses for them: none, log or log-odds."""
 
     def __init__(self, lower: Any, upper: Any) -> None:
-        self.lower, self.upper = np.asarray(lower, float), np.asarray(upper, float)
-        has_lower, has_upper = np.isfinite(self.lower), np.isfinite(self.upper)
+        self.lower = np.asarray(lower, float)
+        self.upper = np.asarray(upper, float)
+        has_lower = np.isfinite(self.lower)
+        has_upper = np.isfinite(self.upper)
         self.is_bounded = has_lower | has_upper
         self._both = has_lower & has_upper
         self._origin = np.where(has_lower, self.lower, np.where(has_upper, self.upper, 0.0))
@@ -69,7 +71,8 @@ class Bounds:
 
     def constrain(self, free: Floats) -> tuple[Floats, Floats]:
         """The bounded values, and their derivatives."""
-        share, grown = special.expit(free), np.exp(np.minimum(free, 700))
+        share = special.expit(free)
+        grown = np.exp(np.minimum(free, 700))
         value = np.where(self._both, share, np.where(self.is_bounded, grown, free))
         slope = np.where(self._both, share * special.expit(-free), np.where(self.is_bounded, grown, 1.0))
         return self._origin + self._width * value, self._width * slope
@@ -96,7 +99,8 @@ class FreeParameters:
             self._steps[position, position : position + len(limits.steps)] = limits.steps
 
     def free(self, values: Floats) -> Floats:
-        free, is_mixed = self._bounds.free(values), ~self._bounds.is_bounded
+        free = self._bounds.free(values)
+        is_mixed = ~self._bounds.is_bounded
         free[is_mixed] = np.linalg.solve(self._steps[np.ix_(is_mixed, is_mixed)], free[is_mixed])
         return free
 

@@ -42,7 +42,8 @@ def through_parameters(surface: Surface) -> tuple[Floats, bool]:
     With the Jacobians J, D and M of the probe's gradient, predictor and pull, the implicit function theorem
     gives the diagonal of D J^-1 M'. Also says whether the supposed minimum has a negative curvature.
     """
-    probe, dimension = surface.probe, surface.dimension
+    probe = surface.probe
+    dimension = surface.dimension
     if not dimension:
         return np.zeros(()), False
     is_central = not surface.is_closed_form or dimension <= _MOST_CENTRAL  # half as many probes need a far shorter step
@@ -54,6 +55,7 @@ def through_parameters(surface: Surface) -> tuple[Floats, bool]:
     values, axes = np.linalg.eigh((curvature + curvature.T) / 2 / np.outer(scales, scales))
     # Along a direction that the data cannot identify, the predictor does not move either.
     kept = np.abs(values) > 1e-9
-    values, axes = values[kept], axes[:, kept] / scales[:, None]
+    values = values[kept]
+    axes = axes[:, kept] / scales[:, None]
     is_saddle = bool((values < -1e-4).any())
     return surface.to_rows(np.einsum("ji,ji->i", axes / values @ axes.T @ movement, pull)), is_saddle

@@ -23,7 +23,7 @@ DEPENDENT = {
 }
 _APPROXIMATE = "The draws come from a normal approximation to the posterior."
 _BLOCK = 1_000_000  # terms that are smoothed at a time
-_LARGEST_RHAT = 1.05
+_LARGEST_RHAT = 1.05  # beyond which the chains plainly disagree
 _LARGEST_VARIANCE = 0.4  # Vehtari, Gelman and Gabry (2017)
 
 
@@ -113,7 +113,8 @@ def stored_terms(posterior: Any, var_name: str | None, caller: str) -> Sample:
 
 
 def _of_sample(name: str, sample: Sample, elpd: Floats, flags: tuple[str, ...], psis: Psis | None) -> Criterion:
-    terms, loglik = pd.Series(elpd, sample.index), float(log_mean(sample.values).sum())
+    terms = pd.Series(elpd, sample.index)
+    loglik = float(log_mean(sample.values).sum())
     notes = wherever({DEPENDENT[name]: SEQUENTIAL in sample.groups})
     rest = {"mc_se": _monte_carlo_error(name, sample), "_n_draws": len(sample.values), "_psis": psis}
     return of_draws(name, sample.groups, terms, loglik, flags, notes, method=name, **rest)
@@ -129,7 +130,8 @@ def of_draws(
     **rest: Any,
 ) -> Criterion:
     """A criterion from its terms, with whatever the sampler had to say."""
-    flags, attributes = _sampler_flags(groups) + flags, groups["posterior"].attrs if "posterior" in groups else {}
+    flags = _sampler_flags(groups) + flags
+    attributes = groups["posterior"].attrs if "posterior" in groups else {}
     for flag in flags:
         warn(flag)
     note = str(attributes.get("bayesmix_note", ""))

@@ -18,7 +18,7 @@ from bayesmix.inference.refits import for_simulation, refit
 from bayesmix.support.messages import FitError, check_count
 from bayesmix.support.parallel import Run, map_refits
 
-_FRESH_RESPONSES = 20
+_FRESH_RESPONSES = 20  # for each refit. They cost little beside it, and lessen the noise
 
 
 def default_penalty(solution: Solution) -> tuple[str, Penalty]:
@@ -38,7 +38,8 @@ def calibrated(solution: Solution, run: Run, *, n: int = 400) -> Penalty:
     def corrected(copies: Solution) -> Penalty:
         task = partial(_shortfall, for_simulation(copies))
         outcomes = map_refits(task, run.seeds(n), run, "Bootstrap", remedy=use_instead(copies))
-        shortfalls, penalty = np.array(outcomes.results), default_penalty(copies)[1]
+        shortfalls = np.array(outcomes.results)
+        penalty = default_penalty(copies)[1]
         mc_se = float(shortfalls.std(ddof=1) / np.sqrt(len(shortfalls)))
         found = from_rows(np.asarray(penalty.by_row), float(shortfalls.mean()))
         return found._replace(mc_se=mc_se, flags=penalty.flags + outcomes.flags)
@@ -48,7 +49,9 @@ def calibrated(solution: Solution, run: Run, *, n: int = 400) -> Penalty:
 
 def _shortfall(solution: Solution, seed: int) -> float:
     """A refit's true optimism, less its default penalty. The same optimism at the truth is noise, and is taken off."""
-    rng, kernel, rows = np.random.default_rng(seed), solution.problem.kernel, solution.problem.rows
+    rng = np.random.default_rng(seed)
+    kernel = solution.problem.kernel
+    rows = solution.problem.rows
     truth = Arguments(solution.draw_predictor(rng), solution.state.parameters)
     responses = kernel.draw(np.tile(truth.predictor, (1 + _FRESH_RESPONSES, 1)), rows, truth.parameters, rng)
     found = refit(solution, solution.problem.with_response(responses[0]))

@@ -14,7 +14,8 @@ def conventional(solution: Solution) -> Penalty:
 
 def small_sample(solution: Solution) -> Penalty:
     """Hurvich and Tsai's (1989) correction, as Overholser (2.6) applies it to the conventional df."""
-    plain, n_rows = conventional(solution), solution.problem.rows.counts.sum()
+    plain = conventional(solution)
+    n_rows = solution.problem.rows.counts.sum()
     if plain.df >= n_rows - 1:
         raise NotAvailable(
             f"The small-sample correction needs more rows ({n_rows:g}) than df + 1 ({plain.df + 1:.1f}). "

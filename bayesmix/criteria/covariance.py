@@ -13,7 +13,7 @@ from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import check_choice, check_count
 from bayesmix.support.parallel import Run, map_refits
 
-_FRESH_RESPONSES = 10
+_FRESH_RESPONSES = 10  # for each refit. They cost little beside it, and lessen the noise
 
 
 class Form(NamedTuple):
@@ -74,7 +74,8 @@ def _penalty(solution: Solution, run: Run, form: Form, n: int, size: int) -> Pen
         "Bootstrap",
         remedy=use_instead(solution),
     )
-    totals, by_row = (np.array([terms.sum() for terms in outcomes.results]), np.mean(outcomes.results, axis=0))
+    totals = np.array([terms.sum() for terms in outcomes.results])
+    by_row = np.mean(outcomes.results, axis=0)
     # Responses that share their effects are dependent, so the error comes from whole sets of them.
     sets = np.array(outcomes.positions) // (size if form.draws == "nested" else 1)
     deviations = np.bincount(sets, totals - totals.mean())
@@ -85,7 +86,8 @@ def _penalty(solution: Solution, run: Run, form: Form, n: int, size: int) -> Pen
 
 def _simulate(solution: Solution, draws: str, size: int, seed: int) -> list[Replicate]:
     """Responses around one draw of the effects."""
-    problem, rng = solution.problem, np.random.default_rng(seed)
+    problem = solution.problem
+    rng = np.random.default_rng(seed)
     predictor = solution.draw_predictor(rng, new_curves=True) if draws != "conditional" else solution.state.predictor
     responses = problem.kernel.draw(np.tile(predictor, (size, 1)), problem.rows, solution.state.parameters, rng)
     if not problem.kernel.is_exponential:

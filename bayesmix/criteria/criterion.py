@@ -24,7 +24,8 @@ LABELS = {
     "cv": "CV",
     "robust_aic": "robust AIC",
 }
-SAME_GROUPS, NEW_GROUPS = "the same groups", "new groups"
+SAME_GROUPS = "the same groups"
+NEW_GROUPS = "new groups"
 
 
 def label(criterion: str) -> str:

@@ -80,7 +80,8 @@ def cv(
     losses = np.empty(fit.n_obs)
     losses[np.concatenate(held_out)] = np.concatenate(outcomes.results)
     if is_discrete:
-        pointwise, notes = losses, solution.noise_notes
+        pointwise = losses
+        notes = solution.noise_notes
         scale = "capped deviance" if is_capped else DEVIANCE
     else:
         pointwise, n_passed = _robust_deviance(losses, fit._naming.leverage().is_outlying)

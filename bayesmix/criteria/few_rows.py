@@ -10,13 +10,15 @@ import numpy as np
 from bayesmix.core.solution import Solution
 from bayesmix.support.messages import wherever
 
-_OF_ANY, _OF_SKEWED = 0.21, 1.8
-_MOST_BIAS = 2.6
+_OF_ANY = 0.21
+_OF_SKEWED = 1.8
+_MOST_BIAS = 2.6  # as estimated, where the true bias nears the flag's 3
 _FLAG = "There are few rows for each random effect, so differences in this cAIC can be off by 3 or more. Use LOO."
 
 
 def few_rows_flags(solution: Solution) -> tuple[str, ...]:
-    (blurs, skews), n_rows = solution.blurs(), solution.problem.rows.counts.sum()
+    (blurs, skews) = solution.blurs()
+    n_rows = solution.problem.rows.counts.sum()
     bias = _OF_ANY * np.sum(blurs)
     if solution.has_dispersion:
         n_effects = solution.n_group_effects

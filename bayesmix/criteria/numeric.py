@@ -31,8 +31,11 @@ def numeric(solution: Solution, run: Run, *, dispersion: str = "fixed") -> Penal
 
 def _nudge(solution: Solution, row: int) -> tuple[float, float, float]:
     """The slope of the row's fitted value, and the slope and bend of 1 / sigma^2, all free of units."""
-    problem, sigma = solution.problem, solution.problem.family.sigma(solution.state.parameters)
-    step, means, precisions = _STEP * solution.error_scales[row], [], []
+    problem = solution.problem
+    sigma = solution.problem.family.sigma(solution.state.parameters)
+    step = _STEP * solution.error_scales[row]
+    means = []
+    precisions = []
     for sign in (1, -1):
         response = problem.rows.response.copy()
         response[row] += sign * step

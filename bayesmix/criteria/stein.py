@@ -31,7 +31,9 @@ def _step(solution: Solution) -> tuple[Floats, Floats] | None:
 def _penalty(solution: Solution, run: Run) -> Penalty:
     step = _step(solution)
     assert step is not None
-    (moved, factors), problem, state = step, solution.problem, solution.state
+    (moved, factors) = step
+    problem = solution.problem
+    state = solution.state
     rows = np.flatnonzero(factors)
     outcomes = map_refits(
         partial(_moved_predictor, solution, moved), rows.tolist(), run, "Refits", most=0, remedy=use_instead(solution)

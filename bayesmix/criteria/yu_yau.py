@@ -21,7 +21,8 @@ def yu_yau(solution: Solution) -> Penalty:
     check_covers(solution, "yu_yau")
     direct, surface = solution.working_influence()
     indirect, is_saddle = through_parameters(surface)
-    penalty, method = from_influence(solution, direct + indirect), solution.estimator.method
+    penalty = from_influence(solution, direct + indirect)
+    method = solution.estimator.method
     # Each estimated parameter adds about one df, and up to two near the boundary.
     is_odd = not -surface.dimension <= np.sum(indirect) <= 2.5 * surface.dimension
     is_near_pole = is_odd and not is_saddle and abs(penalty.df - derivative(solution).df) > 2 + surface.dimension / 2

@@ -24,7 +24,8 @@ def orthonormalize(matrix: Floats) -> Basis:
     """Drop each column that the earlier ones already span, and rotate the rest."""
     if matrix.size > _LARGE and (basis := _by_cholesky(matrix)):
         return basis
-    n_rows, norms = len(matrix), np.linalg.norm(matrix, axis=0)
+    n_rows = len(matrix)
+    norms = np.linalg.norm(matrix, axis=0)
     kept = [int(column) for column in np.flatnonzero(norms)]
     if not kept:
         return Basis(np.zeros((n_rows, 0)), np.zeros((0, 0)), [])
@@ -58,17 +59,20 @@ def _by_cholesky(matrix: Floats) -> Basis | None:
 
 def outside_row_space(matrix: Floats, basis: Basis, new: Floats) -> tuple[Booleans, Booleans]:
     """Which new rows break a linear relation among the matrix's columns, and which columns those relations tie."""
-    dropped, involved = np.setdiff1d(np.arange(matrix.shape[1]), basis.kept), np.zeros(matrix.shape[1], bool)
+    dropped = np.setdiff1d(np.arange(matrix.shape[1]), basis.kept)
+    involved = np.zeros(matrix.shape[1], bool)
     if not len(dropped):
         return np.zeros(len(new), bool), involved
     coordinates = basis.values.T @ matrix[:, dropped] / len(matrix)
-    relations, kept = basis.transform @ coordinates, new[:, basis.kept]
+    relations = basis.transform @ coordinates
+    kept = new[:, basis.kept]
     # Allow for rounding, and for how closely the relation held in the fitted rows.
     slack = 10 * np.abs(matrix[:, dropped] - basis.values @ coordinates).max(axis=0)
     slack = slack * (1 + np.abs(kept @ basis.transform).sum(axis=1, keepdims=True))
     slack += 1e-12 * (np.abs(kept) @ np.abs(basis.transform) @ np.abs(coordinates) + np.abs(new[:, dropped]))
     breaks = np.abs(new[:, dropped] - kept @ relations) > slack
-    is_broken, norms = breaks.any(axis=0), np.linalg.norm(matrix, axis=0)
+    is_broken = breaks.any(axis=0)
+    norms = np.linalg.norm(matrix, axis=0)
     involved[dropped] = is_broken
     involved[basis.kept] = (np.abs(relations) * norms[basis.kept, None] > 1e-6 * norms[dropped])[:, is_broken].any(
         axis=1

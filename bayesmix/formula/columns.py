@@ -11,7 +11,7 @@ from bayesmix.formula.text_numbers import refuse_numbers_as_text
 
 _DATE_KINDS = ("date", "datetime", "datetime64")
 _NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
-_EXACT_FLOAT = 2**53
+_EXACT_FLOAT = 2**53  # larger whole numbers lose digits as floats
 _DAY = pd.Timedelta(days=1)
 
 

@@ -155,7 +155,8 @@ def build_design(
         warn_of_powers(one)
     while True:
         # Fresh recipes, so that centres and levels come from the kept rows alone.
-        recipes, kept = [Recipe(one, data) for one in formulas], keep_rows(frame, used)
+        recipes = [Recipe(one, data) for one in formulas]
+        kept = keep_rows(frame, used)
         predictors, made_missing = zip(*(recipe.predictors(kept) for recipe in recipes), strict=True)
         values, trials, status, found = _left_side(formula, recipes[0], kept)
         for name, missing in (pair for own in made_missing for pair in own.items()):
@@ -173,7 +174,8 @@ def build_design(
     weight_values = None if weight_values is None else weight_values[used]
     response = Response(name, coded, trials, weight_values, success, censoring, categories)
     labels = {name: column[used] for name, column in labels.items()}
-    extra, designs = {name: labels[name] for name in extra_columns}, []
+    extra = {name: labels[name] for name in extra_columns}
+    designs = []
     for one, recipe, own in zip(formulas, recipes, predictors, strict=True):
         designs.append(
             Design(one, recipe, used, data.index[used], response, own, *_terms(one, recipe, own, labels), extra)
@@ -185,7 +187,8 @@ def _left_side(
     formula: Formula, recipe: Recipe, frame: pd.DataFrame
 ) -> tuple[pd.Series, Floats | None, pd.Series | None, dict[str, Booleans]]:
     """The response, its trials and its censoring status, and where they are missing."""
-    values, gaps = recipe.response.evaluate(frame), dict[str, Booleans]()
+    values = recipe.response.evaluate(frame)
+    gaps = dict[str, Booleans]()
     trials = numbers(recipe.trials.evaluate(frame), "The trials") if recipe.trials else None
     status = recipe.status.evaluate(frame) if recipe.status else None
     for text, column in [(formula.response, values), (formula.trials, trials), (formula.status, status)]:
@@ -264,9 +267,11 @@ def _group_terms(
         if len(levels.combinations) < 2:
             raise ValueError(f"{name!r} has one level, and a variance between groups needs at least two.")
         sources: list[tuple[int, int]] = []
-        blocks, bases = [], []
+        blocks = []
+        bases = []
         for position in positions:
-            matrix, names = predictors.random[position], recipe.random[position].names
+            matrix = predictors.random[position]
+            names = recipe.random[position].names
             everything = list(range(len(names)))
             for block in [everything] if formula.random[position].correlated else [[c] for c in everything]:
                 basis = orthonormalize(matrix[:, block])
@@ -284,7 +289,8 @@ def _group_terms(
                 f"{name!r} has the random effect {listing(sorted(repeated))} twice. "
                 "A term includes an intercept unless it is written as (0 + x | g)."
             )
-        values, transform = np.hstack([b.values for b in bases]), block_diag(*(b.transform for b in bases))
+        values = np.hstack([b.values for b in bases])
+        transform = block_diag(*(b.transform for b in bases))
         groupings.append(Grouping(name, columns, codes, levels, effect_names, sources, blocks, values, transform))
     return tuple(sorted(groupings, key=lambda grouping: -grouping.n_levels))
 
@@ -295,10 +301,12 @@ def _as_groupings(curves: list[Curve], labels: dict[str, pd.Series]) -> tuple[Gr
         raise FormulaError(f"The smooth {listing(repeated)} is in the formula twice.")
     groupings = []
     for position, curve in enumerate(curves):
-        values, group = curve.penalized, curve.spline.term.group
+        values = curve.penalized
+        group = curve.spline.term.group
         one_level = np.zeros(len(values), np.int64), Levels((pd.Index(["all"]),), np.zeros((1, 1), int))
         codes, levels = find_levels([labels[group]]) if group else one_level
-        size, columns = values.shape[1], (group,) if group else ()
+        size = values.shape[1]
+        columns = (group,) if group else ()
         parts = [str(column + 1) for column in range(size)], [(position, 0)], [slice(0, size)], values, np.eye(size)
         groupings.append(Grouping(curve.name, columns, codes, levels, *parts, curve))
     return tuple(groupings)

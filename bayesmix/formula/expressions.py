@@ -34,7 +34,9 @@ def resolve(text: str, columns: Collection[str] | pd.DataFrame, *, is_expression
     in_call = [is_expression]
 
     def rewrite(match: re.Match[str]) -> str:
-        token, before, after = match[0], text[: match.start()].rstrip(), text[match.end() :].lstrip()
+        token = match[0]
+        before = text[: match.start()].rstrip()
+        after = text[match.end() :].lstrip()
         if token == "(":
             in_call.append(in_call[-1] or bool(re.search(r"\w$", before)))
         elif token == ")":
@@ -42,7 +44,8 @@ def resolve(text: str, columns: Collection[str] | pd.DataFrame, *, is_expression
         elif token == "^":
             return "**" if in_call[-1] else token
         elif token[0] not in "'\"" and not token[0].isdigit() and not re.match("=[^=]", after):
-            name, is_known = token.strip("`"), token.split(".")[0] in FUNCTIONS
+            name = token.strip("`")
+            is_known = token.split(".")[0] in FUNCTIONS
             if after.startswith("(") and token in _R_NAMES:
                 return _R_NAMES[token]
             if after.startswith("(") and token not in ("and", "or", "not", "in"):
@@ -113,7 +116,8 @@ class Expression:
     """One column of values. The first evaluation fixes any centre or scale."""
 
     def __init__(self, text: str) -> None:
-        self._source, self.text = text, _readable(text)
+        self._source = text
+        self.text = _readable(text)
         self._state: dict[str, Any] = {}
 
     def evaluate(self, frame: pd.DataFrame) -> pd.Series:
@@ -165,7 +169,8 @@ class TermMatrix:
         return np.asarray(matrix, float).reshape(len(frame), len(self.names))
 
     def _again(self, frame: pd.DataFrame) -> tuple[Floats, dict[str, Booleans]]:
-        values, gaps = np.zeros((len(frame), len(self.names))), self._factor_gaps(frame)
+        values = np.zeros((len(frame), len(self.names)))
+        gaps = self._factor_gaps(frame)
         complete = ~np.any([np.zeros(len(frame), bool), *gaps.values()], axis=0)
         if complete.any() and self.names:
             rows = frame if complete.all() else frame[complete].reset_index(drop=True)
@@ -174,7 +179,8 @@ class TermMatrix:
 
     def _factor_gaps(self, frame: pd.DataFrame) -> dict[str, Booleans]:
         """Where each factor is missing. A new level is an error. formulaic would code either as the baseline."""
-        gaps, names = {}, _context(frame) | dict(frame.items())
+        gaps = {}
+        names = _context(frame) | dict(frame.items())
         for source, levels in fitted_levels(self._spec).items():
             found = frame[source] if source in frame else evaluate(source, names, self._spec.transform_state)
             check_levels(values := pd.Series(found), levels)

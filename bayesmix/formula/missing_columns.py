@@ -8,7 +8,7 @@ import pandas as pd
 from bayesmix.support.messages import listing, unknown
 
 _SEPARATORS = {";": "';'", "\t": r"'\t'", "|": "'|'", ",": "','", " ": r"r'\s+'"}
-_TOP_ROWS = 20
+_TOP_ROWS = 20  # where a header may have been read as data
 
 
 def unknown_column(name: str, columns: Collection[str] | pd.DataFrame) -> str:

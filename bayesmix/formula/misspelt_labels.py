@@ -18,7 +18,7 @@ _MARK = re.compile(
 )
 _SCALES = {"-": "+", "--": "++", "*": "**", "**": "*", "***": "**"}  # a sign beside its partner is a level
 _GENOTYPE = re.compile(r"(([a-z])/?\2)+")
-_MOST_LISTED = 10
+_MOST_LISTED = 10  # spellings in a suggested fix. More would swamp the message
 
 
 def folded(label: str) -> str:

@@ -51,7 +51,8 @@ def columns_of(design: Design, new_data: Any, chosen: Collection[str], *, draws_
         return _new_columns(design, new_data, chosen, draws_effects=draws_effects)
     terms = []
     for grouping in design.groupings:
-        values, is_chosen = grouping.values(design.predictors), _is_chosen(grouping, chosen)
+        values = grouping.values(design.predictors)
+        is_chosen = _is_chosen(grouping, chosen)
         terms.append(
             FactorColumns(values * (is_chosen or draws_effects), grouping.codes, np.full(len(values), is_chosen))
         )
@@ -64,7 +65,8 @@ def _is_chosen(grouping: Grouping, chosen: Collection[str]) -> bool:
 
 def _new_columns(design: Design, new_data: Any, chosen: Collection[str], *, draws_effects: bool) -> Columns:
     """With the training levels and scales."""
-    data, recipe = as_frame(new_data), design.recipe
+    data = as_frame(new_data)
+    recipe = design.recipe
     if found := _SUMMARY.search(design.formula.text.partition("~")[2]):
         warn(f"The formula's {found[1]}() is taken from the new data, and not the fitted. Use center() or scale().")
     needed = [name for grouping in design.groupings if _is_chosen(grouping, chosen) for name in grouping.columns]
@@ -82,7 +84,8 @@ def _new_columns(design: Design, new_data: Any, chosen: Collection[str], *, draw
     for name, column in [*frame.items(), *labels.items()]:
         note_gaps(gaps, str(name), column)
     complete = ~np.any([np.zeros(len(data), bool), *gaps.values()], axis=0)
-    offset, fixed = np.full(len(data), np.nan), np.zeros((len(data), len(design.fixed.kept)))
+    offset = np.full(len(data), np.nan)
+    fixed = np.zeros((len(data), len(design.fixed.kept)))
     terms = [
         FactorColumns(
             np.zeros((len(data), len(g.effect_names))), np.zeros(len(data), np.int64), np.zeros(len(data), bool)
@@ -92,7 +95,8 @@ def _new_columns(design: Design, new_data: Any, chosen: Collection[str], *, draw
     if complete.any():
         predictors = _predictors(design, frame, complete, gaps, has_random=has_random)
         _warn_of_undetermined(design, predictors.fixed, data.index[complete])
-        offset[complete], fixed[complete] = predictors.offset, predictors.fixed[:, design.fixed.kept]
+        offset[complete] = predictors.offset
+        fixed[complete] = predictors.fixed[:, design.fixed.kept]
         for grouping, term in zip(design.groupings, terms, strict=True):
             if draws_effects or _is_chosen(grouping, chosen):
                 term.values[complete] = grouping.values(predictors)
@@ -102,7 +106,8 @@ def _new_columns(design: Design, new_data: Any, chosen: Collection[str], *, draw
     if gaps:
         warn(f"{is_missing.sum()} predictions are NaN, because of missing values in {listing(gaps)}.")
     for matrix in (fixed, *(term.values for term in terms)):
-        offset[is_missing], matrix[is_missing] = np.nan, 0
+        offset[is_missing] = np.nan
+        matrix[is_missing] = 0
     return Columns(data.index, offset, fixed, terms)
 
 
@@ -110,7 +115,8 @@ def _predictors(
     design: Design, frame: pd.DataFrame, complete: Booleans, gaps: dict[str, Booleans], *, has_random: bool
 ) -> Predictors:
     """Those of the complete rows. ``complete`` and ``gaps`` follow what the transforms make missing."""
-    recipe, kept = design.recipe, keep_rows(frame, complete)
+    recipe = design.recipe
+    kept = keep_rows(frame, complete)
     recipe.check_kinds(kept)
     predictors, made_missing = recipe.predictors(kept, random=has_random)
     gaps |= made_missing

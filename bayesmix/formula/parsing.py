@@ -49,9 +49,15 @@ def parse(text: str, data: pd.DataFrame | None = None) -> Formula:
         raise FormulaError(f"A formula has one '~', with the response before it and terms after: {text!r}.")
     data = pd.DataFrame() if data is None else data
     right = spelt_out(sides[0], sides[1], data)
-    fixed, offsets, random, smooths, included = [], [], [], [], []
+    fixed = []
+    offsets = []
+    random = []
+    smooths = []
+    included = []
     for sign, term in signed_terms(right):
-        bar, offset, smooth = _random_terms(term), arguments_of(term, "offset"), arguments_of(term, FUNCTIONS)
+        bar = _random_terms(term)
+        offset = arguments_of(term, "offset")
+        smooth = arguments_of(term, FUNCTIONS)
         if (bar or offset is not None or smooth is not None) and sign == "-":
             raise FormulaError(f"{term} cannot be subtracted. Leave it out, or add it.")
         if offset is not None:
@@ -90,7 +96,8 @@ def parse(text: str, data: pd.DataFrame | None = None) -> Formula:
 def parse_all(text: str, data: pd.DataFrame) -> tuple[Formula, dict[str, Formula]]:
     """The response's formula, and after it that of each parameter, with semicolons between them."""
     first, *others = split(text, ";") if isinstance(text, str) else [text]
-    main, further = parse(first if others else text, data), {}
+    main = parse(first if others else text, data)
+    further = {}
     for other in others:
         name, *right = split(other, "~")
         if len(right) != 1 or not name.isidentifier():

@@ -19,9 +19,10 @@ from bayesmix.formula.text_numbers import number_advice
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import listing, warn
 
-_YES, _NO = {"yes", "y", "true", "t"}, {"no", "n", "false", "f"}
+_YES = {"yes", "y", "true", "t"}
+_NO = {"no", "n", "false", "f"}
 _CENSORING = {"left": -1.0, "none": 0.0, "right": 1.0}
-MAX_CATEGORIES = 30
+MAX_CATEGORIES = 30  # more suggests a continuous response
 
 
 class Response(NamedTuple):
@@ -45,8 +46,10 @@ def code_response(column: pd.Series) -> tuple[Floats, str | None]:
     values = plain(uncategorized(column))
     if values.dtype.kind == "f":
         return values.to_numpy(), None
-    name, levels = str(column.name), sorted(distinct(values))
-    marks, meanings = missing_marks(levels), sorted({folded(level) for level in levels})
+    name = str(column.name)
+    levels = sorted(distinct(values))
+    marks = missing_marks(levels)
+    meanings = sorted({folded(level) for level in levels})
     if len(levels) > 2 and len(meanings) == 2 and not marks:
         successes = [level for level in levels if folded(level) == meanings[1]]
         warn(f"{describe_spellings(name, spellings(levels))} They are merged, and {successes[0]!r} counts as success.")
@@ -78,7 +81,8 @@ def code_categories(column: pd.Series, whole: pd.Series | None) -> tuple[Floats,
                 f"No row of {name!r} is in the category {listing(empty)}, so its cutpoint cannot be estimated. "
                 "Merge it with a neighbour, or drop it with remove_unused_categories()."
             )
-        levels, codes = column.cat.categories, column.cat.codes.to_numpy()
+        levels = column.cat.categories
+        codes = column.cat.codes.to_numpy()
     else:
         values = plain(uncategorized(column))
         if values.dtype.kind != "f":

@@ -56,7 +56,8 @@ def _updated(old: str, new: str) -> str:
     if not _is_update(new):
         return new
     sides = split(new, "~")
-    (response, right), terms = split(" ".join(old.splitlines()), "~"), []
+    (response, right) = split(" ".join(old.splitlines()), "~")
+    terms = []
     before = signed_terms(f"({right})" if "|" in top_level(right) else right)
     for sign, term in signed_terms(sides[1]):
         if (sign, term) == ("+", "."):

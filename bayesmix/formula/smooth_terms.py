@@ -11,7 +11,7 @@ from bayesmix.formula.brackets import FormulaError, arguments_of, group_column, 
 from bayesmix.formula.columns import plain
 from bayesmix.support.messages import check_choice, check_count, check_number, unknown
 
-MAX_KNOTS = 300
+MAX_KNOTS = 300  # a smooth's columns are dense
 FUNCTIONS = "(?:s|te|ti)"
 _MGCV_K = {"ti": 5, "fs": 10}
 

@@ -52,8 +52,10 @@ class Curve(NamedTuple):
         """Warn if the data crowd between a few knots, and leave the others with none."""
         if self.spline.term.partners:  # its margins have been warned of, if they are terms
             return
-        values, knots = np.unique(self.x[self.is_own.astype(bool)]), self.spline.knots
-        n_intervals, n_filled = len(knots) + 1, len(np.unique(np.searchsorted(knots, values)))
+        values = np.unique(self.x[self.is_own.astype(bool)])
+        knots = self.spline.knots
+        n_intervals = len(knots) + 1
+        n_filled = len(np.unique(np.searchsorted(knots, values)))
         # Equal knots leave a few gaps in any tail, and more knots than values leave some wherever they are.
         least = 1 if isinstance(self.spline.term.knots, tuple) else n_intervals / 3
         if n_intervals - n_filled >= least and len(values) >= 2 * n_filled:
@@ -77,13 +79,16 @@ class Smooth:
     """
 
     def __init__(self, term: SmoothTerm, covariates: list[Expression]) -> None:
-        self.term, self.covariates = term, covariates
+        self.term = term
+        self.covariates = covariates
         self._levels: Levels | None = None
         self._splines: list[Spline] = []
         self._scales: list[tuple[float, float]] = []
 
     def curves(self, frame: pd.DataFrame, values: list[Floats]) -> list[Curve]:
-        term, x, everywhere = self.term, values[0], np.ones(len(frame), bool)
+        term = self.term
+        x = values[0]
+        everywhere = np.ones(len(frame), bool)
         name = f"s({term.covariate})".replace("`", "")
         if term.partners:
             return self._interaction(values)
@@ -95,7 +100,8 @@ class Smooth:
         if not term.times:
             return [Curve(name, self._splines[0], x, everywhere, None, term.n_polynomial - 1)]
         self._scales = self._scales or [(0.0, float(np.sqrt(np.mean(values[1] ** 2))) or 1.0)]
-        name, multipliers = f"{name}:{self.covariates[1].text}", values[1][:, None] / self._scales[0][1]
+        name = f"{name}:{self.covariates[1].text}"
+        multipliers = values[1][:, None] / self._scales[0][1]
         return [Curve(name, self._splines[0], x, everywhere, multipliers, term.n_polynomial, self._scales[0][1])]
 
     def _by_level(self, name: str, by: str, frame: pd.DataFrame, x: Floats) -> list[Curve]:
@@ -112,7 +118,8 @@ class Smooth:
 
     def _interaction(self, values: list[Floats]) -> list[Curve]:
         """Each margin gives its line or its wiggles, and each such product has a variance (Wood et al., 2013)."""
-        names, margins = [covariate.text for covariate in self.covariates], [self.term, *self.term.partners]
+        names = [covariate.text for covariate in self.covariates]
+        margins = [self.term, *self.term.partners]
         self._splines = self._splines or [
             Spline(margin._replace(partners=self.term.partners), x, f"s({name})")
             for margin, x, name in zip(margins, values, names, strict=True)

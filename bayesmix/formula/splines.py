@@ -12,13 +12,15 @@ class Spline:
     """The penalised columns of one curve. The knots, the range and the scaling come from the first ``x``."""
 
     def __init__(self, term: SmoothTerm, x: Floats, name: str) -> None:
-        self.term, distinct = term, np.unique(x)
+        self.term = term
+        distinct = np.unique(x)
         if len(distinct) < term.n_polynomial + 2:
             advice = f" If {term.by} is a number and not a factor, write by=I({term.by})." if term.by else ""
             raise ValueError(
                 f"{name} needs at least {term.n_polynomial + 2} distinct values, and has {len(distinct)}.{advice}"
             )
-        self.lower, self.upper = distinct[0], distinct[-1]
+        self.lower = distinct[0]
+        self.upper = distinct[-1]
         if isinstance(term.knots, int):
             shares = np.linspace(0, 1, term.knots + 2)[1:-1]
             self.knots = np.quantile(distinct if term.spacing == "quantile" else distinct[[0, -1]], shares)
@@ -42,7 +44,9 @@ class Spline:
         return np.hstack([self._basis(x), np.vander(self._unit(x), self.term.n_polynomial)])
 
     def _basis(self, x: Floats) -> Floats:
-        at, knots, degree = self._unit(x), self._unit(self.knots), self.term.degree
+        at = self._unit(x)
+        knots = self._unit(self.knots)
+        degree = self.term.degree
         if self.term.basis == "truncated":
             return np.maximum(at[:, None] - knots, 0) ** degree
         if self.term.basis == "radial":
@@ -50,7 +54,8 @@ class Spline:
         return BSpline.design_matrix(at, self._extended_knots(), degree, extrapolate=True).toarray()
 
     def _extended_knots(self) -> Floats:
-        knots, beyond = self._unit(self.knots), np.arange(self.term.degree + 1)
+        knots = self._unit(self.knots)
+        beyond = np.arange(self.term.degree + 1)
         return np.concatenate([-knots[0] * beyond[::-1], knots, 1 + (1 - knots[-1]) * beyond])
 
     def _to_independent(self) -> Floats:
@@ -80,6 +85,8 @@ class Spline:
 
     def powers(self, x: Floats) -> Floats:
         """The polynomial's columns beyond the line, also continued as straight lines."""
-        edge, exponents = np.clip(x, self.lower, self.upper), np.arange(2, self.term.n_polynomial)
-        centred, beyond = 2 * self._unit(edge)[:, None] - 1, 2 * (self._unit(x) - self._unit(edge))[:, None]
+        edge = np.clip(x, self.lower, self.upper)
+        exponents = np.arange(2, self.term.n_polynomial)
+        centred = 2 * self._unit(edge)[:, None] - 1
+        beyond = 2 * (self._unit(x) - self._unit(edge))[:, None]
         return centred**exponents + exponents * centred ** (exponents - 1) * beyond

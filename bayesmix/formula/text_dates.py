@@ -11,7 +11,10 @@ from bayesmix.formula.misspelt_labels import missing_marks
 _CLOCK = r"(?:(?:T|,? +|:)\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AP]M)?(?: ?(?:Z|UTC|[A-Z]{2,3}T|[-+]\d\d(?::?\d\d)?))?)?"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +)?"
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_DAY, _YEAR, _LONG_YEAR, _GAP = r"\d\d?(?:st|nd|rd|th)?", r"(?:\d\d){1,2}", r"(?:1[6-9]|2[01])\d\d", r"[-/., ]{0,2}"
+_DAY = r"\d\d?(?:st|nd|rd|th)?"
+_YEAR = r"(?:\d\d){1,2}"
+_LONG_YEAR = r"(?:1[6-9]|2[01])\d\d"
+_GAP = r"[-/., ]{0,2}"
 _NUMERIC = (
     rf"(?:{_LONG_YEAR}[-/. ]\d\d?[-/. ]\d\d?|\d\d?([-/. ])\d\d?\1{_YEAR}"
     rf"|{_LONG_YEAR}(?:[-/]\d\d|\d{{4}})|\d\d?/{_LONG_YEAR})"
@@ -23,7 +26,8 @@ _WORDED = (
 _OTHER_LANGUAGES = rf"\d\d?\.? (?:de )?[^\W\d]{{3,10}}\.? (?:de )?{_LONG_YEAR}|{_LONG_YEAR}年\d\d?月\d\d?日"
 _DATE = re.compile(rf"\s*{_WEEKDAY}(?:{_NUMERIC}|{_WORDED}|{_OTHER_LANGUAGES}){_CLOCK}\s*", re.IGNORECASE)
 _SEASON = re.compile(r"\d\d(\d\d)[-/](\d\d)")
-_SAMPLE, _MOSTLY = 500, 0.8
+_N_TRIED = 500  # labels that are parsed, since parsing is slow
+_LEAST_SHARE = 0.8  # of the labels, so that a few slips do not hide the dates
 _ZONE_NAME = r" [A-Z]{2,3}T$"
 
 
@@ -32,19 +36,22 @@ def date_advice(name: str, labels: list[str]) -> str | None:
     # The first labels settle most columns, at no cost.
     if sum(bool(_DATE.fullmatch(label)) for label in labels[:20]) < min(len(labels), 20) / 2:
         return None
-    is_sample, labels = len(labels) > _SAMPLE, sorted(labels)[:: (len(labels) - 1) // _SAMPLE + 1]
+    is_sample = len(labels) > _N_TRIED
+    labels = sorted(labels)[:: (len(labels) - 1) // _N_TRIED + 1]
     dates = [label for label in labels if _DATE.fullmatch(label)]
-    if len(dates) < max(2, _MOSTLY * (len(labels) - len(missing_marks(labels)))) or all(map(_is_season, dates)):
+    if len(dates) < max(2, _LEAST_SHARE * (len(labels) - len(missing_marks(labels)))) or all(map(_is_season, dates)):
         return None
-    start, column = f"Column {name!r} holds dates as text, such as {dates[len(dates) // 2]!r}.", f"data[{name!r}]"
+    start = f"Column {name!r} holds dates as text, such as {dates[len(dates) // 2]!r}."
+    column = f"data[{name!r}]"
     text = pd.Series(dates, dtype=object)
     if (text != text.str.strip()).any():
-        text, column = text.str.strip(), f"{column}.str.strip()"
+        text = text.str.strip()
+        column = f"{column}.str.strip()"
     if text.str.contains(_ZONE_NAME).any():  # such names are ambiguous, so pandas reads few of them
         text = text.str.replace(_ZONE_NAME, "", regex=True)
         column = f"{column}.str.replace({_ZONE_NAME!r}, '', regex=True)"
     readings, n_read = _readings(text)
-    if n_read < _MOSTLY * len(dates):
+    if n_read < _LEAST_SHARE * len(dates):
         is_foreign = text.str.fullmatch(_OTHER_LANGUAGES).all()
         return f"{start} Replace the months' names by numbers, and use pandas.to_datetime." if is_foreign else None
     rest = ", errors='coerce'" * (is_sample or n_read < len(labels))

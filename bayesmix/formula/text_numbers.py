@@ -88,6 +88,7 @@ def _advice(name: str, labels: list[str]) -> str:
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
-    mark, gap = re.escape(decimal), re.escape(thousands)
+    mark = re.escape(decimal)
+    gap = re.escape(thousands)
     whole = rf"(\d*|[1-9]\d{{0,2}}({gap}\d{{2,3}})*{gap}\d{{3}})" if thousands else r"\d*"
     return re.compile(rf"[-{_MINUS}]?{whole}({mark}\d*)?([eE][-+]?\d+)?")

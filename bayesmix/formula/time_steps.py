@@ -20,7 +20,8 @@ def whole_times(column: pd.Series, series: Integers) -> tuple[Floats, str]:
     dates = pd.DatetimeIndex(column if column.dtype.kind == "M" else pd.to_datetime(column, utc=True)).tz_localize(None)
     order = np.lexsort((times, series))
     is_pair = np.diff(series[order]) == 0
-    earlier, later = dates[order[:-1][is_pair]], dates[order[1:][is_pair]]
+    earlier = dates[order[:-1][is_pair]]
+    later = dates[order[1:][is_pair]]
     if (earlier - earlier.normalize() != later - later.normalize()).any():
         return _ticks(pd.to_datetime(column, utc=True))
     is_cut_short = np.where(earlier.day < later.day, earlier.is_month_end, later.is_month_end)

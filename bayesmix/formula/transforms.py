@@ -135,7 +135,8 @@ def _natural_splines(
         if knots is None:
             check_count("df", df := 1 + intercept if df is None else df, least=1 + intercept)
             knots = np.quantile(seen, np.linspace(0, 1, df + 1 - intercept)[1:-1])
-        inner, ends = np.sort(np.ravel(knots)), np.array([seen.min(), seen.max()])
+        inner = np.sort(np.ravel(knots))
+        ends = np.array([seen.min(), seen.max()])
         if (np.diff([ends[0], *inner, ends[1]]) <= 0).any():
             raise ValueError("the knots must be distinct, and inside the data's range. Lower df, or give knots=.")
         columns = np.eye(len(inner) + 4)[:, 0 if intercept else 1 :]

@@ -31,7 +31,8 @@ class GraphDraws:
             flat(posterior, name).reshape(-1, *v.symbol.type.shape) for name, v in snapshot.variables.items()
         ]
         with building():
-            graph, variables = UnboundedGraph(snapshot, ()), snapshot.variables.values()
+            graph = UnboundedGraph(snapshot, ())
+            variables = snapshot.variables.values()
             self._unbounded = Program([v.symbol for v in variables], [v.forward for v in variables])
             self.density = JointDensity(
                 graph, roles.graph.others, roles.effects, snapshot.scored, effect_terms(roles, graph)
@@ -45,7 +46,8 @@ class GraphDraws:
         self._find_rows(parameters)
 
     def _find_rows(self, parameters: Floats) -> None:
-        density, likelihood = self.density, self.density.likelihood
+        density = self.density
+        likelihood = self.density.likelihood
         try:  # this also completes the sparse patterns
             peak = density.laplace.peak(parameters, density.data, self.typical_effects)
         except Infeasible as error:
@@ -55,7 +57,8 @@ class GraphDraws:
         if sum(map(np.size, likelihood.values(inputs) or ())) != density.n_rows:
             raise NotAvailable("A term of the likelihood covers several entries of the response.")
         every = pattern_of(likelihood.jacobian(likelihood.terms, inputs, density.n_rows))
-        self.rows, self.columns = rows_of(every), every.indices
+        self.rows = rows_of(every)
+        self.columns = every.indices
         leaders = self.columns[every.indptr[self.rows]]
         self.reads = pattern_of(Matrix((np.ones(len(leaders)), (self.rows, leaders)), every.shape))
         # Several predictors are as good as one if the effects shift them alike, as they do an ordinal row's thresholds.
@@ -64,7 +67,8 @@ class GraphDraws:
             raise NotAvailable("Effects reach a row through more than one linear predictor.")
         self.clusters = np.zeros(density.n_rows, int)
         if self.has_normal_effects:  # otherwise their prior is corrected too, and that is one sum
-            columns, size = pattern_of(peak.matrix), likelihood.size
+            columns = pattern_of(peak.matrix)
+            size = likelihood.size
             links = sparse.vstack([self.reads @ columns[:size], pattern_of(peak.curvatures[1]) @ columns[size:]])
             self.clusters = self.clusters if len(peak.affine.sums) else connected_rows(links)[: len(self.clusters)]
 
@@ -82,9 +86,12 @@ class GraphDraws:
 
 class _GraphConditional:
     def __init__(self, draws: GraphDraws, draw: int) -> None:
-        self._draws, self._density, self._reads = draws, draws.density, draws.reads
+        self._draws = draws
+        self._density = draws.density
+        self._reads = draws.reads
         self._parameters, effects = draws.point(draw)
-        self._at, self._size = self._density.laplace.affine.at(self._parameters), self._density.likelihood.size
+        self._at = self._density.laplace.affine.at(self._parameters)
+        self._size = self._density.likelihood.size
         self._own = self._at(effects)[: self._size]
         self.predictors = self._by_row(self._own)
 
@@ -92,14 +99,17 @@ class _GraphConditional:
         return (self._reads @ predictors[: self._size])[None]
 
     def logp(self, predictors: Floats) -> Floats:
-        own, likelihood = self._own.copy(), self._density.likelihood
+        own = self._own.copy()
+        likelihood = self._density.likelihood
         own[self._draws.columns] += (predictors - self.predictors)[0, self._draws.rows]
         # A check fails for all rows at once, and one row outside its range should not void the others.
         terms = likelihood.values(likelihood.inputs(self._parameters, self._density.data, own), is_checked=False)
         return np.full(predictors.shape, -np.inf) if terms is None else joined(terms)[None]
 
     def moments(self, parabolas: Parabolas) -> Moments:
-        density, effects, size = self._density, self._draws.typical_effects, self._size
+        density = self._density
+        effects = self._draws.typical_effects
+        size = self._size
         slopes = -parabolas.slopes_at(self._by_row(self._at(effects)))[0] @ self._reads
         try:
             peak = density.laplace.with_parabolas(
@@ -107,7 +117,8 @@ class _GraphConditional:
             )
         except Infeasible as error:
             raise NotAvailable(str(error)) from error
-        matrix, origin = peak.matrix, joined(peak.predictors)
+        matrix = peak.matrix
+        origin = joined(peak.predictors)
         means = origin - matrix @ peak.factor.solve(matrix.T @ peak.slopes)
 
         def line(rows: Integers) -> Line:

@@ -108,8 +108,10 @@ class JointDensity:
 
     def straight_terms(self) -> list[Booleans]:
         """For the likelihood's terms and the others, whether each has a slope in the effects but no curvature."""
-        at, rng = self.laplace.affine.at(self.start), np.random.default_rng(0)
-        centre, step = self.guess + rng.normal(0, 0.1, len(self.guess)), rng.normal(0, 0.002, len(self.guess))
+        at = self.laplace.affine.at(self.start)
+        rng = np.random.default_rng(0)
+        centre = self.guess + rng.normal(0, 0.1, len(self.guess))
+        step = rng.normal(0, 0.002, len(self.guess))
         sides = [np.split(at(centre + sign * step), [self.likelihood.size]) for sign in (-1, 0, 1)]
         found = []
         for position, terms in enumerate((self.likelihood, self.prior)):
@@ -125,7 +127,8 @@ def data_of(rows: Rows) -> Floats:
 
 @np.errstate(invalid="ignore")
 def _is_straight(down: Floats, here: Floats, up: Floats) -> bool:
-    rise, bend = np.abs(up - down), np.abs(up + down - 2 * here)
+    rise = np.abs(up - down)
+    bend = np.abs(up + down - 2 * here)
     is_sloped = rise > 1e-4
     return bool(np.any(is_sloped) and np.mean((bend < 1e-15 * (1 + 10 * np.abs(here)))[is_sloped]) > 0.8)
 

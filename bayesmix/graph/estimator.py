@@ -24,8 +24,12 @@ class _Landscape:
     """The objective for some rows. Each search for the effects' mode starts from the best one so far."""
 
     def __init__(self, marginal: Marginal, uses_priors: bool, rows: Rows, guess: Floats) -> None:
-        self._marginal, self._uses_priors, self._rows = marginal, uses_priors, rows
-        self._guess, self._lowest, roles = guess, np.inf, marginal.roles
+        self._marginal = marginal
+        self._uses_priors = uses_priors
+        self._rows = rows
+        self._guess = guess
+        self._lowest = np.inf
+        roles = marginal.roles
         self._is_used = marginal.mask(roles.graph.others if uses_priors else roles.estimated)
         self.is_coefficient = marginal.mask(n for n in roles.fixed if not roles.graph.variables[n].is_bounded)
         self._is_bounded = marginal.mask(n for n in roles.graph.others if roles.graph.variables[n].is_bounded)
@@ -35,7 +39,8 @@ class _Landscape:
         prior, slope = self._marginal.prior(point) if self._uses_priors else (0.0, 0.0)
         value = self._marginal.value(peak) + prior
         if value < self._lowest:
-            self._guess, self._lowest = peak.effects, value
+            self._guess = peak.effects
+            self._lowest = value
         return value, slope, peak
 
     def trial(self, point: Floats) -> Trial:
@@ -59,7 +64,9 @@ class _Landscape:
     @np.errstate(all="ignore")
     def _unit(self, point: Floats, axis: int, size: float) -> float:
         """The step that would cost each row about one unit of log-likelihood."""
-        direction, n_rows, step = np.arange(len(point)) == axis, self._rows.counts.sum(), size / 10
+        direction = np.arange(len(point)) == axis
+        n_rows = self._rows.counts.sum()
+        step = size / 10
 
         def joint(step: float) -> float:
             return self._marginal.density.laplace.joint(point + step * direction, data_of(self._rows), self._guess)
@@ -103,7 +110,9 @@ class GraphEstimator(OnGraph):
 
     def _from_the_start(self, rows: Rows) -> tuple[Place, Minimum]:
         """Start from the model's initial values. Unless that ends well, start again from a fit with no effects."""
-        density, found, failure = self.marginal.density, [], None
+        density = self.marginal.density
+        found = []
+        failure = None
         for fits_first in (False, True):
             landscape = _Landscape(self.marginal, self.method == "map", rows, density.guess)
             try:

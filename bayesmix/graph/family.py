@@ -22,7 +22,7 @@ from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import NotAvailable, warn
 from bayesmix.support.pymc_adapter import UndefinedMomentException, event_ndim, kind_of, mean_of
 
-_DRAWS_FOR_A_MEAN = 2000
+_DRAWS_FOR_A_MEAN = 2000  # for an error of about 2% of an SD
 
 
 class GraphFamily(ResponseFamily):
@@ -81,7 +81,8 @@ class GraphKernel:
 
     def __init__(self, marginal: Marginal) -> None:
         self._marginal = marginal
-        self._density, self._is_dispersion = marginal.density, marginal.mask(marginal.roles.dispersion)
+        self._density = marginal.density
+        self._is_dispersion = marginal.mask(marginal.roles.dispersion)
         self._shapes = [
             marginal.roles.graph.snapshot.observed[name].data.shape for name in marginal.roles.graph.snapshot.scored
         ]
@@ -148,7 +149,8 @@ class GraphKernel:
         mass, mean = np.zeros((2, self._density.n_rows))
         for count in range(_DRAWS_FOR_A_MEAN):
             probabilities = np.exp(self.logp(predictor, single_rows(np.full(len(mean), float(count))), None))
-            mass, mean = mass + probabilities, mean + count * probabilities
+            mass = mass + probabilities
+            mean = mean + count * probabilities
             if np.allclose(mass, 1, rtol=0, atol=1e-10):
                 return mean
         return None

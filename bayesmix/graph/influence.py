@@ -77,7 +77,8 @@ class Influence:
     @cached_property
     def _shares(self) -> Matrix:
         """Each predictor's share in each term that it reaches."""
-        likelihood, peak = self.marginal.density.likelihood, self.peak
+        likelihood = self.marginal.density.likelihood
+        peak = self.peak
         nearby = peak.predictors[0] * (1 + 1e-6 * np.cos(np.arange(likelihood.size))) + 1e-9  # where no slope is zero
         inputs = likelihood.inputs(peak.parameters, peak.responses, nearby)
         pattern = pattern_of(likelihood.jacobian(likelihood.terms, inputs, sum(map(np.size, self.terms))))
@@ -102,7 +103,8 @@ class Influence:
     def _through_fixed(self) -> list[Floats]:
         """What the fixed effects add to the conventional df, and what that takes from each effect."""
         moving = self.place.is_moving & self.marginal.mask(self.marginal.roles.fixed)
-        laplace, size = self.marginal.density.laplace, self.marginal.density.likelihood.size
+        laplace = self.marginal.density.laplace
+        size = self.marginal.density.likelihood.size
 
         def probe(shift: Floats) -> Probe:
             peak = self.nearby(shift, moving)
@@ -116,7 +118,8 @@ class Influence:
 
     def df_by_effect(self) -> dict[str, float]:
         """Each random variable's part of the conventional df. The fixed effects have one each."""
-        peak, density = self.peak, self.marginal.density
+        peak = self.peak
+        density = self.marginal.density
         by_column = (self.covariances[0] * (peak.curvatures[0] @ peak.matrix[: density.likelihood.size])).sum(axis=0)
         sums = np.abs(peak.affine.sums)
         shares = by_column[: len(self.peak.effects)] + by_column[len(self.peak.effects) :] @ (
@@ -128,7 +131,8 @@ class Influence:
         }
 
     def surface(self, *, is_working: bool) -> tuple[Floats, Surface]:
-        roles, units = self.marginal.roles, self.place.units
+        roles = self.marginal.roles
+        units = self.place.units
         moving = self.place.is_moving & self.marginal.mask([*roles.fixed, *roles.covariance])
         bend = self._bend(moving) if is_working else None
 
@@ -148,9 +152,12 @@ class Influence:
         That likelihood has a slope at the fit, so its Hessian differs between an SD and its log. Yu and Yau's is in
         coordinates in which the predictors' covariance K is linear. K times the scores shows how far these are from it.
         """
-        marginal, peak, laplace = self.marginal, self.peak, self.marginal.density.laplace
+        marginal = self.marginal
+        peak = self.peak
+        laplace = self.marginal.density.laplace
         axes = moving & marginal.mask(marginal.roles.covariance)
-        size, bend = marginal.density.likelihood.size, np.zeros((np.count_nonzero(moving),) * 2)
+        size = marginal.density.likelihood.size
+        bend = np.zeros((np.count_nonzero(moving),) * 2)
         if not axes.any() or not size or not set(marginal.density.effects.spans) <= set(marginal.roles.effects):
             return bend
 
@@ -162,7 +169,9 @@ class Influence:
         steps = np.eye(np.count_nonzero(axes))
         slope = (marginal.gradient(peak, peak.curvatures[0])[0] * self.place.units)[axes]
         try:
-            ups, downs, centre = np.array([*map(image, steps)]), np.array([*map(image, -steps)]), image(0 * steps[0])
+            ups = np.array([*map(image, steps)])
+            downs = np.array([*map(image, -steps)])
+            centre = image(0 * steps[0])
             weights = np.linalg.lstsq((ups - downs) / (2 * _BEND_STEP), slope, rcond=1e-8)[0]
             own = np.diag((ups + downs - 2 * centre) @ weights)
             for i, j in itertools.combinations(range(len(steps)), 2):

@@ -120,7 +120,9 @@ class GraphLaplace:
     """The first set of ``terms`` is the likelihood, and the second the effects' own density."""
 
     def __init__(self, affine: Affine, terms: Sequence[LogDensityTerms], parameters: Floats, responses: Floats) -> None:
-        self.affine, self.terms, self.n_effects = affine, terms, affine.effects.size
+        self.affine = affine
+        self.terms = terms
+        self.n_effects = affine.effects.size
         self._cuts = np.cumsum([own.size for own in terms])[:-1]
         self._patterns = _Patterns(Matrix(affine.shape), [Matrix((own.size, own.size)) for own in terms])
         at = affine.at(parameters)
@@ -132,7 +134,9 @@ class GraphLaplace:
 
     def _widen(self, at: AffineAt, parameters: Floats, responses: Floats, points: Sequence[Floats]) -> None:
         """Add the entries that there are at any of these effects."""
-        old, inputs, found = self._patterns, [self._inputs(parameters, responses, at(u)) for u in points], []
+        old = self._patterns
+        inputs = [self._inputs(parameters, responses, at(u)) for u in points]
+        found = []
         for own, *given in zip(self.terms, *inputs, strict=True):
             found.append(find_pattern(partial(_sum_of, [*map(own.curvature, given)]), (own.size,) * 2))
         curvatures = [new + known.pattern for new, known in zip(found, old.curvatures, strict=True)]
@@ -144,7 +148,8 @@ class GraphLaplace:
 
     def at_effects(self, parameters: Floats, responses: Floats, effects: Floats) -> tuple[float, Floats]:
         """`joint`, and its gradient in the parameters."""
-        at, n_outer = self.affine.at(parameters), len(parameters) + len(responses)
+        at = self.affine.at(parameters)
+        n_outer = len(parameters) + len(responses)
         inputs = self._inputs(parameters, responses, at(effects))
         totals = [own.gradient(given) for own, given in zip(self.terms, inputs, strict=True)]
         through = at.gradient(effects, joined(total[n_outer:] for total in totals), [])
@@ -154,7 +159,8 @@ class GraphLaplace:
         return sum(own.total(given) for own, given in zip(self.terms, inputs, strict=True))
 
     def factor(self, at: AffineAt, matrix: Matrix, curvature: Matrix) -> Factorization[Floats, Matrix]:
-        patterns, transposed = self._patterns, matrix.T.tocsr()
+        patterns = self._patterns
+        transposed = matrix.T.tocsr()
         weighted = sampled_product(curvature, transposed, patterns.weighted)
         hessian = sampled_product(transposed, weighted.T.tocsr(), patterns.hessian)
         if not np.isfinite(hessian.data).all():
@@ -176,16 +182,21 @@ class GraphLaplace:
         self, at: AffineAt, parameters: Floats, responses: Floats, effects: Floats, slopes: Floats, weights: Floats
     ) -> Peak:
         """The expansion at these effects, if the likelihood had these slopes and this diagonal curvature."""
-        patterns, predictors = self._patterns, at(effects)
-        inputs, own = self._inputs(parameters, responses, predictors)[1], patterns.curvatures[0].pattern
+        patterns = self._patterns
+        predictors = at(effects)
+        inputs = self._inputs(parameters, responses, predictors)[1]
+        own = patterns.curvatures[0].pattern
         diagonal = with_values(own, np.where(rows_of(own) == own.indices, weights[own.indices], 0))
         curvatures = [diagonal, patterns.curvatures[1](self.terms[1].curvature(inputs))]
-        matrix, slopes = patterns.matrix(at.product), joined([slopes, self.terms[1].slopes(inputs)])
-        factor, split = self._safe_factor(at, matrix, patterns.stacked(curvatures))[0], np.split(predictors, self._cuts)
+        matrix = patterns.matrix(at.product)
+        slopes = joined([slopes, self.terms[1].slopes(inputs)])
+        factor = self._safe_factor(at, matrix, patterns.stacked(curvatures))[0]
+        split = np.split(predictors, self._cuts)
         return Peak(parameters, responses, effects, np.nan, at, matrix, split, slopes, curvatures, factor)
 
     def peak(self, parameters: Floats, responses: Floats, guess: Floats) -> Peak:
-        at, rng = self.affine.at(parameters), np.random.default_rng(0)
+        at = self.affine.at(parameters)
+        rng = np.random.default_rng(0)
         for _ in range(_WIDENINGS):
             matrix = self._patterns.matrix(at.product)
             if self._patterns.matrix.misses(matrix, at.product):
@@ -248,7 +259,8 @@ class GraphLaplace:
         """Where the density is not concave, raise the diagonal until it is. At the last step it is dominant."""
         with suppress(np.linalg.LinAlgError):
             return self.factor(at, matrix, curvature), True
-        is_diagonal, sizes = rows_of(curvature) == curvature.indices, abs(curvature).sum(axis=1)
+        is_diagonal = rows_of(curvature) == curvature.indices
+        sizes = abs(curvature).sum(axis=1)
         shortfall = sizes - curvature.data[is_diagonal] + _MARGIN * sizes.mean()
         for share in _RAISES:
             raised = curvature.data.copy()
@@ -263,8 +275,11 @@ class GraphLaplace:
 
     def prior_covariance_times(self, peak: Peak, parameters: Floats, vector: Floats) -> Floats:
         """The covariance of the likelihood's predictors before any data, at nearby parameters, times a vector."""
-        at, patterns, size = self.affine.at(parameters), self._patterns, self.terms[0].size
-        matrix, inputs = patterns.matrix(at.product), self._inputs(parameters, peak.responses, at(peak.effects))
+        at = self.affine.at(parameters)
+        patterns = self._patterns
+        size = self.terms[0].size
+        matrix = patterns.matrix(at.product)
+        inputs = self._inputs(parameters, peak.responses, at(peak.effects))
         none = with_values(patterns.curvatures[0].pattern, np.zeros(patterns.curvatures[0].pattern.nnz))
         curvature = patterns.stacked([none, patterns.curvatures[1](self.terms[1].curvature(inputs[1]))])
         return matrix[:size] @ self.factor(at, matrix, curvature).solve(matrix[:size].T @ vector)
@@ -279,7 +294,9 @@ class GraphLaplace:
 
         That is ``determinant``'s, in which only the ``moving`` terms' curvatures follow the parameters.
         """
-        patterns, at, n_outer = self._patterns, peak.affine, len(peak.parameters) + len(peak.responses)
+        patterns = self._patterns
+        at = peak.affine
+        n_outer = len(peak.parameters) + len(peak.responses)
         inputs = self._inputs(peak.parameters, peak.responses, joined(peak.predictors))
         totals = [own.gradient(given) for own, given in zip(self.terms, inputs, strict=True)]
         pairs: Iterable[tuple[Floats, Floats]] = []

@@ -22,7 +22,7 @@ from bayesmix.support.arrays import Booleans, Floats, Integers, Tensor
 from bayesmix.support.messages import listing, wherever
 from bayesmix.support.pymc_adapter import arguments_of, kind_of
 
-MAX_PARAMETERS = 2000
+MAX_PARAMETERS = 2000  # their Hessian is dense, and takes a gradient for each
 _UNNORMALIZED = ("icar", "car")  # PyMC leaves out their constants
 
 
@@ -37,7 +37,9 @@ class Marginal:
     """If ``restricted``, the unbounded fixed effects are integrated out too, under a flat prior."""
 
     def __init__(self, roles: Roles, restricted: bool) -> None:
-        self.roles, graph, snapshot = roles, roles.graph, roles.graph.snapshot
+        self.roles = roles
+        graph = roles.graph
+        snapshot = roles.graph.snapshot
         flat = [name for name in roles.fixed if restricted and not graph.variables[name].is_bounded]
         self._outer = [name for name in graph.others if name not in flat]
         if sum(graph.start[name].size for name in self._outer) > MAX_PARAMETERS:
@@ -129,7 +131,8 @@ class Marginal:
         """That of the scored variables, given any others."""
         if not self.roles.unscored:
             return -self.value(peak)
-        given, values = self._unscored, self.density.values(peak.parameters, peak.effects)
+        given = self._unscored
+        values = self.density.values(peak.parameters, peak.effects)
         parameters = joined(map(values.get, given.parameters.spans))  # under REML, with the fixed effects
         return given.laplace.peak(parameters, given.data, given.guess).integral - peak.integral
 
@@ -140,7 +143,8 @@ class Marginal:
 
     @cached_property
     def _priors(self) -> LogDensityTerms:
-        graph, snapshot = self.roles.graph, self.roles.graph.snapshot
+        graph = self.roles.graph
+        snapshot = self.roles.graph.snapshot
         potentials = [term for name, term in snapshot.potentials.items() if name not in self.roles.effect_potentials]
         outer = {graph.free[name]: graph.start[name] for name in self._outer}
         with building():

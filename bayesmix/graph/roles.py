@@ -54,7 +54,8 @@ class Roles:
         return self.has_own_dispersion and kinds <= {"normal", "t"}
 
     def _assign(self) -> None:
-        graph, snapshot = self.graph, self.graph.snapshot
+        graph = self.graph
+        snapshot = self.graph.snapshot
         arguments = [one for name in snapshot.scored for one in read_arguments(snapshot.observed[name].distribution)]
         probes = _Probes(graph, [argument.graph for argument in arguments])
         is_mean, is_dispersion = (
@@ -67,7 +68,8 @@ class Roles:
         self.has_own_dispersion = not (is_dispersion & has_effects).any()
         in_priors = snapshot.names_in(_prior_arguments(graph, self.effect_potentials, self.unscored))
         for name in graph.others:
-            alone, with_effects = probes.moved(name, self.effects), probes.moved(name, [])
+            alone = probes.moved(name, self.effects)
+            with_effects = probes.moved(name, [])
             if (alone & is_mean).any() or (alone.any() and is_main[alone].all()):
                 self._give(self.fixed, name, "moves the response when the effects are zero")
                 self.has_own_dispersion &= not (alone & is_dispersion).any()
@@ -115,8 +117,11 @@ class _Probes:
     """Two points, since a link or a curve can be flat at either. Small coefficients suit a calendar year."""
 
     def __init__(self, graph: UnboundedGraph, arguments: Sequence[Tensor]) -> None:
-        self._graph, self._evaluate, self._rng = graph, graph.program(arguments), np.random.default_rng(0)
-        small, typical = {}, {}
+        self._graph = graph
+        self._evaluate = graph.program(arguments)
+        self._rng = np.random.default_rng(0)
+        small = {}
+        typical = {}
         for name, start in graph.start.items():
             noise = self._rng.uniform(0.3, 1, np.shape(start))
             small[name] = noise * (0.3 if graph.variables[name].is_bounded else 3e-4)

@@ -58,7 +58,8 @@ class Snapshot:
         names = [variable.name for variable in model.observed_RVs]
         for name in scored or ():
             check_choice("observed variable", name, names)
-        self.model, self.scored = model, [name for name in names if scored is None or name in scored]
+        self.model = model
+        self.scored = [name for name in names if scored is None or name in scored]
         if not self.scored:
             raise ValueError(
                 "from_pymc needs an observed variable. A likelihood in a Potential can be one: use pm.CustomDist, with "
@@ -119,7 +120,8 @@ class Snapshot:
         start = np.nan_to_num(evaluated(forward, self._examples), posinf=0, neginf=0)  # as ordered values that tie give
         free = symbol_like(start, f"{rv.name}_{transform.name}")
         self._examples[free] = start
-        backward, log_jacobian = transformed(transform.backward, free), transformed(transform.log_jac_det, free)
+        backward = transformed(transform.backward, free)
+        log_jacobian = transformed(transform.log_jac_det, free)
         self._examples[symbol] = evaluated(backward, self._examples)
         return Variable(symbol, prior, parents, free, backward, forward, log_jacobian, start, transform.name)
 

@@ -112,7 +112,8 @@ class GraphSolution(Solution):
     @property
     def score(self) -> Score:
         """A fixed effect that is held at an edge counts one, as a dispersion does."""
-        roles, n_terms = self._marginal.roles, sum(map(np.size, self.influence.terms))
+        roles = self._marginal.roles
+        n_terms = sum(map(np.size, self.influence.terms))
         counted = self.count(roles.dispersion) + int(
             np.sum(self._marginal.mask(roles.fixed) & ~self.position.is_moving)
         )
@@ -137,7 +138,8 @@ class GraphSolution(Solution):
 
     def undetermined(self) -> list[str]:
         """The hyperparameters and dispersions that can change together at no cost."""
-        marginal, place = self._marginal, self.position
+        marginal = self._marginal
+        place = self.position
         names = list(dict.fromkeys([*marginal.roles.covariance, *marginal.roles.dispersion]))
         moving = marginal.mask(names) & place.is_moving
         if not moving.any() or self.estimator.method == "map" or not self.record.converged:
@@ -162,7 +164,8 @@ class GraphSolution(Solution):
         return is_pinned or bool(self.at_edges(self._marginal.roles.covariance))
 
     def separation(self, names: Sequence[str] = ()) -> str | None:
-        marginal, roles = self._marginal, self._marginal.roles
+        marginal = self._marginal
+        roles = self._marginal.roles
         is_lost = (self.position.variances > _RUNAWAY) | ~self.position.is_moving
         lost = [n for n in roles.fixed if not roles.graph.variables[n].is_bounded and is_lost[marginal.mask([n])].any()]
         return f'The data do not determine {listing(lost)}, which may be infinite. Use method="map".' if lost else None
@@ -188,11 +191,9 @@ class GraphSolution(Solution):
 
     def _roughness_flags(self) -> tuple[str, ...]:
         """Where each predictor has a term of its own, three-point quadrature shows what Laplace's quadratic misses."""
-        likelihood, peak, curvature = (
-            self._marginal.density.likelihood,
-            self.influence.peak,
-            self.influence.peak.curvatures[0],
-        )
+        likelihood = self._marginal.density.likelihood
+        peak = self.influence.peak
+        curvature = self.influence.peak.curvatures[0]
         if not likelihood.size or curvature.nnz > likelihood.size:
             return ()
         variances = self.influence.covariances[1].diagonal().clip(0)

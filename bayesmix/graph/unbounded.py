@@ -32,7 +32,8 @@ class UnboundedGraph:
     """
 
     def __init__(self, snapshot: Snapshot, effects: Collection[str]) -> None:
-        self.snapshot, self.variables = snapshot, snapshot.variables
+        self.snapshot = snapshot
+        self.variables = snapshot.variables
         self.effects = [name for name in self.variables if name in effects]
         self.others = [name for name in self.variables if name not in effects]
         self.start: Values = {name: variable.start for name, variable in self.variables.items()}
@@ -49,7 +50,8 @@ class UnboundedGraph:
             self._values |= {variable.free: self.free[name], variable.symbol: self.unbounded([recipe])[0]}
 
     def _standardized(self, name: str) -> Tensor | None:
-        variable, u = self.variables[name], self.free[name]
+        variable = self.variables[name]
+        u = self.free[name]
         kind = kind_of(variable.prior)
         if kind not in (*_NORMAL, "t") or variable.transform != ("log" if kind == "lognormal" else None):
             return None
@@ -97,7 +99,8 @@ class UnboundedGraph:
 
     def log_prior(self, name: str) -> Tensor:
         """The log-density of a variable's own value, or of its u."""
-        u, variable = self.free[name], self.variables[name]
+        u = self.free[name]
+        variable = self.variables[name]
         if self.is_normal(name):
             return -0.5 * pt.sqr(u) - np.log(2 * np.pi) / 2
         with reading_of(name):

@@ -43,7 +43,8 @@ def run_collapsed(
     approximation: Approximation, rng: np.random.Generator, step_options: dict[str, Any], options: dict[str, Any]
 ) -> ArvizGroups:
     """The groups that `pymc.sample` would give for the whole model with these options."""
-    size, interpreted = approximation.size, {"mode": "FAST_COMPILE"}
+    size = approximation.size
+    interpreted = {"mode": "FAST_COMPILE"}
     with pm.Model(model=None):
         point = pm.Flat("standardized_parameters", shape=size)
         pm.Potential("density", _LogDensity(approximation)(point)[0])

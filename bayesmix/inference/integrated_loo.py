@@ -13,7 +13,8 @@ from bayesmix.inference.psis import Psis, leave_out, reliable_k
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import NotAvailable
 
-_IN_MEMORY, _BLOCK = 50_000_000, 1_000_000  # bytes of all the terms; entries of a block of rows
+_IN_MEMORY = 50_000_000  # bytes of terms, beyond which they go to a file
+_BLOCK = 1_000_000  # entries that are smoothed at a time
 
 
 class IntegratedLoo(NamedTuple):
@@ -30,12 +31,15 @@ class IntegratedLoo(NamedTuple):
 
 def integrated_loo(conditionals: Conditionals, left_out: LeftOut) -> IntegratedLoo:
     """A draw gives all rows' terms and a row needs all draws', so large models keep them in a temporary file."""
-    draws, n_rows = left_out.affordable_draws, len(conditionals.clusters)
-    fit, influence = np.full(n_rows, -np.inf), np.zeros(len(draws))
+    draws = left_out.affordable_draws
+    n_rows = len(conditionals.clusters)
+    fit = np.full(n_rows, -np.inf)
+    influence = np.zeros(len(draws))
     elpd, shapes, bridges = np.empty((3, n_rows))
     with tempfile.SpooledTemporaryFile(_IN_MEMORY) as store:
         for batch in conditionals.batches(draws):
-            terms, plain = left_out.terms(batch), batch.logp(batch.predictors)
+            terms = left_out.terms(batch)
+            plain = batch.logp(batch.predictors)
             if not np.isfinite(terms).all():
                 raise NotAvailable("A row's integral is not finite.")
             store.write(terms.tobytes())

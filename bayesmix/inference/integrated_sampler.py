@@ -15,13 +15,16 @@ from bayesmix.support.arrays import Booleans, Floats
 from bayesmix.support.arviz_adapter import ArvizGroups
 from bayesmix.support.labels import Arrangement, numbered
 
-_ROUNDS, _ROUND = 6, 10  # of tuning, and the steps in each
-_KICKS = (0, 1, 2, 3, 5, 8, 12)
-_GOOD_RATE, _LEAST_RATE = 0.7, 0.15
-_MOST_PROPOSALS = 3
-_GOOD_MEMORY, _LONGEST_MEMORY = 4, 15  # draws for one effective draw
+_ROUNDS = 6  # of tuning, at most
+_STEPS_PER_ROUND = 10
+_KICKS = (0, 1, 2, 3, 5, 8, 12)  # the choices, tried in this order while too few moves are accepted
+_GOOD_RATE = 0.7  # of acceptance, at which tuning may stop
+_LEAST_RATE = 0.15  # below which NUTS is the better sampler
+_MOST_PROPOSALS = 3  # of outer values, in one step
+_GOOD_MEMORY = 4  # draws for one effective draw, beyond which the chains are thinned
+_LONGEST_MEMORY = 15  # the same, beyond which they are given up
 _MOST_THINNING = 6
-_SEGMENTS = 40
+_SEGMENTS = 40  # enough for the variance of their means
 
 
 class Chains:
@@ -64,7 +67,9 @@ class Chains:
 
         With no kicks from the weight, that is a fresh draw.
         """
-        noise, momentum, gain = self.placed.noise, self._fresh_noise(), np.zeros(self.count)
+        noise = self.placed.noise
+        momentum = self._fresh_noise()
+        gain = np.zeros(self.count)
         if not self._n_kicks:
             return self._accept(self.whitening.place(self._given, momentum), 0)
         angle = self._rng.uniform(0.8, 1.1, (self.count, 1)) * np.pi / 2 / self._n_kicks
@@ -92,7 +97,7 @@ class Chains:
         seen: list[Floats] = []
         for done in range(_ROUNDS):
             rates = []
-            for _ in range(_ROUND):
+            for _ in range(_STEPS_PER_ROUND):
                 rates.append(self.step())
                 seen.append(self._given.outer.copy())
             outer_rate, noise_rate = np.mean(rates, axis=(0, 2))

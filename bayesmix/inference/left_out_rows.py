@@ -14,8 +14,11 @@ from bayesmix.numerics.line_integrals import NARROW, WIDE, adaptive_integral, in
 from bayesmix.support.arrays import Floats, Integers
 
 _CALL = 4000  # the work of one call of a likelihood, in rows
-_WORK, _CORRECTING_WORK = 3e7, 1.5e8
-_LEAST_DRAWS, _REFERENCE_DRAWS, _CORRECTING_DRAWS = 256, 200, 6
+_WORK = 3e7  # rows in all calls, which takes about a second
+_CORRECTING_WORK = 1.5e8  # the same, for the correction
+_LEAST_DRAWS = 256  # whatever the work, so that the weights' tail can be fitted
+_REFERENCE_DRAWS = 200  # enough for each predictor's mean and SD
+_CORRECTING_DRAWS = 6  # few, since the correction varies little among them
 _NEGLIGIBLE = 0.2  # in the sum of the log-densities
 
 
@@ -46,8 +49,10 @@ class LeftOut:
 
     @np.errstate(all="ignore")
     def __init__(self, conditionals: Conditionals) -> None:
-        self._conditionals, n_rows = conditionals, len(conditionals.clusters)
-        first, draws = conditionals.at(np.zeros(1, int)), conditionals.spaced(_REFERENCE_DRAWS)
+        self._conditionals = conditionals
+        n_rows = len(conditionals.clusters)
+        first = conditionals.at(np.zeros(1, int))
+        draws = conditionals.spaced(_REFERENCE_DRAWS)
         mean, square = np.zeros((2, n_rows))
         for batch in conditionals.batches(draws):
             mean += np.sum(batch.predictors - first.predictors, axis=0) / len(draws)
@@ -68,11 +73,13 @@ class LeftOut:
 
     def _parabolas(self, conditional: Conditional, reach: Floats) -> Parabolas:
         centres = np.broadcast_to(self._centres, conditional.predictors.shape)
-        here, (slopes, weights) = conditional.logp(centres), np.full((2, *centres.shape), np.nan)
+        here = conditional.logp(centres)
+        (slopes, weights) = np.full((2, *centres.shape), np.nan)
         for step in reach, reach / 30:  # the first can leave a link's domain
             is_open = ~np.isfinite(weights)
             if is_open.any():
-                up, down = conditional.logp(centres + step), conditional.logp(centres - step)
+                up = conditional.logp(centres + step)
+                down = conditional.logp(centres - step)
                 slopes = np.where(is_open, (up - down) / (2 * step), slopes)
                 weights = np.where(is_open, (2 * here - up - down) / step**2, weights)
         return Parabolas(centres, slopes, np.maximum(weights, 0))
@@ -92,7 +99,8 @@ class LeftOut:
 
         They vary little over the draws. A pass takes one row from each cluster, the most influential first.
         """
-        conditionals, clusters = self._conditionals, self._conditionals.clusters
+        conditionals = self._conditionals
+        clusters = self._conditionals.clusters
         found = np.zeros(len(clusters))
         if self.is_exact:
             return found, 0.0
@@ -120,9 +128,12 @@ class _Corrector:
     """As a row's predictor moves, the others follow by regression, and their likelihoods leave their parabolas."""
 
     def __init__(self, conditional: Conditional, parabolas: Parabolas) -> None:
-        self._logp, self._parabolas, self._moments = conditional.logp, parabolas, conditional.moments(parabolas)
+        self._logp = conditional.logp
+        self._parabolas = parabolas
+        self._moments = conditional.moments(parabolas)
         self._cavities = cavities = Cavities.of(parabolas, self._moments)
-        shift, leverage = np.abs(cavities.shift), 1 - cavities.kept
+        shift = np.abs(cavities.shift)
+        leverage = 1 - cavities.kept
         self.influence = shift**3 + leverage * (shift + leverage)
 
     def __call__(self, rows: Integers, clusters: Integers) -> Floats:
@@ -131,7 +142,8 @@ class _Corrector:
         own = Cavities(*(a[:, rows] for a in self._cavities))
         leader = np.full(clusters.max() + 1, -1)  # which of the rows each other row follows
         leader[clusters[rows]] = np.arange(len(rows))
-        is_member, leader = leader[clusters] >= 0, leader[clusters].clip(0)
+        is_member = leader[clusters] >= 0
+        leader = leader[clusters].clip(0)
         per_sd = np.where(own.sds > 0, 1 / own.sds, 0)
         following = line.covariances * per_sd[:, leader] * is_member
         spread = np.sqrt(np.maximum(self._moments.variances - following**2, 0))

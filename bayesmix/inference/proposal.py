@@ -7,8 +7,8 @@ from scipy import special
 
 from bayesmix.support.arrays import Floats
 
-_DEGREES = 7
-_MOST_SKEW = 0.7
+_DEGREES = 7  # of freedom, for tails that are heavier than the posterior's
+_MOST_SKEW = 0.7  # at 1, the map would no longer be one to one
 
 
 class Proposal(NamedTuple):

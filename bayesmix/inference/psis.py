@@ -47,7 +47,8 @@ def smoothed(log_weights: Floats, efficiency: float = 1.0) -> tuple[Floats, Floa
     size = math.ceil(min(n_draws / 5, 3 * (n_draws / efficiency) ** 0.5))
     shapes = np.full(len(weights), np.inf)
     if size >= _LEAST_TAIL:
-        rows, places = np.arange(len(weights))[:, None], np.argpartition(weights, -size - 1, axis=1)[:, -size - 1 :]
+        rows = np.arange(len(weights))[:, None]
+        places = np.argpartition(weights, -size - 1, axis=1)[:, -size - 1 :]
         places = places[rows, np.argsort(weights[rows, places], axis=1)]
         cutoffs, tails = np.split(weights[rows, places], [1], axis=1)
         shapes, scales = _generalized_pareto(tails - cutoffs)

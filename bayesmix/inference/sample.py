@@ -11,7 +11,7 @@ from bayesmix.support.arviz_adapter import ArvizGroups
 from bayesmix.support.messages import FitError, check_choice
 
 SAMPLERS = ("nuts", "integrated", "laplace")
-MAX_LOGLIK_BYTES = 4e9
+MAX_LOGLIK_BYTES = 4e9  # half of a small machine's memory
 _DRAWS = 1000  # in each chain, as in PyMC
 _LEAST_DRAWS = 64
 _WORK = 30_000_000  # entries of all states in one chain, which takes some seconds

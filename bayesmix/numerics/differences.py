@@ -47,7 +47,8 @@ def jacobians(
     centre = None if is_central else function(np.zeros(dimension))
     for axis, shift in enumerate(step * np.eye(dimension)):
         progress.step()
-        ups, downs = function(shift), centre or function(-shift)
+        ups = function(shift)
+        downs = centre or function(-shift)
         found = found or [np.empty((dimension, len(up))) for up in ups]
         for jacobian, up, down in zip(found, ups, downs, strict=True):
             np.subtract(up, down, out=jacobian[axis])

@@ -81,10 +81,13 @@ def descend(landscape: Landscape, place: Place, tolerance: float = _TIGHT) -> tu
 
 def search(landscape: Landscape, place: Place, can_be_infinite: Booleans) -> tuple[Place, Minimum]:
     """`descend`, and settle which coordinates are at an edge."""
-    record, tolerance, is_scanned = Record(True, 0, 0, 0.0), _LOOSE, np.zeros(len(place.point), bool)
+    record = Record(True, 0, 0, 0.0)
+    tolerance = _LOOSE
+    is_scanned = np.zeros(len(place.point), bool)
     for _ in range(_ROUNDS):
         place, minimum = descend(landscape, place, tolerance)
-        record, before = record.then(minimum.record), place
+        record = record.then(minimum.record)
+        before = place
         units = landscape.units(place.point)
         is_flat = place.variances * place.units**2 > units**2
         if place.inverse_hessian is not None:
@@ -105,11 +108,13 @@ def search(landscape: Landscape, place: Place, can_be_infinite: Booleans) -> tup
 def beyond_ridges(landscape: Landscape, place: Place, height: float, is_scale: Booleans) -> Iterator[Place]:
     """Starts in other basins. The scales move together, as the variances do in `survey`, and the rest follow."""
     origin = np.array([place.held.get(axis, value) for axis, value in enumerate(place.point)])
-    is_free, inverse = place.is_moving & ~is_scale, place.inverse_hessian
+    is_free = place.is_moving & ~is_scale
+    inverse = place.inverse_hessian
     if inverse is not None:
         inverse = inverse[np.ix_(is_free[place.is_moving], is_free[place.is_moving])]
     for shifts in (-_SHIFTS, _SHIFTS) if is_scale.any() else ():
-        here, last = Place(origin, place.units * is_free, {}, inverse), height
+        here = Place(origin, place.units * is_free, {}, inverse)
+        last = height
         for shift in shifts:
             try:
                 here, minimum = descend(
@@ -125,7 +130,8 @@ def beyond_ridges(landscape: Landscape, place: Place, height: float, is_scale: B
 
 def _scan(landscape: Landscape, place: Place, axis: int, can_be_infinite: bool) -> Place:
     """The same place, unless the coordinate should move, be held or be released."""
-    here, origin = landscape.value(place.point), place.held.get(axis, place.point[axis])
+    here = landscape.value(place.point)
+    origin = place.held.get(axis, place.point[axis])
 
     def at(value: float) -> Floats:
         return np.where(np.arange(len(place.point)) == axis, value, place.point)

@@ -19,7 +19,8 @@ _MOST_NARROWING = 6  # in one pass, since a peak that falls on a single node see
 def integral(log_function: Callable[[float], Floats], n_nodes: int) -> tuple[Floats, Floats, Floats]:
     """The log of an integral over sqrt(2 pi), with the integrand's mean and SD, on nodes that thin out from zero."""
     even = np.arange(-n_nodes, n_nodes + 1) / 2
-    nodes, log_weights = np.sinh(even), np.log(np.cosh(even) / 2 / np.sqrt(2 * np.pi))
+    nodes = np.sinh(even)
+    log_weights = np.log(np.cosh(even) / 2 / np.sqrt(2 * np.pi))
     values = np.array([log_function(node) + weight for node, weight in zip(nodes, log_weights, strict=True)])
     top = np.fmax.reduce(values)
     masses = np.exp(np.fmax(values - top, _LEAST_LOG))

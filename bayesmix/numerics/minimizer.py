@@ -107,7 +107,8 @@ def minimize(
     def guessed_inverse(point: Floats, trial: Trial) -> Floats:
         return _inverse_curvature(evaluate, point, trial, curvature and curvature(point, trial))
 
-    point, trial = start, evaluate(start)
+    point = start
+    trial = evaluate(start)
     if trial is None:
         function(start)  # if it has a reason of its own, that is the better message
         raise Infeasible("The objective has no finite value at the start.")
@@ -124,22 +125,29 @@ def minimize(
             if is_fresh:
                 tolerance = _TOLERANCE_IN_NOISE
                 break
-            inverse, is_fresh = _inverse_curvature(evaluate, point, trial), True
+            inverse = _inverse_curvature(evaluate, point, trial)
+            is_fresh = True
             continue
-        step, change = found[0], found[1].gradient - trial.gradient
-        point, trial, is_fresh = point + step, found[1], False
+        step = found[0]
+        change = found[1].gradient - trial.gradient
+        point = point + step
+        trial = found[1]
+        is_fresh = False
         is_sound = _update(inverse, step, change)
         if curvature and is_sound:  # while progress is slow, a new guess is better than the update
             is_sound = _newton_step(inverse, trial.gradient, point)[1] < max(decrement / _GOOD_PROGRESS, _NEAR)
         if not is_sound:
-            inverse, is_fresh = guessed_inverse(point, trial), not curvature
+            inverse = guessed_inverse(point, trial)
+            is_fresh = not curvature
     return Minimum(point, trial, inverse, Record(decrement < tolerance, iteration, evaluations, decrement))
 
 
 @compiled
 def _newton_step(inverse: Floats, gradient: Floats, point: Floats) -> tuple[Floats, float]:
     """The step, cut to a length that can be trusted, and the decrement."""
-    step, decrement, excess = np.zeros(len(point)), 0.0, 1.0
+    step = np.zeros(len(point))
+    decrement = 0.0
+    excess = 1.0
     for i in range(len(point)):
         for j in range(len(point)):
             step[i] -= inverse[i, j] * gradient[j]
@@ -158,8 +166,10 @@ def _update(inverse: Floats, step: Floats, change: Floats) -> bool:
     for i in range(len(step)):
         for j in range(len(step)):
             pushed[i] += inverse[i, j] * change[j]
-        curvature, stretch = curvature + step[i] * change[i], stretch + pushed[i] * change[i]
-        step_squared, change_squared = step_squared + step[i] ** 2, change_squared + change[i] ** 2
+        curvature = curvature + step[i] * change[i]
+        stretch = stretch + pushed[i] * change[i]
+        step_squared = step_squared + step[i] ** 2
+        change_squared = change_squared + change[i] ** 2
     if not curvature > _LEAST_COSINE * math.sqrt(step_squared * change_squared):
         return False
     for i in range(len(step)):
@@ -174,7 +184,8 @@ def _line_search(
 ) -> tuple[Floats, Trial] | None:
     noise = _ROUNDING * (_LEAST_SIZE + abs(here.value))
     for _ in range(_MOST_TRIES):
-        slope, there = step.dot(here.gradient), evaluate(point + step)
+        slope = step.dot(here.gradient)
+        there = evaluate(point + step)
         if there is None:
             step = step / 3
             continue
@@ -198,7 +209,8 @@ def _inverse_curvature(
     The differences are one-sided, unlike those of `differences.jacobians`: a guess is worth only one evaluation an
     axis, and beside an edge only one side has a value. An axis with neither keeps a curvature of 1.
     """
-    hessian, n_known = np.eye(len(point)), 0 if known is None else len(known)
+    hessian = np.eye(len(point))
+    n_known = 0 if known is None else len(known)
     for axis, direction in list(enumerate(np.eye(len(point))))[n_known:]:
         for step in (_DIFFERENCE, -_DIFFERENCE):
             if there := evaluate(point + step * direction):

@@ -43,7 +43,9 @@ class ProfileSpace(NamedTuple):
 class Profile:
     def __init__(self, space: ProfileSpace, quantities: Callable[[Any], Floats], drop: float) -> None:
         self._quantities = quantities
-        self._space, self._drop, self._lowest = space, drop, space.objective(space.best).value
+        self._space = space
+        self._drop = drop
+        self._lowest = space.objective(space.best).value
         self._cached = functools.lru_cache(1)(lambda point: attempt(space.objective, np.array(point)))
         self.best, self.inside = self._values(space.best), self._values(space.inside)
         (hessian,) = jacobians(lambda shift: (self._slack(space.inside + shift)[1],), len(space.best), 1e-4)
@@ -63,7 +65,9 @@ class Profile:
 
     def limit(self, position: int, side: int) -> float:
         """The lower limit for a side of -1, and the upper for 1. NaN if it is not found."""
-        space, root, size = self._space, self._root, len(self._root)
+        space = self._space
+        root = self._root
+        size = len(self._root)
 
         def point(white: Floats) -> Floats:
             return (space.inside + root @ white).clip(space.lower, space.upper)
@@ -99,7 +103,8 @@ class Profile:
                 constraints=constraints,
                 options={"ftol": 1e-9, "maxiter": 200},
             )
-            end, slack = point(found.x), self._slack(point(found.x))[0]
+            end = point(found.x)
+            slack = self._slack(point(found.x))[0]
             gaps = np.minimum(end - space.lower, space.upper - end)
             if found.success and slack > -1e-4 and (slack < 1e-3 or gaps.min() < 1e-5):
                 ends_open = (gaps < 1e-5) & space.is_open

@@ -13,7 +13,8 @@ from bayesmix.numerics.minimizer import Trial, minimize
 @functools.cache
 def warm_up() -> None:
     """Run each loop once on a tiny problem. After the first time on a machine, this only reads Numba's cache."""
-    ones, covariance = np.ones((2, 1)), np.eye(1)
+    ones = np.ones((2, 1))
+    covariance = np.eye(1)
     structure = Structure([Factor("", np.arange(2), ones, 2)], 2)
     gram = structure.gram(np.ones(2), ones)
     least_squares(structure, gram, covariance, joint=False)

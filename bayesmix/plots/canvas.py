@@ -10,7 +10,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-_PANELS_PER_ROW, _LABELLED, _LABEL_WIDTH = 4, 3, 44
+_PANELS_PER_ROW = 4
+_N_LABELLED = 3  # points. More labels would overlap
+_LABEL_WIDTH = 44  # characters
 Size = tuple[float, float] | None
 
 
@@ -55,7 +57,7 @@ def titled(text: object, width: int = 30) -> str:
 
 def label_points(axes: Any, labels: Any, x: Any, y: Any, interest: Any) -> None:
     """Name the few points of most interest. A line ties each name to its point, since extremes are often neighbours."""
-    chosen = [position for position in np.argsort(-interest)[:_LABELLED] if np.isfinite(interest[position])]
+    chosen = [position for position in np.argsort(-interest)[:_N_LABELLED] if np.isfinite(interest[position])]
     middle = np.mean(axes.get_xlim()), np.mean(axes.get_ylim())
     for is_high in (True, False):
         own = sorted((p for p in chosen if (y[p] > middle[1]) == is_high), key=lambda p: -y[p] if is_high else y[p])

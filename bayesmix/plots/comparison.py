@@ -14,8 +14,9 @@ from bayesmix.support.messages import check_choice, suggests_keywords, wherever
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_LINEAR = 10
-_BARS, _CROSSES = "Bars: s.e. of the difference from the best.", "Crosses: flagged in the table."
+_LINEAR = 10  # differences up to here matter, so the axis turns logarithmic only beyond
+_BARS = "Bars: s.e. of the difference from the best."
+_CROSSES = "Crosses: flagged in the table."
 
 
 @suggests_keywords
@@ -49,14 +50,13 @@ def plot_compare(
     if sort:
         check_choice("criterion to sort by", by := table.columns[0] if sort is True else sort, table.columns)
         table = table.sort_values(by)
-    rows, (names, width, height) = -np.arange(len(table)), row_labels(table.index)
+    rows = -np.arange(len(table))
+    (names, width, height) = row_labels(table.index)
     figure, grid = panels(table.shape[1], (2.6, 1.4 + max(height, 0.4) * len(table)), figsize, margin=width)
     for axes, criterion in zip(grid, table.columns, strict=True):
         details = result.details.loc[criterion].loc[table.index]
-        values, is_flagged = (
-            details["delta" if differences else "value"].to_numpy(),
-            (details["flags"] != "").to_numpy(),
-        )
+        values = details["delta" if differences else "value"].to_numpy()
+        is_flagged = (details["flags"] != "").to_numpy()
         arviz_adapter.draw_comparison(axes, values, details["delta_se"].to_numpy())
         axes.plot(values[is_flagged], rows[is_flagged] + 0.25, "x", color="C3", markersize=5)
         for row in rows[np.isnan(values)]:
@@ -74,7 +74,8 @@ def plot_compare(
             axes.locator_params(axis="x", nbins=4)
             axes.ticklabel_format(axis="x", useOffset=False)
         axes.margins(x=0.1)
-    has_bars, has_flags = result.details["delta_se"].gt(0).any(), (result.details["flags"] != "").any()
+    has_bars = result.details["delta_se"].gt(0).any()
+    has_flags = (result.details["flags"] != "").any()
     legend = [
         "Differences from the best." if differences else "Smaller is better.",
         *wherever({_BARS: has_bars, _CROSSES: has_flags}),

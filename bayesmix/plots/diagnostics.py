@@ -126,7 +126,8 @@ def plot_residuals(
     residuals = fit.quantile_residuals(random_seed) if kind == "quantile" else fit.pearson_residuals
     across = fit.fitted if x is None else pick(fit.model.data, x)[fit.model._source.subject.used]
     figure, (left, right) = panels(2, (4.2, 3.4), figsize)
-    heights, is_number = residuals.to_numpy(), across.dtype.kind in "iuf"
+    heights = residuals.to_numpy()
+    is_number = across.dtype.kind in "iuf"
     places, levels = (across.to_numpy(float), None) if is_number else pd.factorize(across, sort=True)
     left.axhline(0, **_GUIDE)
     left.plot(places, heights, "o", markersize=_marker_size(len(places)), alpha=0.6, markeredgewidth=0)

@@ -19,7 +19,8 @@ from bayesmix.support.messages import check_choice, suggests_keywords
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_LABELS, _MOST_LINES = 40, 12
+_MOST_LABELS = 40  # more would overlap
+_MOST_LINES = 12  # in one column of a legend
 
 
 @suggests_keywords
@@ -115,7 +116,8 @@ def plot_effects(
     lines = values[by] if by else [None]
     figure, axes = one_panel(ax, (5.0 + 1.6 * bool(by), 3.6), figsize)
     for position, line in enumerate(lines):
-        own, colour = table[grid[by] == line] if by else table, _colour(position, len(lines))
+        own = table[grid[by] == line] if by else table
+        colour = _colour(position, len(lines))
         label = titled(f"{line:.3g}" if isinstance(line, float) else line, 24)
         if is_factor[x]:
             places = np.arange(len(own)) + 0.6 * ((position + 0.5) / len(lines) - 0.5)
@@ -186,7 +188,8 @@ def plot_random(
     height = max((0.75 * row_labels(index)[2] * len(index) for index in labelled), default=0)
     figure, grid = panels(len(shown), (2.8 + width, 1.0 + max(height, 2.2)), figsize)
     for axes, (name, term, (centre, lower, upper)) in zip(grid, shown, strict=True):
-        order, rows = np.argsort(tables[name][0].iloc[:, 0].to_numpy()), np.arange(len(centre))
+        order = np.argsort(tables[name][0].iloc[:, 0].to_numpy())
+        rows = np.arange(len(centre))
         axes.axvline(0, color="0.6", linestyle="--", linewidth=1)
         axes.hlines(
             rows, lower.iloc[order], upper.iloc[order], color="C0", alpha=0.6, linewidth=min(1.5, 150 / len(rows))
@@ -203,7 +206,8 @@ def _effect_tables(fit: Any, posterior: Any, level: float) -> dict[str, list[pd.
     """By factor: the effects, and their lower and upper limits."""
     source = _source_of(fit, posterior, "plot_random")
     if posterior is None:
-        errors, quantiles = fit.random_se, special.ndtri(tails(level))
+        errors = fit.random_se
+        quantiles = special.ndtri(tails(level))
         return {name: [own, *(own + z * errors[name] for z in quantiles)] for name, own in fit.random.items()}
     tables = {}
     for name, (draws, levels, terms) in source.effects_in(source.own_draws(posterior)).items():

@@ -35,7 +35,8 @@ def plot_smooth(
     if ax is None:
         figure, grid = panels(len(smooths), (5.0, 3.4) if len(smooths) < 3 else (3.6, 3.0), figsize)
     else:
-        figure, grid = one_panel(ax, (0, 0), figsize)[0], [ax]
+        figure = one_panel(ax, (0, 0), figsize)[0]
+        grid = [ax]
     link = solution.problem.family.link
     response = fit.model._source.subject.responses[0] if link == "identity" else f"{link} of the mean"
     working = _working_residuals(fit)

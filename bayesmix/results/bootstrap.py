@@ -23,7 +23,7 @@ from bayesmix.support.parallel import Run, map_refits
 from bayesmix.support.reports import Report, Reported, number
 
 _DRAWS_PER_CHAIN = 125
-_FEW_LEVELS = 30
+_FEW_LEVELS = 30  # below which a bootstrap's intervals for variances are too short
 _TOO_LOW = "With so few groups, the percentile interval of an SD lies too low. fit.interval() covers better."
 KINDS = ("parametric", "cluster", "dirichlet")
 

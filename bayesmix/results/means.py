@@ -17,7 +17,8 @@ from bayesmix.results.wald import t_table, tails
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import check_choice, listing, silenced, suggests_keywords, warn
 
-MAX_CELLS, _MOST_VALUES = 100_000, 12
+MAX_CELLS = 100_000  # each is a row of a dense design
+_MOST_VALUES = 12  # a covariate with more is continuous
 Names = str | Sequence[str] | None
 
 
@@ -88,7 +89,8 @@ class _Cells:
 
 def _transformed(table: pd.DataFrame, function: Any) -> pd.DataFrame:
     """Tests stay on the scale of the link."""
-    estimate, se = table["estimate"].to_numpy(), table["se"].to_numpy()
+    estimate = table["estimate"].to_numpy()
+    se = table["se"].to_numpy()
     limits = np.sort([function(table[end].to_numpy()) for end in ("lower", "upper")], axis=0)
     slopes = np.abs(central_difference(lambda step: function(estimate + step * se), 1e-4))
     return table.assign(estimate=function(estimate), se=slopes, lower=limits[0], upper=limits[1])
@@ -127,7 +129,8 @@ def means(
     Male       24.97  0.47
     """
     check_choice("scale", scale, ("link", "response"))
-    cells, family = _Cells(fit, _shown(by, term), at, "means"), fit.model._source.subject.observations.family
+    cells = _Cells(fit, _shown(by, term), at, "means")
+    family = fit.model._source.subject.observations.family
     if scale == "response":
         family.require("response means")
     table = cells.table(np.eye(len(cells.labels)), cells.labels, level)
@@ -165,10 +168,12 @@ def contrasts(
     check_choice("scale", scale, ("link", "response"))
     check_choice("adjust", adjust, ("tukey", "bonferroni", "none"))
     outer = _listed(by)
-    cells, link = _Cells(fit, _shown(by, term), at, "contrasts"), fit.model._source.subject.observations.family.link
+    cells = _Cells(fit, _shown(by, term), at, "contrasts")
+    link = fit.model._source.subject.observations.family.link
     if scale == "response" and link not in ("identity", "log", "logit"):
         raise ValueError(f"Under the {link} link, a contrast is no ratio or difference of responses. Use scale='link'.")
-    keys, identity = [key if isinstance(key, tuple) else (key,) for key in cells.labels], np.eye(len(cells.labels))
+    keys = [key if isinstance(key, tuple) else (key,) for key in cells.labels]
+    identity = np.eye(len(cells.labels))
     is_ratio = scale == "response" and link != "identity"
     names = [" ".join(map(str, key[len(outer) :])) for key in keys]
     pairs = [
@@ -178,7 +183,8 @@ def contrasts(
         raise ValueError(f"{listing(_listed(term))} has one level here, so there is no pair to compare.")
     labels = [(*keys[i][: len(outer)], f"{names[i]} {'/' if is_ratio else '-'} {names[j]}") for i, j in pairs]
     index = pd.MultiIndex.from_tuples(labels, names=[*outer, "contrast"])
-    weights, n_means = np.array([identity[i] - identity[j] for i, j in pairs]), len(set(names))
+    weights = np.array([identity[i] - identity[j] for i, j in pairs])
+    n_means = len(set(names))
     table = cells.table(weights, index if outer else index.get_level_values(0), level)
     table = _adjusted(table, adjust, n_means, level)
     return _transformed(table, np.exp) if is_ratio else table
@@ -187,12 +193,15 @@ def contrasts(
 def _adjusted(table: pd.DataFrame, adjust: str, n_means: int, level: float) -> pd.DataFrame:
     if adjust == "none" or n_means == 2:
         return table
-    n_pairs, df = math.comb(n_means, 2), table["df"].fillna(np.inf)
+    n_pairs = math.comb(n_means, 2)
+    df = table["df"].fillna(np.inf)
     if adjust == "bonferroni":
-        p_values, reach = (n_pairs * table["p_value"]).clip(upper=1), stats.t.isf(tails(level)[0] / n_pairs, df)
+        p_values = (n_pairs * table["p_value"]).clip(upper=1)
+        reach = stats.t.isf(tails(level)[0] / n_pairs, df)
     else:
         p_values = stats.studentized_range.sf(np.sqrt(2) * table["statistic"].abs(), n_means, df)
         distinct, which = np.unique(df.round(3), return_inverse=True)  # each quantile takes a moment
         reach = stats.studentized_range.ppf(level, n_means, distinct)[which] / np.sqrt(2)
-    estimate, se = table["estimate"], table["se"]
+    estimate = table["estimate"]
+    se = table["se"]
     return table.assign(p_value=p_values, lower=estimate - reach * se, upper=estimate + reach * se)

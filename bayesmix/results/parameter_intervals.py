@@ -47,7 +47,8 @@ def _fill_by_profile(limits: Floats, solution: Solution, naming: Naming, ranges:
     profile = Profile(solution.estimator.profile_space(solution), naming.values, drop)
     names = naming.names
     for position, end in np.argwhere(np.isnan(limits)).tolist():
-        own, inside = ranges[position], profile.inside[position]
+        own = ranges[position]
+        inside = profile.inside[position]
         edge = (own.lower, own.upper)[end]
         # Where an effect need not vary, its correlations can be anything. The SDs come before them.
         sds = [row for row in range(position) if _is_sd_of(names[row], names[position])]
@@ -64,5 +65,6 @@ def _snapped(value: float, limits: Parameter, inside: float) -> float:
 
 def _is_sd_of(name: str, correlation: str) -> bool:
     term, _, group = name.removeprefix("sd(").rpartition(" | ")
-    is_first, is_second = correlation.startswith(f"corr({term}, "), correlation.endswith(f", {term} | {group}")
+    is_first = correlation.startswith(f"corr({term}, ")
+    is_second = correlation.endswith(f", {term} | {group}")
     return name.startswith("sd(") and correlation.endswith(f" | {group}") and (is_first or is_second)

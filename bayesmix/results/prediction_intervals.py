@@ -14,8 +14,8 @@ from bayesmix.results.wald import tails
 from bayesmix.support.arrays import Floats, Seed
 from bayesmix.support.messages import silenced
 
-_N_DRAWS = 10_000
-_N_BATCHES = 10
+_N_DRAWS = 10_000  # for a 2.5% quantile within 3% of an SD
+_N_BATCHES = 10  # to bound the memory of the working arrays
 MAX_SIMULATED_ROWS = 4000  # since all their draws are kept
 _STEP = 1e-5  # of the predictor's order of magnitude
 

@@ -18,7 +18,8 @@ def tails(level: float) -> list[float]:
 
 def t_table(estimate: pd.Series, se: Floats, df: Floats, level: float) -> pd.DataFrame:
     """Infinite df give the normal's test and limits."""
-    statistic, reach = estimate / se, stats.t.ppf(tails(level)[1], df) * se
+    statistic = estimate / se
+    reach = stats.t.ppf(tails(level)[1], df) * se
     columns = {"estimate": estimate, "se": se, "df": df, "statistic": statistic}
     tests = {"p_value": 2 * stats.t.sf(np.abs(statistic), df), "lower": estimate - reach, "upper": estimate + reach}
     return pd.DataFrame(columns | tests, dtype=float)

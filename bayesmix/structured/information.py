@@ -15,8 +15,11 @@ class Information:
     """An equivalent model with normal effects: Z is scaled by each level's weight, and a bend is an extra row."""
 
     def __init__(self, problem: Problem, state: State, curvature: Curvature) -> None:
-        self._n_rows, self._blocks = problem.n_rows, problem.blocks
-        self.structure, self.dense, self.weights = problem.structure, problem.fixed, curvature.rows
+        self._n_rows = problem.n_rows
+        self._blocks = problem.blocks
+        self.structure = problem.structure
+        self.dense = problem.fixed
+        self.weights = curvature.rows
         self._roots = np.ones(problem.structure.n_effects)
         if curvature.level_weights is not None:
             level_weights = [np.maximum(weights, LEAST_LEVEL_WEIGHT) for weights in curvature.level_weights]
@@ -24,7 +27,8 @@ class Information:
             self.structure = problem.structure.rescaled([weights**-0.5 for weights in level_weights])
             if curvature.level_bends is not None:
                 self._add_bends(state.dual, [b / w for b, w in zip(curvature.level_bends, level_weights, strict=True)])
-        self.effects, self.dual = state.effects * self._roots, state.dual * self._roots
+        self.effects = state.effects * self._roots
+        self.dual = state.dual * self._roots
         try:
             self.system = self._factor(state.covariance)
         except np.linalg.LinAlgError:  # separated or rejected rows carry no information at all
@@ -32,7 +36,8 @@ class Information:
             self.system = self._factor(state.covariance)
 
     def _add_bends(self, dual: Floats, bends: list[Floats]) -> None:
-        factors, duals = self.structure.factors, self.structure.split(dual)
+        factors = self.structure.factors
+        duals = self.structure.split(dual)
         # Each extra row copies the labels of one of its level's rows, so that nested factors stay nested.
         examples = [np.unique(factor.codes, return_index=True)[1] for factor in factors]
         extended = [

@@ -65,7 +65,8 @@ class Problem(Observations):
     @property
     def is_smooth(self) -> Booleans:
         """Which effects are the coefficients of a smooth that all rows share, and so are part of the mean."""
-        factors, n_groups = enumerate(self.structure.factors), len(self.groups)
+        factors = enumerate(self.structure.factors)
+        n_groups = len(self.groups)
         return self.structure.spread([np.full(f.n_levels, j >= n_groups and f.n_levels == 1) for j, f in factors]) > 0
 
     @property
@@ -163,7 +164,8 @@ class Problem(Observations):
 
     def take(self, rows: Integers, codes: list[Integers] | None = None, draws: Integers | None = None) -> "Problem":
         """The same model on other rows, by default in their old groups. ``draws`` tell copies of a series apart."""
-        codes, factors = codes or [factor.codes[rows] for factor in self.structure.factors], []
+        codes = codes or [factor.codes[rows] for factor in self.structure.factors]
+        factors = []
         for factor, labels in zip(self.structure.factors, codes, strict=True):
             distinct, renumbered = np.unique(labels, return_inverse=True)
             factors.append(Factor(factor.name, renumbered, factor.values[rows], len(distinct)))
@@ -194,7 +196,8 @@ def build_problem(
     errors: ErrorSeries[Problem] | None = None,
 ) -> Problem:
     """Check that the family suits the data, and lay out the arrays."""
-    rows, groupings = family.observe(design.response), design.groupings
+    rows = family.observe(design.response)
+    groupings = design.groupings
     n_rows = len(rows.response)
     if len(design.fixed.kept) >= n_rows and family.parameters:
         raise ValueError(f"{n_rows} rows cannot determine {len(design.fixed.kept)} fixed effects and a dispersion.")
@@ -213,5 +216,6 @@ def build_problem(
                 "their variance cannot be told from the errors'. Each level needs more rows than effects."
             )
     transform = block_diag(np.zeros((0, 0)), *(grouping.transform for grouping in groupings))
-    offset, fixed = design.predictors.offset, design.fixed
+    offset = design.predictors.offset
+    fixed = design.fixed
     return Problem(family, rows, offset, fixed.values, fixed.transform, structure, transform, blocks, effects, errors)

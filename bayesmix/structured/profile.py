@@ -23,28 +23,34 @@ class _Spreads:
 
     def __init__(self, problem: Problem, state: State) -> None:
         pairs = problem.pairs
-        self._spans, self._pairs = problem.structure.blocks, pairs
+        self._spans = problem.structure.blocks
+        self._pairs = pairs
         self._to_effects = np.linalg.inv(problem.effect_transform)
         self._scales = [problem.spread * np.linalg.norm(problem.effect_transform[span], axis=1) for span in self._spans]
-        parts, is_sd = [np.zeros(0)], []
+        parts = [np.zeros(0)]
+        is_sd = []
         for factor, covariance in enumerate(estimates.covariances(problem, state)):
             sds = np.sqrt(covariance.diagonal().clip(0)) / self._scales[factor]
             sds = sds if factor < len(problem.groups) else sds[:1]
             parts.append(np.append(sds, _partials(covariance, pairs[factor])))
             is_sd += [True] * len(sds) + [False] * len(pairs[factor])
-        self._cuts, self.best = np.cumsum(list(map(len, parts))), np.concatenate(parts)
+        self._cuts = np.cumsum(list(map(len, parts)))
+        self.best = np.concatenate(parts)
         self.inside = np.where(is_sd, self.best.clip(0.05), self.best.clip(-0.9, 0.9))
-        self.lower, self.upper = np.where(is_sd, 0.0, -1.0), np.where(is_sd, FAR * (1 + self.best), 1.0)
+        self.lower = np.where(is_sd, 0.0, -1.0)
+        self.upper = np.where(is_sd, FAR * (1 + self.best), 1.0)
 
     def covariance(self, point: Floats) -> Floats:
-        root, parts = np.zeros(self._to_effects.shape), np.split(point, self._cuts)[1:-1]
+        root = np.zeros(self._to_effects.shape)
+        parts = np.split(point, self._cuts)[1:-1]
         for span, values, pairs, scale in zip(self._spans, parts, self._pairs, self._scales, strict=True):
             sds, partials = np.split(values, [len(values) - len(pairs)])
             root[span, span] = (sds * scale)[:, None] * correlation_root(partials.clip(-1, 1), pairs, len(scale))
         return self._to_effects @ root @ root.T @ self._to_effects.T
 
     def gradient(self, point: Floats, in_covariance: Floats) -> Floats:
-        here, steps = self.covariance(point), np.where(point > 0.5, -1e-7, 1e-7)
+        here = self.covariance(point)
+        steps = np.where(point > 0.5, -1e-7, 1e-7)
         return (
             np.array([np.vdot(in_covariance, self.covariance(point + step) - here) for step in np.diag(steps)]) / steps
         )
@@ -54,16 +60,20 @@ def likelihood_space(solution: MixedSolution, n_nodes: int | None) -> ProfileSpa
     """The unrestricted likelihood in beta, the spreads and the components' parameters."""
     problem = solution.problem
     state = solution.state
-    integral, spreads = problem.lead.integral(problem, state, n_nodes), _Spreads(problem, state)
-    free, cuts = FreeParameters(problem.parameters.values()), problem.n_fixed + np.array([0, len(spreads.best)])
+    integral = problem.lead.integral(problem, state, n_nodes)
+    spreads = _Spreads(problem, state)
+    free = FreeParameters(problem.parameters.values())
+    cuts = problem.n_fixed + np.array([0, len(spreads.best)])
 
     def state_at(point: Floats) -> State:
         fixed, middle, last = np.split(point, cuts)
-        covariance, parameters = spreads.covariance(middle), free.constrain(last)[0]
+        covariance = spreads.covariance(middle)
+        parameters = free.constrain(last)[0]
         return state._replace(fixed=fixed * problem.spread, covariance=covariance, parameters=parameters)
 
     def objective(point: Floats) -> Trial:
-        here, (_, middle, last) = state_at(point), np.split(point, cuts)
+        here = state_at(point)
+        (_, middle, last) = np.split(point, cuts)
         found = integral.at(here.covariance, here.fixed, here.parameters)
         in_fixed, in_parameters = np.split(found.gradient, cuts[:1])
         in_spreads = spreads.gradient(middle, found.covariance_gradient)
@@ -74,7 +84,8 @@ def likelihood_space(solution: MixedSolution, n_nodes: int | None) -> ProfileSpa
         own.edge_at(at) is not None for own, at in zip(problem.parameters.values(), state.parameters, strict=True)
     ]
     moved = free.free(np.where(is_stuck, problem.family.start(problem).parameters, state.parameters))
-    fixed, last = state.fixed / problem.spread, free.free(state.parameters).clip(moved - FAR, moved + FAR)
+    fixed = state.fixed / problem.spread
+    last = free.free(state.parameters).clip(moved - FAR, moved + FAR)
     return ProfileSpace(
         objective,
         lambda point: replace(solution, state=state_at(point)),

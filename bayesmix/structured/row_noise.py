@@ -14,17 +14,21 @@ from bayesmix.support.arrays import Floats
 
 def with_row_noise(solution: MixedSolution) -> "NoisySolution":
     """The solution, with any normal effects that have a level for each row as part of its family."""
-    problem, state, noisy = solution.problem, solution.state, solution.problem.family.noise_factors(solution.problem)
+    problem = solution.problem
+    state = solution.state
+    noisy = solution.problem.family.noise_factors(solution.problem)
     kept = [factor for factor in range(len(problem.structure.factors)) if factor not in noisy]
     structure = problem.structure.like([problem.structure.factors[factor] for factor in kept], problem.n_rows)
-    blocks, ranks = [], []
+    blocks = []
+    ranks = []
     for block, rank in zip(problem.blocks, solution.ranks, strict=True):
         if block.factor in kept:
             start = structure.blocks[kept.index(block.factor)].start
             span = slice(start + block.columns.start, start + block.columns.stop)
             blocks.append(block._replace(factor=kept.index(block.factor), span=span))
             ranks.append(rank)
-    (effects, dual), columns = np.zeros((2, structure.n_effects)), np.zeros(problem.structure.size, bool)
+    (effects, dual) = np.zeros((2, structure.n_effects))
+    columns = np.zeros(problem.structure.size, bool)
     for factor, span in zip(kept, structure.spans, strict=True):
         effects[span], dual[span] = (own[problem.structure.spans[factor]] for own in (state.effects, state.dual))
         columns[problem.structure.blocks[factor]] = True
@@ -55,7 +59,8 @@ class NoisySolution(MixedSolution):
     @cached_property
     def _counted(self) -> dict[int, int]:
         """The number of parameters of each block that is noise, by its position."""
-        noisy, pairs = self._noise_factors, zip(self.whole.problem.blocks, self.whole.ranks, strict=True)
+        noisy = self._noise_factors
+        pairs = zip(self.whole.problem.blocks, self.whole.ranks, strict=True)
         return {position: block.n_free(rank) for position, (block, rank) in enumerate(pairs) if block.factor in noisy}
 
     def df_by_block(self) -> list[float]:

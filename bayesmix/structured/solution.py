@@ -62,8 +62,10 @@ class MixedSolution(Solution):
     def blurs(self) -> tuple[Floats, Floats]:
         if not self.problem.family.has_unitless_predictor or not self.problem.groups:
             return super().blurs()
-        leverages, weights = self.leverages(joint=False), self.curvature.rows
-        (third,), used = self.problem.derivatives(self.state, "eee"), weights > 0
+        leverages = self.leverages(joint=False)
+        weights = self.curvature.rows
+        (third,) = self.problem.derivatives(self.state, "eee")
+        used = weights > 0
         return leverages[used] ** 2 / weights[used], -third[used] / weights[used]
 
     @property
@@ -158,8 +160,11 @@ class MixedSolution(Solution):
     def working_influence(self) -> tuple[Floats, Surface]:
         if self.smoothed_by:
             raise NotAvailable(NOT_BY_LIKELIHOOD)
-        problem, working = self.problem, self.information
-        structure, weights, n_rows = working.structure, working.weights, problem.n_rows
+        problem = self.problem
+        working = self.information
+        structure = working.structure
+        weights = working.weights
+        n_rows = problem.n_rows
         resolutions = problem.resolutions(weights[:n_rows])
         coordinates = TangentCoordinates(problem.blocks, self.state.covariance, self.ranks, resolutions)
         # The right sides for which the working model's solution is the fit's own, less its fixed part.
@@ -187,7 +192,8 @@ class MixedSolution(Solution):
         return self.information.system.fixed_covariance
 
     def draw_predictor(self, rng: np.random.Generator, *, new_curves: bool = False) -> Floats:
-        problem, state = self.problem, self.state
+        problem = self.problem
+        state = self.state
         effects = problem.draw_effects(state.covariance, rng)
         if problem.has_smooths and not new_curves:
             effects = np.where(problem.is_smooth, state.effects, effects)

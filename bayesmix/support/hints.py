@@ -29,12 +29,13 @@ _SYNONYMS = {
 }
 # Terms in their own right, which are a letter or two from one of ours.
 _OTHER_THINGS = {"log", "log2", "log1p", "loglog", "aic", "bic", "aicc", "caicc", "cbic", "mbic", "wbic", "robustbic"}
-_MOST = 3
+_MOST_GUESSES = 3  # guesses. More than this are no help
 
 
 def nearest(name: str, options: list[str], *, is_own_name: bool = False) -> list[str]:
     """The options that the name is a misspelling, a short form or, unless the user chose it, a synonym of."""
-    typed, bare = _bare(name), {option: _bare(option) for option in options}
+    typed = _bare(name)
+    bare = {option: _bare(option) for option in options}
     found = [option for option in options if bare[option] == typed]
     if not found and not is_own_name:
         found = [option for option in options if typed in _SYNONYMS.get(option, "").split()]
@@ -45,7 +46,7 @@ def nearest(name: str, options: list[str], *, is_own_name: bool = False) -> list
         found = [option for option in slips if slips[option] == min(slips.values())]
     if not found and len(typed) >= 3:
         found = [o for o in options if bare[o].startswith(typed) or typed in re.split(r"[\W_]", o.casefold())]
-    return found if len(found) <= _MOST else []
+    return found if len(found) <= _MOST_GUESSES else []
 
 
 def _bare(name: str) -> str:

@@ -41,9 +41,11 @@ def warn(message: str) -> None:
     """Warn at the user's own line, however deep in the package the cause was found."""
     if _IS_SILENCED.get():
         return
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, BayesmixWarning, stacklevel=level)
 
 

@@ -18,8 +18,8 @@ from bayesmix.support.progress import progress_bar
 
 Item = TypeVar("Item")
 
-MOST_FAILURES = 0.1
-_BATCHES_PER_WORKER = 8
+MOST_FAILURES = 0.1  # share of the refits. With more, those that are left are a biased sample
+_BATCHES_PER_WORKER = 8  # to even out the load, and keep the progress bar moving
 
 
 class Run(NamedTuple):
@@ -50,7 +50,8 @@ def parallel_map(function: Callable[[Item], Any], items: Sequence[Item], run: Ru
     try:
         parallel = joblib.Parallel(run.n_jobs, return_as="generator")
     except ValueError:  # the multiprocessing backend returns all results at once, and cannot pickle a closure
-        parallel, task = joblib.Parallel(run.n_jobs), functools.partial(_run_pickled, cloudpickle.dumps(function))
+        parallel = joblib.Parallel(run.n_jobs)
+        task = functools.partial(_run_pickled, cloudpickle.dumps(function))
     batches = (joblib.delayed(task)(items[start : start + size]) for start in range(0, len(items), size))
     results: list[Any] = []
     with (

@@ -48,7 +48,9 @@ def progress_bar(title: str, total: int, is_wanted: bool) -> Iterator[Callable[.
 @contextmanager
 def when_slow(title: str, is_wanted: bool) -> Iterator[None]:
     """A bar that counts the calls of `step`. It appears only if the work takes long."""
-    deadline, n_steps, update = time.monotonic() + _PATIENCE, 0, None
+    deadline = time.monotonic() + _PATIENCE
+    n_steps = 0
+    update = None
 
     def count() -> None:
         nonlocal n_steps, update

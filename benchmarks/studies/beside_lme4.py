@@ -25,8 +25,11 @@ def generate(rng: np.random.Generator) -> tuple[pd.DataFrame, dict[str, str]]:
     kind = rng.choice(["plain", "between and within", "large and tiny groups"], p=[0.6, 0.2, 0.2])
     if kind == "large and tiny groups":
         sizes = np.append(rng.integers(20, 60, 3), rng.integers(1, 3, len(sizes)))
-    g, sds = np.repeat(np.arange(len(sizes)), sizes), rng.choice([0, 0.05, 0.3, 1, 3], 3)
-    x, z, h = rng.normal(size=len(g)), rng.normal(size=len(g)), rng.integers(3, size=len(g))
+    g = np.repeat(np.arange(len(sizes)), sizes)
+    sds = rng.choice([0, 0.05, 0.3, 1, 3], 3)
+    x = rng.normal(size=len(g))
+    z = rng.normal(size=len(g))
+    h = rng.integers(3, size=len(g))
     effects = rng.normal(size=(len(sizes), 2)) * sds[:2]
     if kind == "large and tiny groups":
         effects[:, 0] = rng.normal(size=len(sizes)) * np.where(sizes > 10, 0.05, 1.5)
@@ -51,24 +54,28 @@ def on_a_grid(data: pd.DataFrame, model: dict[str, str]) -> float:
     """The highest log-likelihood of a random intercept over its variance, by algebra of its own."""
     if not model["formula"].endswith("x + (1 | g)"):
         return np.nan
-    x, y, z = (
-        np.column_stack([np.ones(len(data)), data.x - data.x.mean()]),
-        data.y.to_numpy(),
-        np.eye(data.g.max() + 1)[data.g],
-    )
+    x = np.column_stack([np.ones(len(data)), data.x - data.x.mean()])
+    y = data.y.to_numpy()
+    z = np.eye(data.g.max() + 1)[data.g]
     if model["family"] != "gaussian":
         return max(laplace(x / np.abs(x).max(axis=0), y, z * sd, model["family"]) for sd in np.logspace(-2, 1, 13))
-    sizes, both, is_restricted = z.sum(axis=0), np.column_stack([x, y]), model["method"] == "reml"
-    ratios, sums, freedom = np.append(0, np.logspace(-4, 6, 400))[:, None], z.T @ both, len(y) - 2 * is_restricted
+    sizes = z.sum(axis=0)
+    both = np.column_stack([x, y])
+    is_restricted = model["method"] == "reml"
+    ratios = np.append(0, np.logspace(-4, 6, 400))[:, None]
+    sums = z.T @ both
+    freedom = len(y) - 2 * is_restricted
     products = both.T @ both - np.einsum("rg,gi,gj->rij", ratios / (1 + ratios * sizes), sums, sums)
     of_fixed = np.linalg.slogdet(products[:, :2, :2])[1]
-    log_squares, logdet = np.linalg.slogdet(products)[1] - of_fixed, np.log1p(ratios * sizes).sum(axis=1)
+    log_squares = np.linalg.slogdet(products)[1] - of_fixed
+    logdet = np.log1p(ratios * sizes).sum(axis=1)
     return np.max(-(freedom * (1 + np.log(2 * np.pi / freedom) + log_squares) + logdet + is_restricted * of_fixed) / 2)
 
 
 def laplace(x: np.ndarray, y: np.ndarray, z: np.ndarray, family: str) -> float:
     """Laplace's log-likelihood at the joint mode of the coefficients, which is a little below its maximum over them."""
-    both, ridge = np.hstack([x, z]), np.append([1e-9, 1e-9], np.ones(z.shape[1]))
+    both = np.hstack([x, z])
+    ridge = np.append([1e-9, 1e-9], np.ones(z.shape[1]))
     coefficients = np.zeros(len(ridge))
     for _ in range(25):
         eta = both @ coefficients
@@ -112,7 +119,8 @@ if __name__ == "__main__":
             results = pd.DataFrame([model | ours(data, model) for data, model in zip(frames, models, strict=True)])
         printed.seek(0)
         results["theirs"] = pd.to_numeric(pd.Series(printed.read().split()), errors="coerce")
-    gap, to_grid = results["ours"] - results["theirs"], results["ours"] - results["grid"]
+    gap = results["ours"] - results["theirs"]
+    to_grid = results["ours"] - results["grid"]
     outcomes = {
         "within 0.001": gap.abs() <= 1e-3,
         "bayesmix higher": gap > 1e-3,

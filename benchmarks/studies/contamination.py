@@ -9,7 +9,10 @@ from common import arguments, show, simulate
 
 import bayesmix as bmx
 
-BETA, R, SIGMA, SHIFT = np.array([0.5, 0.3, 0.5, 0.8]), np.array([[1, 0.3], [0.3, 1]]), 1.5, 10
+BETA = np.array([0.5, 0.3, 0.5, 0.8])
+R = np.array([[1, 0.3], [0.3, 1]])
+SIGMA = 1.5
+SHIFT = 10
 FORMULA = "y ~ x1 + x2 + x3 + (x2 | g)"
 SCENARIOS = {
     f"S{3 * i + j + 1}": (c1, c2) for i, c1 in enumerate((0, 0.05, 0.1)) for j, c2 in enumerate((0, 0.05, 0.1))

@@ -9,7 +9,8 @@ from common import arguments, mean_and_error, show, simulate
 
 import bayesmix as bmx
 
-M, N = 10, 25
+M = 10
+N = 25
 LAGS = np.abs(np.subtract.outer(np.arange(N), np.arange(N)))
 AR1 = bmx.AR(1, time="visit", group="g")
 MODELS = {
@@ -31,7 +32,8 @@ def expected_deviance(truth: np.ndarray, assumed: np.ndarray, gaps: np.ndarray) 
 def sample(rng: np.random.Generator, rho: float) -> Iterator[dict[str, Any]]:
     data = pd.DataFrame({"g": np.repeat(np.arange(M), N), "visit": np.tile(np.arange(1, N + 1), M)})
     data = data.assign(x=rng.uniform(1.5, 3.5, M)[data.g], t=np.log(data.visit))
-    mean, covariance = 1 + data.x + data.t + rng.normal(0, 0.5, M)[data.g], 0.05 * rho**LAGS
+    mean = 1 + data.x + data.t + rng.normal(0, 0.5, M)[data.g]
+    covariance = 0.05 * rho**LAGS
     errors = rng.multivariate_normal(np.zeros(N), covariance, M)
     luck = np.trace(np.linalg.solve(covariance, errors.T @ errors)) - M * N  # zero on average, and only noise
     for name, (formula, structure) in MODELS.items():

@@ -11,7 +11,8 @@ from common import arguments, show, simulate
 import bayesmix as bmx
 
 TRUTH = {"arm": 0.5, "x": 0.3, "sd(Intercept | g)": 0.6}
-BOOTSTRAP_EVERY, REFITS = 4, 100
+BOOTSTRAP_EVERY = 4
+REFITS = 100
 
 
 def sample(rng: np.random.Generator, family: str, groups: int) -> Iterator[dict[str, Any]]:
@@ -30,7 +31,8 @@ def sample(rng: np.random.Generator, family: str, groups: int) -> Iterator[dict[
         yield {"interval": f"{kind}, {name.partition('(')[0]}", "covers": covers}
     rows = np.append(np.arange(0, 60, 6), len(g) - 1)
     for kind, truth in {"mean": means, "response": fresh}.items():
-        table, truth = fit.predict(data.iloc[rows], interval=kind), np.asarray(truth)[rows]
+        table = fit.predict(data.iloc[rows], interval=kind)
+        truth = np.asarray(truth)[rows]
         covers = ((table["lower"] <= truth) & (truth <= table["upper"])).to_numpy()
         yield {"interval": f"{kind}, seen group", "covers": covers[:-1].mean()}
         yield {"interval": f"{kind}, new group", "covers": covers[-1]}

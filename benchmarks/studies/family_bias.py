@@ -13,7 +13,9 @@ from scipy import special, stats
 
 import bayesmix as bmx
 
-TRIALS, LIMIT, FRESH = 8, 4.0, 100
+TRIALS = 8
+LIMIT = 4.0
+FRESH = 100
 
 
 class Law(NamedTuple):
@@ -29,12 +31,14 @@ def plain(frozen: Any) -> Law:
 
 def listed(probabilities: np.ndarray) -> Law:
     """For the values 0, 1, ..., with a row of probabilities for each response."""
-    rows, below = np.arange(len(probabilities)), probabilities.cumsum(axis=1)[:, :-1]
+    rows = np.arange(len(probabilities))
+    below = probabilities.cumsum(axis=1)[:, :-1]
     return Law(lambda u: (u[..., None] > below).sum(axis=-1), lambda y: np.log(probabilities[rows, y]))
 
 
 def with_zeros(frozen: Any, psi: float, *, is_hurdle: bool) -> Law:
-    base, own = plain(frozen), frozen.cdf(0)
+    base = plain(frozen)
+    own = frozen.cdf(0)
     positive = psi if is_hurdle else psi * (1 - own)
 
     def ppf(u: np.ndarray) -> np.ndarray:
@@ -97,7 +101,8 @@ LAWS: dict[str, Callable[..., Law]] = {
 
 
 def sample(rng: np.random.Generator, family: str) -> Iterator[dict[str, Any]]:
-    g, x = np.arange(200) // 10, rng.normal(size=200)
+    g = np.arange(200) // 10
+    x = rng.normal(size=200)
     truth = LAWS[family](1 + 0.4 * x + rng.normal(0, 0.6, 20)[g])
     responses = truth.ppf(rng.uniform(1e-9, 1 - 1e-6, (1 + FRESH, 200)))
     responses = responses.clip(max=1 - 1e-12) if family == "beta" else responses  # rounding can reach 1

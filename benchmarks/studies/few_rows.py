@@ -24,7 +24,8 @@ FAMILIES = {
 }
 DESIGNS = [(family, *size, 1.0) for family in FAMILIES for size in ((50, 2), (20, 5), (100, 5))]
 DESIGNS += [("bernoulli", 50, 2, 2.0), ("gaussian", 30, 3, 1.0)]
-CALIBRATED_EVERY, REFITS = 4, 8  # few refits each, since only their average over the samples matters
+CALIBRATED_EVERY = 4
+REFITS = 8  # few refits each, since only their average over the samples matters
 
 
 def shape(fit: bmx.Fit | None) -> float:
@@ -32,7 +33,9 @@ def shape(fit: bmx.Fit | None) -> float:
 
 
 def sample(rng: np.random.Generator, family: str, groups: int, size: int, sd: float) -> Iterator[dict[str, Any]]:
-    g, x, has_slope = np.repeat(np.arange(groups), size), rng.normal(size=groups * size), size == 3
+    g = np.repeat(np.arange(groups), size)
+    x = rng.normal(size=groups * size)
+    has_slope = size == 3
     eta = (
         (family != "bernoulli") + 0.5 * x + rng.normal(0, sd, groups)[g] + has_slope * rng.normal(0, 0.5, groups)[g] * x
     )
@@ -64,7 +67,9 @@ def sample(rng: np.random.Generator, family: str, groups: int, size: int, sd: fl
 
 
 def summary(rows: pd.DataFrame) -> pd.Series:
-    bias, flagged, change = rows["bias"].mean(), rows["flagged"].mean(), rows["change"].dropna()
+    bias = rows["bias"].mean()
+    flagged = rows["flagged"].mean()
+    change = rows["change"].dropna()
     is_met = flagged <= 0.2 if abs(bias) < 3 else flagged >= 0.8
     calibrated = f"{bias + change.mean():.1f} ({np.hypot(rows['bias'].sem(), change.sem()):.1f})" if len(change) else ""
     cells = mean_and_error(rows["bias"]), f"{flagged:.0%}", "met" if is_met else "missed", calibrated

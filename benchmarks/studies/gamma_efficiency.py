@@ -19,11 +19,14 @@ TRUTH = np.array([1.0, 0.5])
 
 
 def sample(rng: np.random.Generator, model: str, percent: int) -> Iterator[dict[str, Any]]:
-    g, h, x = np.repeat(np.arange(20), 12), np.tile(np.arange(12), 20), rng.normal(size=240)
+    g = np.repeat(np.arange(20), 12)
+    h = np.tile(np.arange(12), 20)
+    x = rng.normal(size=240)
     predictor = (
         TRUTH[0] + TRUTH[1] * x + rng.normal(0, 0.5, 20)[g] + rng.normal(0, 0.4, 12)[h] * ("h" in FORMULAS[model])
     )
-    is_bad, base = rng.permutation(240) < 2.4 * percent, "gaussian" if model == "gaussian" else "poisson"
+    is_bad = rng.permutation(240) < 2.4 * percent
+    base = "gaussian" if model == "gaussian" else "poisson"
     y = rng.normal(predictor + 5 * is_bad, 0.5) if base == "gaussian" else rng.poisson(np.exp(predictor) + 40 * is_bad)
     data = pd.DataFrame({"y": y, "x": x, "g": g, "h": h})
     for name, rows, family in [

@@ -13,7 +13,8 @@ _RIGHT = 0.3  # the most that a slope may differ from that of the clean rows, ne
 
 
 def sample(rng: np.random.Generator, percent: int, random: str) -> Iterator[dict[str, Any]]:
-    g, x = np.repeat(np.arange(30), 6), rng.normal(size=180)
+    g = np.repeat(np.arange(30), 6)
+    x = rng.normal(size=180)
     slopes = 2 + (0.5 * rng.normal(size=30) if random == "x" else np.zeros(30))
     y = 1 + slopes[g] * x + 3 * rng.normal(size=30)[g] + rng.normal(size=180)
     is_bad = rng.permutation(180) < 1.8 * percent

@@ -21,7 +21,8 @@ METHODS = {"conventional": {}, "yu_yau": {}, "stein": {}, "covariance": REFITS, 
 
 
 def sample(rng: np.random.Generator, m: int, n: int) -> Iterator[dict[str, Any]]:
-    groups, x = np.repeat(np.arange(m), n), rng.binomial(1, 0.5, (m * n, 3))
+    groups = np.repeat(np.arange(m), n)
+    x = rng.binomial(1, 0.5, (m * n, 3))
     mean = np.exp(x.sum(axis=1) + np.sum(x[:, :2] * rng.normal(0, 0.5, (m, 2))[groups], axis=1))
     data = pd.DataFrame(x, columns=["x1", "x2", "x3"]).assign(g=groups, y=rng.poisson(mean))
     counts = np.arange(int(3 * mean.max()) + 50)[:, None]

@@ -18,8 +18,10 @@ RANDOM = {"(1 | g)": False, "(0 + x1 | g)": False, "(x1 || g)": True, "(x1 + x2 
 
 
 def generate(rng: np.random.Generator, groups: int, percent: int) -> pd.DataFrame:
-    g, x = np.repeat(np.arange(groups), 4), rng.normal(1, 1, (4 * groups, 6))
-    effects, errors = rng.normal(size=(groups, 2))[g], rng.normal(size=len(g))
+    g = np.repeat(np.arange(groups), 4)
+    x = rng.normal(1, 1, (4 * groups, 6))
+    effects = rng.normal(size=(groups, 2))[g]
+    errors = rng.normal(size=len(g))
     errors[rng.permutation(len(g)) < len(g) * percent / 100] += 100
     mean = 5 + 5 * x[:, :3].sum(axis=1) + effects[:, 0] + effects[:, 1] * x[:, 0]
     return pd.DataFrame(x, columns=COVARIATES).assign(g=g, mean=mean, y=mean + errors)
@@ -38,7 +40,8 @@ def prediction(rng: np.random.Generator, percent: int) -> Iterator[dict[str, Any
 
 
 def selection(rng: np.random.Generator, percent: int) -> Iterator[dict[str, Any]]:
-    data, candidates = generate(rng, 25, percent), list(itertools.product(FIXED, RANDOM))
+    data = generate(rng, 25, percent)
+    candidates = list(itertools.product(FIXED, RANDOM))
     for name, family in FAMILIES.items():
         values = np.full((len(candidates), 3), np.inf)
         for row, (fixed, random) in zip(values, candidates, strict=True):

@@ -21,7 +21,8 @@ def sample(rng: np.random.Generator, percent: int) -> Iterator[dict[str, Any]]:
     x = rng.multivariate_normal(np.arange(1, 7), COVARIANCE, 50)
     y = 1 + x[:, :3].sum(axis=1) + rng.normal(0, 0.7, 50)
     y[: percent // 2] = rng.normal(50, 0.1, percent // 2)
-    data, values = pd.DataFrame(x, columns=NAMES).assign(y=y), []
+    data = pd.DataFrame(x, columns=NAMES).assign(y=y)
+    values = []
     for subset in SUBSETS:
         model = bmx.Model(f"y ~ {' + '.join(sorted(subset))}", data)
         values.append({"AIC": bmx.maic(model.fit()).value})
@@ -31,7 +32,8 @@ def sample(rng: np.random.Generator, percent: int) -> Iterator[dict[str, Any]]:
             if name != "M":
                 values[-1][f"AIC.U{name}"] = bmx.robust_aic(fit, "uniform").value
     for criterion, best in pd.DataFrame(values).idxmin().items():
-        chosen, truth = SUBSETS[best], set(NAMES[:3])
+        chosen = SUBSETS[best]
+        truth = set(NAMES[:3])
         yield {"criterion": criterion, "exactly": 100 * (chosen == truth), "all kept": 100 * (chosen >= truth)}
 
 

@@ -26,11 +26,13 @@ def sample(rng: np.random.Generator, design: str) -> Iterator[dict[str, Any]]:
     family, n_groups, size, scale = DESIGNS[design]
     priors = {"Intercept": pm.Normal.dist(0, 1), "x": pm.Normal.dist(0, 0.5), "g_sd": pm.HalfNormal.dist(scale)}
     truth = {"Intercept": rng.normal(), "x": rng.normal(0, 0.5), "g_sd": abs(rng.normal(0, scale))}
-    g, x = np.repeat(np.arange(n_groups), size), rng.normal(size=n_groups * size)
+    g = np.repeat(np.arange(n_groups), size)
+    x = rng.normal(size=n_groups * size)
     effects = rng.normal(0, truth["g_sd"], n_groups)
     eta = truth["Intercept"] + truth["x"] * x + effects[g]
     if family == "gaussian":
-        priors["sigma"], truth["sigma"] = pm.LogNormal.dist(0, 0.5), rng.lognormal(0, 0.5)
+        priors["sigma"] = pm.LogNormal.dist(0, 0.5)
+        truth["sigma"] = rng.lognormal(0, 0.5)
         y = rng.normal(eta, truth["sigma"])
     else:
         y = rng.poisson(np.exp(eta)) if family == "poisson" else rng.binomial(1, special.expit(eta))

@@ -12,7 +12,8 @@ import bayesmix as bmx
 
 def sample(rng: np.random.Generator, nu: int | str) -> Iterator[dict[str, Any]]:
     sizes = rng.integers(1, 12, 300)
-    g, t = np.repeat(np.arange(300), sizes), np.concatenate([np.arange(size) for size in sizes])
+    g = np.repeat(np.arange(300), sizes)
+    t = np.concatenate([np.arange(size) for size in sizes])
     y = rng.normal(0, 1, 300)[g] + rng.normal(0.2, 0.2, 300)[g] * t + 0.22 * rng.standard_t(3, len(g))
     model = bmx.Model("y ~ t + (t | g)", {"g": g, "t": t, "y": y}, bmx.StudentT(None if nu == "estimated" else nu))
     model.replace(data=model.data[:60]).fit()  # builds the family's derivatives

@@ -9,7 +9,8 @@ from common import arguments, mean_and_error, show, simulate
 
 import bayesmix as bmx
 
-M, TIMES = 10, np.arange(1, 71)
+M = 10
+TIMES = np.arange(1, 71)
 SMOOTHS = {
     "L1": "s(t, knots=34, penalty='l1')",
     "L2 (by 2)": "s(t, knots=34, basis='truncated')",

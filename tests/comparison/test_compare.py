@@ -64,7 +64,8 @@ def test_meaningless_comparisons_are_refused(sleep):
     model = bmx.Model(INTERCEPT, data)
     with pytest.warns(bmx.BayesmixWarning):
         incomplete = model.replace(f"{INTERCEPT} + z", data.assign(z=data.Days.pow(2).mask(data.index == 3)))
-    restricted, counts = model.fit("reml"), model.replace(family="poisson")
+    restricted = model.fit("reml")
+    counts = model.replace(family="poisson")
     for pair, message in [
         ((model, incomplete), r"different rows \(180 and 179.*dropna"),
         ((model, model.replace(f"I(Reaction + Days) {INTERCEPT[8:]}")), "different responses.*link"),

@@ -28,7 +28,8 @@ def test_a_normal_logarithm_is_a_lognormal_response(sleep):
 
 def test_two_transforms_with_no_model_of_the_response_itself(sleep):
     fits = [bmx.Model(f"{left} ~ Days", sleep).fit() for left in ("sqrt(Reaction)", "log(Reaction)")]
-    y, normals = sleep.Reaction, [stats.norm(fit.fitted, fit.sigma) for fit in fits]
+    y = sleep.Reaction
+    normals = [stats.norm(fit.fitted, fit.sigma) for fit in fits]
     expected = [
         np.log((normal.cdf(transform(y + 1e-4)) - normal.cdf(transform(y - 1e-4))) / 2e-4).sum()
         for normal, transform in zip(normals, (np.sqrt, np.log), strict=True)

@@ -18,7 +18,8 @@ def test_logo_agrees_with_exact_refits_on_sleepstudy(sleep):
     priors = {"Intercept": pm.Flat.dist(), "Days": pm.Flat.dist()}
     priors |= {"Subject_sd": pm.HalfNormal.dist(100), "sigma": pm.HalfNormal.dist(100)}
     model = bmx.Model(INTERCEPT, sleep, priors=priors)
-    y, x = sleep.Reaction.to_numpy().reshape(18, 10), np.column_stack([np.ones(10), np.arange(10)])
+    y = sleep.Reaction.to_numpy().reshape(18, 10)
+    x = np.column_stack([np.ones(10), np.arange(10)])
     sds, sigmas = (
         axis.ravel()[:, None, None] for axis in np.meshgrid(np.linspace(10, 110, 60), np.linspace(22, 42, 50))
     )
@@ -26,7 +27,8 @@ def test_logo_agrees_with_exact_refits_on_sleepstudy(sleep):
 
     def evidence(rows):
         """An exact refit: the flat coefficients integrated in closed form, and the two SDs on a grid."""
-        information, scores = len(rows) * x.T @ precisions @ x, x.T @ precisions @ rows.sum(axis=0)
+        information = len(rows) * x.T @ precisions @ x
+        scores = x.T @ precisions @ rows.sum(axis=0)
         explained = np.sum(scores * np.linalg.solve(information, scores[:, :, None])[:, :, 0], axis=1)
         logdets = len(rows) * np.linalg.slogdet(precisions / (2 * np.pi))[1] - np.linalg.slogdet(information)[1]
         prior = -np.ravel(sds**2 + sigmas**2) / 100**2
@@ -61,7 +63,8 @@ def test_nested_effects_and_correlated_errors_are_integrated_exactly():
     data = simulated(0, 6, 8).assign(part=np.tile([0, 0, 0, 1, 1, 1, 2, 2], 6), t=np.tile(range(8), 6))
     data["series"] = 3 * data.g + data.part
     draw, found = first_draw(bmx.Model("y ~ 1 + (1 | g/part)", data, errors=bmx.AR(time="t", group="series")))
-    same, lags = np.equal.outer(*[data.part[:8].to_numpy()] * 2), np.abs(np.subtract.outer(range(8), range(8)))
+    same = np.equal.outer(*[data.part[:8].to_numpy()] * 2)
+    lags = np.abs(np.subtract.outer(range(8), range(8)))
     covariance = draw["g_sd"] ** 2 + same * (draw["part:g_sd"] ** 2 + draw["sigma"] ** 2 * draw["ar1"] ** lags)
     assert_allclose(
         found,

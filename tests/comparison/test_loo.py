@@ -43,8 +43,10 @@ def response(case):
 
 def exact_terms(y, logp):
     """-2 log p(y_i | the rest) for `y ~ 0 + (1 | g)`, on a grid over the SD and each effect."""
-    sds, effects = np.exp(0.3 + 0.4 * np.linspace(-6, 6, 61)), np.linspace(-25, 25, 2001)
-    rows, prior = logp(y[:, None], effects), stats.norm.logpdf(effects, 0, sds[:, None])
+    sds = np.exp(0.3 + 0.4 * np.linspace(-6, 6, 61))
+    effects = np.linspace(-25, 25, 2001)
+    rows = logp(y[:, None], effects)
+    prior = stats.norm.logpdf(effects, 0, sds[:, None])
 
     def evidence(kept):
         groups = [special.logsumexp(prior + rows[kept & (group == G)].sum(axis=0), axis=1) for group in range(12)]
@@ -55,7 +57,8 @@ def exact_terms(y, logp):
 
 @pytest.mark.parametrize("case", CASES)
 def test_pairs_against_quadrature(case):
-    (family, priors, logp), y = CASES[case], response(case)
+    (family, priors, logp) = CASES[case]
+    y = response(case)
     found = bmx.loo(bmx.Model("y ~ 0 + (1 | g)", {"y": y, "g": G}, family, priors=SD_PRIOR | priors), **QUIET)
     assert found.method == "integrated"
     assert_allclose(found.pointwise, exact_terms(y, logp), rtol=0.015, atol=0.05)  # about three Monte Carlo errors
@@ -79,10 +82,12 @@ def by_refits(model, rows):
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "bernoulli", bmx.StudentT()], ids=str)
 def test_against_refits(family):
     formula = "y ~ s(x, knots=3) + (x | g)" if family == "poisson" else "y ~ x + (1 | g) + (1 | h)"
-    data, rng = simulated(2, 8, 4), np.random.default_rng(0)
+    data = simulated(2, 8, 4)
+    rng = np.random.default_rng(0)
     drawn = {"poisson": rng.poisson(np.exp(data.eta / 2)), "bernoulli": rng.binomial(1, special.expit(data.eta - 1))}
     model = bmx.Model(formula, data.assign(y=drawn.get(family, data.y)), family)
-    found, rows = bmx.loo(model, refit=True, **QUIET).pointwise, [0, 13, 26]
+    found = bmx.loo(model, refit=True, **QUIET).pointwise
+    rows = [0, 13, 26]
     assert_allclose(found[rows], by_refits(model, rows), rtol=0.04, atol=0.05)
 
 
@@ -111,13 +116,16 @@ def test_gaussian_terms_against_the_dense_covariance(part):
     }
     model = bmx.Model("y ~ x + (1 | g)", data, weights="w", **parts[part])
     point, groups = one_point(model)
-    g, t, scales = data.g.to_numpy(), data.t.to_numpy(), point["sigma"] / np.sqrt(data.w.to_numpy())
+    g = data.g.to_numpy()
+    t = data.t.to_numpy()
+    scales = point["sigma"] / np.sqrt(data.w.to_numpy())
     stretch = point.get("g_precision", np.ones(8))[g] ** -0.5
     scales = scales * stretch if part == "clusters" else scales
     correlation = next((point[name] for name in model._source.problem.parameters if name != "sigma"), 0.0)
     covariance = np.outer(scales, scales) * correlation ** np.abs(t[:, None] - t)
     precision = np.linalg.inv((g[:, None] == g) * (covariance + point["g_sd"] ** 2 * np.outer(stretch, stretch)))
-    pulls, diagonal = precision @ (data.y - point["Intercept"] - point["x"] * data.x), precision.diagonal()
+    pulls = precision @ (data.y - point["Intercept"] - point["x"] * data.x)
+    diagonal = precision.diagonal()
     found = bmx.loo(model, arviz_adapter.container(groups))
     assert_allclose(found.pointwise, -2 * stats.norm.logpdf(pulls / diagonal, 0, diagonal**-0.5), rtol=1e-6)
 
@@ -151,9 +159,11 @@ def test_a_graph_gets_its_formulas_terms(family):
 
 
 def test_a_graph_falls_back_to_plain_psis_with_a_note():
-    rng, data = np.random.default_rng(0), simulated(1, 4, 10)
+    rng = np.random.default_rng(0)
+    data = simulated(1, 4, 10)
     with pm.Model() as graph:
-        sd, g = pm.HalfNormal("sd"), data.g.to_numpy()
+        sd = pm.HalfNormal("sd")
+        g = data.g.to_numpy()
         pm.Normal("y", pm.Normal("a", 0, sd, shape=4)[g], pt.exp(pm.Normal("b", 0, sd, shape=4)[g]), observed=data.y)
     given = draws_of(sd=np.ones(400), a=rng.normal(1, 0.05, (400, 4)), b=rng.normal(0.5, 0.05, (400, 4)))
     found = bmx.loo(bmx.from_pymc(graph), given)
@@ -166,10 +176,12 @@ def test_refit_settles_an_outlier():
     model = bmx.Model("y ~ 0 + (1 | g)", data, priors=SD_PRIOR | {"sigma": pm.LogNormal.dist(0, 1)})
     with pytest.warns(bmx.BayesmixWarning, match="1 rows have a Pareto k"):
         bmx.loo(model, **QUIET)
-    found, g = bmx.loo(model, refit=True, **QUIET), data.g.to_numpy()
+    found = bmx.loo(model, refit=True, **QUIET)
+    g = data.g.to_numpy()
 
     def evidence(kept):
-        normal, logs = stats.multivariate_normal, []
+        normal = stats.multivariate_normal
+        logs = []
         for u, v in itertools.product(np.linspace(-5, 5, 21), np.linspace(-0.6, 1.6, 45)):
             covariance = np.exp(0.6 + 0.8 * u) * (g[kept, None] == g[kept]) + np.exp(2 * v) * np.eye(kept.sum())
             logs.append(normal(cov=covariance).logpdf(data.y[kept]) - (u**2 + v**2) / 2)
@@ -222,7 +234,8 @@ def test_one_bar_names_the_model_and_the_step(sleep, capsys, monkeypatch):
 
 @pytest.mark.parametrize("options", [{}, {"tune": 20, "draws": 50, "n_jobs": 1}])
 def test_an_interrupt_stops_compare(sleep, monkeypatch, options):
-    calls, exact = itertools.count(), LinearApproximation.exact
+    calls = itertools.count()
+    exact = LinearApproximation.exact
 
     def interrupting(self, *arguments):
         if next(calls) == (300 if options else 0):
@@ -253,7 +266,9 @@ def test_a_graph_is_refitted_without_a_row():
 
 
 def test_an_ordinal_graph_against_quadrature():
-    rng, cuts, grid = np.random.default_rng(3), np.array([-1.0, 1.0]), np.linspace(-12, 12, 601)
+    rng = np.random.default_rng(3)
+    cuts = np.array([-1.0, 1.0])
+    grid = np.linspace(-12, 12, 601)
     y = np.digitize(EFFECTS + rng.logistic(size=24), cuts)
     with pm.Model() as graph:
         pm.OrderedLogistic("y", pm.Normal("u", 0, pm.HalfNormal("sd"), shape=12)[G], cuts, observed=y)

@@ -48,13 +48,15 @@ def test_marginality_smooths_and_shared_rows():
 @pytest.mark.parametrize("strategy", ["forward", "backward", "both"])
 def test_steps_reach_the_best_subset(strategy):
     model = bmx.Model("y ~ x + w + C(h) + (x | g) + (1 | h)", simulated(1, 12, 8))
-    everything, stepped = bmx.search(model, "bic"), bmx.search(model, "bic", strategy)
+    everything = bmx.search(model, "bic")
+    stepped = bmx.search(model, "bic", strategy)
     assert stepped.best.model.formula == everything.best.model.formula
     assert len(stepped.table) < len(everything.table)
 
 
 def test_rule_of_two(sleep):
-    model, keep = bmx.Model(f"{SLOPE} + I(Days**2)", sleep), ["corr(Days | Subject)"]
+    model = bmx.Model(f"{SLOPE} + I(Days**2)", sleep)
+    keep = ["corr(Days | Subject)"]
     assert "** 2" in bmx.search(model, keep=keep).best.model.formula
     assert "** 2" not in bmx.search(model, keep=keep, rule="rule_of_two").best.model.formula
 
@@ -99,7 +101,8 @@ def test_workers_and_refusals(sleep):
 
 @pytest.mark.parametrize("prior", [pm.HalfNormal, pm.HalfCauchy])
 def test_a_prior_for_each_effect_follows_its_effect(prior):
-    data, options = bmx.load_data("sleepstudy"), {"fit": {"method": "map"}}
+    data = bmx.load_data("sleepstudy")
+    options = {"fit": {"method": "map"}}
     model = bmx.Model("Reaction ~ Days + (Days | Subject)", data, priors={"Subject_sd": prior.dist([9, 2])})
     found = bmx.search(model, options=options)
     smaller = model.replace("Reaction ~ Days + (1 | Subject)", priors={"Subject_sd": prior.dist(9)})

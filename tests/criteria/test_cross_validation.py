@@ -18,7 +18,8 @@ def robust_deviance(errors):
 @pytest.mark.parametrize("family", ["gaussian", bmx.GammaDivergence(0.2), "poisson"])
 def test_leave_one_out_matches_refits(family, group):
     data = simulated(1, 6, 4).assign(y=lambda frame: np.round(np.exp(frame.y / 2)) if family == "poisson" else frame.y)
-    model, units = bmx.Model("y ~ x + offset(w / 9) + (1 | g)", data, family), data[group] if group else data.index
+    model = bmx.Model("y ~ x + offset(w / 9) + (1 | g)", data, family)
+    units = data[group] if group else data.index
     predicted = np.concatenate(
         [model.replace(data=data[units != u]).fit().predict(data[units == u]) for u in units.unique()]
     )

@@ -15,7 +15,8 @@ from bayesmix.support.messages import Broken, silenced
 
 
 def binary_pairs(seed):
-    rng, g = np.random.default_rng(seed), np.repeat(range(40), 2)
+    rng = np.random.default_rng(seed)
+    g = np.repeat(range(40), 2)
     x = rng.normal(size=80)
     y = rng.binomial(1, special.expit(x + rng.normal(0, 3, 40)[g]))
     return bmx.Model("y ~ x + (1 | g)", {"y": y, "x": x, "g": g}, "bernoulli")
@@ -58,7 +59,9 @@ def test_a_broken_value_cannot_win(sleep, monkeypatch):
 def test_an_effect_for_each_row_is_integrated_out(epil):
     data = epil.assign(row=range(236))
     fit = bmx.Model("y ~ log(base) + (1 | row)", data, "poisson").fit()
-    found, sd, centres = bmx.caic(fit), fit.hyperparameters.iloc[0], fit.predict(include_random=False)
+    found = bmx.caic(fit)
+    sd = fit.hyperparameters.iloc[0]
+    centres = fit.predict(include_random=False)
 
     def density(y, centre):
         return integrate.quad(lambda z: stats.poisson.pmf(y, centre * np.exp(sd * z)) * stats.norm.pdf(z), -7, 7)[0]
@@ -72,7 +75,8 @@ def test_an_effect_for_each_row_is_integrated_out(epil):
 
 
 def test_two_models_of_overdispersion_nearly_tie(epil):
-    data, formula = epil.assign(row=range(236)), "y ~ log(base) + (1 | subject)"
+    data = epil.assign(row=range(236))
+    formula = "y ~ log(base) + (1 | subject)"
     models = [bmx.Model(formula, data, "negativebinomial"), bmx.Model(f"{formula} + (1 | row)", data, "poisson")]
     result = bmx.compare(models, ["caic", "cv"], random_seed=1, n_jobs=1)
     assert result.table.diff().abs().max(axis=None) < 10
@@ -84,7 +88,8 @@ def test_two_models_of_overdispersion_nearly_tie(epil):
     [("gaussian", 50, 2, True), ("gaussian", 100, 5, False), ("poisson", 50, 2, False), ("bernoulli", 100, 5, True)],
 )
 def test_few_rows_are_flagged(family, n_groups, size, is_flagged):
-    data, rng = simulated(0, n_groups, size, slope_sd=0), np.random.default_rng(0)
+    data = simulated(0, n_groups, size, slope_sd=0)
+    rng = np.random.default_rng(0)
     drawn = {"poisson": rng.poisson(np.exp(data.eta)), "bernoulli": rng.binomial(1, special.expit(1.3 * data.eta - 1))}
     found = bmx.caic(bmx.Model("y ~ x + (1 | g)", data.assign(y=drawn.get(family, data.y)), family).fit())
     assert any("Use LOO" in flag for flag in found.flags) == is_flagged

@@ -57,7 +57,8 @@ def test_analytic_df_follows_the_priors_of_a_map_fit():
 def test_df_by_term_and_by_row_match_the_dense_hat_matrix():
     data = simulated(5, slope_sd=1.5)
     fit = bmx.Model("y ~ x + (1 | g) + (0 + x | g)", data, weights="w").fit()
-    dummies, (one, other) = pd.get_dummies(data.g).to_numpy(float), np.diag(fit.covariances["g"])
+    dummies = pd.get_dummies(data.g).to_numpy(float)
+    (one, other) = np.diag(fit.covariances["g"])
     columns = np.column_stack([np.ones(40), data.x, dummies, dummies * data[["x"]].to_numpy()])
     weighted = columns.T * data.w.to_numpy() / fit.sigma**2
     inverse = np.linalg.inv(weighted @ columns + np.diag([0, 0, *[1 / one] * 8, *[1 / other] * 8]))

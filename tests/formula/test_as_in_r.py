@@ -51,7 +51,8 @@ def test_the_same_model_and_the_same_predictions(typed, meant):
 
 
 def test_natural_splines_span_the_truncated_power_form_and_go_on_straight():
-    knots, x = np.quantile(DATA.x, [0, 1 / 3, 2 / 3, 1]), np.append(DATA.x, [-9, 5, 7])
+    knots = np.quantile(DATA.x, [0, 1 / 3, 2 / 3, 1])
+    x = np.append(DATA.x, [-9, 5, 7])
     cubes = [((x - knot).clip(0) ** 3 - (x - knots[-1]).clip(0) ** 3) / (knots[-1] - knot) for knot in knots[:-1]]
     columns = np.column_stack([np.ones(len(x)), x, cubes[0] - cubes[2], cubes[1] - cubes[2]])
     expected = columns @ np.linalg.lstsq(columns[:64], DATA.y)[0]

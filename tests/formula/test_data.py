@@ -32,7 +32,8 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_other_forms_of_the_data_give_the_same_fit(sleep, form):
     data = FORMS[form](sleep)
-    fit, plain = bmx.Model(SLOPE, data).fit(), bmx.Model(SLOPE, sleep).fit()
+    fit = bmx.Model(SLOPE, data).fit()
+    plain = bmx.Model(SLOPE, sleep).fit()
     assert_same_fit(fit, plain)
     np.testing.assert_allclose(fit.predict(data), fit.fitted)
     assert fit.model.sample(2, method="laplace").log_likelihood["Reaction"].shape == (4, 2, 180)
@@ -63,7 +64,8 @@ def test_booleans_and_categories_as_covariates(sleep):
 @pytest.mark.parametrize("seed", [0, 4])
 def test_units_change_neither_df_nor_the_boundary(change, seed):
     model = bmx.Model("y ~ x + I(x**2) + (x | g)", simulated(seed, slope_sd=0.15 * seed))
-    fit, moved = model.fit(), model.replace(data=model.data.eval(change)).fit()
+    fit = model.fit()
+    moved = model.replace(data=model.data.eval(change)).fit()
     assert moved.singular == fit.singular == (seed == 0)
     assert bmx.caic(moved).df == pytest.approx(bmx.caic(fit).df, abs=1e-3)
 
@@ -85,7 +87,8 @@ def test_missing_values_make_one_mask_and_one_warning():
 
 
 def test_weight_zero_drops_the_row(sleep):
-    weights, formula = 1.0 * (sleep.Days < 7) * (sleep.Subject != 308), "Reaction ~ scale(Days) + (1 | Subject)"
+    weights = 1.0 * (sleep.Days < 7) * (sleep.Subject != 308)
+    formula = "Reaction ~ scale(Days) + (1 | Subject)"
     fit = bmx.Model(formula, sleep, weights=weights.iloc[::-1]).fit("reml")
     assert_same_fit(fit, bmx.Model(formula, sleep[weights > 0]).fit("reml"))
     assert fit.n_obs == 17 * 7
@@ -180,7 +183,8 @@ def test_names_that_differ_only_in_punctuation(sleep):
     data = sleep.assign(a=sleep.Days, b=100 + np.arange(180) % 7)
     awkward = data.rename(columns={"a": "CD4+", "b": "CD4-"})
     model = bmx.Model("Reaction ~ scale(`CD4+`) + scale(`CD4-`) + offset(`CD4-`)", awkward)
-    fit, expected = model.fit(), bmx.Model("Reaction ~ scale(a) + scale(b) + offset(b)", data).fit()
+    fit = model.fit()
+    expected = bmx.Model("Reaction ~ scale(a) + scale(b) + offset(b)", data).fit()
     assert list(fit.fixed.index) == ["Intercept", "scale(CD4+)", "scale(CD4-)"]
     np.testing.assert_allclose(fit.fixed, expected.fixed)
     np.testing.assert_allclose(fit.predict(awkward.iloc[:2]), expected.fitted.iloc[:2])

@@ -56,7 +56,8 @@ def styled(decimal, thousands):
 @pytest.mark.parametrize(("decimal", "thousands"), [",.", ".,", ", ", ". ", ".'", (",", ""), (".", "")])
 def test_numbers_as_text_get_the_options_that_read_them(decimal, thousands, mark):
     values = [mark or styled(decimal, thousands)[0], *styled(decimal, thousands)[1:]]
-    data, expected = frame(values), np.r_[np.nan if mark else X[0], X[1:]]
+    data = frame(values)
+    expected = np.r_[np.nan if mark else X[0], X[1:]]
     message = complaint_of("y ~ x", data)
     needs = {"decimal=": decimal == ",", "thousands=": bool(thousands), "na_values=": bool(mark)}
     assert {option: option in message for option in needs} == needs

@@ -41,7 +41,8 @@ def ar_polls():
     """Binomial polls of a stationary AR(1) state."""
     d = polls()
     with pm.Model(coords={"week": range(len(d))}) as model:
-        rho, step = pm.Uniform("rho", -1, 1), pm.HalfNormal("step", 0.5)
+        rho = pm.Uniform("rho", -1, 1)
+        step = pm.HalfNormal("step", 0.5)
         first = pm.Normal.dist(0, step / pt.sqrt(1 - rho**2))
         mood = pm.AR("mood", rho=pt.stack([rho]), sigma=step, init_dist=first, ar_order=1, dims="week")
         share = pm.Deterministic("share", pm.math.invlogit(pm.Normal("level", 0, 1.5) + mood), dims="week")
@@ -55,7 +56,8 @@ def districts():
     adjacent = 1 * (abs(row[:, None] - row) + abs(column[:, None] - column) == 1)
     precision = 2 * (np.diag(adjacent.sum(1)) - 0.9 * adjacent)
     risk = np.linalg.solve(np.linalg.cholesky(precision).T, rng.normal(size=100))
-    x, expected = rng.normal(size=100), rng.uniform(10, 50, 100)
+    x = rng.normal(size=100)
+    expected = rng.uniform(10, 50, 100)
     return adjacent, pd.DataFrame({"x": x, "expected": expected, "y": rng.poisson(expected * np.exp(0.3 * x + risk))})
 
 
@@ -63,7 +65,8 @@ def car_disease():
     """Disease mapping: Poisson counts with an offset and a proper CAR field."""
     adjacent, d = districts()
     with pm.Model(coords={"district": range(len(d))}) as model:
-        alpha, tau = pm.Beta("alpha", 1, 1), pm.Gamma("tau", 2, 1)
+        alpha = pm.Beta("alpha", 1, 1)
+        tau = pm.Gamma("tau", 2, 1)
         risk = pm.CAR("risk", mu=np.zeros(len(d)), W=adjacent, alpha=alpha, tau=tau, dims="district")
         eta = np.log(d.expected.values) + pm.Normal("level") + pm.Normal("slope") * d.x.values + risk
         pm.Poisson("y", pt.exp(eta), observed=d.y.values, dims="district")
@@ -72,7 +75,8 @@ def car_disease():
 
 def stores():
     rng = np.random.default_rng(104)
-    g, x = np.repeat(range(30), 12), rng.normal(size=360)
+    g = np.repeat(range(30), 12)
+    x = rng.normal(size=360)
     own = rng.normal(size=(30, 2)) @ np.array([[0.6, 0.2], [0, 0.35]])
     mean = np.exp(2 + own[g, 0] + (own[g, 1] - 0.4) * x)
     return pd.DataFrame({"g": g, "x": x, "y": rng.negative_binomial(4, 4 / (4 + mean))})
@@ -85,7 +89,8 @@ def lkj_sales():
         chol, _, _ = pm.LKJCholeskyCov("chol", n=2, eta=2, sd_dist=pm.Exponential.dist(1, shape=2))
         own = pt.dot(chol, pm.Normal("z", dims=("term", "store"))).T
         beta = pm.Deterministic("beta", pm.Normal("average", 0, 3, dims="term") + own, dims=("store", "term"))
-        g, x = pm.Data("g", d.g.values), pm.Data("x", d.x.values)
+        g = pm.Data("g", d.g.values)
+        x = pm.Data("x", d.x.values)
         mean = pt.exp(beta[g, 0] + beta[g, 1] * x)
         pm.NegativeBinomial("y", mu=mean, alpha=pm.Gamma("alpha", 2, 0.5), observed=d.y.values)
     return model
@@ -93,7 +98,8 @@ def lkj_sales():
 
 def trial():
     rng = np.random.default_rng(105)
-    g, treated = np.repeat(range(20), 15), rng.integers(2, size=300)
+    g = np.repeat(range(20), 15)
+    treated = rng.integers(2, size=300)
     time = np.exp(1 + 0.5 * treated + rng.normal(0, 0.5, 20)[g]) * rng.weibull(1.5, 300)
     end = rng.uniform(2, 8, 300)
     return pd.DataFrame({"g": g, "treated": treated, "end": end, "y": np.minimum(time, end)})
@@ -112,7 +118,9 @@ def weibull_survival():
 
 def exposures():
     rng = np.random.default_rng(106)
-    g, dose, error = np.repeat(range(15), 10), rng.normal(1, 1, 150), rng.uniform(0.3, 0.7, 150)
+    g = np.repeat(range(15), 10)
+    dose = rng.normal(1, 1, 150)
+    error = rng.uniform(0.3, 0.7, 150)
     y = rng.normal(0.5 + 0.8 * dose + rng.normal(0, 0.7, 15)[g], 0.6)
     return pd.DataFrame({"g": g, "error": error, "reading": rng.normal(dose, error), "y": y})
 
@@ -138,7 +146,8 @@ def dirichlet_forests():
     """Multinomial counts of species, with a Dirichlet composition for each forest."""
     counts = trees()
     with pm.Model(coords={"forest": range(25), "species": ["oak", "ash", "elm", "yew"]}) as model:
-        overall, concentration = pm.Dirichlet("overall", np.ones(4), dims="species"), pm.LogNormal("concentration", 1)
+        overall = pm.Dirichlet("overall", np.ones(4), dims="species")
+        concentration = pm.LogNormal("concentration", 1)
         mix = pm.Dirichlet("mix", concentration * overall, dims=("forest", "species"))
         pm.Multinomial("y", n=counts.sum(1), p=mix, observed=counts, dims=("forest", "species"))
     return model
@@ -146,7 +155,9 @@ def dirichlet_forests():
 
 def catches():
     rng = np.random.default_rng(108)
-    g, x, child = np.repeat(range(25), 14), rng.normal(size=350), rng.integers(2, size=350)
+    g = np.repeat(range(25), 14)
+    x = rng.normal(size=350)
+    child = rng.integers(2, size=350)
     y = rng.poisson(np.exp(1 + 0.4 * x + rng.normal(0, 0.5, 25)[g]))
     return pd.DataFrame({"g": g, "x": x, "child": child, "y": y * rng.binomial(1, expit(1.2 - child))})
 
@@ -162,7 +173,8 @@ def bambi_hurdle():
 
 def journeys():
     rng = np.random.default_rng(109)
-    g, x = np.repeat(range(25), 16), rng.normal(size=400)
+    g = np.repeat(range(25), 16)
+    x = rng.normal(size=400)
     eta = [0.3, -0.2] + np.outer(x, [0.8, -0.6]) + rng.normal(0, 0.9, (25, 2))[g]
     choice = rng.multinomial(1, softmax(np.c_[np.zeros(400), eta], axis=1)).argmax(1)
     return pd.DataFrame({"g": g, "x": x, "y": pd.Categorical.from_codes(choice, ["bike", "bus", "car"])})
@@ -179,8 +191,10 @@ def bambi_categorical():
 
 def diaries():
     rng = np.random.default_rng(110)
-    g, x = np.repeat(range(25), 14), rng.normal(size=350)
-    mean, log_sd = 2 + 0.5 * x + rng.normal(0, 0.8, 25)[g], -0.2 + 0.3 * x + rng.normal(0, 0.4, 25)[g]
+    g = np.repeat(range(25), 14)
+    x = rng.normal(size=350)
+    mean = 2 + 0.5 * x + rng.normal(0, 0.8, 25)[g]
+    log_sd = -0.2 + 0.3 * x + rng.normal(0, 0.4, 25)[g]
     return pd.DataFrame({"g": g, "x": x, "y": rng.normal(mean, np.exp(log_sd))})
 
 

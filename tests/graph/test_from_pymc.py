@@ -16,11 +16,13 @@ import bayesmix as bmx
 
 SLEEP = bmx.load_data("sleepstudy")
 CODES, SUBJECTS = pd.factorize(SLEEP.Subject)
-DAYS, UNCORRELATED = SLEEP.Days.to_numpy(), SLOPE.replace("|", "||")
+DAYS = SLEEP.Days.to_numpy()
+UNCORRELATED = SLOPE.replace("|", "||")
 
 
 def centred():
-    mean, sd = pm.Normal("mean", 250, 50), pm.Uniform("sd", 0, 200)
+    mean = pm.Normal("mean", 250, 50)
+    sd = pm.Uniform("sd", 0, 200)
     return pm.Normal("level", mean, sd, dims="subject")[CODES]
 
 
@@ -72,7 +74,8 @@ def test_sleepstudy(part, formula):
     model = bmx.from_pymc(graph)
     assert "fast solver" in repr(model)
     for method in ("ml", "reml"):
-        fit, expected = model.fit(method), bmx.Model(formula, SLEEP).fit(method)
+        fit = model.fit(method)
+        expected = bmx.Model(formula, SLEEP).fit(method)
         assert_matches(fit, expected)
         assert_allclose(*fit.covariances.values(), expected.covariances["Subject"], rtol=1e-4)
         assert_allclose(fit.fixed[["mean", "slope"]], expected.fixed)
@@ -122,7 +125,8 @@ def test_a_formula_models_own_graph_reads_back(cbpp, family):
 
 def test_map_uses_the_graphs_priors():
     model = bmx.Model(SLOPE, SLEEP, weights=DAYS + 1, priors={"Days": pm.Normal.dist(0, 2)})
-    fit, expected = bmx.from_pymc(model.pymc).fit("map"), model.fit("map")
+    fit = bmx.from_pymc(model.pymc).fit("map")
+    expected = model.fit("map")
     assert_matches(fit, expected)
     assert fit.fixed["Days"] == pytest.approx(expected.fixed["Days"], abs=1e-4)
     assert_allclose(*fit.covariances.values(), expected.covariances["Subject"], rtol=1e-4)
@@ -130,7 +134,8 @@ def test_map_uses_the_graphs_priors():
 
 
 def test_known_variances():
-    y, sds = np.array([28.0, 8, -3, 7, -31, 1, 18, 42]), np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+    y = np.array([28.0, 8, -3, 7, -31, 1, 18, 42])
+    sds = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
     with pm.Model() as graph:
         pm.Normal("y", pm.Normal("school", pm.Flat("mean"), pm.HalfNormal("tau", 5), shape=8), sds, observed=y)
     best = optimize.minimize(lambda v: -stats.norm.logpdf(y, v[0], np.hypot(v[1], sds)).sum(), [0, 10])
@@ -140,7 +145,9 @@ def test_known_variances():
 
 
 def growth():
-    rng, tree, age = np.random.default_rng(0), np.repeat(np.arange(5), 5), np.tile(np.arange(1.0, 10, 2), 5)
+    rng = np.random.default_rng(0)
+    tree = np.repeat(np.arange(5), 5)
+    age = np.tile(np.arange(1.0, 10, 2), 5)
     truth = (10 + rng.normal(0, 2, 5))[tree] / (1 + np.exp((4 + rng.normal(0, 1, 5)[tree] - age) / 1.5))
     with pm.Model() as graph:
         top = pm.Normal("top", pm.Normal("mean_top", 10, 5), pm.HalfNormal("sd_top", 2), shape=5)
@@ -166,7 +173,8 @@ def test_tied_variances_use_the_general_fit():
         effects = pm.Normal("effects", 0, pm.HalfNormal("sd", 30), shape=(18, 2))
         return pm.Normal("mean", 250, 50) + effects[CODES, 0] + effects[CODES, 1] * DAYS
 
-    fit, z = bmx.from_pymc(sleep_model(tied)).fit(), np.column_stack([np.ones(10), np.arange(10)])
+    fit = bmx.from_pymc(sleep_model(tied)).fit()
+    z = np.column_stack([np.ones(10), np.arange(10)])
 
     def loglik(v):
         covariance = v[0] ** 2 * z @ z.T + v[1] ** 2 * np.eye(10)
@@ -278,25 +286,29 @@ def test_a_scale_that_is_multiplied_into_a_covariate_keeps_the_slopes_units(meth
 def test_correlated_effects_written_out_by_hand(is_one_variable):
     def part():
         z = pm.Normal("z", shape=(2, 18)) if is_one_variable else [pm.Normal(n, shape=18) for n in ("z0", "z1")]
-        sds, rho = pm.HalfNormal("sds", 50, shape=2), pm.Uniform("rho", -1, 1)
+        sds = pm.HalfNormal("sds", 50, shape=2)
+        rho = pm.Uniform("rho", -1, 1)
         slopes = sds[1] * (rho * z[0] + pt.sqrt(1 - rho**2) * z[1])
         return pm.Normal("mean", 250, 50) + (sds[0] * z[0])[CODES] + slopes[CODES] * DAYS
 
-    fit, expected = bmx.from_pymc(sleep_model(part)).fit(), bmx.Model(SLOPE, SLEEP).fit()
+    fit = bmx.from_pymc(sleep_model(part)).fit()
+    expected = bmx.Model(SLOPE, SLEEP).fit()
     assert_allclose(*fit.covariances.values(), expected.covariances["Subject"], rtol=1e-3)
     assert_allclose(*fit.random.values(), expected.random["Subject"], atol=0.01)
 
 
 @pytest.mark.parametrize("is_centred", [True, False])
 def test_a_growth_curve_that_is_flat_near_zero(is_centred):
-    rng, ages = np.random.default_rng(0), np.linspace(100, 1600, 7)
+    rng = np.random.default_rng(0)
+    ages = np.linspace(100, 1600, 7)
 
     def shape(midpoint, scale, exp=np.exp):
         return 1 / (1 + exp((midpoint - ages) / scale))
 
     sizes = rng.normal(200, 30, (6, 1)) * shape(700, 350) + rng.normal(0, 8, (6, 7))
     with pm.Model() as graph:
-        mean, sd = pm.Normal("mean", 200, 50), pm.HalfNormal("sd", 50)
+        mean = pm.Normal("mean", 200, 50)
+        sd = pm.HalfNormal("sd", 50)
         limits = pm.Normal("u", mean, sd, shape=6) if is_centred else mean + sd * pm.Normal("u", shape=6)
         curve = shape(pm.Normal("midpoint", 700, 100), pm.Normal("scale", 350, 50), pt.exp)
         pm.Normal("y", limits[:, None] * curve, pm.HalfNormal("sigma", 10), observed=sizes)
@@ -306,6 +318,7 @@ def test_a_growth_curve_that_is_flat_near_zero(is_centred):
         covariance = p[3] ** 2 * np.outer(curve, curve) + p[4] ** 2 * np.eye(7)
         return -stats.multivariate_normal(p[0] * curve, covariance).logpdf(sizes).sum()
 
-    fit, exact = bmx.from_pymc(graph).fit(), optimize.minimize(deviance, [200, 700, 350, 30, 8])
+    fit = bmx.from_pymc(graph).fit()
+    exact = optimize.minimize(deviance, [200, 700, 350, 30, 8])
     assert fit.loglik == pytest.approx(-exact.fun, abs=1e-3)
     assert_allclose(fit.fixed[["mean", "midpoint", "scale"]], exact.x[:3], rtol=1e-3)

@@ -46,7 +46,8 @@ def assert_matches(fit, expected):
 def test_gallery(name):
     if name.startswith("bambi"):
         pytest.importorskip("bambi")
-    model, expected = bmx.from_pymc(getattr(gallery, name)()), gallery.EXPECTED[name]
+    model = bmx.from_pymc(getattr(gallery, name)())
+    expected = gallery.EXPECTED[name]
     fit = model.fit()
     assert model.random_effects == expected["random"]
     assert fit.loglik == pytest.approx(expected["loglik"], abs=2e-3)
@@ -89,7 +90,8 @@ def test_a_zero_sum_effect_has_a_closed_form():
     with pm.Model() as graph:
         effects = pm.ZeroSumNormal("raw", shape=12) * pm.HalfNormal("sd")
         pm.Normal("y", line() + effects[G], pm.HalfNormal("sigma"), observed=Y)
-    model, shared = bmx.from_pymc(graph), (G[:, None] == G) - 1 / 12
+    model = bmx.from_pymc(graph)
+    shared = (G[:, None] == G) - 1 / 12
 
     def deviance(v):
         return -stats.multivariate_normal(v[0] + v[1] * X, v[2] ** 2 * shared + v[3] ** 2 * np.eye(96)).logpdf(Y)
@@ -124,7 +126,8 @@ def test_a_zero_variance_is_exact():
     with pm.Model() as graph:
         effects = pm.StudentT("z", 5, shape=12) * pm.HalfNormal("sd")
         pm.Normal("y", line() + effects[G], pm.HalfNormal("sigma"), observed=response)
-    fit, plain = bmx.from_pymc(graph).fit(), bmx.Model("y ~ x", DATA.assign(y=response)).fit()
+    fit = bmx.from_pymc(graph).fit()
+    plain = bmx.Model("y ~ x", DATA.assign(y=response)).fit()
     assert (fit.singular, fit.hyperparameters["sd"]) == (True, 0)
     assert bmx.caic(fit).df == pytest.approx(3, abs=1e-3)
     assert fit.conditional_loglik == pytest.approx(plain.loglik, abs=1e-5)
@@ -132,7 +135,8 @@ def test_a_zero_variance_is_exact():
 
 def two_responses():
     with pm.Model() as graph:
-        mean, sigma = line() + intercepts(), pm.HalfNormal("sigma")
+        mean = line() + intercepts()
+        sigma = pm.HalfNormal("sigma")
         pm.Normal("first", mean[:50], sigma, observed=Y[:50])
         pm.Normal("second", mean[50:], sigma, observed=Y[50:])
     return graph
@@ -140,7 +144,8 @@ def two_responses():
 
 def test_several_observed_variables():
     assert_matches(bmx.from_pymc(two_responses()).fit(), formula_fit())
-    whole, part = formula_fit(), bmx.from_pymc(two_responses(), observed=["second"]).fit()
+    whole = formula_fit()
+    part = bmx.from_pymc(two_responses(), observed=["second"]).fit()
     assert part.conditional_loglik == pytest.approx(whole._solution.pointwise_loglik[50:].sum(), abs=1e-3)
 
 
@@ -223,7 +228,8 @@ def test_later_data_change_nothing():
     with pm.Model() as graph:
         mean = pm.Normal("a") + pm.Normal("b") * pm.Data("x", X) + intercepts()
         pm.Normal("y", mean, pm.HalfNormal("sigma"), observed=pm.Data("response", Y))
-    model, untouched = bmx.from_pymc(graph), bmx.from_pymc(graph).fit("map")
+    model = bmx.from_pymc(graph)
+    untouched = bmx.from_pymc(graph).fit("map")
     for own in graph, model.pymc:
         pm.set_data({"x": -X, "response": 2 * Y}, model=own)
     assert_matches(model.fit(), formula_fit())

@@ -15,7 +15,8 @@ RNG = np.random.default_rng(0)
 GROUP = np.repeat(np.arange(12), 10)
 X = RNG.normal(size=120)
 ETA = 0.3 + 0.5 * X + RNG.normal(0, 0.7, 12)[GROUP]
-Y, COUNTS = RNG.normal(ETA, 0.6), RNG.poisson(np.exp(ETA))
+Y = RNG.normal(ETA, 0.6)
+COUNTS = RNG.poisson(np.exp(ETA))
 
 
 def predictor():
@@ -24,14 +25,17 @@ def predictor():
 
 def laplace(fit, logp):
     """The approximation at the fit's estimates, for a log-density of each row's predictor."""
-    (sd,), u, step = fit.hyperparameters, fit.random["z"].to_numpy()[:, 0], 1e-3
+    (sd,) = fit.hyperparameters
+    u = fit.random["z"].to_numpy()[:, 0]
+    step = 1e-3
     down, here, up = (logp(fit.fixed["a"] + fit.fixed["b"] * X + sd * u[GROUP] + k * step) for k in (-1, 0, 1))
     curvature = np.bincount(GROUP, 2 * here - down - up) / step**2
     return here.sum() - u @ u / 2 - np.log1p(sd**2 * curvature).sum() / 2
 
 
 def test_an_ordered_probit_whose_rows_change_branch():
-    cuts, answers = np.array([-np.inf, -0.8, 0.5, 1.7, np.inf]), np.digitize(Y, [-0.5, 0.3, 1])
+    cuts = np.array([-np.inf, -0.8, 0.5, 1.7, np.inf])
+    answers = np.digitize(Y, [-0.5, 0.3, 1])
     with pm.Model() as model:
         pm.OrderedProbit("y", predictor(), cuts[1:-1], observed=answers, compute_p=False)
     fit = bmx.from_pymc(model).fit()
@@ -74,7 +78,8 @@ def test_the_mean_of_a_truncated_count_is_exact():
 
 
 def test_the_log_of_a_zero_exposure():
-    exposure, criteria = 1.0 * (np.arange(120) % 7 > 0), []
+    exposure = 1.0 * (np.arange(120) % 7 > 0)
+    criteria = []
     for mean in (lambda eta: pt.exp(eta + pt.log(exposure)), lambda eta: pt.exp(eta) * exposure):
         with pm.Model() as model:
             pm.Poisson("y", mean(predictor()), observed=COUNTS * exposure)

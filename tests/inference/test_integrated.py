@@ -29,7 +29,8 @@ def assert_follows(draws, grid, log_density):
     [("gaussian", 3, 6, 2), ("gaussian", 15, 4, 0), ("bernoulli", 40, 2, 2), ("poisson", 4, 3, 1)],
 )
 def test_the_posterior_is_exact(family, n_groups, size, sd):
-    rng, g = np.random.default_rng(2), np.repeat(range(n_groups), size)
+    rng = np.random.default_rng(2)
+    g = np.repeat(range(n_groups), size)
     distribution = {
         "gaussian": stats.norm,
         "bernoulli": lambda eta: stats.bernoulli(special.expit(eta)),
@@ -42,9 +43,12 @@ def test_the_posterior_is_exact(family, n_groups, size, sd):
     posterior = arviz_adapter.groups_of(model.sample(4000, **FAST))["posterior"]
     assert posterior.attrs["bayesmix_method"] == "integrated"
 
-    means, log_sds, levels = np.linspace(-7, 7, 281), np.linspace(-9, 2.5, 116), np.linspace(-25, 25, 2001)
+    means = np.linspace(-7, 7, 281)
+    log_sds = np.linspace(-9, 2.5, 116)
+    levels = np.linspace(-25, 25, 2001)
     rows = getattr(distribution(levels), "logpdf" if family == "gaussian" else "logpmf")(y[:, None])
-    groups, joint = np.exp(rows.reshape(n_groups, size, -1).sum(axis=1)), []
+    groups = np.exp(rows.reshape(n_groups, size, -1).sum(axis=1))
+    joint = []
     for own in np.exp(log_sds):
         weights = special.softmax(-(((levels - means[:, None]) / own) ** 2) / 2, axis=1)
         joint.append(np.log(weights @ groups.T + 1e-300).sum(axis=1) + np.log(own) - own**2 / 8)
@@ -62,14 +66,16 @@ def test_it_returns_what_nuts_returns(sleep):
     for group in "posterior", "log_likelihood", "observed_data":
         assert {name: own.sizes for name, own in ours[group].items()} == {n: v.sizes for n, v in theirs[group].items()}
     for name, expected in theirs["posterior"].items():
-        found, dims = ours["posterior"][name], ("chain", "draw")
+        found = ours["posterior"][name]
+        dims = ("chain", "draw")
         assert np.abs((found.mean(dims) - expected.mean(dims)) / expected.std(dims)).max() < 0.25, name
         assert_allclose(found.std(dims), expected.std(dims), rtol=0.2)
     assert ours["posterior"].equals(arviz_adapter.groups_of(model.sample(500, chains=2, **FAST))["posterior"])
 
 
 def test_units_change_nothing():
-    data, found = simulated(1), []
+    data = simulated(1)
+    found = []
     for unit in 1, 1e6:
         draws = bmx.Model("y ~ x + (1 | g) + (1 | h)", data.assign(y=unit * (data.y + 100))).sample(**FAST)
         found.append(float(draws["posterior"]["g_sd"].median()) / unit)

@@ -17,7 +17,8 @@ from bayesmix.support.parallel import Run, map_refits
 @pytest.mark.parametrize("weights", [None, "w"])
 def test_numeric_equals_analytic(sleep, method, weights):
     fit = bmx.Model(SLOPE, sleep.assign(w=1 + sleep.Days), weights=weights).fit(method)
-    numeric, analytic = bmx.caic(fit, "numeric"), bmx.caic(fit, "analytic")
+    numeric = bmx.caic(fit, "numeric")
+    analytic = bmx.caic(fit, "analytic")
     assert numeric.df == pytest.approx(analytic.df, abs=1e-3)
     assert_allclose(numeric.pointwise, analytic.pointwise, atol=1e-4)
 
@@ -30,7 +31,8 @@ def test_numeric_with_estimated_sigma_has_a_closed_form_in_regression():
 def test_bernoulli_stein_matches_cold_refits():
     data = simulated(1, 6, 6, intercept_sd=2).assign(y=lambda frame: 1 * (frame.y > 1))
     model = bmx.Model("y ~ 1 + (1 | g)", data, "bernoulli")
-    fit, expected = model.fit(), 0
+    fit = model.fit()
+    expected = 0
     for row in data.index:
         one, zero = (model.replace(data=data.assign(y=data.y.mask(data.index == row, v))).fit() for v in (1, 0))
         mean = fit.fitted[row]
@@ -75,7 +77,9 @@ def test_custom_family_gets_the_named_familys_covariance_penalty(epil):
 
 @pytest.mark.parametrize("resample_clusters", [True, False])
 def test_cluster_bootstrap_matches_resampling_the_data_frame(resample_clusters):
-    data, rng, terms = simulated(2, 5, 8, intercept_sd=2, slope_sd=0), np.random.default_rng(0), []
+    data = simulated(2, 5, 8, intercept_sd=2, slope_sd=0)
+    rng = np.random.default_rng(0)
+    terms = []
     model = bmx.Model("y ~ x + (1 | g)", data)
     for _ in range(150):
         chosen = rng.integers(5, size=5) if resample_clusters else range(5)
@@ -119,7 +123,8 @@ def test_nested_levels_are_renewed_with_their_cluster():
 
 
 def test_bootstrap_of_a_difference(sleep):
-    slope, intercept = bmx.Model(SLOPE, sleep).fit(), bmx.Model(INTERCEPT, sleep.iloc[::-1]).fit()
+    slope = bmx.Model(SLOPE, sleep).fit()
+    intercept = bmx.Model(INTERCEPT, sleep.iloc[::-1]).fit()
     interval = bmx.bootstrap_difference(slope, intercept, 60, random_seed=0).interval().loc["difference"]
     assert interval["estimate"] == pytest.approx(bmx.caic(slope).value - bmx.caic(intercept).value)
     assert interval["lower"] < interval["estimate"] < interval["upper"] < 5

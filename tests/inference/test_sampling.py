@@ -50,7 +50,8 @@ def test_integrating_the_effects_out_gives_the_whole_graphs_posterior():
 
 
 def test_chains_in_new_processes_give_the_same_draws(sleep):
-    model, options = bmx.Model(INTERCEPT, sleep), {"tune": 30, "chains": 2, "random_seed": 0, "progressbar": False}
+    model = bmx.Model(INTERCEPT, sleep)
+    options = {"tune": 30, "chains": 2, "random_seed": 0, "progressbar": False}
     serial = model.sample(20, n_jobs=1, discard_tuned_samples=False, **options)
     spread = model.sample(20, n_jobs=2, mp_ctx="spawn", **options)
     assert_allclose(spread.posterior["Subject_effects"], serial.posterior["Subject_effects"])
@@ -80,7 +81,8 @@ def test_waic_matches_a_direct_computation(sleep):
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 def test_loo_is_arvizs_and_high_pareto_k_is_flagged():
     _, posterior = sampled(SLOPE)
-    theirs, ours = az.loo(posterior, pointwise=True), bmx.loo(posterior)
+    theirs = az.loo(posterior, pointwise=True)
+    ours = bmx.loo(posterior)
     assert ours.value == pytest.approx(-2 * (theirs.elpd_loo if arviz_adapter.IS_LEGACY else theirs.elpd))
     assert ours.se == pytest.approx(2 * theirs.se, rel=0.01)
     assert f"{(ours.pareto_k > 0.7).sum()} points have a Pareto k" in ours.flags[0]
@@ -145,7 +147,8 @@ def test_bad_calls(sleep, call, message):
 
 def conflicting(spread):
     """Groups far apart, under a prior that says they are not. Either their SD or sigma must be large."""
-    rng, groups = np.random.default_rng(0), np.repeat(np.arange(18), 10)
+    rng = np.random.default_rng(0)
+    groups = np.repeat(np.arange(18), 10)
     data = {"g": groups, "y": spread * rng.normal(size=18)[groups] + 10 * rng.normal(size=180)}
     return bmx.Model("y ~ 1 + (1 | g)", data, priors={"g_sd": pm.HalfNormal.dist(1)})
 
@@ -180,7 +183,8 @@ def test_truncated_and_mixture_priors():
 
 
 def test_another_models_draws_are_refused():
-    (model, posterior), (_, with_slopes) = sampled(INTERCEPT), sampled(SLOPE)
+    (model, posterior) = sampled(INTERCEPT)
+    (_, with_slopes) = sampled(SLOPE)
     doubled = model.replace(data=model.data.assign(Reaction=2 * model.data.Reaction))
     for other, draws, reason in [
         (doubled, posterior, "other observations"),

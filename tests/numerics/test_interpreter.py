@@ -83,7 +83,8 @@ GRIDS = {"float64": [-2.5, -1.0, -0.5, 0.0, 0.25, 0.5, 1.0, 1.5, 7.0], "int64": 
 @pytest.mark.parametrize("name", sorted(MAPPED))
 def test_every_mapped_step_is_pytensors_own_definition(name):
     """PyTensor's Python mode calls the same ufuncs as we do, so the reference is each op's scalar definition."""
-    op, n_checked = SCALAR_OPS[name], 0
+    op = SCALAR_OPS[name]
+    n_checked = 0
     n_inputs = op.nin if op.nin > 0 else op.nfunc_spec[1] if name not in numpy_ops._VARIADIC else 3
     for dtype, grid in GRIDS.items():
         dtypes = ["int64", dtype] if name == "PolyGamma" else [dtype] * n_inputs
@@ -160,7 +161,8 @@ def test_a_scan_and_its_gradient():
 
 def test_inner_graphs():
     a, b = pt.dvectors("a", "b")
-    one, two = OpFromGraph([a, b], [a * b]), OpFromGraph([a, b], [a + b, pt.exp(a)])
+    one = OpFromGraph([a, b], [a * b])
+    two = OpFromGraph([a, b], [a + b, pt.exp(a)])
     check(lambda x, y: [one(x, y), *two(x, one(y, y)), pt.grad(one(x, y).sum(), x)], *CUBE[0, :2])
 
 
@@ -197,7 +199,8 @@ class Counted(Op):
 
 @pytest.mark.parametrize("kind", [Program, Derivative])
 def test_given_runs_the_leading_steps_once(kind):
-    (x, y), counted = pt.dvectors("x", "y"), Counted()
+    (x, y) = pt.dvectors("x", "y")
+    counted = Counted()
     program = kind([x, y], [counted(x) * y + counted(x) + x, pt.exp(x), x, y], n_leading=1)
     closures = [(a, program.given(a)) for a in CUBE[0, :2]]
     for b in CUBE[1]:
@@ -211,7 +214,8 @@ def test_a_branch_not_taken_adds_nothing_to_a_derivative(n_leading):
     x, v = pt.dvectors("x", "v")
     slope = pt.grad(pt.switch(x > 0, pt.sqrt(x) + x * pt.log(x), 2 * x).sum(), x)
     graph = [x, v], [slope * v, pt.grad((slope * v).sum(), x)], n_leading
-    values, derivative = [np.array([-1.0, 0.0, 1.0]), np.full(3, 2.0)], Derivative(*graph)
+    values = [np.array([-1.0, 0.0, 1.0]), np.full(3, 2.0)]
+    derivative = Derivative(*graph)
     assert np.isnan(Program(*graph)(*values)).any()
     earlier = derivative.given(*values[:n_leading])
     for rest in (derivative.given(*values[:n_leading]), earlier, earlier):

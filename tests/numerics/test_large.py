@@ -51,7 +51,8 @@ def test_a_banded_tail_is_factored_sparsely(rank_lost, monkeypatch):
     assert (sparse.plan.n_dense, dense.plan.n_dense) == (0, 602)
     assert_same(found, system_of(dense, covariance, weights, x), x)
 
-    batch, right = Batch(sparse, *grams(sparse, weights[None]), covariance[None]), np.sin(np.arange(sparse.n_effects))
+    batch = Batch(sparse, *grams(sparse, weights[None]), covariance[None])
+    right = np.sin(np.arange(sparse.n_effects))
     assert_allclose(batch.solve(right[None])[0][0], found.solve(right).effects, atol=1e-9)
     assert_allclose(batch.variances(sparse)[0], found.predictor_variances(x, joint=False), atol=1e-9)
 
@@ -63,7 +64,8 @@ def test_curves_that_share_no_row_are_factored_apart(groups):
     )
     # The last hundred rows have no curve at all.
     factors[-3:] = [f._replace(values=f.values * (j == ROW // 470)[:, None]) for j, f in enumerate(factors[-3:])]
-    apart, together = Structure(factors, N, keeps_zeros=True), Structure(factors, N)
+    apart = Structure(factors, N, keeps_zeros=True)
+    together = Structure(factors, N)
     assert apart.by_row[0].shape[1] == together.by_row[0].shape[1] - 7
     assert_same(*(system_of(structure, covariance, weights, x) for structure in (apart, together)), x)
 
@@ -79,12 +81,15 @@ def test_with_a_probe_for_each_level_the_iterative_solver_is_exact(layout, rank_
 @pytest.mark.parametrize("layout", CROSSED)
 def test_the_estimated_inverse_is_the_derivative_of_the_estimated_determinant(layout):
     factors, covariance, weights, x = equations(CROSSED[layout])
-    structure, change, tilt = Structure(factors, N, probes=Probes(8, 0)), covariance**2, np.sin(ROW) * weights
+    structure = Structure(factors, N, probes=Probes(8, 0))
+    change = covariance**2
+    tilt = np.sin(ROW) * weights
 
     def logdet(step, in_rows=0):
         return system_of(structure, covariance + step * change, weights + in_rows * tilt, x).logdet(joint=False)
 
-    found, step = system_of(structure, covariance, weights, x), 1e-5
+    found = system_of(structure, covariance, weights, x)
+    step = 1e-5
     assert np.vdot(found.logdet_gradient(joint=False), change) == pytest.approx(
         (logdet(step) - logdet(-step)) / (2 * step), abs=1e-3
     )

@@ -29,7 +29,9 @@ def test_system_matches_dense_algebra(layout, rank_lost):
     structure = Structure(factors, N)
     roots = [rng.normal(size=(f.size, f.size - rank_lost)) for f in factors]
     covariance = block_diag(np.zeros((0, 0)), *(root @ root.T for root in roots))
-    weights, x, y = rng.uniform(0.2, 3, N), rng.normal(size=(N, 3)), rng.normal(size=N)
+    weights = rng.uniform(0.2, 3, N)
+    x = rng.normal(size=(N, 3))
+    y = rng.normal(size=N)
     system = System(structure, structure.gram(weights, x), covariance)
 
     z = structure.matrix.toarray()
@@ -64,10 +66,8 @@ def test_system_matches_dense_algebra(layout, rank_lost):
 @pytest.mark.parametrize(("size", "rank"), [(1, 0), (1, 1), (2, 1), (2, 2), (4, 3)])
 def test_one_factors_fast_path_is_the_general_one(size, rank, joint):
     rng = np.random.default_rng(0)
-    structure, root = (
-        Structure([Factor("g", ROW % 12, rng.normal(size=(N, size)), 12)], N),
-        rng.normal(size=(size, rank)),
-    )
+    structure = Structure([Factor("g", ROW % 12, rng.normal(size=(N, size)), 12)], N)
+    root = rng.normal(size=(size, rank))
     arguments = structure, structure.gram(rng.uniform(0.2, 3, N), rng.normal(size=(N, 4))), root @ root.T
     for fast, general in zip(
         least_squares(*arguments, joint=joint), by_system(System(*arguments), joint=joint), strict=True

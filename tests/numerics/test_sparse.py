@@ -45,7 +45,8 @@ def sampled(dense, pattern):
 def check(factor, pattern, logdet, inverse):
     assert factor.logdet == pytest.approx(logdet, abs=1e-7)
     assert_allclose(factor.selected_inverse().toarray(), inverse * pattern.toarray(), atol=1e-8)
-    size, rng = len(inverse), np.random.default_rng(1)
+    size = len(inverse)
+    rng = np.random.default_rng(1)
     for right in (rng.normal(size=size), rng.normal(size=(3, size)).T, np.empty((size, 0)), np.arange(size) % 3):
         before = right.copy()
         assert_allclose(factor.solve(right), inverse @ right, atol=1e-7)
@@ -63,8 +64,10 @@ def test_patterns_keep_their_zeros():
     [(9, 7, 5, 0.9), (90, 70, 200, 0.03), (9, 7, 5, 0.0), (0, 7, 5, 0.5), (9, 0, 5, 0.5), (9, 7, 0, 0.5)],
 )
 def test_sampled_product(n_left, n_right, inner, density):
-    left, right = scattered((n_left, inner), density, 1), scattered((n_right, inner), density, 2)
-    left[:1], right[-1:] = 2.0, 3.0  # a long row on either side
+    left = scattered((n_left, inner), density, 1)
+    right = scattered((n_right, inner), density, 2)
+    left[:1] = 2.0  # a long row on either side
+    right[-1:] = 3.0
     pattern = pattern_of(Matrix(scattered((n_left, n_right), 0.5)))
     product = sampled_product(Matrix(left), Matrix(right), pattern)
     assert product.nnz == pattern.nnz
@@ -72,8 +75,10 @@ def test_sampled_product(n_left, n_right, inner, density):
 
 
 def test_sampled_product_of_rows_out_of_order():
-    first, second = scattered((80, 80), 0.03, 1), scattered((80, 80), 0.03, 2)
-    unsorted, pattern = Matrix(first) @ Matrix(second), pattern_of(Matrix(np.eye(80)))
+    first = scattered((80, 80), 0.03, 1)
+    second = scattered((80, 80), 0.03, 2)
+    unsorted = Matrix(first) @ Matrix(second)
+    pattern = pattern_of(Matrix(np.eye(80)))
     assert not unsorted.has_sorted_indices
     expected = ((first @ second) * first).sum(axis=1)
     assert_allclose(sampled_product(unsorted, Matrix(first), pattern).data, expected, atol=1e-12)
@@ -98,7 +103,8 @@ MATRICES = {
 def test_factorizations_of_one_pattern_are_right_and_independent(name):
     dense, path = MATRICES[name]
     pattern = full_pattern(dense)
-    factorize, kept = Factorizer(pattern), np.arange(len(dense)) % 3 > 0
+    factorize = Factorizer(pattern)
+    kept = np.arange(len(dense)) % 3 > 0
     with_zeros = np.where(np.outer(kept, kept), dense, np.diag(dense.diagonal()))
     versions = [dense, with_zeros, 3 * np.eye(len(dense))]
     for version, factor in [(version, factorize(sampled(version, pattern))) for version in versions]:
@@ -110,7 +116,8 @@ def test_factorizations_of_one_pattern_are_right_and_independent(name):
 @pytest.mark.parametrize("entry", [-1.0, 0.0, np.nan])
 def test_a_bad_matrix_is_refused_and_leaves_no_trace(size, entry):
     good = walk(size) + np.eye(size)
-    bad, pattern = good.copy(), full_pattern(good)
+    bad = good.copy()
+    pattern = full_pattern(good)
     bad[5] = bad[:, 5] = 0
     bad[5, 5] = entry
     factorize = Factorizer(pattern)
@@ -122,7 +129,8 @@ def test_a_bad_matrix_is_refused_and_leaves_no_trace(size, entry):
 @pytest.mark.parametrize("name", ["small", "fills in", "grid"])
 def test_a_factorizer_serves_threads_and_other_processes(name):
     dense = MATRICES[name][0]
-    pattern, scales = full_pattern(dense), np.arange(1.0, 21)
+    pattern = full_pattern(dense)
+    scales = np.arange(1.0, 21)
     factorize = pickle.loads(pickle.dumps(Factorizer(pattern)))
     with ThreadPoolExecutor(2) as pool:
         logdets = list(pool.map(lambda scale: factorize(sampled(scale * dense, pattern)).logdet, scales))
@@ -130,7 +138,9 @@ def test_a_factorizer_serves_threads_and_other_processes(name):
 
 
 def constrained_cases(n):
-    ones, falling, halves = np.ones((1, n)), np.linspace(1, -0.9, n), np.kron(np.eye(2), np.ones(n // 2))
+    ones = np.ones((1, n))
+    falling = np.linspace(1, -0.9, n)
+    halves = np.kron(np.eye(2), np.ones(n // 2))
     centring = np.column_stack([np.eye(n), -ones.T / n])
     return {
         "definite": (precision(n + 2, 1 / n), scattered((2, n), 1.0)),
@@ -148,8 +158,10 @@ def constrained_cases(n):
 @pytest.mark.parametrize("name", constrained_cases(8))
 def test_constrained_matches_the_matrix_on_the_subspace(name, n):
     dense, sums = constrained_cases(n)[name]
-    pattern, basis = full_pattern(dense), np.vstack([np.eye(n), sums])
-    factor, reduced = Constrained(Factorizer(pattern), sampled(dense, pattern), sums), basis.T @ dense @ basis
+    pattern = full_pattern(dense)
+    basis = np.vstack([np.eye(n), sums])
+    factor = Constrained(Factorizer(pattern), sampled(dense, pattern), sums)
+    reduced = basis.T @ dense @ basis
     check(factor, pattern, np.linalg.slogdet(reduced)[1], basis @ np.linalg.solve(reduced, basis.T))
     assert_allclose(factor.half_logdet_gradient, np.linalg.solve(reduced, (dense @ basis)[n:].T).T, atol=1e-8)
 
@@ -158,7 +170,8 @@ def test_constrained_matches_the_matrix_on_the_subspace(name, n):
 @pytest.mark.parametrize("name", ["unused sum", "intrinsic"])
 def test_constrained_does_not_depend_on_the_units(name, scale):
     dense, sums = constrained_cases(8)[name]
-    pattern, basis = full_pattern(dense), np.vstack([np.eye(8), sums])
+    pattern = full_pattern(dense)
+    basis = np.vstack([np.eye(8), sums])
     factor = Constrained(Factorizer(pattern), sampled(scale * dense, pattern), sums)
     assert factor.logdet == pytest.approx(np.linalg.slogdet(scale * basis.T @ dense @ basis)[1], abs=1e-7)
 

@@ -59,7 +59,8 @@ def test_a_band_takes_few_products():
 
 
 def test_an_entry_that_vanishes_keeps_its_place():
-    colouring, dense = Colouring(pattern_of(Matrix(np.eye(3)))), np.diag([1.0, 0.0, 2.0])
+    colouring = Colouring(pattern_of(Matrix(np.eye(3))))
+    dense = np.diag([1.0, 0.0, 2.0])
     matrix = colouring(dense.dot)
     assert_array_equal(matrix.data, [1, 0, 2])
     assert not colouring.misses(matrix, dense.dot)

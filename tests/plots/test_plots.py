@@ -63,7 +63,8 @@ def test_effects_and_caterpillars_show_the_fits_numbers(sleep):
     model = bmx.Model(
         "Reaction ~ Days * arm + (Days | Subject)", sleep.assign(arm=np.where(sleep.Subject % 2, "_a", "b"))
     )
-    fit, draws = model.fit(), model.sample(200, method="integrated", random_seed=0)
+    fit = model.fit()
+    draws = model.sample(200, method="integrated", random_seed=0)
     expected = fit.predict({"Days": [0, 9], "arm": "b"}, include_random=False)
     for source, posterior, slack in ((fit, None, 1e-8), (model, draws, 6)):
         (axes,) = bmx.plot_effects(source, "Days", by="arm", posterior=posterior).axes

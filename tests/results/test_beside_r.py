@@ -42,10 +42,8 @@ def test_glmmtmb_wald_intervals():
 
 
 def test_emmeans():
-    fit, columns = (
-        fitted("distance ~ Sex * C(age) + (1 | Subject)", "orthodont", method="reml"),
-        ["estimate", "se", "df", "lower", "upper"],
-    )
+    fit = fitted("distance ~ Sex * C(age) + (1 | Subject)", "orthodont", method="reml")
+    columns = ["estimate", "se", "df", "lower", "upper"]
     assert_allclose(bmx.means(fit, "age")[columns], R["means"], rtol=1e-3)
     pairs = bmx.contrasts(fit, "age")
     assert list(pairs.index[:2]) == ["8 - 10", "8 - 12"]

@@ -12,7 +12,8 @@ from bayesmix.support.messages import silenced
 
 
 def between_and_within(seed, n_groups=12, size=3):
-    rng, g = np.random.default_rng(seed), np.repeat(range(n_groups), size)
+    rng = np.random.default_rng(seed)
+    g = np.repeat(range(n_groups), size)
     centres = rng.normal(0, 3, n_groups)[g]
     x = centres + rng.normal(0, 0.5, len(g))
     y = 3 * centres - x + rng.normal(0, 0.5, n_groups)[g] + rng.normal(0, 0.5, len(g))
@@ -21,8 +22,11 @@ def between_and_within(seed, n_groups=12, size=3):
 
 def profile(data):
     """The exact log-likelihood of `y ~ x + (1 | g)` for balanced groups, over a grid of variance ratios."""
-    columns, n_rows, size = data[["x", "y"]] - data[["x", "y"]].mean(), len(data), len(data) // data.g.nunique()
-    means, found = columns.groupby(data.g).transform("mean"), []
+    columns = data[["x", "y"]] - data[["x", "y"]].mean()
+    n_rows = len(data)
+    size = len(data) // data.g.nunique()
+    means = columns.groupby(data.g).transform("mean")
+    found = []
     for ratio in np.append(0, np.logspace(-3, 5, 600)):
         x, y = (columns.to_numpy() - (1 - (1 + size * ratio) ** -0.5) * means.to_numpy()).T
         squares = y @ y - (x @ y) ** 2 / (x @ x)
@@ -36,7 +40,8 @@ def test_the_higher_of_two_optima_is_found(n_groups):
     for seed in range(25 if n_groups < 100 else 1):
         data = between_and_within(seed, n_groups)
         with silenced():
-            fit, exact = bmx.Model("y ~ x + (1 | g)", data).fit(), profile(data)
+            fit = bmx.Model("y ~ x + (1 | g)", data).fit()
+            exact = profile(data)
         padded = np.pad(exact, 1, constant_values=-np.inf)
         peaks = np.sort(exact[(exact > padded[:-2]) & (exact > padded[2:])])
         n_with_two += len(peaks) == 2
@@ -86,7 +91,8 @@ def test_a_familys_parameter_leaves_its_plateau(unit):
     ],
 )
 def test_undetermined_terms_are_named(formula, options, method, names):
-    data, rng = simulated(1, 12, 6), np.random.default_rng(0)
+    data = simulated(1, 12, 6)
+    rng = np.random.default_rng(0)
     data = data.assign(twin=data.g + 50, arm=data.g % 2, row=range(72), pair=data.index // 2, visit=data.index % 2)
     data = data.assign(count=rng.poisson(np.exp(data.eta / 2)), success=rng.binomial(1, special.expit(data.x)))
     with pytest.warns(bmx.BayesmixWarning, match="do not determine"):

@@ -114,7 +114,8 @@ def test_prediction_keeps_the_training_scale_and_levels(epil):
 def test_simulation_has_the_fitted_moments():
     data = simulated(2, 4, 3)
     fit = bmx.Model("y ~ x + offset(h) + (1 | g)", data, weights="w").fit()
-    errors, same_group = np.diag(fit.sigma**2 / data.w), np.equal.outer(data.g.to_numpy(), data.g.to_numpy())
+    errors = np.diag(fit.sigma**2 / data.w)
+    same_group = np.equal.outer(data.g.to_numpy(), data.g.to_numpy())
     for new_effects in (True, False):
         drawn = fit.simulate(4000, new_effects=new_effects, random_seed=1)
         covariance = errors + new_effects * same_group * fit.covariances["g"].iloc[0, 0]

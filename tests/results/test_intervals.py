@@ -17,8 +17,10 @@ DATA = simulated(0, 12, 8).assign(f=lambda frame: np.array(list("abcd"))[frame.h
 
 
 def test_a_regression_has_the_textbook_intervals():
-    fit, n = bmx.Model("y ~ x", DATA).fit("reml"), len(DATA)
-    line, new = stats.linregress(DATA.x, DATA.y), np.array([-3.0, 0.5])
+    fit = bmx.Model("y ~ x", DATA).fit("reml")
+    n = len(DATA)
+    line = stats.linregress(DATA.x, DATA.y)
+    new = np.array([-3.0, 0.5])
     assert_allclose(fit.coefficients.loc["x", ["se", "df", "p_value"]], [line.stderr, n - 2, line.pvalue], rtol=1e-4)
     leverages = 1 / n + (new - DATA.x.mean()) ** 2 / (n * DATA.x.var(ddof=0))
     for interval, extra in {"mean": 0, "response": 1}.items():
@@ -71,7 +73,8 @@ def test_a_graph_has_its_formulas_profile():
         effects = pm.Normal("effects", 0, pm.HalfNormal("sd"), shape=12)
         mean = pm.Normal("a") + pm.math.exp(pm.Normal("log_b")) * DATA.x.to_numpy() + effects[DATA.g.to_numpy()]
         pm.Normal("y", mean, pm.HalfNormal("sigma"), observed=DATA.y)
-    ours, theirs = bmx.from_pymc(graph).fit().interval(), bmx.Model("y ~ x + (1 | g)", DATA).fit().interval()
+    ours = bmx.from_pymc(graph).fit().interval()
+    theirs = bmx.Model("y ~ x + (1 | g)", DATA).fit().interval()
     assert_allclose(np.exp(ours.loc["log_b"]), theirs.loc["x"], rtol=1e-3)
     assert_allclose(ours.iloc[2:], theirs.iloc[2:], rtol=1e-3)
 
@@ -89,7 +92,8 @@ def test_a_robust_fit_uses_its_own_covariance(sleep):
 
 def test_new_groups_and_chosen_factors():
     fit = bmx.Model("y ~ x + (1 | g) + (1 | f)", DATA.assign(y=DATA.y + DATA.h)).fit()
-    new, variances = {"x": [0.0], "g": [3], "f": ["b"]}, {name: own.iloc[0, 0] for name, own in fit.covariances.items()}
+    new = {"x": [0.0], "g": [3], "f": ["b"]}
+    variances = {name: own.iloc[0, 0] for name, own in fit.covariances.items()}
     assert fit.predict(new, include_random=["f"])[0] == pytest.approx(
         fit.fixed["Intercept"] + fit.random["f"].iloc[1, 0]
     )

@@ -49,7 +49,8 @@ def laplace(function, point, name):
 def test_gaussian_fit_is_the_mode_of_the_graph(method):
     data = simulated(4, 6, 6, slope_sd=1.5)
     model = bmx.Model("y ~ x + offset(h / 9) + (x | g)", data, weights="w", priors={"x": pm.Laplace.dist(2, 0.5)})
-    fit, function = model.fit(method), graph_functions(model)
+    fit = model.fit(method)
+    function = graph_functions(model)
     point = point_of(fit, "g", [1, data.x.mean()]) | {"x": fit.fixed["x"], "sigma": fit.sigma}
     assert_allclose(function(point)[1], 0, atol=1e-7)
     assert laplace(function, point, "g_z") == pytest.approx(fit.loglik, abs=1e-6)
@@ -66,7 +67,8 @@ def test_gaussian_fit_is_the_mode_of_the_graph(method):
 @pytest.mark.parametrize("weights", [None, "period"])
 def test_binomial_fit_is_the_laplace_integral_of_the_graph(cbpp, weights):
     model = bmx.Model(HERDS, cbpp, bmx.Binomial("cloglog"), weights=weights)
-    fit, function = model.fit(), graph_functions(model)
+    fit = model.fit()
+    function = graph_functions(model)
     means = [1, *(np.mean(cbpp.period == period) for period in (2, 3, 4))]
     point = point_of(fit, "herd", means) | {"C(period)": fit.fixed.to_numpy()[1:]}
     assert_allclose(function(point)[1], 0, atol=1e-7)
@@ -90,7 +92,8 @@ def test_awkward_names_still_make_a_graph(sleep):
 
 
 def test_partial_correlations_give_the_lkj_distribution():
-    rng, shapes = np.random.default_rng(0), lkj_shapes(2.0, [slice(0, 3)])
+    rng = np.random.default_rng(0)
+    shapes = lkj_shapes(2.0, [slice(0, 3)])
     roots = [correlation_root(2 * rng.beta(shapes, shapes) - 1, [(0, 1), (0, 2), (1, 2)], 3) for _ in range(3000)]
     # Under LKJ(2) in three dimensions every correlation is 2 Beta(2.5, 2.5) - 1.
     assert stats.kstest([(root[1] @ root[2] + 1) / 2 for root in roots], stats.beta(2.5, 2.5).cdf).pvalue > 0.01

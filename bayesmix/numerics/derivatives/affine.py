@@ -30,7 +30,9 @@ _MOST_SUMS = 32  # entries of one such sum, each of which adds a dense row to th
 
 
 def find_predictors(outputs: Sequence[Tensor], effects: Sequence[Tensor]) -> list[Tensor]:
-    linear, curved, found = set(effects), set[Tensor](), list[Tensor]()
+    linear = set(effects)
+    curved = set[Tensor]()
+    found = list[Tensor]()
     for node in io_toposort(effects, outputs):
         positions = [position for position, variable in enumerate(node.inputs) if variable in linear]
         if positions and curved.isdisjoint(node.inputs) and is_linear(node, positions):
@@ -65,7 +67,8 @@ class Affine:
         # What depends on the parameters alone, such as a Cholesky factor, is computed and differentiated once.
         known = [pt.tensor(dtype=v.dtype, shape=np.shape(folded.examples[v])) for v in coefficients]
         varying = [symbol for symbol in known if symbol.dtype.startswith("float")]
-        pulls, stand_ins = [v.type() for v in varying], dict(zip(coefficients, known, strict=True))
+        pulls = [v.type() for v in varying]
+        stand_ins = dict(zip(coefficients, known, strict=True))
         floats = [v for v in coefficients if v.dtype.startswith("float")]
         self._coefficients = Program(list(parameters), coefficients)
         pulled = gradients(inner_product(floats, pulls), list(parameters))
@@ -82,7 +85,8 @@ class Affine:
         free_sums = {total: symbol_like(folded.examples[total]) for total in sums}
         cut = substituted(folded.outputs, stand_ins | free_sums) + substituted(sums, stand_ins)
         columns = [*effects, *free_sums.values()]
-        tangents, leading = [column.type() for column in columns], [*known, *columns]
+        tangents = [column.type() for column in columns]
+        leading = [*known, *columns]
         moved = along(cut, columns, tangents)
         self._product = Derivative([*leading, *tangents], moved, len(leading))
         self._transposed = Derivative(
@@ -100,7 +104,8 @@ class AffineAt:
     """The same at given parameters. Its matrix has a column for each effect and then for each sum."""
 
     def __init__(self, affine: Affine, parameters: Floats) -> None:
-        self._affine, self._parameters = affine, affine._parameters.split(parameters)
+        self._affine = affine
+        self._parameters = affine._parameters.split(parameters)
         self._known = affine._coefficients(*self._parameters)
         self._leading = [*self._known, *affine._columns.split(np.zeros(affine.shape[1]))]
         self._product = affine._product.given(*self._leading)
@@ -147,7 +152,10 @@ class AffineAt:
 
 def _cuts(folded: Folded, effects: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
     """The coefficients, which depend on the parameters alone, and the wide sums that follow no other."""
-    linear, after_sum, coefficients, sums = set(effects), set[Tensor](), list[Tensor](), list[Tensor]()
+    linear = set(effects)
+    after_sum = set[Tensor]()
+    coefficients = list[Tensor]()
+    sums = list[Tensor]()
     for node in io_toposort(effects, folded.outputs):
         if linear.isdisjoint(node.inputs):
             continue

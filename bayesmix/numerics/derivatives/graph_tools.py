@@ -48,7 +48,9 @@ class Layout:
     """Named arrays, side by side in one vector."""
 
     def __init__(self, shapes: Mapping[Any, tuple[int, ...]]) -> None:
-        self.shapes, self.spans, self.size = dict(shapes), {}, 0
+        self.shapes = dict(shapes)
+        self.spans = {}
+        self.size = 0
         for name, shape in shapes.items():
             self.spans[name] = slice(self.size, self.size + math.prod(shape))
             self.size = self.spans[name].stop

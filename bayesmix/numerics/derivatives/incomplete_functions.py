@@ -51,7 +51,8 @@ class _Incomplete(CustomOp):
         return [weights[0] * slope for slope in slopes]
 
     def _density(self, shapes: Sequence[Tensor], x: Tensor) -> Tensor:
-        a, b = shapes[0], shapes[-1]
+        a = shapes[0]
+        b = shapes[-1]
         shared = (a - 1) * pt.log(x) - pt.gammaln(a)
         own = (b - 1) * pt.log1p(-x) + pt.gammaln(a + b) - pt.gammaln(b) if self.kind == "betainc" else -x
         density = pt.switch(pt.isinf(a + b), 0.0, pt.exp(shared + own))  # a count with no upper bound

@@ -114,7 +114,8 @@ class Derivative(Program):
     _is_careful = False
 
     def given(self, *leading: Any) -> Callable[..., list[Any]]:
-        rest_of, was_careful = super().given(*leading), self._is_careful
+        rest_of = super().given(*leading)
+        was_careful = self._is_careful
 
         def checked(*rest: Any) -> list[Any]:
             nonlocal rest_of, was_careful

@@ -29,13 +29,16 @@ class LogDensityTerms:
         responses: Sequence[Tensor],
         predictors: Sequence[Tensor],
     ) -> None:
-        self.symbols, self._predictors = [*parameters, *responses, *predictors], list(predictors)
+        self.symbols = [*parameters, *responses, *predictors]
+        self._predictors = list(predictors)
         self._layouts = [Layout({v: v.type.shape for v in part}) for part in (parameters, responses, predictors)]
-        self.terms, self.size = with_smooth_shapes(terms), self._layouts[2].size
+        self.terms = with_smooth_shapes(terms)
+        self.size = self._layouts[2].size
         is_valid = functools.reduce(pt.and_, map(pt.all, conditions), pt.constant(np.True_))
         self._values = Program(self.symbols, [is_valid, *terms])
         first = gradients(-sum(map(pt.sum, self.terms), pt.constant(np.float64(0))), self.symbols)
-        n_outer, n_leading = len(self.symbols) - len(predictors), len(self.symbols)
+        n_outer = len(self.symbols) - len(predictors)
+        n_leading = len(self.symbols)
         v, w = ([predictor.type() for predictor in predictors] for _ in range(2))
         second = gradients(inner_product(first[n_outer:], v), self.symbols)
         third = gradients(inner_product(second[n_outer:], w), self.symbols)
@@ -76,7 +79,8 @@ class LogDensityTerms:
 
     def gradient(self, inputs: list[Floats], *directions: Floats) -> Floats:
         """In all three vectors, joined, of the derivative along up to two directions in the predictors."""
-        program, split = (self._first, self._second, self._third)[len(directions)], map(self.split, directions)
+        program = (self._first, self._second, self._third)[len(directions)]
+        split = map(self.split, directions)
         rest = [part for parts in split for part in parts]
         return joined(program.given(*inputs)(*rest))
 

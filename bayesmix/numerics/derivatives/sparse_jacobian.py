@@ -27,7 +27,8 @@ class Colouring:
     """A pattern, and the few products that fill it."""
 
     def __init__(self, pattern: Matrix) -> None:
-        self.pattern, self._rows = pattern, rows_of(pattern)
+        self.pattern = pattern
+        self._rows = rows_of(pattern)
         self._colours = _colours(pattern)
         of_entries = self._colours[pattern.indices]
         self._entries = np.split(np.argsort(of_entries, kind="stable"), np.cumsum(np.bincount(of_entries)))[:-1]
@@ -56,13 +57,18 @@ class Colouring:
 
 def find_pattern(product: Product, shape: tuple[int, int]) -> Matrix:
     """Find which blocks of columns each row uses, and split the blocks until they are single columns."""
-    (n_rows, n_columns), rng = shape, np.random.default_rng(0)
+    (n_rows, n_columns) = shape
+    rng = np.random.default_rng(0)
     width = _SPLIT ** int(np.ceil(np.log(max(n_columns, 2)) / np.log(_SPLIT) - 1e-9))  # lest an exact power round up
-    coarse, columns = Matrix(np.ones((n_rows, 1))), np.arange(n_columns)
+    coarse = Matrix(np.ones((n_rows, 1)))
+    columns = np.arange(n_columns)
     while width > 1:
-        colouring, width = Colouring(coarse), width // _SPLIT
-        noise, blocks = rng.uniform(*_TRIAL_RANGE, n_columns), columns // width
-        rows, used = [], []
+        colouring = Colouring(coarse)
+        width = width // _SPLIT
+        noise = rng.uniform(*_TRIAL_RANGE, n_columns)
+        blocks = columns // width
+        rows = []
+        used = []
         for part in range(min(_SPLIT, -(-n_columns // width))):
             own = noise * (blocks % _SPLIT == part)
             found = colouring(lambda seed, own=own, blocks=blocks: product(seed[blocks // _SPLIT] * own))  # type: ignore[misc]
@@ -88,7 +94,8 @@ def _colours(pattern: Matrix) -> Integers:
 @compiled
 def _colour_greedily(row_starts: Integers, columns: Integers, column_starts: Integers, rows: Integers) -> Integers:
     n_columns = len(column_starts) - 1
-    colours, barred_for = np.zeros(n_columns, np.int64), np.full(n_columns + 1, -1)
+    colours = np.zeros(n_columns, np.int64)
+    barred_for = np.full(n_columns + 1, -1)
     for column in range(n_columns):
         for row in rows[column_starts[column] : column_starts[column + 1]]:
             for other in columns[row_starts[row] : row_starts[row + 1]]:

@@ -22,8 +22,10 @@ def batch_size(structure: Structure) -> int:
 
 def grams(structure: Structure, weights: Floats) -> tuple[Floats, Floats]:
     """The panels and the tail of Z'WZ, for each row of weights."""
-    pattern, n_dense = structure.plan.stored, structure.plan.n_dense
-    panels, tails = np.zeros((len(weights), pattern.panel_start[-1])), np.zeros((len(weights), n_dense, n_dense))
+    pattern = structure.plan.stored
+    n_dense = structure.plan.n_dense
+    panels = np.zeros((len(weights), pattern.panel_start[-1]))
+    tails = np.zeros((len(weights), n_dense, n_dense))
     _accumulate(pattern, *structure.by_row, np.ascontiguousarray(weights), panels, tails)
     return panels, tails
 
@@ -36,7 +38,9 @@ class Batch:
 
     def __init__(self, structure: Structure, panels: Floats, tails: Floats, covariances: Floats) -> None:
         assert not structure.probes
-        self._plan, self._panels, covariances = structure.plan, panels, np.ascontiguousarray(covariances)
+        self._plan = structure.plan
+        self._panels = panels
+        covariances = np.ascontiguousarray(covariances)
         self._gain, self._pivot = np.empty((2, len(panels), self._plan.n_swept, self._plan.widest))
         self.logdet = _eliminate(self._plan.swept, covariances, panels, tails, self._gain, self._pivot)
         self._tails = np.empty(len(panels) if self._plan.n_dense else 0, object)
@@ -46,7 +50,9 @@ class Batch:
 
     def solve(self, right: Floats) -> tuple[Floats, Floats]:
         """Each member's solution for its own right side, and G^-1 times it."""
-        pattern, split, effects = self._plan.swept, self._plan.n_swept, self._plan.ordered(right[..., None], 1)
+        pattern = self._plan.swept
+        split = self._plan.n_swept
+        effects = self._plan.ordered(right[..., None], 1)
         dual = np.empty_like(effects)
         _forward(pattern, self._panels, self._pivot, effects)
         for member, tail in enumerate(self._tails):

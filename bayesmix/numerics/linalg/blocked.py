@@ -30,10 +30,13 @@ class Blocked:
     """Z'WZ + G^-1, for a G that may be singular. ``logdet`` is that of I + G Z'WZ."""
 
     def __init__(self, structure: Structure, gram: Gram, covariance: Floats) -> None:
-        self._size, self._plan, lower = structure.size, structure.plan, gram.tail.copy()
+        self._size = structure.size
+        self._plan = structure.plan
+        lower = gram.tail.copy()
         self._panels = np.concatenate([gram.panels, [0.0]])  # the last is for cells that the pattern lacks
         self._gain, self._pivot = np.empty((2, self._plan.n_swept, self._plan.widest))
-        pattern, coupling = self._plan.swept, self._plan.coupling
+        pattern = self._plan.swept
+        coupling = self._plan.coupling
         in_sweep = _EMPTY if coupling else lower
         self._logdet = sweeps.eliminate(pattern, covariance, self._panels, in_sweep, self._gain, self._pivot)
         self.tail: Tail | DefiniteTail | IterativeTail | None = None
@@ -59,7 +62,8 @@ class Blocked:
 
     def solve(self, right: Floats) -> tuple[Floats, Floats]:
         """The solution, and G^-1 times it."""
-        plan, split = self._plan, self._plan.n_swept
+        plan = self._plan
+        split = self._plan.n_swept
         effects = plan.ordered(as_columns(right))
         dual = np.empty_like(effects)
         sweeps.substitute_forward(plan.swept, self._panels, self._pivot, effects)
@@ -69,8 +73,10 @@ class Blocked:
         return plan.restored(effects).reshape(right.shape), plan.restored(dual).reshape(right.shape)
 
     def selected_inverse(self) -> SelectedInverse:
-        coupling, tail = self._plan.coupling, _EMPTY
-        panels, gradient = np.zeros(len(self._panels)), np.zeros((self._size, self._size))
+        coupling = self._plan.coupling
+        tail = _EMPTY
+        panels = np.zeros(len(self._panels))
+        gradient = np.zeros((self._size, self._size))
         if isinstance(self.tail, IterativeTail):
             assert coupling
             panels[coupling.tail.data], panels[coupling.chain_by_tail.data] = self.tail.invert(gradient)

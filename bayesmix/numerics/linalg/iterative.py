@@ -36,18 +36,23 @@ class IterativeTail:
     """S is the ``blocks``' tail, less what the chain absorbs."""
 
     def __init__(self, structure: Structure, blocks: Coupling, covariance: Floats) -> None:
-        self._structure, self._blocks, self._covariance = structure, blocks, covariance
-        tail, across = blocks.tail, blocks.tail_by_chain
+        self._structure = structure
+        self._blocks = blocks
+        self._covariance = covariance
+        tail = blocks.tail
+        across = blocks.tail_by_chain
         self._absorbing = sampled_product(across, blocks.pivots, across)
         shapes = [(structure.factors[f].n_levels, structure.factors[f].size) for f in structure.tail]
-        sizes, rows = np.repeat(*np.transpose(shapes)[::-1]), rows_of(tail)
+        sizes = np.repeat(*np.transpose(shapes)[::-1])
+        rows = rows_of(tail)
         node_of = np.repeat(np.arange(len(sizes)), sizes)
         self._is_own = node_of[rows] == node_of[tail.indices]
         starts = np.append(0, np.cumsum(sizes[node_of])).astype(np.int32)
         self._diagonal = sparse.csr_array((tail.data[self._is_own], tail.indices[self._is_own], starts), tail.shape)
         self._diagonal.data -= sampled_product(self._absorbing, across, self._diagonal).data
 
-        self._own, self._spans = self._by_factor(self._diagonal.data), [structure.blocks[f] for f in structure.tail]
+        self._own = self._by_factor(self._diagonal.data)
+        self._spans = [structure.blocks[f] for f in structure.tail]
         self._inflations = [
             np.eye(d.shape[1]) + covariance[s, s] @ d for d, s in zip(self._own, self._spans, strict=True)
         ]
@@ -65,11 +70,9 @@ class IterativeTail:
 
     def solve(self, right: Floats) -> tuple[Floats, Floats]:
         """(S + G^-1)^-1 times the right side, and G^-1 times that."""
-        blocks, to_effects, to_dual = (
-            self._blocks,
-            self._matrix(self._pivots),
-            self._matrix([k.mT for k in self._gains]),
-        )
+        blocks = self._blocks
+        to_effects = self._matrix(self._pivots)
+        to_dual = self._matrix([k.mT for k in self._gains])
         return conjugate_gradients(
             lambda x: blocks.tail @ x - self._absorbing @ (blocks.chain_by_tail @ x),
             lambda residual: (to_effects @ residual, to_dual @ residual),
@@ -90,18 +93,22 @@ class IterativeTail:
 
         Each lies along one principal axis of one factor, which keeps the estimate smooth where a variance is zero.
         """
-        structure, probes = self._structure, self._structure.probes
+        structure = self._structure
+        probes = self._structure.probes
         assert probes
         rng = np.random.default_rng(probes.seed)
         for f, span in zip(structure.tail, self._spans, strict=True):
-            factor, start = structure.factors[f], structure.spans[f].start - structure.plan.n_swept
+            factor = structure.factors[f]
+            start = structure.spans[f].start - structure.plan.n_swept
             if factor.n_levels <= probes.number:
-                by_level, owners = np.eye(factor.n_levels), np.full(factor.n_levels, -1)
+                by_level = np.eye(factor.n_levels)
+                owners = np.full(factor.n_levels, -1)
             else:
                 # All levels can shift against the chain's. That direction would hold most of the noise.
                 shift = np.sqrt(structure.level_counts[f] / len(factor.codes))[:, None]
                 signs = 2.0 * rng.integers(2, size=(factor.n_levels, probes.number)) - 1
-                by_level, owners = np.hstack([shift, signs - shift * (shift.T @ signs)]), np.arange(-1, probes.number)
+                by_level = np.hstack([shift, signs - shift * (shift.T @ signs)])
+                owners = np.arange(-1, probes.number)
             for axis in np.linalg.eigh(self._covariance[span, span])[1].T:
                 for some in np.array_split(np.arange(len(owners)), -(-len(owners) // _AT_ONCE)):
                     columns = np.zeros((structure.n_tail, len(some)))
@@ -111,7 +118,9 @@ class IterativeTail:
     @cached_property
     def _remainder(self) -> _Remainder:
         assert self._structure.probes
-        tail, across, number = self._blocks.tail, self._blocks.chain_by_tail, self._structure.probes.number
+        tail = self._blocks.tail
+        across = self._blocks.chain_by_tail
+        number = self._structure.probes.number
         root = self._matrix([axes * roots[:, None] @ axes.mT for roots, axes in self._roots])
         direct = with_values(tail, -tail.data)
         direct.data[self._is_own] += self._diagonal.data
@@ -127,7 +136,8 @@ class IterativeTail:
             found.by_probe[:] += values[owners < 0].sum()
             for left, right in zip(lefts, rights, strict=True):
                 right = np.multiply(right, np.where(owners < 0, 1, 1 / number), order="C")
-                scaled_left, scaled_right = root @ left, root @ right
+                scaled_left = root @ left
+                scaled_right = root @ right
                 on_chain = across @ scaled_left
                 add_outer(scaled_left, scaled_right, tail, found.on_tail)
                 add_outer(on_chain, scaled_right, across, found.on_coupling)
@@ -148,13 +158,18 @@ class IterativeTail:
 
     def invert(self, gradient: Floats) -> tuple[Floats, Floats]:
         """The inverse on the tail's pattern, and the coupling times it on its own. Adds to G's ``gradient``."""
-        remainder, corrections = self._remainder, []
+        remainder = self._remainder
+        corrections = []
         for f, (in_root, span) in enumerate(zip(self._by_factor(remainder.in_root), self._spans, strict=True)):
-            (roots, axes), gain, pivot = self._roots[f], self._gains[f], self._pivots[f]
+            (roots, axes) = self._roots[f]
+            gain = self._gains[f]
+            pivot = self._pivots[f]
             in_pivot = axes @ (axes.mT @ (in_root + in_root.mT) @ axes / (roots[:, None] + roots[..., None])) @ axes.mT
             gradient[span, span] += np.sum((self._own[f] + gain.mT @ in_pivot) @ gain, axis=0)
             corrections.append(pivot - pivot @ in_pivot @ pivot)
-        own, on_tail, across = self._matrix(corrections), -remainder.on_tail, self._blocks.chain_by_tail
+        own = self._matrix(corrections)
+        on_tail = -remainder.on_tail
+        across = self._blocks.chain_by_tail
         on_tail[self._is_own] = own.data
         own.data += remainder.on_tail[self._is_own]
         return on_tail, sampled_product(across, own, across).data - remainder.on_coupling

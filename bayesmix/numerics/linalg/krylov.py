@@ -33,7 +33,9 @@ def conjugate_gradients(
 
     The preconditioner returns G^-1 times its result too, so G may be singular.
     """
-    residual, solution, dual = right.copy(), np.zeros_like(right), np.zeros_like(right)
+    residual = right.copy()
+    solution = np.zeros_like(right)
+    dual = np.zeros_like(right)
     step, dual_step = direction, dual_direction = precondition(residual)
     size = first_size = _dots(residual, step)
     for _ in range(_MOST_SOLVE_STEPS):
@@ -47,9 +49,11 @@ def conjugate_gradients(
         dual += length * dual_direction
         residual -= length * pushed
         step, dual_step = precondition(residual)
-        last, size = size, _dots(residual, step)
+        last = size
+        size = _dots(residual, step)
         memory = _ratios(size, last)
-        direction, dual_direction = step + memory * direction, dual_step + memory * dual_direction
+        direction = step + memory * direction
+        dual_direction = dual_step + memory * dual_direction
     raise np.linalg.LinAlgError(_TOO_SLOW)
 
 
@@ -80,19 +84,23 @@ def log_remainders(times: Product, probes: Floats) -> Forms:
 
 def _lanczos(times: Product, start: Floats) -> tuple[Floats, Floats]:
     """Each column's orthonormal vectors, along the first axis, and the matrix in that basis."""
-    basis, diagonal, beside = [start], [], [np.zeros(start.shape[1])]
+    basis = [start]
+    diagonal = []
+    beside = [np.zeros(start.shape[1])]
     residual, pivot = np.ones((2, start.shape[1]))  # those of solving (I - E) x = z in the basis so far
     for step in range(_MOST_LANCZOS_STEPS):
         pushed = times(basis[-1])
         pushed -= beside[-1] * basis[step - 1]
         diagonal.append(_dots(basis[-1], pushed))
         pushed -= diagonal[-1] * basis[-1]
-        norms, pivot = np.sqrt(_dots(pushed, pushed)), 1 - diagonal[-1] - beside[-1] ** 2 / pivot
+        norms = np.sqrt(_dots(pushed, pushed))
+        pivot = 1 - diagonal[-1] - beside[-1] ** 2 / pivot
         if not (pivot > 0).all():
             raise np.linalg.LinAlgError(INDEFINITE)
         residual = residual * norms / pivot
         if step > 1 and residual.max() < _LANCZOS_RESIDUAL:  # the slope at a zero variance needs the first few
-            matrix, places = np.zeros((start.shape[1], step + 1, step + 1)), np.arange(step + 1)
+            matrix = np.zeros((start.shape[1], step + 1, step + 1))
+            places = np.arange(step + 1)
             matrix[:, places, places] = np.transpose(diagonal)
             matrix[:, places[1:], places[:-1]] = np.transpose(beside[1:])
             return np.array(basis), matrix

@@ -44,7 +44,8 @@ def by_system(system: System, *, joint: bool) -> LeastSquares:
     """For any structure."""
     last = system.fixed_covariance[-1]
     dual = system.absorbed[1] @ (last / last[-1])
-    logdet, gradient = system.logdet(joint=joint), system.logdet_gradient(joint=joint)
+    logdet = system.logdet(joint=joint)
+    gradient = system.logdet_gradient(joint=joint)
     return LeastSquares(1 / last[-1], -system.structure.outer(dual, dual), logdet, gradient, last / last[-1], dual)
 
 
@@ -53,8 +54,11 @@ def _by_level(
     panels: Floats, cross: Floats, dense: Floats, covariance: Floats, joint: bool
 ) -> tuple[float, Floats, float, Floats, Floats, Floats]:
     """One factor's levels do not meet, so two passes over them do it all."""
-    size, width = len(covariance), len(dense)
-    inverse, duals, gradient = dense.copy(), np.empty(cross.shape), np.zeros((size, size))
+    size = len(covariance)
+    width = len(dense)
+    inverse = dense.copy()
+    duals = np.empty(cross.shape)
+    gradient = np.zeros((size, size))
     # With a constant size the compiler unrolls the loops.
     if size == 1:
         logdet = _absorb(1, panels, cross, covariance, inverse, duals, gradient)
@@ -63,10 +67,12 @@ def _by_level(
     else:
         logdet = _absorb(size, panels, cross, covariance, inverse, duals, gradient)
     dense_logdet = _invert_definite(inverse)
-    squares, combination = 1 / inverse[-1, -1], np.empty(width)
+    squares = 1 / inverse[-1, -1]
+    combination = np.empty(width)
     for c in range(width):
         combination[c] = inverse[-1, c] * squares
-    dual, squares_gradient = np.empty(len(duals)), np.zeros((size, size))
+    dual = np.empty(len(duals))
+    squares_gradient = np.zeros((size, size))
     for first in range(0, len(duals), size):
         for i in range(size):
             total = 0.0
@@ -89,9 +95,12 @@ def _absorb(
     size: int, panels: Floats, cross: Floats, covariance: Floats, schur: Floats, duals: Floats, gradient: Floats
 ) -> float:
     """Eliminate every level from ``schur``'s lower triangle, and return log det(I + GC)."""
-    augmented, logdet, product = np.empty((size, 2 * size)), 0.0, 1.0
+    augmented = np.empty((size, 2 * size))
+    logdet = 0.0
+    product = 1.0
     for level in range(len(cross) // size):
-        first, start = level * size, level * size * size
+        first = level * size
+        start = level * size * size
         for i in range(size):
             for j in range(size):
                 total = augmented[i, size + j] = 1.0 if i == j else 0.0
@@ -100,7 +109,8 @@ def _absorb(
                 augmented[i, j] = total
         product *= invert_block(augmented, size)
         if not 1 / _LARGEST_PRODUCT < product < _LARGEST_PRODUCT:  # logarithms are slow, so many levels share one
-            logdet, product = logdet + np.log(product), 1.0
+            logdet = logdet + np.log(product)
+            product = 1.0
         for i in range(size):
             for j in range(size):
                 for c in range(size):
@@ -123,18 +133,21 @@ def _absorb(
 @inlined
 def _invert_definite(matrix: Floats) -> float:
     """Invert in place, from the lower triangle. The log-determinant is NaN unless the matrix is positive definite."""
-    size, logdet = len(matrix), 0.0
+    size = len(matrix)
+    logdet = 0.0
     for i in range(size):
         for j in range(i):
             matrix[j, i] = matrix[i, j]
     for j in range(size):
-        pivot, matrix[j, j] = matrix[j, j], 1.0
+        pivot = matrix[j, j]
+        matrix[j, j] = 1.0
         logdet += np.log(pivot) if pivot > 0 else np.nan
         for c in range(size):
             matrix[j, c] /= pivot
         for i in range(size):
             if i != j:
-                multiple, matrix[i, j] = matrix[i, j], 0.0
+                multiple = matrix[i, j]
+                matrix[i, j] = 0.0
                 for c in range(size):
                     matrix[i, c] -= multiple * matrix[j, c]
     return logdet

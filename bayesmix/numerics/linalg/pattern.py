@@ -65,9 +65,7 @@ def position(pattern: Pattern, row: int, column: int) -> int:
 def column_stretch(pattern: Pattern, column: int) -> tuple[int, int, int, int]:
     """A column's stretch of `rows` from its diagonal on. A slot's entry is at ``origin + slot * stride``."""
     node = pattern.node_of[column]
-    within, stride, offset = (
-        column - pattern.first[node],
-        pattern.first[node + 1] - pattern.first[node],
-        pattern.row_start[node],
-    )
+    within = column - pattern.first[node]
+    stride = pattern.first[node + 1] - pattern.first[node]
+    offset = pattern.row_start[node]
     return offset + within, pattern.row_start[node + 1], pattern.panel_start[node] + within - offset * stride, stride

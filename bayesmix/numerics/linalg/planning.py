@@ -72,7 +72,8 @@ class Plan:
     def dense_coupling(self) -> Integers:
         """`Coupling.chain_by_tail` as a full array, with -1 where there is no entry."""
         assert self.coupling
-        entries, cells = self.coupling.chain_by_tail.tocoo(), np.full(self.coupling.chain_by_tail.shape, -1)
+        entries = self.coupling.chain_by_tail.tocoo()
+        cells = np.full(self.coupling.chain_by_tail.shape, -1)
         cells[entries.coords] = entries.data
         return cells
 
@@ -98,10 +99,16 @@ class Planner:
         self, index: Integers, sizes: Integers, levels: Integers, corners: Integers, n_chain: int,
         is_present: Booleans | None,
     ) -> None:  # fmt: skip
-        self._index, self._widths, self._levels, self._n_chain = index, sizes, levels, n_chain
-        self._is_present, self._sizes = is_present, np.repeat(sizes, levels)
-        self.first, self.corner = _starts(self._sizes), np.repeat(corners, levels)
-        self._n_chain_nodes, self._widest = int(levels[:n_chain].sum()), int(sizes[:n_chain].max(initial=1))
+        self._index = index
+        self._widths = sizes
+        self._levels = levels
+        self._n_chain = n_chain
+        self._is_present = is_present
+        self._sizes = np.repeat(sizes, levels)
+        self.first = _starts(self._sizes)
+        self.corner = np.repeat(corners, levels)
+        self._n_chain_nodes = int(levels[:n_chain].sum())
+        self._widest = int(sizes[:n_chain].max(initial=1))
         self._n_tail = int(self.first[-1] - self.first[self._n_chain_nodes])
 
     @cached_property
@@ -128,7 +135,8 @@ class Planner:
         if self._is_sparse:
             return self._reordered()
         pattern = self._in_own_order(self._n_chain)
-        n_cells, n_entries = self._n_tail * len(pattern.node_of), pattern.panel_start[-1]
+        n_cells = self._n_tail * len(pattern.node_of)
+        n_entries = pattern.panel_start[-1]
         is_worth_blas = self._n_tail >= _LEAST_BLAS and n_cells < _MOST_CELLS * n_entries
         return Plan(
             pattern,
@@ -140,7 +148,8 @@ class Planner:
 
     @cached_property
     def iterative(self) -> Plan:
-        stored, n_nodes = self._in_own_order(len(self._widths)), self._n_chain_nodes
+        stored = self._in_own_order(len(self._widths))
+        n_nodes = self._n_chain_nodes
         swept = stored._replace(
             node_of=stored.node_of[: self.first[n_nodes]],
             row_start=stored.row_start[: n_nodes + 1],
@@ -150,7 +159,9 @@ class Planner:
 
     def _in_own_order(self, n_factors: int) -> Pattern:
         """Panels for the first few factors. A node's rows are the effects, from its own on, that it meets in a row."""
-        rows, heights, n_effects = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)], self.first[-1]
+        rows = [np.zeros(0, np.int64)]
+        heights = [np.zeros(0, np.int64)]
+        n_effects = self.first[-1]
         for column, size, n_levels, node in zip(
             _starts(self._widths), self._widths[:n_factors], self._levels, _starts(self._levels), strict=False
         ):
@@ -181,13 +192,15 @@ class Planner:
     @cached_property
     def _envelope(self) -> Floats:
         """A bound on the heights of the tail's factor. Finding the heights themselves can take as long as factoring."""
-        graph, n_chain = self._graph, self._n_chain_nodes
+        graph = self._graph
+        n_chain = self._n_chain_nodes
         is_hub = np.diff(graph.indptr) > _HUB * np.sqrt(graph.shape[0])  # these go last, and meet all the others
         kept = np.flatnonzero(~is_hub)
         graph = graph[kept][:, kept] if is_hub.any() else graph
         order = csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True) if len(kept) else kept
         tail = order[kept[order] >= n_chain]
-        places, sizes = np.full(len(kept), len(tail)), self._sizes[kept[tail]]
+        places = np.full(len(kept), len(tail))
+        sizes = self._sizes[kept[tail]]
         places[tail] = np.arange(len(tail))
         # Two nodes of the tail are linked if they meet, or if one node of the chain meets both.
         through = np.where(kept < n_chain, np.minimum.reduceat(places[graph.indices], graph.indptr[:-1]), places)
@@ -206,10 +219,12 @@ class Planner:
         dominant = sparse.csc_matrix(sparse.triu(self._graph) + n_nodes * sparse.eye_array(n_nodes))
         lower, _, nodes = qdldl.Solver(dominant, upper=True).factors()
         lower.data[:] = 1
-        filled, sizes = sparse.csc_array(lower + sparse.eye_array(n_nodes)).sorted_indices(), self._sizes[nodes]
+        filled = sparse.csc_array(lower + sparse.eye_array(n_nodes)).sorted_indices()
+        sizes = self._sizes[nodes]
         rows = _ranges(_starts(sizes)[filled.indices], sizes[filled.indices])
         heights = np.add.reduceat(sizes[filled.indices], filled.indptr[:-1])
-        pattern, order = _pattern(sizes, self.corner[nodes], heights, rows, False), _ranges(self.first[nodes], sizes)
+        pattern = _pattern(sizes, self.corner[nodes], heights, rows, False)
+        order = _ranges(self.first[nodes], sizes)
 
         index = np.argsort(order).astype(np.int32)[self._index]
         if self._is_present is not None:
@@ -229,15 +244,19 @@ def _pattern(sizes: Integers, corner: Integers, heights: Integers, rows: Integer
 
 
 def _coupling(pattern: Pattern, n_chain_nodes: int) -> Coupling:
-    heights, split, n_effects = np.diff(pattern.row_start), pattern.first[n_chain_nodes], pattern.first[-1]
+    heights = np.diff(pattern.row_start)
+    split = pattern.first[n_chain_nodes]
+    n_effects = pattern.first[-1]
     sizes = np.repeat(np.diff(pattern.first)[: len(heights)], heights)
     firsts = np.repeat(pattern.first[: len(heights)], heights)
-    rows, columns = np.repeat(pattern.rows, sizes), _ranges(firsts, sizes)
+    rows = np.repeat(pattern.rows, sizes)
+    columns = _ranges(firsts, sizes)
 
     def matrix(cells: Integers, row: Integers, column: Integers, shape: tuple[int, int]) -> sparse.csr_array:
         return sparse.csr_array((cells, (row.astype(np.int32), column.astype(np.int32))), shape)
 
-    n_tail, cells = n_effects - split, np.flatnonzero((columns < split) & (rows >= split))
+    n_tail = n_effects - split
+    cells = np.flatnonzero((columns < split) & (rows >= split))
     across = matrix(cells, columns[cells], rows[cells] - split, (split, n_tail))
     cells = np.flatnonzero((columns < split) & (rows - np.repeat(firsts, sizes) < np.repeat(sizes, sizes)))
     widest = int(np.diff(pattern.first)[:n_chain_nodes].max())

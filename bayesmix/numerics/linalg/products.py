@@ -9,7 +9,8 @@ from bayesmix.support.arrays import Floats, Integers, compiled, compiled_sums
 @compiled
 def accumulate(pattern: Pattern, index: Integers, value: Floats, weights: Floats, panels: Floats, tail: Floats) -> None:
     """Add Z'WZ to the panels and the tail. Row i of Z holds ``value[i]`` in the columns ``index[i]``."""
-    split, width = len(pattern.node_of), index.shape[1]
+    split = len(pattern.node_of)
+    width = index.shape[1]
     if pattern.is_one_factor:
         for i in range(index.shape[0]):
             start = index[i, 0] * width
@@ -19,7 +20,8 @@ def accumulate(pattern: Pattern, index: Integers, value: Floats, weights: Floats
         return
     for i in range(index.shape[0]):
         for b in range(width):
-            column, weighted = index[i, b], weights[i] * value[i, b]
+            column = index[i, b]
+            weighted = weights[i] * value[i, b]
             for a in range(b, width):
                 if column < split:
                     panels[position(pattern, index[i, a], column)] += weighted * value[i, a]
@@ -36,7 +38,8 @@ def accumulate_cross(
         for c in range(dense.shape[1]):
             weighted[i, c] = weights[i] * dense[i, c]
         for a in range(index.shape[1]):
-            row, entry = index[i, a], value[i, a]
+            row = index[i, a]
+            entry = value[i, a]
             for c in range(dense.shape[1] if entry else 0):
                 cross[row, c] += entry * weighted[i, c]
 
@@ -54,7 +57,8 @@ def add_product(index: Integers, value: Floats, effects: Floats, total: Floats) 
 @compiled
 def quadratic_forms(pattern: Pattern, index: Integers, value: Floats, panels: Floats, tail: Floats) -> Floats:
     """Return z'Sz for every row z of Z, where the symmetric S is given on the pattern."""
-    split, width = len(pattern.node_of), index.shape[1]
+    split = len(pattern.node_of)
+    width = index.shape[1]
     result = np.zeros(index.shape[0])
     for i in range(index.shape[0]):
         for b in range(width):
@@ -75,7 +79,8 @@ def multiply_levels(first: Integers, corner: Integers, matrix: Floats, effects: 
     """Multiply each node's rows of ``effects`` by its factor's block of ``matrix``."""
     result = np.zeros(effects.shape)
     for node in range(len(corner)):
-        start, size = first[node] - first[0], first[node + 1] - first[node]
+        start = first[node] - first[0]
+        size = first[node + 1] - first[node]
         for i in range(size):
             for j in range(size):
                 entry = matrix[corner[node] + i, corner[node] + j]
@@ -88,7 +93,8 @@ def multiply_levels(first: Integers, corner: Integers, matrix: Floats, effects: 
 def sum_outer(first: Integers, corner: Integers, left: Floats, right: Floats, result: Floats) -> None:
     """Add each node's left @ right.T to its factor's block of ``result``."""
     for node in range(len(corner)):
-        start, size = first[node] - first[0], first[node + 1] - first[node]
+        start = first[node] - first[0]
+        size = first[node + 1] - first[node]
         for i in range(size):
             for j in range(size):
                 total = 0.0

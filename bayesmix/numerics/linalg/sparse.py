@@ -42,7 +42,8 @@ def rows_of(pattern: Matrix) -> Integers:
 
 def sampled_product(left: Matrix, right: Matrix, pattern: Matrix) -> Matrix:
     """``left @ right.T``, only where the pattern has entries."""
-    (n_left, inner), n_right = left.shape, right.shape[0]
+    (n_left, inner) = left.shape
+    n_right = right.shape[0]
     sparse_cost = pattern.nnz * min(left.nnz / max(n_left, 1), right.nnz / max(n_right, 1))
     if n_left * n_right * (inner + _BLAS_ADVANTAGE) < _MERGE_COST * _BLAS_ADVANTAGE * sparse_cost:
         return with_values(pattern, (left.toarray() @ right.toarray().T)[rows_of(pattern), pattern.indices])
@@ -64,18 +65,23 @@ class Factorizer:
     """Makes a `Factorization` of each symmetric matrix that has this pattern, diagonal included."""
 
     def __init__(self, pattern: Matrix) -> None:
-        self._pattern, self._solver, size = pattern, None, pattern.shape[0]
+        self._pattern = pattern
+        self._solver = None
+        size = pattern.shape[0]
         if size < _LEAST_SPARSE or (pattern.nnz > size**2 / 4 and size <= _MOST_DENSE):
             return
         rows = rows_of(pattern)
-        self._is_upper, self._lock = pattern.indices <= rows, threading.Lock()  # a row here is a column there
+        self._is_upper = pattern.indices <= rows  # a row here is a column there
+        self._lock = threading.Lock()
         dominant = np.where(rows == pattern.indices, float(size), 1.0)[self._is_upper]
         self._upper = sparse.csc_matrix((dominant, (pattern.indices[self._is_upper], rows[self._is_upper])))
         solver = qdldl.Solver(self._upper, upper=True)
         lower, _, order = solver.factors()
         if size > _MOST_DENSE or np.sum(np.diff(lower.indptr) ** 2.0) * _BLAS_ADVANTAGE < size**3:
-            self._solver, place = solver, np.argsort(order)
-            one, other = place[rows], place[pattern.indices]
+            self._solver = solver
+            place = np.argsort(order)
+            one = place[rows]
+            other = place[pattern.indices]
             keys = rows_of(lower.T) * size + lower.indices
             wanted = np.minimum(one, other) * size + np.maximum(one, other)
             self._sources = np.where(one == other, lower.nnz + one, np.searchsorted(keys, wanted))
@@ -95,7 +101,8 @@ class Factorizer:
 
 class _Dense:
     def __init__(self, matrix: Matrix) -> None:
-        self._pattern, self._root = matrix, np.linalg.cholesky(matrix.toarray())
+        self._pattern = matrix
+        self._root = np.linalg.cholesky(matrix.toarray())
         self.logdet = 2 * float(np.log(self._root.diagonal()).sum())
         if np.isnan(self.logdet):  # LAPACK may let a NaN through
             raise np.linalg.LinAlgError("The effects' precision is not positive definite.")
@@ -105,7 +112,8 @@ class _Dense:
 
     def selected_inverse(self) -> Matrix:
         inverse = lapack.dpotri(self._root, lower=True)[0] if self._root.size else self._root
-        rows, columns = rows_of(self._pattern), self._pattern.indices
+        rows = rows_of(self._pattern)
+        columns = self._pattern.indices
         return with_values(self._pattern, inverse[np.maximum(rows, columns), np.minimum(rows, columns)])
 
 
@@ -117,11 +125,15 @@ class _Sparse:
     ) -> None:
         if not (pivots > 0).all():
             raise np.linalg.LinAlgError("The effects' precision is not positive definite.")
-        self._pattern, self._factor, self._order, self._sources = pattern, (*_arrays(lower), pivots), order, sources
+        self._pattern = pattern
+        self._factor = (*_arrays(lower), pivots)
+        self._order = order
+        self._sources = sources
         self.logdet = float(np.log(pivots).sum())
 
     def solve(self, right: Floats) -> Floats:
-        columns, solution = as_columns(np.asarray(right, float)[self._order]), np.empty(right.shape)
+        columns = as_columns(np.asarray(right, float)[self._order])
+        solution = np.empty(right.shape)
         _substitute(*self._factor, columns)
         solution[self._order] = columns.reshape(right.shape)
         return solution
@@ -141,7 +153,8 @@ class Constrained:
         n_sums, n_effects = sums.shape
         pivots = qr(sums, mode="r", pivoting=True, check_finite=False)[1][:n_sums]  # a different effect for each sum
         raised = np.union1d(pivots, n_effects + np.arange(n_sums))
-        sizes, data = np.abs(matrix.diagonal()), matrix.data.copy()
+        sizes = np.abs(matrix.diagonal())
+        data = matrix.data.copy()
         typical = np.median(sizes[sizes > 0]) if (sizes > 0).any() else 1.0
         heights = np.where(sizes[raised] > 0, 2 * sizes[raised], typical)  # twice, so a negative entry turns positive
         data[np.flatnonzero(rows_of(matrix) == matrix.indices)[raised]] += heights
@@ -176,9 +189,11 @@ def _row_products(
 ) -> Floats:  # fmt: skip
     result = np.empty(len(columns))
     for row in range(len(starts) - 1):
-        a, b = left_starts[row], left_starts[row + 1]
+        a = left_starts[row]
+        b = left_starts[row + 1]
         for entry in range(starts[row], starts[row + 1]):
-            c, d = right_starts[columns[entry]], right_starts[columns[entry] + 1]
+            c = right_starts[columns[entry]]
+            d = right_starts[columns[entry] + 1]
             if b - a <= d - c:
                 result[entry] = _dot(left_columns, left, a, b, right_columns, right, c, d)
             else:
@@ -190,7 +205,8 @@ def _row_products(
 def _add_outer(left: Floats, right: Floats, starts: Integers, columns: Integers, total: Floats) -> None:
     for row in range(len(starts) - 1):
         for entry in range(starts[row], starts[row + 1]):
-            column, product = columns[entry], 0.0
+            column = columns[entry]
+            product = 0.0
             for inner in range(left.shape[1]):
                 product += left[row, inner] * right[column, inner]
             total[entry] += product
@@ -229,10 +245,12 @@ def _substitute(starts: Integers, rows: Integers, lower: Floats, pivots: Floats,
 @compiled
 def _invert_selected(starts: Integers, rows: Integers, lower: Floats, pivots: Floats) -> Floats:
     """Takahashi's recursion: the inverse on the factor's entries, and then on the diagonal."""
-    n_entries, entry_of = len(rows), np.full(len(pivots), -1)
+    n_entries = len(rows)
+    entry_of = np.full(len(pivots), -1)
     inverse = np.zeros(n_entries + len(pivots))
     for column in range(len(pivots) - 1, -1, -1):
-        first, stop = starts[column], starts[column + 1]
+        first = starts[column]
+        stop = starts[column + 1]
         for entry in range(first, stop):
             entry_of[rows[entry]] = entry
         for entry in range(first, stop):
@@ -251,6 +269,7 @@ def _invert_selected(starts: Integers, rows: Integers, lower: Floats, pivots: Fl
 
 def connected_rows(matrix: Matrix) -> Integers:
     """A label for each row, shared by all rows that a chain of common columns joins."""
-    entries, size = matrix.tocoo(), sum(matrix.shape)
+    entries = matrix.tocoo()
+    size = sum(matrix.shape)
     links = Matrix((np.ones(entries.nnz, bool), (entries.row, entries.col + matrix.shape[0])), (size, size))
     return csgraph.connected_components(links, directed=False)[1][: matrix.shape[0]]

@@ -66,15 +66,18 @@ class Structure:
     def __init__(
         self, factors: Sequence[Factor], n_rows: int, *, keeps_zeros: bool = False, probes: Probes | None = None
     ) -> None:
-        self.factors, self._keeps_zeros = tuple(factors), keeps_zeros
+        self.factors = tuple(factors)
+        self._keeps_zeros = keeps_zeros
         corners = np.cumsum([0, *(factor.size for factor in factors)])
         self.blocks = tuple(map(slice, corners[:-1], corners[1:]))
         self.size = int(corners[-1])
         chain, tail = _elimination_order(self.factors)
         order = chain + tail
         starts = np.cumsum([0, *(factors[f].n_effects for f in order)])
-        self.n_effects, self.n_tail = int(starts[-1]), int(starts[-1] - starts[len(chain)])
-        self.tail, self.probes = tuple(tail), probes if tail else None
+        self.n_effects = int(starts[-1])
+        self.n_tail = int(starts[-1] - starts[len(chain)])
+        self.tail = tuple(tail)
+        self.probes = probes if tail else None
         self.spans = tuple(slice(*starts[order.index(f) :][:2]) for f in range(len(factors)))
 
         self._index = np.empty((n_rows, self.size), np.int32)
@@ -116,7 +119,8 @@ class Structure:
         if self.probes:
             return self.planner.iterative
         if not self.planner.can_be_exact:
-            names, largest = ", ".join(repr(self.factors[f].name) for f in self.tail), self.factors[self._order[0]]
+            names = ", ".join(repr(self.factors[f].name) for f in self.tail)
+            largest = self.factors[self._order[0]]
             raise ValueError(
                 f"The model is too large for this machine's memory: {self.n_tail:,} random effects (of {names}) are "
                 f"crossed with {largest.name!r}, and an exact solver needs dense matrices for them. The iterative "
@@ -135,7 +139,8 @@ class Structure:
     @cached_property
     def by_row(self) -> tuple[Integers, Floats]:
         """Each row's effects, as the plan numbers them, and its values in them."""
-        index, columns = self.plan.index, self.plan.columns
+        index = self.plan.index
+        columns = self.plan.columns
         return index, self._value if columns is None else np.take_along_axis(self._value, columns, 1) * (columns >= 0)
 
     def with_values(self, values: Sequence[Floats]) -> "Structure":
@@ -145,7 +150,8 @@ class Structure:
         changed._value = self._stacked(changed.factors)
         vars(changed).pop("by_row", None)
         # Copies skip SciPy's checks of the pattern, which cost more than a small solve.
-        changed.matrix, changed.transposed = copy.copy(self.matrix), copy.copy(self.transposed)
+        changed.matrix = copy.copy(self.matrix)
+        changed.transposed = copy.copy(self.transposed)
         changed.matrix.data = changed.transposed.data = changed._value.ravel()
         return changed
 
@@ -160,11 +166,14 @@ class Structure:
 
     def gram(self, weights: Floats, dense: Floats) -> Gram:
         """Form the weighted cross-products of Z and the ``dense`` columns."""
-        pattern, n_dense = self.plan.stored, self.plan.n_dense
-        panels, tail = np.zeros(pattern.panel_start[-1]), np.zeros((n_dense, n_dense))
+        pattern = self.plan.stored
+        n_dense = self.plan.n_dense
+        panels = np.zeros(pattern.panel_start[-1])
+        tail = np.zeros((n_dense, n_dense))
         products.accumulate(pattern, *self.by_row, weights, panels, tail)
         dense = as_columns(dense)
-        weighted, cross = np.empty(dense.shape), np.zeros((self.n_effects, dense.shape[1]))
+        weighted = np.empty(dense.shape)
+        cross = np.zeros((self.n_effects, dense.shape[1]))
         products.accumulate_cross(self._index, self._value, weights, dense, weighted, cross)
         if dense.shape[1] < _WIDE or weights.min() < 0:
             return Gram(panels, tail, cross, dense.T.dot(weighted))
@@ -173,7 +182,8 @@ class Structure:
 
     def gram_times(self, weights: Floats, effects: Floats) -> Floats:
         """Z'WZ times columns of effects."""
-        (index, value), plan = self.by_row, self.plan
+        (index, value) = self.by_row
+        plan = self.plan
         row_starts = np.arange(len(index) + 1, dtype=np.int32) * index.shape[1]
         matrix = sparse.csr_array((value.ravel(), index.ravel(), row_starts), self.matrix.shape)
         return plan.restored(matrix.T @ (weights[:, None] * (matrix @ plan.ordered(effects))))

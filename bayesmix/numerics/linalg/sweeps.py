@@ -46,10 +46,13 @@ def eliminate(pattern: Pattern, covariance: Floats, panels: Floats, tail: Floats
     Each node's K and M go to its effects' rows of ``gain`` and ``pivot``.
     """
     widest = gain.shape[1]
-    augmented, scaled = np.empty((widest, 2 * widest)), np.empty(widest)
+    augmented = np.empty((widest, 2 * widest))
+    scaled = np.empty(widest)
     logdet = 0.0
     for node in range(len(pattern.row_start) - 1):
-        first, corner, start = pattern.first[node], pattern.corner[node], pattern.panel_start[node]
+        first = pattern.first[node]
+        corner = pattern.corner[node]
+        start = pattern.panel_start[node]
         size = pattern.first[node + 1] - first
         for i in range(size):
             for j in range(i):
@@ -66,7 +69,8 @@ def eliminate(pattern: Pattern, covariance: Floats, panels: Floats, tail: Floats
                 total = 0.0
                 for c in range(size):
                     total += augmented[i, size + c] * covariance[corner + c, corner + j]
-                gain[first + i, j], pivot[first + i, j] = augmented[i, size + j], total
+                gain[first + i, j] = augmented[i, size + j]
+                pivot[first + i, j] = total
         if pattern.is_one_factor:
             continue
         if size == 1:  # with a constant size the compiler drops the inner loops
@@ -81,8 +85,12 @@ def _update_later(
     size: int, node: int, pattern: Pattern, panels: Floats, tail: Floats, pivot: Floats, scaled: Floats
 ) -> None:
     """Take P M P' from the later effects, where P is the panel below the node."""
-    split, first, start, offset = len(pivot), pattern.first[node], pattern.panel_start[node], pattern.row_start[node]
-    height, first_in_tail = pattern.row_start[node + 1] - offset, size
+    split = len(pivot)
+    first = pattern.first[node]
+    start = pattern.panel_start[node]
+    offset = pattern.row_start[node]
+    height = pattern.row_start[node + 1] - offset
+    first_in_tail = size
     for b in range(size, height):
         column = pattern.rows[offset + b]
         if column >= split and not len(tail):
@@ -96,7 +104,8 @@ def _update_later(
             slot, stop, origin, stride = column_stretch(pattern, column)
             first_in_tail = b + 1
             for a in range(b, height):
-                slot, total = next_slot(pattern.rows, slot, stop, pattern.rows[unsigned(offset + a)]), 0.0
+                slot = next_slot(pattern.rows, slot, stop, pattern.rows[unsigned(offset + a)])
+                total = 0.0
                 for c in range(size):
                     total += scaled[c] * panels[unsigned(start + a * size + c)]
                 panels[unsigned(origin + slot * stride)] -= total
@@ -115,8 +124,11 @@ def substitute_forward(pattern: Pattern, panels: Floats, pivot: Floats, right: F
     n_sides = right.shape[1]
     solved = np.empty(n_sides)
     for node in range(len(pattern.row_start) - 1):
-        first, start, offset = pattern.first[node], pattern.panel_start[node], pattern.row_start[node]
-        size, height = pattern.first[node + 1] - first, pattern.row_start[node + 1] - offset
+        first = pattern.first[node]
+        start = pattern.panel_start[node]
+        offset = pattern.row_start[node]
+        size = pattern.first[node + 1] - first
+        height = pattern.row_start[node + 1] - offset
         for j in range(size if height > size else 0):
             for side in range(n_sides):
                 total = 0.0
@@ -128,7 +140,8 @@ def substitute_forward(pattern: Pattern, panels: Floats, pivot: Floats, right: F
                 for a in range(size, height):
                     right[unsigned(pattern.rows[offset + a]), side] -= panels[start + a * size + j] * total
             for a in range(size, height if n_sides > _FEW_SIDES else 0):
-                row, entry = pattern.rows[offset + a], panels[start + a * size + j]
+                row = pattern.rows[offset + a]
+                entry = panels[start + a * size + j]
                 for side in range(n_sides):
                     right[row, side] -= entry * solved[side]
 
@@ -141,8 +154,11 @@ def substitute_backward(
     n_sides = solution.shape[1]
     rest = np.empty((gain.shape[1], n_sides))
     for node in range(len(pattern.row_start) - 2, -1, -1):
-        first, start, offset = pattern.first[node], pattern.panel_start[node], pattern.row_start[node]
-        size, height = pattern.first[node + 1] - first, pattern.row_start[node + 1] - offset
+        first = pattern.first[node]
+        start = pattern.panel_start[node]
+        offset = pattern.row_start[node]
+        size = pattern.first[node + 1] - first
+        height = pattern.row_start[node + 1] - offset
         for j in range(size):
             if n_sides <= _FEW_SIDES:
                 for side in range(n_sides):
@@ -154,7 +170,8 @@ def substitute_backward(
             for side in range(n_sides):
                 rest[j, side] = solution[first + j, side]
             for a in range(size, height):
-                row, entry = pattern.rows[offset + a], panels[start + a * size + j]
+                row = pattern.rows[offset + a]
+                entry = panels[start + a * size + j]
                 for side in range(n_sides):
                     rest[j, side] -= entry * solution[row, side]
         for j in range(size):
@@ -164,12 +181,14 @@ def substitute_backward(
                     for c in range(size):
                         effect += pivot[first + j, c] * rest[c, side]
                         scaled += gain[first + c, j] * rest[c, side]
-                    solution[first + j, side], dual[first + j, side] = effect, scaled
+                    solution[first + j, side] = effect
+                    dual[first + j, side] = scaled
                 continue
             for side in range(n_sides):
                 solution[first + j, side] = dual[first + j, side] = 0.0
             for c in range(size):
-                to_effect, to_dual = pivot[first + j, c], gain[first + c, j]
+                to_effect = pivot[first + j, c]
+                to_dual = gain[first + c, j]
                 for side in range(n_sides):
                     solution[first + j, side] += to_effect * rest[c, side]
                     dual[first + j, side] += to_dual * rest[c, side]
@@ -199,8 +218,10 @@ def _gather_later(
     size: int, node: int, pattern: Pattern, panels: Floats, tail: Floats, split: int, inverse: Floats
 ) -> None:
     """Add S P to the node's panel of ``inverse``, where P is its panel and S is the inverse on P's rows."""
-    start, offset = pattern.panel_start[node], pattern.row_start[node]
-    height, first_in_tail = pattern.row_start[node + 1] - offset, size
+    start = pattern.panel_start[node]
+    offset = pattern.row_start[node]
+    height = pattern.row_start[node + 1] - offset
+    first_in_tail = size
     for b in range(size, height):
         column = pattern.rows[offset + b]
         if column < split:
@@ -231,7 +252,9 @@ def _invert_node(
     inverse: Floats, gradient: Floats, work: Floats,
 ) -> None:  # fmt: skip
     """From S P, with Q = P' S P: the node's own block M + M Q M, the rest - S P M, and the slope C K - K' Q K."""
-    first, corner, start = pattern.first[node], pattern.corner[node], pattern.panel_start[node]
+    first = pattern.first[node]
+    corner = pattern.corner[node]
+    start = pattern.panel_start[node]
     height = pattern.row_start[node + 1] - pattern.row_start[node]
     for i in range(size):
         for j in range(size):
@@ -241,11 +264,13 @@ def _invert_node(
             work[0, i, j] = total
     for i in range(size):
         for j in range(size):
-            left_of_pivot, left_of_gain = 1.0 if i == j else 0.0, panels[start + i * size + j]
+            left_of_pivot = 1.0 if i == j else 0.0
+            left_of_gain = panels[start + i * size + j]
             for c in range(size if height > size else 0):
                 left_of_pivot += pivot[first + i, c] * work[0, c, j]
                 left_of_gain -= gain[first + c, i] * work[0, c, j]
-            work[1, i, j], work[2, i, j] = left_of_pivot, left_of_gain
+            work[1, i, j] = left_of_pivot
+            work[2, i, j] = left_of_gain
     for i in range(size):
         for j in range(size):
             variance = slope = 0.0

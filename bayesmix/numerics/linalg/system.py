@@ -37,7 +37,9 @@ class System:
     """
 
     def __init__(self, structure: Structure, gram: Gram, covariance: Floats) -> None:
-        self.structure, self.gram, self.covariance = structure, gram, covariance
+        self.structure = structure
+        self.gram = gram
+        self.covariance = covariance
         self._effects = Blocked(structure, gram, covariance)
 
     @cached_property
@@ -105,7 +107,9 @@ class System:
 
     def row_covariances(self, dense: Floats, other_values: list[Floats], other_dense: Floats) -> Floats:
         """u' C v, for the inverse C, each row u of [Z X], and each row v of another such matrix."""
-        structure, inverse, total = self.structure, self._inverse, np.zeros(len(dense))
+        structure = self.structure
+        inverse = self._inverse
+        total = np.zeros(len(dense))
         if structure.size:
             for sign in (1, -1):
                 values = [
@@ -120,8 +124,11 @@ class System:
 
     def effect_covariances(self) -> list[Floats]:
         """For each factor, its levels' diagonal blocks of (Z'WZ + G^-1)^-1."""
-        structure, plan, blocks = self.structure, self.structure.plan, []
-        pattern, places = plan.stored, plan.restored(np.arange(structure.n_effects))
+        structure = self.structure
+        plan = self.structure.plan
+        blocks = []
+        pattern = plan.stored
+        places = plan.restored(np.arange(structure.n_effects))
         for factor, span in zip(structure.factors, structure.spans, strict=True):
             within = np.arange(factor.size)
             first = places[span][:: factor.size, None, None]

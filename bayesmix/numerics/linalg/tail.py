@@ -17,14 +17,17 @@ class Tail:
     """Factors I + SG by LU, which needs no inverse of G, and so holds on the boundary."""
 
     def __init__(self, structure: Structure, lower: Floats, covariance: Floats) -> None:
-        self._nodes, self._covariance, self._matrix = _nodes(structure), covariance, _symmetric(lower)
+        self._nodes = _nodes(structure)
+        self._covariance = covariance
+        self._matrix = _symmetric(lower)
         self.logdet = self._factor()
 
     def _times(self, matrix: Floats, columns: Floats) -> Floats:
         return products.multiply_levels(*self._nodes, matrix, as_columns(columns))
 
     def _factor(self) -> float:
-        size, product = len(self._matrix), self._times(self._covariance, self._matrix)
+        size = len(self._matrix)
+        product = self._times(self._covariance, self._matrix)
         product.flat[:: size + 1] += 1
         # The transpose, I + SG, is in LAPACK's layout, and is the matrix that the dual solves.
         self._lu, self._swaps, _ = lapack.dgetrf(product.T, overwrite_a=True)
@@ -49,7 +52,9 @@ class DefiniteTail:
     """Where G has an inverse P, Cholesky's method on S + P takes less than half the time. It overwrites S."""
 
     def __init__(self, structure: Structure, lower: Floats, covariance: Floats) -> None:
-        self._nodes, self._precision, self.logdet = _nodes(structure), np.zeros_like(covariance), 0.0
+        self._nodes = _nodes(structure)
+        self._precision = np.zeros_like(covariance)
+        self.logdet = 0.0
         self._diagonal = _diagonal_blocks(structure)
         for span, rows, columns in self._diagonal:
             self._precision[span, span] = np.linalg.inv(covariance[span, span])
@@ -77,7 +82,8 @@ def factor_tail(structure: Structure, lower: Floats, covariance: Floats) -> Tail
     if len(lower) < WORTH_CHOLESKY:
         return Tail(structure, lower, covariance)
     for span, rows, _ in _diagonal_blocks(structure):
-        variances, information = np.linalg.eigvalsh(covariance[span, span]), lower[rows, rows].mean()
+        variances = np.linalg.eigvalsh(covariance[span, span])
+        information = lower[rows, rows].mean()
         # A variance far below what the data can resolve would drown the gradient in P's rounding error.
         if not (variances[0] > _LEAST_RATIO * variances[-1] and variances[0] * information > _LEAST_RESOLVED):
             return Tail(structure, lower, covariance)
@@ -93,7 +99,8 @@ def _diagonal_blocks(structure: Structure) -> list[tuple[slice, Integers, Intege
     """For each factor in the tail: its block of G, and the indices of its levels' blocks of S."""
     found = []
     for f in structure.tail:
-        factor, span = structure.factors[f], structure.spans[f]
+        factor = structure.factors[f]
+        span = structure.spans[f]
         own = np.arange(span.start, span.stop).reshape(factor.n_levels, factor.size) - structure.plan.n_swept
         found.append((structure.blocks[f], own[:, :, None], own[:, None, :]))
     return found

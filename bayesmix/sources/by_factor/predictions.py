@@ -125,7 +125,8 @@ class Predictions:
 
     def predict(self, point: Point, scale: str, main: Floats | None = None) -> pd.Series | pd.DataFrame:
         """``main`` is the main predictor, if it is known already."""
-        family, predictors = self.family, self.predictors(point) | ({} if main is None else {MAIN: main})
+        family = self.family
+        predictors = self.predictors(point) | ({} if main is None else {MAIN: main})
         if scale == "link":
             return pd.Series(family.shown_predictor(predictors[MAIN], point.fixed), self.index)
         if scale == "mean":
@@ -136,9 +137,13 @@ class Predictions:
 
     def rows(self, point: Point) -> Rows:
         """The rows' trials and precisions. New ones have the model's column of weights, if they have that column."""
-        problem, rows, data, weights = self._problem, self._problem.rows, self.data, self._weights
+        problem = self._problem
+        rows = self._problem.rows
+        data = self.data
+        weights = self._weights
         if data is not None:
-            rows, recipe = single_rows(np.ones(len(data))), self._design.recipe
+            rows = single_rows(np.ones(len(data)))
+            recipe = self._design.recipe
             own = numbers(pick(data, weights), "The weights") if isinstance(weights, str) and weights in data else None
             if recipe and recipe.trials:
                 uses = resolve(str(self._design.formula.trials), data, is_expression=True).columns
@@ -160,7 +165,8 @@ class Predictions:
         """A response for each predictor, with no censoring."""
         self._problem.require("new responses", NotAvailable)
         arrays = np.broadcast_arrays(predictors[MAIN], rows.trials, rows.precision, *self.parameters(point, predictors))
-        is_complete, drawn = np.isfinite(arrays).all(axis=0), np.full(arrays[0].shape, np.nan)
+        is_complete = np.isfinite(arrays).all(axis=0)
+        drawn = np.full(arrays[0].shape, np.nan)
         predictor, trials, precision, *parameters = (array[is_complete] for array in arrays)
         drawn[is_complete] = self.family.kernel.draw(
             predictor, Rows(trials, trials, precision, trials), parameters, rng

@@ -79,7 +79,8 @@ def _contrasts(
     design: Design, problem: Problem, frame: pd.DataFrame, factor: int, curve: Curve, x: Floats
 ) -> tuple[float, Floats, Floats]:
     """The curve as offset + beta' A + b' B, with a column of A and of B for each x."""
-    structure, by = problem.structure, curve.spline.term.by
+    structure = problem.structure
+    by = curve.spline.term.by
     if curve.multipliers is not None:
         return _coefficient_contrasts(design, problem, factor, curve, x)
     rows = _polynomial_rows(design, frame, curve)
@@ -107,7 +108,8 @@ def _coefficient_contrasts(
     """`_contrasts` for the coefficient of a numeric ``by``."""
     assert curve.multipliers is not None
     moved = curve._replace(x=x, multipliers=np.full((len(x), 1), 1 / curve.unit))
-    number, on_fixed = curve.multipliers[:, 0] * curve.unit, np.zeros((problem.n_fixed, len(x)))
+    number = curve.multipliers[:, 0] * curve.unit
+    on_fixed = np.zeros((problem.n_fixed, len(x)))
     for column, weights in zip([number, number * curve.x, *curve.powers.T], [x**0, x, *moved.powers.T], strict=True):
         is_same = np.isclose(design.fixed_values, column[:, None], rtol=1e-10, atol=0).all(axis=0)
         if not is_same.any():
@@ -126,8 +128,10 @@ def _at_level(design: Design, frame: pd.DataFrame, by: str, is_own: Booleans) ->
     tied = frame.columns[frame.groupby(by, observed=True).nunique().reindex(columns=frame.columns).fillna(1).max() == 1]
     example = np.full(len(frame), np.argmax(is_own))
     moved, _ = design.recipe.predictors(frame.assign(**{n: frame[n].iloc[example].array for n in tied}), random=False)
-    fitted, kept = design.predictors.fixed, design.fixed.kept
-    aliases, means = np.linalg.lstsq(fitted[:, kept], fitted)[0], moved.fixed.mean(axis=0)
+    fitted = design.predictors.fixed
+    kept = design.fixed.kept
+    aliases = np.linalg.lstsq(fitted[:, kept], fitted)[0]
+    means = moved.fixed.mean(axis=0)
     is_dropped = ~np.isin(np.arange(len(means)), kept)
     if np.all((np.abs(means[kept] @ aliases - means) <= 1e-6 * np.abs(fitted).max(axis=0))[is_dropped]):
         return moved
@@ -136,7 +140,9 @@ def _at_level(design: Design, frame: pd.DataFrame, by: str, is_own: Booleans) ->
 
 def _polynomial_rows(design: Design, frame: pd.DataFrame, curve: Curve) -> Floats:
     """How a row of X changes with the covariate, and with each of the curve's powers."""
-    term, names, own = curve.spline.term, design.fixed_names, curve.is_own
+    term = curve.spline.term
+    names = design.fixed_names
+    own = curve.is_own
     changes = np.zeros((len(names), term.n_polynomial - 1))
     # Handing each row the next one's covariate shows which columns depend on it.
     sources = resolve(term.covariate, list(frame.columns), is_expression=True).columns

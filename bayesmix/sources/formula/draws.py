@@ -37,7 +37,8 @@ def values_of(priors: Priors, posterior: xr.Dataset) -> Floats:
 def points_of(design: Design, problem: Problem, priors: Priors, posterior: xr.Dataset) -> Point:
     """The draws, along each array's first axis."""
     values = values_of(priors, posterior)
-    fixed, parameters = values[:, : problem.n_fixed], values[:, values.shape[1] - len(problem.parameters) :]
+    fixed = values[:, : problem.n_fixed]
+    parameters = values[:, values.shape[1] - len(problem.parameters) :]
 
     def root(grouping: Grouping, names: GroupNames) -> Floats:
         size = len(grouping.effect_names)
@@ -46,7 +47,8 @@ def points_of(design: Design, problem: Problem, priors: Priors, posterior: xr.Da
         roots = [correlation_root(2 * own - 1, grouping.pairs, size) for own in flat(posterior, names.vine)]
         return flat(posterior, names.sd)[..., None] * np.array(roots)
 
-    designs, names_of = {MAIN: design, **design.further}, {MAIN: priors.groups, **priors.further}
+    designs = {MAIN: design, **design.further}
+    names_of = {MAIN: priors.groups, **priors.further}
     factors = {key: list(zip(own.groupings, names_of[key], strict=True)) for key, own in designs.items()}
     effects = {
         key: [flat(posterior, names.effects).reshape(len(values), g.n_levels, -1) for g, names in pairs]

@@ -64,7 +64,8 @@ class PriorDensity:
 
     def __call__(self, points: Floats) -> tuple[Floats, Floats]:
         """Each row's log-density and gradient."""
-        total, gradient = np.zeros(len(points)), np.empty(points.shape)
+        total = np.zeros(len(points))
+        gradient = np.empty(points.shape)
         for places, density in self._parts:
             terms, gradient[:, places] = density(points[:, places])
             total += terms.reshape(len(points), -1).sum(axis=1)
@@ -74,7 +75,8 @@ class PriorDensity:
 @functools.cache
 def _shared_density(distribution: Any, names: tuple[str, ...]) -> Density:
     with BUILDING:
-        arguments, value = {name: pt.dscalar() for name in names}, pt.dscalar()
+        arguments = {name: pt.dscalar() for name in names}
+        value = pt.dscalar()
         return Density({**arguments, "y": value}, pm.logp(distribution.dist(**arguments), value))
 
 

@@ -37,9 +37,11 @@ from bayesmix.support.pytensor_adapter import static_shape
 from bayesmix.support.reports import SLASH
 
 WIDTH = 2.5
-DEFAULT_ETA = 2.0
+DEFAULT_ETA = 2.0  # LKJ's shape, which keeps correlations off the boundary
 _RESERVED = {*SAMPLE_DIMS, "__sample__", "."}  # by ArviZ and PyMC, and by HDF5 for the current group
-_REAL, _POSITIVE, _UNIT = Parameter(-np.inf, np.inf), Parameter(0.0, np.inf), Parameter(0.0, 1.0)
+_REAL = Parameter(-np.inf, np.inf)
+_POSITIVE = Parameter(0.0, np.inf)
+_UNIT = Parameter(0.0, 1.0)
 
 
 class GroupNames(NamedTuple):
@@ -61,7 +63,8 @@ class Priors:
 
     def __init__(self, design: Design, problem: Problem, chosen: Mapping[str, Any]) -> None:
         self._chosen = chosen = {str(key).replace("/", SLASH): prior for key, prior in chosen.items()}
-        self._taken, self._terms = set[str](), set(design.fixed_terms)
+        self._taken = set[str]()
+        self._terms = set(design.fixed_terms)
         self._keys: dict[str, str] = {}  # what the user calls a variable that could not keep its name
         self.variables: list[PriorVariable] = []
         self.row_dim = self._claim("row")
@@ -94,7 +97,8 @@ class Priors:
         return list(zip(groupings, itertools.chain(self.groups, *self.further.values()), strict=True))
 
     def _add_covariance(self, grouping: Grouping, names: GroupNames, spread: float) -> None:
-        effects, scales = grouping.effect_names, WIDTH * spread * np.linalg.norm(grouping.transform, axis=1)
+        effects = grouping.effect_names
+        scales = WIDTH * spread * np.linalg.norm(grouping.transform, axis=1)
         if grouping.curve:  # a wiggly curve needs an SD far above the response's, hence the heavy tail
             self._add(names.sd, None, [], _POSITIVE, pm.HalfCauchy, beta=4 * scales[0])
         else:
@@ -138,19 +142,23 @@ class Priors:
         self.variables.append(variable)
 
     def _add_fixed(self, design: Design, problem: Problem) -> None:
-        terms, names, transform = design.fixed_terms, design.fixed_names, problem.fixed_transform
+        terms = design.fixed_terms
+        names = design.fixed_names
+        transform = problem.fixed_transform
         # Centre on the coefficients that come nearest to a constant predictor.
         constant = np.full(problem.n_rows, problem.family.typical_predictor(problem).mean())
         projected = constant @ problem.fixed / problem.n_rows
         spread = np.hypot(problem.spread, np.sqrt(np.mean((constant - problem.fixed @ projected) ** 2)))
-        centres, scales = transform @ projected, WIDTH * spread * np.linalg.norm(transform, axis=1)
+        centres = transform @ projected
+        scales = WIDTH * spread * np.linalg.norm(transform, axis=1)
         self.intercept: str | None = None
         self.column_means = np.zeros(len(names))
         for term, columns in terms.items():
             name = self._claim(term)
             if term == "Intercept" and len(names) > 1 and name not in self._chosen:
                 # A prior on the predictor's mean is free of the covariates' origins, and samples better.
-                self.intercept, self.column_means[1:] = name, design.fixed_values[:, 1:].mean(axis=0)
+                self.intercept = name
+                self.column_means[1:] = design.fixed_values[:, 1:].mean(axis=0)
                 self._add(
                     self._claim(f"{name}_centered"), None, [], _REAL, pm.Normal, mu=constant[0], sigma=WIDTH * spread
                 )
@@ -181,7 +189,8 @@ class Priors:
 
     def chosen_for(self, smaller: "Priors") -> dict[str, Any]:
         """The user's priors for a model that has only some of these variables, or only some of their entries."""
-        own, chosen = {variable.key: variable for variable in self.variables}, {}
+        own = {variable.key: variable for variable in self.variables}
+        chosen = {}
         for variable in smaller.variables:
             if variable.key in self._chosen:
                 chosen[variable.key] = _entries(self._chosen[variable.key], own[variable.key].labels, variable.labels)
@@ -208,7 +217,9 @@ class Priors:
 
 
 def _family_default(parameter: Parameter, problem: Problem) -> tuple[Any, dict[str, Any]]:
-    lower, upper, rows = parameter.lower, parameter.upper, problem.rows
+    lower = parameter.lower
+    upper = parameter.upper
+    rows = problem.rows
     if parameter.steps:
         return pm.Normal, {"mu": parameter.typical, "sigma": WIDTH * np.linalg.norm(parameter.steps)}
     if parameter.has_units:
@@ -267,7 +278,8 @@ def _support(variable: PriorVariable) -> Floats:
 
 
 def _check_chosen(variable: PriorVariable) -> None:
-    prior, name = variable.distribution, variable.name
+    prior = variable.distribution
+    name = variable.name
     shape = static_shape(prior)
     if shape not in ((), variable.shape):
         wanted = f"a scalar, or have an entry for each of {list(variable.labels)}" if variable.dim else "a scalar"

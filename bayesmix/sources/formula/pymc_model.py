@@ -52,7 +52,8 @@ def build_pymc(design: Design, problem: Problem, priors: Priors, *, holds_data: 
             for v in priors.variables
         }
         variables = list(free.values())
-        offset, n_rows = design.predictors.offset, model.dim_lengths[priors.row_dim] if holds_data else problem.n_rows
+        offset = design.predictors.offset
+        n_rows = model.dim_lengths[priors.row_dim] if holds_data else problem.n_rows
         predictor = given("offset", offset) if offset.any() else pt.zeros(n_rows)
         if priors.n_fixed_terms:
             fixed = pt.concatenate([pt.atleast_1d(term) for term in variables[: priors.n_fixed_terms]])
@@ -114,7 +115,8 @@ def _by_term(design: Design, fixed: Tensor, given: Given) -> Tensor:
 
 
 def _contribution(design: Design, grouping: Grouping, names: GroupNames, effects: Tensor, given: Given) -> Tensor:
-    effects, stem = pm.Deterministic(names.effects, effects, dims=(names.level, names.term)), names.z.removesuffix("_z")
+    effects = pm.Deterministic(names.effects, effects, dims=(names.level, names.term))
+    stem = names.z.removesuffix("_z")
     covariates = grouping.values(design.predictors)
     if grouping.is_mean:
         return pt.dot(given(f"{stem}_data", covariates, names.term), effects[0])

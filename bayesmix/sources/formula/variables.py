@@ -32,7 +32,8 @@ class FactorVariables(NamedTuple):
 
     def correlation_root(self, values: Floats) -> Floats:
         """For one vector of values, or for each row of a matrix."""
-        size, partials = self.span.stop - self.span.start, 2 * values[..., self.partials] - 1
+        size = self.span.stop - self.span.start
+        partials = 2 * values[..., self.partials] - 1
         if not self.pairs:
             return np.eye(size)
         if values.ndim == 1:
@@ -84,8 +85,10 @@ class FormulaVariables(Variables):
         return gradient
 
     def first_frame(self, problem: Problem, guess: State) -> Frame:
-        bounds, spread = self.bounds, problem.spread
-        values, units = np.full(len(bounds.lower), 0.5), np.ones(len(bounds.lower))
+        bounds = self.bounds
+        spread = problem.spread
+        values = np.full(len(bounds.lower), 0.5)
+        units = np.ones(len(bounds.lower))
         from_fixed = np.linalg.inv(self.to_fixed)
         values[: problem.n_fixed] = from_fixed @ guess.fixed
         units[: problem.n_fixed] = spread * np.linalg.norm(from_fixed, axis=1)

@@ -42,7 +42,9 @@ class Predictor:
     """The linked mean, and its derivatives."""
 
     def __init__(self, reading: ObservedMean, link: str, mean: Any = None) -> None:
-        self.reading, self.link, symbols = reading, link, list(reading.symbols.values())
+        self.reading = reading
+        self.link = link
+        symbols = list(reading.symbols.values())
         # Simplifying works in place, and would fold the constants of an SD into those of the covariates.
         self.graph = simplify(LINK_GRAPHS[link](clone_replace(reading.mean if mean is None else mean)))
         tangents = [symbol.type() for symbol in symbols]
@@ -104,7 +106,8 @@ class Predictor:
         return [found[position] for position in range(len(layouts))]
 
     def unfolded(self, layout: Indexing, by_level: Floats) -> Floats:
-        shape, axis = self.reading.shapes[layout.name], layout.axis or 0
+        shape = self.reading.shapes[layout.name]
+        axis = layout.axis or 0
         return np.moveaxis(by_level.reshape(shape[axis], *shape[:axis], *shape[axis + 1 :]), 0, axis)
 
     def folded(self, layout: Indexing, values: Floats) -> Floats:
@@ -113,16 +116,19 @@ class Predictor:
 
     def layout(self, point: OwnValues, name: str) -> Indexing:
         """Find the axis along which every row uses one level: weighting the levels by their numbers shows which."""
-        shape, n_rows = self.reading.shapes[name] or (1,), self.reading.response.size
+        shape = self.reading.shapes[name] or (1,)
+        n_rows = self.reading.response.size
         total = int(np.prod(shape))
         for axis in sorted(range(len(shape)), key=lambda axis: -shape[axis]):
             guess = Indexing(name, axis, np.zeros(n_rows, np.int64), shape[axis], total // shape[axis])
             if guess.size > MAX_DENSE or guess.n_levels < 2:
                 continue
             numbers = np.repeat(np.arange(guess.n_levels, dtype=float)[:, None], guess.size, axis=1)
-            plain, weighted = self.loadings(point, guess), self.loadings(point, guess, numbers)
+            plain = self.loadings(point, guess)
+            weighted = self.loadings(point, guess, numbers)
             codes = np.round(np.sum(plain * weighted, 1) / np.maximum(np.sum(plain**2, 1), 1e-300))
-            codes, trial = np.clip(np.nan_to_num(codes), 0, guess.n_levels - 1).astype(np.int64), np.cos(numbers)
+            codes = np.clip(np.nan_to_num(codes), 0, guess.n_levels - 1).astype(np.int64)
+            trial = np.cos(numbers)
             if is_close(self.loadings(point, guess, trial), plain * trial[codes]):
                 return guess._replace(codes=codes, is_reached=plain.any(axis=1))
         if total > MAX_DENSE:
@@ -160,9 +166,11 @@ def free_blocks(
     predictor: Predictor, origin: OwnValues, typical: OwnValues, layouts: list[Indexing]
 ) -> list[list[slice]] | None:
     """Each variable's independent blocks, if the model is a linear one whose covariance is free within them."""
-    reading, rng = predictor.reading, np.random.default_rng(1)
+    reading = predictor.reading
+    rng = np.random.default_rng(1)
     loadings = [predictor.loadings(origin, layout) for layout in layouts]
-    base, columns = predictor(origin), {name: predictor.columns(origin, name) for name in reading.fixed}
+    base = predictor(origin)
+    columns = {name: predictor.columns(origin, name) for name in reading.fixed}
     if any(layout.axis is None for layout in layouts) or not all(
         np.isfinite(c).all() for c in [base, *columns.values(), *loadings]
     ):
@@ -170,7 +178,8 @@ def free_blocks(
     # A curve can be flat, and so look straight, all around the origin.
     if not all(is_close(predictor.columns(typical, name), own) for name, own in columns.items()):
         return None
-    loadings, samples = predictor.covariates(origin, layouts), []
+    loadings = predictor.covariates(origin, layouts)
+    samples = []
     for _ in range(3 + sum(layout.size**2 for layout in layouts)):
         point = origin | {
             name: value for name, value in reading.random_point(rng, 1.0).items() if name in reading.covariance
@@ -179,7 +188,8 @@ def free_blocks(
             point[name] = origin[name] + (
                 rng.uniform(0.1, 1, own.shape[1]) / np.abs(own).max(axis=0).clip(1e-9) / own.shape[1]
             ).reshape(reading.shapes[name])
-        expected, roots = base + sum(own @ np.ravel(point[name] - origin[name]) for name, own in columns.items()), []
+        expected = base + sum(own @ np.ravel(point[name] - origin[name]) for name, own in columns.items())
+        roots = []
         for layout, own in zip(layouts, loadings, strict=True):
             moved = predictor.loadings(point | reading.zeros(reading.effects), layout)
             if not np.isfinite(moved).all():
@@ -192,7 +202,8 @@ def free_blocks(
         if not is_close(predictor(point) - base, expected - base):
             return None
         samples.append([root @ root.T for root in roots])
-    blocks, free = [], []
+    blocks = []
+    free = []
     for layout, matrices in zip(layouts, map(np.array, zip(*samples, strict=True)), strict=False):
         is_diagonal = is_close(matrices * np.eye(layout.size), matrices)
         blocks.append([slice(j, j + 1) for j in range(layout.size)] if is_diagonal else [slice(0, layout.size)])
@@ -213,7 +224,11 @@ def groupings(
     found: list[Grouping] = []
     for group in members:
         sources: list[tuple[int, int]] = []
-        first, names, spans, values, transforms = layouts[group[0]], [], [], [], []
+        first = layouts[group[0]]
+        names = []
+        spans = []
+        values = []
+        transforms = []
         for position in group:
             name, axis, _, _, size, _ = layouts[position]
             names += reading.graph.snapshot.labels(

@@ -27,7 +27,9 @@ LINK_GRAPHS: dict[str, Callable[[Any], Any]] = {
 class KnownVariance(Likelihood):
     """Normal errors whose variances are given, as in a meta-analysis."""
 
-    name, distribution, link = "gaussian with known variances", pm.Normal, "identity"
+    name = "gaussian with known variances"
+    distribution = pm.Normal
+    link = "identity"
     weights_are_precision = is_location = True
 
     def arguments(self, predictor: Any, rows: Rows, parameters: Mapping[str, Any]) -> dict[str, Any]:

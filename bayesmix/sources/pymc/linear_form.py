@@ -81,9 +81,13 @@ class LinearForm:
     """A graph as a linear mixed model: exactly, if a formula could state it, and otherwise near a point."""
 
     def __init__(self, reading: ObservedMean, typical: OwnValues) -> None:
-        self.reading, self.origin, rng, found = reading, unit_point(reading), np.random.default_rng(2), []
+        self.reading = reading
+        self.origin = unit_point(reading)
+        rng = np.random.default_rng(2)
+        found = []
         for link in CANDIDATES[reading.kind].links:
-            predictor, origin = Predictor(reading, link), self.origin
+            predictor = Predictor(reading, link)
+            origin = self.origin
             if not np.isfinite(predictor(origin)).all() or link in ("inverse", "sqrt"):  # zero is at the domain's edge
                 origin = origin | {name: np.ones(reading.shapes[name]) for name in reading.fixed}
             generic = origin | {name: typical[name] for name in reading.fixed}
@@ -104,10 +108,13 @@ class LinearForm:
 
     def linearize(self, point: OwnValues) -> Linearized:
         """The model that has this one's value and derivatives at the point. With ``blocks``, its G is free."""
-        reading, predictor, n_rows = self.reading, self.predictor, self.reading.response.size
+        reading = self.reading
+        predictor = self.predictor
+        n_rows = self.reading.response.size
         names = [label for name in reading.fixed for label in reading.graph.snapshot.labels(name)]
         x = np.hstack([np.zeros((n_rows, 0)), *(predictor.columns(point, name) for name in reading.fixed)])
-        loadings, offset = predictor.covariates(point, self.layouts), predictor(point) - x @ self.coefficients(point)
+        loadings = predictor.covariates(point, self.layouts)
+        offset = predictor(point) - x @ self.coefficients(point)
         for layout in self.layouts:
             offset = offset - np.sum(
                 predictor.loadings(point, layout) * self.effects(point, layout)[layout.codes], axis=1

@@ -20,18 +20,23 @@ class NamedFamily:
     """``rows`` has precisions if the dispersion differs among rows by known factors."""
 
     def __init__(self, predictor: Predictor, origin: OwnValues) -> None:
-        self._predictor, reading, rng = predictor, predictor.reading, np.random.default_rng(2)
-        self.family, self.precision = CANDIDATES[reading.kind].with_link(predictor.link), None
+        self._predictor = predictor
+        reading = predictor.reading
+        rng = np.random.default_rng(2)
+        self.family = CANDIDATES[reading.kind].with_link(predictor.link)
+        self.precision = None
         one, other = (
             reading.evaluate(origin | {n: reading.random_point(rng)[n] for n in reading.dispersion})[1:]
             for _ in range(2)
         )
         for parameter, first, second in zip(reading.observation.dispersion, one, other, strict=True):
-            is_known, is_shared = is_close(first, second), is_close(first, np.full_like(first, first[0]))
+            is_known = is_close(first, second)
+            is_shared = is_close(first, np.full_like(first, first[0]))
             if not is_close(first / first[0], second / second[0]) or not (is_shared or parameter == "sigma"):
                 raise OtherForm
             if parameter == "sigma" and is_known and reading.kind == "normal" and predictor.link == "identity":
-                self.family, self.precision = KnownVariance(), first**-2.0
+                self.family = KnownVariance()
+                self.precision = first**-2.0
             elif parameter == "nu" and is_known and reading.kind == "t":
                 self.family = StudentT(float(first[0]))
             elif is_known:

@@ -21,7 +21,8 @@ class ObservedMean:
         self.graph = graph = roles.graph
         (self.name,) = graph.snapshot.scored
         distribution, self.response = graph.snapshot.observed[self.name]
-        self.variables, self.observation = graph.variables, read_observation(distribution)
+        self.variables = graph.variables
+        self.observation = read_observation(distribution)
         self.kind = kind_of(distribution)
         self.effects = roles.effects
         self.fixed = roles.fixed

@@ -124,7 +124,8 @@ class PymcSource(Source):
         }
 
     def report(self) -> Report:
-        roles, rows = self._engine.roles, {}
+        roles = self._engine.roles
+        rows = {}
         named = {
             "fixed effect": roles.fixed,
             "random effect": roles.effects,
@@ -211,7 +212,8 @@ class PymcSource(Source):
         return Arrangement(dims, labels | {dim: values for dim, values in model.coords.items() if values is not None})
 
     def checked_draws(self, groups: ArvizGroups) -> ArvizGroups:
-        roles, posterior = self._engine.roles, groups["posterior"]
+        roles = self._engine.roles
+        posterior = groups["posterior"]
         if posterior.attrs.get("modeling_interface") == "bambi":
             posterior = in_graph_terms(posterior, roles, self._bambi_means)
         is_whole = all(name in posterior for name in roles.effects)  # LOGO needs no draws of the effects

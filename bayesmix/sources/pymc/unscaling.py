@@ -42,8 +42,10 @@ def unscaled_mean(reading: ObservedMean) -> Any:
 
 
 def _unscaled(reading: ObservedMean, uncorrelated: OwnValues) -> Any:
-    point, units = reading.random_point(np.random.default_rng(0)), {}
-    waiting, seen = [reading.mean], set()
+    point = reading.random_point(np.random.default_rng(0))
+    units = {}
+    waiting = [reading.mean]
+    seen = set()
     while waiting:
         node = waiting.pop()
         if node in seen or not getattr(node, "dtype", "").startswith("float"):

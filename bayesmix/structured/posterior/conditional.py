@@ -26,7 +26,9 @@ class LinearConditional:
     """For rows that are independent, given the effects."""
 
     def __init__(self, problem: Problem, drawn: Drawn) -> None:
-        self.predictors, self._drawn, self._problem = drawn.predictors, drawn, problem
+        self.predictors = drawn.predictors
+        self._drawn = drawn
+        self._problem = problem
         self._stretch: Floats | float = 1.0  # of each row's effects
         if drawn.precisions:
             self._problem = problem.lead.given_precisions(problem, drawn.precisions[0])
@@ -36,7 +38,9 @@ class LinearConditional:
         return self._problem.kernel.logp(predictors, self._problem.rows, self._drawn.parameters.T[..., None])
 
     def moments(self, parabolas: Parabolas) -> Moments:
-        structure, stretch, base = self._problem.structure, self._stretch, self._drawn.base
+        structure = self._problem.structure
+        stretch = self._stretch
+        base = self._drawn.base
         equations = Batch(structure, *grams(structure, parabolas.weights * stretch**2), self._drawn.covariances)
 
         def covariance_times(vectors: Floats) -> Floats:
@@ -58,7 +62,8 @@ class _DrawByDraw(LinearConditional):
         self._precisions = drawn.precisions
 
     def moments(self, parabolas: Parabolas) -> Moments:
-        problem, found = self._problem, []
+        problem = self._problem
+        found = []
         for draw in range(len(self.predictors)):
             scales = [np.ones(factor.n_levels) for factor in problem.structure.factors]
             scales[: len(self._precisions)] = [own[draw] ** -0.5 for own in self._precisions]
@@ -82,7 +87,9 @@ class CorrelatedConditional:
     """A row's predictor includes what the other rows' errors say of its own (Bürkner, Gabry and Vehtari, 2021)."""
 
     def __init__(self, problem: Problem, drawn: Drawn) -> None:
-        self._problem, self._drawn, response = problem, drawn, problem.rows.response
+        self._problem = problem
+        self._drawn = drawn
+        response = problem.rows.response
         assert problem.errors is not None
         self._whiteners = [problem.errors.whitener(own[1:], problem.rows.precision).matrix for own in drawn.parameters]
         self._precisions = np.array([np.bincount(m.indices, m.data**2, len(response)) for m in self._whiteners])
@@ -101,7 +108,9 @@ class CorrelatedConditional:
 
     def moments(self, parabolas: Parabolas) -> Moments:
         """The likelihood is its own parabola, though not row by row."""
-        structure, response, found = self._problem.structure, self._problem.rows.response, []
+        structure = self._problem.structure
+        response = self._problem.rows.response
+        found = []
         for draw, matrix in enumerate(self._whiteners):
             white = structure.with_values([matrix @ factor.values for factor in structure.factors])
             moved = structure.with_values([self._unexplained(draw, factor.values) for factor in structure.factors])

@@ -20,13 +20,16 @@ class GroupMarginals:
     """The effects of the factors that lie within the groups become one wide factor, with a level for each group."""
 
     def __init__(self, problem: Problem, codes: Integers) -> None:
-        self._problem, self._codes, n_groups = problem, codes, int(codes.max()) + 1
+        self._problem = problem
+        self._codes = codes
+        n_groups = int(codes.max()) + 1
         groups = Factor("groups", codes, problem.fixed[:, :0], n_groups)
         factors = problem.structure.factors
         self.integrated = [position for position, f in enumerate(factors) if f.n_levels > 1 and f.nests_in(groups)]
         if not problem.series.nests_in(Groups("groups", codes)):
             raise NotAvailable("A series of correlated errors spans several groups, so none can be left out alone.")
-        columns, self._copies = [groups.values], []
+        columns = [groups.values]
+        self._copies = []
         for factor in (factors[position] for position in self.integrated):
             parents = np.empty(factor.n_levels, np.int64)
             parents[factor.codes] = codes
@@ -48,7 +51,8 @@ class GroupMarginals:
 
     def __call__(self, base: Floats, covariance: Floats, parameters: Floats) -> Floats:
         """``base`` is the predictor without the integrated effects."""
-        spans, zeros = self._problem.structure.blocks, np.zeros(self._local.structure.n_effects)
+        spans = self._problem.structure.blocks
+        zeros = np.zeros(self._local.structure.n_effects)
         parts = [
             np.kron(np.eye(n), covariance[spans[f], spans[f]])
             for f, n in zip(self.integrated, self._copies, strict=True)

@@ -53,11 +53,13 @@ class LinearWhitening(Whitening):
         self._problem = problem = density.problem
         self._variables = variables = density.variables
         self._to_effects = density.to_effects
-        n_fixed, self._origin = problem.n_fixed, frame.origin
+        n_fixed = problem.n_fixed
+        self._origin = frame.origin
         fixed = Factor("fixed", np.zeros(problem.n_rows, np.int64), problem.fixed, 1)
         self.structure = Structure([*problem.structure.factors, fixed][: None if n_fixed else -1], problem.n_rows)
         self._fixed = self.structure.spans[-1] if n_fixed else slice(0)
-        self._base, self._from_fixed = problem.offset + problem.fixed @ mode.fixed, np.linalg.inv(variables.to_fixed)
+        self._base = problem.offset + problem.fixed @ mode.fixed
+        self._from_fixed = np.linalg.inv(variables.to_fixed)
         precision = density.prior_precision(frame) + 1e-8 * np.eye(n_fixed) / problem.spread**2
         self._prior_root = np.linalg.inv(np.linalg.cholesky(precision)).T
         self._prior_slope = np.zeros(self.structure.n_effects)
@@ -83,18 +85,21 @@ class LinearWhitening(Whitening):
 
     def _fit_parabolas(self, predictors: Floats, parameters: Floats) -> None:
         """Match each row's mean slope and curvature over some draws (Opper and Archambeau, 2009)."""
-        problem, scales = self._problem, self._information(parameters)[:, None] / self._unit
+        problem = self._problem
+        scales = self._information(parameters)[:, None] / self._unit
         slopes, bends = problem.kernel.derivatives(predictors, problem.rows, parameters.T[..., None], "e", "ee")
         weights = np.maximum(np.mean(-bends / scales, axis=0), 0)
         pull = np.mean(slopes / scales, axis=0) + weights * (predictors.mean(axis=0) - self._base)
-        self._roots, self._right = np.sqrt(weights), self.structure.transposed @ pull
+        self._roots = np.sqrt(weights)
+        self._right = self.structure.transposed @ pull
         self._gram = grams(self.structure, weights[None])
 
     def refit(self, placed: Placed) -> None:
         self._fit_parabolas(self._predictors(placed.coefficients), self._variables.parameters(placed.values))
 
     def given(self, outer: Floats) -> ChainEquations:
-        n_fixed, variables = self._problem.n_fixed, self._variables
+        n_fixed = self._problem.n_fixed
+        variables = self._variables
         free = np.hstack([np.tile(self._origin[:n_fixed], (len(outer), 1)), outer])
         is_lost = (variables.is_logarithmic & (np.abs(free - self._origin) > _FARTHEST)).any(axis=1)
         free[is_lost] = self._origin
@@ -119,7 +124,8 @@ class LinearWhitening(Whitening):
 
     def _by_level(self, vectors: Floats, matrices: Floats) -> Floats:
         """Each level's part of the vectors, times its factor's block."""
-        structure, result = self.structure, np.empty_like(vectors)
+        structure = self.structure
+        result = np.empty_like(vectors)
         for part, span, block in zip(structure.split(vectors), structure.spans, structure.blocks, strict=True):
             result[:, span] = (part @ matrices[:, block, block]).reshape(len(vectors), -1)
         return result
@@ -130,7 +136,9 @@ class LinearWhitening(Whitening):
         right = np.sqrt(given.scale)[:, None] * ((of_rows * self._roots) @ self.structure.matrix)
         right += self._by_level(of_prior, given.inverse_root)
         shift, dual = given.equations.solve(right)
-        coefficients, dual, values = given.mean + shift, given.mean_dual + dual, given.values.copy()
+        coefficients = given.mean + shift
+        dual = given.mean_dual + dual
+        values = given.values.copy()
         dual[:, self._fixed] = 0
         values[:, : self._problem.n_fixed] += coefficients[:, self._fixed] @ self._from_fixed.T
         return right, coefficients, dual, values
