@@ -9,7 +9,7 @@ from scipy import special
 from bayesmix.core.posterior import BOOTSTRAP, SEQUENTIAL
 from bayesmix.criteria.criterion import SAME_GROUPS, Criterion
 from bayesmix.inference.monte_carlo import batch_means_error, log_mean
-from bayesmix.inference.psis import Psis, leave_out
+from bayesmix.inference.psis import Psis, leave_out, tail_length
 from bayesmix.numerics.derivatives.graph_tools import joined
 from bayesmix.support import arviz_adapter
 from bayesmix.support.arrays import Floats
@@ -68,9 +68,10 @@ def plain_loo(posterior: Any, var_name: str | None = None) -> Criterion:
 
 def plain_psis(sample: Sample) -> Psis:
     efficiency = arviz_adapter.relative_efficiency(sample.groups.get("posterior"))
-    n_points = sample.values.shape[1]
+    n_draws, n_points = sample.values.shape
+    n_tail = arviz_adapter.rounded_tail(tail_length(n_draws, efficiency))
     blocks = np.array_split(sample.values, min(n_points, 1 + sample.values.size // _BLOCK), axis=1)
-    parts = [leave_out(np.ascontiguousarray(block.T), efficiency)[0] for block in blocks]
+    parts = [leave_out(np.ascontiguousarray(block.T), n_tail)[0] for block in blocks]
     return Psis(joined(part.elpd for part in parts), joined(part.pareto_k for part in parts), parts[0].good_k)
 
 

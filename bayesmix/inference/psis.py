@@ -23,12 +23,14 @@ class Psis(NamedTuple):
     good_k: float
 
 
-def leave_out(terms: Floats, efficiency: float = 1.0) -> tuple[Psis, Floats]:
-    """From each point's log-density, a row a point and a column a draw. Also returns the draws' weights.
+def tail_length(n_draws: int, efficiency: float = 1.0) -> float:
+    """How many of the largest weights are smoothed. ``efficiency`` is the effective share of the draws."""
+    return min(n_draws / 5, 3 * math.sqrt(n_draws / efficiency))
 
-    ``efficiency`` is the effective number of draws over their number.
-    """
-    weights, shapes = smoothed(-terms, efficiency)
+
+def leave_out(terms: Floats, n_tail: int | None = None) -> tuple[Psis, Floats]:
+    """From each point's log-density, a row a point and a column a draw. Also returns the draws' weights."""
+    weights, shapes = smoothed(-terms, n_tail)
     top = terms.max(axis=1)
     elpd = top + np.log(np.vecdot(weights, np.exp(terms - top[:, None])))
     return Psis(elpd, shapes, reliable_k(terms.shape[1])), weights
@@ -40,11 +42,10 @@ def reliable_k(n_draws: int) -> float:
 
 
 @np.errstate(all="ignore")
-def smoothed(log_weights: Floats, efficiency: float = 1.0) -> tuple[Floats, Floats]:
+def smoothed(log_weights: Floats, n_tail: int | None = None) -> tuple[Floats, Floats]:
     """Each row's weights, smoothed and summing to one, and the shape of their tail."""
-    n_draws = log_weights.shape[1]
     weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))
-    size = math.ceil(min(n_draws / 5, 3 * (n_draws / efficiency) ** 0.5))
+    size = math.ceil(tail_length(log_weights.shape[1])) if n_tail is None else n_tail
     shapes = np.full(len(weights), np.inf)
     if size >= _LEAST_TAIL:
         rows = np.arange(len(weights))[:, None]

@@ -38,6 +38,11 @@ def groups_of(posterior: Any) -> ArvizGroups | None:
     }
 
 
+def rounded_tail(length: float) -> int:
+    """As the installed ArviZ rounds the length of a Pareto tail, so that plain LOO is the same as `arviz.loo`."""
+    return int(np.ceil(length) if IS_LEGACY else np.floor(length))
+
+
 def relative_efficiency(draws: xr.Dataset | None) -> float:
     """The mean effective sample size over the number of draws, as in `arviz.loo`, among the variables that have one."""
     if draws is None or draws.sizes.get("chain", 1) == 1:

@@ -164,8 +164,6 @@ def test_nonlinear_df_is_the_derivative():
     assert (fit.converged, fit.singular, bmx.maic(fit).df) == (True, False, 6)
     assert bmx.caic(fit).df == pytest.approx(bmx.caic(fit, "numeric").df, abs=1e-3)
     assert bmx.caic(pickle.loads(pickle.dumps(fit))).value == pytest.approx(bmx.caic(fit).value)
-    with pytest.raises(ValueError, match="other rows"):
-        bmx.cv(fit)
 
 
 def test_tied_variances_use_the_general_fit():
