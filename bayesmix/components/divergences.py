@@ -13,11 +13,19 @@ from bayesmix.core.solution import Estimator
 from bayesmix.structured.problem import Problem
 from bayesmix.structured.robust.density_power import DensityPowerEstimator
 from bayesmix.structured.robust.gamma import GammaEstimator
+from bayesmix.structured.robust.gamma_discrete import DiscreteBase
+from bayesmix.structured.robust.gamma_normal import NormalBase
+from bayesmix.structured.robust.gamma_objective import GammaBase
 from bayesmix.structured.robust.h_scores import TunedGamma
 from bayesmix.support.messages import check_choice, check_number, suggests_keywords
 
 DEFAULT_GRID = tuple(np.round(np.arange(11) * 0.05, 2).tolist())
-_BASES = ("gaussian", "poisson", "bernoulli", "binomial")
+_BASES: dict[str, GammaBase] = {
+    "gaussian": NormalBase(),
+    "poisson": DiscreteBase(most_per_trial=np.inf),
+    "bernoulli": DiscreteBase(most_per_trial=1),
+    "binomial": DiscreteBase(most_per_trial=1),
+}
 
 
 class GammaDivergence(StandIn):
@@ -50,7 +58,7 @@ class GammaDivergence(StandIn):
         *,
         base: str = "gaussian",
     ) -> None:
-        check_choice("base", base, _BASES)
+        check_choice("base", base, tuple(_BASES))
         super().__init__(as_family(base))
         self.gamma, self.standardize = gamma, bool(standardize)
         self.powers: tuple[float, float] | None = None
@@ -82,7 +90,10 @@ class GammaDivergence(StandIn):
             raise ValueError(f"The second value in {self!r} is for random effects, and this model has none.")
 
     def own_estimator(self, problem: Problem) -> Estimator:
-        return GammaEstimator(self.powers) if self.powers else TunedGamma(tuple(self.grid), self.standardize)
+        base = _BASES[self.base.name]
+        return (
+            GammaEstimator(base, self.powers) if self.powers else TunedGamma(base, tuple(self.grid), self.standardize)
+        )
 
     def settled(self, settings: Callable[[], pd.Series]) -> Likelihood:
         if self.powers:
@@ -92,7 +103,7 @@ class GammaDivergence(StandIn):
         return GammaDivergence(gamma, base=self.base.name)
 
     def __repr__(self) -> str:
-        base = "" if self.is_location else f", base={self.base.name!r}"
+        base = "" if self.base.name == "gaussian" else f", base={self.base.name!r}"
         return f"GammaDivergence(gamma={self.gamma!r}{base})"
 
 

@@ -10,6 +10,7 @@ from support import REFERENCE, SLOPE, data_set, gradient, simulated, trace_by_re
 
 import bayesmix as bmx
 from bayesmix.structured.robust.losses import for_breakdown, for_efficiency
+from bayesmix.structured.robust.regression import losses_of
 
 M, S, MM = bmx.MEstimator, bmx.SEstimator, bmx.MMEstimator
 MIXED = {
@@ -107,7 +108,8 @@ def test_uniform_penalty_uses_the_estimates_true_influence():
     model = bmx.Model("y ~ x", simulated(0, 6, 5).eval("y = y + 2.5 * (h == 0)"), MM())
     fit = model.fit()
     solution, x = fit._solution, np.column_stack([np.ones(30), model.data.x])
-    (first, last), y = solution.losses, model.data.y.to_numpy()
+    first, last = losses_of(solution.family)
+    y = model.data.y.to_numpy()
     r, r0 = solution.standardized_residuals, solution.first_residuals
 
     def equations(values):

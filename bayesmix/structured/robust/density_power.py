@@ -1,6 +1,6 @@
 """The minimum density power divergence estimator of the clusters' marginal distributions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +15,7 @@ from bayesmix.structured.information import Information
 from bayesmix.structured.integrals.clusterwise import Clusterwise, Marginals
 from bayesmix.structured.integrals.radial_densities import normal_density, power_score
 from bayesmix.structured.problem import Problem
-from bayesmix.structured.robust.solution import normal_loglik
+from bayesmix.structured.robust.solution import normal_loglik, sandwich
 from bayesmix.structured.search.boundary import search
 from bayesmix.structured.search.reweighting import COLLAPSE, check_scale, robust_state
 from bayesmix.structured.solution import MixedSolution
@@ -50,18 +50,21 @@ class PowerObjective(Clusterwise):
 
 @dataclass(frozen=True, eq=False)
 class PowerSolution(MixedSolution):
-    """``cluster_weights`` are the clusters' powered densities, scaled to a mean of one."""
+    """It weights whole clusters by their marginal densities, so it has no score given the effects.
 
-    cluster_weights: Floats | None = None
+    ``cluster_weights`` are the clusters' powered densities, scaled to a mean of one.
+    """
+
+    cluster_weights: Floats = field(kw_only=True)
 
     @property
     def level_weights(self) -> list[Floats]:
-        return [np.asarray(self.cluster_weights)] * len(self.problem.structure.factors)
+        return [self.cluster_weights] * len(self.problem.structure.factors)
 
     @property
     def row_weights(self) -> Floats:
         factors = self.problem.structure.factors
-        return np.asarray(self.cluster_weights)[factors[0].codes if factors else slice(None)]
+        return self.cluster_weights[factors[0].codes if factors else slice(None)]
 
     @property
     def score(self) -> Score:
@@ -70,12 +73,12 @@ class PowerSolution(MixedSolution):
     @cached_property
     def _sandwich(self) -> Floats:
         problem, power = self.problem, self.problem.family.settings["alpha"]
-        objective, weights = Clusterwise(problem, self.state), np.asarray(self.cluster_weights)
+        objective = Clusterwise(problem, self.state)
         scores = objective.sums(objective.marginals(self.state).scaled[:, None] * problem.fixed)
         weighted = Curvature(self.curvature.rows * self.row_weights, self.level_weights or None)
         # The expected curvature: the powered density keeps 1 / (1 + alpha) of the weighted information.
         bread = Information(problem, self.state, weighted).system.fixed_covariance * (1 + power)
-        return bread @ (scores.T * weights**2) @ scores @ bread * len(scores) / (len(scores) - 1)
+        return sandwich(bread, self.cluster_weights[:, None] * scores)
 
     def _fixed_covariance_from_data(self) -> Floats:
         return self._sandwich

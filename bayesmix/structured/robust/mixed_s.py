@@ -13,8 +13,8 @@ from bayesmix.structured.information import Information
 from bayesmix.structured.integrals.level_modes import LevelSums, times
 from bayesmix.structured.problem import Problem
 from bayesmix.structured.robust.distances import Distances, cluster_distances, error_distances, row_distances
-from bayesmix.structured.robust.raw_s import WeightedSolution, Weights, raw_estimate
-from bayesmix.structured.robust.solution import UNDETERMINED, LossEstimator, normal_loglik
+from bayesmix.structured.robust.raw_s import Weights, raw_estimate
+from bayesmix.structured.robust.solution import UNDETERMINED, LossEstimator, ScaleSolution, Weighting, normal_loglik
 from bayesmix.structured.solution import MixedSolution
 from bayesmix.structured.state import Curvature, State
 from bayesmix.support.arrays import Floats
@@ -35,8 +35,11 @@ class Verdict(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class ReweightedSolution(WeightedSolution):
-    """``position`` is the `Verdict`. A small change in the data leaves it, so the derivatives are the inner fit's."""
+class ReweightedSolution(ScaleSolution):
+    """A likelihood fit to the rows that are kept, whose criteria charge for those that are not.
+
+    ``position`` is the `Verdict`. A small change in the data leaves it, so the derivatives are the inner fit's.
+    """
 
     @cached_property
     def curvature(self) -> Curvature:
@@ -87,10 +90,10 @@ class MixedS(LossEstimator):
                 verdict, state = self._reweight(problem)
             except np.linalg.LinAlgError:
                 raise FitError(UNDETERMINED) from None
-        inner = verdict.inner
-        return ReweightedSolution(
-            problem, self, state, normal_loglik(problem, state), inner.ranks, inner.record, verdict
-        )
+        weights, inner, _ = verdict
+        weighting = Weighting(weights.rows, inner.problem.rows.counts, weights.by_factor(problem))
+        loglik = normal_loglik(problem, state)
+        return ReweightedSolution(problem, self, state, loglik, inner.ranks, inner.record, verdict, weighting=weighting)
 
     def _reweight(self, problem: Problem) -> tuple[Verdict, State]:
         problem, state, weights = raw_estimate(problem, self.family)

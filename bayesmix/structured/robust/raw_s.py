@@ -6,7 +6,6 @@ variance includes the effects' conditional variance, or it collapses to zero.
 """
 
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +16,7 @@ from bayesmix.structured.leverage import leverage
 from bayesmix.structured.problem import Problem
 from bayesmix.structured.robust.distances import Distances, cluster_distances, error_distances, row_distances
 from bayesmix.structured.robust.losses import by_dimension, for_breakdown, normal_moments
-from bayesmix.structured.robust.solution import LossSettings, ScaleSolution, normal_logdet
+from bayesmix.structured.robust.solution import LossSettings, normal_logdet
 from bayesmix.structured.robust.starts import starts
 from bayesmix.structured.search.reweighting import errors_of, reweighted, rounding_scale
 from bayesmix.structured.state import Curvature, State
@@ -40,22 +39,6 @@ class Weights(NamedTuple):
     def information(self, problem: Problem, state: State) -> Information:
         rows = self.rows * problem.rows.precision / state.parameters[0] ** 2
         return Information(problem, state, Curvature(rows, self.by_factor(problem)))
-
-
-@dataclass(frozen=True, eq=False)
-class WeightedSolution(ScaleSolution):
-    """An S-estimate of a mixed model, whose ``position`` has its ``weights``."""
-
-    @property
-    def row_weights(self) -> Floats:
-        return self.position.weights.rows
-
-    @property
-    def level_weights(self) -> list[Floats]:
-        return self.position.weights.by_factor(self.problem)
-
-    def _fixed_covariance_from_data(self) -> Floats:
-        return self.information.system.fixed_covariance
 
 
 def raw_estimate(problem: Problem, family: LossSettings) -> tuple[Problem, State, Weights]:

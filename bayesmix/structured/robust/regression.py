@@ -2,7 +2,6 @@
 
 import contextlib
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -19,12 +18,14 @@ from bayesmix.structured.robust.solution import (
     LossEstimator,
     LossSettings,
     ScaleSolution,
+    Weighting,
+    cluster_sandwich,
     normal_loglik,
     regression_arrays,
 )
-from bayesmix.structured.search.reweighting import COLLAPSE
+from bayesmix.structured.search.reweighting import COLLAPSE, errors_of
 from bayesmix.structured.solution import MixedSolution
-from bayesmix.structured.state import Curvature, State
+from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import FitError
 
@@ -84,23 +85,16 @@ def s_regression(
 
 @dataclass(frozen=True, eq=False)
 class RegressionSolution(ScaleSolution):
-    """``position`` has the S stage's coefficients, or for an M-estimate its own."""
+    """A regression's rows are independent, which gives it sandwich errors and the robust versions of the AIC.
 
-    @cached_property
-    def losses(self) -> tuple[Loss | None, Loss]:
-        return losses_of(self.family)
+    ``position`` has the S stage's coefficients, or for an M-estimate its own.
+    """
 
-    @property
-    def row_weights(self) -> Floats:
-        return self.losses[1].weights(self.standardized_residuals)
+    def _fixed_covariance_from_data(self) -> Floats:
+        return cluster_sandwich(self)
 
     def robust_score(self, kind: str, sigma: float | None) -> RobustScore:
-        return robust_score(self, kind, sigma)
-
-    @cached_property
-    def curvature(self) -> Curvature:
-        (bends,) = self.losses[1](self.standardized_residuals, "rr")
-        return Curvature(bends * self.problem.rows.precision / self.state.parameters[0] ** 2)
+        return robust_score(self, losses_of(self.family), self.first_residuals, kind, sigma)
 
     @property
     def first_residuals(self) -> Floats:
@@ -134,13 +128,17 @@ class RobustRegression(LossEstimator):
             raise FitError(f"{UNDETERMINED} MEstimator() keeps all.") from None
         none = np.zeros(0)
         state = State(fixed, none, none, np.zeros((0, 0)), np.array([sigma]), problem.predictor(fixed, none))
-        return RegressionSolution(
-            problem, self, state, normal_loglik(problem, state), [], Record(converged, 0, 0, 0.0), position
-        )
+        standardized = errors_of(problem, state) / sigma
+        weighting = Weighting(last.weights(standardized), last(standardized, "rr")[0])
+        loglik = normal_loglik(problem, state)
+        record = Record(converged, 0, 0, 0.0)
+        return RegressionSolution(problem, self, state, loglik, [], record, position, weighting=weighting)
 
     def surface(self, solution: RegressionSolution) -> Surface:
         """The one parameter is log sigma. Its equation is linearised here, since it is not an objective's gradient."""
-        problem, (first, _), sigma = solution.problem, solution.losses, solution.state.parameters[0]
+        problem = solution.problem
+        first, _ = losses_of(self.family)
+        sigma = solution.state.parameters[0]
         residuals, weights = problem.rows.response - solution.state.predictor, solution.curvature.rows
         covariance, standardized = solution.information.system.fixed_covariance, solution.first_residuals
         movement = -problem.fixed @ (covariance @ (problem.fixed.T @ (weights * residuals)))

@@ -1,20 +1,22 @@
 """The traces behind the robust versions of the AIC (Tharmaratnam, 2011, chapter 3)."""
 
-from typing import Any
-
 import numpy as np
 
 from bayesmix.core.solution import RobustScore
 from bayesmix.structured.robust.fast_s import descend
 from bayesmix.structured.robust.losses import Loss
-from bayesmix.structured.robust.solution import regression_arrays
+from bayesmix.structured.robust.solution import ScaleSolution, regression_arrays
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import NotAvailable, check_number
 
 
-def robust_score(solution: Any, kind: str, sigma: float | None) -> RobustScore:
-    """For a `RegressionSolution`."""
-    (first, loss), is_by_loss, flags = solution.losses, kind.endswith("loss"), tuple[str, ...]()
+def robust_score(
+    solution: ScaleSolution, stages: tuple[Loss | None, Loss], first_residuals: Floats, kind: str, sigma: float | None
+) -> RobustScore:
+    """For a regression. ``stages`` are the S stage's loss and the final one, and ``first_residuals`` the S stage's."""
+    first, loss = stages
+    is_by_loss = kind.endswith("loss")
+    flags: tuple[str, ...] = ()
     if sigma is not None and not is_by_loss:
         raise ValueError("sigma is the common scale of the loss-based kinds, so it needs kind='loss'.")
     if is_by_loss and loss is first and not solution.is_quadratic:
@@ -32,10 +34,9 @@ def robust_score(solution: Any, kind: str, sigma: float | None) -> RobustScore:
     curvature, scores = x.T * bends @ x, slopes[:, None] * x
     if "uniform" in kind:
         assert first is not None
-        first_losses, first_slopes = first(solution.first_residuals, "", "r")
-        scores = scores - np.outer(first_losses - first_losses.mean(), bends * r @ x) / (
-            first_slopes @ solution.first_residuals
-        )
+        first_losses, first_slopes = first(first_residuals, "", "r")
+        through_scale = np.outer(first_losses - first_losses.mean(), bends * r @ x) / (first_slopes @ first_residuals)
+        scores = scores - through_scale
     if is_by_loss:
         loglik, df = -float(losses.sum()), _trace(curvature, scores, scores)
     else:

@@ -1,7 +1,6 @@
 """The S-estimate of a mixed model itself, with its smooth weights: the fixed point of the raw iteration."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,18 +8,18 @@ import numpy as np
 from bayesmix.core.surface import Probe, Surface
 from bayesmix.numerics.acceleration import Ascent, ascend
 from bayesmix.structured.problem import Problem
-from bayesmix.structured.robust.raw_s import (
-    WeightedSolution,
-    Weights,
-    raw_estimate,
-    raw_step,
-    with_level_weights,
-    working_weights,
+from bayesmix.structured.robust.raw_s import Weights, raw_estimate, raw_step, with_level_weights, working_weights
+from bayesmix.structured.robust.solution import (
+    UNDETERMINED,
+    LossEstimator,
+    LossSettings,
+    ScaleSolution,
+    Weighting,
+    normal_loglik,
 )
-from bayesmix.structured.robust.solution import UNDETERMINED, LossEstimator, LossSettings, normal_loglik
 from bayesmix.structured.search.reweighting import check_scale, rounding_scale
 from bayesmix.structured.solution import MixedSolution
-from bayesmix.structured.state import Curvature, State
+from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import FitError, NotAvailable
 
@@ -95,18 +94,12 @@ class Iteration:
 
 
 @dataclass(frozen=True, eq=False)
-class SmoothSolution(WeightedSolution):
-    """``position`` is a `FixedPoint`."""
+class SmoothSolution(ScaleSolution):
+    """It minimises no objective, so a row's influence comes from the iteration. ``position`` is the `FixedPoint`."""
 
     @property
     def default_penalty(self) -> str:
         return "analytic" if self.problem.n_rows <= MOST_ROWS else "conventional"
-
-    @cached_property
-    def curvature(self) -> Curvature:
-        screened = self.problem.with_counts(self.position.counts)
-        rows = working_weights(screened, self.family, self.position.weights)[1].rows
-        return Curvature(rows * self.problem.rows.precision / self.state.parameters[0] ** 2, self.level_weights)
 
     def own_influence(self) -> tuple[Floats, Surface]:
         if self.problem.n_rows > MOST_ROWS:
@@ -135,7 +128,10 @@ class SmoothS(LossEstimator):
         floors = _ZERO * problem.resolutions(problem.rows.precision / state.parameters[0] ** 2)
         spectra = (np.linalg.eigvalsh(block.read(state.covariance)) for block in problem.blocks)
         ranks = [int(np.sum(variances > floor)) for variances, floor in zip(spectra, floors, strict=True)]
-        return SmoothSolution(problem, self, state, normal_loglik(problem, state), ranks, found.record, position)
+        bends = working_weights(screened, self.family, weights)[1].rows
+        weighting = Weighting(weights.rows, bends, weights.by_factor(problem))
+        loglik = normal_loglik(problem, state)
+        return SmoothSolution(problem, self, state, loglik, ranks, found.record, position, weighting=weighting)
 
     def surface(self, solution: MixedSolution) -> Surface:
         """`SmoothSolution.own_influence` already follows every parameter."""

@@ -1,7 +1,8 @@
 """What the fits that maximise no likelihood have in common."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple, cast
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from bayesmix.numerics.linalg.system import System
 from bayesmix.structured.integrals.level_modes import LevelSums
 from bayesmix.structured.problem import Problem
 from bayesmix.structured.solution import MixedSolution
-from bayesmix.structured.state import State
+from bayesmix.structured.state import Curvature, State
 from bayesmix.support.arrays import Floats
 
 UNDETERMINED = "The rows that keep any weight do not determine the fixed effects."
@@ -39,28 +40,54 @@ class LossEstimator(Estimator[Any]):
         return self.family.name
 
 
+class Weighting(NamedTuple):
+    """What a loss makes of each row, where least squares gives one throughout.
+
+    Attributes
+    ----------
+    rows
+        Each row's weight in the estimating equations.
+    bends
+        Each row's share of information, which is not its weight unless the loss is quadratic there.
+    levels
+        The weights of each factor's levels, if they have any.
+    slope_factor
+        What scales the estimating equations as ``bends`` are scaled, so that a sandwich of the two is right.
+    """
+
+    rows: Floats
+    bends: Floats
+    levels: list[Floats] | None = None
+    slope_factor: float = 1.0
+
+
 @dataclass(frozen=True, eq=False)
-class RobustSolution(MixedSolution):
-    """By default its standard errors are sandwich ones, since the data are not taken to be normal."""
+class ScaleSolution(MixedSolution):
+    """An M, S or MM estimate. Its summed loss can be the same for every model, so its criteria rest on the scale."""
 
-    @property
-    def slopes(self) -> Floats:
-        scales = self.state.parameters[0] / np.sqrt(self.problem.rows.precision)
-        return self.row_weights * self.standardized_residuals / scales
-
-    def _fixed_covariance_from_data(self) -> Floats:
-        problem, bread = self.problem, self.information.system.fixed_covariance
-        scores = LevelSums(problem.clusters().codes)(self.slopes[:, None] * problem.fixed)
-        return bread @ scores.T @ scores @ bread * len(scores) / (len(scores) - 1)
-
-
-@dataclass(frozen=True, eq=False)
-class ScaleSolution(RobustSolution):
-    """A fit by a bounded loss, whose summed loss is a constant. Its criteria rest on the scale instead."""
+    estimator: LossEstimator
+    weighting: Weighting = field(kw_only=True)
 
     @property
     def family(self) -> LossSettings:
-        return cast(LossEstimator, self.estimator).family
+        return self.estimator.family
+
+    @property
+    def row_weights(self) -> Floats:
+        return self.weighting.rows
+
+    @property
+    def level_weights(self) -> list[Floats]:
+        return self.weighting.levels or super().level_weights
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        rows = self.weighting.bends * self.problem.rows.precision / self.state.parameters[0] ** 2
+        return Curvature(rows, self.weighting.levels)
+
+    @property
+    def slopes(self) -> Floats:
+        return self.row_weights * self.standardized_residuals / self.error_scales * self.weighting.slope_factor
 
     @property
     def is_quadratic(self) -> bool:
@@ -90,6 +117,18 @@ class ScaleSolution(RobustSolution):
         return -(normal_logdet(self.problem, self.state) + self.problem.n_rows) / 2, self._scale_name
 
 
+def sandwich(bread: Floats, scores: Floats) -> Floats:
+    """The covariance of beta where the data are not taken to follow the model. ``scores`` has a row a cluster."""
+    return bread @ scores.T @ scores @ bread * len(scores) / (len(scores) - 1)
+
+
+def cluster_sandwich(solution: MixedSolution) -> Floats:
+    """The `sandwich` of a solution's own information and slopes."""
+    problem = solution.problem
+    scores = LevelSums(problem.clusters().codes)(solution.slopes[:, None] * problem.fixed)
+    return sandwich(solution.information.system.fixed_covariance, scores)
+
+
 def _normal_system(problem: Problem, state: State) -> tuple[System, Floats]:
     weights = problem.rows.precision / state.parameters[0] ** 2
     return System(problem.structure, problem.structure.gram(weights, problem.fixed[:, :0]), state.covariance), weights
@@ -108,15 +147,6 @@ def normal_loglik(problem: Problem, state: State) -> float:
     found = system.solve(problem.structure.transposed @ (weights * residuals))
     squares = weights @ (residuals - problem.structure.matrix @ found.effects) ** 2 + found.effects @ found.dual
     return -(system.logdet(joint=False) + float(np.log(2 * np.pi / weights).sum() + squares)) / 2
-
-
-def base_loglik(problem: Problem, state: State) -> float:
-    """The base family's marginal log-likelihood at any estimate."""
-    if problem.family.is_location:
-        return normal_loglik(problem, state)
-    # An outlier's own mode is far from the robust one, and the search for it overshoots on the way.
-    with np.errstate(all="ignore"):
-        return -problem.lead.integral(problem, state, None).integrate(state).value
 
 
 def regression_arrays(problem: Problem) -> tuple[Floats, Floats, Floats]:

@@ -1,7 +1,6 @@
 """Penalised S-splines with robust GCV, and M-splines with robust CV (Tharmaratnam, 2011, chapter 2)."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -13,11 +12,11 @@ from bayesmix.structured.problem import Problem
 from bayesmix.structured.robust.fast_s import Scale
 from bayesmix.structured.robust.losses import Loss
 from bayesmix.structured.robust.regression import losses_of, scale_function
-from bayesmix.structured.robust.solution import LossEstimator, ScaleSolution, normal_loglik
+from bayesmix.structured.robust.solution import LossEstimator, ScaleSolution, Weighting, normal_loglik
 from bayesmix.structured.robust.starts import starts
 from bayesmix.structured.search.reweighting import errors_of, reweighted
 from bayesmix.structured.solution import NOT_BY_LIKELIHOOD, MixedSolution
-from bayesmix.structured.state import Curvature, State
+from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import FitError, NotAvailable
 
@@ -26,32 +25,8 @@ _STEPS = 400
 _INLIER = 3.5  # sigmas
 
 
-@dataclass(frozen=True, eq=False)
-class SplineSolution(ScaleSolution):
-    """``position`` has each row's weight, and the factor that turns weights into information."""
-
-    @property
-    def row_weights(self) -> Floats:
-        return self.position[0]
-
-    @cached_property
-    def curvature(self) -> Curvature:
-        return Curvature(
-            self.position[0] * self.position[1] * self.problem.rows.precision / self.state.parameters[0] ** 2
-        )
-
-    @property
-    def slopes(self) -> Floats:
-        """Scaled as the curvature is, so that a sandwich agrees with the model where the model holds."""
-        weights, factor = self.position
-        return super().slopes * np.sqrt(factor * weights.mean() / np.mean((weights * self.standardized_residuals) ** 2))
-
-    def _fixed_covariance_from_data(self) -> Floats:
-        return self.information.system.fixed_covariance
-
-
 class RobustSpline(LossEstimator):
-    def solve(self, problem: Problem, warm: MixedSolution | None = None, *, hold_zeros: bool = False) -> SplineSolution:
+    def solve(self, problem: Problem, warm: MixedSolution | None = None, *, hold_zeros: bool = False) -> ScaleSolution:
         (first, last), is_quadratic = losses_of(self.family), self.family.loss == "quadratic"
         scale = scale_function(problem, first, is_quadratic)
         states = [warm.state] if warm and hold_zeros else starts(problem, self.family)
@@ -68,7 +43,7 @@ class RobustSpline(LossEstimator):
         except np.linalg.LinAlgError:
             raise FitError("The rows that keep any weight do not determine the curve. Use fewer knots.") from None
 
-    def _iterate(self, problem: Problem, state: State, loss: Loss, scale_of: Scale, criterion: str) -> SplineSolution:
+    def _iterate(self, problem: Problem, state: State, loss: Loss, scale_of: Scale, criterion: str) -> ScaleSolution:
         """Choose the smoothing and reweight, in turns."""
         previous = None
         for _ in range(_CHOICES):
@@ -81,17 +56,23 @@ class RobustSpline(LossEstimator):
             previous = relative
         state, converged = _reweight(problem, state, loss, scale_of, 1e-7)
         standardized = errors_of(problem, state) / state.parameters[0]
-        weights, ranks = loss.weights(standardized), [int(b.read(state.covariance).any()) for b in problem.blocks]
-        solution = SplineSolution(problem, self, state, np.nan, ranks, Record(converged, 0, 0, 0.0), (weights, 1.0))
+        weights = loss.weights(standardized)
+        ranks = [int(block.read(state.covariance).any()) for block in problem.blocks]
+        record = Record(converged, 0, 0, 0.0)
+        solution = ScaleSolution(
+            problem, self, state, np.nan, ranks, record, None, weighting=Weighting(weights, weights)
+        )
         errors = standardized if solution.is_quadratic else _likely_errors(standardized, solution.leverages().sum())
         slopes, bends = loss(errors, "r", "rr")
         # Scaling the weights and the penalty alike leaves the fit, and gives the bands the estimator's variance.
         factor = bends.mean() ** 2 / np.mean(slopes**2) / weights.mean()
         state = state._replace(covariance=state.covariance / factor, dual=state.dual * factor)
+        # With this, a sandwich agrees with those bands where the model holds.
+        slope_factor = np.sqrt(factor * weights.mean() / np.mean((weights * standardized) ** 2))
         return replace(
             solution,
             state=state,
-            position=(weights, factor),
+            weighting=Weighting(weights, weights * factor, slope_factor=slope_factor),
             loglik=normal_loglik(problem, state),
             smoothed_by=f"robust {criterion.upper()}",
         )
