@@ -27,6 +27,7 @@ from bayesmix.structured.state import State
 from bayesmix.support.arrays import Booleans, Floats, Tensor
 from bayesmix.support.messages import FitError, NotAvailable, listing
 
+CHECK_ROWS = "check those rows"  # the remedy for outlying covariates, where no estimator resists them
 _WITH_DISPERSION = {
     "poisson": "'negativebinomial', 'nbinom1' or 'zero_inflated_poisson'",
     "binomial": "'beta_binomial' or 'zero_inflated_binomial'",
@@ -39,6 +40,7 @@ class Likelihood(NormalEffects, LinkedFamily[Problem]):
     """A response's distribution. Subclasses state the density once, in `arguments`."""
 
     distribution: Any
+    is_binary = False  # the response counts successes
     is_ordinal = False
     varying: Mapping[str, Any] = MappingProxyType({})  # the parameters of `plain` that differ by row
 

@@ -14,7 +14,7 @@ from bayesmix.support.messages import check_choice, check_count, check_number, s
 class LossBased(StandIn):
     """An estimator that minimises a robust loss of the standardised residuals."""
 
-    warns_of_leverage = False
+    leverage_remedy = ""  # an S stage resists outlying covariates, and `MEstimator` says that it does not
     loss: str
     breakdown: float | None = None  # of the S stage, if there is one
     efficiency: float | None = None  # of the M stage, if there is one

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 
-from bayesmix.components.family import Likelihood
+from bayesmix.components.family import CHECK_ROWS, Likelihood
 from bayesmix.core.kernel import Rows
 from bayesmix.formula.response import Response
 from bayesmix.support.arrays import Floats, Tensor
@@ -13,7 +13,7 @@ class Modified(Likelihood):
 
     def __init__(self, base: Likelihood) -> None:
         self.base, self.name, self.link = base, base.name, base.link
-        self.settings, self.warns_of_leverage = dict(base.settings), base.warns_of_leverage
+        self.settings = dict(base.settings)
         self.parameters_trade_places = base.parameters_trade_places
 
     @property
@@ -23,6 +23,10 @@ class Modified(Likelihood):
     @property
     def is_discrete(self) -> bool:
         return self.base.is_discrete
+
+    @property
+    def leverage_remedy(self) -> str:
+        return CHECK_ROWS if self.base.leverage_remedy else ""
 
     def _own(self, parameters: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """The base family's."""

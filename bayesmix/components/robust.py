@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayesmix.components.families import Gaussian
-from bayesmix.components.family import Likelihood
+from bayesmix.components.family import CHECK_ROWS, Likelihood
 from bayesmix.core.component import Component, Use
 from bayesmix.core.kernel import Kernel, Rows
 from bayesmix.core.solution import Solution
@@ -23,7 +23,9 @@ from bayesmix.support.arrays import Floats, Tensor
 class Resistant(Likelihood):
     """Its starts, and its priors' scales, are safe from gross outliers."""
 
-    warns_of_leverage = True
+    @property
+    def leverage_remedy(self) -> str:
+        return "SEstimator() does" if self.is_location else CHECK_ROWS
 
     def start(self, problem: Problem) -> State:
         return robust_start(problem)

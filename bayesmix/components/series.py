@@ -57,6 +57,7 @@ class SeriesErrors(Series, NormalEffects, ErrorSeries[Problem]):
 
     solution_type, conditional_type = CorrelatedSolution, staticmethod(_not_integrated)
     has_rival_modes = True
+    takes_probes = False  # whitening builds a new structure at each step
 
     def __init__(
         self,

@@ -26,7 +26,9 @@ def find_flags(design: Design, solution: MixedSolution) -> tuple[str, ...]:
         flags.append(NOT_CONVERGED)
     at_edges = _at_edges(solution)
     if isinstance(solution.estimator, MaximumLikelihood) and not flags:
-        names = [name for name in _undetermined(design, solution, solution.estimator) if name not in at_edges]
+        blocks, parameters = solution.estimator.undetermined(solution)
+        names = [term_name(design, solution.problem.blocks[position]) for position in blocks]
+        names += [name for name in parameters if name not in at_edges]
         flags += [undetermined_flag(names)] if names else _rival_flags(design, solution)
     for name, value in at_edges.items():
         flags.append(f"{name} = {value:.4g} is at the edge of its range, so it is not a true maximum.")
@@ -34,9 +36,9 @@ def find_flags(design: Design, solution: MixedSolution) -> tuple[str, ...]:
 
 
 def _leverage_flags(design: Design, problem: Problem) -> list[str]:
-    if not problem.family.warns_of_leverage or not (is_gross := leverage(problem).is_gross).any():
+    remedy = problem.family.leverage_remedy
+    if not remedy or not (is_gross := leverage(problem).is_gross).any():
         return []
-    remedy = "SEstimator() does" if problem.family.is_location else "check those rows"
     return [
         f"The covariates have gross outliers, in the rows {listing(design.index[is_gross], 3)}. "
         f"{problem.family!r} does not resist those: {remedy}. See plot_leverage."
@@ -46,27 +48,6 @@ def _leverage_flags(design: Design, problem: Problem) -> list[str]:
 def _at_edges(solution: MixedSolution) -> dict[str, float]:
     pairs = zip(solution.problem.parameters.items(), solution.state.parameters, strict=True)
     return {name: value for (name, limits), value in pairs if limits.edge_at(value) is not None}
-
-
-def _undetermined(design: Design, solution: MixedSolution, estimator: MaximumLikelihood) -> list[str]:
-    problem, (flat, parameters) = solution.problem, estimator.undetermined(solution)
-    names = []
-    is_single = problem.family.extremes(problem.rows).all() and (problem.rows.trials * problem.rows.counts == 1).all()
-    for position, block in enumerate(problem.blocks):
-        factor = problem.structure.factors[block.factor]
-        # One binary outcome says nothing of its own effect's variance, though Laplace's method is not flat in it.
-        if position in flat or (is_single and factor.n_levels == problem.n_rows) or _repeats_fixed(problem, block):
-            names.append(term_name(design, block))
-    return names + [list(problem.parameters)[parameter] for parameter in parameters]
-
-
-def _repeats_fixed(problem: Problem, block: Block) -> bool:
-    """Whether the fixed effects can do all that the block's first effect does."""
-    factor = problem.structure.factors[block.factor]
-    if block.is_smooth or factor.n_levels > problem.n_fixed:
-        return False
-    column = factor.values[:, block.columns.start] * np.cos(1 + np.arange(factor.n_levels))[factor.codes]
-    return bool(np.sum((column @ problem.fixed) ** 2) / problem.n_rows > (1 - 1e-9) * column @ column)
 
 
 def _rival_flags(design: Design, solution: MixedSolution) -> list[str]:

@@ -37,12 +37,20 @@ class Lead(Component, Generic[AnyProblem]):
     solution_type: Callable[..., Any]  # a `MixedSolution`
     conditional_type: Callable[..., Conditional]
 
-    is_exact = False  # whether its integral has a closed form
-    is_collapsible = False  # whether that form needs no pass over the rows
-    has_rival_modes = False  # whether the effects' density can have several modes
-    starts_at_maximum = False  # whether the search for a posterior's mode starts at the likelihood's
-    parameters_trade_places = True  # whether they can give the likelihood a second optimum
+    # What a solver may rely on. Each is a fact about the likelihood, and what to do about it is the solver's business.
+    is_exact = False  # its integral has a closed form
+    is_collapsible = False  # that form needs no pass over the rows
+    starts_at_maximum = False  # the search for a posterior's mode starts at the likelihood's
+    parameters_trade_places = True  # they can give the likelihood a second optimum
     has_one_sigma = True  # and not one for each stratum
+    # The effects' density can have several modes. An evaluation then climbs twice, so fewer restarts are affordable,
+    # and a search that fails is worth repeating with an integral that needs no mode.
+    has_rival_modes = False
+
+    @property
+    def takes_probes(self) -> bool:
+        """Whether the iterative solver may stand in for the exact one, with traces from random probes."""
+        return not self.has_rival_modes
 
     def check(self, problem: AnyProblem) -> None:
         """Raise if it does not suit the model's structure."""
@@ -106,11 +114,11 @@ class Lead(Component, Generic[AnyProblem]):
 class LinkedFamily(ResponseFamily, Lead[AnyProblem]):
     """A family whose mean is a link's inverse of one linear predictor."""
 
-    weights_are_precision = False
-    is_binary = False
-    has_own_density = False  # whether it is written out, and not one PyMC distribution
-    warns_of_leverage = False  # because it resists outlying responses, and users may expect more
-    given_precision: "LinkedFamily[AnyProblem] | None" = None  # the normal family, if each row has its own precision
+    weights_are_precision = False  # and not frequencies
+    has_own_density = False  # it is written out, and is not one PyMC distribution
+    # If its error is a normal one with a gamma-distributed precision, the family that a row follows given that.
+    # `ScaleMixture` integrates such precisions out together with those of the effects, so neither component can.
+    given_precision: "LinkedFamily[AnyProblem] | None" = None
 
     @property
     @abstractmethod
@@ -174,6 +182,11 @@ class LinkedFamily(ResponseFamily, Lead[AnyProblem]):
     @abstractmethod
     def wider_families(self) -> str:
         """What to try if it has no dispersion, and the data have."""
+
+    @property
+    def leverage_remedy(self) -> str:
+        """What to do about outlying covariates, if it resists only outlying responses and users may expect more."""
+        return ""
 
     @abstractmethod
     def noise_factors(self, problem: AnyProblem) -> list[int]:

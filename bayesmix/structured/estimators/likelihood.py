@@ -13,7 +13,7 @@ from bayesmix.structured.problem import Problem
 from bayesmix.structured.profile import likelihood_space
 from bayesmix.structured.search.boundary import search
 from bayesmix.structured.search.covariance_coordinates import TangentCoordinates
-from bayesmix.structured.search.flatness import flat_unknowns
+from bayesmix.structured.search.flatness import flat_unknowns, is_hidden
 from bayesmix.structured.search.objective import Evaluation, Objective
 from bayesmix.structured.search.rival_optima import optima
 from bayesmix.structured.separation import separation
@@ -79,12 +79,13 @@ class MaximumLikelihood(Estimator[MixedSolution]):
         ranks = position.coordinates.ranks
         return problem.lead.solution_type(problem, self, state, found.loglik(), ranks, record, position, rivals=rivals)
 
-    def undetermined(self, solution: MixedSolution) -> tuple[list[int], list[int]]:
-        """The blocks, and the components' parameters, along which the likelihood is flat."""
+    def undetermined(self, solution: MixedSolution) -> tuple[list[int], list[str]]:
+        """The blocks' positions, and the names of the components' parameters, that the data say nothing of."""
         problem = solution.problem
-        return flat_unknowns(
-            problem.lead.objective(problem, solution.state, self.method, self.n_nodes), solution.position
-        )
+        objective = problem.lead.objective(problem, solution.state, self.method, self.n_nodes)
+        flat, parameters = flat_unknowns(objective, solution.position)
+        blocks = [place for place, block in enumerate(problem.blocks) if place in flat or is_hidden(problem, block)]
+        return blocks, [list(problem.parameters)[parameter] for parameter in parameters]
 
     def surface(self, solution: MixedSolution) -> Surface:
         problem, (coordinates, point, _, resolutions) = solution.problem, solution.position

@@ -24,8 +24,7 @@ def solve_linear(
 ) -> MixedSolution:
     """Fit a model that has one linear predictor. ``mode`` is the estimator for ``"map"``."""
     estimator = choose_estimator(problem, lassos, *options[:3])
-    is_normal = not (problem.errors or problem.effects or problem.lead.has_rival_modes)
-    if is_normal and isinstance(estimator, MaximumLikelihood):
+    if problem.lead.takes_probes and isinstance(estimator, MaximumLikelihood):
         return _solve_by(options.solver, mode or estimator, problem, options.random_seed)
     options.require_exact()
     return (mode or estimator).solve(problem)

@@ -7,6 +7,7 @@ import numpy as np
 
 from bayesmix.core.surface import Probe, Surface
 from bayesmix.numerics.acceleration import Ascent, ascend
+from bayesmix.numerics.differences import jacobians
 from bayesmix.structured.problem import Problem
 from bayesmix.structured.robust.raw_s import Weights, raw_estimate, raw_step, with_level_weights, working_weights
 from bayesmix.structured.robust.solution import (
@@ -24,7 +25,9 @@ from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import FitError, NotAvailable
 
 MOST_ROWS = 2000  # for the derivative, whose Jacobian has a column for each weight
-_TOLERANCE, _STEP = 1e-8, 1e-6
+_STEP = 1e-6  # only forwards, since a weight of zero cannot fall
+_TOLERANCE = 1e-8  # well below that step
+_LEAST_NUDGE = 1e-11  # relative: a response far from zero has few digits to spare
 _ZERO = 1e-3  # a variance, over its resolution: the iteration never quite arrives
 
 
@@ -78,17 +81,19 @@ class Iteration:
 
     def influence(self, point: Floats) -> Floats:
         """The derivative of each fitted value in its own response, from x = T(x, y): (I - dT/dx)^-1 dT/dy."""
-        problem, here, response = self.problem, self.pack(*self.step(point)), self.problem.rows.response
-        in_point, in_response = np.empty((len(point), len(point))), np.empty((len(point), problem.n_rows))
-        for axis in range(len(point)):
-            in_point[:, axis] = self.pack(*self.step(point + _STEP * (np.arange(len(point)) == axis))) - here
-        # A response far from zero has few digits to spare.
-        nudge = max(_STEP * self.unit, 1e-11 * np.median(np.abs(response)))
-        for row in range(problem.n_rows):
-            in_response[:, row] = (
-                self.pack(*self.step(point, response + nudge * (np.arange(len(response)) == row))) - here
-            )
-        moves = np.linalg.solve(np.eye(len(point)) - in_point / _STEP, in_response / nudge) * self.unit
+        problem = self.problem
+        response = problem.rows.response
+        nudge = max(_STEP * self.unit, _LEAST_NUDGE * np.median(np.abs(response)))
+
+        def by_point(shift: Floats) -> tuple[Floats]:
+            return (self.pack(*self.step(point + shift)),)
+
+        def by_response(shift: Floats) -> tuple[Floats]:
+            return (self.pack(*self.step(point, response + shift)),)
+
+        (in_point,) = jacobians(by_point, len(point), _STEP, is_central=False)
+        (in_response,) = jacobians(by_response, problem.n_rows, nudge, is_central=False)
+        moves = np.linalg.solve(np.eye(len(point)) - in_point.T, in_response.T) * self.unit
         fixed, effects = np.split(moves, self._cuts[:2])[:2]
         return np.vecdot(problem.fixed, fixed.T) + problem.structure.matrix.multiply(effects.T).sum(axis=1)
 

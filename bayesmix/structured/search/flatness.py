@@ -4,16 +4,19 @@ import itertools
 
 import numpy as np
 
-from bayesmix.numerics.differences import involved
+from bayesmix.numerics.differences import involved, jacobians
 from bayesmix.numerics.minimizer import Infeasible
+from bayesmix.structured.problem import Problem
 from bayesmix.structured.search.average_information import average_information, is_worth_information
 from bayesmix.structured.search.boundary import Position
 from bayesmix.structured.search.covariance_coordinates import FreeMatrices, Spectrum
-from bayesmix.structured.search.objective import Evaluation, Objective
+from bayesmix.structured.search.objective import Objective
+from bayesmix.structured.state import Block
 from bayesmix.support.arrays import Floats
 
-_STEP = 1e-5
+_STEP = 1e-5  # only forwards, since a variance of zero cannot fall
 _FLAT = 1e-5  # a slope or a curvature, in units of a long step
+_IN_SPAN = 1 - 1e-9  # the share of a column's squared length that a projection keeps, if only rounding is lost
 
 
 def flat_unknowns(objective: Objective, position: Position) -> tuple[list[int], list[int]]:
@@ -40,25 +43,45 @@ def flat_unknowns(objective: Objective, position: Position) -> tuple[list[int], 
         directions.append((none, units * is_moved))
         owners.append(len(problem.blocks) + parameter)
 
-    def slopes(found: Evaluation) -> Floats:
-        in_free = free.slope(found.covariance_gradient)
-        return np.array([np.vdot(in_free, d) + found.gradient @ s for d, s in directions])
-
     if not directions:
         return [], []
+    changes, moves = (np.array(part) for part in zip(*directions, strict=True))
+
+    def slopes(shift: Floats) -> tuple[Floats]:
+        there = found
+        if shift.any():
+            there = objective(covariance + free.expand(np.tensordot(shift, changes, 1)), others + shift @ moves)
+        return (np.tensordot(changes, free.slope(there.covariance_gradient)) + moves @ there.gradient,)
+
     try:
         with np.errstate(all="ignore"):
             found = objective(covariance, others)
             is_flat = np.ones(len(directions), bool)
             if is_screened := len(problem.parameters) == first and is_worth_information(objective, len(directions)):
                 # Whatever leaves the responses' covariance alone has no average information either.
-                changes = (free.expand(change) for change, _ in directions)
-                is_flat = involved(average_information(objective, covariance, found, changes)[0], _FLAT)
+                is_flat = involved(
+                    average_information(objective, covariance, found, map(free.expand, changes))[0], _FLAT
+                )
             if is_flat.any() and not (is_screened and problem.structure.probes):  # whose noise would hide flatness
-                here = slopes(found)
-                moved = (objective(covariance + _STEP * free.expand(d), others + _STEP * s) for d, s in directions)
-                is_flat = involved(np.vstack([*((slopes(there) - here) / _STEP for there in moved), here]), _FLAT)
+                (here,) = slopes(np.zeros(len(directions)))
+                (hessian,) = jacobians(slopes, len(directions), _STEP, is_central=False)
+                is_flat = involved(np.vstack([hessian, here]), _FLAT)
     except (Infeasible, np.linalg.LinAlgError):
         return [], []
     flat, n_blocks = np.unique(np.array(owners)[is_flat]).tolist(), len(problem.blocks)
     return [owner for owner in flat if owner < n_blocks], [owner - n_blocks for owner in flat if owner >= n_blocks]
+
+
+def is_hidden(problem: Problem, block: Block) -> bool:
+    """Whether the design hides the block's variance, though the objective need not be flat in it."""
+    factor = problem.structure.factors[block.factor]
+    rows = problem.rows
+    # One binary outcome says nothing of its own effect's variance, whatever Laplace's method makes of it.
+    has_single_trials = factor.n_levels == problem.n_rows and (rows.trials * rows.counts == 1).all()
+    if has_single_trials and problem.family.extremes(rows).all():
+        return True
+    if block.is_smooth or factor.n_levels > problem.n_fixed:
+        return False
+    # The fixed effects can do all that the block's first effect does, if they can match one with no pattern to it.
+    column = factor.values[:, block.columns.start] * np.cos(1 + np.arange(factor.n_levels))[factor.codes]
+    return bool(np.sum((column @ problem.fixed) ** 2) / problem.n_rows > _IN_SPAN * column @ column)

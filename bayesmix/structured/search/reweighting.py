@@ -55,13 +55,12 @@ def rounding_scale(problem: Problem) -> float:
 def robust_state(problem: Problem) -> State:
     """A few rounds of t weights on median scales, from the fit to a clipped response.
 
-    Counts are fitted on the scale of their link, and the state's one parameter is the errors' scale there.
+    The response is fitted on the scale of its link, and the state's one parameter is the errors' scale there.
     """
     structure, zeros, family = problem.structure, np.zeros(problem.structure.n_effects), problem.family
     fixed = problem.fixed.T @ family.typical_predictor(problem) / problem.n_rows
     predictor, spread = problem.predictor(fixed, zeros), problem.spread
-    if not family.is_location:
-        problem = problem.with_response(family.linked_response(problem.rows))
+    problem = problem.with_response(family.linked_response(problem.rows))
     state = State(fixed, zeros, zeros, spread**2 * np.eye(structure.size), np.ones(1), predictor)
     inflation, level_weights, least = 1.0, None, rounding_scale(problem)
     for _ in range(12):
