@@ -19,6 +19,9 @@ from bayesmix.support.arrays import Floats, Tensor
 from bayesmix.support.messages import NotAvailable, check_choice, suggests_keywords, unknown
 from bayesmix.support.pymc_adapter import UndefinedMomentException, mean_of
 
+_DRAWS = 10_000  # enough to know the errors' mean to a hundredth of their SD
+_MOST_BIAS = 0.1  # of that SD
+
 
 class Family(Likelihood):
     """Make a family of any scalar PyMC distribution.
@@ -120,11 +123,11 @@ class Family(Likelihood):
     def check_predicts_response(self, fit: RowFit) -> None:
         """The linked argument need not be the response's centre: a log-normal's is not."""
         if not self.is_discrete:
-            around = np.tile(fit.predictor, (1 + 10_000 // len(fit.predictor), 1))
+            around = np.tile(fit.predictor, (1 + _DRAWS // len(fit.predictor), 1))
             errors = self.kernel.draw(around, fit.rows, fit.parameters, np.random.default_rng(0)) - self.kernel.mean(
                 around
             )
-            if abs(errors.mean()) > 0.1 * errors.std():
+            if abs(errors.mean()) > _MOST_BIAS * errors.std():
                 raise NotAvailable(
                     f"The fitted values of {self!r} are not its means, so their errors say nothing. "
                     "Use caic or loo, or state the family by its mean, with arguments=."

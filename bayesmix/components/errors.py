@@ -14,7 +14,7 @@ from bayesmix.support.arrays import Booleans, Floats, Integers, Tensor
 from bayesmix.support.messages import check_count, suggests_keywords
 from bayesmix.support.reports import printable
 
-MAX_VISITS = 20
+MAX_VISITS = 20  # which already have 190 correlations
 
 
 class ErrorStructure:

@@ -22,6 +22,8 @@ from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats, Tensor
 from bayesmix.support.messages import FitError, check_choice, suggests_keywords
 
+_NEARLY_WHOLE = 1e-3  # successes, since the proportions that they come from may have been rounded
+
 
 class Named(Likelihood):
     links: tuple[str, ...]
@@ -215,7 +217,7 @@ class Binomial(_Successes):
         if trials is None:
             trials, counts = (counts, ones) if (counts == np.round(counts)).all() else (ones, counts)
             scaled = successes * trials
-            is_valid = (np.abs(scaled - np.round(scaled)) < 1e-3) & (successes >= 0) & (successes <= 1)
+            is_valid = (np.abs(scaled - np.round(scaled)) < _NEARLY_WHOLE) & (successes >= 0) & (successes <= 1)
             wanted = "proportions of the weights, unless the response is p(successes, trials)"
             require(name, successes, is_valid, wanted)
             successes = np.round(scaled)

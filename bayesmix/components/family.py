@@ -34,6 +34,9 @@ _WITH_DISPERSION = {
     "zero_inflated_poisson": "'zero_inflated_negativebinomial'",
     "hurdle_poisson": "'hurdle_negativebinomial'",
 }
+_LEAST_SD = 1e-150  # so that a squared residual stays finite
+_LEAST_TAIL = 1e-15  # a float cannot come much nearer to 1
+_STEP = 1e-6  # in the predictor
 
 
 class Likelihood(NormalEffects, LinkedFamily[Problem]):
@@ -156,7 +159,7 @@ class Likelihood(NormalEffects, LinkedFamily[Problem]):
         if self.is_location:
             return self.standardized_residuals(fit)
         try:
-            sds = np.sqrt(self.kernel.variance(*fit)).clip(1e-150)
+            sds = np.sqrt(self.kernel.variance(*fit)).clip(_LEAST_SD)
         except NotImplementedError:
             return None
         return (fit.rows.response - fit.rows.trials * self.kernel.expectation(*fit)) / sds
@@ -172,7 +175,7 @@ class Likelihood(NormalEffects, LinkedFamily[Problem]):
         kinds = self.term_kinds(fit.rows)
         has_mass = self.is_discrete if kinds is None else kinds != 0
         step = np.where(has_mass, np.exp(self.kernel.logp(*single)), 0)
-        return special.ndtri(np.clip(below - chances * step, 1e-15, 1 - 1e-15))
+        return special.ndtri(np.clip(below - chances * step, _LEAST_TAIL, 1 - _LEAST_TAIL))
 
     def normal_variances(self, rows: Rows, parameters: Sequence[Floats]) -> Floats | None:
         if not self.is_normal:
@@ -193,7 +196,7 @@ class Likelihood(NormalEffects, LinkedFamily[Problem]):
             raise NotAvailable(f"{self!r} states no variance, so its residual share is unknown.") from None
         if self.link == "log":
             return float(np.mean(np.log1p(variances / self.kernel.expectation(at, rows, parameters) ** 2)))
-        slopes = central_difference(lambda shift: self.kernel.expectation(at + shift, rows, parameters), 1e-6)
+        slopes = central_difference(lambda shift: self.kernel.expectation(at + shift, rows, parameters), _STEP)
         return float(np.mean(variances / slopes**2))
 
     def shown_predictor(self, predictor: Floats, fixed: Floats) -> Floats:

@@ -19,6 +19,8 @@ from bayesmix.structured.solution import MixedSolution
 from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats, Tensor
 
+_REACH = 5  # robust SDs, beyond which a response is clipped
+
 
 class Resistant(Likelihood):
     """Its starts, and its priors' scales, are safe from gross outliers."""
@@ -33,7 +35,7 @@ class Resistant(Likelihood):
     def typical_predictor(self, problem: Problem) -> Floats:
         typical = super().typical_predictor(problem)
         centre = np.median(typical)
-        reach = 5 * robust_scale(typical - centre) or np.inf
+        reach = _REACH * robust_scale(typical - centre) or np.inf
         return np.clip(typical, centre - reach, centre + reach)
 
     def refusals(self) -> Mapping[Use, str]:

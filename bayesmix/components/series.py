@@ -36,7 +36,8 @@ from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats, Integers, Tensor
 from bayesmix.support.messages import NotAvailable, listing, warn
 
-_NEAR = 2  # steps
+_NEAR = 2  # steps; if no rows are this near, the times probably lie on no grid
+_NEARLY_WHOLE = 1e-6  # allows for rounding error in a time
 _REFUSALS: dict[Use, str] = {
     "bootstrap penalty": "A bootstrap penalty needs independent errors.",
     "numeric dispersion": NEEDS_INDEPENDENT_NORMAL,
@@ -213,7 +214,7 @@ def bind_errors(component: ErrorStructure, design: Design, family: Likelihood) -
             positions, unit = whole_times(columns[component.time], codes)
             since = positions - positions.min()
             wanted = "whole steps for an ARMA structure (ExponentialDecay takes any times)"
-            require(component.time, positions, np.abs(since - np.round(since)) < 1e-6, wanted)
+            require(component.time, positions, np.abs(since - np.round(since)) < _NEARLY_WHOLE, wanted)
             positions = np.round(since)
     order = np.lexsort((positions, codes))
     steps = steps_of(codes[order], positions[order])

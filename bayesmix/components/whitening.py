@@ -17,9 +17,10 @@ from bayesmix.numerics.derivatives.interpreter import Program
 from bayesmix.structured.hooks import Whitener
 from bayesmix.support.arrays import Floats, Integers, Tensor
 
-MAX_CELLS = 20_000_000
-_NO_SLOPE = 1e-12
+MAX_CELLS = 20_000_000  # covariances, which is 160 MB an array
+_NO_SLOPE = 1e-12  # the slopes are exact, so only rounding error is smaller
 _PROGRAMS: dict[Hashable, tuple[Program, Program]] = {}
+_SHORT = 8  # rows; windows this short cost about as much as the data, so the limit leaves them out
 
 
 class Scale(NamedTuple):
@@ -44,7 +45,7 @@ class Series:
         starts, window_of = np.unique(firsts, return_inverse=True)
         sizes = np.zeros(len(starts), int)
         sizes[window_of] = np.arange(len(order)) - firsts + 1
-        if (cells := int(np.sum(np.where(sizes > 8, sizes, 0).astype(float) ** 2))) > MAX_CELLS:
+        if (cells := int(np.sum(np.where(sizes > _SHORT, sizes, 0).astype(float) ** 2))) > MAX_CELLS:
             raise ValueError(
                 f"{component!r} needs {cells:,} covariances for these series, and the limit is {MAX_CELLS:,}. "
                 "AR and ExponentialDecay have no such limit, nor has a random intercept."

@@ -17,7 +17,7 @@ from bayesmix.support.messages import listing
 _CLOSE_RIVAL = 2.0  # in log-likelihood
 _OVERDISPERSED = 2.5  # the mean squared Pearson residual, which should be 1
 _MOST_OF_A_ROW = 30.0  # of that square, since a tiny mean makes a few rows extreme
-_ENOUGH_ROWS = 15
+_ENOUGH_ROWS = 15  # with fewer, chance alone can make that mean large
 
 
 def find_flags(design: Design, solution: MixedSolution) -> tuple[str, ...]:

@@ -9,7 +9,18 @@ from bayesmix.structured.problem import Problem
 from bayesmix.support.arrays import Floats
 
 _TAIL = 1e-4  # the share of normal covariates that count as outlying
-_TRIMMED = 0.01
+_TRIMMED = 0.01  # the share of them that the clean subset leaves out
+_FIRST_REACH = 0.75  # of the limit, so that the first subset is surely clean
+_LEAST_KEPT = 0.6  # of the rows, so that the subset stays a majority
+_ROUNDS = 5
+_ROWS_PER_COLUMN = 10  # fewer cannot estimate a covariance matrix
+_SINGULAR = 1e-10  # a relative eigenvalue of that matrix
+
+_ROUNDING = 1e-9  # of a column's largest value, which `covariates` has been through a solve to recover
+_MOSTLY_ZEROS = 0.4  # the share of zeros that marks a product with a dummy
+_HIGHEST_POWER = 4
+_SAMPLE_ROWS = 200  # enough to recognise a power
+_SAME_COLUMN = 1e-4  # in robust SDs
 
 
 def covariates(problem: Problem) -> Floats:
@@ -23,17 +34,18 @@ def _robust_scores(problem: Problem) -> list[Floats]:
     A power of an earlier column is left out, and so is a product with a dummy, which is mostly zeros. Their ordinary
     values would look far out.
     """
-    scores, sample = [], slice(None, None, 1 + problem.n_rows // 200)
+    scores, sample = [], slice(None, None, 1 + problem.n_rows // _SAMPLE_ROWS)
     polynomials: list[Floats] = []
     for column in covariates(problem).T:
-        centred, noise = column - np.median(column), 1e-9 * np.abs(column).max()
+        centred, noise = column - np.median(column), _ROUNDING * np.abs(column).max()
         has_many_values = np.count_nonzero(np.diff(np.sort(column)) > noise) > 1
-        if not has_many_values or np.mean(np.abs(column) <= noise) > 0.4 or robust_scale(centred) <= noise:
+        if not has_many_values or np.mean(np.abs(column) <= noise) > _MOSTLY_ZEROS or robust_scale(centred) <= noise:
             continue
         score = centred / robust_scale(centred)
-        if not any(np.abs(basis @ (score[sample] @ basis) - score[sample]).max() < 1e-4 for basis in polynomials):
+        misfits = (np.abs(basis @ (score[sample] @ basis) - score[sample]).max() for basis in polynomials)
+        if not any(misfit < _SAME_COLUMN for misfit in misfits):
             scores.append(score)
-            polynomials.append(np.linalg.qr(np.vander(score[sample], 5, increasing=True))[0])
+            polynomials.append(np.linalg.qr(np.vander(score[sample], _HIGHEST_POWER + 1, increasing=True))[0])
     return scores
 
 
@@ -45,14 +57,14 @@ def leverage(problem: Problem) -> Leverage:
         return Leverage(np.zeros(problem.n_rows), limit)
     values = np.transpose(scores)
     lengths = np.linalg.norm(values, axis=1)
-    if problem.n_rows < 10 * len(scores):  # too few for a covariance matrix
+    if problem.n_rows < _ROWS_PER_COLUMN * len(scores):
         return Leverage(lengths, limit)
-    is_kept = lengths <= max(0.75 * limit, np.median(lengths))
+    is_kept = lengths <= max(_FIRST_REACH * limit, np.median(lengths))
     cut = special.chdtri(len(scores), _TRIMMED)
     inflation = (1 - _TRIMMED) / special.chdtr(len(scores) + 2, cut)  # undoes the trimming, for normal covariates
-    for _ in range(5):
+    for _ in range(_ROUNDS):
         centred = values - values[is_kept].mean(axis=0)
         covariance = inflation * centred[is_kept].T @ centred[is_kept] / is_kept.sum()
-        squares = np.vecdot(centred @ np.linalg.pinv(covariance, 1e-10, hermitian=True), centred).clip(0)
-        is_kept = squares <= max(cut, np.quantile(squares, 0.6))
+        squares = np.vecdot(centred @ np.linalg.pinv(covariance, _SINGULAR, hermitian=True), centred).clip(0)
+        is_kept = squares <= max(cut, np.quantile(squares, _LEAST_KEPT))
     return Leverage(np.sqrt(squares), limit)

@@ -9,6 +9,11 @@ from bayesmix.structured.problem import Problem
 from bayesmix.structured.state import State
 from bayesmix.support.messages import listing
 
+_STILL_PULLS = 1e-5  # a row's slope, for each count; under separation some row's all but vanishes
+_NO_MOVE = 1e-4  # of a predictor, along a direction of unit size; less is within the linear program's tolerance
+_NO_PART = 1e-6  # of a coefficient in that direction, against the largest
+_ALL_BUT_FITTED = 0.1  # a row's slope, for each trial; under a logit link that is its error in probability
+
 
 def separation(problem: Problem, state: State | None = None, names: Sequence[str] = ()) -> str | None:
     """Describe the separation, if there is one. A state whose rows all still pull on it rules that out."""
@@ -21,17 +26,17 @@ def separation(problem: Problem, state: State | None = None, names: Sequence[str
         return None
     if state is not None:
         slopes = problem.derivatives(state, "e")[0][counted] / problem.rows.counts[counted]
-        if np.abs(slopes[sides != 0]).min() > 1e-5:
+        if np.abs(slopes[sides != 0]).min() > _STILL_PULLS:
             return None
     # Look for a direction that moves no row away from its extreme, and leaves the other rows alone.
     towards, others = ((problem.fixed[counted] * sides[:, None])[sides != 0], problem.fixed[counted][sides == 0])
     found = optimize.linprog(
         -towards.sum(axis=0), -towards, np.zeros(len(towards)), others, np.zeros(len(others)), bounds=(-1, 1)
     )
-    if not found.success or (towards @ found.x).max() < 1e-4:
+    if not found.success or (towards @ found.x).max() < _NO_MOVE:
         return None
     sizes = np.abs(problem.fixed_transform @ found.x) * np.linalg.norm(np.linalg.inv(problem.fixed_transform), axis=0)
-    culprits = [name for name, size in zip(names, sizes, strict=False) if size > 1e-6 * sizes.max()]
+    culprits = [name for name, size in zip(names, sizes, strict=False) if size > _NO_PART * sizes.max()]
     return (
         f"Complete separation{f' by {listing(culprits)}' if culprits else ''}: some responses are predicted "
         'perfectly, so an estimate is infinite. Use method="map", whose priors keep it finite.'
@@ -42,4 +47,5 @@ def is_separated_by_effects(problem: Problem, state: State) -> bool:
     """Whether every response is at an extreme, and all but predicted. The variances then run far too high."""
     if not problem.blocks or not problem.family.extremes(problem.rows).all():
         return False
-    return bool(np.all(np.abs(problem.derivatives(state, "e")[0]) <= 0.1 * problem.rows.counts * problem.rows.trials))
+    (slopes,) = problem.derivatives(state, "e")
+    return bool(np.all(np.abs(slopes) <= _ALL_BUT_FITTED * problem.rows.counts * problem.rows.trials))

@@ -19,6 +19,9 @@ from bayesmix.support.messages import NotAvailable
 _ROUNDS = 30
 # LARS has absolute tolerances, which suit columns and a response that are large.
 _MAGNIFIED = 1e6
+_SAME_CRITERION = 1e-5  # of two rounds, which then have the same knots
+_LEAVING = 1e-12  # of the largest coefficient: what LARS leaves of a column on its way out
+_LEAST_WEIGHT = 1e-10  # of the path's first; the path ends at zero, and the ridge's variances divide by the weight
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,7 @@ class Lasso(Estimator[MixedSolution]):
             coefficients, weight = _best_on_path(inner, columns, coefficients, cost)
             inner = likelihood.solve(replace(rest, offset=rest.offset + columns @ coefficients), inner)
             rounds.append((-2 * inner.loglik + cost * np.count_nonzero(coefficients), inner, coefficients, weight))
-            repeats = [j for j, earlier in enumerate(rounds[:-1]) if abs(earlier[0] - rounds[-1][0]) < 1e-5]
+            repeats = [j for j, earlier in enumerate(rounds[:-1]) if abs(earlier[0] - rounds[-1][0]) < _SAME_CRITERION]
             if repeats:  # a fixed point, or a cycle among sets of knots that are almost equally good
                 rounds = rounds[repeats[-1] + 1 :]
                 break
@@ -100,9 +103,9 @@ def _best_on_path(inner: MixedSolution, columns: Floats, current: Floats, cost: 
     with ignoring_warnings():  # it warns when the path ends early, among columns that are collinear
         alphas, _, path = lars_path(design * scale, target * _MAGNIFIED, method="lasso", max_iter=50 * len(current))
     path = path * scale / _MAGNIFIED
-    path[np.abs(path) < 1e-12 * np.abs(path).max(axis=0)] = 0  # a column on its way out
+    path[np.abs(path) < _LEAVING * np.abs(path).max(axis=0)] = 0
     counts, squares = np.count_nonzero(path, axis=0), np.sum((target[:, None] - design @ path) ** 2, axis=0)
     is_sane = counts + problem.n_fixed < n_rows / 2
     best = np.argmin(np.where(is_sane | (counts == 0), n_rows * np.log(squares + 1e-300) + cost * counts, np.inf))
     weights_on_path = alphas * len(target) / scale / _MAGNIFIED
-    return path[:, best], max(weights_on_path[best], 1e-10 * weights_on_path[0])
+    return path[:, best], max(weights_on_path[best], _LEAST_WEIGHT * weights_on_path[0])

@@ -23,6 +23,14 @@ from bayesmix.support.messages import FitError, NotAvailable
 
 CRITERIA = ("aic", "bic", "bic_groups", "gcv")
 _ROUNDS = 40
+_SETTLED = 1e-4  # the relative change in the smoothing from one round to the next
+_LEAST_UNEXPLAINED = 1e-8  # 1 - leverage, for a row that the curve runs through
+_SINGULAR = 1e-13  # of the largest eigenvalue of a smooth's information
+
+# The search in a smooth's log-variance.
+_BEYOND = 6  # past those eigenvalues, where the shrinkage is within a quarter of a percent of all or none
+_GRID_STEP = 1.5
+_TOLERANCE = 1e-6
 
 
 def cost_per_df(criterion: str, problem: Problem) -> float:
@@ -67,7 +75,7 @@ def best_smoothing(
         residuals = working - problem.fixed @ found.fixed - structure.matrix @ found.effects
         if score is None:
             leverages = weights * system.predictor_variances(problem.fixed, joint=True)
-            return weights @ (residuals / np.maximum(1 - leverages, 1e-8)) ** 2
+            return weights @ (residuals / np.maximum(1 - leverages, _LEAST_UNEXPLAINED)) ** 2
         return score(weights @ residuals**2, problem.n_fixed + np.sum(system.logdet_gradient(joint=True) * covariance))
 
     for block in (block for block in problem.blocks if block.is_smooth):
@@ -75,12 +83,13 @@ def best_smoothing(
         rest = np.sqrt(np.abs(weights))[:, None] * np.column_stack([problem.fixed, columns])
         sizes = np.linalg.svd(np.linalg.qr(rest, mode="r")[problem.n_fixed :, problem.n_fixed :], compute_uv=False) ** 2
         # From no wiggle at all to hardly any shrinkage.
-        grid = np.arange(-np.log(sizes[0]) - 6, -np.log(max(sizes[-1], 1e-13 * sizes[0])) + 6, 1.5)
+        smallest = max(sizes[-1], _SINGULAR * sizes[0])
+        grid = np.arange(-np.log(sizes[0]) - _BEYOND, -np.log(smallest) + _BEYOND, _GRID_STEP)
         best = int(np.argmin([evaluate(block.span, point) for point in grid]))
         bracket = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
         with np.errstate(invalid="ignore"):
             found = optimize.minimize_scalar(
-                lambda x, span=block.span: evaluate(span, x), bounds=bracket, options={"xatol": 1e-6}
+                lambda x, span=block.span: evaluate(span, x), bounds=bracket, options={"xatol": _TOLERANCE}
             )
         evaluate(block.span, -np.inf if evaluate(block.span, -np.inf) <= found.fun else found.x)
     return covariance
@@ -129,7 +138,7 @@ class TunedSmoothing(Estimator[MixedSolution]):
             smoothing = best_smoothing(independent, state, weights, working, score)[first:, first:]
             objective = problem.lead.objective(problem, solution.state, self.method, None)
             smoothing /= state.parameters[0] ** 2 if objective.profiles_scale else 1
-            is_settled = previous is not None and np.allclose(smoothing, previous, rtol=1e-4, atol=0)
+            is_settled = previous is not None and np.allclose(smoothing, previous, rtol=_SETTLED, atol=0)
             if is_settled:
                 break
             solution, position = self._with(objective, smoothing, position)

@@ -15,8 +15,10 @@ from bayesmix.structured.solution import MixedSolution
 from bayesmix.support.arrays import Seed
 from bayesmix.support.messages import FitError
 
-_FIRST_PROBES, _MOST_PROBES = 16, 64
-_MOST_ERROR, _MOST_IF_HUGE = 0.25, 1.0  # in a criterion
+_FIRST_PROBES = 16
+_MOST_PROBES = 64  # which halves the error
+_MOST_ERROR = 0.25  # in a criterion
+_MOST_IF_HUGE = 1.0  # the same, where the exact solver is no alternative
 
 
 def solve_linear(

@@ -19,6 +19,11 @@ from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import FitError
 
 EXACT_FIT = "The model reproduces the response exactly, so sigma is zero and the likelihood has no maximum."
+# Three signs of an exact fit. Each is where rounding error takes over in what it measures.
+_NO_RESIDUALS = 1e-14  # those of least squares, over the largest response
+_NO_SQUARES = 1e-13  # the penalised sum of squares, over that of least squares
+_NO_SIGMA = 2e-6  # over the least-squares residuals' spread
+_MOST_RATIO = 1000  # of a rough variance to the typical one, either way
 
 
 class CrossProducts(NamedTuple):
@@ -38,7 +43,7 @@ def cross_products(problem: Problem) -> CrossProducts:
     pilot = np.linalg.solve(counted.dot(problem.fixed), counted.dot(response))
     residuals = (response - problem.fixed.dot(pilot)) * (rows.counts > 0)
     scale = math.sqrt(residuals.dot(residuals) / problem.n_rows)
-    if scale <= 1e-14 * np.abs(rows.response * rows.counts).max():
+    if scale <= _NO_RESIDUALS * np.abs(rows.response * rows.counts).max():
         raise FitError(EXACT_FIT)
     weights, columns = rows.precision * rows.counts, np.concatenate([problem.fixed, residuals[:, None] / scale], axis=1)
     return CrossProducts(problem.structure.gram(weights, columns), weights, pilot, scale)
@@ -85,7 +90,7 @@ class GaussianProfile:
             found = least_squares(self.problem.structure, self._gram, np.diag(diagonal), joint=False)
             gain, cost = -self._freedom / found.squares * found.squares_gradient, found.logdet_gradient
             ratios = np.array([block.slope(gain).trace() / block.slope(cost).trace() for block in blocks])
-            variances = np.clip(variances * ratios, typical / 1000, typical * 1000)
+            variances = np.clip(variances * ratios, typical / _MOST_RATIO, typical * _MOST_RATIO)
         return variances
 
     def _factor(self, structure: Structure, gram: Gram, covariance: Floats) -> System:
@@ -98,7 +103,7 @@ class GaussianProfile:
     def __call__(self, covariance: Floats, others: Floats) -> Evaluation:
         problem = self.problem
         found = least_squares(problem.structure, self._gram, covariance, joint=self._restricted, factor=self._factor)
-        if found.squares < 1e-13 * self._gram.dense[-1, -1]:
+        if found.squares < _NO_SQUARES * self._gram.dense[-1, -1]:
             raise Infeasible(EXACT_FIT)
         # The joint determinant has the sum of squares as a factor, which REML's does not.
         power = self._freedom - self._restricted
@@ -121,9 +126,10 @@ class GaussianProfile:
 def is_exact_fit(problem: Problem, state: State) -> bool:
     """Whether sigma is nothing beside the spread of the least-squares residuals."""
     response, precision = problem.rows.response - problem.offset, problem.rows.precision
-    if state.parameters[0] > 2e-6 * np.abs(response).max() * np.sqrt(precision.max()):  # a cheap bound on that spread
+    most_spread = np.abs(response).max() * np.sqrt(precision.max())  # a bound that needs no solve
+    if state.parameters[0] > _NO_SIGMA * most_spread:
         return False
     is_used = problem.rows.counts > 0
     response, fixed = response[is_used], problem.fixed[is_used]
     residuals = response - fixed @ np.linalg.solve(fixed.T @ fixed, response @ fixed)
-    return bool(state.parameters[0] < 2e-6 * np.sqrt(np.mean(residuals**2 * precision[is_used])))
+    return bool(state.parameters[0] < _NO_SIGMA * np.sqrt(np.mean(residuals**2 * precision[is_used])))

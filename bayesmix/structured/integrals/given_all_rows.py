@@ -7,6 +7,7 @@ from bayesmix.core.kernel import Kernel, Rows
 from bayesmix.support.arrays import Floats
 
 _QUANTILES = np.tan(np.pi * ((np.arange(24) + 0.5) / 24 - 0.5))  # of a standard Cauchy
+_NO_SAY = 1e-6  # the later rows' precision for a row's value, over the earlier rows'; less is cancellation
 
 
 def normal_given_all_rows(kernel: Kernel, matrix: sparse.csr_array, innovations: Floats, parameters: Floats) -> Floats:
@@ -23,7 +24,7 @@ def given_all_rows(kernel: Kernel, matrix: sparse.csr_array, innovations: Floats
     entries, own, n_rows = matrix.tocoo(), matrix.diagonal(), len(innovations)
     later = np.bincount(entries.col, entries.data**2, n_rows) - own**2
     from_earlier = -innovations / own
-    is_followed = later > 1e-6 * own**2
+    is_followed = later > _NO_SAY * own**2
     from_later = -(matrix.T @ innovations - own * innovations) / np.where(is_followed, later, 1)
     centres = np.stack([from_earlier, np.where(is_followed, from_later, from_earlier)], axis=1)[..., None]
     widths = parameters[0] / np.sqrt(np.stack([own**2, np.where(is_followed, later, own**2 / 4)], axis=1))[..., None]

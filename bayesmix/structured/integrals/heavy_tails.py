@@ -15,7 +15,7 @@ from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats
 
 _FEW_ROWS = 4  # for each of a level's effects
-_MANY_LEVELS = 30
+_MANY_LEVELS = 30  # with few rows, over which Laplace's errors add up
 _NODES = {1: 15, 2: 7, 3: 4}  # by a level's dimension
 
 

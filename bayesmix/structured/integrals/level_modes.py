@@ -11,8 +11,10 @@ from bayesmix.structured.problem import Problem
 from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats, Integers
 
-FLOOR = 0.5
+FLOOR = 0.5  # of a curvature, to which the spherical effects' own density contributes 1
 _LEAST_CURVATURE = 1e-8  # keeps a step finite at a point of inflection
+_TRACE = 1e-16  # of the squared spread: a variance that keeps the root differentiable on the boundary
+_HIGHER = 1e-9  # a second mode's gain in log-mass; less, and it is the first one again
 
 
 class LevelSums:
@@ -76,8 +78,7 @@ class LevelDensities:
     def __init__(self, problem: Problem, sums: LevelSums, state: State, has_rival_modes: bool) -> None:
         self._problem, self._sums, self._state, self._has_rival_modes = problem, sums, state, has_rival_modes
         variances, self.axes = np.linalg.eigh(state.covariance)
-        # A trace of variance keeps the root differentiable on the boundary.
-        self.sds = np.sqrt(np.maximum(variances, 0) + 1e-16 * problem.spread**2)
+        self.sds = np.sqrt(np.maximum(variances, 0) + _TRACE * problem.spread**2)
         self.root = self.axes * self.sds @ self.axes.T
         self.loadings = problem.structure.factors[0].values @ self.root
         self.base = problem.offset + problem.fixed @ state.fixed
@@ -119,7 +120,7 @@ class LevelDensities:
         best = self._climb(first)
         if self._has_rival_modes:
             other = self._climb(self.at(np.zeros_like(start)))
-            best = self.at(np.where((other.masses > best.masses + 1e-9)[:, None], other.centres, best.centres))
+            best = self.at(np.where((other.masses > best.masses + _HIGHER)[:, None], other.centres, best.centres))
         return best
 
     def _climb(self, start: Modes) -> Modes:

@@ -14,8 +14,10 @@ from bayesmix.structured.problem import Problem
 from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats
 
-MAX_EVALUATIONS = 20_000_000
+MAX_EVALUATIONS = 20_000_000  # rows times grid points, which is 160 MB an array
 MAX_NODES = 200
+_LEAST_CURVATURE = 1e-12  # keeps the mode's derivative finite on a flat top
+_SAME_CURVATURE = 1e-6  # between closer ones a secant loses its digits, and the slope stands in
 
 
 def check_quadrature(problem: Problem, n_nodes: int) -> None:
@@ -132,7 +134,7 @@ class Quadrature(Integrated):
         to_centres -= (4 * bend * trace + 8 * twist * along)[:, None] * centres + 8 * bend[:, None] * radial
 
         # The mode in turn solves its score equation.
-        adjoint = times(turns / np.maximum(curvatures, 1e-12)[:, None, :] @ back, to_centres)
+        adjoint = times(turns / np.maximum(curvatures, _LEAST_CURVATURE)[:, None, :] @ back, to_centres)
         shift = np.sum(loadings * adjoint[codes], axis=1)
         to_mode -= weights * shift
         to_loadings += (
@@ -168,6 +170,6 @@ class Quadrature(Integrated):
 def _floor_slopes(curvatures: Floats) -> Floats:
     """The floor's divided differences between each level's eigenvalues."""
     gaps, raised = curvatures[:, :, None] - curvatures[:, None, :], floored(curvatures)
-    is_close = np.abs(gaps) < 1e-6
+    is_close = np.abs(gaps) < _SAME_CURVATURE
     secants = (raised[:, :, None] - raised[:, None, :]) / np.where(is_close, 1, gaps)
     return np.where(is_close, np.minimum(curvatures / FLOOR, 1)[:, :, None], secants)

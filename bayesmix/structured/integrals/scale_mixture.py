@@ -22,6 +22,10 @@ from bayesmix.structured.state import Curvature, State
 from bayesmix.support.arrays import Floats
 
 _LOG_PRECISIONS = np.linspace(-9, 5, 57)  # in their own SDs, from their mean
+_TOLERANCE = 1e-7  # in the log-precisions
+_ROUGH_TOLERANCE = 1e-3  # where they only place a grid or a draw
+_CYCLES = 100
+_ZERO_VARIANCE = 1e-12  # over a block's largest
 
 
 class Precisions(NamedTuple):
@@ -84,7 +88,7 @@ class ScaleMixture(Integrated):
             parts.append(factor.size - np.bincount(factor.codes, by_row))
         return np.maximum(np.concatenate(parts), 0)
 
-    def _settle(self, guess: State, tolerance: float = 1e-7) -> tuple[Floats, Integral]:
+    def _settle(self, guess: State, tolerance: float = _TOLERANCE) -> tuple[Floats, Integral]:
         """The mean precisions that make the bound highest, and the bound."""
         problem, nu = self.problem, self._degrees(guess.parameters)
         shapes = (nu + self._sizes) / 2
@@ -105,7 +109,7 @@ class ScaleMixture(Integrated):
             return -found.value, np.log(2 * shapes / (nu + self._squares(normal, found) / np.exp(logs)))
 
         start = self._best[0][1] if self._best else np.log(2 * shapes / (nu + self._lengths(guess)))
-        logs = ascend(step, start, tolerance, 100).point
+        logs = ascend(step, start, tolerance, _CYCLES).point
         found = bound(logs)[1]
         if not self._best or found.value < self._best[0][0]:
             self._best[:] = [(found.value, logs)]
@@ -120,7 +124,7 @@ class ScaleMixture(Integrated):
 
     def precisions(self, guess: State) -> Precisions:
         """Their rough means at the guess's parameters."""
-        return self._by_kind(self._settle(guess, 1e-3)[0])
+        return self._by_kind(self._settle(guess, _ROUGH_TOLERANCE)[0])
 
     def integrate(self, guess: State) -> Integral:
         problem, nu, (precisions, found) = self.problem, self._degrees(guess.parameters), self._settle(guess)
@@ -155,7 +159,7 @@ class ScaleMixture(Integrated):
         parts = normal.structure.blocks, normal.structure.split(state.effects), system.effect_covariances()
         for _, span, effects, covariances in zip(self._factors, *parts, strict=False):
             variances, axes = np.linalg.eigh(state.covariance[span, span])
-            is_kept = variances > 1e-12 * variances.max()
+            is_kept = variances > _ZERO_VARIANCE * variances.max()
             whitener = axes * is_kept / np.sqrt(np.where(is_kept, variances, 1))
             variances, turns = np.linalg.eigh(whitener.T @ covariances @ whitener + np.diag(1.0 * ~is_kept))
             sites.append((times(turns.mT, effects @ whitener) ** 2, variances))

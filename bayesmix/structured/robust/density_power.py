@@ -25,6 +25,7 @@ from bayesmix.support.messages import FitError, NotAvailable
 
 _REMEDY = "A smaller alpha avoids this."
 _NO_CRITERION = "The density power divergence has no conditional criterion. Compare such fits by 'cv'."
+_LEAST_CLUSTERS = 1.5  # the effective number, which is 1 if one cluster has all the weight
 
 
 class PowerObjective(Clusterwise):
@@ -100,7 +101,7 @@ class DensityPowerEstimator(Estimator[Any]):
         check_scale(problem, state, _REMEDY)
         logp = objective.log_densities(objective.marginals(state))
         weights = len(logp) * special.softmax(self.power * logp)
-        if len(logp) ** 2 / (weights @ weights) < 1.5:
+        if len(logp) ** 2 / (weights @ weights) < _LEAST_CLUSTERS:
             raise FitError(f"One cluster has nearly all the weight, so the fit is to that cluster alone. {_REMEDY}")
         loglik = normal_loglik(problem, state)
         return PowerSolution(

@@ -10,6 +10,9 @@ from bayesmix.structured.problem import Problem
 from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats
 
+NO_INFORMATION = 1e-9  # a relative eigenvalue of a level's cross-products: its rows say nothing in that direction
+_LEAST_UNEXPLAINED = 1e-8  # 1 - leverage, for a row that no other predicts
+
 
 class Distances(NamedTuple):
     """Lengths that are the roots of chi-squared variables under the model, and their degrees of freedom."""
@@ -24,7 +27,7 @@ def row_distances(problem: Problem, state: State, information: Information) -> D
     A plain residual would be small wherever the effects have been fitted to the row itself.
     """
     variances = information.system.predictor_variances(problem.fixed, joint=True)
-    unexplained = np.maximum(1 - information.weights * variances, 1e-8)
+    unexplained = np.maximum(1 - information.weights * variances, _LEAST_UNEXPLAINED)
     spread = state.parameters[0] ** 2 / problem.rows.precision + np.maximum(variances, 0) / unexplained
     errors = (problem.rows.response - state.predictor) / unexplained
     return Distances(np.abs(errors) / np.sqrt(spread), problem.rows.counts)
@@ -37,7 +40,7 @@ def cluster_distances(problem: Problem, state: State, row_weights: Floats) -> tu
     own = np.sum(factor.values * structure.split(state.effects)[0][factor.codes], axis=1)
     residuals = problem.rows.response - state.predictor + own
     gram, scores = sums.gram(weights, factor.values), sums((weights * residuals)[:, None] * factor.values)
-    inverse = np.linalg.pinv(gram, 1e-9, hermitian=True)
+    inverse = np.linalg.pinv(gram, NO_INFORMATION, hermitian=True)
     ranks, effects = np.round(np.einsum("jab,jba->j", inverse, gram)), times(inverse, scores)
     within = sums(weights * (residuals - np.sum(factor.values * effects[factor.codes], axis=1)) ** 2)
     deflation = np.linalg.inv(np.eye(factor.size) + gram @ state.covariance[span, span])

@@ -10,15 +10,20 @@ from bayesmix.support.arrays import Floats
 
 Scale = Callable[[Floats, float | None], float]  # of residuals, given a guess
 
-_SEARCH_ROWS = 1000
+_SEARCH_ROWS = 1000  # a sample of this size ranks the starts
+_ROWS_PER_COLUMN = 20  # if that is more
 _FINALISTS = 5
+_RIDGE = 1e-9  # a trace, which keeps a singular fit finite
+_CYCLES = 300
+TOLERANCE = 1e-11  # in units of the scale
+ROUGH_TOLERANCE = 1e-3  # enough to rank candidates, or for a start
 
 
 def weighted_fits(x: Floats, y: Floats, weights: Floats) -> Floats:
-    """A least-squares fit for each row of weights. A trace of ridge keeps a singular one finite."""
+    """A least-squares fit for each row of weights."""
     size = x.shape[1]
     grams = (weights @ (x[:, :, None] * x[:, None, :]).reshape(len(x), -1)).reshape(len(weights), size, size)
-    return np.linalg.solve(grams + 1e-9 * np.eye(size), (weights @ (x * y[:, None]))[:, :, None])[:, :, 0]
+    return np.linalg.solve(grams + _RIDGE * np.eye(size), (weights @ (x * y[:, None]))[:, :, None])[:, :, 0]
 
 
 def s_candidates(x: Floats, y: Floats, loss: Loss, n_starts: int, seed: int) -> Floats:
@@ -26,7 +31,7 @@ def s_candidates(x: Floats, y: Floats, loss: Loss, n_starts: int, seed: int) -> 
     rng = np.random.default_rng(seed)
     # Sorting makes the search the same for any order of the rows.
     order = np.lexsort((np.round(np.sum(x**2, axis=1), 8), y))
-    if len(order) > (most := max(_SEARCH_ROWS, 20 * x.shape[1])):
+    if len(order) > (most := max(_SEARCH_ROWS, _ROWS_PER_COLUMN * x.shape[1])):
         order = order[rng.choice(len(order), most, replace=False)]
     x, y = x[order], y[order]
     ranks = rng.random((n_starts, len(y))).argsort(axis=1)
@@ -41,7 +46,7 @@ def s_candidates(x: Floats, y: Floats, loss: Loss, n_starts: int, seed: int) -> 
 
 
 def descend(
-    x: Floats, y: Floats, start: Floats, loss: Loss, scale_of: Scale, tolerance: float = 1e-11
+    x: Floats, y: Floats, start: Floats, loss: Loss, scale_of: Scale, tolerance: float = TOLERANCE
 ) -> tuple[Floats, float, bool]:
     """Reweighted least squares to a fixed point: the coefficients, the scale, and whether it converged."""
     residuals = y - x @ start
@@ -56,6 +61,6 @@ def descend(
         objective = np.log(scale / unit) * len(y) + loss(moved / scale, "")[0].sum()
         return -objective, point + np.linalg.solve(weighted @ x, weighted @ moved) / unit
 
-    found = ascend(step, np.zeros(len(start)), tolerance, 300)
+    found = ascend(step, np.zeros(len(start)), tolerance, _CYCLES)
     coefficients = start + unit * found.point
     return coefficients, scale_of(y - x @ coefficients, scale), found.record.converged

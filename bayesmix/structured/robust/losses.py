@@ -13,6 +13,11 @@ from bayesmix.numerics.derivatives.scalar_density import Density
 from bayesmix.support.arrays import Floats
 
 _REJECTION = 0.01  # Rocke's (1996) share of normal vectors that get no weight
+_NORMAL_MEDIAN = 0.6745  # of a standard normal's absolute value
+_LONGEST_STEP = 0.7  # in log s, which about doubles or halves s: the loss is flat far out, and Newton overshoots
+_TOLERANCE = 1e-13  # in log s
+_REACH = 9  # a normal vector's length is never this far from the root of its dimension
+_LEAST_DESCENT = 1e-6  # the translated biweight's c, which it divides by
 
 
 def _quadratic(r: Any, c: Any, m: Any) -> Any:
@@ -75,15 +80,15 @@ class Loss(NamedTuple):
         ``lost`` of the terms are taken to be used up by the fit.
         """
         target = np.mean(self.mean) * (r.shape[-1] - lost)
-        scale = np.median(np.abs(r), axis=-1) / 0.6745 if guess is None else guess
+        scale = np.median(np.abs(r), axis=-1) / _NORMAL_MEDIAN if guess is None else guess
         scale = np.where(scale > 0, scale, np.abs(r).max(axis=-1) + 1e-300)
         for _ in range(steps):
             standardized = r / scale[..., None]
             total, slopes = self(standardized, "", "r")
-            # Newton's step in log s, limited because the loss is flat far out.
-            step = np.clip((total.sum(axis=-1) - target) / (np.sum(slopes * standardized, axis=-1) + 1e-300), -0.7, 0.7)
+            newton = (total.sum(axis=-1) - target) / (np.sum(slopes * standardized, axis=-1) + 1e-300)
+            step = np.clip(newton, -_LONGEST_STEP, _LONGEST_STEP)
             scale = scale * np.exp(step)
-            if np.max(np.abs(step)) < 1e-13:
+            if np.max(np.abs(step)) < _TOLERANCE:
                 break
         return scale
 
@@ -91,7 +96,7 @@ class Loss(NamedTuple):
 @functools.cache
 def _radii(dimension: int) -> tuple[Floats, Floats]:
     """A fine rule for expectations over the length of a standard normal vector."""
-    radii = np.linspace(max(np.sqrt(dimension) - 9, 0), np.sqrt(dimension) + 9, 20_001)
+    radii = np.linspace(max(np.sqrt(dimension) - _REACH, 0), np.sqrt(dimension) + _REACH, 20_001)
     radii = (radii[1:] + radii[:-1]) / 2
     return radii, special.softmax((dimension - 1) * np.log(radii) - radii**2 / 2)
 
@@ -113,8 +118,8 @@ def for_breakdown(name: str, breakdown: float, dimension: int = 1) -> Loss:
 
     reach = np.sqrt(special.chdtri(dimension, _REJECTION))
     # In few dimensions even the bisquare rejects sooner than Rocke asks, and the translation is then zero.
-    if name == "translated_biweight" and excess(reach, 0) > 0 > excess(1e-6, reach):
-        m = optimize.brentq(lambda m: excess(reach - m, m), 0, reach - 1e-6)
+    if name == "translated_biweight" and excess(reach, 0) > 0 > excess(_LEAST_DESCENT, reach):
+        m = optimize.brentq(lambda m: excess(reach - m, m), 0, reach - _LEAST_DESCENT)
         return _with_mean(name, reach - m, m, dimension)
     return _with_mean(name, optimize.brentq(excess, 0.1, 1e3, args=(0.0,)), 0.0, dimension)
 

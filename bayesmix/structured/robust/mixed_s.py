@@ -12,7 +12,13 @@ from bayesmix.structured.estimators.likelihood import MaximumLikelihood
 from bayesmix.structured.information import Information
 from bayesmix.structured.integrals.level_modes import LevelSums, times
 from bayesmix.structured.problem import Problem
-from bayesmix.structured.robust.distances import Distances, cluster_distances, error_distances, row_distances
+from bayesmix.structured.robust.distances import (
+    NO_INFORMATION,
+    Distances,
+    cluster_distances,
+    error_distances,
+    row_distances,
+)
 from bayesmix.structured.robust.raw_s import Weights, raw_estimate
 from bayesmix.structured.robust.solution import UNDETERMINED, LossEstimator, ScaleSolution, Weighting, normal_loglik
 from bayesmix.structured.solution import MixedSolution
@@ -21,9 +27,12 @@ from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import FitError
 
 # The share of normal data that is rejected. Outliers inflate the raw scale, so the first cut is the stricter.
-_FIRST_CUT, _CUT = 0.0125, 0.001
+_FIRST_CUT = 0.0125
+_CUT = 0.001
 _FALSE_ALARMS = 0.01  # Bonferroni's level for rejecting anything at all
 _ROUNDS = 10
+_LEAST_DF = 5  # of the scale in an F test; with fewer, nothing would be rejected
+_LEAST_KEPT = 0.4  # of the rows: a half, less a margin for chance
 
 
 class Verdict(NamedTuple):
@@ -116,7 +125,7 @@ class MixedS(LossEstimator):
         def is_plausible(distances: Distances, freedom: float, cut: float = cut) -> Floats:
             # F and not chi-squared, since the scale in the distances is itself an estimate.
             dimensions = np.maximum(distances.dimensions, 1)
-            limits = dimensions * special.fdtri(dimensions, max(freedom, 5), 1 - cut)
+            limits = dimensions * special.fdtri(dimensions, max(freedom, _LEAST_DF), 1 - cut)
             return 1.0 * ((distances.lengths**2 < limits) | (distances.dimensions == 0))
 
         family, factor, information = self.family, problem.groups[0], weights.information(problem, state)
@@ -136,14 +145,15 @@ class MixedS(LossEstimator):
     ) -> tuple[Verdict, State]:
         factor = problem.groups[0]
         counts = weights.rows * weights.levels[factor.codes]
-        if counts.mean() < 0.4:
+        if counts.mean() < _LEAST_KEPT:
             raise FitError("More than half the rows look like outliers, so the model suits no majority of the data.")
         inner = MaximumLikelihood("ml").solve(problem.with_counts(counts), warm, hold_zeros=hold_zeros)
         # An outlying level has no say in the parameters. Its effects come from its own rows, with no shrinkage.
         state, sums, own = inner.state, LevelSums(factor.codes), (weights.rows - counts) * problem.rows.precision
         if not own.any():
             return Verdict(weights, inner, own), state
-        inverse, effects = np.linalg.pinv(sums.gram(own, factor.values), 1e-9, hermitian=True), state.effects.copy()
+        inverse = np.linalg.pinv(sums.gram(own, factor.values), NO_INFORMATION, hermitian=True)
+        effects = state.effects.copy()
         scores = sums((own * (problem.rows.response - state.predictor))[:, None] * factor.values)
         problem.structure.split(effects)[0][:] += times(inverse, scores)
         leverages = own * np.sum(times(inverse[factor.codes], factor.values) * factor.values, axis=1)

@@ -25,6 +25,8 @@ from bayesmix.support.messages import FitError
 
 _ITERATIONS = 25
 _FAR = 3.0  # SDs of a prediction error
+_SETTLED = 0.02  # the largest change in a residual, in sigmas
+_SCALE_STEPS = 8  # of Newton's method, from the last iteration's scale
 
 
 class Weights(NamedTuple):
@@ -75,7 +77,7 @@ def _rough_estimate(problem: Problem, family: LossSettings, state: State) -> tup
     for _ in range(_ITERATIONS):
         before = errors_of(problem, state)
         state, weights = raw_step(problem, family, state, weights, least)
-        if np.abs(errors_of(problem, state) - before).max() < 0.02 * state.parameters[0]:
+        if np.abs(errors_of(problem, state) - before).max() < _SETTLED * state.parameters[0]:
             break
     state = with_level_weights(problem, family, state, weights)[0]
     working = working_weights(problem, family, weights)[0]
@@ -143,7 +145,7 @@ def _weigh(family: LossSettings, distances: Distances, least_scale: float = 0.0)
         return 1.0, weights
     loss = by_dimension(family.loss, family.breakdown, distances.dimensions[is_known])
     lengths = distances.lengths[is_known]
-    scale = max(float(loss.scale(lengths, guess=np.array(1.0), steps=8)), least_scale)
+    scale = max(float(loss.scale(lengths, guess=np.array(1.0), steps=_SCALE_STEPS)), least_scale)
     weights[is_known] = loss.weights(lengths / scale)
     return scale, weights
 

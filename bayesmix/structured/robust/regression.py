@@ -10,7 +10,7 @@ from bayesmix.core.surface import Probe, Surface
 from bayesmix.numerics.minimizer import Record
 from bayesmix.numerics.robust_scale import robust_scale
 from bayesmix.structured.problem import Problem
-from bayesmix.structured.robust.fast_s import Scale, descend, s_candidates
+from bayesmix.structured.robust.fast_s import ROUGH_TOLERANCE, TOLERANCE, Scale, descend, s_candidates
 from bayesmix.structured.robust.losses import Loss, for_breakdown, for_efficiency
 from bayesmix.structured.robust.robust_aic import robust_score
 from bayesmix.structured.robust.solution import (
@@ -30,6 +30,7 @@ from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import FitError
 
 HALF_EXACT = f"{COLLAPSE} Half the rows, or more, are fitted exactly."
+_NO_SCALE = 1e-9  # of the response's spread
 
 
 def losses_of(family: LossSettings) -> tuple[Loss | None, Loss]:
@@ -47,7 +48,7 @@ def losses_of(family: LossSettings) -> tuple[Loss | None, Loss]:
 
 def scale_function(problem: Problem, loss: Loss | None, is_quadratic: bool) -> Scale:
     """The S stage's scale, with n - p terms as in robustbase; without one, the median's."""
-    floor = 1e-9 * problem.spread * np.sqrt(problem.rows.precision.min())
+    floor = _NO_SCALE * problem.spread * np.sqrt(problem.rows.precision.min())
 
     def scale(residuals: Floats, guess: float | None) -> float:
         if is_quadratic:
@@ -64,7 +65,7 @@ def scale_function(problem: Problem, loss: Loss | None, is_quadratic: bool) -> S
 
 
 def s_regression(
-    problem: Problem, family: LossSettings, start: Floats | None = None, tolerance: float = 1e-11
+    problem: Problem, family: LossSettings, start: Floats | None = None, tolerance: float = TOLERANCE
 ) -> tuple[Floats, float, bool]:
     """The coefficients with the smallest scale, from a start or else from the search."""
     (x, y, origin), loss = regression_arrays(problem), losses_of(family)[0]
@@ -75,7 +76,7 @@ def s_regression(
         rough = []
         for candidate in candidates:
             with contextlib.suppress(np.linalg.LinAlgError):
-                rough.append(descend(x, y, candidate, loss, scale, 1e-3))
+                rough.append(descend(x, y, candidate, loss, scale, ROUGH_TOLERANCE))
         if not rough:
             raise np.linalg.LinAlgError
         start = origin + min(rough, key=lambda found: found[1])[0]

@@ -21,8 +21,11 @@ from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import FitError, NotAvailable
 
 _CHOICES = 6  # of the smoothing, each followed by reweighting at that smoothing
-_STEPS = 400
+_MOST_REWEIGHTINGS = 400
 _INLIER = 3.5  # sigmas
+_SAME_SMOOTHING = 0.01  # relative
+_ROUGH_TOLERANCE = 1e-3  # in sigmas, while the smoothing is still to change
+_TOLERANCE = 1e-7
 
 
 class RobustSpline(LossEstimator):
@@ -49,12 +52,12 @@ class RobustSpline(LossEstimator):
         for _ in range(_CHOICES):
             state = _choose(problem, _rescaled(problem, state, scale_of), loss, criterion)
             relative = state.covariance.diagonal() / state.parameters[0] ** 2
-            is_last = previous is not None and np.allclose(relative, previous, rtol=0.01, atol=0)
-            state, _ = _reweight(problem, state, loss, scale_of, 1e-3)
+            is_last = previous is not None and np.allclose(relative, previous, rtol=_SAME_SMOOTHING, atol=0)
+            state, _ = _reweight(problem, state, loss, scale_of, _ROUGH_TOLERANCE)
             if is_last:
                 break
             previous = relative
-        state, converged = _reweight(problem, state, loss, scale_of, 1e-7)
+        state, converged = _reweight(problem, state, loss, scale_of, _TOLERANCE)
         standardized = errors_of(problem, state) / state.parameters[0]
         weights = loss.weights(standardized)
         ranks = [int(block.read(state.covariance).any()) for block in problem.blocks]
@@ -110,7 +113,7 @@ def _choose(problem: Problem, state: State, loss: Loss, criterion: str) -> State
 
 
 def _reweight(problem: Problem, state: State, loss: Loss, scale_of: Scale, tolerance: float) -> tuple[State, bool]:
-    for _ in range(_STEPS):
+    for _ in range(_MOST_REWEIGHTINGS):
         state, before = _rescaled(problem, state, scale_of), errors_of(problem, state)
         state = reweighted(problem, state, loss.weights(before / state.parameters[0]), None)
         if np.abs(errors_of(problem, state) - before).max() < tolerance * state.parameters[0]:

@@ -8,13 +8,20 @@ import pandas as pd
 from bayesmix.numerics.robust_scale import robust_scale
 from bayesmix.structured.leverage import covariates, leverage
 from bayesmix.structured.problem import Problem
-from bayesmix.structured.robust.fast_s import s_candidates
+from bayesmix.structured.robust.fast_s import ROUGH_TOLERANCE, s_candidates
 from bayesmix.structured.robust.regression import HALF_EXACT, losses_of, s_regression
 from bayesmix.structured.robust.solution import LossSettings
 from bayesmix.structured.search.reweighting import robust_state
 from bayesmix.structured.state import State
 from bayesmix.support.arrays import Booleans
 from bayesmix.support.messages import FitError
+
+_FAR = 3  # robust SDs
+# The shares of suspects that chance makes. A start without so few would be the same start.
+_CHANCE_LEVERAGE = 0.0005
+_CHANCE_WITHIN = 0.03
+_CONSTANT = 1e-9  # a column's SD within groups, over its largest value
+_AT_MEDIAN = 1e-6  # in those SDs
 
 
 def starts(problem: Problem, family: LossSettings) -> list[State]:
@@ -25,14 +32,13 @@ def starts(problem: Problem, family: LossSettings) -> list[State]:
     states, subsets = [], [np.ones(problem.n_rows, bool)]
     if family.breakdown:
         with suppress(FitError, np.linalg.LinAlgError):
-            fixed, sigma, _ = s_regression(problem, family, tolerance=1e-3)
+            fixed, sigma, _ = s_regression(problem, family, tolerance=ROUGH_TOLERANCE)
             zeros = np.zeros(problem.structure.n_effects)
             covariance = sigma**2 / problem.rows.precision.mean() * np.eye(problem.structure.size) / 2
             states.append(State(fixed, zeros, zeros, covariance, np.array([sigma]), problem.predictor(fixed, zeros)))
     if family.breakdown and problem.groups:
         suspects = leverage(problem).is_outlying, _outlying_within_groups(problem, family)
-        # Chance makes a few, and a start without them would be the same start.
-        for is_suspect, share in zip(suspects, (0.0005, 0.03), strict=True):
+        for is_suspect, share in zip(suspects, (_CHANCE_LEVERAGE, _CHANCE_WITHIN), strict=True):
             if problem.rows.counts @ is_suspect > share * problem.n_rows:
                 subsets.append(~is_suspect)
     for is_kept in subsets:
@@ -50,10 +56,10 @@ def _outlying_within_groups(problem: Problem, family: LossSettings) -> Booleans:
     table = np.column_stack([covariates(problem), problem.rows.response - problem.offset])
     medians = pd.DataFrame(table).groupby(codes).transform("median").to_numpy()
     x, y = (table - medians)[:, :-1], (table - medians)[:, -1]
-    x = x[:, x.std(axis=0) > 1e-9 * np.abs(table[:, :-1]).max(axis=0)]
-    is_used = np.abs(x / x.std(axis=0)).sum(axis=1) > 1e-6  # a row at its group's median says nothing
+    x = x[:, x.std(axis=0) > _CONSTANT * np.abs(table[:, :-1]).max(axis=0)]
+    is_used = np.abs(x / x.std(axis=0)).sum(axis=1) > _AT_MEDIAN  # a row at its group's median says nothing
     if is_used.sum() <= 2 * x.shape[1]:
         return np.zeros(problem.n_rows, bool)
     x = x / x.std(axis=0)
     residuals = y - x @ s_candidates(x[is_used], y[is_used], loss, family.n_starts // 5 + 1, family.random_seed)[0]
-    return np.abs(residuals) > 3 * robust_scale(residuals[is_used])
+    return np.abs(residuals) > _FAR * robust_scale(residuals[is_used])

@@ -9,7 +9,7 @@ from bayesmix.numerics.linalg.tail import WORTH_CHOLESKY
 from bayesmix.structured.search.objective import Evaluation, Objective
 from bayesmix.support.arrays import Floats
 
-_MOST_DIFFERENCED = 12
+_MOST_DIFFERENCED = 12  # unknowns, at an evaluation each
 
 
 def is_worth_information(objective: Objective, dimension: int) -> bool:

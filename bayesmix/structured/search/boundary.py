@@ -18,8 +18,24 @@ from bayesmix.structured.state import Block
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import wherever
 
-_ROUNDS, _MOST_STALLS = 16, 2
+_ROUNDS = 16  # each ends in a change of rank, or in new coordinates
 _ITERATIONS_PER_ROUND = 40
+_MOST_STALLS = 2
+_STALL = 1e-7  # a round that gains less, and has not converged, has stalled
+_NEARLY_CONVERGED = 1e-6  # the decrement that passes once the rounds are used up
+_BETTER = 1e-8  # a second start must gain this much, or it has found the same minimum
+_ROUNDING = 1e-12  # of the objective, relative to its terms
+_LEAST_TERMS = 1000  # their size, where they cancel and leave a small objective
+
+# Second starts, as multiples of the first one's variance.
+_INSIDE = 30.0
+_WIGGLY = 1e4  # for smooths only
+
+# Variances and slopes, in units of a block's resolution.
+_ZERO_AT_START = 1e-9
+_ZERO = 1e-10  # whatever its slope
+_MOST_LOWERED = 1e-2
+_MOST_RAISED = 0.1
 _DOWNHILL = -1e-6
 
 
@@ -53,19 +69,19 @@ def search(
     blocks = objective.problem.blocks
     # The boundary can be a local minimum beside a better one inside, and so can a stiff curve beside a wiggly one.
     is_doubtful = best.position.coordinates.ranks != [block.size for block in blocks] or not best.record.converged
-    for inflation in wherever({30.0: is_doubtful, 1e4: any(block.is_smooth for block in blocks)}):
+    for inflation in wherever({_INSIDE: is_doubtful, _WIGGLY: any(block.is_smooth for block in blocks)}):
         try:
             other = _descend(objective, cold_start(objective, inflation), hold_zeros=False)
         except Infeasible:
             continue
-        best, other = (other, best) if other.evaluation.value < best.evaluation.value - 1e-8 else (best, other)
+        best, other = (other, best) if other.evaluation.value < best.evaluation.value - _BETTER else (best, other)
         best = best._replace(record=other.record.then(best.record))
     return best
 
 
 def cold_start(objective: Objective, inflation: float, others: Floats | None = None) -> Position:
     start, blocks = objective.start(), objective.problem.blocks
-    variances = np.array([start.variance * (inflation if b.is_smooth else min(inflation, 30.0)) for b in blocks])
+    variances = np.array([start.variance * (inflation if b.is_smooth else min(inflation, _INSIDE)) for b in blocks])
     if inflation == 1 and start.by_block is not None:
         variances = start.by_block
     spectra = [
@@ -84,7 +100,7 @@ def position_at(
     spectra = []
     for block, resolution in zip(blocks, resolutions, strict=True):
         axes, variances = Spectrum.of(block.read(covariance), block.size)
-        spectra.append(Spectrum(axes, variances[variances > 1e-9 * resolution]))
+        spectra.append(Spectrum(axes, variances[variances > _ZERO_AT_START * resolution]))
     coordinates = RootCoordinates(blocks, spectra, resolutions, others, units)
     return Position(coordinates, coordinates.start, None)
 
@@ -103,7 +119,8 @@ def _descend(objective: Objective, position: Position, hold_zeros: bool, toleran
         found, record = minimum.trial.details, record.then(minimum.record)
         resolutions = objective.problem.resolutions(found.weights)
         optimum = Optimum(Position(coordinates, minimum.point, minimum.inverse_hessian, resolutions), found, record)
-        n_stalls, lowest = n_stalls + (not record.converged and found.value > lowest - 1e-7), found.value
+        n_stalls += not record.converged and found.value > lowest - _STALL
+        lowest = found.value
         if n_stalls == _MOST_STALLS:
             break
 
@@ -130,21 +147,23 @@ def _descend(objective: Objective, position: Position, hold_zeros: bool, toleran
         else:
             return optimum
         position = Position(coordinates, coordinates.start, None)
-    return optimum._replace(record=record._replace(converged=record.decrement < 1e-6))
+    return optimum._replace(record=record._replace(converged=record.decrement < _NEARLY_CONVERGED))
 
 
 def _is_no_worse(objective: Objective, coordinates: RootCoordinates, found: Evaluation) -> bool:
     trial = attempt(partial(coordinates.evaluate, objective), coordinates.start)
-    return trial is not None and trial.value <= found.value + 1e-12 * (1000 + abs(found.value))
+    return trial is not None and trial.value <= found.value + _ROUNDING * (_LEAST_TERMS + abs(found.value))
 
 
 def _lower(spectrum: Spectrum, slope: Floats, resolution: float) -> Spectrum:
     """Zero the smallest variances while each is nearer to zero than its slope is."""
     axes, variances = spectrum
     rank = spectrum.rank
-    while rank and variances[rank - 1] / resolution < 1e-10 + min(
-        abs(axes[:, rank - 1] @ slope @ axes[:, rank - 1]) * resolution, 1e-2
-    ):
+    while rank:
+        axis = axes[:, rank - 1]
+        reach = _ZERO + min(abs(axis @ slope @ axis) * resolution, _MOST_LOWERED)
+        if not variances[rank - 1] / resolution < reach:
+            break
         rank -= 1
     return Spectrum(axes, variances[:rank])
 
@@ -157,4 +176,5 @@ def _raise(spectrum: Spectrum, slope: Floats, resolution: float, most: int) -> S
     slopes, turn = np.linalg.eigh(null.T @ slope @ null * resolution)
     if slopes[0] > _DOWNHILL:
         return spectrum
-    return Spectrum(np.hstack([kept, null @ turn]), np.append(spectrum.variances, resolution * min(-slopes[0], 0.1)))
+    variance = resolution * min(-slopes[0], _MOST_RAISED)
+    return Spectrum(np.hstack([kept, null @ turn]), np.append(spectrum.variances, variance))

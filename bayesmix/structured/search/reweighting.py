@@ -11,6 +11,14 @@ from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import FitError
 
 COLLAPSE = "The error scale collapsed to zero: the fit runs through some of the rows, and ignores the rest."
+_ROUNDS = 12  # a start need not converge
+_NU = 4  # of the t whose weights the start uses
+_DF_PER_COEFFICIENT = 0.7  # a guess at what a shrunken effect uses up
+_LEAST_DF = 0.3  # the share of the rows' df that is taken to remain, however many effects there are
+_ROUNDING = 1e-12  # of the largest response
+# Sigma has collapsed if it is below either of these shares.
+_OF_RESIDUALS = 0.02
+_OF_SPREAD = 1e-7
 
 
 def weighted_fit(
@@ -63,15 +71,16 @@ def robust_state(problem: Problem) -> State:
     problem = problem.with_response(family.linked_response(problem.rows))
     state = State(fixed, zeros, zeros, spread**2 * np.eye(structure.size), np.ones(1), predictor)
     inflation, level_weights, least = 1.0, None, rounding_scale(problem)
-    for _ in range(12):
+    for _ in range(_ROUNDS):
         errors = errors_of(problem, state)
         sigma = max(robust_scale(errors) * inflation, least)
-        if not sigma > 1e-12 * np.abs(problem.rows.response).max():
+        if not sigma > _ROUNDING * np.abs(problem.rows.response).max():
             raise FitError(COLLAPSE)
-        weights = problem.rows.counts * 5 / (4 + (errors / sigma) ** 2)
+        weights = problem.rows.counts * (_NU + 1) / (_NU + (errors / sigma) ** 2)
         state = reweighted(problem, state._replace(parameters=np.array([sigma])), weights, level_weights)
         # Fitted effects make the residuals too small, and are too small themselves.
-        inflation = 1 / np.sqrt(max(1 - 0.7 * (structure.n_effects + problem.n_fixed) / problem.n_rows, 0.3))
+        used = _DF_PER_COEFFICIENT * (structure.n_effects + problem.n_fixed) / problem.n_rows
+        inflation = 1 / np.sqrt(max(1 - used, _LEAST_DF))
         floors = problem.resolutions(problem.rows.precision / sigma**2)
         variances = np.zeros(structure.size)
         for block, floor in zip(problem.blocks, floors, strict=True):
@@ -79,14 +88,15 @@ def robust_state(problem: Problem) -> State:
             variances[block.span] = [robust_scale(column) ** 2 + floor for column in effects.T]
         dual = structure.multiply(np.diag(1 / variances), state.effects)
         state = state._replace(covariance=np.diag(variances), dual=dual)
-        level_weights = [(4 + f.size) / (4 + q) for f, q in zip(structure.factors, problem.lengths(state), strict=True)]
+        by_factor = zip(structure.factors, problem.lengths(state), strict=True)
+        level_weights = [(_NU + factor.size) / (_NU + lengths) for factor, lengths in by_factor]
     return state
 
 
 def check_scale(problem: Problem, state: State, remedy: str) -> None:
     """Raise if sigma has fallen far below the residuals' typical size, or to rounding error."""
     sigma = problem.family.sigma(state.parameters)
-    if not sigma > max(
-        0.02 * robust_scale(errors_of(problem, state)), 1e-7 * problem.spread * np.sqrt(problem.rows.precision.mean())
-    ):
+    of_residuals = _OF_RESIDUALS * robust_scale(errors_of(problem, state))
+    of_spread = _OF_SPREAD * problem.spread * np.sqrt(problem.rows.precision.mean())
+    if not sigma > max(of_residuals, of_spread):
         raise FitError(f"{COLLAPSE} {remedy}")

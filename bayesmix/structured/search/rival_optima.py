@@ -22,11 +22,22 @@ from bayesmix.support.arrays import Floats
 _FINE = np.append(0, np.logspace(-1, 5, 13))  # in units of the resolution
 _COARSE = np.append(0, np.logspace(-0.5, 3.5, 5))
 _JOINT = np.array([0.01, 100, 1e4])  # in units of the estimate
-_MOST_AXES, _MOST_ROWS, _FEW_ROWS = 8, 20_000, 2000
+_MOST_AXES = 8  # with more, all variances move along one ray
+_MOST_ROWS = 20_000  # for the fine grid
+_FEW_ROWS = 2000  # with more, whole descents from other starts cost too much
 _FLAT = 25  # the variance of a parameter's log or log-odds
 _FEW_LEVELS = 4  # for each parameter of a covariance matrix
 _MOST_ROUNDS = 3
 _MOST_RESETS = 6  # parameters that get starts of their own
+_MOST_TURNED = 10  # covariance parameters; a few random starts cannot cover more
+_ALL_LARGE = 1e4  # variances, in units of the resolution
+
+_BETTER = 1e-6  # a smaller gain in the objective is the search's own error
+_SAME_VALUE = 1e-5
+_SAME_PLACE = 0.2  # in units of the SDs, or of a long step
+_FALLING = 1e-7  # a slope or a fall along a ray that is more than rounding error
+_ROUGH_STEPS = 5  # for the other unknowns at each point of a ray, which is only a candidate for a start
+_ROUGH_TOLERANCE = 0.3
 
 
 class Ray(NamedTuple):
@@ -54,8 +65,10 @@ def optima(objective: Objective, first: Optimum) -> list[Optimum]:
 
 
 def _add(found: list[Optimum], new: Optimum) -> None:
-    is_best = new.evaluation.value < found[0].evaluation.value - 1e-6
-    is_known = any(abs(new.evaluation.value - old.evaluation.value) < 1e-5 or _are_near(new, old) for old in found)
+    is_best = new.evaluation.value < found[0].evaluation.value - _BETTER
+    is_known = any(
+        abs(new.evaluation.value - old.evaluation.value) < _SAME_VALUE or _are_near(new, old) for old in found
+    )
     if is_best:
         found[:] = [new, *(old for old in found if old.record.converged and not _are_near(new, old))]
     elif new.record.converged and not is_known:
@@ -66,7 +79,7 @@ def _are_near(one: Optimum, other: Optimum) -> bool:
     (first, here), (second, there) = one.position.unknowns, other.position.unknowns
     scales = np.sqrt(first.diagonal() + second.diagonal() + np.min(one.position.resolutions, initial=np.inf) / 10)
     gaps = np.abs(first - second) / np.outer(scales, scales), np.abs(here - there) / one.position.coordinates.units
-    return all(np.all(gap < 0.2) for gap in gaps)
+    return all(np.all(gap < _SAME_PLACE) for gap in gaps)
 
 
 def _lines(objective: Objective, best: Optimum) -> Iterator[Ray]:
@@ -100,7 +113,8 @@ def _beyond_ridges(objective: Objective, best: Optimum, line: Ray) -> Iterator[P
             if (profiled := _profiled(objective, best.position, covariance, others)) is None:
                 break
             found, others = profiled
-            is_beyond = sign * np.vdot(found.covariance_gradient, line.direction) < -1e-7 or found.value < last - 1e-7
+            slope = sign * np.vdot(found.covariance_gradient, line.direction)
+            is_beyond = slope < -_FALLING or found.value < last - _FALLING
             if is_beyond and found.value < lowest:
                 lowest, start = found.value, (covariance, others)
             last = found.value
@@ -123,7 +137,7 @@ def _profiled(
         return trial and (trial.details, others)
     try:
         inverse = None if known.inverse_hessian is None else known.inverse_hessian[-len(others) :, -len(others) :]
-        minimum = minimize(function, np.zeros(len(others)), inverse, 5, 0.3)
+        minimum = minimize(function, np.zeros(len(others)), inverse, _ROUGH_STEPS, _ROUGH_TOLERANCE)
     except (Infeasible, np.linalg.LinAlgError):
         return None
     return minimum.trial.details, others + units * minimum.point
@@ -145,11 +159,11 @@ def _turned(objective: Objective, best: Optimum) -> Iterator[Position]:
     is_doubtful |= any(n_levels < _FEW_LEVELS * n_parameters for n_levels, n_parameters in counts)
     is_doubtful |= problem.n_rows < 2 * problem.structure.n_effects
     is_costly = problem.n_rows > _FEW_ROWS or (problem.lead.has_rival_modes and problem.n_rows > _FEW_ROWS / 4)
-    if not 1 < sum(n for _, n in counts) <= 10 or is_costly:
+    if not 1 < sum(n for _, n in counts) <= _MOST_TURNED or is_costly:
         return
     if len(counts) > 1 and not len(others):  # nearly collinear terms can offset each other, with all variances large
         yield _position(
-            objective, best.position, np.eye(len(covariance)) * 1e4 * best.position.resolutions.max(), others
+            objective, best.position, np.eye(len(covariance)) * _ALL_LARGE * best.position.resolutions.max(), others
         )
     if not is_doubtful:
         return
