@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayesmix.components.families import Gaussian
-from bayesmix.components.family import Likelihood
+from bayesmix.components.family import CHECK_ROWS, Likelihood
 from bayesmix.core.component import Component, Use
 from bayesmix.core.kernel import Kernel, Rows
 from bayesmix.core.solution import Solution
@@ -19,11 +19,15 @@ from bayesmix.structured.solution import MixedSolution
 from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats, Tensor
 
+_REACH = 5  # robust SDs, beyond which a response is clipped
+
 
 class Resistant(Likelihood):
     """Its starts, and its priors' scales, are safe from gross outliers."""
 
-    warns_of_leverage = True
+    @property
+    def leverage_remedy(self) -> str:
+        return "SEstimator() does" if self.is_location else CHECK_ROWS
 
     def start(self, problem: Problem) -> State:
         return robust_start(problem)
@@ -31,7 +35,7 @@ class Resistant(Likelihood):
     def typical_predictor(self, problem: Problem) -> Floats:
         typical = super().typical_predictor(problem)
         centre = np.median(typical)
-        reach = 5 * robust_scale(typical - centre) or np.inf
+        reach = _REACH * robust_scale(typical - centre) or np.inf
         return np.clip(typical, centre - reach, centre + reach)
 
     def refusals(self) -> Mapping[Use, str]:

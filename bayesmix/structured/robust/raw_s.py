@@ -6,7 +6,6 @@ variance includes the effects' conditional variance, or it collapses to zero.
 """
 
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +16,7 @@ from bayesmix.structured.leverage import leverage
 from bayesmix.structured.problem import Problem
 from bayesmix.structured.robust.distances import Distances, cluster_distances, error_distances, row_distances
 from bayesmix.structured.robust.losses import by_dimension, for_breakdown, normal_moments
-from bayesmix.structured.robust.solution import LossSettings, ScaleSolution, normal_logdet
+from bayesmix.structured.robust.solution import LossSettings, normal_logdet
 from bayesmix.structured.robust.starts import starts
 from bayesmix.structured.search.reweighting import errors_of, reweighted, rounding_scale
 from bayesmix.structured.state import Curvature, State
@@ -26,6 +25,8 @@ from bayesmix.support.messages import FitError
 
 _ITERATIONS = 25
 _FAR = 3.0  # SDs of a prediction error
+_SETTLED = 0.02  # the largest change in a residual, in sigmas
+_SCALE_STEPS = 8  # of Newton's method, from the last iteration's scale
 
 
 class Weights(NamedTuple):
@@ -40,22 +41,6 @@ class Weights(NamedTuple):
     def information(self, problem: Problem, state: State) -> Information:
         rows = self.rows * problem.rows.precision / state.parameters[0] ** 2
         return Information(problem, state, Curvature(rows, self.by_factor(problem)))
-
-
-@dataclass(frozen=True, eq=False)
-class WeightedSolution(ScaleSolution):
-    """An S-estimate of a mixed model, whose ``position`` has its ``weights``."""
-
-    @property
-    def row_weights(self) -> Floats:
-        return self.position.weights.rows
-
-    @property
-    def level_weights(self) -> list[Floats]:
-        return self.position.weights.by_factor(self.problem)
-
-    def _fixed_covariance_from_data(self) -> Floats:
-        return self.information.system.fixed_covariance
 
 
 def raw_estimate(problem: Problem, family: LossSettings) -> tuple[Problem, State, Weights]:
@@ -92,7 +77,7 @@ def _rough_estimate(problem: Problem, family: LossSettings, state: State) -> tup
     for _ in range(_ITERATIONS):
         before = errors_of(problem, state)
         state, weights = raw_step(problem, family, state, weights, least)
-        if np.abs(errors_of(problem, state) - before).max() < 0.02 * state.parameters[0]:
+        if np.abs(errors_of(problem, state) - before).max() < _SETTLED * state.parameters[0]:
             break
     state = with_level_weights(problem, family, state, weights)[0]
     working = working_weights(problem, family, weights)[0]
@@ -160,7 +145,7 @@ def _weigh(family: LossSettings, distances: Distances, least_scale: float = 0.0)
         return 1.0, weights
     loss = by_dimension(family.loss, family.breakdown, distances.dimensions[is_known])
     lengths = distances.lengths[is_known]
-    scale = max(float(loss.scale(lengths, guess=np.array(1.0), steps=8)), least_scale)
+    scale = max(float(loss.scale(lengths, guess=np.array(1.0), steps=_SCALE_STEPS)), least_scale)
     weights[is_known] = loss.weights(lengths / scale)
     return scale, weights
 

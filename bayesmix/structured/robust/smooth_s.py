@@ -1,31 +1,33 @@
 """The S-estimate of a mixed model itself, with its smooth weights: the fixed point of the raw iteration."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from bayesmix.core.surface import Probe, Surface
 from bayesmix.numerics.acceleration import Ascent, ascend
+from bayesmix.numerics.differences import jacobians
 from bayesmix.structured.problem import Problem
-from bayesmix.structured.robust.raw_s import (
-    WeightedSolution,
-    Weights,
-    raw_estimate,
-    raw_step,
-    with_level_weights,
-    working_weights,
+from bayesmix.structured.robust.raw_s import Weights, raw_estimate, raw_step, with_level_weights, working_weights
+from bayesmix.structured.robust.solution import (
+    UNDETERMINED,
+    LossEstimator,
+    LossSettings,
+    ScaleSolution,
+    Weighting,
+    normal_loglik,
 )
-from bayesmix.structured.robust.solution import UNDETERMINED, LossEstimator, LossSettings, normal_loglik
 from bayesmix.structured.search.reweighting import check_scale, rounding_scale
 from bayesmix.structured.solution import MixedSolution
-from bayesmix.structured.state import Curvature, State
+from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import FitError, NotAvailable
 
 MOST_ROWS = 2000  # for the derivative, whose Jacobian has a column for each weight
-_TOLERANCE, _STEP = 1e-8, 1e-6
+_STEP = 1e-6  # only forwards, since a weight of zero cannot fall
+_TOLERANCE = 1e-8  # well below that step
+_LEAST_NUDGE = 1e-11  # relative: a response far from zero has few digits to spare
 _ZERO = 1e-3  # a variance, over its resolution: the iteration never quite arrives
 
 
@@ -79,34 +81,30 @@ class Iteration:
 
     def influence(self, point: Floats) -> Floats:
         """The derivative of each fitted value in its own response, from x = T(x, y): (I - dT/dx)^-1 dT/dy."""
-        problem, here, response = self.problem, self.pack(*self.step(point)), self.problem.rows.response
-        in_point, in_response = np.empty((len(point), len(point))), np.empty((len(point), problem.n_rows))
-        for axis in range(len(point)):
-            in_point[:, axis] = self.pack(*self.step(point + _STEP * (np.arange(len(point)) == axis))) - here
-        # A response far from zero has few digits to spare.
-        nudge = max(_STEP * self.unit, 1e-11 * np.median(np.abs(response)))
-        for row in range(problem.n_rows):
-            in_response[:, row] = (
-                self.pack(*self.step(point, response + nudge * (np.arange(len(response)) == row))) - here
-            )
-        moves = np.linalg.solve(np.eye(len(point)) - in_point / _STEP, in_response / nudge) * self.unit
+        problem = self.problem
+        response = problem.rows.response
+        nudge = max(_STEP * self.unit, _LEAST_NUDGE * np.median(np.abs(response)))
+
+        def by_point(shift: Floats) -> tuple[Floats]:
+            return (self.pack(*self.step(point + shift)),)
+
+        def by_response(shift: Floats) -> tuple[Floats]:
+            return (self.pack(*self.step(point, response + shift)),)
+
+        (in_point,) = jacobians(by_point, len(point), _STEP, is_central=False)
+        (in_response,) = jacobians(by_response, problem.n_rows, nudge, is_central=False)
+        moves = np.linalg.solve(np.eye(len(point)) - in_point.T, in_response.T) * self.unit
         fixed, effects = np.split(moves, self._cuts[:2])[:2]
         return np.vecdot(problem.fixed, fixed.T) + problem.structure.matrix.multiply(effects.T).sum(axis=1)
 
 
 @dataclass(frozen=True, eq=False)
-class SmoothSolution(WeightedSolution):
-    """``position`` is a `FixedPoint`."""
+class SmoothSolution(ScaleSolution):
+    """It minimises no objective, so a row's influence comes from the iteration. ``position`` is the `FixedPoint`."""
 
     @property
     def default_penalty(self) -> str:
         return "analytic" if self.problem.n_rows <= MOST_ROWS else "conventional"
-
-    @cached_property
-    def curvature(self) -> Curvature:
-        screened = self.problem.with_counts(self.position.counts)
-        rows = working_weights(screened, self.family, self.position.weights)[1].rows
-        return Curvature(rows * self.problem.rows.precision / self.state.parameters[0] ** 2, self.level_weights)
 
     def own_influence(self) -> tuple[Floats, Surface]:
         if self.problem.n_rows > MOST_ROWS:
@@ -135,7 +133,10 @@ class SmoothS(LossEstimator):
         floors = _ZERO * problem.resolutions(problem.rows.precision / state.parameters[0] ** 2)
         spectra = (np.linalg.eigvalsh(block.read(state.covariance)) for block in problem.blocks)
         ranks = [int(np.sum(variances > floor)) for variances, floor in zip(spectra, floors, strict=True)]
-        return SmoothSolution(problem, self, state, normal_loglik(problem, state), ranks, found.record, position)
+        bends = working_weights(screened, self.family, weights)[1].rows
+        weighting = Weighting(weights.rows, bends, weights.by_factor(problem))
+        loglik = normal_loglik(problem, state)
+        return SmoothSolution(problem, self, state, loglik, ranks, found.record, position, weighting=weighting)
 
     def surface(self, solution: MixedSolution) -> Surface:
         """`SmoothSolution.own_influence` already follows every parameter."""
