@@ -19,7 +19,9 @@ from bayesmix.support.arrays import Floats, Tensor
 class Beta(Named):
     """Proportions with variance ``mu * (1 - mu) / (1 + nu)``. Links: logit, probit, cloglog."""
 
-    name, distribution, links = "beta", pm.Beta, ("logit", "probit", "cloglog")
+    name = "beta"
+    distribution = pm.Beta
+    links = ("logit", "probit", "cloglog")
     parameters = MappingProxyType({"nu": Parameter(0.0, np.inf)})
 
     def variance(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
@@ -50,7 +52,8 @@ class _Positive(Named):
 class LogNormal(_Positive):
     """The predictor is the mean of the response's logarithm, and ``sigma`` is its SD."""
 
-    name, distribution = "lognormal", pm.LogNormal
+    name = "lognormal"
+    distribution = pm.LogNormal
     parameters = MappingProxyType({"sigma": Parameter(0.0, np.inf, typical=0.5)})
 
     def variance(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
@@ -66,7 +69,8 @@ class LogNormal(_Positive):
 class Weibull(_Positive):
     """The predictor is the log of the mean, and ``alpha`` is the shape."""
 
-    name, distribution = "weibull", pm.Weibull
+    name = "weibull"
+    distribution = pm.Weibull
     parameters = MappingProxyType({"alpha": Parameter(0.0, np.inf, typical=1.5)})
 
     def variance(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:

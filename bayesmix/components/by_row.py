@@ -76,7 +76,8 @@ def check_parameters(family: Likelihood, design: Design) -> None:
 
 def coefficients_of(name: str, design: Design, centre: float) -> dict[str, Parameter]:
     """A further formula's coefficients. Their typical values make its predictor nearly constant, at ``centre``."""
-    own, basis = design.further[name], design.further[name].fixed
+    own = design.further[name]
+    basis = design.further[name].fixed
     typical = basis.transform @ (basis.values.T @ (centre - own.predictors.offset)) / len(own.index)
     typical[np.abs(typical) < 1e-10 * np.linalg.norm(basis.transform, axis=1)] = 0
     found = {
@@ -94,18 +95,23 @@ class ByRow(Modified):
     def __init__(self, plain: Likelihood, design: Design) -> None:
         known = {} if design.response.censoring is None else limits_of(design.response)
         super().__init__(Censored(plain) if known else plain)
-        self._plain, self._is_censored, self._formulas = plain, bool(known), list(design.further)
+        self._plain = plain
+        self._is_censored = bool(known)
+        self._formulas = list(design.further)
         self.varying: dict[str, Varying] = {}
-        parameters, columns = {n: own for n, own in plain.parameters.items() if n not in design.further}, list[Floats]()
+        parameters = {n: own for n, own in plain.parameters.items() if n not in design.further}
+        columns = list[Floats]()
         for name, own in design.further.items():
-            start, limits = len(parameters), plain.parameters[name]
+            start = len(parameters)
+            limits = plain.parameters[name]
             parameters |= coefficients_of(name, design, _centre(limits, design.response))
             self.varying[name] = Varying(limits, slice(start, len(parameters)), len(columns))
             columns += [own.predictors.offset, *own.fixed_values.T]
         for name, values in known.items():
             self.varying[name] = Varying(self.base.parameters[name], slice(0, 0), len(columns))
             columns.append(values)
-        self.parameters, self._covariates = parameters, np.column_stack(columns)
+        self.parameters = parameters
+        self._covariates = np.column_stack(columns)
 
     @property
     def kind(self) -> str:
@@ -143,7 +149,8 @@ class ByRow(Modified):
     ) -> None:
         """``parameters`` may also have, under a varying one's name, the part of its predictor that is random."""
         assert rows.covariates is not None
-        values, own = list(parameters.values()), dict(parameters)
+        values = list(parameters.values())
+        own = dict(parameters)
         for key, varying in self.varying.items():
             linear = pt.as_tensor(rows.covariates[:, varying.offset]) + parameters.get(key, 0.0)
             if values[varying.coefficients]:
@@ -154,7 +161,8 @@ class ByRow(Modified):
     def start(self, problem: Problem) -> State:
         """The plain family's, with each further predictor as nearly constant as it can be."""
         first = self.plain.start(replace(problem, family=self.plain, effects=None))
-        values, covariates = dict(zip(self.plain.parameters, first.parameters, strict=True)), problem.rows.covariates
+        values = dict(zip(self.plain.parameters, first.parameters, strict=True))
+        covariates = problem.rows.covariates
         parameters = np.array([values.get(name, 0.0) for name in self.parameters])
         assert covariates is not None
         for name in self._formulas:
@@ -174,7 +182,8 @@ class ByRow(Modified):
         return 1.0 * (rows.response >= upper) - (rows.response <= lower)
 
     def term_kinds(self, rows: Rows) -> Floats | None:
-        kinds, sides = super().term_kinds(rows), self._sides(rows)
+        kinds = super().term_kinds(rows)
+        sides = self._sides(rows)
         return None if kinds is None else np.where(sides, 2 * sides, kinds)
 
     def extremes(self, rows: Rows) -> Floats:
@@ -200,7 +209,8 @@ class ByRowKernel:
     is_exponential = False
 
     def __init__(self, family: ByRow) -> None:
-        self._family, self._base = family, family.base.kernel
+        self._family = family
+        self._base = family.base.kernel
         self.mean = self._base.mean
 
     def _arguments(self, predictor: Floats, rows: Rows, parameters: Any) -> tuple[Floats, Rows, list[Any]]:
@@ -210,7 +220,8 @@ class ByRowKernel:
     def _chains(self, rows: Rows, parameters: Any) -> dict[str, tuple[str, Floats | float]]:
         """For each parameter's letter: that of the base parameter which it moves, and how fast."""
         assert rows.covariates is not None
-        chains, own = dict[str, tuple[str, Floats | float]](), list(self._family.parameters)
+        chains = dict[str, tuple[str, Floats | float]]()
+        own = list(self._family.parameters)
         for position, name in enumerate(self._family.base.parameters):
             if (varying := self._family.varying.get(name)) is None:
                 chains[letter(own.index(name))] = letter(position), 1.0

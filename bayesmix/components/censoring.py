@@ -43,7 +43,8 @@ def limits_of(response: Response) -> dict[str, Floats]:
     """Each row's limits. Only simulations need those of an uncensored row, which gets the widest that any row met."""
     found = {}
     for name, side in zip(LIMITS, (-1, 1), strict=True):
-        outward, is_censored = side * response.values, response.censoring == side
+        outward = side * response.values
+        is_censored = response.censoring == side
         widest = outward[is_censored].max(initial=-np.inf)
         found[name] = side * np.where(is_censored, outward, np.where(outward < widest, widest, np.inf))
     return found

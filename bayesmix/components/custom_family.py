@@ -62,9 +62,13 @@ class Family(Likelihood):
         check_choice("link", link, LINKS)
         if not isinstance(parameters, Mapping | None):
             raise TypeError("parameters maps each name to its range, as in {'nu': 'positive'}.")
-        self.name, self.distribution, self.link = distribution.__name__, distribution, link
+        self.name = distribution.__name__
+        self.distribution = distribution
+        self.link = link
         self.parameters = {name: as_parameter(name, kind) for name, kind in (parameters or {}).items()}
-        self._mean, self._arguments, self._key = mean, arguments, uuid.uuid4()
+        self._mean = mean
+        self._arguments = arguments
+        self._key = uuid.uuid4()
         if arguments is None:
             accepted = [a for a in inspect.signature(distribution.dist).parameters if a not in ("args", "kwargs")]
             for name in (mean, *self.parameters):
@@ -93,7 +97,8 @@ class Family(Likelihood):
 
     def true_mean(self, predictor: Floats, parameters: Any) -> Floats:
         with building():
-            main, own = pt.dvector(), {name: pt.dvector() for name in self.parameters}
+            main = pt.dvector()
+            own = {name: pt.dvector() for name in self.parameters}
             try:
                 program = Program([main, *own.values()], [mean_of(self.random(main, single_rows(np.ones(())), own))])
             except (NotImplementedError, UndefinedMomentException):
@@ -104,7 +109,8 @@ class Family(Likelihood):
         return None
 
     def extremes(self, rows: Rows) -> Floats:
-        is_zero, is_probability = rows.response == 0, LINKS[self.link].log_odds is not None
+        is_zero = rows.response == 0
+        is_probability = LINKS[self.link].log_odds is not None
         if not self.is_discrete or not (is_probability or self.link == "log"):
             return super().extremes(rows)
         is_success = (rows.response == 1) & (is_probability and rows.response.max() == 1)

@@ -47,7 +47,8 @@ class GammaDivergence(StandIn):
         ``"poisson"``, ``"bernoulli"`` or ``"binomial"``, each with its default link.
     """
 
-    name, cluster_bootstrap = "gamma-divergence", "dirichlet"
+    name = "gamma-divergence"
+    cluster_bootstrap = "dirichlet"
 
     @suggests_keywords
     def __init__(
@@ -60,7 +61,8 @@ class GammaDivergence(StandIn):
     ) -> None:
         check_choice("base", base, tuple(_BASES))
         super().__init__(as_family(base))
-        self.gamma, self.standardize = gamma, bool(standardize)
+        self.gamma = gamma
+        self.standardize = bool(standardize)
         self.powers: tuple[float, float] | None = None
         if isinstance(gamma, str):
             if gamma != "auto":

@@ -85,7 +85,8 @@ def _since(is_start: Booleans) -> Integers:
 def _coefficients(partials: list[Any]) -> tuple[list[Any], list[Any]]:
     """Durbin and Levinson's recursion: AR coefficients and the first autocorrelations, from partial ones."""
     coefficients: list[Any] = []
-    correlations, unexplained = [1.0], 1.0
+    correlations = [1.0]
+    unexplained = 1.0
     for partial in partials:
         correlations.append(
             partial * unexplained + sum(c * r for c, r in zip(coefficients, correlations[::-1], strict=False))
@@ -116,7 +117,8 @@ class ARMA(ErrorStructure):
     def __init__(self, p: int = 1, q: int = 1, *, time: str | None = None, group: str | None = None) -> None:
         check_count("p", p, least=0 if q else 1)
         check_count("q", q, least=0)
-        self.p, self.q = p, q
+        self.p = p
+        self.q = q
         self._name_columns(time=time, group=group)
 
     @property
@@ -151,12 +153,14 @@ class ARMA(ErrorStructure):
             power = pt.concatenate([pt.eye(self.p)[1:], pt.stack(ar[::-1])[None]])
             state = pt.ones_like(lags)[:, None] * pt.stack([r * pt.ones_like(ar[0]) for r in correlations[: self.p]])
             for bit in range(int(largest + self.q).bit_length()):
-                state, power = pt.switch((pt.floor(lags / 2**bit) % 2)[:, None], state @ power.T, state), power @ power
+                state = pt.switch((pt.floor(lags / 2**bit) % 2)[:, None], state @ power.T, state)
+                power = power @ power
             return state[:, 0]
 
         if not ma:
             return autoregressive(features)
-        weights, shifts = [1.0, *ma], np.arange(-self.q, self.q + 1)
+        weights = [1.0, *ma]
+        shifts = np.arange(-self.q, self.q + 1)
         filtered = pt.stack(
             [sum(a * b for a, b in zip(weights, weights[abs(shift) :], strict=False)) for shift in shifts]
         )
@@ -168,7 +172,8 @@ class ARMA(ErrorStructure):
         if self.q:
             return super().memory(steps)
         # The past is forgotten beyond the latest p consecutive times.
-        rows, starts = np.arange(len(steps)), _since(np.isinf(steps))
+        rows = np.arange(len(steps))
+        starts = _since(np.isinf(steps))
         ends_run = np.concatenate([[False], _since(steps != 1)[:-1] >= self.p - 1]) & (starts > 0)
         return np.minimum(starts, rows - np.maximum.accumulate(np.where(ends_run, rows - self.p, 0)))
 
@@ -272,7 +277,8 @@ class Unstructured(ErrorStructure):
         return np.minimum(one, other) * self._n_visits + np.maximum(one, other)
 
     def covariance(self, features: Tensor, parameters: Tensor, largest: float) -> Tensor:
-        size, (earlier, later) = self._n_visits, np.transpose(self._pairs)
+        size = self._n_visits
+        (earlier, later) = np.transpose(self._pairs)
         # The root of `correlation_root`, by whole matrices, which keeps the graph small.
         partials = pt.zeros((size, size))[later, earlier].set(parameters[size - 1 :])
         remaining = pt.exp(pt.log1p(-(partials**2)) @ np.triu(np.ones((size, size)), 1) / 2)

@@ -38,7 +38,9 @@ class Named(Likelihood):
 class Gaussian(Named):
     """Normal errors with standard deviation ``sigma / sqrt(weight)``. Links: identity, log, inverse."""
 
-    name, distribution, links = "gaussian", pm.Normal, ("identity", "log", "inverse")
+    name = "gaussian"
+    distribution = pm.Normal
+    links = ("identity", "log", "inverse")
     parameters = MappingProxyType({"sigma": Parameter(0.0, np.inf, has_units=True)})
     weights_are_precision = True
 
@@ -76,7 +78,9 @@ class Gaussian(Named):
 class Gamma(Named):
     """A positive response with shape ``shape * weight``. Links: log, inverse, identity."""
 
-    name, distribution, links = "gamma", pm.Gamma, ("log", "inverse", "identity")
+    name = "gamma"
+    distribution = pm.Gamma
+    links = ("log", "inverse", "identity")
     parameters = MappingProxyType({"shape": Parameter(0.0, np.inf)})
     weights_are_precision = True
 
@@ -114,7 +118,8 @@ class _Counts(Named):
 class Poisson(_Counts):
     """Counts with variance equal to the mean. Links: log, sqrt, identity."""
 
-    name, distribution = "poisson", pm.Poisson
+    name = "poisson"
+    distribution = pm.Poisson
 
     def variance(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
         return self.inverse_link(predictor)
@@ -129,7 +134,8 @@ class Poisson(_Counts):
 class NegativeBinomial(_Counts):
     """Counts with variance ``mu + mu**2 / alpha``. Links: log, sqrt, identity."""
 
-    name, distribution = "negativebinomial", pm.NegativeBinomial
+    name = "negativebinomial"
+    distribution = pm.NegativeBinomial
     parameters = MappingProxyType({"alpha": Parameter(0.0, np.inf, ceiling=1e6)})
 
     def variance(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
@@ -142,7 +148,8 @@ class NegativeBinomial(_Counts):
 class LinearNegativeBinomial(_Counts):
     """Counts with variance ``mu * (1 + phi)``."""
 
-    name, distribution = "nbinom1", pm.NegativeBinomial
+    name = "nbinom1"
+    distribution = pm.NegativeBinomial
     parameters = MappingProxyType({"phi": Parameter(0.0, np.inf, floor=1e-6)})
 
     def variance(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
@@ -188,7 +195,8 @@ class _Successes(Named):
 class Bernoulli(_Successes):
     """A response of 0 and 1, booleans, or two text levels. Links: logit, probit, cloglog, log."""
 
-    name, distribution = "bernoulli", pm.Bernoulli
+    name = "bernoulli"
+    distribution = pm.Bernoulli
 
     def arguments(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> dict[str, Any]:
         return {"logit_p": self.natural(predictor, rows, parameters)}
@@ -205,13 +213,16 @@ class Binomial(_Successes):
     As in lme4, the response may also be a proportion, with the numbers of trials as weights.
     """
 
-    name, distribution = "binomial", pm.Binomial
+    name = "binomial"
+    distribution = pm.Binomial
 
     def arguments(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> dict[str, Any]:
         return {"n": rows.trials.astype("int64"), "logit_p": self.natural(predictor, rows, parameters)}
 
     def observe(self, response: Response) -> Rows:
-        name, successes, trials = response.name, response.values, response.trials
+        name = response.name
+        successes = response.values
+        trials = response.trials
         ones = np.ones(len(successes))
         counts = ones if response.weights is None else response.weights
         if trials is None:
@@ -232,7 +243,9 @@ class Binomial(_Successes):
 class BetaBinomial(Binomial):
     """Successes whose probability has a beta distribution with precision ``nu``. Links: logit, probit, cloglog."""
 
-    name, distribution, links = "beta_binomial", pm.BetaBinomial, ("logit", "probit", "cloglog")
+    name = "beta_binomial"
+    distribution = pm.BetaBinomial
+    links = ("logit", "probit", "cloglog")
     parameters = MappingProxyType({"nu": Parameter(0.0, np.inf, ceiling=1e6)})
 
     def variance(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:

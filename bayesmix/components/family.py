@@ -242,7 +242,8 @@ class Likelihood(NormalEffects, LinkedFamily[Problem]):
         return response + 0.5 if self.is_discrete else np.maximum(response, np.abs(response).mean() / 100)
 
     def observe(self, response: Response) -> Rows:
-        values, ones = response.values, np.ones(len(response.values))
+        values = response.values
+        ones = np.ones(len(response.values))
         if response.trials is not None:
             raise ValueError(f"A response with trials needs family='binomial', not {self.name!r}.")
         if response.success is not None and not self.is_binary:

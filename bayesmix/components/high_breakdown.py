@@ -18,13 +18,18 @@ class LossBased(StandIn):
     loss: str
     breakdown: float | None = None  # of the S stage, if there is one
     efficiency: float | None = None  # of the M stage, if there is one
-    robust_effects, level, n_starts, random_seed, reweight = False, "observation", 0, 0, True
+    robust_effects = False
+    level = "observation"
+    n_starts = 0
+    random_seed = 0
+    reweight = True
 
     def _set_search(self, breakdown: float, n_starts: int, random_seed: int) -> None:
         self.breakdown = check_number("breakdown", breakdown, least=0.01, most=0.5)
         check_count("n_starts", n_starts)
         check_count("random_seed", random_seed, least=0)
-        self.n_starts, self.random_seed = n_starts, random_seed
+        self.n_starts = n_starts
+        self.random_seed = random_seed
 
     def _set_efficiency(self, efficiency: float) -> None:
         self.efficiency = check_number("efficiency", efficiency, least=0.65, most=0.9999)
@@ -114,7 +119,9 @@ class SEstimator(LossBased):
         self.reweight = bool(reweight)
         check_choice("level", level, ("observation", "cluster"))
         check_choice("loss", loss, ("translated_biweight", "bisquare", "quadratic"))
-        self.loss, self.level, self.robust_effects = loss, level, bool(robust_effects)
+        self.loss = loss
+        self.level = level
+        self.robust_effects = bool(robust_effects)
         self._set_search(breakdown, n_starts, random_seed)
 
 

@@ -12,7 +12,9 @@ class Modified(Likelihood):
     """It has the ``base`` family's link, and reads the response as that does."""
 
     def __init__(self, base: Likelihood) -> None:
-        self.base, self.name, self.link = base, base.name, base.link
+        self.base = base
+        self.name = base.name
+        self.link = base.link
         self.settings = dict(base.settings)
         self.parameters_trade_places = base.parameters_trade_places
 

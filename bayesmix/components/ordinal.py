@@ -45,7 +45,8 @@ class Cumulative(Named):
     """
 
     # Inside, the first cutpoint is zero, the predictor has an intercept, and the parameters are the categories' widths.
-    name, links = "cumulative", ("logit", "probit", "cloglog")
+    name = "cumulative"
+    links = ("logit", "probit", "cloglog")
     is_ordinal = is_discrete = has_own_density = True
     categories: tuple[str, ...] = ()
     scores: tuple[float, ...] = ()  # the number that stands for each category
@@ -53,8 +54,10 @@ class Cumulative(Named):
     def bound(self, design: Design) -> "Cumulative":
         if design.fixed_names[:1] != ["Intercept"]:
             raise ValueError("The cutpoints of an ordinal response take the intercept's place, so do not remove it.")
-        bound, response = copy.copy(self), design.response
-        bound.categories, bound.scores = response.categories, tuple(np.unique(response.values).tolist())
+        bound = copy.copy(self)
+        response = design.response
+        bound.categories = response.categories
+        bound.scores = tuple(np.unique(response.values).tolist())
         width = Parameter(0.0, np.inf, typical=4 / len(bound.scores), is_coefficient=True)
         bound.parameters = {f"width[{category}]": width for category in bound.categories[1:-1]}
         return bound
@@ -73,7 +76,8 @@ class Cumulative(Named):
 
     def interval(self, value: Any, widths: Iterable[Any]) -> tuple[Any, Any, Any]:
         """-1 for the first category and 1 for the last, and the cutpoints around the value. Arrays or graphs."""
-        is_first, is_last = 1.0 * (value <= self.scores[0]), 1.0 * (value >= self.scores[-1])
+        is_first = 1.0 * (value <= self.scores[0])
+        is_last = 1.0 * (value >= self.scores[-1])
         pairs = list(zip(self.scores[1:-1], widths, strict=False))
         # The outer categories get a width too, which only keeps the unused terms finite.
         lower = sum((width * (value > score) for score, width in pairs), -is_first)
@@ -143,7 +147,8 @@ class _OrdinalKernel(Kernel):
     _family: Cumulative
 
     def __init__(self, family: Cumulative) -> None:
-        self._family, self._programs = family, kernel_of(family)._programs
+        self._family = family
+        self._programs = kernel_of(family)._programs
         self._interval = _Interval(family.link).kernel
 
     def derivatives(self, predictor: Floats, rows: Rows, parameters: Any, *orders: str) -> list[Floats]:
@@ -155,7 +160,8 @@ class _OrdinalKernel(Kernel):
         found = dict(zip(needed, values, strict=True))
 
         def chained(order: str) -> Floats:
-            stem, score = order[:-1], scores[order[-1]]
+            stem = order[:-1]
+            score = scores[order[-1]]
             return found[stem + "A"] * (rows.response > score) + found[stem + "B"] * (rows.response >= score)
 
         return [chained(order) if order[-1:] in scores else found[order] for order in orders]

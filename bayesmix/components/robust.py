@@ -53,8 +53,11 @@ class StandIn(Resistant):
 
     def __init__(self, base: Likelihood | None = None) -> None:
         self.base = base = base or Gaussian()
-        self.distribution, self.link, self.is_location = base.distribution, base.link, base.is_location
-        self.parameters, self.is_binary = dict(base.parameters), base.is_binary
+        self.distribution = base.distribution
+        self.link = base.link
+        self.is_location = base.is_location
+        self.parameters = dict(base.parameters)
+        self.is_binary = base.is_binary
 
     @property
     def key(self) -> Hashable:

@@ -56,7 +56,8 @@ class SeriesErrors(Series, NormalEffects, ErrorSeries[Problem]):
     parameters, and the family's own sigma is its value at the covariates' means.
     """
 
-    solution_type, conditional_type = CorrelatedSolution, staticmethod(_not_integrated)
+    solution_type = CorrelatedSolution
+    conditional_type = staticmethod(_not_integrated)
     has_rival_modes = True
     takes_probes = False  # whitening builds a new structure at each step
 
@@ -70,7 +71,9 @@ class SeriesErrors(Series, NormalEffects, ErrorSeries[Problem]):
         scale: Scale | None = None,
     ) -> None:
         super().__init__(component, codes, positions, scale)
-        self.parameters, self.step, self.has_one_sigma = parameters, step, component.stratum is None and not scale
+        self.parameters = parameters
+        self.step = step
+        self.has_one_sigma = component.stratum is None and not scale
         self.correlates_rows = component.stratum is None
 
     def take(self, rows: Integers, draws: Integers | None) -> "SeriesErrors":
@@ -93,7 +96,8 @@ class SeriesErrors(Series, NormalEffects, ErrorSeries[Problem]):
             raise ValueError(f"The rows of {self.component!r} have no order, so they have no innovations to make t.")
 
     def reported(self, values: Sequence[float]) -> dict[str, float]:
-        names, n_own = list(self.parameters), len(self.parameters) - self.n_slopes
+        names = list(self.parameters)
+        n_own = len(self.parameters) - self.n_slopes
         own = self.component.reported(names[:n_own], np.array(values[:n_own]))
         return own | dict(zip(names[n_own:], values[n_own:], strict=True))
 
@@ -106,7 +110,8 @@ class SeriesErrors(Series, NormalEffects, ErrorSeries[Problem]):
         return fixed | {"sigma_Intercept": intercept} | slopes
 
     def relative_sds(self, design: Design, new_data: pd.DataFrame | None, parameters: Floats) -> Floats:
-        sds, name = np.ones(1), self.component.stratum or (self.component.time if self.component.has_visits else None)
+        sds = np.ones(1)
+        name = self.component.stratum or (self.component.time if self.component.has_visits else None)
         if name is not None:
             levels = find_levels([design.extra_columns[name]])[1]
             codes = levels.locate([design.extra_columns[name] if new_data is None else pick(new_data, name)])
@@ -131,7 +136,9 @@ class SeriesErrors(Series, NormalEffects, ErrorSeries[Problem]):
 
     def add_response(self, name: str, dim: str, problem: Problem, predictor: Tensor, parameters: list[Tensor]) -> None:
         """One multivariate observation."""
-        family, rows, n_own = cast(Likelihood, problem.family), problem.rows, len(problem.family.parameters)
+        family = cast(Likelihood, problem.family)
+        rows = problem.rows
+        n_own = len(problem.family.parameters)
         unit = rows._replace(precision=np.ones(()))
 
         def logp(value: Tensor, mean: Tensor, values: Tensor) -> Tensor:
@@ -144,12 +151,14 @@ class SeriesErrors(Series, NormalEffects, ErrorSeries[Problem]):
             matrix = self.whitener(values[n_own:], rows.precision).matrix.tocsc()
             return mean + splu(matrix).solve(family.kernel.draw(0 * mean, unit, values, rng))
 
-        inputs, signature = (predictor, pt.stack(parameters)), "(n),(r)->(n)"
+        inputs = (predictor, pt.stack(parameters))
+        signature = "(n),(r)->(n)"
         pm.CustomDist(name, *inputs, logp=logp, random=random, signature=signature, observed=rows.response, dims=dim)
 
     def pointwise(self, problem: Problem, predictors: Floats, parameters: Floats) -> list[Floats]:
         """The terms for LOO, and those that sum to the log-likelihood, for WAIC."""
-        ones, terms = np.ones(problem.n_rows), []
+        ones = np.ones(problem.n_rows)
+        terms = []
         for errors, own in zip(problem.rows.response - predictors, parameters, strict=True):
             matrix, log_diagonal = self.whitener(own[len(problem.family.parameters) :], problem.rows.precision)
             innovations = matrix @ errors
@@ -185,7 +194,9 @@ class NormalSeries(SeriesErrors, LinearNormal):
 def bind_errors(component: ErrorStructure, design: Design, family: Likelihood) -> SeriesErrors:
     """Find each row's series and position."""
     bind = SeriesErrors if family.given_precision else NormalSeries
-    n_rows, columns, strata = len(design.index), design.extra_columns, []
+    n_rows = len(design.index)
+    columns = design.extra_columns
+    strata = []
     scale, slopes = _scale_of(design) if design.further else (None, {})
     if component.stratum is not None:
         positions, levels = find_levels([columns[component.stratum]])
@@ -200,11 +211,14 @@ def bind_errors(component: ErrorStructure, design: Design, family: Likelihood) -
             "",
             scale,
         )
-    codes, unit, step = _series_codes(component, design), "", ""
+    codes = _series_codes(component, design)
+    unit = ""
+    step = ""
     positions = np.arange(n_rows, dtype=float)
     if component.has_visits and component.time is not None:
         visits, levels = find_levels([columns[component.time]])
-        positions, strata = 1.0 * visits, [str(label) for label in levels.labels[0]]
+        positions = 1.0 * visits
+        strata = [str(label) for label in levels.labels[0]]
         component = component.for_visits(len(strata))
     elif component.time is None and component.has_whole_times:
         positions = pd.Series(codes).groupby(codes).cumcount().to_numpy(float)
@@ -227,7 +241,8 @@ def bind_errors(component: ErrorStructure, design: Design, family: Likelihood) -
         raise ValueError(f"Every series of {component!r} has one row, so no errors are correlated.")
     if component.has_whole_times:  # weekly visits are one step apart, whether they are given in weeks or in days
         length = int(np.gcd.reduce(steps[np.isfinite(steps)].astype(np.int64)))
-        positions, steps = positions // length, steps / length
+        positions = positions // length
+        steps = steps / length
         if length > 1 or unit:
             step = f"{length} {unit}s" if length > 1 and unit else f"{length} {unit}".strip()
         if steps.min() > _NEAR:

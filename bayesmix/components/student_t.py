@@ -42,7 +42,8 @@ class StudentT(Resistant):
         The range in which ``nu`` is estimated.
     """
 
-    name, link = "student_t", "identity"
+    name = "student_t"
+    link = "identity"
     weights_are_precision = is_location = has_rival_modes = True
 
     @suggests_keywords
@@ -50,7 +51,9 @@ class StudentT(Resistant):
         self, nu: float | None = 4, level: str = "observation", *, nu_bounds: tuple[float, float] | None = None
     ) -> None:
         check_choice("level", level, ("observation", "cluster"))
-        self.nu, self.level, self.is_by_cluster = nu, level, level == "cluster"
+        self.nu = nu
+        self.level = level
+        self.is_by_cluster = level == "cluster"
         # A cluster's rows are normal once its precision is given.
         self.distribution = pm.Normal if self.is_by_cluster else pm.StudentT
         self.given_precision = None if self.is_by_cluster else Gaussian()
@@ -121,7 +124,8 @@ class _GammaPrecisions(NormalEffects):
     """A t variable is a normal one whose precision has a gamma distribution. Here each level has one."""
 
     def __init__(self, student: StudentT) -> None:
-        self._student, self._degrees = student, student.degrees
+        self._student = student
+        self._degrees = student.degrees
 
     def refusals(self) -> Mapping[Use, str]:
         return {
@@ -144,7 +148,8 @@ class _GammaPrecisions(NormalEffects):
 class StudentClusters(_GammaPrecisions):
     """A cluster's errors share its effects' precision. That has a closed form, so every quadrature rule is exact."""
 
-    solution_type, is_exact = MultivariateTSolution, True
+    solution_type = MultivariateTSolution
+    is_exact = True
 
     def refusals(self) -> Mapping[Use, str]:
         return {**super().refusals(), "new responses": "With t clusters, only the fitted rows can be simulated."}
@@ -183,15 +188,19 @@ class StudentEffects(_GammaPrecisions):
 
     def curvature(self, problem: Problem, state: State) -> Curvature:
         """A smooth's coefficients stay normal."""
-        factors, lengths = problem.structure.factors, problem.lengths(state)
-        weights, bends = [np.ones(f.n_levels) for f in factors], [np.zeros(f.n_levels) for f in factors]
+        factors = problem.structure.factors
+        lengths = problem.lengths(state)
+        weights = [np.ones(f.n_levels) for f in factors]
+        bends = [np.zeros(f.n_levels) for f in factors]
         for position, factor in enumerate(problem.groups):
             slope, bend = self.level_density(("q", "qq"), lengths[position], factor.size, state.parameters)
-            weights[position], bends[position] = -2 * slope, 4 * bend
+            weights[position] = -2 * slope
+            bends[position] = 4 * bend
         return Curvature(super().curvature(problem, state).rows, weights, bends)
 
     def scale_new_effects(self, problem: Problem, normal: Floats, parameters: Floats, rng: Generator) -> Floats:
-        nu, precisions = self._degrees(parameters), [np.ones(f.n_levels) for f in problem.structure.factors]
+        nu = self._degrees(parameters)
+        precisions = [np.ones(f.n_levels) for f in problem.structure.factors]
         precisions[: len(problem.groups)] = [rng.gamma(nu / 2, 2 / nu, f.n_levels) for f in problem.groups]
         return normal / np.sqrt(problem.structure.spread(precisions))
 
@@ -200,7 +209,8 @@ class StudentEffects(_GammaPrecisions):
         return rng.gamma(nu / 2, 2 / nu, shape)
 
     def draw_precisions(self, problem: Problem, lengths: list[Floats], parameters: Floats, rng: Generator) -> Floats:
-        nu, pairs = self._degrees(parameters), zip(problem.groups, lengths, strict=False)
+        nu = self._degrees(parameters)
+        pairs = zip(problem.groups, lengths, strict=False)
         return np.concatenate([rng.gamma((nu + factor.size) / 2, 2 / (nu + own)) for factor, own in pairs])
 
 

@@ -37,7 +37,10 @@ class Series:
     """An error structure bound to rows. ``codes`` say which series a row is in, and ``positions`` where."""
 
     def __init__(self, component: ErrorStructure, codes: Integers, positions: Floats, scale: Scale | None) -> None:
-        self.component, self.codes, self.positions, self.scale = component, codes, positions, scale
+        self.component = component
+        self.codes = codes
+        self.positions = positions
+        self.scale = scale
         self.n_slopes = scale.columns.shape[1] - 1 if scale else 0
         order = np.lexsort((positions, codes))
         firsts = np.arange(len(order)) - component.memory(steps_of(codes[order], positions[order]))
@@ -50,7 +53,11 @@ class Series:
                 f"{component!r} needs {cells:,} covariances for these series, and the limit is {MAX_CELLS:,}. "
                 "AR and ExponentialDecay have no such limit, nor has a random intercept."
             )
-        shapes, rows, columns, sources, used = [], [], [], [], 0
+        shapes = []
+        rows = []
+        columns = []
+        sources = []
+        used = 0
         for size in np.unique(sizes):
             windows = np.flatnonzero(sizes == size)
             where = positions[order][starts[windows, None] + np.arange(size)]
@@ -107,7 +114,8 @@ class Series:
         """The structure's own parameters, and the rows' precisions with the scale's part in them."""
         if not self.scale:
             return parameters, precision
-        n_own, columns = parameters.shape[0] - self.n_slopes, self.scale.columns
+        n_own = parameters.shape[0] - self.n_slopes
+        columns = self.scale.columns
         return parameters[:n_own], precision * np.exp(-2 * (columns[:, 0] + columns[:, 1:] @ parameters[n_own:]))
 
     def whitener(self, parameters: Floats, precision: Floats) -> Whitener:
@@ -118,7 +126,8 @@ class Series:
     def derivatives(self, parameters: Floats, precision: Floats) -> list[Whitener]:
         """The derivative of `whitener` in each parameter."""
         parameters, precision = self._split(parameters, precision)
-        roots, found = self._inverse_roots(parameters), []
+        roots = self._inverse_roots(parameters)
+        found = []
         diagonal = np.concatenate([root.ravel() for root in roots])[self._diagonal]
         for direction in np.eye(len(parameters)):
             (slopes,) = self._programs()[1](self.features, parameters, direction, np.zeros(len(self.features)))
@@ -137,7 +146,8 @@ class Series:
     def graph(self, errors: Tensor, parameters: Tensor, precision: Floats) -> tuple[Tensor, Tensor]:
         """L times the errors, and the log of L's diagonal, in PyTensor."""
         parameters, precision = self._split(parameters, precision)
-        values, blocks = self.component.covariance(pt.as_tensor(self.features), parameters, self.features[-1]), []
+        values = self.component.covariance(pt.as_tensor(self.features), parameters, self.features[-1])
+        blocks = []
         for shape in self._shapes:
             identity = np.broadcast_to(np.eye(shape.shape[1]), shape.shape)
             root = pt.linalg.cholesky(values[shape])

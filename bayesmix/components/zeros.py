@@ -36,7 +36,8 @@ class _WithZeros(Modified):
 
     def __init__(self, base: Likelihood) -> None:
         super().__init__(base)
-        self.name, self.parameters = f"{self.prefix}_{base.name}", {**base.parameters, "psi": Parameter(0.0, 1.0)}
+        self.name = f"{self.prefix}_{base.name}"
+        self.parameters = {**base.parameters, "psi": Parameter(0.0, 1.0)}
 
     def _base_logp(self, value: Tensor, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
         return self.base.logp(value, predictor, rows, self._own(parameters))
@@ -57,7 +58,8 @@ class _WithZeros(Modified):
         return self._weight(predictor, parameters) * self.base.expectation(predictor, rows, self._own(parameters))
 
     def variance(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
-        weight, own = self._weight(predictor, parameters), self._own(parameters)
+        weight = self._weight(predictor, parameters)
+        own = self._own(parameters)
         mean = rows.trials * self.base.expectation(predictor, rows, own)
         return weight * (self.base.variance(predictor, rows, own) + (1 - weight) * mean**2)
 
@@ -72,7 +74,8 @@ class ZeroInflated(_WithZeros):
     prefix = "zero_inflated"
 
     def logp(self, value: Tensor, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
-        psi, own = parameters["psi"], self._base_logp(value, predictor, rows, parameters)
+        psi = parameters["psi"]
+        own = self._base_logp(value, predictor, rows, parameters)
         return pt.switch(pt.eq(value, 0), pt.log1p(psi * pt.expm1(own)), pt.log(psi) + own)
 
 
@@ -92,7 +95,8 @@ class Hurdle(_WithZeros):
         return -mean if alpha is None else -alpha * pt.log1p(mean / alpha)
 
     def logp(self, value: Tensor, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
-        is_zero, psi = pt.eq(value, 0), parameters["psi"]
+        is_zero = pt.eq(value, 0)
+        psi = parameters["psi"]
         predictor = pt.switch(is_zero, 0.0, predictor)  # the branch that is not taken must stay finite
         own = self._base_logp(value + is_zero, predictor, rows, parameters)
         own -= self._log_positive(predictor, parameters)
@@ -102,7 +106,8 @@ class Hurdle(_WithZeros):
         """A positive count is a first event at some time before 1, and however many follow it."""
         if not self.is_discrete:
             return super()._others(predictor, rows, parameters)
-        mean, alpha = self.inverse_link(predictor), parameters.get("alpha")
+        mean = self.inverse_link(predictor)
+        alpha = parameters.get("alpha")
         hazard = -pt.log1p(pm.Uniform.dist(0, pt.ones_like(predictor)) * pt.expm1(self._log_zero(mean, alpha)))
         if alpha is None:
             return 1 + pm.Poisson.dist(pt.maximum(mean - hazard, 0))

@@ -85,6 +85,7 @@ class Estimator(ABC, Generic[AnySolution]):
     """A way to estimate."""
 
     method: str
+    takes_probes = False  # whether it works with the iterative solver, whose traces come from random probes
 
     @abstractmethod
     def solve(self, problem: Any, warm: AnySolution | None = None, *, hold_zeros: bool = False) -> AnySolution:
@@ -97,6 +98,10 @@ class Estimator(ABC, Generic[AnySolution]):
     def profile_space(self, solution: AnySolution) -> ProfileSpace:
         """The unrestricted likelihood, with the solution at each point."""
         raise NotAvailable(NO_PROFILE)
+
+    def undetermined(self, solution: AnySolution) -> tuple[list[int], list[str]]:
+        """The blocks' positions, and the names of the components' parameters, that the data say nothing of."""
+        return [], []
 
     def for_simulation(self) -> "Estimator[AnySolution]":
         """The same, but free to stop once its error is far below any Monte Carlo error."""

@@ -6,7 +6,6 @@ from bayesmix.core.solution import NOT_CONVERGED, undetermined_flag
 from bayesmix.formula.design import Design
 from bayesmix.structured import estimates
 from bayesmix.structured.estimates import Listing, Unknowns
-from bayesmix.structured.estimators.likelihood import MaximumLikelihood
 from bayesmix.structured.leverage import leverage
 from bayesmix.structured.problem import Problem
 from bayesmix.structured.separation import is_separated_by_effects
@@ -25,7 +24,7 @@ def find_flags(design: Design, solution: MixedSolution) -> tuple[str, ...]:
     if not solution.record.converged:
         flags.append(NOT_CONVERGED)
     at_edges = _at_edges(solution)
-    if isinstance(solution.estimator, MaximumLikelihood) and not flags:
+    if not flags:
         blocks, parameters = solution.estimator.undetermined(solution)
         names = [term_name(design, solution.problem.blocks[position]) for position in blocks]
         names += [name for name in parameters if name not in at_edges]
@@ -54,7 +53,8 @@ def _rival_flags(design: Design, solution: MixedSolution) -> list[str]:
     close = [rival for rival in solution.rivals if solution.loglik - rival.loglik < _CLOSE_RIVAL]
     if not close:
         return []
-    problem, (loglik, state) = solution.problem, max(close, key=lambda rival: rival.loglik)
+    problem = solution.problem
+    (loglik, state) = max(close, key=lambda rival: rival.loglik)
     listed = Listing.of(design, problem)
     ours, theirs = (listed.values(Unknowns.of(problem, own)) for own in (solution.state, state))
     changed = np.nan_to_num(np.abs(ours - theirs) / (np.abs(ours) + np.abs(theirs) + 1e-300)).argmax()
@@ -66,8 +66,10 @@ def _rival_flags(design: Design, solution: MixedSolution) -> list[str]:
 
 
 def _separation_flags(design: Design, solution: MixedSolution) -> list[str]:
-    problem, separated = solution.problem, solution.separation(design.fixed_names)
-    flags, sides = [separated] if separated else [], problem.family.extremes(problem.rows)
+    problem = solution.problem
+    separated = solution.separation(design.fixed_names)
+    flags = [separated] if separated else []
+    sides = problem.family.extremes(problem.rows)
     for factor in problem.groups if sides.all() else []:
         is_unanimous = abs(np.bincount(factor.codes, sides)) == np.bincount(factor.codes)
         if factor.n_levels <= problem.n_rows / 2 and is_unanimous.all():

@@ -34,10 +34,12 @@ def _robust_scores(problem: Problem) -> list[Floats]:
     A power of an earlier column is left out, and so is a product with a dummy, which is mostly zeros. Their ordinary
     values would look far out.
     """
-    scores, sample = [], slice(None, None, 1 + problem.n_rows // _SAMPLE_ROWS)
+    scores = []
+    sample = slice(None, None, 1 + problem.n_rows // _SAMPLE_ROWS)
     polynomials: list[Floats] = []
     for column in covariates(problem).T:
-        centred, noise = column - np.median(column), _ROUNDING * np.abs(column).max()
+        centred = column - np.median(column)
+        noise = _ROUNDING * np.abs(column).max()
         has_many_values = np.count_nonzero(np.diff(np.sort(column)) > noise) > 1
         if not has_many_values or np.mean(np.abs(column) <= noise) > _MOSTLY_ZEROS or robust_scale(centred) <= noise:
             continue

@@ -29,7 +29,8 @@ def separation(problem: Problem, state: State | None = None, names: Sequence[str
         if np.abs(slopes[sides != 0]).min() > _STILL_PULLS:
             return None
     # Look for a direction that moves no row away from its extreme, and leaves the other rows alone.
-    towards, others = ((problem.fixed[counted] * sides[:, None])[sides != 0], problem.fixed[counted][sides == 0])
+    towards = (problem.fixed[counted] * sides[:, None])[sides != 0]
+    others = problem.fixed[counted][sides == 0]
     found = optimize.linprog(
         -towards.sum(axis=0), -towards, np.zeros(len(towards)), others, np.zeros(len(others)), bounds=(-1, 1)
     )

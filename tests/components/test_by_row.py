@@ -16,7 +16,8 @@ MAIN = "y ~ x + (1 | g)"
 
 
 def simulated():
-    rng, g = np.random.default_rng(0), np.arange(240) // 12
+    rng = np.random.default_rng(0)
+    g = np.arange(240) // 12
     x, z = rng.normal(size=(2, 240))
     eta = 1 + 0.5 * x + rng.normal(0, 0.5, 20)[g]
     y = eta + rng.normal(size=240) * np.exp(0.4 * z + rng.normal(0, 0.4, 20)[g])
@@ -41,7 +42,8 @@ def test_sigma_by_a_factor_is_variance_by(method):
 
 def test_sigma_beside_serial_errors_is_the_dense_normal():
     fit = bmx.Model([MAIN, "sigma ~ z + offset(x / 5)"], DATA, errors=bmx.AR(1)).fit()
-    (t, x, z), same = DATA[["t", "x", "z"]].to_numpy().T, np.equal.outer(*[DATA.g.to_numpy()] * 2)
+    (t, x, z) = DATA[["t", "x", "z"]].to_numpy().T
+    same = np.equal.outer(*[DATA.g.to_numpy()] * 2)
 
     def loglik(values):
         intercept, slope, level, power, sd, rho = values

@@ -14,7 +14,8 @@ import bayesmix as bmx
 from bayesmix.support import arviz_adapter
 from bayesmix.support.messages import silenced
 
-CASES, VISITS = REFERENCE["correlated_errors"], {"time": "hour", "group": "patient"}
+CASES = REFERENCE["correlated_errors"]
+VISITS = {"time": "hour", "group": "patient"}
 FEV1 = {
     "fev1_independent": None,
     "fev1_ar1": bmx.AR(1, **VISITS),
@@ -32,7 +33,8 @@ def fit_fev1(name):
 
 @pytest.mark.parametrize("name", CASES)
 def test_reference(name):
-    case, fit = CASES[name], fit_fev1(name)
+    case = CASES[name]
+    fit = fit_fev1(name)
     conventional = bmx.caic(fit, "conventional")
     assert fit.loglik == pytest.approx(case["loglik"], abs=1e-3)
     assert_allclose([fit.sigma, *fit.error_parameters], [case["sigma"], *case["error_parameters"]], rtol=1e-3)
@@ -49,7 +51,8 @@ def test_ar1_wins_on_fev1():
 
 def series(seed=0, groups=6, size=12):
     """Shuffled rows with missed visits."""
-    data, rng = simulated(seed, groups, size, slope_sd=0), np.random.default_rng(seed)
+    data = simulated(seed, groups, size, slope_sd=0)
+    rng = np.random.default_rng(seed)
     errors = signal.lfilter([1, 0.3], [1, -0.5], rng.normal(size=(groups, size)))
     data = data.assign(y=data.eta + errors.ravel() * 0.6, t=np.tile(np.arange(size), groups))
     return data.assign(when=data.t + rng.uniform(0, 0.8, len(data))).sample(frac=0.8, random_state=seed)
@@ -87,10 +90,8 @@ def test_fit_maximises_the_dense_likelihood(name, method):
     z = (data.x + 2).to_numpy()
     with silenced():  # a short MA(2) series has a rival optimum where it is not invertible
         fit = bmx.Model("y ~ x + (0 + I(x + 2) | g)", data, errors=STRUCTURES[name][0], weights="w").fit(method)
-    x, between = (
-        np.column_stack([np.ones(len(data)), data.x]),
-        np.equal.outer(*[data.g.to_numpy()] * 2) * np.outer(z, z),
-    )
+    x = np.column_stack([np.ones(len(data)), data.x])
+    between = np.equal.outer(*[data.g.to_numpy()] * 2) * np.outer(z, z)
 
     def loglik(values):
         values = np.asarray(values)
@@ -170,7 +171,9 @@ def test_loo_under_ar1_agrees_with_brute_force_conditioning():
         terms = []
         for rho in np.linspace(-0.975, 0.975, 40):
             values, axes = np.linalg.eigh(dense_errors("ar1", rows, 1, [rho]))
-            y, one, sigmas = axes.T @ rows.y, axes.sum(axis=0), np.linspace(0.3, 6, 115)[:, None]
+            y = axes.T @ rows.y
+            one = axes.sum(axis=0)
+            sigmas = np.linspace(0.3, 6, 115)[:, None]
             precisions = 1 / (sigmas**2 * values)
             shrink = 1 + 100 * precisions @ one**2
             quadratic = precisions @ y**2 - 100 * (precisions @ (y * one)) ** 2 / shrink
@@ -264,7 +267,8 @@ def test_a_log_likelihood_that_pymc_summed_is_computed_again_by_row():
     posterior = model.sample(400, method="laplace", chains=2, random_seed=0)
     groups = arviz_adapter.groups_of(posterior)
     summed = {"log_likelihood": groups.pop("log_likelihood_sequential").sum("row")}
-    theirs, expected = arviz_adapter.container(groups | summed), bmx.loo(model, posterior).value
+    theirs = arviz_adapter.container(groups | summed)
+    expected = bmx.loo(model, posterior).value
     assert bmx.compare({"m": model}, "loo", posteriors={"m": theirs}).table.iloc[0, 0] == expected
     with pytest.raises(ValueError, match="for each row"):
         bmx.loo(theirs)
@@ -280,7 +284,8 @@ def test_unstructured_errors_of_complete_series_are_the_sample_covariance():
     model = bmx.Model(
         "y ~ visit", data.sample(frac=1, random_state=0), errors=bmx.Unstructured(time="visit", group="g")
     )
-    fit, wide = model.fit("reml"), data.y.to_numpy().reshape(20, 3)
+    fit = model.fit("reml")
+    wide = data.y.to_numpy().reshape(20, 3)
     sds = wide.std(axis=0, ddof=1)
     assert_allclose(
         [fit.sigma, *fit.error_parameters],
@@ -293,7 +298,8 @@ def test_unstructured_errors_of_complete_series_are_the_sample_covariance():
 def test_unstructured_errors_with_missed_visits():
     data = series(0, 60, 3)
     model = bmx.Model("y ~ x", data, errors=bmx.Unstructured(time="t", group="g"))
-    fit, same_group = model.fit(), np.equal.outer(*[data.g.to_numpy()] * 2)
+    fit = model.fit()
+    same_group = np.equal.outer(*[data.g.to_numpy()] * 2)
 
     def loglik(values):
         correlations = np.append(1, values[3:])[[[0, 1, 2], [1, 0, 3], [2, 3, 0]]]

@@ -27,7 +27,8 @@ WEIBULL = bmx.Family(
 
 class ZeroInflated:
     def __init__(self, mean, psi):
-        self.counts, self.psi = stats.poisson(mean), psi
+        self.counts = stats.poisson(mean)
+        self.psi = psi
 
     def rvs(self, random_state):
         counts = self.counts.rvs(random_state=random_state)
@@ -80,7 +81,8 @@ def parameters_of(fit):
 @pytest.mark.parametrize("name", FAMILIES)
 def test_quadrature_fit_maximises_the_brute_force_integral(name):
     model = example(name)
-    fit, data = model.fit(quadrature=31), model.data
+    fit = model.fit(quadrature=31)
+    data = model.data
     grid = np.linspace(-7, 7, 701)
 
     def loglik(values):
@@ -121,7 +123,8 @@ def test_joint_and_reml_match_a_dense_computation(epil):
     columns = np.column_stack([np.ones(len(epil)), epil.period, np.eye(59)[epil.subject - 1]])
 
     def at(variance):
-        penalty, values = np.diag([0, 0, *[1 / variance] * 59]), np.linalg.lstsq(columns, np.log(epil.y + 1))[0]
+        penalty = np.diag([0, 0, *[1 / variance] * 59])
+        values = np.linalg.lstsq(columns, np.log(epil.y + 1))[0]
         for _ in range(30):
             mean = np.exp(columns @ values)
             hessian = columns.T * mean @ columns + penalty
@@ -156,7 +159,8 @@ def test_every_method_gives_a_value_or_names_one_that_does(name):
 @pytest.mark.parametrize("name", FAMILIES)
 def test_simulation_follows_the_family(name):
     fit = example(name).fit()
-    eta, rng = fit.predict(scale="link").to_numpy(), np.random.default_rng(1)
+    eta = fit.predict(scale="link").to_numpy()
+    rng = np.random.default_rng(1)
     expected = [FAMILIES[name][1](eta, *parameters_of(fit)).rvs(random_state=rng) for _ in range(50)]
     drawn = fit.simulate(50, new_effects=False, random_seed=0)
     assert stats.ks_2samp(np.ravel(drawn), np.ravel(expected), method="asymp").pvalue > 0.01
@@ -184,7 +188,8 @@ def test_whole_weights_are_repeated_rows(epil):
 
 def test_gamma_weights_multiply_the_shape():
     model = example("gamma").replace(weights="w")
-    fit, data = model.fit(), model.data
+    fit = model.fit()
+    data = model.data
     shapes = fit.family_parameters["shape"] * data.w
     assert fit.conditional_loglik == pytest.approx(stats.gamma.logpdf(data.y, shapes, scale=fit.fitted / shapes).sum())
 
@@ -240,7 +245,8 @@ def test_bad_families_and_options(build, message):
 
 
 def test_separation_in_a_family_of_ones_own():
-    rng, levels = np.random.default_rng(0), np.array(list("abc") * 40)
+    rng = np.random.default_rng(0)
+    levels = np.array(list("abc") * 40)
     counts = rng.poisson(3, 120) * (rng.uniform(size=120) < 0.7) * (levels != "c")
     zero_inflated = bmx.Family(pm.ZeroInflatedPoisson, link="log", parameters={"psi": "unit"})
     with pytest.warns(bmx.BayesmixWarning, match=r"separation by 'f\[T.c\]'"):

@@ -14,7 +14,8 @@ import bayesmix as bmx
 from bayesmix.components.family_names import FAMILIES
 
 RUN = {"random_seed": 0, "progressbar": False, "n_jobs": 1}
-TRIALS, CUTPOINTS = 8, np.array([-1.0, 0.3, 1.5])
+TRIALS = 8
+CUTPOINTS = np.array([-1.0, 0.3, 1.5])
 # Given the predictor and the family's parameters, whose defaults make the data.
 DECLARED = {
     "beta": lambda e, nu=8.0: pm.Beta.dist(mu=special.expit(e), nu=nu),
@@ -59,7 +60,8 @@ def test_every_name_is_covered():
 @pytest.mark.filterwarnings("ignore:.*(Pareto k|posterior variance)")
 @pytest.mark.parametrize("name", DECLARED)
 def test_a_family_is_its_distribution(name):
-    data, has_trials = DATA.assign(y=drawn(DECLARED[name](ETA))), name.endswith("_binomial")
+    data = DATA.assign(y=drawn(DECLARED[name](ETA)))
+    has_trials = name.endswith("_binomial")
     model = bmx.Model(f"{'p(y, n)' if has_trials else 'y'} ~ x + (1 | g)", data, name)
     fit = pickle.loads(pickle.dumps(model.fit()))
     assert fit.fixed["x"] == pytest.approx(0.5, abs=3.5 * fit.fixed_se["x"])

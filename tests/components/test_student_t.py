@@ -20,7 +20,8 @@ FORMS = {
 
 
 def heavy(seed=0, groups=12, size=5):
-    data, rng = simulated(seed, groups, size, intercept_sd=0), np.random.default_rng(seed)
+    data = simulated(seed, groups, size, intercept_sd=0)
+    rng = np.random.default_rng(seed)
     shifts = np.append(rng.normal(size=groups - 1), 7)
     return data.assign(
         y=data.eta + shifts[data.g] + rng.standard_t(3, len(data)) * np.exp(rng.normal(0, 0.5, groups))[data.g]
@@ -28,7 +29,8 @@ def heavy(seed=0, groups=12, size=5):
 
 
 def test_t_errors_match_brute_force_integration(sleep):
-    case, model = REFERENCE["student_t"]["sleep_errors_nu4"], bmx.Model(INTERCEPT, sleep, T(4))
+    case = REFERENCE["student_t"]["sleep_errors_nu4"]
+    model = bmx.Model(INTERCEPT, sleep, T(4))
     fit = model.fit(quadrature=15)
     assert fit.loglik == pytest.approx(case["loglik"], abs=1e-3)
     found = [*fit.fixed, fit.sigma, np.sqrt(fit.covariances["Subject"].iloc[0, 0])]
@@ -37,7 +39,8 @@ def test_t_errors_match_brute_force_integration(sleep):
 
 
 def test_t_clusters_match_scipys_multivariate_t(sleep):
-    case, fit = REFERENCE["student_t"]["sleep_cluster_nu4"], bmx.Model(SLOPE, sleep, T(4, "cluster")).fit()
+    case = REFERENCE["student_t"]["sleep_cluster_nu4"]
+    fit = bmx.Model(SLOPE, sleep, T(4, "cluster")).fit()
     assert fit.loglik == pytest.approx(case["loglik"], abs=1e-3)
     assert_allclose([*fit.fixed, fit.sigma], [*case["fixed"], case["sigma"]], rtol=1e-3)
     assert_allclose(fit.covariances["Subject"], case["scale_matrix"], rtol=1e-3)
@@ -45,7 +48,8 @@ def test_t_clusters_match_scipys_multivariate_t(sleep):
 
 
 def test_radial_density_is_pymcs():
-    scale, value = np.array([[2.0, 0.5], [0.5, 1.0]]), np.array([1.0, -2.0])
+    scale = np.array([[2.0, 0.5], [0.5, 1.0]])
+    value = np.array([1.0, -2.0])
     expected = pm.logp(pm.MvStudentT.dist(3.5, mu=np.zeros(2), scale=scale), value).eval(mode="FAST_COMPILE")
     found = student_density()(("",), value @ np.linalg.solve(scale, value), np.log(np.linalg.det(scale)), 2, 3.5)
     assert found[0] == pytest.approx(expected)
@@ -53,7 +57,8 @@ def test_radial_density_is_pymcs():
 
 def test_t_effects_and_errors_match_brute_force_integration():
     data = heavy()
-    fit, grid = bmx.Model("y ~ x + (1 | g)", data, T(4), effects=T(3)).fit(quadrature=61), np.linspace(-40, 40, 4001)
+    fit = bmx.Model("y ~ x + (1 | g)", data, T(4), effects=T(3)).fit(quadrature=61)
+    grid = np.linspace(-40, 40, 4001)
 
     def loglik(values):
         errors = (data.y - values[0] - values[1] * data.x).to_numpy()[:, None] - grid
@@ -115,7 +120,9 @@ def test_a_gross_outlier_leaves_the_fit_alone(sleep, family):
 
 
 def test_cluster_criterion_is_nearly_unbiased():
-    rng, groups, gaps = np.random.default_rng(0), np.repeat(np.arange(15), 12), []
+    rng = np.random.default_rng(0)
+    groups = np.repeat(np.arange(15), 12)
+    gaps = []
     for _ in range(60):
         sds = rng.gamma(2.5, 0.4, 15)[groups] ** -0.5
         mean = rng.normal(size=15)[groups] * sds

@@ -11,7 +11,8 @@ from support import REFERENCE, SLOPE, data_set, gradient, simulated
 
 import bayesmix as bmx
 
-CASES, Gamma = REFERENCE["gamma_divergence"], bmx.GammaDivergence
+CASES = REFERENCE["gamma_divergence"]
+Gamma = bmx.GammaDivergence
 FINE_GRID = np.arange(21) / 100
 
 
@@ -43,7 +44,8 @@ def test_aids_data_choose_gamma(standardize, expected):
 @pytest.mark.parametrize("change", ["y = y * 1e6", "y = y * 1e-6", "y = y + 1e8", "x = 12 * x + 2020"])
 def test_choice_is_free_of_units(change):
     model = bmx.Model("y ~ x + (x | g)", contaminated(), Gamma())
-    fit, moved = model.fit(), model.replace(data=model.data.eval(change)).fit()
+    fit = model.fit()
+    moved = model.replace(data=model.data.eval(change)).fit()
     assert moved.family_parameters["gamma"] == fit.family_parameters["gamma"] > 0
     assert_allclose(moved.tuning, fit.tuning, rtol=1e-3)
     assert bmx.caic(moved).df == pytest.approx(bmx.caic(fit).df, abs=1e-2)
@@ -52,7 +54,8 @@ def test_choice_is_free_of_units(change):
 @pytest.mark.parametrize(("gamma", "tolerance"), [(0, 1e-5), (1e-6, 1e-2)])
 def test_gamma_zero_is_maximum_likelihood(sleep, gamma, tolerance):
     model = bmx.Model(SLOPE, sleep, weights=sleep.Days + 1)
-    plain, fit = model.fit(), model.replace(family=Gamma(gamma)).fit()
+    plain = model.fit()
+    fit = model.replace(family=Gamma(gamma)).fit()
     assert_allclose(fit.covariances["Subject"], plain.covariances["Subject"], rtol=tolerance)
     assert fit.loglik == pytest.approx(plain.loglik, abs=tolerance)
     assert fit._solution.position[-1] == pytest.approx(plain.loglik, abs=tolerance)
@@ -68,10 +71,13 @@ def test_objective_never_decreases(gamma, seed):
 
 
 def test_pytensor_gradient_vanishes_at_the_estimate():
-    data, powers = contaminated(), (0.4, 0.2)
-    fit, x = bmx.Model("y ~ x + (x | g)", data, Gamma(powers)).fit(), np.column_stack([np.ones(160), data.x])
+    data = contaminated()
+    powers = (0.4, 0.2)
+    fit = bmx.Model("y ~ x + (x | g)", data, Gamma(powers)).fit()
+    x = np.column_stack([np.ones(160), data.x])
     beta, b, log_sigma, root = unknowns = pt.dvector(), pt.dmatrix(), pt.dscalar(), pt.dmatrix()
-    errors, r = data.y.to_numpy() - pt.sum(x * (beta + b[data.g.to_numpy()]), axis=1), root @ root.T
+    errors = data.y.to_numpy() - pt.sum(x * (beta + b[data.g.to_numpy()]), axis=1)
+    r = root @ root.T
     relative = sum(pt.log(pt.linalg.det(np.eye(2) + z.T @ z @ r / pt.exp(2 * log_sigma))) for z in np.split(x, 20))
 
     def score(logp, n, logdet, power):
@@ -111,7 +117,10 @@ def test_penalty_is_the_derivative(formula, gamma):
 
 
 def test_gamma_criterion_is_nearly_unbiased_on_normal_data():
-    rng, groups, power, gaps = np.random.default_rng(0), np.repeat(np.arange(20), 15), 0.3, []
+    rng = np.random.default_rng(0)
+    groups = np.repeat(np.arange(20), 15)
+    power = 0.3
+    gaps = []
 
     def score(mean_power, sigma):
         return 300 / power * np.log(mean_power) + 150 / (1 + power) * np.log(
@@ -156,7 +165,8 @@ def test_dirichlet_bootstrap_and_its_arviz_form():
 
 
 def test_density_power_minimises_its_divergence(sleep):
-    fit, x = bmx.Model(SLOPE, sleep, bmx.DensityPower(0.2)).fit(), np.column_stack([np.ones(10), np.arange(10)])
+    fit = bmx.Model(SLOPE, sleep, bmx.DensityPower(0.2)).fit()
+    x = np.column_stack([np.ones(10), np.arange(10)])
 
     def divergence(values):
         v = x @ values[[[3, 4], [4, 5]]] @ x.T + values[2] ** 2 * np.eye(10)
@@ -212,7 +222,8 @@ def test_compare_never_ranks_across_scales():
 
 @pytest.mark.parametrize("code", [99999, 1e9])
 def test_a_missing_value_code_does_not_blind_the_choice_of_gamma(code):
-    rng, groups = np.random.default_rng(0), np.arange(200) // 5
+    rng = np.random.default_rng(0)
+    groups = np.arange(200) // 5
     y = rng.normal(size=40)[groups] + rng.normal(size=200) + 8 * (rng.uniform(size=200) < 0.15)
     y[0] = code
     assert bmx.Model("y ~ 1 + (1 | g)", {"y": y, "g": groups}, bmx.GammaDivergence()).fit().sigma == pytest.approx(

@@ -9,7 +9,8 @@ from support import SLOPE, gradient, simulated
 import bayesmix as bmx
 
 Gamma = bmx.GammaDivergence
-CROSSED, NESTED = "x + (1 | g) + (1 | h)", "x + (1 | outer / g)"
+CROSSED = "x + (1 | g) + (1 | h)"
+NESTED = "x + (1 | outer / g)"
 CASES = [
     ("gaussian", CROSSED),
     ("gaussian", NESTED),
@@ -23,7 +24,8 @@ CASES = [
 
 
 def model_of(base, terms, family, *, is_spoilt=True, seed=0):
-    data, rng = simulated(seed, 12, 8, intercept_sd=0.7), np.random.default_rng(seed)
+    data = simulated(seed, 12, 8, intercept_sd=0.7)
+    rng = np.random.default_rng(seed)
     shifts = np.array([-0.6, 0.6, 0.2, -0.3])
     predictor = data.eta + shifts[data.h] + 1.5 * shifts[data.g // 3] + np.sin(2 * data.x) * ("s(" in terms)
     is_bad = is_spoilt & (data.index % 14 == 0)
@@ -50,7 +52,8 @@ def test_a_vanishing_gamma_gives_maximum_likelihood(base, terms):
 def test_df_are_finite_differences_of_refits(base, terms):
     """Raising a row's working response is lowering its offset."""
     model = model_of(base, terms, Gamma(0.2, base=base))
-    fit, step = model.fit(), 2e-3
+    fit = model.fit()
+    step = 2e-3
     score = fit._solution.score
     influence = (bmx.caic(fit).pointwise / 2 + score.pointwise - score.dispersion_df / 96) / score.row_costs
     for row in fit.robustness_weights[fit.robustness_weights > 0.1].index[::20]:
@@ -62,8 +65,10 @@ def test_df_are_finite_differences_of_refits(base, terms):
 
 
 def test_the_poisson_estimate_maximises_its_definition():
-    model, power = model_of("poisson", "x + (1 | g)", Gamma(0.3, base="poisson")), 0.3
-    fit, data = model.fit(), model.data
+    model = model_of("poisson", "x + (1 | g)", Gamma(0.3, base="poisson"))
+    power = 0.3
+    fit = model.fit()
+    data = model.data
 
     def inner(effects, base, variance):
         means = np.exp(base + effects[data.g])
@@ -72,12 +77,14 @@ def test_the_poisson_estimate_maximises_its_definition():
         return (96 * np.log(rows) + 12 * np.log(np.mean(np.exp(-power * effects**2 / variance / 2)))) / power
 
     def objective(values):
-        base, variance = values[0] + values[1] * data.x.to_numpy(), values[2]
+        base = values[0] + values[1] * data.x.to_numpy()
+        variance = values[2]
         effects = optimize.root(lambda b: gradient(lambda c: inner(c, base, variance), b), mode, tol=1e-9).x
         logdet = np.log1p(variance * np.bincount(data.g, np.exp(base + effects[data.g]))).sum()
         return inner(effects, base, variance) + 6 * power / (1 + power) * np.log(variance) - logdet / 2
 
-    mode, estimate = fit.random["g"].to_numpy()[:, 0], np.array([*fit.fixed, fit.covariances["g"].iloc[0, 0]])
+    mode = fit.random["g"].to_numpy()[:, 0]
+    estimate = np.array([*fit.fixed, fit.covariances["g"].iloc[0, 0]])
     for shift in 0.003 * np.eye(3):
         assert objective(estimate + shift) == pytest.approx(objective(estimate - shift), abs=2e-5)
     assert objective(estimate) == pytest.approx(fit._solution.position[-1], abs=1e-6)
@@ -94,7 +101,8 @@ def test_counts_of_any_size_get_an_unbiased_mean(mean):
 @pytest.mark.parametrize(("base", "terms"), [("gaussian", CROSSED), ("poisson", "x + (1 | g)")])
 def test_gamma_from_the_data_resists_outliers_and_cv_agrees(base, terms):
     model = model_of(base, terms, Gamma(grid=[0, 0.1, 0.2, 0.3], base=base))
-    fit, is_bad = model.fit(), model.data.index % 14 == 0
+    fit = model.fit()
+    is_bad = model.data.index % 14 == 0
     clean = model.replace(data=model.data[~is_bad], family=base).fit()
     assert_allclose(fit.fixed, clean.fixed, atol=0.15)
     assert fit.robustness_weights[is_bad].max() < 0.01
@@ -106,7 +114,8 @@ def test_gamma_from_the_data_resists_outliers_and_cv_agrees(base, terms):
 @pytest.mark.parametrize(("base", "terms"), CASES[:5])
 def test_bootstrap(base, terms):
     model = model_of(base, terms, Gamma(0.2, base=base))
-    fit, draws = model.fit(), model.sample(8, random_seed=0).posterior
+    fit = model.fit()
+    draws = model.sample(8, random_seed=0).posterior
     assert ("Parametric" if terms == CROSSED else "Dirichlet") in draws.attrs["description"]
     assert float(draws["Intercept"].std()) == pytest.approx(fit.fixed_se["Intercept"], rel=0.6)
 
@@ -134,7 +143,8 @@ def test_an_unknown_base():
 
 
 def test_a_level_that_is_fitted_to_its_zeros_alone_is_avoided_or_flagged():
-    rng, g = np.random.default_rng(0), np.repeat(np.arange(20), 12)
+    rng = np.random.default_rng(0)
+    g = np.repeat(np.arange(20), 12)
     y = np.append([0] * 9 + [5, 5, 6], rng.poisson(np.exp(rng.normal(1, 0.5, 20))[g[12:]]))
     model = bmx.Model("y ~ 1 + (1 | g)", {"y": y, "g": g}, Gamma(grid=[0, 0.05, 0.5], base="poisson"))
     assert model.fit().fitted[0] > 0.4

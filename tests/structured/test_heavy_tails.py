@@ -12,15 +12,18 @@ import bayesmix as bmx
 from bayesmix.structured.integrals.scale_mixture import ScaleMixture
 from bayesmix.support.messages import silenced
 
-T, AR = bmx.StudentT, bmx.AR(time="t")
+T = bmx.StudentT
+AR = bmx.AR(time="t")
 CROSSED = "y ~ x + (1 | g) + (1 | h)"
 
 
 def tailed(groups=10, size=6, seed=0):
-    data, rng = simulated(seed, groups, size, slope_sd=0), np.random.default_rng(seed)
+    data = simulated(seed, groups, size, slope_sd=0)
+    rng = np.random.default_rng(seed)
     errors = signal.lfilter([1], [1, -0.4], rng.standard_t(4, (groups, size))).ravel()
     predictor = data.eta + np.array([-1, 0.3, 1, 2.5])[data.h] + 4 * (data.g == 1) + np.sin(2 * data.x)
-    counts, t = rng.poisson(np.exp(predictor / 2)), np.tile(np.arange(size), groups)
+    counts = rng.poisson(np.exp(predictor / 2))
+    t = np.tile(np.arange(size), groups)
     return data.assign(y=predictor + 0.5 * errors, count=counts, t=t, outer=data.g // 2)
 
 
@@ -45,7 +48,8 @@ FORMS = list(forms(None))
 
 @pytest.mark.parametrize("form", FORMS)
 def test_a_large_nu_gives_the_normal_fit(form):
-    plain, fit = forms(None)[form].fit(), forms(T(1e6))[form].fit()
+    plain = forms(None)[form].fit()
+    fit = forms(T(1e6))[form].fit()
     assert_allclose(fit.fitted, plain.fitted, atol=1e-3, rtol=1e-3)
     assert (fit.loglik, bmx.caic(fit).df) == pytest.approx((plain.loglik, bmx.caic(plain).df), abs=5e-3)
 
@@ -53,7 +57,8 @@ def test_a_large_nu_gives_the_normal_fit(form):
 @pytest.mark.parametrize("form", FORMS)
 def test_gradients_are_exact(form):
     problem = forms(T(None))[form]._source.problem
-    objective, n_blocks = problem.lead.integral(problem, None, None), len(problem.blocks)
+    objective = problem.lead.integral(problem, None, None)
+    n_blocks = len(problem.blocks)
 
     def evaluate(values):
         variances = np.repeat(values[:n_blocks], [block.repeats for block in problem.blocks])
@@ -75,7 +80,8 @@ def test_df_are_finite_differences_of_refits(form):
 def test_a_slope_on_short_series(seed):
     rng = np.random.default_rng(seed)
     sizes = rng.integers(1, 12, 100)
-    g, t = np.repeat(np.arange(100), sizes), np.concatenate([np.arange(size) for size in sizes])
+    g = np.repeat(np.arange(100), sizes)
+    t = np.concatenate([np.arange(size) for size in sizes])
     y = rng.normal(0, 1, 100)[g] + rng.normal(0.2, 0.2, 100)[g] * t + 0.22 * rng.standard_t(3, len(g))
     fit = bmx.Model("y ~ t + (t | g)", {"g": g, "t": t, "y": y}, T(4)).fit()
     nodes = np.stack(np.meshgrid(np.linspace(-5, 5, 151), np.linspace(-5, 5, 61))).reshape(2, -1)
@@ -89,7 +95,8 @@ def test_a_slope_on_short_series(seed):
 def test_where_laplace_fails_another_integral_takes_over():
     rng = np.random.default_rng(5)
     sizes = rng.integers(1, 6, 28)
-    g, t = np.repeat(np.arange(28), sizes), np.concatenate([np.arange(size) for size in sizes])
+    g = np.repeat(np.arange(28), sizes)
+    t = np.concatenate([np.arange(size) for size in sizes])
     y = rng.normal(0, 1, 28)[g] + (0.2 + rng.normal(0, 0.2, 28)[g]) * t + 0.22 * rng.standard_t(3, len(g))
     with silenced():
         fit = bmx.Model(
@@ -101,20 +108,23 @@ def test_where_laplace_fails_another_integral_takes_over():
 
 def test_the_bound_and_its_shortfall_are_exact_for_one_factor():
     fit = bmx.Model("y ~ x + (1 | g)", tailed(), effects=T(3)).fit(quadrature=61)
-    problem, state = fit._solution.problem, fit._solution.state
+    problem = fit._solution.problem
+    state = fit._solution.state
     found = ScaleMixture(problem, state).at(state.covariance, state.fixed, state.parameters)
     assert -found.value < fit.loglik - 0.1
     assert found.loglik() == pytest.approx(fit.loglik, abs=1e-3)
 
 
 def test_crossed_t_effects_match_importance_sampling():
-    data, rng = tailed(), np.random.default_rng(0)
+    data = tailed()
+    rng = np.random.default_rng(0)
     fit = bmx.Model(CROSSED, data, effects=T(4)).fit()
     z = np.hstack([np.eye(10)[data.g], np.eye(4)[data.h]])
     scales = np.repeat([fit.covariances[name].iloc[0, 0] for name in "gh"], [10, 4])
     residuals = (data.y - fit.predict(include_random=False)).to_numpy() / fit.sigma
     priors = rng.gamma(2, 0.5, (50_000, 14)) / scales  # given these precisions, the likelihood is normal
-    precisions, scores = z.T @ z / fit.sigma**2 + priors[:, None] * np.eye(14), residuals @ z / fit.sigma
+    precisions = z.T @ z / fit.sigma**2 + priors[:, None] * np.eye(14)
+    scores = residuals @ z / fit.sigma
     logliks = (
         np.log(priors).sum(axis=1) - np.linalg.slogdet(precisions)[1] + np.linalg.solve(precisions, scores) @ scores
     )
@@ -136,11 +146,14 @@ def test_t_innovations_have_their_likelihood_and_their_loo_terms():
     data = tailed().assign(y=lambda frame: frame.y + 25 * (frame.index == 8))
     model = bmx.Model("y ~ x + C(h) + C(g)", data, T(4), errors=bmx.AR(time="t", group="g"))
     fit = model.fit()
-    errors, estimate = fit.residuals.to_numpy().reshape(10, 6), [fit.error_parameters["ar1"], fit.sigma]
+    errors = fit.residuals.to_numpy().reshape(10, 6)
+    estimate = [fit.error_parameters["ar1"], fit.sigma]
     assert fit.loglik == pytest.approx(innovations_logp(errors, *estimate).sum())
     assert_allclose(gradient(lambda values: innovations_logp(errors, *values).sum(), estimate), 0, atol=1e-4)
 
-    problem, state, grid = fit._solution.problem, fit._solution.state, np.linspace(-100, 100, 4001)
+    problem = fit._solution.problem
+    state = fit._solution.state
+    grid = np.linspace(-100, 100, 4001)
     (given_all,), _ = problem.lead.pointwise(problem, state.predictor[None], state.parameters[None])
     for position in range(6):
         moved = innovations_logp(errors[:, None] + grid[:, None] * np.eye(6)[position], *estimate)

@@ -12,7 +12,9 @@ import bayesmix as bmx
 from bayesmix.structured.robust.losses import for_breakdown, for_efficiency
 from bayesmix.structured.robust.regression import losses_of
 
-M, S, MM = bmx.MEstimator, bmx.SEstimator, bmx.MMEstimator
+M = bmx.MEstimator
+S = bmx.SEstimator
+MM = bmx.MMEstimator
 MIXED = {
     "S1": {},
     "S2": {"robust_effects": True},
@@ -69,7 +71,8 @@ def test_generalised_df_of_a_mixed_model_is_the_derivative(form):
 @pytest.mark.parametrize("estimator", [M, S, MM])
 def test_quadratic_regression_is_least_squares_with_takeuchis_criterion(estimator):
     model = bmx.Model("y ~ x + h", spoilt(), weights="w")
-    plain, fit = model.fit(), model.replace(family=estimator(loss="quadratic")).fit()
+    plain = model.fit()
+    fit = model.replace(family=estimator(loss="quadratic")).fit()
     assert_allclose([*fit.fixed, fit.sigma], [*plain.fixed, plain.sigma])
     for criterion in (
         bmx.maic,
@@ -78,10 +81,8 @@ def test_quadratic_regression_is_least_squares_with_takeuchis_criterion(estimato
     ):
         assert criterion(fit).value == pytest.approx(criterion(plain).value)
     data = model.data
-    x, r = (
-        np.column_stack([np.ones(96), data.x, data.h]) * np.sqrt(data[["w"]].to_numpy()),
-        plain.residuals * np.sqrt(data.w) / plain.sigma,
-    )
+    x = np.column_stack([np.ones(96), data.x, data.h]) * np.sqrt(data[["w"]].to_numpy())
+    r = plain.residuals * np.sqrt(data.w) / plain.sigma
     takeuchi = np.diag(x @ np.linalg.solve(x.T @ x, x.T)) @ r**2
     expected = {"scale": takeuchi + 1, "gic": takeuchi + 1, "full": takeuchi + (np.mean(r**4) - 1) / 2}
     for kind, df in (expected | ({} if estimator is M else {"uniform": takeuchi + 1})).items():
@@ -107,17 +108,20 @@ def test_quadratic_spline_is_the_gcv_spline():
 def test_uniform_penalty_uses_the_estimates_true_influence():
     model = bmx.Model("y ~ x", simulated(0, 6, 5).eval("y = y + 2.5 * (h == 0)"), MM())
     fit = model.fit()
-    solution, x = fit._solution, np.column_stack([np.ones(30), model.data.x])
+    solution = fit._solution
+    x = np.column_stack([np.ones(30), model.data.x])
     first, last = losses_of(solution.family)
     y = model.data.y.to_numpy()
-    r, r0 = solution.standardized_residuals, solution.first_residuals
+    r = solution.standardized_residuals
+    r0 = solution.first_residuals
 
     def equations(values):
         return np.append(
             last((y - x @ values[:2]) / values[2], "r")[0] @ x, first(r0 * fit.sigma / values[2], "")[0].sum()
         )
 
-    jacobian, losses = gradient(equations, [*fit.fixed, fit.sigma]).T, first(r0, "")[0]
+    jacobian = gradient(equations, [*fit.fixed, fit.sigma]).T
+    losses = first(r0, "")[0]
     influence = np.linalg.solve(jacobian, np.column_stack([last(r, "r")[0][:, None] * x, losses - losses.mean()]).T)[:2]
     trace = np.trace(x.T * last(r, "rr")[0] @ x @ influence @ influence.T) / fit.sigma**2
     assert bmx.robust_aic(fit, "uniform_loss").df == pytest.approx(trace, rel=1e-5)
@@ -159,7 +163,8 @@ def test_smooth_beside_crossed_factors():
 
 @pytest.mark.parametrize(("family", "every"), [(M(), 20), (S(), 4), (MM(), 4)])
 def test_spline_ignores_outliers(family, every):
-    rng, x = np.random.default_rng(0), np.linspace(-1, 1, 200)
+    rng = np.random.default_rng(0)
+    x = np.linspace(-1, 1, 200)
     y = np.where(np.arange(200) % every, np.sin(np.pi * x) + rng.normal(0, 0.3, 200), 20)
     fit = bmx.Model("y ~ s(x, knots=15)", {"x": x, "y": y}, family).fit()
     curve = bmx.smooth_curve(fit, at=x)
@@ -212,7 +217,8 @@ def test_ties_in_a_rounded_response_do_not_collapse_the_scale():
 
 
 def test_the_bands_of_an_s_spline_cover():
-    at, covered = np.linspace(0.05, 0.95, 10), []
+    at = np.linspace(0.05, 0.95, 10)
+    covered = []
     for seed in range(20):
         rng = np.random.default_rng(seed)
         x = rng.uniform(size=200)
@@ -226,8 +232,10 @@ def test_the_bands_of_an_s_spline_cover():
 
 
 def test_a_fit_with_few_residual_df_left_is_flagged():
-    rng, groups = np.random.default_rng(0), np.arange(80) // 4
-    x, effects = rng.normal(size=80), 3 * rng.normal(size=(2, 20))[:, groups]
+    rng = np.random.default_rng(0)
+    groups = np.arange(80) // 4
+    x = rng.normal(size=80)
+    effects = 3 * rng.normal(size=(2, 20))[:, groups]
     y = effects[0] + effects[1] * x + rng.normal(size=80) + 1000 * (np.arange(80) % 3 == 0)
     with pytest.warns(bmx.BayesmixWarning, match="27 rows are rejected"):
         bmx.Model("y ~ x + (x || g)", {"y": y, "x": x, "g": groups}, bmx.SEstimator()).fit()
@@ -246,6 +254,7 @@ def test_the_s_estimate_itself_has_smooth_weights_and_its_own_derivative(form):
 def test_the_s_estimate_itself_is_consistent():
     data = spoilt(0, 40, 40, every=10_000, slope_sd=0.5)
     model = bmx.Model("y ~ x + (x | g)", data[1:])
-    plain, fit = model.fit(), model.replace(family=S(reweight=False, n_starts=30)).fit()
+    plain = model.fit()
+    fit = model.replace(family=S(reweight=False, n_starts=30)).fit()
     assert_allclose([*fit.fixed, fit.sigma], [*plain.fixed, plain.sigma], atol=0.1)
     assert_allclose(np.diag(fit.covariances["g"]), np.diag(plain.covariances["g"]), rtol=0.35)

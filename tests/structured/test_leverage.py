@@ -11,8 +11,10 @@ from bayesmix.support.messages import silenced
 
 
 def miscoded(seed, share=0.1, slope_sd=0.0, centre=10):
-    rng, g = np.random.default_rng(seed), np.repeat(np.arange(30), 6)
-    x, is_bad = rng.normal(size=180), rng.permutation(180) < 180 * share
+    rng = np.random.default_rng(seed)
+    g = np.repeat(np.arange(30), 6)
+    x = rng.normal(size=180)
+    is_bad = rng.permutation(180) < 180 * share
     y = 1 + rng.normal(2, slope_sd, 30)[g] * x + rng.normal(0, 3, 30)[g] + rng.normal(size=180)
     return pd.DataFrame({"y": y, "x": np.where(is_bad, rng.normal(centre, 1, 180), x), "g": g, "is_bad": is_bad})
 

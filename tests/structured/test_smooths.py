@@ -65,7 +65,8 @@ def test_smoothing_minimises_its_criterion(smoothing):
 def test_every_basis_finds_the_curve_and_goes_on_straight(options):
     data = wavy(0, 30)
     model = bmx.Model(f"y ~ x + s(u, knots=12, {options}".rstrip(", ") + ") + (1 | g)", data)
-    fit, grid = model.fit(), np.linspace(0.05, 0.95, 19)
+    fit = model.fit()
+    grid = np.linspace(0.05, 0.95, 19)
     predicted = fit.predict({"u": grid, "x": np.full(19, data.x.mean())}, include_random=False)
     assert np.std(predicted - 3 * np.sin(6 * grid)) < 0.25
     assert_allclose(bmx.smooth_curve(fit, at=grid)["estimate"], predicted)
@@ -109,12 +110,14 @@ def test_linear_or_curved_is_one_call():
 
 
 def test_lasso_solves_its_optimality_conditions_under_ar1():
-    rng, t = np.random.default_rng(0), np.tile(np.arange(40), 6)
+    rng = np.random.default_rng(0)
+    t = np.tile(np.arange(40), 6)
     y = np.sin(t / 4) + 0.3 * signal.lfilter([1], [1, -0.4], rng.normal(size=(6, 40))).ravel()
     data = pd.DataFrame({"y": y, "t": t, "g": np.repeat(np.arange(6), 40)})
     model = bmx.Model("y ~ s(t, knots=18, penalty='l1')", data, errors=bmx.AR(time="t", group="g"))
     fits = {smoothing: model.fit(smoothing=smoothing) for smoothing in ("aic", "bic_groups", "bic")}
-    fit, knots = fits["bic"], np.linspace(0, 39, 20)[1:-1]
+    fit = fits["bic"]
+    knots = np.linspace(0, 39, 20)[1:-1]
     precision = np.kron(
         np.eye(6), np.linalg.inv(fit.error_parameters["ar1"] ** np.abs(np.subtract.outer(t[:40], t[:40])))
     )
@@ -181,7 +184,8 @@ def test_curves_by_level_share_the_other_terms_means(rest):
     data = pd.DataFrame({"x": rng.uniform(size=200), "f": ["a", "b"] * 100})
     data["z"] = rng.normal(size=200) + 3 * (data.f == "b")
     data["y"] = np.sin(6 * data.x) + data.z + 0.3 * rng.normal(size=200)
-    fit, at = bmx.Model(f"y ~ s(x, by=f) + {rest}", data).fit(), [0.2, 0.5]
+    fit = bmx.Model(f"y ~ s(x, by=f) + {rest}", data).fit()
+    at = [0.2, 0.5]
     for level in "ab":
         expected = fit.predict({"x": at, "f": [level] * 2, "z": [data.z.mean()] * 2})
         assert_allclose(bmx.smooth_curve(fit, f"s(x):f[{level}]", at=at).estimate, expected, atol=1e-8)
@@ -213,7 +217,8 @@ def test_separation_by_a_curve_is_flagged():
 @pytest.mark.filterwarnings("ignore:.*collinear")
 @pytest.mark.parametrize("rest", ["is_first", "C(g)"])
 def test_curves_by_level_beside_a_term_that_is_tied_to_the_level(rest):
-    rng, rows = np.random.default_rng(0), np.arange(180)
+    rng = np.random.default_rng(0)
+    rows = np.arange(180)
     data = pd.DataFrame({"x": rng.uniform(size=180), "f": rows % 3, "g": rows % 6, "is_first": rows % 3 == 0})
     data["y"] = np.sin(6 * data.x) + 3 * data.is_first + 0.3 * rng.normal(size=180)
     fit = bmx.Model(f"y ~ {rest} + s(x, by=f)", data).fit()

@@ -15,7 +15,9 @@ CROSSED = "y ~ x + (1 | u) + (1 | v)"
 def ratings(n_rows=3000, n_users=200, n_items=150, item_sd=0.5, loyalty=0.0):
     """A loyal row keeps to the items of its user's own community, of which there are ten."""
     rng = np.random.default_rng(0)
-    u, v, x = rng.integers(n_users, size=n_rows), rng.integers(n_items, size=n_rows), rng.normal(size=n_rows)
+    u = rng.integers(n_users, size=n_rows)
+    v = rng.integers(n_items, size=n_rows)
+    x = rng.normal(size=n_rows)
     v = np.where(rng.random(n_rows) < loyalty, v - v % 10 + u % 10, v)
     mean = x / 2 + rng.normal(0, 0.5, n_users)[u] + rng.normal(0, item_sd, n_items)[v]
     return pd.DataFrame({"y": rng.normal(mean), "count": rng.poisson(np.exp(mean)), "x": x, "u": u, "v": v})
@@ -33,13 +35,15 @@ def ratings(n_rows=3000, n_users=200, n_items=150, item_sd=0.5, loyalty=0.0):
 )
 def test_iterative_fit_is_within_its_errors_of_the_exact_one(formula, family, method, item_sd):
     model = bmx.Model(formula, ratings(item_sd=item_sd), family)
-    exact, fit = model.fit(method), model.fit(method, solver="iterative")
+    exact = model.fit(method)
+    fit = model.fit(method, solver="iterative")
     assert exact.mc_se is None
     assert (fit.converged, fit.singular) == (True, exact.singular)
     assert fit.loglik == pytest.approx(exact.loglik, abs=3 * fit.mc_se + 1e-6)
     assert_allclose(fit.fixed_se, exact.fixed_se, rtol=2e-3)
     assert_allclose(fit.random_se["u"], exact.random_se["u"], rtol=0.02)
-    found, wanted = bmx.caic(fit), bmx.caic(exact)
+    found = bmx.caic(fit)
+    wanted = bmx.caic(exact)
     assert found.df == pytest.approx(wanted.df, abs=3 * found.mc_se / 2 + 1e-3)
     assert found.mc_se < 0.25
 
@@ -69,8 +73,10 @@ def test_the_design_chooses_the_solver(monkeypatch):
 
 
 def test_sparsely_crossed_factors_have_no_limit():
-    rng, rows = np.random.default_rng(0), np.arange(90_000)
-    u, v = rows // 5, (rows // 10 + rng.integers(4, size=len(rows))) % 9000
+    rng = np.random.default_rng(0)
+    rows = np.arange(90_000)
+    u = rows // 5
+    v = (rows // 10 + rng.integers(4, size=len(rows))) % 9000
     y = rng.normal(rng.normal(0, 2, 18_000)[u] + rng.normal(0, 1.5, 9000)[v])
     fit = bmx.Model("y ~ (1 | u) + (1 | v)", {"y": y, "u": u, "v": v}).fit()
     assert fit.mc_se is None
@@ -97,7 +103,8 @@ def test_confounded_variances_are_flagged_by_either_solver(solver):
 
 
 def test_average_information_finds_the_optimum_and_the_df_that_differences_do(monkeypatch):
-    rng, (s, i) = np.random.default_rng(0), np.divmod(np.arange(30 * 16), 16)
+    rng = np.random.default_rng(0)
+    (s, i) = np.divmod(np.arange(30 * 16), 16)
     a, b = (np.where((s + i) // bit % 2, 1.0, -1.0) for bit in (1, 2))
     slopes = rng.normal(0, [1, 0.5, 0.3, 0], (30, 4))[s] + rng.normal(0, [1, 0, 0.5, 0.3], (16, 4))[i]
     data = {"y": rng.normal(np.vecdot(slopes, np.c_[a**0, a, b, a * b])), "a": a, "b": b, "s": s, "i": i}

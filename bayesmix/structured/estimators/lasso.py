@@ -40,7 +40,8 @@ class Lasso(Estimator[MixedSolution]):
         # The ridge fit's curve starts the covariance off free of the signal.
         ridge = problem.structure.split(likelihood.solve(problem).state.effects)
         coefficients = np.concatenate([ridge[f].ravel() for f in self.factors])
-        inner, rounds = likelihood.solve(replace(rest, offset=rest.offset + columns @ coefficients)), []
+        inner = likelihood.solve(replace(rest, offset=rest.offset + columns @ coefficients))
+        rounds = []
         for _ in range(_ROUNDS):
             coefficients, weight = _best_on_path(inner, columns, coefficients, cost)
             inner = likelihood.solve(replace(rest, offset=rest.offset + columns @ coefficients), inner)
@@ -54,7 +55,8 @@ class Lasso(Estimator[MixedSolution]):
     def _without_knots(self, problem: Problem) -> Problem:
         """These smooths are the last factors, so the others keep their places."""
         structure = Structure(problem.structure.factors[: self.factors[0]], problem.n_rows)
-        blocks, size = tuple(block for block in problem.blocks if block.factor < self.factors[0]), structure.size
+        blocks = tuple(block for block in problem.blocks if block.factor < self.factors[0])
+        size = structure.size
         return replace(
             problem, structure=structure, blocks=blocks, effect_transform=problem.effect_transform[:size, :size]
         )
@@ -63,10 +65,13 @@ class Lasso(Estimator[MixedSolution]):
         self, problem: Problem, inner: MixedSolution, coefficients: Floats, weight: float
     ) -> MixedSolution:
         """The lasso's estimate is a ridge estimate with variances |b| / weight (Fan and Li, 2001)."""
-        structure, size, state = problem.structure, inner.problem.structure.size, inner.state
+        structure = problem.structure
+        size = inner.problem.structure.size
+        state = inner.state
         covariance = np.diag(np.concatenate([np.zeros(size), np.abs(coefficients) / weight]))
         covariance[:size, :size] = state.covariance
-        vectors, cuts = [], np.cumsum([structure.factors[f].size for f in self.factors])[:-1]
+        vectors = []
+        cuts = np.cumsum([structure.factors[f].size for f in self.factors])[:-1]
         for known, own in ((state.effects, coefficients), (state.dual, weight * np.sign(coefficients))):
             vectors.append(np.empty(structure.n_effects))
             for wanted, part in zip(
@@ -88,8 +93,10 @@ def _best_on_path(inner: MixedSolution, columns: Floats, current: Floats, cost: 
     """At the inner fit's covariance, the lasso's coefficients with the least criterion, and their penalty weight."""
     from sklearn.linear_model import lars_path  # slow to import, and seldom needed
 
-    (problem, state), n_rows = inner.independent, inner.problem.n_rows
-    columns, weights = inner.decorrelated(columns), inner.curvature.rows
+    (problem, state) = inner.independent
+    n_rows = inner.problem.n_rows
+    columns = inner.decorrelated(columns)
+    weights = inner.curvature.rows
     response = problem.rows.response - problem.offset - problem.fixed @ state.fixed + columns @ current
     # Truncated powers are nearly collinear, so only an orthonormal basis goes through the cross-products.
     on_used, triangle = np.linalg.qr(np.column_stack([problem.fixed, columns, response])[weights > 0])
@@ -98,13 +105,15 @@ def _best_on_path(inner: MixedSolution, columns: Floats, current: Floats, cost: 
     system = System(problem.structure, problem.structure.gram(weights, basis), state.covariance)
     root = np.linalg.cholesky(np.linalg.inv(system.fixed_covariance)).T
     reduced = (root @ triangle)[problem.n_fixed :, problem.n_fixed :]
-    design, target = reduced[:, :-1], reduced[:, -1]
+    design = reduced[:, :-1]
+    target = reduced[:, -1]
     scale = _MAGNIFIED / np.linalg.norm(design, axis=0).max()
     with ignoring_warnings():  # it warns when the path ends early, among columns that are collinear
         alphas, _, path = lars_path(design * scale, target * _MAGNIFIED, method="lasso", max_iter=50 * len(current))
     path = path * scale / _MAGNIFIED
     path[np.abs(path) < _LEAVING * np.abs(path).max(axis=0)] = 0
-    counts, squares = np.count_nonzero(path, axis=0), np.sum((target[:, None] - design @ path) ** 2, axis=0)
+    counts = np.count_nonzero(path, axis=0)
+    squares = np.sum((target[:, None] - design @ path) ** 2, axis=0)
     is_sane = counts + problem.n_fixed < n_rows / 2
     best = np.argmin(np.where(is_sane | (counts == 0), n_rows * np.log(squares + 1e-300) + cost * counts, np.inf))
     weights_on_path = alphas * len(target) / scale / _MAGNIFIED

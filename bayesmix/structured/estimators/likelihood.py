@@ -27,7 +27,8 @@ _SIMULATION_TOLERANCE = 1e-6  # about 0.001 standard errors
 
 def probe_of(problem: Problem, found: Evaluation, gradient: Floats) -> Probe:
     """In a location family, raising a response is lowering its offset."""
-    state, pull = found.state(), found.offset_gradient
+    state = found.state()
+    pull = found.offset_gradient
     return Probe(gradient, state.predictor, problem.derivatives(state, "y")[0] if pull is None else pull)
 
 
@@ -61,6 +62,7 @@ class MaximumLikelihood(Estimator[MixedSolution]):
     method: str
     n_nodes: int | None = None
     tolerance: float = TOLERANCE
+    takes_probes = True
 
     def solve(self, problem: Problem, warm: MixedSolution | None = None, *, hold_zeros: bool = False) -> MixedSolution:
         objective = problem.lead.objective(problem, warm.state if warm else None, self.method, self.n_nodes)
@@ -74,13 +76,13 @@ class MaximumLikelihood(Estimator[MixedSolution]):
         if may_retry and not first.record.converged:
             return self.solve(replace(problem, avoids_modes=True))
         (position, found, record), *others = [first] if warm else optima(objective, first)
-        state, rivals = found.state(), tuple(Rival(o.evaluation.loglik(), o.evaluation.state()) for o in others)
+        state = found.state()
+        rivals = tuple(Rival(o.evaluation.loglik(), o.evaluation.state()) for o in others)
         problem.family.check_estimate(problem, state, warm.state if warm else None)
         ranks = position.coordinates.ranks
         return problem.lead.solution_type(problem, self, state, found.loglik(), ranks, record, position, rivals=rivals)
 
     def undetermined(self, solution: MixedSolution) -> tuple[list[int], list[str]]:
-        """The blocks' positions, and the names of the components' parameters, that the data say nothing of."""
         problem = solution.problem
         objective = problem.lead.objective(problem, solution.state, self.method, self.n_nodes)
         flat, parameters = flat_unknowns(objective, solution.position)
@@ -88,9 +90,11 @@ class MaximumLikelihood(Estimator[MixedSolution]):
         return blocks, [list(problem.parameters)[parameter] for parameter in parameters]
 
     def surface(self, solution: MixedSolution) -> Surface:
-        problem, (coordinates, point, _, resolutions) = solution.problem, solution.position
+        problem = solution.problem
+        (coordinates, point, _, resolutions) = solution.position
         objective = problem.lead.objective(problem, solution.state, self.method, self.n_nodes)
-        covariance, others = coordinates.covariance(point), coordinates.others(point)
+        covariance = coordinates.covariance(point)
+        others = coordinates.others(point)
         tangent = TangentCoordinates(problem.blocks, covariance, solution.ranks, resolutions)
         return surface_of(objective, tangent, others, coordinates.units)
 

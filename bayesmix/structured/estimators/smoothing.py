@@ -61,7 +61,8 @@ def best_smoothing(
 
     ``working`` is that model's response, less the fixed part of the state. No score means leave-one-out CV.
     """
-    structure, covariance = problem.structure, state.covariance.copy()
+    structure = problem.structure
+    covariance = state.covariance.copy()
     gram = structure.gram(weights, problem.fixed)
     right_sides = structure.transposed @ (weights * working), problem.fixed.T @ (weights * working)
 
@@ -99,8 +100,10 @@ class _WithSmoothing:
     """An objective with the smooths' part of G, which comes last, held fixed."""
 
     def __init__(self, inner: Objective, smoothing: Floats) -> None:
-        self._inner, self._smoothing = inner, smoothing
-        self.profiles_fixed, self.profiles_scale = inner.profiles_fixed, inner.profiles_scale
+        self._inner = inner
+        self._smoothing = smoothing
+        self.profiles_fixed = inner.profiles_fixed
+        self.profiles_scale = inner.profiles_scale
         self.has_information = False
         self.problem = replace(inner.problem, blocks=tuple(b for b in inner.problem.blocks if not b.is_smooth))
 
@@ -108,7 +111,8 @@ class _WithSmoothing:
         return self._inner.start()
 
     def __call__(self, covariance: Floats, others: Floats) -> Evaluation:
-        found, size = self._inner(block_diag(covariance, self._smoothing), others), len(covariance)
+        found = self._inner(block_diag(covariance, self._smoothing), others)
+        size = len(covariance)
         return found._replace(covariance_gradient=found.covariance_gradient[:size, :size])
 
 
@@ -128,7 +132,9 @@ class TunedSmoothing(Estimator[MixedSolution]):
         if separated := separation(problem, solution.state):
             raise FitError(separated)
         smooths = [block for block in problem.blocks if block.is_smooth]
-        first, position, previous = smooths[0].span.start, None, None
+        first = smooths[0].span.start
+        position = None
+        previous = None
         score = smoothing_score(self.criterion, problem, problem.rows.counts.sum())
         for _ in range(_ROUNDS):
             independent, state = solution.independent

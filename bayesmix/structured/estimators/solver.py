@@ -9,7 +9,6 @@ from bayesmix.core.source import FitOptions
 from bayesmix.numerics.linalg.planning import ALWAYS_EXACT
 from bayesmix.numerics.linalg.structure import Probes
 from bayesmix.structured.estimators.choice import choose_estimator
-from bayesmix.structured.estimators.likelihood import MaximumLikelihood
 from bayesmix.structured.problem import Problem
 from bayesmix.structured.solution import MixedSolution
 from bayesmix.support.arrays import Seed
@@ -26,7 +25,7 @@ def solve_linear(
 ) -> MixedSolution:
     """Fit a model that has one linear predictor. ``mode`` is the estimator for ``"map"``."""
     estimator = choose_estimator(problem, lassos, *options[:3])
-    if problem.lead.takes_probes and isinstance(estimator, MaximumLikelihood):
+    if problem.lead.takes_probes and estimator.takes_probes:
         return _solve_by(options.solver, mode or estimator, problem, options.random_seed)
     options.require_exact()
     return (mode or estimator).solve(problem)

@@ -34,7 +34,8 @@ class Clusterwise(Integrated):
 
     def __init__(self, problem: Problem, guess: State | None) -> None:
         super().__init__(problem, guess)
-        factors, n_rows = problem.structure.factors, problem.n_rows
+        factors = problem.structure.factors
+        n_rows = problem.n_rows
         self.sums = LevelSums(factors[0].codes if factors else np.arange(n_rows))
         self._values = factors[0].values if factors else np.zeros((n_rows, 0))
         self._precisions = problem.rows.precision * problem.rows.counts
@@ -45,9 +46,13 @@ class Clusterwise(Integrated):
         raise NotImplementedError
 
     def marginals(self, guess: State) -> Marginals:
-        problem, sums, rows, variance = self.problem, self.sums, self.problem.rows, guess.parameters[0] ** 2
+        problem = self.problem
+        sums = self.sums
+        rows = self.problem.rows
+        variance = guess.parameters[0] ** 2
         base = problem.offset + problem.fixed @ guess.fixed
-        weights, residuals = self._precisions / variance, rows.response - base
+        weights = self._precisions / variance
+        residuals = rows.response - base
         inflation = np.eye(len(guess.covariance)) + self._gram / variance @ guess.covariance
         deflation = np.linalg.inv(inflation)
         dual = times(deflation, sums((weights * residuals)[:, None] * self._values))
@@ -62,9 +67,11 @@ class Clusterwise(Integrated):
         )
 
     def integrate(self, guess: State) -> Integral:
-        found, (sigma, *others) = self.marginals(guess), guess.parameters
+        found = self.marginals(guess)
+        (sigma, *others) = guess.parameters
         value, by_length, by_logdet, *by_others = self.score(found, ("", "q", "d", *("A" for _ in others)))
-        by_logdet, dual = np.broadcast_to(by_logdet, value.shape), found.state.dual.reshape(len(value), -1)
+        by_logdet = np.broadcast_to(by_logdet, value.shape)
+        dual = found.state.dual.reshape(len(value), -1)
         covariance = np.tensordot(by_length, outer(dual, dual), 1) - np.tensordot(by_logdet, found.information, 1)
         # Scaling sigma and the effects' SDs together scales V, which gives sigma's derivative from G's.
         by_log_variance = by_length @ found.lengths - by_logdet @ found.sizes - np.sum(covariance * guess.covariance)
@@ -83,7 +90,9 @@ class MultivariateT(Clusterwise):
         return student_density()(orders, *marginals[:3], self.nu(marginals.state))
 
     def draw_effects(self, guess: State, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        found, nu, covariance = self.marginals(guess), self.nu(guess), guess.covariance
+        found = self.marginals(guess)
+        nu = self.nu(guess)
+        covariance = guess.covariance
         precisions = rng.gamma((nu + found.sizes) / 2, 2 / (nu + found.lengths))
         variances, axes = np.linalg.eigh(covariance - covariance @ found.information @ covariance)
         noise = times(axes, np.sqrt(np.maximum(variances, 0)) * rng.standard_normal(variances.shape))
@@ -97,7 +106,8 @@ class MultivariateTSolution(MixedSolution):
     @cached_property
     def _clusters(self) -> tuple[Floats, Floats, float]:
         objective = MultivariateT(self.problem, self.state)
-        found, nu = objective.marginals(self.state), objective.nu(self.state)
+        found = objective.marginals(self.state)
+        nu = objective.nu(self.state)
         return (nu + found.sizes) / (nu + found.lengths), found.sizes, nu
 
     @property
@@ -115,7 +125,8 @@ class MultivariateTSolution(MixedSolution):
         _, sizes, nu = self._clusters
         if nu + sizes.min() <= 2:
             raise NotAvailable("With so small a nu and so small a cluster, the conditional AIC is infinite. Use 'cv'.")
-        shares, excess = sizes / (nu + sizes), 1 / (nu + sizes - 2)
+        shares = sizes / (nu + sizes)
+        excess = 1 / (nu + sizes - 2)
         # The log-precisions are random effects around log sigma, and have taken their shares of its one df.
         df = sizes @ excess + shares @ (1 - shares) / shares.sum() + len(self.state.parameters) - 1
         return Score(self.pointwise_loglik, float(df), 1 + excess[self.problem.structure.factors[0].codes])
@@ -127,12 +138,15 @@ class MultivariateTSolution(MixedSolution):
     def _fixed_covariance_from_data(self) -> Floats:
         # Fisher's information: the normal model's, less a share for not knowing the precision.
         _, sizes, nu = self._clusters
-        shares, codes = (nu + sizes) / (nu + sizes + 2), self.problem.structure.factors[0].codes
+        shares = (nu + sizes) / (nu + sizes + 2)
+        codes = self.problem.structure.factors[0].codes
         curvature = Curvature(self.curvature.rows / self.row_weights * shares[codes], [shares])
         return Information(self.problem, self.state, curvature).system.fixed_covariance
 
     def simulate(self, rng: np.random.Generator, *, new_effects: bool) -> Floats:
-        problem, state, (precisions, _, nu) = self.problem, self.state, self._clusters
+        problem = self.problem
+        state = self.state
+        (precisions, _, nu) = self._clusters
         effects = state.effects
         if new_effects:
             precisions = rng.gamma(nu / 2, 2 / nu, len(precisions))

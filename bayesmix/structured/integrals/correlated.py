@@ -24,7 +24,10 @@ class Whitened:
 
     def __init__(self, raw: Problem, parameters: Floats, origin: Floats) -> None:
         assert raw.errors is not None
-        self._raw, self._errors, self._parameters, self._origin = raw, raw.errors, parameters, origin
+        self._raw = raw
+        self._errors = raw.errors
+        self._parameters = parameters
+        self._origin = origin
         self.matrix, self.log_diagonal = raw.errors.whitener(parameters, raw.rows.precision)
         response = self.matrix @ (raw.rows.response - raw.offset - raw.fixed @ origin)
         self.problem = replace(
@@ -46,17 +49,22 @@ class Whitened:
         return raw._replace(fixed=fixed, parameters=parameters, predictor=self.problem.predictor(fixed, raw.effects))
 
     def raw_state(self, white: State) -> State:
-        fixed, parameters = white.fixed + self._origin, np.append(white.parameters, self._parameters)
+        fixed = white.fixed + self._origin
+        parameters = np.append(white.parameters, self._parameters)
         return white._replace(fixed=fixed, parameters=parameters, predictor=self._raw.predictor(fixed, white.effects))
 
     def gradients(self, white: State, *, restricted: bool) -> tuple[Floats, Floats]:
         """Minus the normal log-likelihood's gradients in the error parameters, and in each row's offset."""
-        raw, problem, variance = self._raw, self.problem, white.parameters[0] ** 2
+        raw = self._raw
+        problem = self.problem
+        variance = white.parameters[0] ** 2
         dense = problem.fixed if restricted else problem.fixed[:, :0]
         system = System(problem.structure, problem.structure.gram(raw.rows.counts / variance, dense), white.covariance)
         residuals = raw.rows.response - self.raw_state(white).predictor
         innovations = problem.rows.response - white.predictor
-        gradient, innovations, counts = [], innovations * raw.rows.counts, raw.rows.counts
+        gradient = []
+        innovations = innovations * raw.rows.counts
+        counts = raw.rows.counts
         for change, log_diagonal in self._errors.derivatives(self._parameters, raw.rows.precision):
             moved = [change @ factor.values for factor in raw.structure.factors]
             in_logdet = counts @ system.row_covariances(dense, moved, change @ raw.fixed[:, : dense.shape[1]])
@@ -74,7 +82,9 @@ class CorrelatedProfile:
 
     def __init__(self, problem: Problem, *, restricted: bool) -> None:
         assert problem.errors is not None
-        self.problem, self._restricted, self._ranges = problem, restricted, problem.errors.parameters.values()
+        self.problem = problem
+        self._restricted = restricted
+        self._ranges = problem.errors.parameters.values()
         self._coordinates = FreeParameters(self._ranges)
         self._origin = np.linalg.lstsq(problem.fixed, problem.rows.response - problem.offset)[0]
         self._variance = GaussianProfile(problem, restricted=restricted).typical_variance  # it refuses an exact fit
@@ -95,7 +105,8 @@ class CorrelatedProfile:
             raise np.linalg.LinAlgError(error) from error
         white = found.state()
         gradient, offset = whitened.gradients(white, restricted=self._restricted)
-        value, weights = found.value - whitened.log_diagonal @ self.problem.rows.counts, self.problem.rows.precision
+        value = found.value - whitened.log_diagonal @ self.problem.rows.counts
+        weights = self.problem.rows.precision
         return Evaluation(
             value, found.covariance_gradient, gradient @ jacobian, weights, lambda: whitened.raw_state(white), offset
         )
@@ -110,11 +121,15 @@ class Correlated(Integrated):
         self._inner = whitened.problem.lead.integral(whitened.problem, whitened.state(self.first), None)
 
     def integrate(self, guess: State) -> Integral:
-        problem, errors, whitened = self.problem, self.problem.errors, Whitened.at(self.problem, guess)
+        problem = self.problem
+        errors = self.problem.errors
+        whitened = Whitened.at(self.problem, guess)
         assert errors is not None
-        white, counts = whitened.state(guess), problem.rows.counts
+        white = whitened.state(guess)
+        counts = problem.rows.counts
         found = self._inner.on(whitened.problem).integrate(white)
-        residuals, gradient = problem.rows.response - problem.offset - problem.fixed @ guess.fixed, []
+        residuals = problem.rows.response - problem.offset - problem.fixed @ guess.fixed
+        gradient = []
         own = guess.parameters[len(white.parameters) :]
         for change, log_diagonal in errors.derivatives(own, problem.rows.precision):
             columns = [change @ factor.values for factor in problem.structure.factors]

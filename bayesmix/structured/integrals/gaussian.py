@@ -18,8 +18,10 @@ class GaussianIntegral(Laplace):
 
     def __init__(self, problem: Problem, guess: State | None) -> None:
         super().__init__(problem, guess)
-        rows, self._origin = problem.rows, self.first.fixed
-        self._weights, self._count = rows.precision * rows.counts, rows.counts.sum()
+        rows = problem.rows
+        self._origin = self.first.fixed
+        self._weights = rows.precision * rows.counts
+        self._count = rows.counts.sum()
         # Measuring beta from the guess keeps a large mean from drowning the residuals in rounding error.
         residuals = (rows.response - problem.offset - problem.fixed @ self._origin) * (rows.counts > 0)
         self._gram = problem.structure.gram(self._weights, np.column_stack([problem.fixed, residuals]))
@@ -32,9 +34,13 @@ class GaussianIntegral(Laplace):
         return np.concatenate([self._origin - fixed, [1.0]])
 
     def at(self, covariance: Floats, fixed: Floats, parameters: Floats) -> Evaluation:
-        problem, gram, (sigma,) = self.problem, self._gram, parameters
-        variance, combination = sigma**2, self._residual_combination(fixed)
-        relative, products = covariance / variance, gram.dense.dot(combination)
+        problem = self.problem
+        gram = self._gram
+        (sigma,) = parameters
+        variance = sigma**2
+        combination = self._residual_combination(fixed)
+        relative = covariance / variance
+        products = gram.dense.dot(combination)
         of_residuals = gram._replace(
             cross=gram.cross.dot(combination)[:, None], dense=np.array([[products.dot(combination)]])
         )
@@ -53,7 +59,8 @@ class GaussianIntegral(Laplace):
 
     def draw_effects(self, guess: State, rng: np.random.Generator) -> tuple[Floats, None]:
         """An exact draw: one from the prior, corrected by the fit to what it leaves of the perturbed residuals."""
-        structure, (sigma,) = self.problem.structure, guess.parameters
+        structure = self.problem.structure
+        (sigma,) = guess.parameters
         prior = self.problem.draw_effects(guess.covariance, rng)
         noise = sigma * np.sqrt(self._weights) * rng.standard_normal(len(self._weights))
         right = structure.transposed @ (noise - self._weights * (structure.matrix @ prior))

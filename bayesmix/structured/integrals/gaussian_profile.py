@@ -45,7 +45,8 @@ def cross_products(problem: Problem) -> CrossProducts:
     scale = math.sqrt(residuals.dot(residuals) / problem.n_rows)
     if scale <= _NO_RESIDUALS * np.abs(rows.response * rows.counts).max():
         raise FitError(EXACT_FIT)
-    weights, columns = rows.precision * rows.counts, np.concatenate([problem.fixed, residuals[:, None] / scale], axis=1)
+    weights = rows.precision * rows.counts
+    columns = np.concatenate([problem.fixed, residuals[:, None] / scale], axis=1)
     return CrossProducts(problem.structure.gram(weights, columns), weights, pilot, scale)
 
 
@@ -59,9 +60,11 @@ class GaussianProfile:
     profiles_fixed = profiles_scale = has_information = True
 
     def __init__(self, problem: Problem, *, restricted: bool) -> None:
-        self.problem, self._restricted = problem, restricted
+        self.problem = problem
+        self._restricted = restricted
         self._last: System | None = None
-        products, rows = _KEPT.get(problem) or cross_products(problem), problem.rows
+        products = _KEPT.get(problem) or cross_products(problem)
+        rows = problem.rows
         if problem.structure.n_tail < WORTH_CHOLESKY:
             _KEPT[problem] = products
         self._gram, self._weights, self._pilot, self._scale = products
@@ -82,13 +85,16 @@ class GaussianProfile:
     @cached_property
     def _rough_variances(self) -> Floats:
         """Two of Schall's (1991) updates, which reach the right orders of magnitude sooner than Newton's method."""
-        blocks, typical = self.problem.blocks, self.typical_variance
-        variances, diagonal = np.full(len(blocks), typical), np.zeros(self.problem.structure.size)
+        blocks = self.problem.blocks
+        typical = self.typical_variance
+        variances = np.full(len(blocks), typical)
+        diagonal = np.zeros(self.problem.structure.size)
         for _ in range(2):
             for block, variance in zip(blocks, variances, strict=True):
                 diagonal[block.span] = variance
             found = least_squares(self.problem.structure, self._gram, np.diag(diagonal), joint=False)
-            gain, cost = -self._freedom / found.squares * found.squares_gradient, found.logdet_gradient
+            gain = -self._freedom / found.squares * found.squares_gradient
+            cost = found.logdet_gradient
             ratios = np.array([block.slope(gain).trace() / block.slope(cost).trace() for block in blocks])
             variances = np.clip(variances * ratios, typical / _MOST_RATIO, typical * _MOST_RATIO)
         return variances
@@ -114,7 +120,8 @@ class GaussianProfile:
             variance = found.squares / self._freedom * self._scale**2
             fixed = self._pilot - self._scale * found.combination[:-1]
             effects = problem.structure.multiply(self._scale * covariance, found.dual)
-            dual, predictor = found.dual * (self._scale / variance), problem.predictor(fixed, effects)
+            dual = found.dual * (self._scale / variance)
+            predictor = problem.predictor(fixed, effects)
             return State(fixed, effects, dual, covariance * variance, np.sqrt([variance]), predictor)
 
         def system() -> System:
@@ -125,11 +132,13 @@ class GaussianProfile:
 
 def is_exact_fit(problem: Problem, state: State) -> bool:
     """Whether sigma is nothing beside the spread of the least-squares residuals."""
-    response, precision = problem.rows.response - problem.offset, problem.rows.precision
+    response = problem.rows.response - problem.offset
+    precision = problem.rows.precision
     most_spread = np.abs(response).max() * np.sqrt(precision.max())  # a bound that needs no solve
     if state.parameters[0] > _NO_SIGMA * most_spread:
         return False
     is_used = problem.rows.counts > 0
-    response, fixed = response[is_used], problem.fixed[is_used]
+    response = response[is_used]
+    fixed = problem.fixed[is_used]
     residuals = response - fixed @ np.linalg.solve(fixed.T @ fixed, response @ fixed)
     return bool(state.parameters[0] < _NO_SIGMA * np.sqrt(np.mean(residuals**2 * precision[is_used])))

@@ -12,7 +12,8 @@ _NO_SAY = 1e-6  # the later rows' precision for a row's value, over the earlier 
 
 def normal_given_all_rows(kernel: Kernel, matrix: sparse.csr_array, innovations: Floats, parameters: Floats) -> Floats:
     """Bürkner, Gabry and Vehtari's (2021) closed form."""
-    ones, precisions = np.ones(len(innovations)), np.bincount(matrix.indices, matrix.data**2, len(innovations))
+    ones = np.ones(len(innovations))
+    precisions = np.bincount(matrix.indices, matrix.data**2, len(innovations))
     return kernel.logp(0 * ones, Rows(matrix.T @ innovations / precisions, ones, precisions, ones), parameters)
 
 
@@ -21,7 +22,9 @@ def given_all_rows(kernel: Kernel, matrix: sparse.csr_array, innovations: Floats
 
     It can peak where the earlier rows predict the value and where the later ones do, so half the nodes lie at each.
     """
-    entries, own, n_rows = matrix.tocoo(), matrix.diagonal(), len(innovations)
+    entries = matrix.tocoo()
+    own = matrix.diagonal()
+    n_rows = len(innovations)
     later = np.bincount(entries.col, entries.data**2, n_rows) - own**2
     from_earlier = -innovations / own
     is_followed = later > _NO_SAY * own**2

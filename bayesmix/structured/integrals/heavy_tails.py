@@ -51,13 +51,16 @@ class Corrected(Integrated):
         self, problem: Problem, guess: State, position: int, n_nodes: int, precisions: Precisions, start: State
     ) -> None:
         super().__init__(problem, guess)
-        self._whole, self._position, normal = ScaleMixture(problem, guess), position, precisions.problem(problem)
+        self._whole = ScaleMixture(problem, guess)
+        self._position = position
+        normal = precisions.problem(problem)
         start = start._replace(parameters=start.parameters[: len(normal.parameters)])
         near = precisions.true_state(problem, Laplace(normal, start, joint=True).integrate(start).state)
         effects = near.effects.copy()
         effects[problem.structure.spans[position]] = 0
         alone = problem.with_factor_alone(position, problem.predictor(near.fixed, effects))
-        own, span = problem.structure.spans[position], problem.structure.blocks[position]
+        own = problem.structure.spans[position]
+        span = problem.structure.blocks[position]
         self._near = State(near.fixed[:0], near.effects[own], near.dual[own], near.covariance[span, span], *near[4:])
         guide = precisions._replace(levels=[precisions.levels[position]])
         self._parts = Quadrature(alone, self._near, n_nodes, guide=guide), ScaleMixture(alone, self._near)
@@ -75,7 +78,8 @@ class Corrected(Integrated):
         span = self.problem.structure.blocks[self._position]
         near = self._near._replace(covariance=guess.covariance[span, span], parameters=guess.parameters)
         exact, bound = (part.integrate(near) for part in self._parts)
-        covariance, offset = whole.covariance.copy(), exact.offset - bound.offset
+        covariance = whole.covariance.copy()
+        offset = exact.offset - bound.offset
         covariance[span, span] += exact.covariance - bound.covariance
         return whole._replace(
             value=whole.value + exact.value - bound.value,

@@ -41,7 +41,8 @@ class Integrated:
     profiles_scale = has_information = False
 
     def __init__(self, problem: Problem, guess: State | None, *, profiles_fixed: bool = False) -> None:
-        self.problem, self.profiles_fixed = problem, profiles_fixed
+        self.problem = problem
+        self.profiles_fixed = profiles_fixed
         self._n_outer = 0 if profiles_fixed else problem.n_fixed
         self._coordinates = FreeParameters(problem.parameters.values())
         self.first = self._guess = guess or problem.family.start(problem)
@@ -60,7 +61,9 @@ class Integrated:
         return type(self)(problem, self.first)
 
     def start(self) -> Start:
-        self._guess, self._lowest, spread = self.first, np.inf, self.problem.spread
+        self._guess = self.first
+        self._lowest = np.inf
+        spread = self.problem.spread
         free = self._coordinates.free(self.first.parameters)
         units = np.concatenate([np.full(self._n_outer, spread), np.ones(len(free))])
         variance = self.first.covariance.diagonal().mean() if self.first.covariance.any() else spread**2 / 4
@@ -77,7 +80,8 @@ class Integrated:
         fixed = fixed if self._n_outer else self._guess.fixed
         found = self.integrate(self._guess._replace(fixed=fixed, covariance=covariance, parameters=parameters))
         if found.value < self._lowest:  # a wild trial point would be a poor start for the next mode
-            self._guess, self._lowest = found.state, found.value
+            self._guess = found.state
+            self._lowest = found.value
         gradient = np.concatenate([found.offset @ self.problem.fixed[:, : self._n_outer], found.parameters])
         state = found.mode or (lambda: found.state)
         return Evaluation(found.value, found.covariance, gradient, found.weights, state, found.offset, found.shortfall)

@@ -20,11 +20,14 @@ class Laplace(Integrated):
         self, problem: Problem, guess: State | None = None, *, joint: bool = False, restricted: bool = False
     ) -> None:
         super().__init__(problem, guess, profiles_fixed=joint or restricted)
-        self._finder, self._restricted = ModeFinder(problem, free_fixed=joint or restricted), restricted
+        self._finder = ModeFinder(problem, free_fixed=joint or restricted)
+        self._restricted = restricted
 
     def integrate(self, guess: State) -> Integral:
         mode, system = self._finder.find(guess)
-        problem, state, restricted = self.problem, mode.state, self._restricted
+        problem = self.problem
+        state = mode.state
+        restricted = self._restricted
         value = system.logdet(joint=restricted) / 2 - mode.value
         if restricted:
             value -= np.log(np.sqrt(2 * np.pi) * np.abs(problem.fixed_transform.diagonal())).sum()
@@ -43,7 +46,8 @@ class Laplace(Integrated):
         offset = pull - mode.weights * shift - mode.slopes
 
         def in_columns(directions: list[Floats]) -> Floats:
-            change, none = problem.structure.with_values(directions).matrix, problem.fixed[:, :0]
+            change = problem.structure.with_values(directions).matrix
+            none = problem.fixed[:, :0]
             in_logdet = mode.weights * system.row_covariances(none, directions, none)
             return offset * (change @ state.effects) + mode.slopes * (change @ adjoint.effects) + in_logdet
 
@@ -51,7 +55,8 @@ class Laplace(Integrated):
 
     def draw_effects(self, guess: State, rng: np.random.Generator) -> tuple[Floats, None]:
         # Perturbing the prior and the data, and solving again, needs no factor of the conditional covariance.
-        structure, (mode, system) = self.problem.structure, self._finder.find(guess)
+        structure = self.problem.structure
+        (mode, system) = self._finder.find(guess)
         weights = np.maximum(mode.weights, 0)
         if (mode.weights < 0).any():
             system = System(structure, structure.gram(weights, self._finder.dense), guess.covariance)

@@ -76,7 +76,10 @@ class LevelDensities:
     """The levels' densities in spherical effects u, with b = G^(1/2) u, at given parameters."""
 
     def __init__(self, problem: Problem, sums: LevelSums, state: State, has_rival_modes: bool) -> None:
-        self._problem, self._sums, self._state, self._has_rival_modes = problem, sums, state, has_rival_modes
+        self._problem = problem
+        self._sums = sums
+        self._state = state
+        self._has_rival_modes = has_rival_modes
         variances, self.axes = np.linalg.eigh(state.covariance)
         self.sds = np.sqrt(np.maximum(variances, 0) + _TRACE * problem.spread**2)
         self.root = self.axes * self.sds @ self.axes.T
@@ -90,7 +93,8 @@ class LevelDensities:
         return [np.broadcast_to(part, lengths.shape) for part in found]
 
     def at(self, centres: Floats) -> Modes:
-        problem, sums = self._problem, self._sums
+        problem = self._problem
+        sums = self._sums
         predictor = self.base + np.sum(self.loadings * centres[sums.codes], axis=1)
         logp, slopes, curvatures = problem.derivatives(self._state._replace(predictor=predictor), "", "e", "ee")
         prior, slope, bend = self.prior(centres, "", "q", "qq")
@@ -111,7 +115,8 @@ class LevelDensities:
     def modes(self) -> Modes:
         """Climb from the state's predictor. Heavy tails allow several modes, so then also from zero."""
         near = self._problem.derivatives(self._state, "ee")[0]
-        weights, excess = np.nan_to_num(np.abs(near)), self._state.predictor - self.base
+        weights = np.nan_to_num(np.abs(near))
+        excess = self._state.predictor - self.base
         gram = self._sums.gram(weights, self.loadings) + np.eye(len(self.root)) / 100
         start = times(np.linalg.inv(gram), self._sums((weights * excess)[:, None] * self.loadings))
         first = self.at(start)

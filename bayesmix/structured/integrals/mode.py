@@ -28,7 +28,8 @@ class ModeFinder:
     """Maximises over the effects, and with ``free_fixed`` over the fixed effects too."""
 
     def __init__(self, problem: Problem, *, free_fixed: bool) -> None:
-        self.problem, self.free_fixed = problem, free_fixed
+        self.problem = problem
+        self.free_fixed = free_fixed
         self.dense = problem.fixed if free_fixed else problem.fixed[:, :0]
         self._held: Floats | None = None
 
@@ -55,7 +56,8 @@ class ModeFinder:
 
     def _moved(self, state: State, step: Coefficients, length: Floats | float) -> Iterate:
         fixed = state.fixed + length * step.fixed if self.free_fixed else state.fixed
-        effects, dual = state.effects + length * step.effects, state.dual + length * step.dual
+        effects = state.effects + length * step.effects
+        dual = state.dual + length * step.dual
         predictor = self.problem.structure.add_effects(effects, self._fixed_part(fixed))
         return self._evaluate(State(fixed, effects, dual, state.covariance, state.parameters, predictor))
 
@@ -78,7 +80,8 @@ class ModeFinder:
 
     def _target(self, point: Iterate, weights: Floats) -> tuple[System, Coefficients, Floats]:
         """The maximum of the quadratic model: its effects, its change in beta, and its change in the predictor."""
-        problem, state = self.problem, point.state
+        problem = self.problem
+        state = point.state
         system = System(problem.structure, problem.structure.gram(weights, self.dense), state.covariance)
         random_part = state.predictor - self._fixed_part(state.fixed)
         target, reached = self.solve(system, weights * random_part + point.slopes)

@@ -56,7 +56,8 @@ class Quadrature(Integrated):
     ) -> None:
         super().__init__(problem, guess)
         self._options = n_nodes, has_rival_modes, guide
-        self._guide, self._placer = guide, guide.problem(problem) if guide else problem
+        self._guide = guide
+        self._placer = guide.problem(problem) if guide else problem
         (self._factor,) = self._placer.structure.factors
         self._precisions = (guide.levels[0] if guide else np.ones(self._factor.n_levels))[:, None]
         self._sums = LevelSums(self._factor.codes)
@@ -80,7 +81,8 @@ class Quadrature(Integrated):
 
     def _prior(self, grid: Floats, parameters: Floats) -> tuple[Floats, Floats, Floats]:
         """The effects' log-density at the nodes, and its derivatives in their squared length and in nu."""
-        lengths, size = np.sum(grid**2, axis=-1) / self._precisions, self._factor.size
+        lengths = np.sum(grid**2, axis=-1) / self._precisions
+        size = self._factor.size
         logp, slope, score = self.problem.lead.level_density(("", "q", "A"), lengths, size, parameters)
         return logp - size * np.log(self._precisions) / 2, slope / self._precisions, score
 
@@ -93,10 +95,15 @@ class Quadrature(Integrated):
         return special.logsumexp(terms, axis=1) - np.log(floored(curvatures)).sum(axis=1) / 2
 
     def integrate(self, guess: State) -> Integral:
-        problem, sums, codes = self.problem, self._sums, self._factor.codes
+        problem = self.problem
+        sums = self._sums
+        codes = self._factor.codes
         levels = self._levels(guess)
         modes = levels.modes()
-        state, centres, loadings, weights = levels.state(modes), modes.centres, levels.loadings, modes.weights
+        state = levels.state(modes)
+        centres = modes.centres
+        loadings = levels.loadings
+        weights = modes.weights
         letters = [letter(j) for j in range(len(problem.family.parameters))]
         curvatures, turns, _, grid, predictors = self._grid(levels, modes)
         steep = np.sqrt(floored(curvatures))
@@ -104,7 +111,8 @@ class Quadrature(Integrated):
             predictors, self._columns, state.parameters, "", "e", *letters
         )
         prior, prior_slope, prior_score = self._prior(grid, state.parameters)
-        terms, back = sums(logp) + prior + self._log_weights, turns.mT
+        terms = sums(logp) + prior + self._log_weights
+        back = turns.mT
         totals = special.logsumexp(terms, axis=1)
         shares = np.exp(terms - totals[:, None])
         row_shares = shares[codes]
@@ -117,7 +125,8 @@ class Quadrature(Integrated):
         to_spreads = back @ to_grid.transpose(0, 2, 1) @ self._nodes @ turns + steep[:, None, :] * np.eye(
             len(levels.sds)
         )
-        one, other = steep[:, :, None], steep[:, None, :]
+        one = steep[:, :, None]
+        other = steep[:, None, :]
         to_spreads = (to_spreads + to_spreads.transpose(0, 2, 1)) / 2
         to_information = -turns @ (to_spreads * _floor_slopes(curvatures) / (one * other * (one + other))) @ back
 
@@ -125,7 +134,8 @@ class Quadrature(Integrated):
         orders = [order + name for name in letters[: len(self._placer.family.parameters)] for order in ("e", "ee")]
         third, *mixed = self._placer.derivatives(state, "eee", *orders)
         bend, twist, slope_by_nu, bend_by_nu = levels.prior(centres, "qq", "qqq", "qA", "qqA")
-        turned, radial = times(to_information[codes], loadings), times(to_information, centres)
+        turned = times(to_information[codes], loadings)
+        radial = times(to_information, centres)
         to_weights = np.sum(turned * loadings, 1)
         along = np.sum(radial * centres, 1)
         trace = np.trace(to_information, 0, 1, 2)
@@ -148,7 +158,8 @@ class Quadrature(Integrated):
             to_parameters = np.append(to_parameters, np.sum(shares * prior_score) + through_mode)
         to_root = levels.axes.T @ self._factor.values.T @ to_loadings @ levels.axes
         to_covariance = levels.axes @ ((to_root + to_root.T) / 2 / np.add.outer(levels.sds, levels.sds)) @ levels.axes.T
-        value, offset = np.log(steep).sum() - totals.sum(), -to_predictors.sum(axis=1) - to_mode
+        value = np.log(steep).sum() - totals.sum()
+        offset = -to_predictors.sum(axis=1) - to_mode
 
         def in_columns(directions: list[Floats]) -> Floats:
             return -np.vecdot(to_loadings @ levels.root, directions[0]) / np.sqrt(self._precisions[codes, 0])
@@ -169,7 +180,8 @@ class Quadrature(Integrated):
 
 def _floor_slopes(curvatures: Floats) -> Floats:
     """The floor's divided differences between each level's eigenvalues."""
-    gaps, raised = curvatures[:, :, None] - curvatures[:, None, :], floored(curvatures)
+    gaps = curvatures[:, :, None] - curvatures[:, None, :]
+    raised = floored(curvatures)
     is_close = np.abs(gaps) < _SAME_CURVATURE
     secants = (raised[:, :, None] - raised[:, None, :]) / np.where(is_close, 1, gaps)
     return np.where(is_close, np.minimum(curvatures / FLOOR, 1)[:, :, None], secants)

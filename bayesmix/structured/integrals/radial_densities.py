@@ -48,6 +48,7 @@ def power_score() -> Density:
     """
     with BUILDING:
         symbols = _symbols() | {"reference": pt.dscalar()}
-        power, logp = symbols["A"], _normal(symbols) - symbols["reference"]
+        power = symbols["A"]
+        logp = _normal(symbols) - symbols["reference"]
         integral = pt.exp(power * (logp + symbols["q"] / 2) - (1 + symbols["size"] / 2) * pt.log1p(power))
         return Density(symbols, pt.expm1(power * logp) / power - integral)

@@ -79,7 +79,8 @@ class ScaleMixture(Integrated):
 
     def _squares(self, normal: Problem, found: Integral) -> Floats:
         """Each site's expected squared length, times its precision, from the integral's slope in that precision."""
-        values, parts = [factor.values for factor in normal.structure.factors], []
+        values = [factor.values for factor in normal.structure.factors]
+        parts = []
         if self._n_rows:
             residuals = normal.rows.response - normal.offset - normal.fixed @ found.state.fixed
             parts.append(found.along(values, residuals) / np.where(normal.rows.counts > 0, normal.rows.counts, 1))
@@ -90,7 +91,8 @@ class ScaleMixture(Integrated):
 
     def _settle(self, guess: State, tolerance: float = _TOLERANCE) -> tuple[Floats, Integral]:
         """The mean precisions that make the bound highest, and the bound."""
-        problem, nu = self.problem, self._degrees(guess.parameters)
+        problem = self.problem
+        nu = self._degrees(guess.parameters)
         shapes = (nu + self._sizes) / 2
         constants = special.gammaln(shapes) - special.gammaln(nu / 2) + shapes
         constants += nu / 2 * np.log(nu / 2) - shapes * np.log(shapes)
@@ -101,7 +103,8 @@ class ScaleMixture(Integrated):
             normal = self._by_kind(np.exp(logs)).problem(problem)
             state = state._replace(parameters=guess.parameters[: len(normal.parameters)])
             found = Laplace(normal, state).integrate(state)
-            state, gain = found.state, self._counts @ (nu / 2 * (logs - np.exp(logs)) + constants)
+            state = found.state
+            gain = self._counts @ (nu / 2 * (logs - np.exp(logs)) + constants)
             return normal, found._replace(value=found.value - gain)
 
         def step(logs: Floats) -> tuple[float, Floats]:
@@ -116,7 +119,8 @@ class ScaleMixture(Integrated):
         return np.exp(logs), found
 
     def _lengths(self, state: State) -> Floats:
-        problem, rows = self.problem, slice(self._n_rows)
+        problem = self.problem
+        rows = slice(self._n_rows)
         squares = (problem.rows.response - state.predictor)[rows] ** 2 * problem.rows.precision[rows]
         return np.concatenate(
             [squares / problem.family.sigma(state.parameters) ** 2, *problem.lengths(state)[: len(self._factors)]]
@@ -127,8 +131,11 @@ class ScaleMixture(Integrated):
         return self._by_kind(self._settle(guess, _ROUGH_TOLERANCE)[0])
 
     def integrate(self, guess: State) -> Integral:
-        problem, nu, (precisions, found) = self.problem, self._degrees(guess.parameters), self._settle(guess)
-        by_kind, shapes = self._by_kind(precisions), (nu + self._sizes) / 2
+        problem = self.problem
+        nu = self._degrees(guess.parameters)
+        (precisions, found) = self._settle(guess)
+        by_kind = self._by_kind(precisions)
+        shapes = (nu + self._sizes) / 2
         in_nu = np.log(precisions * nu / 2 / shapes) + 1 - precisions + special.psi(shapes) - special.psi(nu / 2)
         in_rows, in_levels = np.split(-self._counts * in_nu / 2, [self._n_rows])
         of_nu = {"nu": in_rows.sum(), "nu_effects": in_levels.sum()}
@@ -149,9 +156,11 @@ class ScaleMixture(Integrated):
 
     def _shortfall(self, precisions: Floats, nu: Floats, found: Integral) -> float:
         """What the bound gains as each precision in turn is integrated out exactly, with the others held."""
-        normal, state = self._by_kind(precisions).problem(self.problem), found.state
+        normal = self._by_kind(precisions).problem(self.problem)
+        state = found.state
         # In the normal problem each site's prior is a standard normal. These are its posterior's principal moments.
-        system, sites = Information(normal, state, Curvature(found.weights)).system, []
+        system = Information(normal, state, Curvature(found.weights)).system
+        sites = []
         if self._n_rows:
             scales = normal.rows.precision / state.parameters[0] ** 2
             variances = system.predictor_variances(normal.fixed, joint=False) * scales
@@ -198,7 +207,9 @@ def nearest_mode(problem: Problem, state: State) -> State:
 
     def terms_at(state: State) -> Expansion:
         logp, slopes, bends = problem.derivatives(state, "", "e", "ee")
-        lengths, value, weights = problem.lengths(state), logp.sum(), np.abs(bends)
+        lengths = problem.lengths(state)
+        value = logp.sum()
+        weights = np.abs(bends)
         for factor, own in zip(problem.groups, lengths, strict=False):
             value += problem.lead.level_density(("",), own, factor.size, state.parameters)[0].sum()
         value -= sum(own.sum() for own in lengths[len(problem.groups) :]) / 2

@@ -35,7 +35,9 @@ class Hessian:
     """Minus the objective's second derivative in the effects, and with ``joint`` in beta too."""
 
     def __init__(self, problem: Problem, state: State, terms: Expansion, *, joint: bool) -> None:
-        self._problem, self._terms, self._joint = problem, terms, joint
+        self._problem = problem
+        self._terms = terms
+        self._joint = joint
         self._information = Information(problem, state, terms.curvature)
         self._row_tie = np.zeros(problem.n_rows) if terms.row_tie is None else terms.row_tie
         self._on_effects = np.column_stack([problem.structure.transposed @ self._row_tie, *terms.level_ties])

@@ -33,7 +33,8 @@ class PowerObjective(Clusterwise):
 
     def __init__(self, problem: Problem, pilot: State, power: float) -> None:
         super().__init__(problem, pilot)
-        self._power, self._log_unit = power, np.log(pilot.parameters[0] ** 2 / problem.rows.precision.mean())
+        self._power = power
+        self._log_unit = np.log(pilot.parameters[0] ** 2 / problem.rows.precision.mean())
         logp = self.log_densities(self.marginals(pilot))
         self._reference = (special.logsumexp(power * logp) - np.log(len(logp))) / power if power else 0.0
 
@@ -73,7 +74,8 @@ class PowerSolution(MixedSolution):
 
     @cached_property
     def _sandwich(self) -> Floats:
-        problem, power = self.problem, self.problem.family.settings["alpha"]
+        problem = self.problem
+        power = self.problem.family.settings["alpha"]
         objective = Clusterwise(problem, self.state)
         scores = objective.sums(objective.marginals(self.state).scaled[:, None] * problem.fixed)
         weighted = Curvature(self.curvature.rows * self.row_weights, self.level_weights or None)

@@ -35,13 +35,18 @@ def row_distances(problem: Problem, state: State, information: Information) -> D
 
 def cluster_distances(problem: Problem, state: State, row_weights: Floats) -> tuple[Distances, Distances]:
     """Split each cluster's Mahalanobis distance in two: that of its own fitted effects, and that within it."""
-    factor, span, structure = problem.groups[0], problem.structure.blocks[0], problem.structure
-    sums, weights = LevelSums(factor.codes), row_weights * problem.rows.precision / state.parameters[0] ** 2
+    factor = problem.groups[0]
+    span = problem.structure.blocks[0]
+    structure = problem.structure
+    sums = LevelSums(factor.codes)
+    weights = row_weights * problem.rows.precision / state.parameters[0] ** 2
     own = np.sum(factor.values * structure.split(state.effects)[0][factor.codes], axis=1)
     residuals = problem.rows.response - state.predictor + own
-    gram, scores = sums.gram(weights, factor.values), sums((weights * residuals)[:, None] * factor.values)
+    gram = sums.gram(weights, factor.values)
+    scores = sums((weights * residuals)[:, None] * factor.values)
     inverse = np.linalg.pinv(gram, NO_INFORMATION, hermitian=True)
-    ranks, effects = np.round(np.einsum("jab,jba->j", inverse, gram)), times(inverse, scores)
+    ranks = np.round(np.einsum("jab,jba->j", inverse, gram))
+    effects = times(inverse, scores)
     within = sums(weights * (residuals - np.sum(factor.values * effects[factor.codes], axis=1)) ** 2)
     deflation = np.linalg.inv(np.eye(factor.size) + gram @ state.covariance[span, span])
     between = np.maximum(np.sum(effects * times(deflation, scores), axis=1), 0)

@@ -33,9 +33,11 @@ def s_candidates(x: Floats, y: Floats, loss: Loss, n_starts: int, seed: int) -> 
     order = np.lexsort((np.round(np.sum(x**2, axis=1), 8), y))
     if len(order) > (most := max(_SEARCH_ROWS, _ROWS_PER_COLUMN * x.shape[1])):
         order = order[rng.choice(len(order), most, replace=False)]
-    x, y = x[order], y[order]
+    x = x[order]
+    y = y[order]
     ranks = rng.random((n_starts, len(y))).argsort(axis=1)
-    coefficients, scales = weighted_fits(x, y, 1.0 * (ranks < x.shape[1])), None
+    coefficients = weighted_fits(x, y, 1.0 * (ranks < x.shape[1]))
+    scales = None
     for kept in (n_starts, n_starts, n_starts // 10, n_starts // 10, n_starts // 10):
         residuals = y - coefficients @ x.T
         scales = loss.scale(residuals, x.shape[1], scales, steps=2)

@@ -46,7 +46,8 @@ class Doubt(NamedTuple):
 def find_doubt(problem: Problem, state: State, row_weights: Floats, level_weights: list[Floats]) -> Doubt | None:
     is_inside = problem.family.extremes(problem.rows) == 0
     for factor, weights, lengths in zip(problem.groups, level_weights, problem.lengths(state), strict=False):
-        is_discarded, n_parameters = weights < _NO_WEIGHT, factor.size * (factor.size + 1) / 2
+        is_discarded = weights < _NO_WEIGHT
+        n_parameters = factor.size * (factor.size + 1) / 2
         if is_discarded.mean() > _MOST_DISCARDED and np.sum(~is_discarded) < _ENOUGH_LEVELS * n_parameters:
             return Doubt(
                 f"The fit gives no weight to {is_discarded.sum()} of the {factor.n_levels} levels of {factor.name!r}, "
@@ -188,7 +189,8 @@ class GammaEstimator(Estimator[Any]):
         return GammaSolution(problem, self, best.state, loglik, best.ranks, best.record, best.path)
 
     def surface(self, solution: GammaSolution) -> Surface:
-        problem, state = solution.problem, solution.state
+        problem = solution.problem
+        state = solution.state
         objective = GammaProfile(solution.divergence, state)
         _, others, units, _ = objective.start()
         resolutions = problem.resolutions(solution.terms.safe_weights)

@@ -131,15 +131,19 @@ def _minorize(divergence: Divergence, state: State) -> tuple[float, State]:
     The paper's update of sigma can have a negative denominator. Minorising the log-determinants as EM
     does gives the same fixed point and the same update of R, and keeps the ascent exact.
     """
-    problem, structure, terms = divergence.problem, divergence.problem.structure, divergence.terms(state)
-    (volume, _, system), level_weights = divergence.volume(state), terms.curvature.level_weights
+    problem = divergence.problem
+    structure = divergence.problem.structure
+    terms = divergence.terms(state)
+    (volume, _, system) = divergence.volume(state)
+    level_weights = terms.curvature.level_weights
     assert level_weights is not None
     moved = weighted_fit(problem, state, terms.safe_weights, terms.slopes, level_weights, joint=True)
     explained = system.logdet_gradient(joint=False) @ state.covariance
     squares = terms.safe_weights @ (problem.rows.response - moved.predictor) ** 2 + explained.trace()
     sigma = state.parameters * np.sqrt((1 + divergence.power) * squares / divergence.counts.sum())
     products = structure.outer(structure.spread(level_weights) * moved.effects, moved.effects)
-    change, covariance = products - state.covariance @ explained, np.zeros_like(products)
+    change = products - state.covariance @ explained
+    covariance = np.zeros_like(products)
     for block in problem.blocks:
         n_terms = structure.factors[block.factor].n_levels * block.repeats
         expected = block.read(state.covariance) + block.slope(change) / n_terms
@@ -148,8 +152,11 @@ def _minorize(divergence: Divergence, state: State) -> tuple[float, State]:
 
 
 def _climb_by_minorization(divergence: Divergence, start: State, tolerance: float, cycles: int) -> Climb:
-    problem, size, (sigma,) = divergence.problem, divergence.problem.structure.size, start.parameters
-    unit, lower = sigma / np.sqrt(problem.rows.precision.mean()), np.tril_indices(size)
+    problem = divergence.problem
+    size = divergence.problem.structure.size
+    (sigma,) = start.parameters
+    unit = sigma / np.sqrt(problem.rows.precision.mean())
+    lower = np.tril_indices(size)
     cuts = np.cumsum([problem.n_fixed, problem.structure.n_effects, len(lower[0])])
 
     def pack(state: State) -> Floats:
@@ -162,7 +169,9 @@ def _climb_by_minorization(divergence: Divergence, start: State, tolerance: floa
         fixed, effects, entries, log_sigma = np.split(point, cuts)
         root = np.zeros((size, size))
         root[lower] = entries * unit
-        fixed, effects, inverse = start.fixed + unit * fixed, unit * effects, np.linalg.inv(root)
+        fixed = start.fixed + unit * fixed
+        effects = unit * effects
+        inverse = np.linalg.inv(root)
         dual = problem.structure.multiply(inverse.T @ inverse, effects)
         return State(fixed, effects, dual, root @ root.T, sigma * np.exp(log_sigma), problem.predictor(fixed, effects))
 

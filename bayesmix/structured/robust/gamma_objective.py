@@ -119,7 +119,8 @@ def gamma_score(values: Floats, counts: Floats, power: float) -> tuple[float, Fl
     """The total count times log mean exp(power * value) / power, and its slope in each value, which is the weight."""
     if not power:
         return float(counts @ values), counts
-    total, top = counts.sum(), values.max(where=counts > 0, initial=-np.inf)
+    total = counts.sum()
+    top = values.max(where=counts > 0, initial=-np.inf)
     excess = special.expm1(np.minimum(power * (values - top), 0))  # which stays exact as the power vanishes
     weights = counts * np.exp(np.minimum(power * (values - top), 0))
     return float(total * (top + np.log1p(counts @ excess / total) / power)), weights * total / weights.sum()
@@ -137,7 +138,8 @@ class Divergence:
         self.base = base
         self.power = powers[0]
         self.level_powers = [powers[1] if position < n_groups else 0.0 for position in range(len(factors))]
-        self.counts, self._level_counts = problem.rows.counts, [np.ones(factor.n_levels) for factor in factors]
+        self.counts = problem.rows.counts
+        self._level_counts = [np.ones(factor.n_levels) for factor in factors]
         if cluster_counts is not None:
             by_row = cluster_counts[problem.clusters().codes]
             self.counts = by_row * self.counts * self.counts.sum() / (by_row @ self.counts)
@@ -148,14 +150,19 @@ class Divergence:
 
     def terms(self, state: State) -> Expansion:
         """The parts that the effects maximise."""
-        problem, power, structure = self.problem, self.power, self.problem.structure
+        problem = self.problem
+        power = self.power
+        structure = self.problem.structure
         rows = self.base.row_terms(problem, state, power)
         value, weights = gamma_score(rows.values, self.counts, power)
-        level_weights, bends, ties = [], [], []
+        level_weights = []
+        bends = []
+        ties = []
         by_factor = zip(problem.lengths(state), self._level_counts, self.level_powers, structure.spans, strict=True)
         for lengths, counts, own_power, span in by_factor:
             own_value, own = gamma_score(-lengths / 2, counts, own_power)
-            value, tie = value + own_value, np.zeros(structure.n_effects)
+            value = value + own_value
+            tie = np.zeros(structure.n_effects)
             tie[span] = np.ravel(own[:, None] * state.dual[span].reshape(len(own), -1)) * np.sqrt(own_power / len(own))
             level_weights.append(own)
             bends.append(own_power * own)
@@ -171,13 +178,16 @@ class Divergence:
 
     def volume(self, state: State) -> tuple[float, Floats, System]:
         """The parts that stand in for integrating the effects out, their gradient in G, and Laplace's system."""
-        problem, structure = self.problem, self.problem.structure
+        problem = self.problem
+        structure = self.problem.structure
         weights = -problem.derivatives(state, "ee")[0]
         system = System(structure, structure.gram(weights, problem.fixed[:, :0]), state.covariance)
-        value, gradient = -system.logdet(joint=False) / 2, -system.logdet_gradient(joint=False) / 2
+        value = -system.logdet(joint=False) / 2
+        gradient = -system.logdet_gradient(joint=False) / 2
         for factor, span, power in zip(structure.factors, structure.blocks, self.level_powers, strict=True):
             if power:
-                root, share = np.linalg.cholesky(state.covariance[span, span]), factor.n_levels * power / (1 + power)
+                root = np.linalg.cholesky(state.covariance[span, span])
+                share = factor.n_levels * power / (1 + power)
                 value += share * np.linalg.slogdet(problem.effect_transform[span, span] @ root)[1]
                 gradient[span, span] += share * np.linalg.inv(state.covariance[span, span]) / 2
         return value, gradient, system

@@ -23,7 +23,8 @@ _SINGULAR = 1e14  # a condition number at which an inverse has hardly a digit le
 
 def h_score(values: Floats, covariance: Floats, power: float) -> float:
     """The score of the gamma-divergence's pseudo-model for normal vectors, which are the rows of ``values``."""
-    size, (sign, logdet) = len(covariance), np.linalg.slogdet(2 * np.pi * covariance)
+    size = len(covariance)
+    (sign, logdet) = np.linalg.slogdet(2 * np.pi * covariance)
     if sign <= 0 or np.linalg.cond(covariance) > _SINGULAR:
         return -np.inf  # the limit as a variance vanishes
     precision = np.linalg.inv(covariance)

@@ -63,7 +63,8 @@ class ReweightedSolution(ScaleSolution):
 
     @property
     def flags(self) -> tuple[str, ...]:
-        n_rejected, inner = np.count_nonzero(self.row_weights == 0), self.position.inner
+        n_rejected = np.count_nonzero(self.row_weights == 0)
+        inner = self.position.inner
         if not n_rejected or n_rejected <= (left := inner.problem.rows.counts.sum() - inner.leverages().sum()):
             return ()
         return (
@@ -73,13 +74,16 @@ class ReweightedSolution(ScaleSolution):
 
     def _squares(self) -> Floats:
         """A rejected row costs what it would at the cut, so that no model gains by rejecting rows."""
-        codes, is_by_cluster = self.problem.groups[0].codes, self.family.level == "cluster"
+        codes = self.problem.groups[0].codes
+        is_by_cluster = self.family.level == "cluster"
         sizes = np.bincount(codes)[codes] if is_by_cluster else 1
         return np.where(self.row_weights > 0, self.standardized_residuals**2, special.chdtri(sizes, _CUT) / sizes)
 
     @property
     def marginal(self) -> tuple[float, str]:
-        (loglik, scale), factor, (rows, levels) = super().marginal, self.problem.groups[0], self.position.weights
+        (loglik, scale) = super().marginal
+        factor = self.problem.groups[0]
+        (rows, levels) = self.position.weights
         n_outlying = np.sum((levels == 0) & (np.bincount(factor.codes, rows) > 0))
         excess = np.sum(self._squares()[rows == 0] - 1) + n_outlying * (special.chdtri(factor.size, _CUT) - factor.size)
         return loglik - float(excess) / 2, scale
@@ -106,7 +110,8 @@ class MixedS(LossEstimator):
 
     def _reweight(self, problem: Problem) -> tuple[Verdict, State]:
         problem, state, weights = raw_estimate(problem, self.family)
-        weights, seen = self._judge(problem, state, weights, _FIRST_CUT), []
+        weights = self._judge(problem, state, weights, _FIRST_CUT)
+        seen = []
         for _ in range(_ROUNDS):
             verdict, state = self._fit_kept(problem, weights, None)
             seen.append(np.concatenate(weights))
@@ -128,8 +133,11 @@ class MixedS(LossEstimator):
             limits = dimensions * special.fdtri(dimensions, max(freedom, _LEAST_DF), 1 - cut)
             return 1.0 * ((distances.lengths**2 < limits) | (distances.dimensions == 0))
 
-        family, factor, information = self.family, problem.groups[0], weights.information(problem, state)
-        levels, freedom = np.ones(factor.n_levels), np.count_nonzero(weights.rows) - information.leverages().sum()
+        family = self.family
+        factor = problem.groups[0]
+        information = weights.information(problem, state)
+        levels = np.ones(factor.n_levels)
+        freedom = np.count_nonzero(weights.rows) - information.leverages().sum()
         if family.level == "cluster":
             levels = is_plausible(error_distances(problem, state, with_effects=not family.robust_effects), freedom)
             rows = levels[factor.codes]
@@ -149,7 +157,9 @@ class MixedS(LossEstimator):
             raise FitError("More than half the rows look like outliers, so the model suits no majority of the data.")
         inner = MaximumLikelihood("ml").solve(problem.with_counts(counts), warm, hold_zeros=hold_zeros)
         # An outlying level has no say in the parameters. Its effects come from its own rows, with no shrinkage.
-        state, sums, own = inner.state, LevelSums(factor.codes), (weights.rows - counts) * problem.rows.precision
+        state = inner.state
+        sums = LevelSums(factor.codes)
+        own = (weights.rows - counts) * problem.rows.precision
         if not own.any():
             return Verdict(weights, inner, own), state
         inverse = np.linalg.pinv(sums.gram(own, factor.values), NO_INFORMATION, hermitian=True)

@@ -111,8 +111,10 @@ def raw_step(
     """The effects and beta for these weights, and then new scales and weights."""
     state, weights = with_level_weights(problem, family, before, weights)
     working, known = working_weights(problem, family, weights)
-    state, levels = reweighted(problem, state, working.rows, working.by_factor(problem)), weights.levels
-    information, codes = working.information(problem, state), problem.groups[0].codes
+    state = reweighted(problem, state, working.rows, working.by_factor(problem))
+    levels = weights.levels
+    information = working.information(problem, state)
+    codes = problem.groups[0].codes
     state = state._replace(covariance=_covariance(problem, state, weights, known.information(problem, state)))
     if family.level == "observation":
         distances = row_distances(problem, before._replace(predictor=state.predictor), information)
@@ -124,7 +126,8 @@ def raw_step(
         # The whole distance fixes the overall size of V, and the part within clusters fixes sigma's share.
         scale, _ = _weigh(family, error_distances(problem, state, with_effects=False))
         size, levels = _weigh(family, error_distances(problem, state, with_effects=True))
-        rows, state = levels[codes], _inflated(problem, state, size)
+        rows = levels[codes]
+        state = _inflated(problem, state, size)
     return state._replace(parameters=np.maximum(state.parameters * scale, least_sigma)), Weights(
         rows * problem.rows.counts, levels
     )
@@ -132,7 +135,8 @@ def raw_step(
 
 def _inflated(problem: Problem, state: State, size: float) -> State:
     """Weighted variances are too small. This is the constraint's correction to the groups' part of G."""
-    covariance, span = state.covariance.copy(), problem.structure.blocks[0]
+    covariance = state.covariance.copy()
+    span = problem.structure.blocks[0]
     covariance[span, span] *= size**2
     return state._replace(covariance=covariance)
 
@@ -140,7 +144,8 @@ def _inflated(problem: Problem, state: State, size: float) -> State:
 def _weigh(family: LossSettings, distances: Distances, least_scale: float = 0.0) -> tuple[float, Floats]:
     """The distances' M-scale, and their weights at that scale."""
     assert family.breakdown is not None
-    is_known, weights = distances.dimensions > 0, np.ones(len(distances.lengths))
+    is_known = distances.dimensions > 0
+    weights = np.ones(len(distances.lengths))
     if not is_known.any():
         return 1.0, weights
     loss = by_dimension(family.loss, family.breakdown, distances.dimensions[is_known])
@@ -152,11 +157,14 @@ def _weigh(family: LossSettings, distances: Distances, least_scale: float = 0.0)
 
 def _covariance(problem: Problem, state: State, weights: Weights, information: Information) -> Floats:
     """The mean of the effects' squares and their conditional variance, or a quicker step to the same fixed point."""
-    covariance, structure = np.zeros_like(state.covariance), problem.structure
-    expected, seen = information.system.logdet_gradient(joint=False), structure.outer(state.dual, state.dual)
+    covariance = np.zeros_like(state.covariance)
+    structure = problem.structure
+    expected = information.system.logdet_gradient(joint=False)
+    seen = structure.outer(state.dual, state.dual)
     for block in problem.blocks:
         if block.factor == 0 and (weights.levels != 1).any():
-            own, shares = structure.split(state.effects)[0][:, block.columns], weights.levels / weights.levels.sum()
+            own = structure.split(state.effects)[0][:, block.columns]
+            shares = weights.levels / weights.levels.sum()
             spreads = information.effect_covariances()[0][:, block.columns, block.columns]
             matrix = own.T * shares @ own + np.tensordot(shares, spreads, 1)
         else:  # Schall's (1991) step, for matrices. It does not slow down near a singular one, and can turn it.

@@ -68,7 +68,8 @@ def s_regression(
     problem: Problem, family: LossSettings, start: Floats | None = None, tolerance: float = TOLERANCE
 ) -> tuple[Floats, float, bool]:
     """The coefficients with the smallest scale, from a start or else from the search."""
-    (x, y, origin), loss = regression_arrays(problem), losses_of(family)[0]
+    (x, y, origin) = regression_arrays(problem)
+    loss = losses_of(family)[0]
     assert loss is not None
     scale = scale_function(problem, loss, family.loss == "quadratic")
     if start is None:
@@ -109,7 +110,9 @@ class RobustRegression(LossEstimator):
     def solve(
         self, problem: Problem, warm: MixedSolution | None = None, *, hold_zeros: bool = False
     ) -> RegressionSolution:
-        family, (x, y, origin), (first, last) = self.family, regression_arrays(problem), losses_of(self.family)
+        family = self.family
+        (x, y, origin) = regression_arrays(problem)
+        (first, last) = losses_of(self.family)
         # A resample has other minima than the data, so only a nudge may start from the data's.
         start = warm.position if warm and hold_zeros else None
         try:
@@ -118,7 +121,8 @@ class RobustRegression(LossEstimator):
                 fixed = position
                 if family.efficiency:
                     moved, _, settled = descend(x, y, position - origin, last, lambda *_: sigma)
-                    fixed, converged = origin + moved, converged and settled
+                    fixed = origin + moved
+                    converged = converged and settled
             else:
                 scale = scale_function(problem, None, family.loss == "quadratic")
                 moved, sigma, converged = descend(
@@ -140,8 +144,10 @@ class RobustRegression(LossEstimator):
         problem = solution.problem
         first, _ = losses_of(self.family)
         sigma = solution.state.parameters[0]
-        residuals, weights = problem.rows.response - solution.state.predictor, solution.curvature.rows
-        covariance, standardized = solution.information.system.fixed_covariance, solution.first_residuals
+        residuals = problem.rows.response - solution.state.predictor
+        weights = solution.curvature.rows
+        covariance = solution.information.system.fixed_covariance
+        standardized = solution.first_residuals
         movement = -problem.fixed @ (covariance @ (problem.fixed.T @ (weights * residuals)))
         if first:
             (slopes,) = first(standardized, "r")

@@ -23,7 +23,8 @@ def robust_score(
         raise NotAvailable("An S-estimate's summed loss is the same for every model. Use kind='scale'.")
     if "uniform" in kind and first is None:
         raise NotAvailable("The uniform kinds need an S or MM estimate. Use kind='scale'.")
-    (x, y, origin), r = regression_arrays(solution.problem), solution.standardized_residuals
+    (x, y, origin) = regression_arrays(solution.problem)
+    r = solution.standardized_residuals
     if sigma is not None:
         scale = check_number("sigma", sigma, above=0)
         r = (y - x @ descend(x, y, solution.state.fixed - origin, loss, lambda *_: scale)[0]) / scale
@@ -31,16 +32,19 @@ def robust_score(
         flags += ("With each model's own scale, the loss-based criterion cannot tell models apart. Pass sigma=.",)
 
     losses, slopes, bends = loss(r, "", "r", "rr")
-    curvature, scores = x.T * bends @ x, slopes[:, None] * x
+    curvature = x.T * bends @ x
+    scores = slopes[:, None] * x
     if "uniform" in kind:
         assert first is not None
         first_losses, first_slopes = first(first_residuals, "", "r")
         through_scale = np.outer(first_losses - first_losses.mean(), bends * r @ x) / (first_slopes @ first_residuals)
         scores = scores - through_scale
     if is_by_loss:
-        loglik, df = -float(losses.sum()), _trace(curvature, scores, scores)
+        loglik = -float(losses.sum())
+        df = _trace(curvature, scores, scores)
     else:
-        loglik, df = float(solution.score.pointwise.sum()), _scale_df(kind, x, r, loss, curvature, scores)
+        loglik = float(solution.score.pointwise.sum())
+        df = _scale_df(kind, x, r, loss, curvature, scores)
     if not df > 0:
         flags += ("The loss is not convex at this estimate, so the penalty is unreliable.",)
     name = f"summed loss of {solution.problem.family!r}" + ("" if sigma is None else f" at sigma = {sigma:.6g}")

@@ -43,7 +43,10 @@ class Iteration:
     """`raw_step` on one vector of unit scale: beta, the effects, G, log sigma and the weights."""
 
     def __init__(self, problem: Problem, family: LossSettings, origin: State) -> None:
-        self.problem, self._family, self._origin, self._least = problem, family, origin, rounding_scale(problem)
+        self.problem = problem
+        self._family = family
+        self._origin = origin
+        self._least = rounding_scale(problem)
         self.unit = origin.parameters[0] / np.sqrt(problem.rows.precision.mean())
         self._cells = [np.tril_indices(block.size) for block in problem.blocks]
         self._spreads = [b.read(origin.covariance).trace() + self.unit**2 for b in problem.blocks]
@@ -58,15 +61,18 @@ class Iteration:
 
     def unpack(self, point: Floats) -> tuple[State, Weights]:
         """An extrapolation can leave the range of the weights or of G, and is brought back."""
-        problem, (fixed, effects, log_sigma, rows, levels, *entries) = self.problem, np.split(point, self._cuts)
+        problem = self.problem
+        (fixed, effects, log_sigma, rows, levels, *entries) = np.split(point, self._cuts)
         covariance = np.zeros_like(self._origin.covariance)
         for block, cells, spread, own in zip(problem.blocks, self._cells, self._spreads, entries, strict=True):
             lower = np.zeros((block.size, block.size))
             lower[cells] = own * spread
             variances, axes = np.linalg.eigh(lower)
             covariance[block.span, block.span] = block.expand(axes * np.abs(variances) @ axes.T)
-        fixed, effects = self._origin.fixed + self.unit * fixed, self.unit * effects
-        parameters, predictor = self._origin.parameters * np.exp(log_sigma), problem.predictor(fixed, effects)
+        fixed = self._origin.fixed + self.unit * fixed
+        effects = self.unit * effects
+        parameters = self._origin.parameters * np.exp(log_sigma)
+        predictor = problem.predictor(fixed, effects)
         return State(fixed, effects, 0 * effects, covariance, parameters, predictor), Weights(
             rows.clip(0), levels.clip(0)
         )

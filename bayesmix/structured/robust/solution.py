@@ -98,7 +98,8 @@ class ScaleSolution(MixedSolution):
         if self.is_quadratic:
             return DEVIANCE
         # An MM-estimate has its S stage's scale, and the median's depends on no loss.
-        kind, breakdown = "reweighted S" if self.problem.groups and self.family.reweight else "S", self.family.breakdown
+        kind = "reweighted S" if self.problem.groups and self.family.reweight else "S"
+        breakdown = self.family.breakdown
         return f"log {kind}-scale at breakdown {breakdown:g}" if breakdown else "log median scale"
 
     def _squares(self) -> Floats:

@@ -30,7 +30,8 @@ _TOLERANCE = 1e-7
 
 class RobustSpline(LossEstimator):
     def solve(self, problem: Problem, warm: MixedSolution | None = None, *, hold_zeros: bool = False) -> ScaleSolution:
-        (first, last), is_quadratic = losses_of(self.family), self.family.loss == "quadratic"
+        (first, last) = losses_of(self.family)
+        is_quadratic = self.family.loss == "quadratic"
         scale = scale_function(problem, first, is_quadratic)
         states = [warm.state] if warm and hold_zeros else starts(problem, self.family)
         try:
@@ -102,7 +103,8 @@ def _choose(problem: Problem, state: State, loss: Loss, criterion: str) -> State
     """Robust GCV is that of the weighted rows (2.18). Robust CV is that of Cox's (1983) pseudo-data."""
     standardized = errors_of(problem, state) / state.parameters[0]
     precisions = problem.rows.precision / state.parameters[0] ** 2
-    weights, residuals = loss.weights(standardized), problem.rows.response - state.predictor
+    weights = loss.weights(standardized)
+    residuals = problem.rows.response - state.predictor
     curve = problem.structure.matrix @ state.effects
     if criterion == "gcv":
         score = smoothing_score("gcv", problem, int(np.count_nonzero(weights)))

@@ -29,7 +29,8 @@ def starts(problem: Problem, family: LossSettings) -> list[State]:
 
     Where groups vary much, the first cannot see leverage points, so a flexible fit also starts without any suspects.
     """
-    states, subsets = [], [np.ones(problem.n_rows, bool)]
+    states = []
+    subsets = [np.ones(problem.n_rows, bool)]
     if family.breakdown:
         with suppress(FitError, np.linalg.LinAlgError):
             fixed, sigma, _ = s_regression(problem, family, tolerance=ROUGH_TOLERANCE)
@@ -51,11 +52,13 @@ def starts(problem: Problem, family: LossSettings) -> list[State]:
 
 def _outlying_within_groups(problem: Problem, family: LossSettings) -> Booleans:
     """The outliers of an S-regression of the differences between rows of one group, which no intercept enters."""
-    codes, loss = max(problem.groups, key=lambda factor: factor.n_levels).codes, losses_of(family)[0]
+    codes = max(problem.groups, key=lambda factor: factor.n_levels).codes
+    loss = losses_of(family)[0]
     assert loss is not None
     table = np.column_stack([covariates(problem), problem.rows.response - problem.offset])
     medians = pd.DataFrame(table).groupby(codes).transform("median").to_numpy()
-    x, y = (table - medians)[:, :-1], (table - medians)[:, -1]
+    x = (table - medians)[:, :-1]
+    y = (table - medians)[:, -1]
     x = x[:, x.std(axis=0) > _CONSTANT * np.abs(table[:, :-1]).max(axis=0)]
     is_used = np.abs(x / x.std(axis=0)).sum(axis=1) > _AT_MEDIAN  # a row at its group's median says nothing
     if is_used.sum() <= 2 * x.shape[1]:

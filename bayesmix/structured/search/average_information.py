@@ -26,8 +26,11 @@ def average_information(
     It is the mean of the observed and the expected information, in which the traces cancel. Beta's is empty if the
     objective profiles it out.
     """
-    problem, state, weights = objective.problem, found.state(), np.abs(found.weights)
-    structure, variance = problem.structure, state.parameters[0] ** 2 if objective.profiles_scale else 1.0
+    problem = objective.problem
+    state = found.state()
+    weights = np.abs(found.weights)
+    structure = problem.structure
+    variance = state.parameters[0] ** 2 if objective.profiles_scale else 1.0
     columns = [structure.multiply(change, state.dual) for change in directions]
     moves = np.reshape(columns, (len(columns), structure.n_effects)).T
     system = found.system() if found.system else System(structure, structure.gram(weights, problem.fixed), covariance)

@@ -80,7 +80,8 @@ def search(
 
 
 def cold_start(objective: Objective, inflation: float, others: Floats | None = None) -> Position:
-    start, blocks = objective.start(), objective.problem.blocks
+    start = objective.start()
+    blocks = objective.problem.blocks
     variances = np.array([start.variance * (inflation if b.is_smooth else min(inflation, _INSIDE)) for b in blocks])
     if inflation == 1 and start.by_block is not None:
         variances = start.by_block
@@ -107,8 +108,10 @@ def position_at(
 
 def _descend(objective: Objective, position: Position, hold_zeros: bool, tolerance: float = TOLERANCE) -> Optimum:
     blocks = objective.problem.blocks
-    record, most = (Record(False, 0, 0, np.inf), position.coordinates.ranks if hold_zeros else [b.size for b in blocks])
-    lowest, n_stalls = np.inf, 0
+    record = Record(False, 0, 0, np.inf)
+    most = position.coordinates.ranks if hold_zeros else [b.size for b in blocks]
+    lowest = np.inf
+    n_stalls = 0
     for _ in range(_ROUNDS):
         coordinates = position.coordinates
         limit = _ITERATIONS_PER_ROUND + 2 * len(position.point)
@@ -116,7 +119,8 @@ def _descend(objective: Objective, position: Position, hold_zeros: bool, toleran
         is_informed = is_worth_information(objective, len(position.point))
         curvature = partial(coordinates.curvature, objective) if is_informed else None
         minimum = minimize(function, position.point, position.inverse_hessian, limit, tolerance, curvature)
-        found, record = minimum.trial.details, record.then(minimum.record)
+        found = minimum.trial.details
+        record = record.then(minimum.record)
         resolutions = objective.problem.resolutions(found.weights)
         optimum = Optimum(Position(coordinates, minimum.point, minimum.inverse_hessian, resolutions), found, record)
         n_stalls += not record.converged and found.value > lowest - _STALL
@@ -172,7 +176,8 @@ def _raise(spectrum: Spectrum, slope: Floats, resolution: float, most: int) -> S
     """Free the steepest direction of zero variance, if the objective falls along it."""
     if spectrum.rank >= most:
         return spectrum
-    kept, null = spectrum.axes[:, : spectrum.rank], spectrum.axes[:, spectrum.rank :]
+    kept = spectrum.axes[:, : spectrum.rank]
+    null = spectrum.axes[:, spectrum.rank :]
     slopes, turn = np.linalg.eigh(null.T @ slope @ null * resolution)
     if slopes[0] > _DOWNHILL:
         return spectrum

@@ -33,12 +33,15 @@ class FreeMatrices:
     """The blocks' free matrices on one diagonal. With smooths that is far smaller than G, which repeats them."""
 
     def __init__(self, blocks: Sequence[Block]) -> None:
-        self.size, self._whole, self.spans = 0, blocks[-1].span.stop if blocks else 0, []
+        self.size = 0
+        self._whole = blocks[-1].span.stop if blocks else 0
+        self.spans = []
         for block in blocks:
             self.spans.append(slice(self.size, self.size + block.size))
             self.size += block.size
         if self.size < self._whole:
-            cells, pairs = np.arange(self.size**2).reshape(self.size, -1), list(zip(blocks, self.spans, strict=True))
+            cells = np.arange(self.size**2).reshape(self.size, -1)
+            pairs = list(zip(blocks, self.spans, strict=True))
             self._sources = np.concatenate([np.tile(cells[own, own].ravel(), b.repeats) for b, own in pairs])
             places = [np.add(np.nonzero(b.expand(np.ones((b.size, b.size)))), b.span.start) for b in blocks]
             self._cells = np.ravel_multi_index(tuple(np.hstack(places)), (self._whole, self._whole))
@@ -67,9 +70,13 @@ class RootCoordinates:
         self, blocks: Sequence[Block], spectra: Sequence[Spectrum], resolutions: Floats, others: Floats, units: Floats
     ) -> None:
         self._free = free = FreeMatrices(blocks)
-        self._axes, self._origin, self.units = np.zeros((free.size, free.size)), others, units
+        self._axes = np.zeros((free.size, free.size))
+        self._origin = others
+        self.units = units
         self.ranks = [spectrum.rank for spectrum in spectra]
-        cells, scales, start = [], [], []
+        cells = []
+        scales = []
+        start = []
         for block, span, spectrum, resolution in zip(blocks, free.spans, spectra, resolutions, strict=True):
             self._axes[span, span] = spectrum.axes
             variances = np.concatenate([spectrum.variances, np.zeros(block.size - spectrum.rank)])
@@ -78,7 +85,9 @@ class RootCoordinates:
                     cells.append((span.start + row) * free.size + span.start + column)
                     scales.append(np.sqrt(variances[row] + resolution))
                     start.append(np.sqrt(variances[row]) / scales[-1] if row == column else 0.0)
-        self._cells, self._scales, self._n_roots = np.array(cells, int), np.array(scales), len(scales)
+        self._cells = np.array(cells, int)
+        self._scales = np.array(scales)
+        self._n_roots = len(scales)
         self.start = np.concatenate([start, np.zeros(len(others))])
 
     def _root(self, point: Floats) -> Floats:
@@ -105,7 +114,8 @@ class RootCoordinates:
 
     def curvature(self, objective: Objective, point: Floats, trial: Trial) -> Floats:
         """Nearly the Hessian in the first coordinates: those of G, and any of beta."""
-        root, (rows, columns) = self._root(point), np.divmod(self._cells, max(self._free.size, 1))
+        root = self._root(point)
+        (rows, columns) = np.divmod(self._cells, max(self._free.size, 1))
         halves = (self._axes[:, rows] * self._scales).T[:, :, None] * root[:, columns].T[:, None, :]
         directions = map(self._free.expand, halves + halves.mT)
         in_covariance, in_beta = average_information(objective, self.covariance(point), trial.details, directions)
@@ -123,7 +133,9 @@ class TangentCoordinates:
 
     def __init__(self, blocks: Sequence[Block], covariance: Floats, ranks: Sequence[int], resolutions: Floats) -> None:
         self._free = free = FreeMatrices(blocks)
-        self._centre, changes, turns = np.zeros((free.size, free.size)), [], []
+        self._centre = np.zeros((free.size, free.size))
+        changes = []
+        turns = []
         for block, span, rank, resolution in zip(blocks, free.spans, ranks, resolutions, strict=True):
             self._centre[span, span] = block.read(covariance)
             axes, variances = Spectrum.of(block.read(covariance), rank)
@@ -141,7 +153,8 @@ class TangentCoordinates:
         self.dimension = len(changes) + len(turns)
 
     def _parts(self, point: Floats) -> tuple[Floats, Floats]:
-        n_changes, shape = len(self._changes), self._centre.shape
+        n_changes = len(self._changes)
+        shape = self._centre.shape
         inner = self._centre + point[:n_changes].dot(self._changes).reshape(shape)
         return inner, np.eye(len(inner)) + point[n_changes : self.dimension].dot(self._turns).reshape(shape)
 

@@ -24,8 +24,12 @@ def flat_unknowns(objective: Objective, position: Position) -> tuple[list[int], 
 
     The covariance moves linearly, so the slopes in confounded variances are in exact proportion everywhere.
     """
-    problem, (covariance, others) = objective.problem, position.unknowns
-    first, units, directions, owners = int(objective.profiles_scale), position.coordinates.units, [], []
+    problem = objective.problem
+    (covariance, others) = position.unknowns
+    first = int(objective.profiles_scale)
+    units = position.coordinates.units
+    directions = []
+    owners = []
     free = FreeMatrices(problem.blocks)
     none = np.zeros((free.size, free.size))
     for owner, (block, span, resolution) in enumerate(
@@ -34,7 +38,8 @@ def flat_unknowns(objective: Objective, position: Position) -> tuple[list[int], 
         axes, variances = Spectrum.of(block.read(covariance), block.size)
         for i, j in itertools.combinations_with_replacement(range(block.size), 2):
             # A variance along any vector can be added to a covariance, even on the boundary.
-            vector, direction = axes[:, [i, j]] @ np.sqrt(variances[[i, j]] + resolution) / 2, none.copy()
+            vector = axes[:, [i, j]] @ np.sqrt(variances[[i, j]] + resolution) / 2
+            direction = none.copy()
             direction[span, span] = np.outer(vector, vector)
             directions.append((direction, 0 * others))
             owners.append(owner)
@@ -68,7 +73,8 @@ def flat_unknowns(objective: Objective, position: Position) -> tuple[list[int], 
                 is_flat = involved(np.vstack([hessian, here]), _FLAT)
     except (Infeasible, np.linalg.LinAlgError):
         return [], []
-    flat, n_blocks = np.unique(np.array(owners)[is_flat]).tolist(), len(problem.blocks)
+    flat = np.unique(np.array(owners)[is_flat]).tolist()
+    n_blocks = len(problem.blocks)
     return [owner for owner in flat if owner < n_blocks], [owner - n_blocks for owner in flat if owner >= n_blocks]
 
 

@@ -28,14 +28,16 @@ def weighted_fit(
 
     Beta is held unless ``joint``.
     """
-    structure, roots = problem.structure, np.ones(problem.structure.n_effects)
+    structure = problem.structure
+    roots = np.ones(problem.structure.n_effects)
     if level_weights:
         scales = [np.maximum(own, LEAST_LEVEL_WEIGHT) ** -0.5 for own in level_weights]
         structure, roots = structure.rescaled(scales), structure.spread(scales)
     weighted = slopes + weights * (state.predictor - problem.offset - problem.fixed @ state.fixed)
     system = System(structure, structure.gram(weights, problem.fixed), state.covariance)
     found = system.solve(structure.transposed @ weighted, problem.fixed.T @ weighted if joint else None)
-    fixed, effects = state.fixed + found.fixed, found.effects * roots
+    fixed = state.fixed + found.fixed
+    effects = found.effects * roots
     return state._replace(
         fixed=fixed, effects=effects, dual=found.dual * roots, predictor=problem.predictor(fixed, effects)
     )
@@ -65,12 +67,17 @@ def robust_state(problem: Problem) -> State:
 
     The response is fitted on the scale of its link, and the state's one parameter is the errors' scale there.
     """
-    structure, zeros, family = problem.structure, np.zeros(problem.structure.n_effects), problem.family
+    structure = problem.structure
+    zeros = np.zeros(problem.structure.n_effects)
+    family = problem.family
     fixed = problem.fixed.T @ family.typical_predictor(problem) / problem.n_rows
-    predictor, spread = problem.predictor(fixed, zeros), problem.spread
+    predictor = problem.predictor(fixed, zeros)
+    spread = problem.spread
     problem = problem.with_response(family.linked_response(problem.rows))
     state = State(fixed, zeros, zeros, spread**2 * np.eye(structure.size), np.ones(1), predictor)
-    inflation, level_weights, least = 1.0, None, rounding_scale(problem)
+    inflation = 1.0
+    level_weights = None
+    least = rounding_scale(problem)
     for _ in range(_ROUNDS):
         errors = errors_of(problem, state)
         sigma = max(robust_scale(errors) * inflation, least)

@@ -76,15 +76,18 @@ def _add(found: list[Optimum], new: Optimum) -> None:
 
 
 def _are_near(one: Optimum, other: Optimum) -> bool:
-    (first, here), (second, there) = one.position.unknowns, other.position.unknowns
+    (first, here) = one.position.unknowns
+    (second, there) = other.position.unknowns
     scales = np.sqrt(first.diagonal() + second.diagonal() + np.min(one.position.resolutions, initial=np.inf) / 10)
     gaps = np.abs(first - second) / np.outer(scales, scales), np.abs(here - there) / one.position.coordinates.units
     return all(np.all(gap < _SAME_PLACE) for gap in gaps)
 
 
 def _lines(objective: Objective, best: Optimum) -> Iterator[Ray]:
-    problem, (covariance, others) = objective.problem, best.position.unknowns
-    blocks, has_others = list(zip(problem.blocks, best.position.resolutions, strict=True)), len(others) > 0
+    problem = objective.problem
+    (covariance, others) = best.position.unknowns
+    blocks = list(zip(problem.blocks, best.position.resolutions, strict=True))
+    has_others = len(others) > 0
 
     def embedded(block: Block, matrix: Floats) -> Floats:
         whole = np.zeros_like(covariance)
@@ -100,14 +103,18 @@ def _lines(objective: Objective, best: Optimum) -> Iterator[Ray]:
     for block, resolution in blocks:
         axes, variances = Spectrum.of(block.read(covariance), block.size)
         for axis, variance in zip(axes.T, variances, strict=True):
-            direction, here = embedded(block, resolution * np.outer(axis, axis)), variance / resolution
+            direction = embedded(block, resolution * np.outer(axis, axis))
+            here = variance / resolution
             yield Ray(covariance - here * direction, direction, steps, here)
 
 
 def _beyond_ridges(objective: Objective, best: Optimum, line: Ray) -> Iterator[Position]:
     """On each side of the optimum, the lowest point that is not on a slope down to it."""
     for sign in (-1, 1):
-        others, last, lowest, start = best.position.unknowns[1], best.evaluation.value, np.inf, None
+        others = best.position.unknowns[1]
+        last = best.evaluation.value
+        lowest = np.inf
+        start = None
         for step in line.steps[sign * (line.steps - line.here) > line.here / 3 + 1e-9][::sign]:
             covariance = line.origin + step * line.direction
             if (profiled := _profiled(objective, best.position, covariance, others)) is None:
@@ -116,7 +123,8 @@ def _beyond_ridges(objective: Objective, best: Optimum, line: Ray) -> Iterator[P
             slope = sign * np.vdot(found.covariance_gradient, line.direction)
             is_beyond = slope < -_FALLING or found.value < last - _FALLING
             if is_beyond and found.value < lowest:
-                lowest, start = found.value, (covariance, others)
+                lowest = found.value
+                start = (covariance, others)
             last = found.value
         if start:
             yield _position(objective, best.position, *start)
@@ -149,7 +157,9 @@ def _position(objective: Objective, known: Position, covariance: Floats, others:
 
 def _turned(objective: Objective, best: Optimum) -> Iterator[Position]:
     """With few levels or rows, optima can differ in the direction of the effects, or in which factor varies."""
-    problem, (covariance, others), rng = objective.problem, best.position.unknowns, np.random.default_rng(0)
+    problem = objective.problem
+    (covariance, others) = best.position.unknowns
+    rng = np.random.default_rng(0)
     counts = [
         (problem.structure.factors[b.factor].n_levels, b.size * (b.size + 1) / 2)
         for b in problem.blocks
@@ -180,7 +190,8 @@ def _turned(objective: Objective, best: Optimum) -> Iterator[Position]:
 
 def _reset(objective: Objective, best: Optimum) -> Iterator[Position]:
     """Other starts for the components' parameters, if one ended on a plateau or they can trade places."""
-    problem, inverse = objective.problem, best.position.inverse_hessian
+    problem = objective.problem
+    inverse = best.position.inverse_hessian
     ranges = list(problem.parameters.values())[int(objective.profiles_scale) :]
     if not ranges:
         return

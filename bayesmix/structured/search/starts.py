@@ -17,7 +17,8 @@ def robust_start(problem: Problem) -> State:
 
 def regression_start(problem: Problem) -> State:
     """Regress the linked response on X, then scan each of the family's parameters on a coarse grid."""
-    typical, zeros = problem.family.typical_predictor(problem), np.zeros(problem.structure.n_effects)
+    typical = problem.family.typical_predictor(problem)
+    zeros = np.zeros(problem.structure.n_effects)
     # A regression line can leave the family's range under an identity link; a constant cannot.
     for target in (typical, np.full_like(typical, typical.mean())):
         fixed = problem.fixed.T @ target / problem.n_rows
@@ -33,7 +34,8 @@ def regression_start(problem: Problem) -> State:
 
 def no_effects(problem: Problem, fixed: Floats, of_family: Floats) -> State:
     """A state with these fixed effects and parameters. Those of other components are in the middle of their ranges."""
-    zeros, size = np.zeros(problem.structure.n_effects), problem.structure.size
+    zeros = np.zeros(problem.structure.n_effects)
+    size = problem.structure.size
     parameters = np.append(of_family, _middles(problem)[len(of_family) :])
     return State(fixed, zeros, zeros, np.zeros((size, size)), parameters, problem.predictor(fixed, zeros))
 
@@ -57,7 +59,8 @@ def _scan(problem: Problem, predictor: Floats) -> Floats:
 
 
 def _grid(parameter: Parameter, spread: float) -> Floats:
-    lower, upper = parameter.lower, parameter.upper
+    lower = parameter.lower
+    upper = parameter.upper
     steps = spread * np.logspace(-2, 2, 9) if parameter.has_units else np.logspace(-2, 2, 9)
     if np.isfinite(lower) and np.isfinite(upper):
         return lower + (upper - lower) * np.array([0.01, 0.03, 0.1, 0.3, 0.5, 0.7, 0.9])
