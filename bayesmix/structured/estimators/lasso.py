@@ -16,7 +16,7 @@ from bayesmix.support.arrays import Floats
 from bayesmix.support.foreign_warnings import ignoring_warnings
 from bayesmix.support.messages import NotAvailable
 
-_ROUNDS = 30
+_MOST_ROUNDS = 30
 # LARS has absolute tolerances, which suit columns and a response that are large.
 _MAGNIFIED = 1e6
 _SAME_CRITERION = 1e-5  # of two rounds, which then have the same knots
@@ -42,7 +42,7 @@ class Lasso(Estimator[MixedSolution]):
         coefficients = np.concatenate([ridge[f].ravel() for f in self.factors])
         inner = likelihood.solve(replace(rest, offset=rest.offset + columns @ coefficients))
         rounds = []
-        for _ in range(_ROUNDS):
+        for _ in range(_MOST_ROUNDS):
             coefficients, weight = _best_on_path(inner, columns, coefficients, cost)
             inner = likelihood.solve(replace(rest, offset=rest.offset + columns @ coefficients), inner)
             rounds.append((-2 * inner.loglik + cost * np.count_nonzero(coefficients), inner, coefficients, weight))

@@ -22,7 +22,7 @@ from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import FitError, NotAvailable
 
 CRITERIA = ("aic", "bic", "bic_groups", "gcv")
-_ROUNDS = 40
+_MOST_ROUNDS = 40
 _SETTLED = 1e-4  # the relative change in the smoothing from one round to the next
 _LEAST_UNEXPLAINED = 1e-8  # 1 - leverage, for a row that the curve runs through
 _SINGULAR = 1e-13  # of the largest eigenvalue of a smooth's information
@@ -136,7 +136,7 @@ class TunedSmoothing(Estimator[MixedSolution]):
         position = None
         previous = None
         score = smoothing_score(self.criterion, problem, problem.rows.counts.sum())
-        for _ in range(_ROUNDS):
+        for _ in range(_MOST_ROUNDS):
             independent, state = solution.independent
             slopes, curvatures = independent.derivatives(state, "e", "ee")
             weights = np.maximum(-curvatures, slopes**2 / 100) if (curvatures >= 0).any() else -curvatures

@@ -24,7 +24,7 @@ from bayesmix.support.arrays import Floats
 _LOG_PRECISIONS = np.linspace(-9, 5, 57)  # in their own SDs, from their mean
 _TOLERANCE = 1e-7  # in the log-precisions
 _ROUGH_TOLERANCE = 1e-3  # where they only place a grid or a draw
-_CYCLES = 100
+_MOST_CYCLES = 100
 _ZERO_VARIANCE = 1e-12  # over a block's largest
 
 
@@ -112,7 +112,7 @@ class ScaleMixture(Integrated):
             return -found.value, np.log(2 * shapes / (nu + self._squares(normal, found) / np.exp(logs)))
 
         start = self._best[0][1] if self._best else np.log(2 * shapes / (nu + self._lengths(guess)))
-        logs = ascend(step, start, tolerance, _CYCLES).point
+        logs = ascend(step, start, tolerance, _MOST_CYCLES).point
         found = bound(logs)[1]
         if not self._best or found.value < self._best[0][0]:
             self._best[:] = [(found.value, logs)]

@@ -14,7 +14,7 @@ _SEARCH_ROWS = 1000  # a sample of this size ranks the starts
 _ROWS_PER_COLUMN = 20  # if that is more
 _FINALISTS = 5
 _RIDGE = 1e-9  # a trace, which keeps a singular fit finite
-_CYCLES = 300
+_MOST_CYCLES = 300
 TOLERANCE = 1e-11  # in units of the scale
 ROUGH_TOLERANCE = 1e-3  # enough to rank candidates, or for a start
 
@@ -63,6 +63,6 @@ def descend(
         objective = np.log(scale / unit) * len(y) + loss(moved / scale, "")[0].sum()
         return -objective, point + np.linalg.solve(weighted @ x, weighted @ moved) / unit
 
-    found = ascend(step, np.zeros(len(start)), tolerance, _CYCLES)
+    found = ascend(step, np.zeros(len(start)), tolerance, _MOST_CYCLES)
     coefficients = start + unit * found.point
     return coefficients, scale_of(y - x @ coefficients, scale), found.record.converged

@@ -27,7 +27,7 @@ _BOOTSTRAP_TOLERANCE = 1e-6  # far below the Monte Carlo error
 _ROUGH_TOLERANCE = 3e-3  # enough to see which maximum a climb leads to
 _LEAST_START = 0.01  # of a variance, over its resolution
 
-_NO_WEIGHT = 0.01
+_NO_WEIGHT = 0.01  # a level with less counts as discarded
 _MOST_DISCARDED = 0.2  # of a factor's levels
 _ENOUGH_LEVELS = 10  # for each parameter of a covariance matrix
 _FAR = 8  # SDs; levels that lie further out are outliers beyond doubt

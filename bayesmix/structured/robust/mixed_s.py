@@ -30,7 +30,7 @@ from bayesmix.support.messages import FitError
 _FIRST_CUT = 0.0125
 _CUT = 0.001
 _FALSE_ALARMS = 0.01  # Bonferroni's level for rejecting anything at all
-_ROUNDS = 10
+_MOST_ROUNDS = 10
 _LEAST_DF = 5  # of the scale in an F test; with fewer, nothing would be rejected
 _LEAST_KEPT = 0.4  # of the rows: a half, less a margin for chance
 
@@ -112,7 +112,7 @@ class MixedS(LossEstimator):
         problem, state, weights = raw_estimate(problem, self.family)
         weights = self._judge(problem, state, weights, _FIRST_CUT)
         seen = []
-        for _ in range(_ROUNDS):
+        for _ in range(_MOST_ROUNDS):
             verdict, state = self._fit_kept(problem, weights, None)
             seen.append(np.concatenate(weights))
             weights = self._judge(problem, state, weights, _CUT)

@@ -23,7 +23,7 @@ from bayesmix.structured.state import Curvature, State
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import FitError
 
-_ITERATIONS = 25
+_MOST_ITERATIONS = 25
 _FAR = 3.0  # SDs of a prediction error
 _SETTLED = 0.02  # the largest change in a residual, in sigmas
 _SCALE_STEPS = 8  # of Newton's method, from the last iteration's scale
@@ -74,7 +74,7 @@ def _rough_estimate(problem: Problem, family: LossSettings, state: State) -> tup
     standardized = np.abs(errors_of(problem, state)) / state.parameters[0]
     rows = _weigh(family, Distances(standardized, problem.rows.counts))[1] * problem.rows.counts
     weights = Weights(rows, np.ones(problem.groups[0].n_levels))
-    for _ in range(_ITERATIONS):
+    for _ in range(_MOST_ITERATIONS):
         before = errors_of(problem, state)
         state, weights = raw_step(problem, family, state, weights, least)
         if np.abs(errors_of(problem, state) - before).max() < _SETTLED * state.parameters[0]:
