@@ -46,6 +46,7 @@ INTERNALS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("library", INTERNALS)
 def test_only_its_adapter_uses_a_librarys_internals(library):
     package = Path(bmx.__file__).parent

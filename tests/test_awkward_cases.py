@@ -24,6 +24,7 @@ def with_outlier(data, value):
     return data.assign(y=data.y.mask(data.index == 5, value))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("errors", [bmx.ARMA(0, 1, time="t"), bmx.AR(2, time="t")])
 def test_weekly_dates_are_one_step_apart(data, errors):
     model = bmx.Model(MIXED, data, errors=errors)

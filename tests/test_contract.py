@@ -242,6 +242,7 @@ def test_the_priors_matter():
     assert fit_of("formula", "normal", "map").loglik < fit_of("formula", "normal", "ml").loglik - 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("statement", OTHERS)
 @pytest.mark.parametrize("response", RESPONSES)
 def test_the_integrated_sampler_has_the_graphs_own_priors(response, statement):

@@ -39,6 +39,7 @@ COMPONENTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
 def test_examples_show_what_they_give(page):
     namespace = {}
@@ -50,6 +51,7 @@ def test_examples_show_what_they_give(page):
     assert namespace["bmx"] is bmx
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in bmx.__all__ if inspect.isfunction(getattr(bmx, name))] + ["Model"])
 def test_docstrings_have_true_examples(name):
     examples = doctest.DocTestParser().get_examples(getattr(bmx, name).__doc__)
@@ -88,6 +90,7 @@ def documented_support():
     return {row[0]: dict(zip(header[1:], (cell == "yes" for cell in row[1:]), strict=True)) for row in rows}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("component", COMPONENTS)
 def test_table_of_what_works_with_what(component):
     data = simulated(1, 6, 6, slope_sd=0).assign(

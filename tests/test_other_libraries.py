@@ -111,6 +111,7 @@ def test_rows_with_no_tail_keep_their_raw_weights(n_draws):
     assert bool(found.flags) == (n_draws == 8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("column", "name"),
     [("x", name) for name in ("draw", "__sample__", "sample", "a_b__", "a/b")]
@@ -182,6 +183,7 @@ LEVELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", LEVELS)
 def test_draws_are_saved_whatever_labels_the_groups(kind, tmp_path):
     data = simulated(0)
@@ -244,6 +246,7 @@ def test_pymcs_log_is_restored_after_blocks_that_overlap():
     assert logging.getLogger("pymc").level == level
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="Workers that are not forked take long to start.")
 def test_joblibs_multiprocessing_backend(sleep):
     fit = bmx.Model(INTERCEPT, sleep).fit()
@@ -254,6 +257,7 @@ def test_joblibs_multiprocessing_backend(sleep):
     assert_allclose(found.draws, bmx.bootstrap(fit, 20, **options).draws)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="There the caches are not in the home folder.")
 def test_a_read_only_install_with_no_home(tmp_path):
     """A file stands where each folder should be, which stops even root from writing."""
@@ -309,6 +313,7 @@ DRAWN = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DRAWN)
 def test_simulations_are_pymcs_draws(name):
     family, distribution = DRAWN[name]

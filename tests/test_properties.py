@@ -46,6 +46,7 @@ COMPONENTS = {
 }
 
 
+@pytest.mark.slow
 @settings(max_examples=500)
 @given(st.one_of(st.text(max_size=30), FORMULAS, FORMULAS.map("y ~ {}".format)))
 def test_the_parser_fails_only_with_its_own_error(text):
@@ -58,6 +59,7 @@ def test_the_parser_fails_only_with_its_own_error(text):
     assert message
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(FORMULAS)
 def test_a_model_is_built_or_refused_with_a_value_error(right):
@@ -77,6 +79,7 @@ def test_conventional_df_lies_between_p_and_p_plus_q(data, random, family):
     assert 2 - 1e-8 <= trace <= 2 + sum(effects.size for effects in fit.random.values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("component", COMPONENTS)
 @settings(max_examples=4)
 @given(data=DESIGNS, scale=st.sampled_from([1e-6, 1e6]), seed=st.integers(0, 99))
@@ -92,6 +95,7 @@ def test_row_order_labels_and_units_do_not_matter(component, data, scale, seed):
     np.testing.assert_allclose(other.residuals[data.index] / scale, fit.residuals, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("component", COMPONENTS)
 def test_a_missing_value_or_a_zero_weight_drops_the_row(component):
     data = simulated(1, 8, 8).assign(t=np.tile(range(8), 8))

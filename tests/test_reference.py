@@ -17,6 +17,7 @@ def fit_case(case):
     return bmx.Model(case["formula"], data_set(case["data"]), case["family"]).fit(case["method"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_mixed_model(name):
     case = CASES[name]
@@ -73,6 +74,7 @@ def test_quadrature():
     assert fit.covariances["herd"].iloc[0, 0] == pytest.approx(case["intercept_variance"], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_insteval_needs_no_dense_matrix():
     case = CASES["insteval_ml"]
     data = data_set("insteval")

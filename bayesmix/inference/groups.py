@@ -40,5 +40,5 @@ def clusters_to_resample(source: Source, name: str | None, factors: Sequence[Gro
     if not series.nests_in(clusters):
         raise ValueError(f"Resampling {clusters.name!r} would cut the series of the errors. Resample whole ones.")
     if clusters.n_levels < 2:
-        raise ValueError("The rows depend on each other as one series, so no clusters are independent.")
+        raise ValueError("The effects or the errors tie all rows together, so no clusters are independent.")
     return clusters

@@ -21,6 +21,7 @@ def models(sleep):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_table_has_the_criteria_and_their_differences(models):
     result = bmx.compare(
         models, ["maic", "bic", "caic", "caic_conventional", "waic", "loo"], options=QUICK, random_seed=1
@@ -124,6 +125,7 @@ def test_users_text_stays_text(sleep):
     bmx.plot_compare(result).canvas.draw()  # mathtext would raise
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning:arviz")
 def test_criteria_feed_arviz(models):
     result = bmx.compare(models, ["maic", "caic", "waic", "loo"], options=QUICK, random_seed=1)

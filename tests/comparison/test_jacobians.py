@@ -10,6 +10,7 @@ import bayesmix as bmx
 RIGHT = "~ Days + (1 | Subject)"
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*Pareto k")
 def test_a_normal_logarithm_is_a_lognormal_response(sleep):
     shuffled = sleep.sample(frac=1, random_state=0).assign(logged=np.log10(sleep.Reaction))

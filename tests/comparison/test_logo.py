@@ -13,6 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(posterior variance|Pareto k):
 QUICK = {"method": "laplace", "chains": 2, "random_seed": 0}
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("nuts")
 def test_logo_agrees_with_exact_refits_on_sleepstudy(sleep):
     priors = {"Intercept": pm.Flat.dist(), "Days": pm.Flat.dist()}

@@ -55,6 +55,7 @@ def exact_terms(y, logp):
     return -2 * np.array([evidence(G >= 0) - evidence(np.arange(24) != row) for row in range(24)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_pairs_against_quadrature(case):
     (family, priors, logp) = CASES[case]
@@ -79,6 +80,7 @@ def by_refits(model, rows):
     return np.array(terms)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "bernoulli", bmx.StudentT()], ids=str)
 def test_against_refits(family):
     formula = "y ~ s(x, knots=3) + (x | g)" if family == "poisson" else "y ~ x + (1 | g) + (1 | h)"
@@ -136,6 +138,7 @@ def draws_of(**variables):
     return arviz_adapter.container({"posterior": posterior})
 
 
+@pytest.mark.slow
 def test_a_graph_with_gamma_effects_is_negative_binomial():
     rng = np.random.default_rng(5)
     y = rng.negative_binomial(1.5, 1.5 / 6.5, 20)
@@ -147,6 +150,7 @@ def test_a_graph_with_gamma_effects_is_negative_binomial():
     assert_allclose(found.pointwise, -2 * stats.nbinom.logpmf(y, 1.5, 1.5 / 6.5), atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_a_graph_gets_its_formulas_terms(family):
     data = simulated(6).assign(y=lambda frame: np.round(np.exp(frame.y / 2)))
@@ -171,6 +175,7 @@ def test_a_graph_falls_back_to_plain_psis_with_a_note():
     assert "more than one linear predictor" in found.notes[-1]
 
 
+@pytest.mark.slow
 def test_refit_settles_an_outlier():
     data = simulated(3).assign(y=lambda frame: frame.y + 14 * (frame.index == 7))
     model = bmx.Model("y ~ 0 + (1 | g)", data, priors=SD_PRIOR | {"sigma": pm.LogNormal.dist(0, 1)})
@@ -191,6 +196,7 @@ def test_refit_settles_an_outlier():
     assert found.pointwise[7] == pytest.approx(-2 * (evidence(g >= 0) - evidence(data.index != 7)), rel=0.1)
 
 
+@pytest.mark.slow
 def test_blocks_on_disk_change_nothing(sleep, monkeypatch):
     model = bmx.Model(INTERCEPT, sleep)
     draws = model.sample(method="integrated", **QUIET)

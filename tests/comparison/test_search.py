@@ -45,6 +45,7 @@ def test_marginality_smooths_and_shared_rows():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["forward", "backward", "both"])
 def test_steps_reach_the_best_subset(strategy):
     model = bmx.Model("y ~ x + w + C(h) + (x | g) + (1 | h)", simulated(1, 12, 8))
@@ -71,6 +72,7 @@ def test_failures_are_reported_and_components_are_kept(sleep):
     assert (len(robust.table), robust.best.family_parameters["gamma"]) == (6, 0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "criterion"), [("gaussian", "maic"), (bmx.MEstimator(), "robust_aic")])
 def test_all_subsets_of_the_highway_data(family, criterion):
     data = data_set("highway")
@@ -82,6 +84,7 @@ def test_all_subsets_of_the_highway_data(family, criterion):
         assert set(result.best.fixed.index[1:]) == {"acpt", "sigs", "slim", "len"}
 
 
+@pytest.mark.slow
 def test_workers_and_refusals(sleep):
     model = bmx.Model(SLOPE, sleep)
     assert bmx.search(model, "cv", random_seed=0, n_jobs=2).table.equals(bmx.search(model, "cv", random_seed=0).table)
@@ -99,6 +102,7 @@ def test_workers_and_refusals(sleep):
             call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", [pm.HalfNormal, pm.HalfCauchy])
 def test_a_prior_for_each_effect_follows_its_effect(prior):
     data = bmx.load_data("sleepstudy")

@@ -40,6 +40,7 @@ def test_sigma_by_a_factor_is_variance_by(method):
     assert bmx.caic(fit).value == pytest.approx(bmx.caic(expected).value, abs=1e-2)
 
 
+@pytest.mark.slow
 def test_sigma_beside_serial_errors_is_the_dense_normal():
     fit = bmx.Model([MAIN, "sigma ~ z + offset(x / 5)"], DATA, errors=bmx.AR(1)).fit()
     (t, x, z) = DATA[["t", "x", "z"]].to_numpy().T
@@ -60,6 +61,7 @@ def test_sigma_beside_serial_errors_is_the_dense_normal():
     assert bmx.caic(fit).df == pytest.approx(bmx.caic(fit, "conventional").df, abs=2)
 
 
+@pytest.mark.slow
 def test_a_covariates_origin_and_missing_values():
     model = bmx.Model(["count ~ x + (1 | g)", "psi ~ z * f"], DATA[3:], "zero_inflated_poisson")
     moved = DATA.assign(z=2000 + 5 * DATA.z.where(DATA.index > 8), x=DATA.x.where(DATA.index != 9))
@@ -92,6 +94,7 @@ def test_a_hurdle_with_effects_in_both_parts_is_two_models():
     assert "psi_g" in str(fit)
 
 
+@pytest.mark.slow
 def test_effects_in_psi_match_glmmtmb():
     _, data = published("salamanders_zip")
     fit = bmx.Model(["count ~ mined + (1 | site)", "psi ~ mined + (1 | site)"], data, "zero_inflated_poisson").fit()
@@ -99,6 +102,7 @@ def test_effects_in_psi_match_glmmtmb():
     assert_allclose(fit.fixed_se, [0.1794, 0.1934, 0.2942, 0.3725], atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(Pareto k|posterior variance|R-hat|diverged)")
 @pytest.mark.xdist_group("nuts")
 def test_effects_in_sigma_are_sampled():
@@ -148,6 +152,7 @@ CENSORED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CENSORED)
 def test_censoring_on_both_sides(name):
     limits = np.where(DATA.t % 2, 3.0, 5.0)
@@ -167,6 +172,7 @@ def test_censoring_on_both_sides(name):
     assert fit.simulate(5, random_seed=0).stack().agg(["min", "max"]).tolist() == [0.7, 5.0]
 
 
+@pytest.mark.slow
 def test_a_tobit_model_far_into_the_tail():
     data = DATA.assign(y=(DATA.y + 12 * DATA.x).clip(0))
     fit = bmx.Model("censored(y, -1 * (y == 0)) ~ x + (1 | g)", data).fit()

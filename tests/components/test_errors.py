@@ -31,6 +31,7 @@ def fit_fev1(name):
     return bmx.Model(CASES[name]["formula"], data, errors=FEV1[name]).fit("reml")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_reference(name):
     case = CASES[name]
@@ -44,6 +45,7 @@ def test_reference(name):
     assert fit.singular == (fit.covariances["patient"].iloc[0, 0] == 0) == (name == "fev1_arma11")
 
 
+@pytest.mark.slow
 def test_ar1_wins_on_fev1():
     fits = {name: fit_fev1(name) for name in list(FEV1)[:4]}
     assert set(bmx.compare(fits, ["caic", "caic_conventional"]).best) == {"fev1_ar1"}
@@ -83,6 +85,7 @@ def dense_errors(name, data, sigma, values):
     return sigma**2 * same_group * STRUCTURES[name][1](data, values) / np.sqrt(np.outer(data.w, data.w))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ml", "reml"])
 @pytest.mark.parametrize("name", STRUCTURES)
 def test_fit_maximises_the_dense_likelihood(name, method):
@@ -108,6 +111,7 @@ def test_fit_maximises_the_dense_likelihood(name, method):
     assert fit.conditional_loglik == pytest.approx(stats.multivariate_normal(cov=errors).logpdf(fit.residuals))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ml", "reml"])
 def test_analytic_df_is_the_derivative_for_ar1(method):
     model = bmx.Model("y ~ x + (1 | g)", series(1, 5, 6), errors=bmx.AR(time="t"))
@@ -115,6 +119,7 @@ def test_analytic_df_is_the_derivative_for_ar1(method):
     assert bmx.caic(model.fit(method)).df == pytest.approx(2 + trace_by_refits(model, method), abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ar3", "decay", "strata"])
 def test_numeric_equals_analytic(name):
     fit = bmx.Model("y ~ x + (1 | g)", series(1, 6, 8), errors=STRUCTURES[name][0]).fit()
@@ -126,6 +131,7 @@ def test_compound_symmetry_is_a_random_intercept(sleep):
     assert marginal.loglik == pytest.approx(REFERENCE["mixed_models"]["sleep_intercept_ml"]["loglik"])
 
 
+@pytest.mark.slow
 def test_times_in_other_forms(sleep):
     model = bmx.Model(SLOPE, sleep.assign(t=sleep.Days), errors=bmx.AR(time="t"))
     fit = model.fit()
@@ -158,6 +164,7 @@ def test_simulation_and_bootstraps_keep_the_correlation():
     assert np.isfinite(bmx.cv(fit, 3, random_seed=0).value)
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("nuts")
 @pytest.mark.filterwarnings("ignore:.*(posterior variance|Pareto k|diverged)")
 def test_loo_under_ar1_agrees_with_brute_force_conditioning():
@@ -190,6 +197,7 @@ def test_loo_under_ar1_agrees_with_brute_force_conditioning():
     assert "earlier rows" in bmx.waic(posterior).notes[0]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*posterior variance")
 @pytest.mark.parametrize("name", ["arma21", "strata"])
 def test_map_and_approximate_draws(name):
@@ -261,6 +269,7 @@ def test_a_bootstrap_does_not_cut_series():
         bmx.bootstrap(fit, 20, kind="cluster", group="visit")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*Pareto k")
 def test_a_log_likelihood_that_pymc_summed_is_computed_again_by_row():
     model = bmx.Model("y ~ 1", alternating(range(10)), errors=bmx.AR(1, time="time", group="g"))
@@ -274,6 +283,7 @@ def test_a_log_likelihood_that_pymc_summed_is_computed_again_by_row():
         bmx.loo(theirs)
 
 
+@pytest.mark.slow
 def test_without_a_time_the_rows_are_in_order():
     data = series().assign(step=lambda frame: frame.groupby("g").cumcount())
     assert_same_fit(*(bmx.Model("y ~ x + (1 | g)", data, errors=bmx.AR(2, time=t)).fit() for t in (None, "step")))
@@ -295,6 +305,7 @@ def test_unstructured_errors_of_complete_series_are_the_sample_covariance():
     assert fit.error_parameters.index[-1] == "corr[b, c]"
 
 
+@pytest.mark.slow
 def test_unstructured_errors_with_missed_visits():
     data = series(0, 60, 3)
     model = bmx.Model("y ~ x", data, errors=bmx.Unstructured(time="t", group="g"))

@@ -78,6 +78,7 @@ def parameters_of(fit):
     return [*fit.family_parameters, *[fit.sigma] * (fit.sigma is not None)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_quadrature_fit_maximises_the_brute_force_integral(name):
     model = example(name)
@@ -102,6 +103,7 @@ def test_quadrature_fit_maximises_the_brute_force_integral(name):
     assert model.fit().loglik == pytest.approx(fit.loglik, abs=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["bernoulli cloglog", "negativebinomial", "zero-inflated"])
 @pytest.mark.parametrize("kind", ["ml", "joint", "restricted", "quadrature"])
 def test_gradients_are_exact(name, kind):
@@ -140,6 +142,7 @@ def test_joint_and_reml_match_a_dense_computation(epil):
         assert_allclose(fit.fixed, at(best.x)[0], atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*refits failed")
 @pytest.mark.parametrize("name", [*FAMILIES, "gaussian"])
 def test_every_method_gives_a_value_or_names_one_that_does(name):
@@ -156,6 +159,7 @@ def test_every_method_gives_a_value_or_names_one_that_does(name):
     assert np.isfinite(draws.log_likelihood["y"]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_simulation_follows_the_family(name):
     fit = example(name).fit()
@@ -179,6 +183,7 @@ def test_binomial_forms_agree(cbpp):
     assert bmx.caic(single).df == pytest.approx(bmx.caic(counts).df)
 
 
+@pytest.mark.slow
 def test_whole_weights_are_repeated_rows(epil):
     weighted = bmx.Model(SEIZURES, epil.head(40).assign(trt=[0, 1] * 20), "poisson", weights="period")
     repeated = weighted.replace(data=weighted.data.loc[epil.index[:40].repeat(epil.period[:40])], weights=None)

@@ -57,6 +57,7 @@ def test_every_name_is_covered():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(Pareto k|posterior variance)")
 @pytest.mark.parametrize("name", DECLARED)
 def test_a_family_is_its_distribution(name):
@@ -80,12 +81,14 @@ def test_a_family_is_its_distribution(name):
     assert bmx.logo(model, posterior=draws).value == pytest.approx(bmx.maic(fit).value, abs=5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cumulative", "hurdle_negativebinomial"])
 def test_the_pymc_model_has_the_same_likelihood(name):
     model = bmx.Model("y ~ x + (1 | g)", DATA.assign(y=drawn(DECLARED[name](ETA))), name)
     assert bmx.from_pymc(model.pymc).fit().loglik == pytest.approx(model.fit().loglik, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("link", "cdf"), [("probit", stats.norm.cdf), ("cloglog", stats.gumbel_l.cdf)])
 def test_ordinal_labels_links_and_probabilities(link, cdf):
     labels = ["low", "some", "much", "all"]
@@ -115,6 +118,7 @@ def test_standard_errors_are_those_of_clmm_and_glmmtmb():
     assert_allclose(errors, [0.2329, 0.2461, 0.2351, 0.2620], atol=2e-4)
 
 
+@pytest.mark.slow
 def test_the_log_link_gives_risk_ratios():
     data = pd.DataFrame({"y": [10, 30], "n": [100, 120], "x": [0, 1]})
     fit = bmx.Model("p(y, n) ~ x", data, bmx.Binomial("log")).fit()

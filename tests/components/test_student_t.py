@@ -71,6 +71,7 @@ def test_t_effects_and_errors_match_brute_force_integration():
     assert fit.cluster_weights["g"].idxmin() == 11
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_nodes", [None, 3])
 @pytest.mark.parametrize("form", FORMS)
 def test_gradients_are_exact(form, n_nodes):
@@ -86,6 +87,7 @@ def test_gradients_are_exact(form, n_nodes):
     assert_allclose(exact, gradient(lambda values: evaluate(values).value, point), rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(posterior variance|Pareto k|edge of its range)")
 @pytest.mark.parametrize("form", FORMS)
 def test_criteria(form):
@@ -99,11 +101,13 @@ def test_criteria(form):
     assert np.isfinite(bmx.bootstrap(fit, 5, random_seed=0).se).all()
 
 
+@pytest.mark.slow
 def test_t_errors_work_with_crossed_factors_and_reml():
     fit = bmx.Model("diameter ~ (1 | plate) + (1 | sample)", bmx.load_data("penicillin").head(48), T(6)).fit("reml")
     assert bmx.caic(fit).df == pytest.approx(bmx.caic(fit, "numeric").df, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_t_effects_in_a_poisson_model(epil):
     model = bmx.Model("y ~ log(base) + (1 | subject)", epil, "poisson")
     plain, nearly, tailed = (model.replace(effects=effects).fit() for effects in (None, T(1e6), T(4)))
@@ -111,6 +115,7 @@ def test_t_effects_in_a_poisson_model(epil):
     assert bmx.caic(tailed).df == pytest.approx(bmx.caic(tailed, "stein").df, rel=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [T(4), T(4, "cluster")])
 def test_a_gross_outlier_leaves_the_fit_alone(sleep, family):
     clean = bmx.Model(SLOPE, sleep.drop(range(30, 40) if family.level == "cluster" else 33), family).fit()
@@ -119,6 +124,7 @@ def test_a_gross_outlier_leaves_the_fit_alone(sleep, family):
     assert fit.robustness_weights[33] < 1e-6
 
 
+@pytest.mark.slow
 def test_cluster_criterion_is_nearly_unbiased():
     rng = np.random.default_rng(0)
     groups = np.repeat(np.arange(15), 12)
@@ -134,6 +140,7 @@ def test_cluster_criterion_is_nearly_unbiased():
     assert abs(np.mean(gaps)) < 3 * stats.sem(gaps) < 8  # the precisions' df alone are worth 24
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("nuts")
 @pytest.mark.filterwarnings("ignore:.*(Pareto k|diverged|R-hat)")
 @pytest.mark.parametrize("form", ["both", "cluster"])
@@ -147,6 +154,7 @@ def test_nuts(form):
     assert bmx.loo(posterior).value == pytest.approx(bmx.caic(fit).value, abs=15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "message"),
     [

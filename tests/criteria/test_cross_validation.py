@@ -13,6 +13,7 @@ def robust_deviance(errors):
     return len(errors) * np.log(2 * np.pi * np.e * np.mean(np.minimum(np.square(errors), cap**2)))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*new levels")
 @pytest.mark.parametrize("group", [None, "g"])
 @pytest.mark.parametrize("family", ["gaussian", bmx.GammaDivergence(0.2), "poisson"])

@@ -22,6 +22,7 @@ def binary_pairs(seed):
     return bmx.Model("y ~ x + (1 | g)", {"y": y, "x": x, "g": g}, "bernoulli")
 
 
+@pytest.mark.slow
 def test_the_default_has_no_pole():
     with silenced():
         fits = [binary_pairs(seed).fit() for seed in range(25)]
@@ -74,6 +75,7 @@ def test_an_effect_for_each_row_is_integrated_out(epil):
     assert "no new row shares" in bmx.caic(fit, "yu_yau").flags[0]
 
 
+@pytest.mark.slow
 def test_two_models_of_overdispersion_nearly_tie(epil):
     data = epil.assign(row=range(236))
     formula = "y ~ log(base) + (1 | subject)"

@@ -25,6 +25,7 @@ def variances(fit):
     return np.concatenate([np.diag(covariance) for covariance in fit.covariances.values()])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ml", "reml"])
 @pytest.mark.parametrize(
     ("formula", "wanted"),
@@ -42,12 +43,14 @@ def test_analytic_df_is_the_derivative(formula, wanted, method):
     assert bmx.caic(model.fit(method), "analytic").df == pytest.approx(1 + trace_by_refits(model, method), abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ml", "reml"])
 def test_analytic_df_with_weights_and_an_offset(method):
     model = bmx.Model("y ~ x + offset(w) + (x | g)", simulated(3, 6, 4), weights="w")
     assert bmx.caic(model.fit(method)).df == pytest.approx(1 + trace_by_refits(model, method), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_analytic_df_follows_the_priors_of_a_map_fit():
     priors = {"x": pm.Normal.dist(0, 0.2), "g_sd": pm.Gamma.dist(3, 3), "sigma": pm.HalfNormal.dist(1)}
     model = bmx.Model("y ~ x + (x | g)", simulated(1, 4, 3), priors=priors | {"Intercept": pm.Normal.dist(0, 1)})

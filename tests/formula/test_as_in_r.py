@@ -15,6 +15,7 @@ gamm_ar1 gam_rail_re gamm_fs cbpp_relevel oats_in kb07_maximal"""
 DATA = simulated(0, 8, 8).assign(f=lambda frame: np.array(list("abcd"))[frame.h]).drop(columns="eta")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PUBLISHED.split())
 def test_published_models(name):
     case, data = published(name)

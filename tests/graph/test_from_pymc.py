@@ -58,6 +58,7 @@ def assert_matches(fit, expected):
     assert bmx.maic(fit).df == bmx.maic(expected).df
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("part", "formula"),
     [
@@ -116,6 +117,7 @@ def test_bambis_own_draws():
     assert table["waic"] == pytest.approx(bmx.waic(draws).value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [bmx.Binomial("probit"), "negativebinomial", "gamma", bmx.StudentT(4)])
 def test_a_formula_models_own_graph_reads_back(cbpp, family):
     response = "p(incidence, size)" if getattr(family, "is_binary", False) else "size"
@@ -123,6 +125,7 @@ def test_a_formula_models_own_graph_reads_back(cbpp, family):
     assert_matches(bmx.from_pymc(model.pymc).fit(), model.fit())
 
 
+@pytest.mark.slow
 def test_map_uses_the_graphs_priors():
     model = bmx.Model(SLOPE, SLEEP, weights=DAYS + 1, priors={"Days": pm.Normal.dist(0, 2)})
     fit = bmx.from_pymc(model.pymc).fit("map")
@@ -157,6 +160,7 @@ def growth():
     return bmx.from_pymc(graph)
 
 
+@pytest.mark.slow
 def test_nonlinear_df_is_the_derivative():
     model = growth()
     fit = model.fit()
@@ -166,6 +170,7 @@ def test_nonlinear_df_is_the_derivative():
     assert bmx.caic(pickle.loads(pickle.dumps(fit))).value == pytest.approx(bmx.caic(fit).value)
 
 
+@pytest.mark.slow
 def test_tied_variances_use_the_general_fit():
     def tied():
         effects = pm.Normal("effects", 0, pm.HalfNormal("sd", 30), shape=(18, 2))
@@ -207,6 +212,7 @@ def test_graphs_outside_the_scope(part, message):
         bmx.from_pymc(sleep_model(part))
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("nuts")
 @pytest.mark.filterwarnings("ignore:.*(Pareto k|posterior variance|R-hat)")
 def test_compare_takes_the_users_own_posterior():
@@ -247,6 +253,7 @@ def with_sd(sd, is_centred):
     return sleep_model(part)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_centred", [True, False])
 @pytest.mark.parametrize(
     "sd",
@@ -270,6 +277,7 @@ def test_a_constant_sd_is_reported():
     assert fit.covariances["subject"].iloc[0, 0] == pytest.approx(900)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ml", "map"])
 def test_a_scale_that_is_multiplied_into_a_covariate_keeps_the_slopes_units(method):
     def part():
@@ -280,6 +288,7 @@ def test_a_scale_that_is_multiplied_into_a_covariate_keeps_the_slopes_units(meth
     assert_allclose(found, bmx.Model(UNCORRELATED, SLEEP).fit().covariances["Subject"], rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_one_variable", [True, False])
 def test_correlated_effects_written_out_by_hand(is_one_variable):
     def part():
@@ -295,6 +304,7 @@ def test_correlated_effects_written_out_by_hand(is_one_variable):
     assert_allclose(*fit.random.values(), expected.random["Subject"], atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_centred", [True, False])
 def test_a_growth_curve_that_is_flat_near_zero(is_centred):
     rng = np.random.default_rng(0)

@@ -41,6 +41,7 @@ def assert_matches(fit, expected):
     assert bmx.caic(fit).df == pytest.approx(bmx.caic(expected).df, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Input has data type")  # pm.CAR's own
 @pytest.mark.parametrize("name", gallery.EXPECTED)
 def test_gallery(name):
@@ -54,6 +55,7 @@ def test_gallery(name):
     assert len(fit.fixed) < bmx.caic(fit).df < fit.n_obs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "formula", "method"),
     [
@@ -108,6 +110,7 @@ def noisy_walk(n_steps=30, step=3):
     return bmx.from_pymc(graph)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "step"), [("ml", 20), ("map", 20), ("ml", 5)])
 def test_a_walks_df_is_the_derivative(method, step):
     fit = noisy_walk(step=step).fit(method)
@@ -117,10 +120,12 @@ def test_a_walks_df_is_the_derivative(method, step):
     assert bmx.caic(pickle.loads(pickle.dumps(fit))).value == pytest.approx(found.value)
 
 
+@pytest.mark.slow
 def test_thousands_of_effects():
     assert noisy_walk(5000).fit().hyperparameters["sd"] == pytest.approx(3, abs=0.2)
 
 
+@pytest.mark.slow
 def test_a_zero_variance_is_exact():
     response = Y - DATA.groupby("g").y.transform("mean").to_numpy()
     with pm.Model() as graph:
@@ -149,6 +154,7 @@ def test_several_observed_variables():
     assert part.conditional_loglik == pytest.approx(whole._solution.pointwise_loglik[50:].sum(), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_potential_on_a_hyperparameter_is_a_prior():
     fits = []
     for is_potential in True, False:
@@ -190,6 +196,7 @@ def with_a_prediction_node():
     pm.Poisson("future", pt.exp(pm.Normal("new_group", 0, pm.modelcontext(None)["sd"], shape=3)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", ["float64", "float32"])
 @pytest.mark.parametrize(
     "build", [with_initval, with_sparse_z, with_zero_exposure, with_custom_density, with_a_prediction_node]
@@ -224,6 +231,7 @@ def test_a_residual_of_exactly_zero():
     assert np.isfinite(bmx.caic(fit).df)
 
 
+@pytest.mark.slow
 def test_later_data_change_nothing():
     with pm.Model() as graph:
         mean = pm.Normal("a") + pm.Normal("b") * pm.Data("x", X) + intercepts()

@@ -33,6 +33,7 @@ def laplace(fit, logp):
     return here.sum() - u @ u / 2 - np.log1p(sd**2 * curvature).sum() / 2
 
 
+@pytest.mark.slow
 def test_an_ordered_probit_whose_rows_change_branch():
     cuts = np.array([-np.inf, -0.8, 0.5, 1.7, np.inf])
     answers = np.digitize(Y, [-0.5, 0.3, 1])
@@ -71,12 +72,14 @@ def test_three_derivatives_of_the_incomplete_functions(function, n_arguments):
         graph = slope
 
 
+@pytest.mark.slow
 def test_the_mean_of_a_truncated_count_is_exact():
     with pm.Model() as model:
         pm.Truncated("y", pm.Poisson.dist(pt.exp(pm.Normal("a"))), lower=1, observed=COUNTS + 1)
     assert bmx.from_pymc(model).fit().fitted.to_numpy() == pytest.approx(COUNTS.mean() + 1)
 
 
+@pytest.mark.slow
 def test_the_log_of_a_zero_exposure():
     exposure = 1.0 * (np.arange(120) % 7 > 0)
     criteria = []
@@ -87,6 +90,7 @@ def test_the_log_of_a_zero_exposure():
     assert criteria[0].df == pytest.approx(criteria[1].df, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_reml_given_an_unscored_variable_does_not_depend_on_the_start():
     logliks = []
     for start in (0.0, 1.0):

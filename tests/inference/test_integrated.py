@@ -24,6 +24,7 @@ def assert_follows(draws, grid, log_density):
     assert np.all(np.abs(found - levels) < 4 * np.sqrt(levels * (1 - levels) * 4 / draws.size)), found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "n_groups", "size", "sd"),
     [("gaussian", 3, 6, 2), ("gaussian", 15, 4, 0), ("bernoulli", 40, 2, 2), ("poisson", 4, 3, 1)],
@@ -57,6 +58,7 @@ def test_the_posterior_is_exact(family, n_groups, size, sd):
     assert_follows(posterior["Intercept"].to_numpy(), means, special.logsumexp(joint, axis=0))
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("nuts")
 def test_it_returns_what_nuts_returns(sleep):
     model = bmx.Model(SLOPE, sleep)
@@ -73,6 +75,7 @@ def test_it_returns_what_nuts_returns(sleep):
     assert ours["posterior"].equals(arviz_adapter.groups_of(model.sample(500, chains=2, **FAST))["posterior"])
 
 
+@pytest.mark.slow
 def test_units_change_nothing():
     data = simulated(1)
     found = []
@@ -82,6 +85,7 @@ def test_units_change_nothing():
     assert found[0] == pytest.approx(found[1], rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("nuts")
 def test_a_poor_run_hands_over_to_nuts(monkeypatch):
     monkeypatch.setattr(integrated.Proposal, "draw", lambda self, n, rng: self.centre + rng.normal(0, 9, (n, 2)))

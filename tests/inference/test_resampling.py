@@ -40,6 +40,7 @@ def test_bernoulli_stein_matches_cold_refits():
     assert bmx.caic(fit, "stein").df == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("variance_term", "expected"), [(False, 2 * 16 / 12), (True, 3 * 16 / 12)])
 def test_covariance_with_estimated_sigma_is_aicc_in_regression(variance_term, expected):
     fit = bmx.Model("I(y + 1e4) ~ x", simulated(0, 4, 4), weights="w").fit()
@@ -48,6 +49,7 @@ def test_covariance_with_estimated_sigma_is_aicc_in_regression(variance_term, ex
     assert result.df == pytest.approx(expected, abs=1.5 * result.mc_se)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("draws", ["conditional", "joint", "nested"])
 def test_covariance_is_the_mean_derivative(draws):
     # Stein's lemma: the covariance is the expectation of the analytic df over the same draws.
@@ -60,6 +62,7 @@ def test_covariance_is_the_mean_derivative(draws):
     assert result.pointwise.sum() == pytest.approx(result.value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "options"), [("covariance", {}), ("covariance", {"draws": "nested", "n_inner": 4})])
 def test_monte_carlo_error_is_the_spread_over_seeds(method, options):
     fit = bmx.Model("y ~ x + (1 | g)", simulated(1)).fit()
@@ -75,6 +78,7 @@ def test_custom_family_gets_the_named_familys_covariance_penalty(epil):
     assert named.df == pytest.approx(bmx.caic(fits[0], "stein").df, abs=1.5 * named.mc_se + 0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resample_clusters", [True, False])
 def test_cluster_bootstrap_matches_resampling_the_data_frame(resample_clusters):
     data = simulated(2, 5, 8, intercept_sd=2, slope_sd=0)
@@ -91,6 +95,7 @@ def test_cluster_bootstrap_matches_resampling_the_data_frame(resample_clusters):
     assert result.df == pytest.approx(np.mean(terms), abs=3 * np.hypot(pd.Series(terms).sem(), result.mc_se / 2))
 
 
+@pytest.mark.slow
 def test_parametric_bootstrap_keeps_offsets_weights_and_trials(cbpp):
     gaussian = bmx.Model("y ~ x + offset(10 * x) + (1 | g)", simulated(1, 20), weights=np.tile([0.01, 100], 50))
     binomial = bmx.Model("p(incidence, size) ~ period + offset(period) + (1 | herd)", cbpp, "binomial")
@@ -134,6 +139,7 @@ def test_bootstrap_of_a_difference(sleep):
     assert_allclose(same.draws, 0, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_workers_do_not_change_the_result(cbpp):
     fit = bmx.Model(HERDS, cbpp, "binomial").fit()
     serial, parallel = (bmx.bootstrap(fit, 20, random_seed=5, n_jobs=n_jobs) for n_jobs in (1, 2))
@@ -143,6 +149,7 @@ def test_workers_do_not_change_the_result(cbpp):
     assert serial.value == parallel.value
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")  # Dask's own notices, about ports and shutdown
 def test_dask_cluster_gives_the_serial_result(sleep):
     from distributed import Client, LocalCluster

@@ -25,6 +25,7 @@ def sampled(formula):
     return model, model.sample(random_seed=1, n_jobs=1, progressbar=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formula", ["Reaction ~ Days", INTERCEPT, SLOPE])
 def test_sleepstudy_samples_without_divergences(formula):
     model, posterior = sampled(formula)
@@ -35,6 +36,7 @@ def test_sleepstudy_samples_without_divergences(formula):
         assert float(posterior.posterior[name].std()) == pytest.approx(fit.fixed_se[name], rel=0.2)
 
 
+@pytest.mark.slow
 def test_integrating_the_effects_out_gives_the_whole_graphs_posterior():
     model, collapsed = sampled(SLOPE)
     whole = model.sample(nuts_sampler="pymc", random_seed=1, n_jobs=1, progressbar=False)
@@ -49,6 +51,7 @@ def test_integrating_the_effects_out_gives_the_whole_graphs_posterior():
     assert float(predicted.posterior_predictive["Reaction"].mean()) == pytest.approx(298.5, abs=1)
 
 
+@pytest.mark.slow
 def test_chains_in_new_processes_give_the_same_draws(sleep):
     model = bmx.Model(INTERCEPT, sleep)
     options = {"tune": 30, "chains": 2, "random_seed": 0, "progressbar": False}
@@ -58,6 +61,7 @@ def test_chains_in_new_processes_give_the_same_draws(sleep):
     assert serial.warmup_posterior["Subject_effects"].shape == (2, 30, 18, 1)
 
 
+@pytest.mark.slow
 def test_nutpie_is_used_where_it_is_installed():
     pytest.importorskip("nutpie", "0.16.10")
     model = bmx.Model("p(incidence, size) ~ C(period) + (1 | herd)", bmx.load_data("cbpp"), "binomial")
@@ -66,6 +70,7 @@ def test_nutpie_is_used_where_it_is_installed():
     assert float(posterior.posterior["Intercept"].mean()) == pytest.approx(model.fit().fixed["Intercept"], abs=0.06)
 
 
+@pytest.mark.slow
 def test_waic_matches_a_direct_computation(sleep):
     _, posterior = sampled(SLOPE)
     draws = {name: values.to_numpy().reshape(4000, -1) for name, values in posterior.posterior.data_vars.items()}
@@ -78,6 +83,7 @@ def test_waic_matches_a_direct_computation(sleep):
     assert result.pointwise.index.equals(sleep.index)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 def test_loo_is_arvizs_and_high_pareto_k_is_flagged():
     _, posterior = sampled(SLOPE)
@@ -88,6 +94,7 @@ def test_loo_is_arvizs_and_high_pareto_k_is_flagged():
     assert f"{(ours.pareto_k > 0.7).sum()} points have a Pareto k" in ours.flags[0]
 
 
+@pytest.mark.slow
 def test_laplace_draws_are_near_nuts():
     model, exact = sampled(SLOPE)
     rough = model.sample(500, method="laplace", random_seed=1)
@@ -102,6 +109,7 @@ def test_laplace_draws_are_near_nuts():
     assert "approximation" in bmx.loo(rough).notes[0]
 
 
+@pytest.mark.slow
 def test_custom_family_samples_and_its_log_likelihood_is_pymcs():
     data = simulated(0, 10, 6).assign(y=lambda frame: special.expit(frame.y / 2))
     model = bmx.Model("y ~ x + (1 | g)", data, bmx.Family(pm.Beta, link="logit", parameters={"nu": "positive"}))
@@ -111,6 +119,7 @@ def test_custom_family_samples_and_its_log_likelihood_is_pymcs():
     assert bmx.loo(posterior).value == pytest.approx(bmx.caic(model.fit()).value, abs=6)
 
 
+@pytest.mark.slow
 def test_divergences_and_poor_mixing_are_flagged():
     groups = {name: group.copy(deep=True) for name, group in arviz_adapter.groups_of(sampled(INTERCEPT)[1]).items()}
     groups["sample_stats"]["diverging"][0, :3] = True
@@ -153,6 +162,7 @@ def conflicting(spread):
     return bmx.Model("y ~ 1 + (1 | g)", data, priors={"g_sd": pm.HalfNormal.dist(1)})
 
 
+@pytest.mark.slow
 def test_a_prior_in_conflict_with_the_data_gets_the_higher_mode():
     # On a grid, the likelihood's own mode has a posterior probability of 1e-22, and sigma's mean is 211.4.
     model = conflicting(250)
@@ -182,6 +192,7 @@ def test_truncated_and_mixture_priors():
         bmx.Model("Reaction ~ 0 + C(Days)", data, priors={"C(Days)": pm.ZeroSumNormal.dist(10, shape=10)})
 
 
+@pytest.mark.slow
 def test_another_models_draws_are_refused():
     (model, posterior) = sampled(INTERCEPT)
     (_, with_slopes) = sampled(SLOPE)
@@ -197,6 +208,7 @@ def test_another_models_draws_are_refused():
             bmx.compare({"model": other}, "loo", posteriors={"model": draws})
 
 
+@pytest.mark.slow
 def test_a_saved_posterior_gives_the_same_criteria(tmp_path):
     model, posterior = sampled(SLOPE)
     posterior.to_netcdf(str(tmp_path / "posterior.nc"))

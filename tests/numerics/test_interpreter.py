@@ -151,6 +151,7 @@ def test_a_gradient_that_loops_elementwise():
     check(lambda a, x: pt.grad(pt.gammainc(a, x).sum(), [a, x]), np.array([0.5, 2.0]), np.array([1.5, 0.7]))
 
 
+@pytest.mark.slow
 def test_a_scan_and_its_gradient():
     def build(shocks, rho):
         path = pytensor.scan(lambda e, x, r: r * x + e, shocks, pt.zeros((), "float64"), rho, return_updates=False)
@@ -159,6 +160,7 @@ def test_a_scan_and_its_gradient():
     check(build, CUBE[0, 0], np.array(0.7))
 
 
+@pytest.mark.slow
 def test_inner_graphs():
     a, b = pt.dvectors("a", "b")
     one = OpFromGraph([a, b], [a * b])

@@ -99,6 +99,7 @@ MATRICES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MATRICES)
 def test_factorizations_of_one_pattern_are_right_and_independent(name):
     dense, path = MATRICES[name]

@@ -46,6 +46,7 @@ def test_tuning(fit):
         bmx.plot_tuning(fit.model.replace(family="gaussian").fit())
 
 
+@pytest.mark.slow
 def test_labels_of_many_long_names_do_not_overlap(sleep):
     fit = bmx.Model("Reaction ~ Days + (1 | Subject)", sleep).fit()
     poor = bmx.Model("Reaction ~ 1", sleep).fit()

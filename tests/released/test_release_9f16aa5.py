@@ -12,8 +12,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::bayesmix.BayesmixWarning")
 
 # The relative tolerances of the results that are held loosely.
 LOOSE = {"rough": 0.15, "simulated": 0.02}
-SLOW = ["positive_families", "proportions", "count_families", "overdispersed_zeros", "ordinal", "censoring"]
-SLOW += ["error_structures", "intervals", "effects_in_sigma", "sigma_by_subject"]
+SLOW = ["positive_families", "proportions", "count_families", "overdispersed_zeros", "censoring"]
+SLOW += ["error_structures", "intervals", "effects_in_sigma", "latent_walk", "bambi_model"]
 
 
 def case(name):
@@ -41,14 +41,14 @@ def test_formulas(name):
     assert_results_hold(getattr(formulas, name)(), recorded("9f16aa5/formulas.json")[name])
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", [program.__name__ for program in graphs.PROGRAMS])
+@pytest.mark.parametrize("name", [case(program.__name__) for program in graphs.PROGRAMS])
 def test_graphs(name):
     assert_results_hold(getattr(graphs, name)(), recorded("9f16aa5/graphs.json")[name])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("generation", [5, 6])
-@pytest.mark.parametrize("name", [case(name) for name in STORED])
+@pytest.mark.parametrize("name", STORED)
 def test_stored_posteriors(name, generation):
     stem = f"9f16aa5/stored/{name}_pymc{generation}"
     posterior = az.from_netcdf(HERE / f"{stem}.nc")

@@ -24,6 +24,7 @@ def test_lmertest(method):
     assert_allclose(table[["estimate", "se", "df", "p_value"]], R[f"lmerTest_{method}"], rtol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "model"),
     [

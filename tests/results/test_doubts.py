@@ -70,6 +70,7 @@ def test_no_fit_is_below_the_model_nested_in_it(family):
         assert mixed > plain - 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1, 1000])
 def test_a_familys_parameter_leaves_its_plateau(unit):
     y = unit * stats.exponnorm(2.5, scale=0.3).rvs(150, random_state=3)
@@ -78,6 +79,7 @@ def test_a_familys_parameter_leaves_its_plateau(unit):
     assert fit.loglik == pytest.approx(-best.fun - 150 * np.log(unit), abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "options", "method", "names"),
     [
@@ -109,6 +111,7 @@ def test_a_parameter_with_no_curvature_is_named():
         bmx.Model("y ~ x", simulated(1), family).fit()
 
 
+@pytest.mark.slow
 def test_a_graphs_confounded_scales_are_named():
     data = simulated(1)
     with pm.Model() as graph:
@@ -118,6 +121,7 @@ def test_a_graphs_confounded_scales_are_named():
         bmx.from_pymc(graph).fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [0.1, 30])
 def test_a_graph_finds_the_higher_optimum_from_either_side(start):
     for seed in 0, 28:

@@ -111,6 +111,7 @@ def test_prediction_keeps_the_training_scale_and_levels(epil):
         assert fit.predict(epil.tail(2).assign(trt=[None, "placebo"])).isna().tolist() == [True, False]
 
 
+@pytest.mark.slow
 def test_simulation_has_the_fitted_moments():
     data = simulated(2, 4, 3)
     fit = bmx.Model("y ~ x + offset(h) + (1 | g)", data, weights="w").fit()
@@ -170,6 +171,7 @@ def test_exact_fit_is_an_error(sleep, response, method):
         bmx.Model(f"{response} ~ Days + (1 | Subject)", sleep).fit(method)
 
 
+@pytest.mark.slow
 def test_nothing_compiles_after_the_first_fit():
     program = """
 import numba, bayesmix as bmx

@@ -33,6 +33,7 @@ def test_residuals_of_a_true_model_are_standard(name):
     assert_allclose([fit.pearson_residuals.mean(), fit.pearson_residuals.std()], [0, 1], atol=0.12)
 
 
+@pytest.mark.slow
 def test_residuals_by_formula_and_by_simulation_agree():
     data = {"y": np.random.default_rng(1).lognormal(X[:200], 0.5), "x": X[:200]}
     named = bmx.Model("y ~ x", data, "lognormal").fit()

@@ -45,6 +45,7 @@ def laplace(function, point, name):
     return function(point)[0] + step @ hessian @ step / 2 - np.linalg.slogdet(hessian / (2 * np.pi))[1] / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ml", "map"])
 def test_gaussian_fit_is_the_mode_of_the_graph(method):
     data = simulated(4, 6, 6, slope_sd=1.5)
@@ -64,6 +65,7 @@ def test_gaussian_fit_is_the_mode_of_the_graph(method):
     assert_allclose(gradient(objective, estimate, 1e-4), 0, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", [None, "period"])
 def test_binomial_fit_is_the_laplace_integral_of_the_graph(cbpp, weights):
     model = bmx.Model(HERDS, cbpp, bmx.Binomial("cloglog"), weights=weights)

@@ -21,6 +21,7 @@ def contaminated(seed=0):
     return data.assign(y=data.y + 12 * (data.index % 13 == 0) + 10 * (data.g >= 18))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_reference(name):
     case = CASES[name]
@@ -33,6 +34,7 @@ def test_reference(name):
         assert_allclose(scores.loc[case["gamma"]], case["h_scores"], rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("standardize", "expected"), [(False, 0.06), (True, 0.09)])
 def test_aids_data_choose_gamma(standardize, expected):
     family = Gamma(grid=FINE_GRID, standardize=standardize)
@@ -41,6 +43,7 @@ def test_aids_data_choose_gamma(standardize, expected):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", ["y = y * 1e6", "y = y * 1e-6", "y = y + 1e8", "x = 12 * x + 2020"])
 def test_choice_is_free_of_units(change):
     model = bmx.Model("y ~ x + (x | g)", contaminated(), Gamma())
@@ -62,6 +65,7 @@ def test_gamma_zero_is_maximum_likelihood(sleep, gamma, tolerance):
     assert_allclose(bmx.caic(fit).pointwise, bmx.caic(plain).pointwise, atol=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gamma", [0.1, 0.5, (0.4, 0), (0, 0.4)])
 @pytest.mark.parametrize("seed", [0, 1])
 def test_objective_never_decreases(gamma, seed):
@@ -70,6 +74,7 @@ def test_objective_never_decreases(gamma, seed):
     assert np.diff(path).min() > -1e-10
 
 
+@pytest.mark.slow
 def test_pytensor_gradient_vanishes_at_the_estimate():
     data = contaminated()
     powers = (0.4, 0.2)
@@ -107,6 +112,7 @@ def test_weights_find_the_outliers():
     assert fit.covariances["g"].iloc[0, 1] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "gamma"),
     [("y ~ x + (x | g)", 0.3), ("y ~ x + (1 | g)", (0.5, 0)), ("y ~ x", 0.5), ("y ~ x + (1 | h)", (0.3, 0))],
@@ -116,6 +122,7 @@ def test_penalty_is_the_derivative(formula, gamma):
     assert_allclose(bmx.caic(fit).pointwise, bmx.caic(fit, "numeric").pointwise, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_gamma_criterion_is_nearly_unbiased_on_normal_data():
     rng = np.random.default_rng(0)
     groups = np.repeat(np.arange(20), 15)
@@ -164,6 +171,7 @@ def test_dirichlet_bootstrap_and_its_arviz_form():
     assert bmx.bootstrap(fit, 40, kind="cluster", random_seed=0).draws["sd(Intercept | g)"].median() < 1.5
 
 
+@pytest.mark.slow
 def test_density_power_minimises_its_divergence(sleep):
     fit = bmx.Model(SLOPE, sleep, bmx.DensityPower(0.2)).fit()
     x = np.column_stack([np.ones(10), np.arange(10)])
@@ -204,6 +212,7 @@ def test_refusals(build, message):
         build(simulated(0))
 
 
+@pytest.mark.slow
 def test_compare_never_ranks_across_scales():
     model = bmx.Model("y ~ x + (x | g)", contaminated())
     families = {"normal": "gaussian", "t": bmx.StudentT(4), "gamma": Gamma(0.3), "power": bmx.DensityPower(0.2)}
@@ -220,6 +229,7 @@ def test_compare_never_ranks_across_scales():
     assert both.table.isna().all().tolist() == [True, False]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", [99999, 1e9])
 def test_a_missing_value_code_does_not_blind_the_choice_of_gamma(code):
     rng = np.random.default_rng(0)

@@ -39,6 +39,7 @@ def model_of(base, terms, family, *, is_spoilt=True, seed=0):
     return bmx.Model(f"{response} ~ {terms} + offset(o)", data.assign(y=y, n=30, o=0.0, outer=data.g // 3), family)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("base", "terms"), CASES)
 @pytest.mark.filterwarnings("ignore:The responses are overdispersed")
 def test_a_vanishing_gamma_gives_maximum_likelihood(base, terms):
@@ -48,6 +49,7 @@ def test_a_vanishing_gamma_gives_maximum_likelihood(base, terms):
     assert_allclose(bmx.caic(fit).pointwise, bmx.caic(plain, "derivative").pointwise, atol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("base", "terms"), CASES)
 def test_df_are_finite_differences_of_refits(base, terms):
     """Raising a row's working response is lowering its offset."""
@@ -64,6 +66,7 @@ def test_df_are_finite_differences_of_refits(base, terms):
         assert influence[row] == pytest.approx(1 - (up - down) / (2 * step), abs=5e-4)
 
 
+@pytest.mark.slow
 def test_the_poisson_estimate_maximises_its_definition():
     model = model_of("poisson", "x + (1 | g)", Gamma(0.3, base="poisson"))
     power = 0.3
@@ -98,6 +101,7 @@ def test_counts_of_any_size_get_an_unbiased_mean(mean):
     assert bmx.caic(fit).df == pytest.approx(1 / 1.5, abs=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("base", "terms"), [("gaussian", CROSSED), ("poisson", "x + (1 | g)")])
 def test_gamma_from_the_data_resists_outliers_and_cv_agrees(base, terms):
     model = model_of(base, terms, Gamma(grid=[0, 0.1, 0.2, 0.3], base=base))
@@ -111,6 +115,7 @@ def test_gamma_from_the_data_resists_outliers_and_cv_agrees(base, terms):
     assert table["cv"]["gamma"] < table["cv"]["ML"] - 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("base", "terms"), CASES[:5])
 def test_bootstrap(base, terms):
     model = model_of(base, terms, Gamma(0.2, base=base))
@@ -142,6 +147,7 @@ def test_an_unknown_base():
         Gamma(base="poison")
 
 
+@pytest.mark.slow
 def test_a_level_that_is_fitted_to_its_zeros_alone_is_avoided_or_flagged():
     rng = np.random.default_rng(0)
     g = np.repeat(np.arange(20), 12)

@@ -46,6 +46,7 @@ def forms(student):
 FORMS = list(forms(None))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_a_large_nu_gives_the_normal_fit(form):
     plain = forms(None)[form].fit()
@@ -54,6 +55,7 @@ def test_a_large_nu_gives_the_normal_fit(form):
     assert (fit.loglik, bmx.caic(fit).df) == pytest.approx((plain.loglik, bmx.caic(plain).df), abs=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_gradients_are_exact(form):
     problem = forms(T(None))[form]._source.problem
@@ -70,12 +72,14 @@ def test_gradients_are_exact(form):
     assert_allclose(exact, gradient(lambda values: evaluate(values).value, point), rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["crossed effects", "innovations", "short series"])
 def test_df_are_finite_differences_of_refits(form):
     fit = forms(T(4))[form].fit()
     assert bmx.caic(fit).df == pytest.approx(bmx.caic(fit, "numeric").df, abs=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])
 def test_a_slope_on_short_series(seed):
     rng = np.random.default_rng(seed)
@@ -92,6 +96,7 @@ def test_a_slope_on_short_series(seed):
     assert fit.loglik == pytest.approx(np.sum(special.logsumexp(by_series, axis=1) - np.log(90)), abs=0.4)
 
 
+@pytest.mark.slow
 def test_where_laplace_fails_another_integral_takes_over():
     rng = np.random.default_rng(5)
     sizes = rng.integers(1, 6, 28)
@@ -161,6 +166,7 @@ def test_t_innovations_have_their_likelihood_and_their_loo_terms():
         assert_allclose(given_all[position::6], exact, atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(Pareto k|posterior variance|R-hat|diverged)")
 @pytest.mark.xdist_group("nuts")
 @pytest.mark.parametrize("form", ["crossed effects", "innovations"])
@@ -176,6 +182,7 @@ def test_nuts_waic_and_loo(form):
     assert bmx.loo(model, draws, refit=False).value == pytest.approx(bmx.loo(draws).value, abs=4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(Pareto k|posterior variance)")
 @pytest.mark.parametrize("form", ["effects and a smooth", "counts", "short innovations"])
 def test_approximate_draws(form):

@@ -52,12 +52,14 @@ def test_reference(name, family):
     assert fit.sigma == pytest.approx(case["m_scale" if name == "m" else "s_scale"], rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [M(), S(), MM()])
 def test_generalised_df_of_a_regression_is_the_derivative(family):
     model = bmx.Model("y ~ x + offset(h / 3)", spoilt(1, 5, 5, every=8), family, weights="w")
     assert bmx.caic(model.fit()).df == pytest.approx(1 + trace_by_refits(model, step=1e-5), abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["S1", "S2"])
 def test_generalised_df_of_a_mixed_model_is_the_derivative(form):
     data = spoilt(1, 8, 4, every=11, slope_sd=0)
@@ -140,6 +142,7 @@ def test_s_resists_bad_leverage_points_for_any_order_and_units():
     assert fit.fixed_se["x"] == pytest.approx(bmx.bootstrap(fit, 40, random_seed=0).se["x"], rel=0.4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", MIXED)
 def test_mixed_fit_is_that_of_the_clean_rows(form):
     data = spoilt(3, 20, every=5 if "cluster" not in form else 31).sample(frac=0.85, random_state=0)
@@ -172,6 +175,7 @@ def test_spline_ignores_outliers(family, every):
     assert np.mean((curve["lower"] < np.sin(np.pi * x)) & (np.sin(np.pi * x) < curve["upper"])) > 0.8
 
 
+@pytest.mark.slow
 def test_balloon_spline_follows_the_upper_ridge():
     data = data_set("balloon")
     fit = bmx.Model("radiation ~ s(x, knots=35)", data, S()).fit()
@@ -207,6 +211,7 @@ def test_a_row_within_chance_is_kept_unless_there_are_true_outliers():
     assert list(model.replace(data=data).fit().robustness_weights.loc[[0, 50]]) == [0, 0]
 
 
+@pytest.mark.slow
 def test_ties_in_a_rounded_response_do_not_collapse_the_scale():
     normal = bmx.Model("diameter ~ 1 + (1 | plate) + (1 | sample)", bmx.load_data("penicillin"))
     assert normal.replace(family=bmx.SEstimator()).fit().sigma == pytest.approx(normal.fit().sigma)
@@ -216,6 +221,7 @@ def test_ties_in_a_rounded_response_do_not_collapse_the_scale():
     assert t_value == pytest.approx(normal_value, rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_bands_of_an_s_spline_cover():
     at = np.linspace(0.05, 0.95, 10)
     covered = []
@@ -241,7 +247,7 @@ def test_a_fit_with_few_residual_df_left_is_flagged():
         bmx.Model("y ~ x + (x || g)", {"y": y, "x": x, "g": groups}, bmx.SEstimator()).fit()
 
 
-@pytest.mark.parametrize("form", MIXED)
+@pytest.mark.parametrize("form", [pytest.param(form, marks=pytest.mark.slow if form != "S1" else ()) for form in MIXED])
 def test_the_s_estimate_itself_has_smooth_weights_and_its_own_derivative(form):
     data = spoilt(2, 10, 5, every=26, intercept_sd=2, slope_sd=0)
     fit = bmx.Model("y ~ x + (1 | g)", data, S(**MIXED[form], n_starts=30, reweight=False)).fit()

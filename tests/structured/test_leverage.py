@@ -19,6 +19,7 @@ def miscoded(seed, share=0.1, slope_sd=0.0, centre=10):
     return pd.DataFrame({"y": y, "x": np.where(is_bad, rng.normal(centre, 1, 180), x), "g": g, "is_bad": is_bad})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1, 2])
 @pytest.mark.parametrize(("share", "slope_sd", "centre"), [(0.1, 0, 10), (0.2, 0.5, 10), (0.2, 1, -50), (0.1, 0, 4)])
 def test_the_mixed_s_estimate_resists(seed, share, slope_sd, centre):
@@ -52,6 +53,7 @@ def test_those_that_do_not_resist_say_so(family, change):
         bmx.Model("y ~ x + (1 | g)", miscoded(0).eval(change), family).fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "terms", ["x", "x + I(x**2) + I(x**3)", "poly(x, 4)", "exp(x)", "x * I(g % 2)", "C(g % 7)", "g + I(g**2) + x"]
 )

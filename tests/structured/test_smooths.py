@@ -29,6 +29,7 @@ def test_reference():
     assert_allclose(bmx.smooth_curve(fit, at=case["at"])["estimate"], case["predicted"], atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ml", "reml"])
 def test_analytic_df_of_a_smooth_beside_a_random_intercept(method):
     model = bmx.Model("y ~ s(u, knots=5) + (1 | g)", wavy(0, 5, 5))
@@ -89,6 +90,7 @@ def test_by_gives_each_level_its_own_curve():
     assert list(fit.random) == list(fit.covariances) == ["g"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("smoothing", [None, "aic"])
 def test_several_smooths_in_a_poisson_model(smoothing):
     data = wavy(2, 30)
@@ -109,6 +111,7 @@ def test_linear_or_curved_is_one_call():
         assert set(result.rule_of_two) == {winner}
 
 
+@pytest.mark.slow
 def test_lasso_solves_its_optimality_conditions_under_ar1():
     rng = np.random.default_rng(0)
     t = np.tile(np.arange(40), 6)

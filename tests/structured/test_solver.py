@@ -23,6 +23,7 @@ def ratings(n_rows=3000, n_users=200, n_items=150, item_sd=0.5, loyalty=0.0):
     return pd.DataFrame({"y": rng.normal(mean), "count": rng.poisson(np.exp(mean)), "x": x, "u": u, "v": v})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "family", "method", "item_sd"),
     [
