@@ -64,8 +64,7 @@ class JointDensity:
                 logp = pm.logp(
                     distribution, value.astype("int64") if "int" in distribution.dtype else value, warn_rvs=False
                 )
-            # A multivariate term has the count of its first entry.
-            logps.append(logp * disconnected_grad(count)[(..., *[0] * (count.ndim - logp.ndim))])
+            logps.append(logp * _count_of_each(logp, disconnected_grad(count)))
         likelihood = Folded(substituted(logps, {}), outer | data | stand_ins)
         with reading_of(", ".join(scored)):
             self.likelihood = LogDensityTerms(
@@ -123,6 +122,13 @@ class JointDensity:
 def data_of(rows: Rows) -> Floats:
     """The rows, as `JointDensity.data` has them."""
     return np.concatenate([rows.response, rows.counts])
+
+
+def _count_of_each(terms: Tensor, counts: Tensor) -> Tensor:
+    """A multivariate term has the count of its first entry. It may keep the summed axis, with a length of one."""
+    counts = counts[(..., *[0] * (counts.ndim - terms.ndim))]
+    lengths = terms.type.shape[terms.ndim - counts.ndim :]
+    return counts[tuple(slice(1 if length == 1 else None) for length in lengths)]
 
 
 @np.errstate(invalid="ignore")

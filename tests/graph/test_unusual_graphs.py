@@ -119,3 +119,16 @@ def test_a_sparse_matrix_times_a_vector():
         pm.Logistic("y", pm.Normal("a") + pm.Normal("b") * X + effects, 0.4, observed=Y)
     fit = bmx.from_pymc(model).fit()
     assert fit.loglik == pytest.approx(laplace(fit, lambda eta: stats.logistic.logpdf(Y, eta, 0.4)), abs=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:Input has data type int64")
+def test_a_vectors_density_counts_once_even_if_it_keeps_an_axis():
+    """Twice the response is half as dense in each entry. PyMC gives a CAR's one term as an array of length one."""
+    ring = np.roll(np.eye(12), 1, 0) + np.roll(np.eye(12), -1, 0)
+
+    def loglik(response):
+        with pm.Model() as graph:
+            pm.CAR("y", pm.Normal("mean") * np.ones(12), ring, 0.5, pm.HalfNormal("tau"), observed=response)
+        return bmx.from_pymc(graph).fit().loglik
+
+    assert loglik(Y[:12]) - loglik(2 * Y[:12]) == pytest.approx(12 * np.log(2), abs=1e-4)
