@@ -41,7 +41,7 @@ _NEARLY_WHOLE = 1e-6  # allows for rounding error in a time
 _REFUSALS: dict[Use, str] = {
     "bootstrap penalty": "A bootstrap penalty needs independent errors.",
     "numeric dispersion": NEEDS_INDEPENDENT_NORMAL,
-    "integrated sampling": "the errors have a structure",
+    "linear whitening": "the errors have a structure",
 }
 
 

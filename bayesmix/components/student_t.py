@@ -131,7 +131,7 @@ class _GammaPrecisions(NormalEffects):
         return {
             **NEEDS_LINEAR_NORMAL,
             "joint mode": "t effects and t clusters work with method='ml' or 'map'.",
-            "integrated sampling": "each level has a precision of its own",
+            "linear whitening": "each level has a precision of its own",
             "other groups": "With t effects or t clusters, the groups must be the model's own, with no others within.",
         }
 

@@ -11,7 +11,7 @@ Use = Literal[
     "errors", "effects", "smooths", "lasso", "priors", "further formulas",  # parts of a model
     "joint mode", "tuned smoothing",  # ways to fit
     "likelihood", "draws", "other groups", "link", "new responses", "response means",  # what can be had from it
-    "integrated sampling",
+    "linear whitening",  # the integrated sampler's fast path
     "analytic", "yu_yau", "numeric", "numeric dispersion", "bootstrap penalty",  # penalties
 ]  # fmt: skip
 

@@ -10,7 +10,7 @@ import xarray as xr
 from bayesmix.core.conditional import Conditionals
 from bayesmix.core.groups import Groups
 from bayesmix.numerics.minimizer import Trial
-from bayesmix.support.arrays import Booleans, Floats
+from bayesmix.support.arrays import Booleans, Floats, Integers
 from bayesmix.support.arviz_adapter import ArvizGroups
 
 TWO_MODES = "A prior conflicts with the data, and the draws may miss a second mode of the posterior."
@@ -20,6 +20,10 @@ SEQUENTIAL = "log_likelihood_sequential"
 
 class Unsuited(Exception):
     """A sampler does not suit this posterior. The message says why, so as to follow "because"."""
+
+
+class TwoModes(Unsuited):
+    """Chains that start at one would miss the other, in any coordinates."""
 
 
 class Given(Protocol):
@@ -33,13 +37,17 @@ class Given(Protocol):
 
 
 class Placed(NamedTuple):
-    """Each chain's noise, what it stands for, and the log of the posterior over the noise's normal density."""
+    """Each chain's noise, and what it stands for.
+
+    ``log_weights`` is the log of the posterior over the noise's normal density. It has a column for each cluster, and
+    so has ``log_densities``.
+    """
 
     noise: Floats
     coefficients: Floats
     values: Floats
-    log_weight: Floats
-    log_density: Floats
+    log_weights: Floats
+    log_densities: Floats
 
 
 class Whitening(ABC):
@@ -53,15 +61,22 @@ class Whitening(ABC):
         The length of a chain's noise.
     n_chains
         How many are worth running side by side.
+    clusters
+        Which noises and coefficients go together. Given the outer values, each cluster is independent of the others.
+        None if they all go together.
     is_exact
         Whether the noise is exactly normal, given the outer values.
+    has_outer_slope
+        Whether `outer_slope` is offered.
     centre, covariance
         A first guess of the outer values' posterior.
     """
 
     n_noises: int
     n_chains: int
-    is_exact: bool
+    clusters: Integers | None = None
+    is_exact = False
+    has_outer_slope = False
     centre: Floats
     covariance: Floats
 
@@ -75,9 +90,13 @@ class Whitening(ABC):
     def slope(self, given: Any, noise: Floats) -> Floats:
         """That of the log-weight, in the noise."""
 
+    def outer_slope(self, given: Any, noise: Floats) -> Floats:
+        """That of the log-weight, in the outer values."""
+        raise NotImplementedError
+
     @abstractmethod
-    def refit(self, placed: Placed) -> None:
-        """Make the noise nearer to normal around these states."""
+    def refit(self, placed: Placed, outer: Callable[[int], Floats]) -> None:
+        """Make the noise nearer to normal around these states. ``outer`` draws any number of typical outer values."""
 
     @abstractmethod
     def labelled(self, values: Floats, coefficients: Floats, chains: int, rng: np.random.Generator) -> xr.Dataset:
@@ -102,9 +121,6 @@ class Approximation(ABC):
     def draws(self, points: Floats, rng: np.random.Generator) -> xr.Dataset:
         """The user's variables at an array of chains of points, with the effects drawn given each."""
 
-    @abstractmethod
-    def whitening(self) -> Whitening: ...
-
     def flagged(self, draws: xr.Dataset) -> xr.Dataset:
         """Chains that all start at one mode agree, so R-hat cannot show that there is another."""
         return draws.assign_attrs(bayesmix_flag=TWO_MODES) if self.has_rival else draws
@@ -112,6 +128,8 @@ class Approximation(ABC):
 
 class Posterior(ABC):
     """``draws`` are always a dataset of the user's variables."""
+
+    is_on_graph = False
 
     @property
     def work(self) -> int:
@@ -124,8 +142,12 @@ class Posterior(ABC):
         return False
 
     @abstractmethod
-    def approximation(self, *, to_whiten: bool = False) -> Approximation:
+    def approximation(self) -> Approximation:
         """It raises `Unsuited` if it has none for this model, or `FitError` if it finds no mode."""
+
+    @abstractmethod
+    def whitening(self, rng: np.random.Generator) -> Whitening:
+        """Coordinates for the integrated sampler. It raises as `approximation` does."""
 
     @abstractmethod
     def log_likelihood(self, draws: xr.Dataset) -> ArvizGroups:

@@ -134,6 +134,11 @@ class Source(ABC):
     @abstractmethod
     def posterior(self) -> Posterior: ...
 
+    @property
+    @abstractmethod
+    def graph_posterior(self) -> Posterior:
+        """The same, from the PyMC graph. Where that is not `posterior`, it is slower and serves more models."""
+
     @abstractmethod
     def graph_to_sample(self, step: Any) -> pm.Model:
         """The graph for NUTS, or the one that the user's ``step`` was made for."""

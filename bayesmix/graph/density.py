@@ -32,6 +32,7 @@ class JointDensity:
 
     Variables that are neither those nor ``parameters`` stay at their start. ``distributions`` has the scored
     variables as graphs of the likelihood's own symbols. ``data`` has each row's response, and then each row's count.
+    ``uncut`` has the graph behind each predictor's symbol.
     """
 
     def __init__(
@@ -57,6 +58,7 @@ class JointDensity:
         # The likelihood is cut in its arguments, before rewriting can mix the responses into them.
         folded = Folded(substituted(graph.unbounded([own.distribution for own in observed]), held), outer | inner)
         predictors, stand_ins, self.distributions = _cut(folded, inner)
+        self.uncut = dict(zip(stand_ins, predictors, strict=True))
         logps = []
         for name, distribution, response, count in zip(scored, self.distributions, responses, counts, strict=True):
             value = response if is_location else disconnected_grad(response)
@@ -74,9 +76,11 @@ class JointDensity:
         unchecked = Folded(substituted(terms, held), outer | inner)
         conditions = [condition for condition in unchecked.conditions if not depends_on([condition], inner)]
         own_predictors, stand_ins, cut = _cut(Folded(stabilized(unchecked.outputs), outer | inner), inner)
+        self.uncut |= dict(zip(stand_ins, own_predictors, strict=True))
         with reading_of(", ".join(integrated)):
             self.prior = LogDensityTerms(cut, conditions, list(outer), list(data), list(stand_ins))
             affine = Affine(predictors + own_predictors, outer, inner)
+        self.data_symbols = list(data)
         self.start = joined(outer.values())
         self.guess = joined(inner.values())
         self.data = joined(data.values())

@@ -1,7 +1,7 @@
-"""A user's PyMC model as plain graphs: in double precision, with no named dimensions, and with its data frozen."""
+"""A user's PyMC model as a frozen set of variables, observations and potentials."""
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -12,20 +12,12 @@ import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.traversal import ancestors
 
-from bayesmix.numerics.derivatives.graph_tools import Folded, evaluated, substituted, symbol_like
+from bayesmix.graph.reader import Reader
+from bayesmix.numerics.derivatives.graph_tools import evaluated, symbol_like
 from bayesmix.support.arrays import Floats, Tensor
 from bayesmix.support.messages import check_choice
-from bayesmix.support.pymc_adapter import (
-    apply_transform,
-    initial_value_of,
-    is_minibatch,
-    named_dims,
-    redrawn,
-    support_point,
-    transform_of,
-    value_of,
-)
-from bayesmix.support.pytensor_adapter import lowered, with_dims_of
+from bayesmix.support.pymc_adapter import apply_transform, initial_value_of, named_dims, support_point, transform_of
+from bayesmix.support.pytensor_adapter import with_dims_of
 
 
 class Variable(NamedTuple):
@@ -66,73 +58,66 @@ class Snapshot:
                 "logp= and observed=."
             )
         linked = _linked(model, self.scored)
-        data = {rv: evaluated(self._plain(value_of(model, rv), {}), {}) for rv in model.observed_RVs}
-        self._stand_ins = {rv: with_dims_of(rv, pt.as_tensor(values)) for rv, values in data.items()}
-        self._examples: dict[Tensor, Floats] = {}
+        reader = Reader(model)
         self.variables: dict[str, Variable] = {}
         for rv in model.free_RVs:
             if rv in linked:
                 with reading_of(rv.name):
-                    self.variables[rv.name] = self._variable(rv)
+                    self.variables[rv.name] = self._variable(rv, reader)
+        self._examples = reader.unknowns.examples
         self.observed: dict[str, Observed] = {}
         for rv in model.observed_RVs:
             if rv in linked:
                 with reading_of(rv.name):
-                    self.observed[rv.name] = Observed(self._distribution(rv), np.asarray(data[rv], float))
-        self.potentials = {term.name: self._folded(term) for term in model.potentials if term in linked}
+                    self.observed[rv.name] = Observed(reader.distribution(rv), np.asarray(reader.data[rv], float))
+        self.potentials = {term.name: reader.folded(term) for term in model.potentials if term in linked}
 
-    @staticmethod
-    def _plain(graph: Tensor, stand_ins: Mapping[Tensor, Tensor]) -> Tensor:
-        (copied,) = substituted([graph], stand_ins)
-        plain = lowered(copied)
-        return copied if plain is copied else substituted([plain], {})[0]
-
-    def _folded(self, graph: Tensor) -> Tensor:
-        return Folded([self._plain(graph, self._stand_ins)], self._examples).outputs[0]
-
-    def _distribution(self, rv: Tensor) -> Tensor:
-        if is_minibatch(rv):
-            raise NotImplementedError("it is observed in minibatches")
-        return self._folded(redrawn(rv))
-
-    def _variable(self, rv: Tensor) -> Variable:
+    def _variable(self, rv: Tensor, reader: Reader) -> Variable:
         if not rv.dtype.startswith("float"):
             raise ValueError(
                 f"{rv.name!r} is discrete, and a Laplace fit needs continuous variables. Sum it out with pm.Mixture."
             )
-        prior = self._distribution(rv)
+        examples = reader.unknowns.examples
+        prior = reader.distribution(rv)
         given = initial_value_of(self.model, rv)
-        value = np.asarray(evaluated(support_point(prior), self._examples), float)
+        value = np.asarray(evaluated(support_point(prior), examples), float)
         if isinstance(given, np.ndarray | np.generic | float | int | list):
             value = np.broadcast_to(np.asarray(given, float), value.shape)
         symbol = symbol_like(value, rv.name)
         transform = transform_of(self.model, rv)
-        self._examples[symbol] = value
-        self._stand_ins[rv] = with_dims_of(rv, symbol)
+        reader.give(rv, symbol, value)
         parents = self.names_in([prior])
         if transform is None:
             return Variable(symbol, prior, parents, symbol, symbol, symbol, pt.zeros(()), value, None)
 
         def transformed(method: Callable[..., Tensor], argument: Tensor) -> Tensor:
-            return self._folded(apply_transform(method, with_dims_of(rv, argument), rv))
+            return reader.folded(apply_transform(method, with_dims_of(rv, argument), rv))
 
         forward = transformed(transform.forward, symbol)
-        start = np.nan_to_num(evaluated(forward, self._examples), posinf=0, neginf=0)  # as ordered values that tie give
+        start = np.nan_to_num(evaluated(forward, examples), posinf=0, neginf=0)  # as ordered values that tie give
         free = symbol_like(start, f"{rv.name}_{transform.name}")
-        self._examples[free] = start
+        examples[free] = start
         backward = transformed(transform.backward, free)
         log_jacobian = transformed(transform.log_jac_det, free)
-        self._examples[symbol] = evaluated(backward, self._examples)
+        examples[symbol] = evaluated(backward, examples)
         return Variable(symbol, prior, parents, free, backward, forward, log_jacobian, start, transform.name)
+
+    @property
+    def examples(self) -> dict[Tensor, Floats]:
+        """A possible value for each variable's symbol."""
+        return {variable.symbol: self._examples[variable.symbol] for variable in self.variables.values()}
+
+    def reader(self, model: pm.Model, kind: type[Reader] = Reader) -> Reader:
+        """For further graphs of this model, or of a copy, in these variables' symbols."""
+        reader = kind(model)
+        for name, (symbol, example) in zip(self.variables, self.examples.items(), strict=True):
+            reader.give(model[name], symbol, example)
+        return reader
 
     def names_in(self, graphs: Sequence[Tensor]) -> list[str]:
         """The free variables that these graphs read."""
         found = set(ancestors(graphs))
         return [name for name, variable in self.variables.items() if variable.symbol in found]
-
-    def deterministics(self) -> dict[str, Tensor]:
-        """The model's, as graphs of the variables. They must read no others."""
-        return {graph.name: self._folded(graph) for graph in self.model.deterministics}
 
     def labels(self, name: str, axes: Sequence[int] | None = None) -> list[str]:
         """A label for each entry along some axes of a variable, by default all."""

@@ -42,13 +42,36 @@ class Proposal(NamedTuple):
         bent = (points - self.centre) / self.scale
         return (bent - self.skew * np.sqrt(bent**2 + 1 - self.skew**2)) / (1 - self.skew**2)
 
-    def draw(self, n: int, rng: np.random.Generator) -> Floats:
-        t = rng.standard_normal((n, len(self.root))) @ self.root.T / np.sqrt(rng.chisquare(_DEGREES, (n, 1)) / _DEGREES)
+    def standardized(self, points: Floats) -> Floats:
+        """In the coordinates where the distribution is spherical."""
+        return np.linalg.solve(self.root, self._straightened(points).T).T
+
+    def placed(self, standard: Floats) -> Floats:
+        """The inverse of `standardized`."""
+        t = standard @ self.root.T
         return self.centre + self.scale * (t + self.skew * np.hypot(1, t))
+
+    def log_stretch(self, standard: Floats) -> Floats:
+        """The log of that map's Jacobian, up to a constant."""
+        t = standard @ self.root.T
+        return np.log1p(self.skew * t / np.hypot(1, t)).sum(axis=1)
+
+    def pull_back(self, standard: Floats, slopes: Floats) -> Floats:
+        """The slopes of a log-density in the spherical coordinates, from those in its own."""
+        t = standard @ self.root.T
+        stretch = 1 + self.skew * t / np.hypot(1, t)
+        return (slopes * self.scale * stretch + self.skew / np.hypot(1, t) ** 3 / stretch) @ self.root
+
+    def typical(self, n: int, rng: np.random.Generator) -> Floats:
+        """Draws without the heavy tails."""
+        return self.placed(rng.standard_normal((n, len(self.root))))
+
+    def draw(self, n: int, rng: np.random.Generator) -> Floats:
+        normal = rng.standard_normal((n, len(self.root)))
+        return self.placed(normal / np.sqrt(rng.chisquare(_DEGREES, (n, 1)) / _DEGREES))
 
     def logp(self, points: Floats) -> Floats:
         """Up to a constant."""
-        t = self._straightened(points)
-        lengths = np.sum(np.linalg.solve(self.root, t.T) ** 2, axis=0)
-        log_stretch = np.log1p(self.skew * t / np.hypot(1, t)).sum(axis=1)
-        return -(_DEGREES + len(self.root)) / 2 * np.log1p(lengths / _DEGREES) - log_stretch
+        standard = self.standardized(points)
+        lengths = np.vecdot(standard, standard)
+        return -(_DEGREES + len(self.root)) / 2 * np.log1p(lengths / _DEGREES) - self.log_stretch(standard)

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from bayesmix.core.posterior import Unsuited
+from bayesmix.core.posterior import TwoModes, Unsuited
 from bayesmix.core.source import Source
 from bayesmix.inference.integrated_sampler import run_integrated
 from bayesmix.inference.nuts import run_nuts
 from bayesmix.inference.request import Request
 from bayesmix.support.arviz_adapter import ArvizGroups
+from bayesmix.support.labels import renamed_from_graph
 from bayesmix.support.messages import FitError, check_choice
 
 SAMPLERS = ("nuts", "integrated", "laplace")
@@ -58,14 +59,28 @@ def _approximate(source: Source, request: Request, rng: np.random.Generator) -> 
 
 def _integrated(source: Source, request: Request, rng: np.random.Generator) -> ArvizGroups:
     try:
-        if request.options:
-            raise Unsuited("it was given options of NUTS")
-        return run_integrated(source.posterior.approximation(to_whiten=True), request, rng) | source.data_groups()
+        groups = _on_either_back_end(source, request, rng)
+        return (
+            groups | {"posterior": renamed_from_graph(groups["posterior"], source.graph_names)} | source.data_groups()
+        )
     except Unsuited as unsuited:
-        reason = str(unsuited)
-    except FitError:
-        reason = "it found no mode"
+        note = f"NUTS stood in for the integrated sampler, because {unsuited}."
     groups = run_nuts(source, request, rng)
-    note = f"NUTS stood in for the integrated sampler, because {reason}."
     groups["posterior"].attrs |= {"bayesmix_method": "nuts", "bayesmix_note": note}
     return groups
+
+
+def _on_either_back_end(source: Source, request: Request, rng: np.random.Generator) -> ArvizGroups:
+    if request.options:
+        raise Unsuited("it was given options of NUTS")
+    posterior = source.posterior
+    try:
+        return run_integrated(posterior, request, rng)
+    except Unsuited as unsuited:
+        if posterior.is_on_graph or isinstance(unsuited, TwoModes):
+            raise
+    try:
+        on_graph = source.graph_posterior
+    except ValueError as error:
+        raise Unsuited("its graph cannot be integrated") from error
+    return run_integrated(on_graph, request, rng)

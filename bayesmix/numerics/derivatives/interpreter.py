@@ -16,8 +16,10 @@ from bayesmix.support.arrays import Tensor
 from bayesmix.support.pytensor_adapter import (
     BatchLoop,
     batch_loop_of,
+    batch_op,
     constant_of,
     count_factors,
+    has_entries,
     is_generator,
     numpy_op,
     operation_of,
@@ -39,10 +41,13 @@ class _Step(NamedTuple):
 class Program:
     """The outputs as a function of the inputs. Random variables are seeded by the call's ``rng``.
 
-    `given` runs whatever needs only the first ``n_leading`` inputs, once for many values of the rest.
+    `given` runs whatever needs only the first ``n_leading`` inputs, once for many values of the rest. If it
+    ``is_batched``, the inputs and outputs have a last axis that runs through many points.
     """
 
-    def __init__(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], n_leading: int = 0) -> None:
+    def __init__(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], n_leading: int = 0, *, is_batched: bool = False
+    ) -> None:
         stages = list(range(len(inputs)))
         self._initial: list[Any] = [None] * len(inputs)
         self._generators: list[int] = []
@@ -55,7 +60,7 @@ class Program:
                 key = (value.dtype, value.shape, value.tobytes()) if is_number else variable
                 if key not in known:
                     known[key] = new_slots(1, -1)
-                    self._initial[-1] = value
+                    self._initial[-1] = np.asarray(value)[..., None] if is_batched and has_entries(variable) else value
                 slots[variable] = known[key][0]
                 if is_generator(variable):
                     self._generators.append(slots[variable])
@@ -76,7 +81,8 @@ class Program:
                 elif is_new:
                     stage = max((stages[slot] for slot in sources), default=-1)
                     known[key] = new_slots(len(node.outputs), stage)
-                    steps.append(_Step(as_numpy(node), node, sources, known[key], stage, []))
+                    function = batch_op(node, as_numpy(node)) if is_batched else as_numpy(node)
+                    steps.append(_Step(function, node, sources, known[key], stage, []))
                 slots.update(zip(node.outputs, known[key], strict=True))
             return [slot_of(variable, slots) for variable in outputs]
 
@@ -148,7 +154,7 @@ def _careful(step: _Step) -> _Step:
     n_factors = count_factors(step.node)
     if not n_factors:
         return step
-    plain = as_numpy(step.node)
+    plain = step.function
 
     def function(*factors: Any) -> Any:
         result = plain(*factors)

@@ -33,6 +33,8 @@ class LogDensityTerms:
         self._predictors = list(predictors)
         self._layouts = [Layout({v: v.type.shape for v in part}) for part in (parameters, responses, predictors)]
         self.terms = with_smooth_shapes(terms)
+        self.plain_terms = list(terms)
+        self.conditions = list(conditions)
         self.size = self._layouts[2].size
         is_valid = functools.reduce(pt.and_, map(pt.all, conditions), pt.constant(np.True_))
         self._values = Program(self.symbols, [is_valid, *terms])

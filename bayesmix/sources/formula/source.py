@@ -48,6 +48,7 @@ class FormulaSource(Source):
     """The structured solver fits it, unless several predictors have effects. Then its own PyMC model is fitted."""
 
     arguments: dict[str, Any]
+    _counts: Floats | None = None
 
     def __init__(self, arguments: dict[str, Any]) -> None:
         self.arguments = arguments
@@ -83,9 +84,14 @@ class FormulaSource(Source):
 
     @cached_property
     def _engine(self) -> Engine:
-        effects = [names.z for _, names in self.priors.factors(self.design)]
+        return self._read_graph()
+
+    def _read_graph(self) -> Engine:
+        graph = self.graph_to_sample(None)
+        of_levels = (name for _, names in self.priors.factors(self.design) for name in (names.z, names.precision))
+        effects = [name for name in of_levels if name in graph.named_vars]
         factors = [Groups(grouping.name, grouping.codes) for grouping in self.terms.factors if not grouping.curve]
-        return ReadModel(self.graph_to_sample(None), effects, None, factors)
+        return ReadModel(graph, effects, None, factors)
 
     @cached_property
     def _variables(self) -> FormulaVariables:
@@ -121,6 +127,7 @@ class FormulaSource(Source):
         recounted.problem = self.problem.with_counts(counts)
         if self._needs_graph:  # a graph's terms are read from draws, which the counts do not change
             recounted._engine = self._engine
+            recounted._counts = counts
         return recounted
 
     def submodels(self, settings: Callable[[], pd.Series]) -> Callable[[str], Source]:
@@ -146,8 +153,12 @@ class FormulaSource(Source):
         if not self.priors.variables:
             raise ValueError("The model has no parameters to sample.")
         if self._needs_graph:
-            return GraphPosterior(self._engine.roles)
+            return GraphPosterior(self._engine, self._counts)
         return StructuredPosterior(self.problem, self._variables)
+
+    @property
+    def graph_posterior(self) -> Posterior:
+        return self.posterior if self._needs_graph else GraphPosterior(self._read_graph())
 
     def graph_to_sample(self, step: Any) -> pm.Model:
         return graph_of(step, [self.pymc]) if step else build_pymc(self.design, self.problem, self.priors)

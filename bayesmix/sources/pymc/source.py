@@ -17,6 +17,7 @@ from bayesmix.core.posterior import Posterior
 from bayesmix.core.solution import Solution
 from bayesmix.core.source import DrawnEffects, FitOptions, Source, Subject
 from bayesmix.core.stored_draws import check_log_likelihood, check_sizes
+from bayesmix.graph.draws import layout_of
 from bayesmix.graph.estimator import fit_graph
 from bayesmix.graph.marginal import MAX_PARAMETERS
 from bayesmix.graph.naming import ByVariable
@@ -36,9 +37,9 @@ from bayesmix.support import arviz_adapter
 from bayesmix.support.arrays import Floats
 from bayesmix.support.arviz_adapter import ArvizGroups
 from bayesmix.support.bambi_adapter import BambiTerms, bambi_graph, column_means, is_bambi_model
-from bayesmix.support.labels import Arrangement, dims_or_default, flat
+from bayesmix.support.labels import Arrangement, flat
 from bayesmix.support.messages import NotAvailable, listing, warn
-from bayesmix.support.pymc_adapter import graph_of, kind_of, named_dims, own_copy
+from bayesmix.support.pymc_adapter import graph_of, kind_of, own_copy
 from bayesmix.support.reports import Report
 
 
@@ -176,11 +177,15 @@ class PymcSource(Source):
     @property
     def posterior(self) -> Posterior:
         if not (self._terms and self._variables):
-            return GraphPosterior(self._engine.roles)
+            return self.graph_posterior
         problem = self._terms.problem
         if self._counts is not None:  # a coefficient that loses all its rows still has its prior
             problem = Observations.with_counts(problem, self._counts)
         return StructuredPosterior(problem, self._variables)
+
+    @property
+    def graph_posterior(self) -> Posterior:
+        return GraphPosterior(self._engine, self._counts)
 
     def graph_to_sample(self, step: Any) -> pm.Model:
         model = self._engine.snapshot.model
@@ -200,16 +205,7 @@ class PymcSource(Source):
 
     @cached_property
     def layout(self) -> Arrangement:
-        """An axis with no name or no labels has those that PyMC gives it in the draws."""
-        snapshot = self._engine.snapshot
-        model = snapshot.model
-        dims: dict[str, Any] = dict(named_dims(model))
-        labels: dict[str, Any] = {}
-        shapes = {name: variable.symbol.type.shape for name, variable in snapshot.variables.items()}
-        for name, shape in (shapes | {name: own.data.shape for name, own in snapshot.observed.items()}).items():
-            dims[name] = dims_or_default(name, dims.get(name), len(shape))
-            labels |= {dim: range(size) for dim, size in zip(dims[name], shape, strict=False)}
-        return Arrangement(dims, labels | {dim: values for dim, values in model.coords.items() if values is not None})
+        return layout_of(self._engine.snapshot)
 
     def checked_draws(self, groups: ArvizGroups) -> ArvizGroups:
         roles = self._engine.roles

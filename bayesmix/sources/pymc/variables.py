@@ -12,8 +12,9 @@ import xarray as xr
 
 from bayesmix.core.parameters import Bounds
 from bayesmix.core.posterior import Unsuited
+from bayesmix.graph.draws import Recorder
 from bayesmix.graph.roles import Roles
-from bayesmix.numerics.derivatives.batched import Batched
+from bayesmix.numerics.derivatives.batched import Batched, side_by_side
 from bayesmix.numerics.derivatives.graph_tools import (
     Folded,
     Layout,
@@ -32,8 +33,7 @@ from bayesmix.structured.posterior.variables import Draws, Frame, Variables
 from bayesmix.structured.problem import Problem
 from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats, Integers, Tensor
-from bayesmix.support.labels import Arrangement, flat, numbered, sample_labels
-from bayesmix.support.messages import listing
+from bayesmix.support.labels import Arrangement, flat, sample_labels
 
 _ELEMENTWISE = (None, "log", "logodds", "interval")  # the transforms that leave each entry free within its range
 _BATCH = 1_000_000  # rows times draws
@@ -62,8 +62,7 @@ class GraphVariables(Variables):
 
     def check_can_sample(self) -> None:
         graph = self._graph
-        if idle := [rv.name for rv in graph.snapshot.model.free_RVs if rv.name not in graph.variables]:
-            raise Unsuited(f"{listing(idle)} has no bearing on the response")
+        _ = self._recorder  # it refuses some
         is_free = all(graph.variables[name].transform in _ELEMENTWISE for name in self._roles.fixed)
         if not (is_free and self.to_fixed.shape[0] == self.to_fixed.shape[1] and self._vector.size):
             raise Unsuited("the fixed effects are collinear, or tied to each other")
@@ -206,16 +205,15 @@ class GraphVariables(Variables):
             yield grouping.levels.combinations[:, 0], [self._form.layouts[position] for position in members], span
 
     @cached_property
-    def _to_own(self) -> tuple[list[str], Batched]:
-        """Every free and deterministic variable, from the inputs."""
-        snapshot = self._graph.snapshot
+    def _to_own(self) -> Batched:
+        """The inverse of `_from_own`."""
         with building():
-            graphs = {
-                name: variable.symbol for name, variable in snapshot.variables.items()
-            } | snapshot.deterministics()
-            return list(graphs), Batched(
-                self._example(self._inputs), self._in_inputs(list(graphs.values()), self._inputs).outputs
-            )
+            symbols = list(self._graph.snapshot.examples)
+            return Batched(self._example(self._inputs), self._in_inputs(symbols, self._inputs).outputs)
+
+    @cached_property
+    def _recorder(self) -> Recorder:
+        return Recorder(self._graph.snapshot)
 
     def labelled(self, draws: Draws, chains: int, rng: np.random.Generator) -> xr.Dataset:
         n_draws = len(draws.values)
@@ -229,9 +227,7 @@ class GraphVariables(Variables):
                 levels_first = np.moveaxis(normals[layout.name], 1 + (layout.axis or 0), 1)
                 levels_first[:, used] = part.reshape(n_draws, len(used), *levels_first.shape[2:])
         inputs = np.hstack([draws.values, *(own.reshape(n_draws, -1) for own in normals.values())])
-        names, to_own = self._to_own
-        arrays = map(np.concatenate, zip(*map(to_own, self._batches(inputs)), strict=True))
-        return self._layout.labelled(dict(zip(names, arrays, strict=True)), numbered(n_draws, chains))
+        return self._recorder(side_by_side(self._to_own(inputs)), chains, rng)
 
     def by_row(self, terms: Floats, draws: xr.Dataset) -> xr.Dataset:
         reading = self._form.reading

@@ -9,7 +9,7 @@ import xarray as xr
 
 from bayesmix.core.conditional import Conditional, Conditionals
 from bayesmix.core.groups import Groups
-from bayesmix.core.posterior import SEQUENTIAL, Approximation, Posterior, Unsuited
+from bayesmix.core.posterior import SEQUENTIAL, Posterior, TwoModes, Unsuited, Whitening
 from bayesmix.numerics.linalg.batch import batch_size, entries_of
 from bayesmix.numerics.linalg.sparse import connected_rows
 from bayesmix.structured.posterior.approximation import LinearApproximation
@@ -40,11 +40,16 @@ class StructuredPosterior(Posterior):
     def is_collapsible(self) -> bool:
         return self._problem.lead.is_collapsible and self._problem.structure.n_tail <= _LARGEST_TAIL
 
-    def approximation(self, *, to_whiten: bool = False) -> Approximation:
+    def approximation(self) -> LinearApproximation:
         self._variables.check_can_sample()
-        if to_whiten:
-            self._problem.require("integrated sampling", Unsuited)
         return LinearApproximation(self._problem, self._variables)
+
+    def whitening(self, rng: np.random.Generator) -> Whitening:
+        self._problem.require("linear whitening", Unsuited)
+        approximation = self.approximation()
+        if approximation.has_rival:
+            raise TwoModes("the posterior has two modes")
+        return approximation.whitening()
 
     def _read(self, draws: xr.Dataset, integrated: Collection[int] = ()) -> Draws:
         """Without the effects of the factors that are to be integrated out, and with those of all others."""

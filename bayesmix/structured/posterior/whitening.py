@@ -5,6 +5,7 @@ draw of them is a solve of the equations with noise on the right. That noise is 
 whatever the parabolas miss, as a weight, so they affect only the efficiency. For a Gaussian model they miss nothing.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -94,7 +95,7 @@ class LinearWhitening(Whitening):
         self._right = self.structure.transposed @ pull
         self._gram = grams(self.structure, weights[None])
 
-    def refit(self, placed: Placed) -> None:
+    def refit(self, placed: Placed, outer: Callable[[int], Floats]) -> None:
         self._fit_parabolas(self._predictors(placed.coefficients), self._variables.parameters(placed.values))
 
     def given(self, outer: Floats) -> ChainEquations:
@@ -152,9 +153,8 @@ class LinearWhitening(Whitening):
         log_density = self._likelihood(given, coefficients, "").sum(axis=1) + self._variables.logp(values)[0]
         log_density += given.log_volume - np.vecdot(coefficients, dual) / 2
         log_weight = log_density + (np.vecdot(coefficients - given.mean, right) - given.equations.logdet) / 2
-        return Placed(
-            noise.copy(), coefficients, values, np.where(np.isfinite(log_weight), log_weight, -np.inf), log_density
-        )
+        log_weight[~np.isfinite(log_weight)] = -np.inf
+        return Placed(noise.copy(), coefficients, values, log_weight[:, None], log_density[:, None])
 
     def slope(self, given: ChainEquations, noise: Floats) -> Floats:
         right, coefficients, dual, values = self._solve(given, noise)

@@ -3,6 +3,7 @@
 Other code may build a graph and walk its nodes. To learn what a node does, it asks here.
 """
 
+from bayesmix.support.pytensor_adapter.batch_ops import batch_op
 from bayesmix.support.pytensor_adapter.custom_op import CustomOp
 from bayesmix.support.pytensor_adapter.entrywise import apply_entrywise, boxed, constant_entries
 from bayesmix.support.pytensor_adapter.numpy_ops import numpy_op, ufunc_of
@@ -25,6 +26,7 @@ from bayesmix.support.pytensor_adapter.operations import (
 from bayesmix.support.pytensor_adapter.rewriting import frozen, in_double, lowered, merged, simplify, with_inputs
 from bayesmix.support.pytensor_adapter.variables import (
     constant_of,
+    has_entries,
     has_named_dims,
     is_array,
     is_dense,
@@ -38,11 +40,13 @@ __all__ = [
     "CustomOp",
     "apply_entrywise",
     "batch_loop_of",
+    "batch_op",
     "boxed",
     "constant_entries",
     "constant_of",
     "count_factors",
     "frozen",
+    "has_entries",
     "has_inner_graph",
     "has_named_dims",
     "in_double",

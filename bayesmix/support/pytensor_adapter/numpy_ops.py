@@ -1,6 +1,7 @@
 """A NumPy function for each node of a PyTensor graph."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,8 +12,9 @@ from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 from scipy import special
+from scipy.linalg import blas
 
-from bayesmix.support.pytensor_adapter.operations import has_inner_graph
+from bayesmix.support.pytensor_adapter.operations import has_inner_graph, op_name
 from bayesmix.support.pytensor_adapter.variables import is_dense
 
 _VARIADIC = {"Add": np.add, "Mul": np.multiply}
@@ -51,6 +53,8 @@ def numpy_op(node: Apply) -> Callable[..., Any]:
     if isinstance(op, DimShuffle) and [axis for axis in op.new_order if axis != "x"] == [*range(node.inputs[0].ndim)]:
         widening = tuple(None if axis == "x" else slice(None) for axis in op.new_order)
         return lambda x: np.asarray(x)[widening]
+    if op_name(node) == "SolveTriangular":
+        return functools.partial(solve_triangular, getattr(op, "core_op", op))
     if isinstance(op, RandomVariable):
         return lambda rng, size, *given: [
             rng,
@@ -79,6 +83,24 @@ def _perform(node: Apply, *arguments: Any) -> Any:
 def _typed(node: Apply, arguments: Sequence[Any]) -> list[Any]:
     pairs = zip(node.inputs, arguments, strict=True)
     return [np.asarray(value, v.dtype) if is_dense(v) else value for v, value in pairs]
+
+
+def solve_triangular(op: Any, matrix: Any, right: Any) -> Any:
+    """It broadcasts over leading axes. Many small systems are solved together, an unknown at a time."""
+    columns = np.asarray(right, float)[..., None] if op.b_ndim == 1 else right
+    batch = np.broadcast_shapes(matrix.shape[:-2], columns.shape[:-2])
+    solved = np.array(np.broadcast_to(columns, batch + columns.shape[-2:]), float)
+    size = matrix.shape[-1]
+    if math.prod(batch) > size * solved.shape[-1]:
+        for row in range(size) if op.lower else reversed(range(size)):
+            known = slice(row) if op.lower else slice(row + 1, size)
+            solved[..., row, :] -= np.einsum("...j,...jk->...k", matrix[..., row, known], solved[..., known, :])
+            solved[..., row, :] /= 1 if op.unit_diagonal else matrix[..., row, row, None]
+    elif solved.size:
+        matrices = np.broadcast_to(matrix, batch + matrix.shape[-2:])
+        for index in np.ndindex(batch):
+            solved[index] = blas.dtrsm(1.0, matrices[index], solved[index], lower=op.lower, diag=op.unit_diagonal)
+    return solved[..., 0] if op.b_ndim == 1 else solved
 
 
 def _reduce(ufunc: np.ufunc, axis: tuple[int, ...] | None, x: Any) -> Any:

@@ -85,7 +85,8 @@ class Subgraph(NamedTuple):
 
 def subgraph_of(node: Apply) -> Subgraph | None:
     """The graph that the node only wraps, and that could stand in its place. A scan's is not such a one."""
-    return Subgraph(node.op.inner_inputs, node.op.inner_outputs) if isinstance(node.op, OpFromGraph) else None
+    op = node.op.core_op if isinstance(node.op, Blockwise) and not node.op.batch_ndim(node) else node.op
+    return Subgraph(op.inner_inputs, op.inner_outputs) if isinstance(op, OpFromGraph) else None
 
 
 def has_inner_graph(op: Any) -> bool:
@@ -94,7 +95,9 @@ def has_inner_graph(op: Any) -> bool:
 
 def loops_over_batches(op: Any) -> bool:
     """Whether it applies a core operation to one batch at a time, for want of a NumPy function that takes them all."""
-    return isinstance(op, Blockwise) and not (op.gufunc_spec or getattr(op.core_op, "gufunc_spec", None))
+    if not isinstance(op, Blockwise) or type(op.core_op).__name__ == "SolveTriangular":  # we have one for that
+        return False
+    return not (op.gufunc_spec or getattr(op.core_op, "gufunc_spec", None))
 
 
 class BatchLoop(NamedTuple):

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
+from pytensor.scalar import ScalarType
 from pytensor.tensor.basic import infer_static_shape
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type import TensorType
@@ -19,6 +20,11 @@ def is_array(variable: Tensor) -> bool:
 
 def is_dense(variable: Tensor) -> bool:
     return type(variable.type) is TensorType  # the sparse type is a subclass
+
+
+def has_entries(variable: Tensor) -> bool:
+    """Whether it is a dense array, or one of the bare scalars that indices and checks take."""
+    return is_dense(variable) or isinstance(variable.type, ScalarType)
 
 
 def is_generator(variable: Tensor) -> bool:

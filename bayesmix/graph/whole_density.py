@@ -1,0 +1,127 @@
+"""A graph's whole posterior density, for many chains at once, and the clusters that it falls into."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy import sparse
+
+from bayesmix.core.kernel import Rows
+from bayesmix.core.posterior import Unsuited
+from bayesmix.graph.density import data_of
+from bayesmix.graph.marginal import Marginal
+from bayesmix.numerics.derivatives.batched import Batched, side_by_side
+from bayesmix.numerics.derivatives.graph_tools import (
+    Folded,
+    Layout,
+    building,
+    gradients,
+    joined,
+    stabilized,
+    substituted,
+)
+from bayesmix.numerics.derivatives.incomplete_functions import with_smooth_shapes
+from bayesmix.numerics.derivatives.interpreter import Derivative
+from bayesmix.numerics.derivatives.sparse_jacobian import find_pattern
+from bayesmix.numerics.linalg.sparse import Matrix, connected_rows
+from bayesmix.support.arrays import Floats, Integers, Tensor
+from bayesmix.support.pytensor_adapter import is_sum
+
+_NUDGE = 1e-2  # in the effects. It only has to show which terms move
+
+
+class WholeDensity:
+    """A point has the unbounded parameters, and then the effects. Arrays have a row for each of many points."""
+
+    def __init__(self, marginal: Marginal, rows: Rows) -> None:
+        density = marginal.density
+        roles = marginal.roles
+        graph = roles.graph
+        example = {graph.free[name]: graph.start[name] for name in [*graph.others, *graph.effects]}
+        self._layout = Layout({symbol: start.shape for symbol, start in example.items()})
+        self._n_parameters = len(density.start)
+        self._guess = density.guess
+        potentials = [term for name, term in graph.snapshot.potentials.items() if name not in roles.effect_potentials]
+        data = Layout({symbol: symbol.type.shape for symbol in density.data_symbols})
+        known = density.uncut | dict(zip(data.spans, map(pt.as_tensor, data.split(data_of(rows))), strict=True))
+        with building():
+            priors = [term for name in graph.others for term in graph.log_densities(name)]
+            folded = Folded(substituted(priors + graph.unbounded(potentials), {}), example)
+            priors = stabilized(folded.outputs)
+            total = -sum(map(pt.sum, priors), pt.constant(np.float64(0)))
+            self._prior = Derivative(list(example), [total, *gradients(total, list(example)[: len(graph.others)])])
+
+            conditions = [*folded.conditions, *density.likelihood.conditions, *density.prior.conditions]
+            is_valid = functools.reduce(pt.and_, map(pt.all, conditions), pt.constant(np.True_))
+            terms = map(_unsummed, [*density.likelihood.plain_terms, *density.prior.plain_terms, *priors])
+            is_valid, *terms = Folded(substituted([is_valid, *terms], known), example).outputs
+            self._batched = Batched(example, [is_valid, *terms])
+            slopes = gradients(sum(map(pt.sum, with_smooth_shapes(terms))), list(example))
+            self._gradient = Batched(example, slopes, Derivative)
+            self._own = Batched(example, graph.unbounded(list(graph.snapshot.examples)))
+        if not (self._batched.is_vectorized and self._gradient.is_vectorized):
+            raise Unsuited("PyTensor cannot run its graph for many chains at once")
+
+    def prior(self, parameters: Floats) -> tuple[float, Floats]:
+        """Minus the log prior density of one vector of parameters, and its gradient."""
+        value, *slopes = self._prior.given()(*self._layout.split(np.concatenate([parameters, self._guess])))
+        return float(value), joined(slopes)
+
+    def own_values(self, points: Floats) -> Floats:
+        """Those of the snapshot's variables, side by side."""
+        return side_by_side(self._own(points))
+
+    def terms(self, points: Floats) -> Floats:
+        """Those of the log-density. All are NaN at a point that a distribution does not allow."""
+        return _one_by_one_if_needed(self._terms, points)
+
+    def _terms(self, points: Floats) -> Floats:
+        is_valid, *parts = self._batched(points)
+        terms = side_by_side(parts)
+        terms[~is_valid] = np.nan
+        return terms
+
+    def gradient(self, points: Floats) -> Floats:
+        return _one_by_one_if_needed(lambda some: side_by_side(self._gradient(some)), points)
+
+    def clusters(self, points: Floats) -> tuple[Integers, Integers]:
+        """A cluster for each effect, and for each term. It has all that moves together near any of a few points."""
+        here = self.terms(points)
+        n_terms = here.shape[1]
+        n_effects = len(self._guess)
+
+        def moved(shift: Floats) -> Floats:
+            shifted = points + np.concatenate([np.zeros(self._n_parameters), _NUDGE * shift])
+            return 1.0 * ((self.terms(shifted) != here) & np.isfinite(here)).any(axis=0)
+
+        pattern = find_pattern(moved, (n_terms, n_effects))
+        labels = connected_rows(Matrix(sparse.vstack([sparse.eye_array(n_effects), pattern])))
+        of_effects, of_terms = np.split(labels, [n_effects])
+        # The effects come first, so theirs are the lowest labels. A term with no effects may go with any.
+        return of_effects, np.where(of_terms <= of_effects.max(initial=0), of_terms, 0)
+
+
+def _unsummed(term: Tensor) -> Tensor:
+    """A sum would hide that its parts belong to different clusters."""
+    while term.owner and is_sum(term.owner):
+        term = term.owner.inputs[0]
+    return term
+
+
+def _one_by_one_if_needed(function: Callable[[Floats], Floats], points: Floats) -> Floats:
+    """A matrix that cannot be factored at one point must not stop the others."""
+    try:
+        return function(points)
+    except (np.linalg.LinAlgError, ValueError):
+        found: dict[int, Floats] = {}
+        for position, point in enumerate(points):
+            try:
+                found[position] = function(point[None])[0]
+            except (np.linalg.LinAlgError, ValueError):
+                continue
+        if not found:
+            raise
+        results = np.full((len(points), len(next(iter(found.values())))), np.nan)
+        results[list(found)] = list(found.values())
+        return results

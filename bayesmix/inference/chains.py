@@ -1,0 +1,200 @@
+"""Many short Markov chains that run side by side, in the coordinates of a `Whitening`.
+
+A step moves the outer values with the effects' noise held, and then the noise of each cluster. Either move is a quarter
+turn of Hamiltonian dynamics, in which a normal approximation is followed exactly (Shahbaba et al., 2014). What it
+misses gives a few kicks on the way. With none, the move is a fresh draw. Metropolis's rule corrects both.
+"""
+
+import os
+from collections.abc import Callable
+
+import numpy as np
+
+X = os.environ.get("X", "")
+
+from bayesmix.core.posterior import Placed, Unsuited, Whitening
+from bayesmix.inference.proposal import Proposal
+from bayesmix.support.arrays import Booleans, Floats
+
+_ROUNDS = 6  # of tuning, at most
+_STEPS_PER_ROUND = 10
+_KICKS = (0, 1, 2, 3, 5, 8, 12)  # the choices, tried in this order while too few moves are accepted
+_GOOD_RATE = 0.7  # of acceptance, at which tuning may stop
+_LEAST_RATE = 0.15  # below which NUTS is the better sampler
+_MOST_PROPOSALS = 3  # of outer values, in one step
+_DRAWS_PER_AXIS = 20  # the fewest that a proposal is fitted to
+_NEAR = 2.0  # SDs. Ordinary moves soon make up for a centre that is no further out
+_MOST_SHIFTS = 12
+
+
+class Chains:
+    """``count`` chains, whose present states are ``outer`` and ``placed``."""
+
+    def __init__(self, whitening: Whitening, rng: np.random.Generator) -> None:
+        self.whitening = whitening
+        self.count = whitening.n_chains
+        self._rng = rng
+        self._proposal = Proposal.around(whitening.centre, whitening.covariance)
+        self._outer_kicks = 2 * whitening.has_outer_slope
+        self._noise_kicks = 1 * whitening.has_outer_slope
+        self._n_proposals = 1
+        self._clusters = np.zeros(1, int) if whitening.clusters is None else whitening.clusters
+        if whitening.has_outer_slope:
+            self._recentre()
+        else:
+            self._start(self._proposal.draw(self.count, rng), self._fresh_noise())
+
+    @property
+    def outer(self) -> Floats:
+        return self._given.outer
+
+    def _start(self, outer: Floats, noise: Floats) -> None:
+        self._given = self.whitening.given(outer)
+        self.placed = self.whitening.place(self._given, noise)
+
+    def _fresh_noise(self) -> Floats:
+        return self._rng.standard_normal((self.count, self.whitening.n_noises))
+
+    def _refit(self) -> None:
+        self.whitening.refit(self.placed, lambda count: self._proposal.typical(count, self._rng))
+        self._start(self.outer, self.placed.noise)
+
+    def _recentre(self) -> None:
+        """With many small clusters, Laplace's mode can be many SDs out. The true slope there is the chains' mean."""
+        noise = self._fresh_noise()
+        for _ in range(_MOST_SHIFTS):
+            self._start(np.tile(self._proposal.centre, (self.count, 1)), noise)
+            for _ in range(3):
+                self._move_noise()
+            noise = self.placed.noise
+            slope = np.nanmedian(self.whitening.outer_slope(self._given, noise), axis=0)
+            shift = self.whitening.covariance @ slope
+            if not slope @ shift > _NEAR**2 + len(slope) / 2:
+                return
+            self._proposal = self._proposal._replace(centre=self._proposal.centre + shift)
+            self._refit()
+
+    def _turn(self, start: Floats, n_kicks: int, slope: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
+        """The end of a quarter turn, and the energy that each coordinate's kicks took out."""
+        momentum = self._rng.standard_normal(start.shape)
+        gains = np.zeros(start.shape)
+        if not n_kicks:
+            return momentum, gains
+        angle = self._rng.uniform(0.8, 1.1, (self.count, 1)) * np.pi / 2 / n_kicks
+        if "s" in X:
+            angle *= np.where(self._rng.random(angle.shape) < 0.15, 0.25, 1)
+        position = start
+        for turn in [angle / 2] + [angle] * (n_kicks - 1):
+            position, momentum = (
+                np.cos(turn) * position + np.sin(turn) * momentum,
+                np.cos(turn) * momentum - np.sin(turn) * position,
+            )
+            kick = angle * slope(position)
+            gains -= kick * (momentum + kick / 2)
+            momentum += kick
+        return np.cos(angle / 2) * position + np.sin(angle / 2) * momentum, gains
+
+    def _is_taken(self, gains: Floats, old: Floats) -> Booleans:
+        return (gains > -self._rng.standard_exponential(gains.shape)) | np.isinf(old)
+
+    def _move_outer(self, fresh=False) -> Floats:
+        if not self.outer.size:
+            return np.ones(self.count)
+        self._nn = self.placed.noise
+        outer, correction = self._turned_outer() if self._outer_kicks and not fresh else self._drawn_outer()
+        given = self.whitening.given(outer)
+        placed = self.whitening.place(given, self._nn)
+        old = self.placed.log_weights.sum(axis=1)
+        is_taken = self._is_taken(placed.log_weights.sum(axis=1) - old + correction, old)
+        for own, new in zip(self.placed, placed, strict=True):
+            own[is_taken] = new[is_taken]
+        self._given.adopt(given, is_taken)
+        return 1.0 * is_taken
+
+    def _drawn_outer(self) -> tuple[Floats, Floats]:
+        outer = self._proposal.draw(self.count, self._rng)
+        return outer, self._proposal.logp(self.outer) - self._proposal.logp(outer)
+
+    def _turned_outer(self) -> tuple[Floats, Floats]:
+        proposal = self._proposal
+
+        def slope(standard: Floats) -> Floats:
+            given = self.whitening.given(proposal.placed(standard))
+            return proposal.pull_back(standard, self.whitening.outer_slope(given, self.placed.noise)) + standard
+
+        def log_weight(standard: Floats) -> Floats:
+            return proposal.log_stretch(standard) + np.vecdot(standard, standard) / 2
+
+        start = proposal.standardized(self.outer)
+        if "j" in X:
+            k = start.shape[1]
+
+            def both(x):
+                given = self.whitening.given(proposal.placed(x[:, :k]))
+                return np.hstack(
+                    [
+                        proposal.pull_back(x[:, :k], self.whitening.outer_slope(given, x[:, k:])) + x[:, :k],
+                        self.whitening.last,
+                    ]
+                )
+
+            end, gains = self._turn(np.hstack([start, self.placed.noise]), self._outer_kicks, both)
+            end, self._nn = end[:, :k], end[:, k:]
+        else:
+            end, gains = self._turn(start, self._outer_kicks, slope)
+        return proposal.placed(end), gains.sum(axis=1) + log_weight(end) - log_weight(start)
+
+    def _move_noise(self) -> Floats:
+        if not self.whitening.n_noises:
+            return np.ones(self.count)
+        old = self.placed
+        noise, gains = self._turn(old.noise, self._noise_kicks, lambda at: self.whitening.slope(self._given, at))
+        new = self.whitening.place(self._given, noise)
+        clusters = np.broadcast_to(self._clusters, noise.shape[1])
+        by_cluster = np.array([np.bincount(clusters, own) for own in gains])
+        is_taken = self._is_taken(new.log_weights - old.log_weights + by_cluster, old.log_weights)
+        by_noise = is_taken[:, self._clusters]
+        masks = Placed(by_noise, by_noise, is_taken[:, :1], is_taken, is_taken)
+        self.placed = Placed(*map(np.where, masks, new, old))
+        return is_taken.mean(axis=1)
+
+    def step(self) -> Floats:
+        """The two moves' rates of acceptance, for each chain."""
+        if "i" in X:
+            self._move_outer(True)
+        return np.array([np.mean([self._move_outer() for _ in range(self._n_proposals)], axis=0), self._move_noise()])
+
+    def refit_proposal(self, outer: Floats) -> None:
+        if 0 < _DRAWS_PER_AXIS * outer.shape[1] < len(outer):
+            self._proposal = Proposal.fitted_to(outer)
+
+    def tune(self) -> None:
+        """Refit the approximations between rounds, until both moves are mostly accepted or the rounds run out."""
+        seen: list[Floats] = []
+        for done in range(_ROUNDS):
+            rates = []
+            for _ in range(_STEPS_PER_ROUND):
+                rates.append(self.step())
+                seen.append(self.outer.copy())
+            outer_rate, noise_rate = np.mean(rates, axis=(0, 2))
+            self.log = getattr(self, "log", []) + [
+                f"{self._outer_kicks}:{outer_rate:.2f}/{self._noise_kicks}:{noise_rate:.2f}"
+            ]
+            is_settled = done >= (1 if self.whitening.is_exact else 2) and min(outer_rate, noise_rate) > _GOOD_RATE
+            if is_settled or done == _ROUNDS - 1:
+                break
+            self.refit_proposal(np.concatenate(seen[len(seen) // 3 :]))
+            if done < 2 and not self.whitening.is_exact:
+                self._refit()
+            self._noise_kicks = _more_kicks(self._noise_kicks, noise_rate)
+            if self._outer_kicks:
+                self._outer_kicks = _more_kicks(self._outer_kicks, outer_rate)
+            elif done:
+                self._n_proposals = min(int(np.ceil(0.55 / max(outer_rate, 0.01))), _MOST_PROPOSALS)
+        if min(outer_rate, noise_rate) < _LEAST_RATE:
+            raise Unsuited(f"only {min(outer_rate, noise_rate):.0%} of its proposals were accepted")
+
+
+def _more_kicks(n_kicks: int, rate: float) -> int:
+    rung = _KICKS.index(n_kicks) + int(rate < _GOOD_RATE) + int(rate < _LEAST_RATE)
+    return _KICKS[min(rung, len(_KICKS) - 1)]
