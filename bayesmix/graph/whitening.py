@@ -6,6 +6,7 @@ depends on it.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +20,9 @@ from bayesmix.graph.landscape import GraphLandscape
 from bayesmix.graph.laplace import Peak
 from bayesmix.graph.marginal import Marginal
 from bayesmix.graph.whole_density import WholeDensity
+from bayesmix.numerics.edges import Place
 from bayesmix.numerics.linalg.sparse import Matrix
-from bayesmix.numerics.minimizer import Infeasible, Trial, minimize
+from bayesmix.numerics.minimizer import Infeasible, Minimum, Trial, minimize
 from bayesmix.numerics.polynomial import Polynomial
 from bayesmix.support.arrays import Booleans, Floats, Integers
 from bayesmix.support.messages import FitError
@@ -89,16 +91,23 @@ class GraphWhitening(Whitening):
         return _POINTS_PER_TERM * self._polynomial.n_terms
 
     def _improve(self, outer: Floats) -> None:
-        """A step towards the best normal at each of these points (Opper and Archambeau, 2009), and a fit through all."""
-        found = []
-        for batch in np.array_split(outer, -(-len(outer) // self.n_chains)):
-            given = self.given(batch)
-            sides = np.array([[self.slope(given, sign * probe) for sign in (1, -1)] for probe in self._probes])
-            bends = np.mean((sides[:, 0] - sides[:, 1]) * np.array(self._probes)[:, None], axis=0) / 2
-            curvatures = np.clip(1 - bends, 1 / _LARGEST_RATIO, None)
-            steps = np.clip(sides.mean(axis=(0, 1)) / curvatures, -_LONGEST_STEP, _LONGEST_STEP)
-            found.append(np.nan_to_num([given.sds * steps, -np.log(np.minimum(curvatures, _LARGEST_RATIO)) / 2]))
-        self._coefficients += np.linalg.pinv(self._polynomial(outer), _RIDGE) @ np.concatenate(found, axis=1)
+        """A step towards the best normal at each point (Opper and Archambeau, 2009), and a fit through all."""
+        batches = np.array_split(outer, -(-len(outer) // self.n_chains))
+        corrections = np.concatenate([self._corrections(self.given(batch)) for batch in batches], axis=1)
+        self._coefficients += np.linalg.pinv(self._polynomial(outer), _RIDGE) @ np.nan_to_num(corrections)
+
+    def _corrections(self, given: Conditioned) -> Floats:
+        """Those to the means and to the log SDs."""
+        sides = np.array([[self.slope(given, sign * probe) for sign in (1, -1)] for probe in self._probes])
+        bends = np.mean((sides[:, 0] - sides[:, 1]) * np.array(self._probes)[:, None], axis=0) / 2
+        curvatures = np.clip(1 - bends, 1 / _LARGEST_RATIO, None)
+        slopes = sides.mean(axis=(0, 1))
+        steps = np.clip(slopes / curvatures, -_LONGEST_STEP, _LONGEST_STEP)
+        # Away from the centre the axes are not independent, and a step along all of them at once can overshoot.
+        falls = sides[0, 0] + steps - self.slope(given, self._probes[0] + steps)
+        wanted, found = (_times(self._of_noises, own * steps) for own in (slopes, falls))
+        steps *= (wanted / np.maximum(wanted, found))[:, self.clusters]
+        return np.array([given.sds * steps, -np.log(np.minimum(curvatures, _LARGEST_RATIO)) / 2])
 
     def refit(self, placed: Placed, outer: Callable[[int], Floats]) -> None:
         points = outer(self._n_points)
@@ -134,7 +143,6 @@ class GraphWhitening(Whitening):
 
     def outer_slope(self, given: Conditioned, noise: Floats) -> Floats:
         direct, in_means = self._slopes(given, noise)
-        self.last = in_means * given.sds + noise
         in_log_sds = in_means * given.sds * noise + 1
         weights = in_means @ self._coefficients[0].T + in_log_sds @ self._coefficients[1].T
         return direct + self._polynomial.gradient(given.outer, weights)
@@ -147,21 +155,23 @@ def _mode(marginal: Marginal, density: WholeDensity, rows: Rows) -> tuple[Peak, 
     """That of the parameters, under Laplace's approximation, and their covariance there."""
     for fits_first in (False, True):
         landscape = GraphLandscape(marginal, density.prior, rows, marginal.density.guess)
-        try:
+        with suppress(Infeasible, np.linalg.LinAlgError):
             place = landscape.first_place(fits_first=fits_first)
-
-            def function(shift: Floats) -> Trial:
-                trial = landscape.trial(place.point + shift * place.units)
-                return trial._replace(gradient=trial.gradient * place.units)
-
-            found = minimize(function, 0 * place.point, None, _MOST_ITERATIONS, _ROUGH)
-            found = minimize(function, found.point, None, _MOST_ITERATIONS, _ROUGH)
-        except (Infeasible, np.linalg.LinAlgError):
-            continue
-        if found.record.converged:
-            inverse = (found.inverse_hessian + found.inverse_hessian.T) / 2
-            return found.trial.details, inverse * np.outer(place.units, place.units)
+            found = _descended(landscape, place)
+            if found.record.converged:
+                inverse = (found.inverse_hessian + found.inverse_hessian.T) / 2
+                return found.trial.details, inverse * np.outer(place.units, place.units)
     raise FitError("The posterior mode was not found.")
+
+
+def _descended(landscape: GraphLandscape, place: Place) -> Minimum:
+    def function(shift: Floats) -> Trial:
+        trial = landscape.trial(place.point + shift * place.units)
+        return trial._replace(gradient=trial.gradient * place.units)
+
+    near = minimize(function, 0 * place.point, None, _MOST_ITERATIONS, _ROUGH)
+    # The curvature that a search gathers on its way is rough. A second one starts by measuring it.
+    return minimize(function, near.point, None, _MOST_ITERATIONS, _ROUGH)
 
 
 def _hessian(peak: Peak) -> Matrix:

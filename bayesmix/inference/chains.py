@@ -5,12 +5,9 @@ turn of Hamiltonian dynamics, in which a normal approximation is followed exactl
 misses gives a few kicks on the way. With none, the move is a fresh draw. Metropolis's rule corrects both.
 """
 
-import os
 from collections.abc import Callable
 
 import numpy as np
-
-X = os.environ.get("X", "")
 
 from bayesmix.core.posterior import Placed, Unsuited, Whitening
 from bayesmix.inference.proposal import Proposal
@@ -81,8 +78,6 @@ class Chains:
         if not n_kicks:
             return momentum, gains
         angle = self._rng.uniform(0.8, 1.1, (self.count, 1)) * np.pi / 2 / n_kicks
-        if "s" in X:
-            angle *= np.where(self._rng.random(angle.shape) < 0.15, 0.25, 1)
         position = start
         for turn in [angle / 2] + [angle] * (n_kicks - 1):
             position, momentum = (
@@ -97,13 +92,12 @@ class Chains:
     def _is_taken(self, gains: Floats, old: Floats) -> Booleans:
         return (gains > -self._rng.standard_exponential(gains.shape)) | np.isinf(old)
 
-    def _move_outer(self, fresh=False) -> Floats:
+    def _move_outer(self) -> Floats:
         if not self.outer.size:
             return np.ones(self.count)
-        self._nn = self.placed.noise
-        outer, correction = self._turned_outer() if self._outer_kicks and not fresh else self._drawn_outer()
+        outer, correction = self._turned_outer() if self._outer_kicks else self._drawn_outer()
         given = self.whitening.given(outer)
-        placed = self.whitening.place(given, self._nn)
+        placed = self.whitening.place(given, self.placed.noise)
         old = self.placed.log_weights.sum(axis=1)
         is_taken = self._is_taken(placed.log_weights.sum(axis=1) - old + correction, old)
         for own, new in zip(self.placed, placed, strict=True):
@@ -126,22 +120,7 @@ class Chains:
             return proposal.log_stretch(standard) + np.vecdot(standard, standard) / 2
 
         start = proposal.standardized(self.outer)
-        if "j" in X:
-            k = start.shape[1]
-
-            def both(x):
-                given = self.whitening.given(proposal.placed(x[:, :k]))
-                return np.hstack(
-                    [
-                        proposal.pull_back(x[:, :k], self.whitening.outer_slope(given, x[:, k:])) + x[:, :k],
-                        self.whitening.last,
-                    ]
-                )
-
-            end, gains = self._turn(np.hstack([start, self.placed.noise]), self._outer_kicks, both)
-            end, self._nn = end[:, :k], end[:, k:]
-        else:
-            end, gains = self._turn(start, self._outer_kicks, slope)
+        end, gains = self._turn(start, self._outer_kicks, slope)
         return proposal.placed(end), gains.sum(axis=1) + log_weight(end) - log_weight(start)
 
     def _move_noise(self) -> Floats:
@@ -160,8 +139,6 @@ class Chains:
 
     def step(self) -> Floats:
         """The two moves' rates of acceptance, for each chain."""
-        if "i" in X:
-            self._move_outer(True)
         return np.array([np.mean([self._move_outer() for _ in range(self._n_proposals)], axis=0), self._move_noise()])
 
     def refit_proposal(self, outer: Floats) -> None:
@@ -177,9 +154,6 @@ class Chains:
                 rates.append(self.step())
                 seen.append(self.outer.copy())
             outer_rate, noise_rate = np.mean(rates, axis=(0, 2))
-            self.log = getattr(self, "log", []) + [
-                f"{self._outer_kicks}:{outer_rate:.2f}/{self._noise_kicks}:{noise_rate:.2f}"
-            ]
             is_settled = done >= (1 if self.whitening.is_exact else 2) and min(outer_rate, noise_rate) > _GOOD_RATE
             if is_settled or done == _ROUNDS - 1:
                 break
