@@ -68,6 +68,8 @@ class Whitening(ABC):
         Whether the noise is exactly normal, given the outer values.
     has_outer_slope
         Whether `outer_slope` is offered.
+    most_kicks
+        The most slopes that a move of the noise is worth. If it needs more, other coordinates are quicker.
     centre, covariance
         A first guess of the outer values' posterior.
     """
@@ -77,6 +79,7 @@ class Whitening(ABC):
     clusters: Integers | None = None
     is_exact = False
     has_outer_slope = False
+    most_kicks = np.inf
     centre: Floats
     covariance: Floats
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph.basic import Constant
 from scipy import sparse
 
 from bayesmix.core.kernel import Rows
@@ -26,7 +27,7 @@ from bayesmix.numerics.derivatives.interpreter import Derivative
 from bayesmix.numerics.derivatives.sparse_jacobian import find_pattern
 from bayesmix.numerics.linalg.sparse import Matrix, connected_rows
 from bayesmix.support.arrays import Floats, Integers, Tensor
-from bayesmix.support.pytensor_adapter import is_sum
+from bayesmix.support.pytensor_adapter import is_sum, op_name
 
 _NUDGE = 1e-2  # in the effects. It only has to show which terms move
 
@@ -54,8 +55,9 @@ class WholeDensity:
 
             conditions = [*folded.conditions, *density.likelihood.conditions, *density.prior.conditions]
             is_valid = functools.reduce(pt.and_, map(pt.all, conditions), pt.constant(np.True_))
-            terms = map(_unsummed, [*density.likelihood.plain_terms, *density.prior.plain_terms, *priors])
+            terms = [*density.likelihood.plain_terms, *density.prior.plain_terms, *priors]
             is_valid, *terms = Folded(substituted([is_valid, *terms], known), example).outputs
+            terms = list(map(_unsummed, terms))
             self._batched = Batched(example, [is_valid, *terms])
             slopes = gradients(sum(map(pt.sum, with_smooth_shapes(terms))), list(example))
             self._gradient = Batched(example, slopes, Derivative)
@@ -104,8 +106,12 @@ class WholeDensity:
 
 def _unsummed(term: Tensor) -> Tensor:
     """A sum would hide that its parts belong to different clusters."""
-    while term.owner and is_sum(term.owner):
-        term = term.owner.inputs[0]
+    if term.owner and is_sum(term.owner):
+        return _unsummed(term.owner.inputs[0])
+    if term.owner and op_name(term.owner) == "Mul":
+        first, *others = term.owner.inputs
+        if not term.ndim and all(isinstance(other, Constant) for other in others):  # such as a count
+            return functools.reduce(pt.mul, others, _unsummed(first))
     return term
 
 

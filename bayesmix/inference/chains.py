@@ -22,6 +22,7 @@ _MOST_PROPOSALS = 3  # of outer values, in one step
 _DRAWS_PER_AXIS = 20  # the fewest that a proposal is fitted to
 _NEAR = 2.0  # SDs. Ordinary moves soon make up for a centre that is no further out
 _MOST_SHIFTS = 12
+_MANY_EFFECTS = 300  # the mode's error, in SDs, grows as the root of their number
 
 
 class Chains:
@@ -57,13 +58,15 @@ class Chains:
         self._start(self.outer, self.placed.noise)
 
     def _recentre(self) -> None:
-        """With many small clusters, Laplace's mode can be many SDs out. The true slope there is the chains' mean."""
+        """With many effects, Laplace's mode can be many SDs out. The true slope there is the chains' mean."""
         noise = self._fresh_noise()
         for _ in range(_MOST_SHIFTS):
             self._start(np.tile(self._proposal.centre, (self.count, 1)), noise)
             for _ in range(3):
                 self._move_noise()
             noise = self.placed.noise
+            if self.whitening.n_noises < _MANY_EFFECTS:
+                return
             slope = np.nanmedian(self.whitening.outer_slope(self._given, noise), axis=0)
             shift = self.whitening.covariance @ slope
             if not slope @ shift > _NEAR**2 + len(slope) / 2:
@@ -161,6 +164,8 @@ class Chains:
             if done < 2 and not self.whitening.is_exact:
                 self._refit()
             self._noise_kicks = _more_kicks(self._noise_kicks, noise_rate)
+            if self._noise_kicks > self.whitening.most_kicks:
+                raise Unsuited("it has too many effects to move them all at once")
             if self._outer_kicks:
                 self._outer_kicks = _more_kicks(self._outer_kicks, outer_rate)
             elif done:

@@ -24,6 +24,7 @@ from bayesmix.support.arrays import Booleans, Floats
 _LEAST_CHAINS = 4
 _MOST_CHAINS = 100  # more would each be too short to check
 _SCALE_ROWS = 64  # enough to show how the parameters scale the rows' information
+_MOST_KICKS = 3  # about what a step costs on the graph, where clusters that are not crossed move one by one
 _FARTHEST = 30  # in a log or a log-odds; beyond that a covariance is singular to rounding
 
 
@@ -72,6 +73,7 @@ class LinearWhitening(Whitening):
         self._unit = self._information(mode.parameters[None])
         self.n_noises = problem.n_rows + self.structure.n_effects
         self.n_chains = int(np.clip(batch_size(self.structure) // 4, _LEAST_CHAINS, _MOST_CHAINS))
+        self.most_kicks = np.inf if problem.structure.n_tail else _MOST_KICKS
         self.is_exact = problem.lead.is_exact
         self.centre = frame.origin[n_fixed:]
         self.covariance = covariance[n_fixed:, n_fixed:]

@@ -53,6 +53,8 @@ def batch_op(node: Apply, single: Function) -> Function:
         return lambda *entries: np.stack(_aligned(entries))
     if name == "ExtractDiag":
         return lambda x: x.diagonal(op.offset, op.axis1, op.axis2).swapaxes(-1, -2)
+    if op_name(node) == "AllocDiag" and _is_plain_diagonal(getattr(op, "core_op", op)):
+        return lambda x: np.where(np.eye(x.shape[-2], dtype=bool)[..., None], x[..., None, :], 0.0)
     if op_name(node) == "Dot" and all(is_dense(v) and v.ndim >= 2 for v in node.inputs):
         return _matmul
     if op_name(node) == "SolveTriangular":
@@ -76,6 +78,11 @@ def _is_real(variable: Any) -> bool:
 
 def _is_fixed(variable: Any) -> bool:
     return all(isinstance(source, Constant) for source in graph_inputs([variable]))
+
+
+def _is_plain_diagonal(op: Any) -> bool:
+    """Whether it makes a matrix from a vector, as the derivative of a Cholesky factor does."""
+    return op.offset == 0 and op.inner_inputs[0].ndim == 1
 
 
 def _at(variable: Any, value: Any, point: int = 0) -> Any:

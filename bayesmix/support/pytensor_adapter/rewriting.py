@@ -17,7 +17,8 @@ from bayesmix.support.pytensor_adapter.variables import constant_of, has_named_d
 
 def simplify(graph: Tensor) -> Tensor:
     """Apply PyTensor's algebraic and stabilising rewrites, such as log(sigmoid(x)) to -softplus(-x)."""
-    return rewrite_graph(graph, include=("canonicalize", "stabilize"), clone=False)
+    faulty = ("local_sign_div",)  # it loses a broadcast, and prints a traceback
+    return rewrite_graph(graph, include=("canonicalize", "stabilize"), exclude=faulty, clone=False)
 
 
 def merged(graphs: Sequence[Tensor]) -> list[Tensor]:
