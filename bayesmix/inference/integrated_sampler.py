@@ -14,7 +14,7 @@ from bayesmix.support.arviz_adapter import ArvizGroups
 from bayesmix.support.labels import Arrangement, numbered
 from bayesmix.support.messages import FitError
 
-_GOOD = Mixing(memory=4, rhat=1.05)  # beyond which the chains run again, thinned
+_GOOD = Mixing(memory=5, rhat=1.05)  # beyond which the chains run again, thinned
 _WORST = Mixing(memory=10, rhat=1.1)  # beyond which they are given up. By default that leaves 400 effective draws
 _MOST_THINNING = 6
 _LEAST_STEPS = 32  # of a chain, however few draws are wanted. Fewer could not show the worst memory
