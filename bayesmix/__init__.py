@@ -7,6 +7,7 @@ from bayesmix.support import caches  # noqa: F401 - before any dependency is imp
 
 # isort: split
 from bayesmix.comparison.compare import compare
+from bayesmix.comparison.cross_validation import cv
 from bayesmix.comparison.difference import bootstrap_difference
 from bayesmix.comparison.logo import logo
 from bayesmix.comparison.loo import loo
@@ -23,7 +24,6 @@ from bayesmix.components.student_t import StudentT
 from bayesmix.criteria.bayesian import waic
 from bayesmix.criteria.conditional import caic
 from bayesmix.criteria.criterion import Criterion
-from bayesmix.criteria.cross_validation import cv
 from bayesmix.criteria.marginal import bic, maic
 from bayesmix.criteria.robust_aic import robust_aic
 from bayesmix.datasets import load_data

@@ -21,7 +21,7 @@ from bayesmix.numerics.warm_up import warm_up
 from bayesmix.results.bootstrap import bootstrap_draws
 from bayesmix.results.fit import Fit
 from bayesmix.sources.formula.source import FormulaSource
-from bayesmix.sources.pymc.source import read_pymc
+from bayesmix.sources.pymc.source import is_graph, read_pymc
 from bayesmix.support import arviz_adapter
 from bayesmix.support.arrays import Seed
 from bayesmix.support.messages import check_choice, check_keywords, explained, suggests_keywords, warn
@@ -239,7 +239,8 @@ class Model(Reported):
         ----------
         new_data
             A frame like the model's; by default the fitted rows. The rows of a new group share an effect, which is
-            drawn afresh. For a model from PyMC, a dict of new values for its ``pm.Data``.
+            drawn afresh. For a hand-written graph, a dict or frame of new values for its ``pm.Data``, in which an
+            index beyond the fitted levels is a new group.
         include_random
             Whether seen groups keep their own effects, or a list of the factors that do. The others count as new.
 
@@ -264,7 +265,11 @@ class Model(Reported):
 
 @suggests_keywords
 def from_pymc(
-    pm_model: pm.Model, random_effects: Sequence[str] | None = None, observed: Sequence[str] | None = None
+    pm_model: pm.Model,
+    random_effects: Sequence[str] | None = None,
+    observed: Sequence[str] | None = None,
+    *,
+    data: Any = None,
 ) -> Model:
     """Read a PyMC model, so that it fits, samples and compares like a `Model`. The model itself is not changed.
 
@@ -282,6 +287,9 @@ def from_pymc(
         The names of the free variables to integrate out, in place of the guess.
     observed
         The names of the observed variables that the criteria score; by default all. The others still inform the fit.
+    data
+        A frame with a row for each scored entry, in their order, whose columns can then serve as ``group=``. A Bambi
+        model has its own.
 
     Examples
     --------
@@ -295,4 +303,14 @@ def from_pymc(
     effects, scored = (
         [names] if isinstance(names, str) else names and list(names) for names in (random_effects, observed)
     )
-    return Model._of(read_pymc(pm_model, effects, scored))
+    return Model._of(read_pymc(pm_model, effects, scored, data))
+
+
+def as_model(item: Any) -> Any:
+    """A PyMC or Bambi model as `from_pymc` reads it, and anything else as it is."""
+    return from_pymc(item) if is_graph(item) else item
+
+
+def model_of(item: Any) -> Any:
+    """The same, but a fit gives its model."""
+    return item.model if isinstance(item, Fit) else as_model(item)

@@ -8,6 +8,7 @@ import sys
 import tempfile
 import warnings
 from functools import partial
+from typing import Any
 
 import arviz as az
 import numpy as np
@@ -28,7 +29,7 @@ TIMES_TWIN = 5
 GROWTH = 15
 
 
-def varying(name: str, mean: float, spread: float, n_levels: int):
+def varying(name: str, mean: float, spread: float, n_levels: int) -> Any:
     z = pm.Normal(f"z_{name}", shape=n_levels)
     return pm.Normal(name, mean, spread) + pm.HalfNormal(f"sd_{name}", spread) * z
 
@@ -63,13 +64,13 @@ def location_scale() -> pm.Model:
 GRAPHS = {"linear": (linear, 5), "nonlinear": (nonlinear, 1.5), "location-scale": (location_scale, 1.5)}
 
 
-def integrated(graph: pm.Model, seed: int):
+def integrated(graph: pm.Model, seed: int) -> Any:
     draws = bmx.from_pymc(graph).sample(method="integrated", random_seed=seed, n_jobs=1, progressbar=False)
     assert draws["posterior"].attrs["bayesmix_method"] == "integrated"
     return draws
 
 
-def nutpie(graph: pm.Model, seed: int):
+def nutpie(graph: pm.Model, seed: int) -> Any:
     draws = pm.sample(model=graph, nuts_sampler="nutpie", chains=4, cores=1, random_seed=seed, progressbar=False)
     return pm.compute_log_likelihood(draws, model=graph, progressbar=False)
 
@@ -106,7 +107,7 @@ def report_beside_nutpie() -> None:
 
 
 def report_ar_errors() -> None:
-    def seconds(formula: str, errors) -> float:
+    def seconds(formula: str, errors: bmx.AR | None) -> float:
         def run(seed: int) -> None:
             bmx.loo(bmx.Model(formula, SLEEP, errors=errors), random_seed=seed, n_jobs=1, progressbar=False)
 

@@ -208,4 +208,7 @@ def test_bambi(sleep):
     model.build()
     assert bambi_adapter.is_bambi_model(model), "Model.backend or Model.build is gone"
     assert isinstance(bambi_adapter.bambi_graph(model), pm.Model), "Model.backend.model is not the graph"
-    assert bambi_adapter.column_means(model) == [4.5], "design_matrix_without_intercept has changed"
+    assert bambi_adapter.centrings(model) == [("Intercept", ["Days"], 4.5)], "its backend's components have changed"
+    assert bambi_adapter.ROWS in bambi_adapter.bambi_graph(model).coords, "the rows' dimension has another name"
+    (slopes,) = bambi_adapter.BambiTerms(model).arrays
+    assert slopes.of_frame(sleep[2:4]).tolist() == [[2], [3]], "a term's eval_new_data has changed"

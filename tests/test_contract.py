@@ -195,7 +195,7 @@ def test_covariates_by_name(response, statement, method, operation):
     if statement == "bambi":
         assert_agrees(BY_NAME[operation], statement, response, method, 2e-2)
     else:
-        with pytest.raises(ValueError, match="no covariates by name"):
+        with pytest.raises(ValueError, match=r"no covariates by name|no pm\.Data"):
             BY_NAME[operation](fit_of(statement, response, method))
 
 

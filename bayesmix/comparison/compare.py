@@ -26,10 +26,11 @@ from bayesmix.comparison.result import Comparison
 from bayesmix.core.source import Subject
 from bayesmix.criteria.bayesian import plain_loo, waic
 from bayesmix.criteria.criterion import Criterion, label
-from bayesmix.model import Model
+from bayesmix.model import Model, as_model, model_of
 from bayesmix.results.fit import Fit
 from bayesmix.support import arviz_adapter
 from bayesmix.support.arrays import Integers, Seed
+from bayesmix.support.bambi_adapter import formulas_of, is_bambi_model
 from bayesmix.support.messages import (
     NotAvailable,
     check_choice,
@@ -66,8 +67,9 @@ def compare(
     Parameters
     ----------
     models
-        Models or fits, in a dict by name, or in a list, where their formulas name them. A model is fitted by
-        maximum likelihood. If a criterion needs draws, it is sampled once: with ``method="integrated"``, unless
+        Models or fits, in a dict by name, or in a list, where their formulas name them. A PyMC or Bambi model is
+        read by `from_pymc`. A model is fitted by maximum likelihood.
+        If a criterion needs draws, it is sampled once: with ``method="integrated"``, unless
         ``options`` has some for NUTS. A dict may also hold a bare posterior, which gets WAIC and plain LOO only.
     criteria
         For new groups, ``"maic"``, ``"bic"``, ``"logo"`` and ``"mwaic"``, the marginal WAIC. For the same groups,
@@ -144,7 +146,7 @@ def compare(
     def on_own_scale(criterion: str, name: str) -> Criterion:
         own = dict(options.get(criterion, {}))
         if name in bare and criterion not in _BY_ROW:
-            raise NotAvailable("A bare posterior gives only WAIC and LOO. Pass from_pymc(model), with posteriors=.")
+            raise NotAvailable("A bare posterior gives only WAIC and LOO. Pass its model, with posteriors=.")
         if criterion == "cv":  # all on one scale
             own.setdefault("robust", not all(own.observations.family.is_likelihood for own in subjects.values()))
         if criterion not in of_draws:
@@ -241,11 +243,16 @@ def _name(models: Any) -> dict[str, Any]:
     items = list(models.values()) if is_named else models
     if not isinstance(items, list | tuple) or not items:
         raise TypeError("compare takes a dict or a list of at least one model or fit.")
-    for item in items:
+    keys = [str(name) for name in models] if is_named else [None] * len(items)
+    read = [_for(key, as_model, item) if key else as_model(item) for key, item in zip(keys, items, strict=True)]
+    for item in read:
         if not isinstance(item, Model | Fit) and not (is_named and arviz_adapter.groups_of(item)):
-            hint = "Wrap a PyMC model in from_pymc, and name a posterior in a dict."
-            raise TypeError(f"compare takes models and fits, not {type(item).__name__}. {hint}")
-    names = [str(name) for name in models] if is_named else [getattr(item, "model", item).formula for item in items]
+            raise TypeError(f"compare takes models and fits, not {type(item).__name__}. Name a posterior in a dict.")
+    names = keys if is_named else list(map(_formula_of, items, read))
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise ValueError(f"Several models are called {listing(repeated)}. Name them in a dict.")
-    return dict(zip(names, items, strict=True))
+    return dict(zip(names, read, strict=True))
+
+
+def _formula_of(given: Any, read: Model | Fit) -> str:
+    return "; ".join(formulas_of(given)) if is_bambi_model(given) else model_of(read).formula

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
+from bayesmix.comparison.cross_validation import cv
 from bayesmix.criteria.conditional import METHODS, caic
 from bayesmix.criteria.criterion import Criterion
-from bayesmix.criteria.cross_validation import cv
 from bayesmix.criteria.marginal import bic, maic
 from bayesmix.criteria.robust_aic import robust_aic
 from bayesmix.results.fit import Fit

@@ -15,7 +15,7 @@ from bayesmix.criteria import bayesian
 from bayesmix.criteria.criterion import NEW_GROUPS, Criterion
 from bayesmix.inference.groups import CHOOSE, group_labels, named_groups
 from bayesmix.inference.monte_carlo import log_mean
-from bayesmix.model import Model
+from bayesmix.model import Model, model_of
 from bayesmix.results.fit import Fit
 from bayesmix.support import arviz_adapter
 from bayesmix.support.arrays import Seed
@@ -74,7 +74,7 @@ def logo(
     >>> round(bmx.logo(model, random_seed=1).value, 1)
     1808.9
     """
-    model = model.model if isinstance(model, Fit) else model
+    model = model_of(model)
     if not isinstance(model, Model):
         raise TypeError(f"logo takes a Model, not {type(model).__name__}. Pass its draws as posterior=.")
     if model.priors:

@@ -17,8 +17,7 @@ from bayesmix.inference.integrated_loo import integrated_loo, terms_of
 from bayesmix.inference.left_out_rows import LeftOut
 from bayesmix.inference.monte_carlo import log_mean
 from bayesmix.inference.psis import Psis
-from bayesmix.model import Model
-from bayesmix.results.fit import Fit
+from bayesmix.model import Model, model_of
 from bayesmix.support import arviz_adapter
 from bayesmix.support.arrays import Floats, Seed
 from bayesmix.support.messages import NotAvailable, check_number, suggests_keywords, wherever
@@ -49,7 +48,7 @@ def loo(
     Parameters
     ----------
     model
-        A `Model` or a `Fit`. Or else draws: any ArviZ object with a ``log_likelihood`` group.
+        A `Model`, a `Fit`, or a PyMC or Bambi model. Or else draws: any ArviZ object with a ``log_likelihood`` group.
     posterior
         The model's draws. By default it is sampled, with the keywords in ``sample``.
     var_name
@@ -64,7 +63,7 @@ def loo(
     >>> round(bmx.loo(model, random_seed=1).value, 1)
     1769.9
     """
-    model = model.model if isinstance(model, Fit) else model
+    model = model_of(model)
     if not isinstance(model, Model):
         if (model is None) == (posterior is None):
             raise TypeError("loo takes a Model, with or without its posterior, or else a posterior alone.")

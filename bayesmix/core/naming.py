@@ -12,8 +12,7 @@ from bayesmix.core.solution import Quantities
 from bayesmix.support.arrays import Booleans, Floats
 from bayesmix.support.messages import NotAvailable
 
-NO_COVARIATES = "A hand-written PyMC model has no covariates by name. Use model.predict, with its posterior."
-RESAMPLED = "A refit to resampled rows predicts only for new data."
+NO_COVARIATES = "A hand-written PyMC model has no covariates by name. Use predict, with values for its pm.Data."
 _GROSS = 1.5  # times the limit of an outlying covariate
 
 
@@ -82,6 +81,14 @@ class Target(ABC):
     @abstractmethod
     def draw(self, solution: Any, n: int, rng: np.random.Generator, sds: Floats | None = None) -> Floats:
         """Responses, a row a draw. With ``sds`` the predictors are uncertain too, and the responses are per trial."""
+
+    def linked(self, solution: Any) -> Floats:
+        """The rows on the scale on which their marginal means are taken."""
+        return self.predict(solution, "link").to_numpy()
+
+    @abstractmethod
+    def unlinked(self, values: Floats) -> Floats:
+        """The means that such values stand for."""
 
     def unseen_variances(self, solution: Any) -> Floats:
         """What the levels that have no fitted effect add to each predictor."""
@@ -192,3 +199,11 @@ class Naming(ABC):
     def smooths(self, solution: Any, name: str | None) -> list[FittedSmooth]:
         """The named curve, or else all that are one function of one covariate."""
         raise ValueError("The model has no smooth. Add one to the formula, as s(x).")
+
+
+def check_resampled(solution: Any, new_data: Any, *, has_effects: bool) -> None:
+    """Refuse what a refit to resampled rows cannot predict."""
+    if solution.problem.is_resampled and new_data is None:
+        raise NotAvailable("A refit to resampled rows predicts only for new data.")
+    if solution.problem.is_resampled and has_effects:
+        raise NotAvailable("A refit to resampled rows has other groups. Pass include_random=False.")

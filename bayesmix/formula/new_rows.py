@@ -10,7 +10,7 @@ import pandas as pd
 from bayesmix.formula.basis import outside_row_space
 from bayesmix.formula.columns import as_frame, pick
 from bayesmix.formula.design import Design, Grouping
-from bayesmix.formula.groups import find_levels
+from bayesmix.formula.groups import Levels, find_levels
 from bayesmix.formula.recipe import Predictors, keep_rows, merge, note_gaps, read
 from bayesmix.support.arrays import Booleans, Floats, Integers
 from bayesmix.support.messages import listing, warn
@@ -94,7 +94,7 @@ def _new_columns(design: Design, new_data: Any, chosen: Collection[str], *, draw
     ]
     if complete.any():
         predictors = _predictors(design, frame, complete, gaps, has_random=has_random)
-        _warn_of_undetermined(design, predictors.fixed, data.index[complete])
+        warn_of_undetermined(design, predictors.fixed, data.index[complete])
         offset[complete] = predictors.offset
         fixed[complete] = predictors.fixed[:, design.fixed.kept]
         for grouping, term in zip(design.groupings, terms, strict=True):
@@ -135,19 +135,26 @@ def level_codes(grouping: Grouping, labels: dict[str, pd.Series], complete: Bool
     if not set(grouping.columns) <= set(labels):
         return grouping.n_levels + np.arange(complete.sum())
     columns = [labels[name][complete] for name in grouping.columns]
-    codes = grouping.levels.locate(columns)
-    if (is_new := codes < 0).any():
-        new, levels = find_levels([column[is_new] for column in columns])
-        codes[is_new] = grouping.n_levels + new
-        if not (is_quiet or grouping.curve):  # random curves have a line too, which warns
-            warn(
-                f"{grouping.name!r} has new levels ({listing(levels.named('').astype(str))}). Their rows get "
-                "the population's prediction, with this factor's effects at zero."
-            )
+    codes = codes_among(grouping.levels, columns)
+    is_new = codes >= grouping.n_levels
+    if is_new.any() and not (is_quiet or grouping.curve):  # random curves have a line too, which warns
+        levels = find_levels([column[is_new] for column in columns])[1]
+        warn(
+            f"{grouping.name!r} has new levels ({listing(levels.named('').astype(str))}). Their rows get "
+            "the population's prediction, with this factor's effects at zero."
+        )
     return codes
 
 
-def _warn_of_undetermined(design: Design, new: Floats, index: pd.Index) -> None:
+def codes_among(levels: Levels, columns: list[pd.Series]) -> Integers:
+    """Each row's level. New ones are numbered on from the known."""
+    codes = levels.locate(columns)
+    if (is_new := codes < 0).any():
+        codes[is_new] = len(levels.combinations) + find_levels([column[is_new] for column in columns])[0]
+    return codes
+
+
+def warn_of_undetermined(design: Design, new: Floats, index: pd.Index) -> None:
     """Warn about rows outside the row space of X: their predictions depend on which columns were dropped."""
     rows, columns = outside_row_space(design.predictors.fixed, design.fixed, new)
     if rows.any():

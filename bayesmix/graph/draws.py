@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmix.core.posterior import Unsuited
+from bayesmix.graph.reader import Reader
 from bayesmix.graph.simulation import Simulation
 from bayesmix.graph.snapshot import Snapshot
 from bayesmix.numerics.derivatives.graph_tools import building
@@ -37,11 +38,12 @@ class Recorder:
         apart = [term.name for term in (*model.observed_RVs, *model.potentials) if term.name not in linked]
         if idle and apart:
             raise Unsuited(f"{listing(apart)} has no bearing on the response")
-        reader = snapshot.reader(model)
+        reader = Reader(model)
+        snapshot.introduce(reader, model)
         with building():
             try:
                 for rv in idle:
-                    reader.draw(rv)
+                    reader.draw(rv, reader.distribution(rv))
             except NotImplementedError as error:
                 raise Unsuited(f"{rv.name!r} has no bearing on the response, and cannot be drawn") from error
             graphs = {own.name: reader.folded(own) for own in (*model.free_RVs, *model.deterministics)}

@@ -22,13 +22,15 @@ from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import NotAvailable, warn
 from bayesmix.support.pymc_adapter import UndefinedMomentException, event_ndim, kind_of, mean_of
 
-_DRAWS_FOR_A_MEAN = 2000  # for an error of about 2% of an SD
+DRAWS_FOR_A_MEAN = 2000  # for an error of about 2% of an SD
+SIMULATED_MEAN = f"PyMC has no formula for the response's mean, so it is the average of {DRAWS_FOR_A_MEAN} simulations."
 
 
 class GraphFamily(ResponseFamily):
-    """Its rows are the entries of the scored variables, one variable after another."""
+    """Its rows are the entries of the scored variables, one variable after another.
 
-    link = "identity"
+    Its ``link`` is only the scale on which the errors of its mean are taken as normal.
+    """
 
     def __init__(self, roles: Roles, marginal_by: Callable[[str], Marginal]) -> None:
         snapshot = roles.graph.snapshot
@@ -38,6 +40,11 @@ class GraphFamily(ResponseFamily):
         self._is_discrete = all("int" in distribution.dtype for distribution in distributions)
         self.name = ", ".join(dict.fromkeys(self._kinds))
         self.is_location = roles.is_location
+        is_positive = all(snapshot.observed[name].data.min(initial=0) >= 0 for name in snapshot.scored)
+        if set(self._kinds) <= {"bernoulli", "beta"}:
+            self.link = "logit"
+        else:
+            self.link = "log" if is_positive and not set(self._kinds) & {"normal", "t"} else "identity"
 
     @property
     def is_discrete(self) -> bool:
@@ -136,18 +143,18 @@ class GraphKernel:
             return self._flat(self._means(*self._inputs(predictor), rng=rng))
         if (summed := self._summed_mean(predictor)) is not None:
             return summed
-        warn(f"PyMC has no formula for the response's mean, so it is the average of {_DRAWS_FOR_A_MEAN} simulations.")
+        warn(SIMULATED_MEAN)
         total = np.zeros(self._density.n_rows)
-        for _ in range(_DRAWS_FOR_A_MEAN):
+        for _ in range(DRAWS_FOR_A_MEAN):
             total += self.draw(predictor, None, None, rng)
-        return total / _DRAWS_FOR_A_MEAN
+        return total / DRAWS_FOR_A_MEAN
 
     def _summed_mean(self, predictor: Floats) -> Floats | None:
         """The mean of single counts or categories, if a short sum holds all their probability."""
         if not all("int" in own.dtype and event_ndim(own) == 0 for own in self._density.distributions):
             return None
         mass, mean = np.zeros((2, self._density.n_rows))
-        for count in range(_DRAWS_FOR_A_MEAN):
+        for count in range(DRAWS_FOR_A_MEAN):
             probabilities = np.exp(self.logp(predictor, single_rows(np.full(len(mean), float(count))), None))
             mass = mass + probabilities
             mean = mean + count * probabilities

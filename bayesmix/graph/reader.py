@@ -1,5 +1,7 @@
 """A PyMC model's graphs as plain ones: in double precision, with no named dimensions, and with their data frozen."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -14,19 +16,22 @@ from bayesmix.support.pytensor_adapter import lowered, with_dims_of
 class Reader:
     """An observed variable reads as its ``data``, and a free one as the symbol that it is given among ``unknowns``."""
 
-    def __init__(self, model: pm.Model) -> None:
+    def __init__(self, model: pm.Model, replacements: Mapping[Tensor, Tensor] | None = None) -> None:
         self.unknowns = Unknowns({})
         self._stand_ins: dict[Tensor, Tensor] = {}
         self.data = {rv: evaluated(self.plain(value_of(model, rv)), {}) for rv in model.observed_RVs}
         self._stand_ins = {rv: with_dims_of(rv, pt.as_tensor(values)) for rv, values in self.data.items()}
+        self._stand_ins |= replacements or {}
 
     def give(self, rv: Tensor, symbol: Tensor, example: Floats) -> None:
         self.unknowns.examples[symbol] = np.asarray(example, float)
         self._stand_ins[rv] = with_dims_of(rv, symbol)
 
-    def draw(self, rv: Tensor) -> None:
-        """From now on, it reads as a fresh draw."""
-        self._stand_ins[rv] = with_dims_of(rv, self.unknowns.add(self.distribution(rv)))
+    def draw(self, rv: Tensor, distribution: Tensor) -> Tensor:
+        """From now on, it reads as a fresh draw, which has this symbol."""
+        symbol = self.unknowns.add(distribution)
+        self._stand_ins[rv] = with_dims_of(rv, symbol.astype(distribution.dtype))
+        return symbol
 
     def plain(self, graph: Tensor) -> Tensor:
         (copied,) = substituted([graph], self._stand_ins)

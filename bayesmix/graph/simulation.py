@@ -19,13 +19,18 @@ class Unknowns:
         self.examples = dict(given)
         self.fresh: dict[Tensor, Tensor] = {}
 
+    def copy(self) -> "Unknowns":
+        other = Unknowns(self.examples)
+        other.fresh = dict(self.fresh)
+        return other
+
     def add(self, distribution: Tensor) -> Tensor:
-        """A graph that stands for one draw, which may depend on any symbol so far."""
+        """A symbol that stands for one draw, which may depend on any symbol so far."""
         example = np.asarray(evaluated(distribution, self.examples), float)
         symbol = symbol_like(example)
         self.examples[symbol] = example
         self.fresh[symbol] = distribution
-        return symbol.astype(distribution.dtype)
+        return symbol
 
 
 class Simulation:

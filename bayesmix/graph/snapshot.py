@@ -107,12 +107,10 @@ class Snapshot:
         """A possible value for each variable's symbol."""
         return {variable.symbol: self._examples[variable.symbol] for variable in self.variables.values()}
 
-    def reader(self, model: pm.Model, kind: type[Reader] = Reader) -> Reader:
-        """For further graphs of this model, or of a copy, in these variables' symbols."""
-        reader = kind(model)
+    def introduce(self, reader: Reader, model: pm.Model) -> None:
+        """Let it read further graphs of this model, or of a copy, in these variables' symbols."""
         for name, (symbol, example) in zip(self.variables, self.examples.items(), strict=True):
             reader.give(model[name], symbol, example)
-        return reader
 
     def names_in(self, graphs: Sequence[Tensor]) -> list[str]:
         """The free variables that these graphs read."""

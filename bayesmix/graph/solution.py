@@ -208,8 +208,8 @@ class GraphSolution(Solution):
 
     @property
     def fixed_predictor(self) -> Floats:
-        quiet = {name: np.zeros_like(self.values[name]) for name in self._marginal.roles.effects}
-        return self.estimator.engine.arguments(self.values | quiet).predictor
+        engine = self.estimator.engine
+        return engine.arguments(engine.graph.without_effects(self.values)).predictor
 
     def leverages(self, *, joint: bool = True) -> Floats:
         return self.influence.leverages(joint=joint)

@@ -17,7 +17,7 @@ from bayesmix.numerics.derivatives.graph_tools import substituted, symbol_like
 from bayesmix.numerics.derivatives.interpreter import Program
 from bayesmix.support.arrays import Floats, Tensor
 from bayesmix.support.messages import NotAvailable
-from bayesmix.support.pymc_adapter import arguments_of, is_random, kind_of
+from bayesmix.support.pymc_adapter import arguments_of, is_random, kind_of, support_point
 
 Values = dict[str, Floats]  # the unbounded value of each variable
 PRIOR_ROOT = "root of an effect's prior"
@@ -61,12 +61,11 @@ class UnboundedGraph:
         self.start[name] = np.zeros(u.type.shape)
         self.standard[name] = (pm.StudentT if shape else pm.Normal).dist(*shape, shape=u.type.shape)
         if kind == "multivariate_normal":
-            root = pt.linalg.cholesky(scale).copy(name=PRIOR_ROOT)
+            root = pt.linalg.cholesky(scale)
             self.inverses[name] = pt.linalg.solve_triangular(root, variable.symbol - location, lower=True, b_ndim=1)
-            return location + pt.matmul(root, u[..., None])[..., 0]
-        self.inverses[name] = (variable.forward - location) / scale
-        value = location + pt.cast(scale, "float64").copy(name=PRIOR_ROOT) * u
-        return pt.exp(value) if kind == "lognormal" else value
+        else:
+            self.inverses[name] = (variable.forward - location) / scale
+        return from_standard(variable.prior, u)
 
     def unbounded(self, graphs: Sequence[Tensor]) -> list[Tensor]:
         """The snapshot's graphs, as graphs of ``free``."""
@@ -114,20 +113,54 @@ class UnboundedGraph:
         has_jacobian = variable.is_bounded and name not in self.standard
         return [self.log_prior(name), *(self.unbounded([variable.log_jacobian]) if has_jacobian else [])]
 
-    @cached_property
-    def _samplers(self) -> dict[str, Program]:
-        samplers = {}
+    def _effects_by(self, choose: Callable[[Tensor], Tensor]) -> dict[str, Program]:
+        """For each effect, the unbounded value that is so chosen from its distribution."""
+        programs = {}
         for name in self.effects:
             variable = self.variables[name]
-            (draw,) = substituted([variable.forward], {variable.symbol: variable.prior})
-            samplers[name] = Program(list(self.free.values()), self.unbounded([self.standard.get(name, draw)]))
-        return samplers
+            if name in self.standard:
+                graph = choose(self.standard[name])
+            else:
+                (graph,) = substituted([variable.forward], {variable.symbol: choose(variable.prior)})
+            programs[name] = Program(list(self.free.values()), self.unbounded([graph]))
+        return programs
 
-    def with_new_effects(self, values: Values, rng: np.random.Generator) -> Values:
+    @cached_property
+    def _samplers(self) -> dict[str, Program]:
+        return self._effects_by(lambda distribution: distribution)
+
+    @cached_property
+    def _centres(self) -> dict[str, Program]:
+        return self._effects_by(centre_of)
+
+    def _replaced(self, programs: dict[str, Program], values: Values, rng: np.random.Generator) -> Values:
         values = dict(values)
-        for name, sampler in self._samplers.items():
+        for name, program in programs.items():
             try:
-                (values[name],) = sampler(*(values[key] for key in self.free), rng=rng)
+                (values[name],) = program(*(values[key] for key in self.free), rng=rng)
             except NotImplementedError as error:
                 raise NotAvailable(f"PyMC cannot draw new values of {name!r}. Use new_effects=False.") from error
         return values
+
+    def with_new_effects(self, values: Values, rng: np.random.Generator) -> Values:
+        return self._replaced(self._samplers, values, rng)
+
+    def without_effects(self, values: Values) -> Values:
+        """With each at the centre of its distribution."""
+        return self._replaced(self._centres, values, np.random.default_rng(0))
+
+
+def from_standard(distribution: Tensor, u: Tensor) -> Tensor:
+    """A value of a normal, log-normal or t distribution, from that of its standard form."""
+    kind = kind_of(distribution)
+    *_, location, scale = arguments_of(distribution)
+    if kind == "multivariate_normal":
+        return location + pt.matmul(pt.linalg.cholesky(scale).copy(name=PRIOR_ROOT), u[..., None])[..., 0]
+    value = location + pt.cast(scale, "float64").copy(name=PRIOR_ROOT) * u
+    return pt.exp(value) if kind == "lognormal" else value
+
+
+def centre_of(distribution: Tensor) -> Tensor:
+    """Where an effect is said to be zero: as a rule the mean, and for a log-normal the median."""
+    typical = pt.cast(support_point(distribution), "float64")
+    return from_standard(distribution, pt.zeros_like(typical)) if kind_of(distribution) == "lognormal" else typical

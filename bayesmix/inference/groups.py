@@ -15,6 +15,10 @@ CHOOSE = "Choose the groups with group=."
 
 def named_groups(source: Source, name: str, factors: Sequence[Groups]) -> Groups:
     """One of these factors, or else a column of the model's data."""
+    if not isinstance(name, str):
+        raise TypeError(
+            f"group must be the name of a column, not {type(name).__name__}. For a graph, pass data= to from_pymc."
+        )
     for factor in factors:
         if factor.name == name:
             return factor

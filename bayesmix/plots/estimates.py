@@ -9,7 +9,7 @@ from scipy import special
 
 from bayesmix.core.source import Source
 from bayesmix.formula.columns import is_dates
-from bayesmix.model import Model
+from bayesmix.model import Model, model_of
 from bayesmix.plots.canvas import Size, one_panel, panels, row_labels, show_dates, starts_row, titled
 from bayesmix.results.fit import Fit, checked_fit
 from bayesmix.results.means import grid_of, levels_of
@@ -64,7 +64,7 @@ def plot_estimates(fits: Mapping[str, Fit] | Any, *, figsize: Size = None) -> "F
 def _source_of(fit: Fit | Model, posterior: Any, caller: str) -> Source:
     if posterior is None:
         checked_fit(fit, caller)
-    model = fit.model if isinstance(fit, Fit) else fit
+    model = model_of(fit)
     if not isinstance(model, Model):
         raise TypeError(f"{caller} takes a Fit, or a Model with posterior=, not {type(fit).__name__}.")
     return model._source

@@ -7,6 +7,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 
 from bayesmix.core.naming import Naming
 from bayesmix.core.solution import APPROXIMATE, Solution
@@ -17,6 +18,7 @@ from bayesmix.results.parameter_intervals import interval_table
 from bayesmix.results.prediction_intervals import PredictionIntervals
 from bayesmix.results.wald import t_table
 from bayesmix.support.arrays import Floats, Seed
+from bayesmix.support.bambi_adapter import is_bambi_model
 from bayesmix.support.messages import check_choice, check_count, explained, suggests_keywords, wherever
 from bayesmix.support.reports import Report, Reported
 
@@ -257,7 +259,7 @@ class Fit(Reported, Generic[AnyModel]):
         ----------
         new_data
             A frame like the model's; by default the fitted rows. A new group gets the population's
-            prediction, with its effects at zero, and a warning says so.
+            prediction, with its effects at zero, and a warning says so. For a hand-written graph, see `Model.predict`.
         include_random
             Whether to add the groups' predicted effects, or a list of the factors to add. Smooths are always included.
         scale
@@ -337,5 +339,6 @@ class Fit(Reported, Generic[AnyModel]):
 def checked_fit(fit: object, caller: str) -> Fit:
     if not isinstance(fit, Fit):
         hint = " Call its fit() first." if hasattr(fit, "fit") else ""
+        hint = " Use from_pymc(model).fit()." if isinstance(fit, pm.Model) or is_bambi_model(fit) else hint
         raise TypeError(f"{caller} takes a Fit, not {type(fit).__name__}.{hint}")
     return fit

@@ -61,21 +61,22 @@ class _Cells:
         order = [*names, *(name for name in own if name not in names)]
         if (size := math.prod(map(len, values.values()))) > MAX_CELLS:
             raise ValueError(f"The grid has {size:,} cells, and the limit is {MAX_CELLS:,}. Fix some factors with at=.")
-        self._grid = grid_of({name: values[name] for name in order}, frame)
+        grid = grid_of({name: values[name] for name in order}, frame)
         labels = pd.MultiIndex.from_product([values[name] for name in names], names=names)
         self.labels = labels if len(names) > 1 else labels.get_level_values(0)
+        with silenced():
+            self.target = fit._naming.target(fit._solution, grid, False)
 
     def table(self, weights: Floats, index: pd.Index, level: float) -> pd.DataFrame:
         """For these combinations of the cells, a row each, on the scale of the link."""
         solution = self._fit._solution
-        with silenced():
-            target = self._fit._naming.target(solution, self._grid, False)
+        target = self.target
 
         def combined(rows: Floats) -> Floats:
             return np.tensordot(weights, rows.reshape(len(self.labels), -1, *rows.shape[1:]).mean(axis=1), 1)
 
         def estimates(near: Solution) -> Floats:
-            return combined(target.predict(near, "link").to_numpy())
+            return combined(target.linked(near))
 
         variances, df = self._fit._uncertainty.of_predictions(estimates)
         table = t_table(pd.Series(estimates(solution), index), np.sqrt(variances), df, level)
@@ -134,7 +135,7 @@ def means(
     if scale == "response":
         family.require("response means")
     table = cells.table(np.eye(len(cells.labels)), cells.labels, level)
-    return table if scale == "link" else _transformed(table, family.kernel.mean)
+    return table if scale == "link" else _transformed(table, cells.target.unlinked)
 
 
 @suggests_keywords

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayesmix.core.naming import RESAMPLED, FittedSmooth, Leverage, Naming, Parameters, Shares, Spread, Target
+from bayesmix.core.naming import FittedSmooth, Leverage, Naming, Parameters, Shares, Spread, Target, check_resampled
 from bayesmix.core.parameters import Parameter
 from bayesmix.core.solution import Quantities, Solution
 from bayesmix.formula.design import Grouping
@@ -19,7 +19,7 @@ from bayesmix.structured.flags import find_flags, term_name
 from bayesmix.structured.leverage import leverage
 from bayesmix.structured.solution import MixedSolution
 from bayesmix.support.arrays import Floats
-from bayesmix.support.messages import NotAvailable, wherever
+from bayesmix.support.messages import wherever
 
 
 class ByFactor(Naming):
@@ -123,10 +123,7 @@ class ByFactor(Naming):
 
     def target(self, solution: Any, new_data: Any, include_random: Any, *, for_responses: bool = False) -> Target:
         chosen = chosen_factors(self.terms.design, include_random)
-        if solution.problem.is_resampled and new_data is None:
-            raise NotAvailable(RESAMPLED)
-        if solution.problem.is_resampled and chosen:
-            raise NotAvailable("A refit to resampled rows has other groups. Pass include_random=False.")
+        check_resampled(solution, new_data, has_effects=bool(chosen))
         predictions = Predictions(self.terms, new_data, chosen, for_responses=for_responses)
         fitted = self.fitted_predictor(solution) if new_data is None and include_random is True else None
         return FactorTarget(self.terms, predictions, self.point, fitted)

@@ -10,11 +10,8 @@ from bayesmix.core.kernel import Rows, single_rows
 from bayesmix.core.naming import Target
 from bayesmix.core.source import DrawnEffects
 from bayesmix.formula.basis import outside_row_space
-from bayesmix.formula.columns import as_frame, pick
 from bayesmix.formula.design import Design
-from bayesmix.formula.expressions import resolve
 from bayesmix.formula.new_rows import columns_of
-from bayesmix.formula.recipe import numbers, read
 from bayesmix.sources.by_factor.terms import ModelTerms
 from bayesmix.structured.estimates import Unknowns
 from bayesmix.structured.problem import Problem
@@ -71,19 +68,20 @@ class Predictions:
     def __init__(
         self, terms: ModelTerms, new_data: Any, chosen: Collection[str], *, for_responses: bool = False
     ) -> None:
-        self._design = design = terms.design
+        design = terms.design
         self._problem = terms.problem
-        self._weights = terms.weights
+        self._terms = terms
         self._varying = terms.family.varying
         self.family = terms.family.plain
-        self.data = None if new_data is None else as_frame(new_data)
-        read_columns = columns_of if new_data is None else terms.checked_reader().columns
+        needs_groups = bool(design.groups) and all(grouping.name in chosen for grouping in design.groups)
+        self.new = None
+        if new_data is not None:
+            self.new = terms.reader.read(new_data, needs_groups=needs_groups, needs_trials=for_responses)
+        read_columns = self.new.columns if self.new else lambda own, *rest, **more: columns_of(own, None, *rest, **more)
         # New data need no columns for a parameter that does not matter here.
         matters = {n for n in self._varying if for_responses or n in self.family.kernel.moves_expectation}
         designs = {MAIN: design} | {name: own for name, own in design.further.items() if name in matters}
-        self.columns = {
-            name: read_columns(own, self.data, chosen, draws_effects=for_responses) for name, own in designs.items()
-        }
+        self.columns = {name: read_columns(own, chosen, draws_effects=for_responses) for name, own in designs.items()}
         self.index = self.columns[MAIN].index
 
     def predictors(self, point: Point, rng: np.random.Generator | None = None) -> dict[str, Floats]:
@@ -136,30 +134,10 @@ class Predictions:
         return pd.DataFrame(family.probabilities(predictors[MAIN], point.parameters), self.index)
 
     def rows(self, point: Point) -> Rows:
-        """The rows' trials and precisions. New ones have the model's column of weights, if they have that column."""
-        problem = self._problem
-        rows = self._problem.rows
-        data = self.data
-        weights = self._weights
-        if data is not None:
-            rows = single_rows(np.ones(len(data)))
-            recipe = self._design.recipe
-            own = numbers(pick(data, weights), "The weights") if isinstance(weights, str) and weights in data else None
-            if recipe and recipe.trials:
-                uses = resolve(str(self._design.formula.trials), data, is_expression=True).columns
-                rows = rows._replace(trials=numbers(recipe.trials.evaluate(read(data, uses)), "The trials"))
-            elif (problem.rows.trials != 1).any():
-                if own is None:
-                    raise ValueError("New responses need their numbers of trials, in the column that weights= named.")
-                rows = rows._replace(trials=own)
-            elif own is not None and self.family.weights_are_precision:
-                rows = rows._replace(precision=own)
-            elif (problem.rows.precision != 1).any():
-                warn("The model has weights and the new rows have no such column, so each has a weight of 1.")
-        if not problem.errors:
-            return rows
-        own = point.parameters[..., len(problem.family.parameters) :]
-        return rows._replace(precision=rows.precision / problem.errors.relative_sds(self._design, data, own) ** 2)
+        """The rows' trials and precisions."""
+        if self.new:
+            return self.new.rows(point.parameters)
+        return self._terms.with_error_scales(self._problem.rows, None, point.parameters)
 
     def draw(self, point: Point, predictors: Mapping[str, Floats], rows: Rows, rng: np.random.Generator) -> Floats:
         """A response for each predictor, with no censoring."""
@@ -199,6 +177,9 @@ class FactorTarget(Target):
             self._point_of(solution), scale, self._fitted if predictor is None else predictor
         )
 
+    def unlinked(self, values: Floats) -> Floats:
+        return self._terms.family.kernel.mean(values)
+
     def unseen_variances(self, solution: Any) -> Floats:
         return self._predictions.unseen_variances(self._point_of(solution))
 
@@ -224,7 +205,8 @@ class FactorTarget(Target):
 
     def is_undetermined(self, combine: Callable[[Floats], Floats]) -> Booleans:
         design = self._terms.design
-        undropped = self._terms.checked_reader().undropped(self._predictions.data)
+        assert self._predictions.new is not None
+        undropped = self._predictions.new.undropped()
         return outside_row_space(design.predictors.fixed, design.fixed, combine(undropped))[0]
 
 

@@ -35,7 +35,7 @@ class FormulaSmooth(FittedSmooth):
         self.has_chosen_knots = has_chosen_knots
 
     def _weights(self, x: Floats) -> tuple[float, Floats, Floats]:
-        covariates = self._terms.checked_reader().covariates()
+        covariates = self._terms.reader.covariates()
         frame = covariates.frame[covariates.main]
         return _contrasts(self._terms.design, self._terms.problem, frame, self._factor, self._curve, x)
 

@@ -8,46 +8,37 @@ import numpy as np
 import pandas as pd
 
 from bayesmix.components.family import Likelihood
-from bayesmix.core.naming import NO_COVARIATES, Covariates
+from bayesmix.core.kernel import Rows
+from bayesmix.core.naming import Covariates
 from bayesmix.formula.design import Design, Grouping
-from bayesmix.formula.new_rows import Columns, columns_of
-from bayesmix.formula.recipe import keep_rows, merge, read
+from bayesmix.formula.new_rows import Columns
 from bayesmix.structured.problem import Problem
 from bayesmix.support.arrays import Floats
-from bayesmix.support.messages import NotAvailable, wherever
+from bayesmix.support.messages import wherever
+
+
+class NewColumns(ABC):
+    """New data, as a model with terms and grouping factors reads them."""
+
+    @abstractmethod
+    def columns(self, design: Design, chosen: Collection[str], *, draws_effects: bool) -> Columns:
+        """See `columns_of`."""
+
+    @abstractmethod
+    def undropped(self) -> Floats:
+        """X, with the columns that the fit dropped too."""
+
+    @abstractmethod
+    def rows(self, parameters: Floats) -> Rows:
+        """The trials and the precisions, given the components' parameters."""
 
 
 class RowReader(ABC):
-    """Turns a frame into a design's columns. A formula can, and so can a Bambi model."""
-
     @abstractmethod
     def covariates(self) -> Covariates: ...
 
     @abstractmethod
-    def columns(self, design: Design, data: pd.DataFrame, chosen: Collection[str], *, draws_effects: bool) -> Columns:
-        """See `columns_of`."""
-
-    @abstractmethod
-    def undropped(self, data: pd.DataFrame) -> Floats:
-        """X, with the columns that the fit dropped too."""
-
-
-class FormulaRows(RowReader):
-    def __init__(self, design: Design, data: pd.DataFrame) -> None:
-        self._design = design
-        self._data = data
-
-    def covariates(self) -> Covariates:
-        design = self._design
-        uses = merge(*(own.recipe.fixed_columns for own in design.by_prefix.values()))
-        return covariates_of(keep_rows(read(self._data, uses), design.used), uses, list(design.recipe.fixed_columns))
-
-    def columns(self, design: Design, data: pd.DataFrame, chosen: Collection[str], *, draws_effects: bool) -> Columns:
-        return columns_of(design, data, chosen, draws_effects=draws_effects)
-
-    def undropped(self, data: pd.DataFrame) -> Floats:
-        recipe = self._design.recipe
-        return recipe.predictors(read(data, recipe.fixed_columns), random=False)[0].fixed
+    def read(self, new_data: Any, *, needs_groups: bool, needs_trials: bool) -> NewColumns: ...
 
 
 def covariates_of(frame: pd.DataFrame, is_declared_factor: Mapping[str, bool], main: list[str]) -> Covariates:
@@ -60,27 +51,27 @@ def covariates_of(frame: pd.DataFrame, is_declared_factor: Mapping[str, bool], m
 
 
 class ModelTerms(NamedTuple):
-    """``weights`` is the argument of `Model`. A hand-written graph has no ``reader``."""
-
     design: Design
     problem: Problem
-    reader: RowReader | None
-    weights: Any = None
+    reader: RowReader
 
     @property
     def family(self) -> Likelihood:
         return cast(Likelihood, self.problem.family)
-
-    def checked_reader(self) -> RowReader:
-        if self.reader is None:
-            raise NotAvailable(NO_COVARIATES)
-        return self.reader
 
     @property
     def factors(self) -> list[Grouping]:
         """Those of every predictor, smooths included. A further predictor's have its name before theirs."""
         designs = self.design.by_prefix.items()
         return [grouping._replace(name=prefix + grouping.name) for prefix, own in designs for grouping in own.groupings]
+
+    def with_error_scales(self, rows: Rows, data: pd.DataFrame | None, parameters: Floats) -> Rows:
+        """With what an error structure adds to the precisions of new rows, or else of the fitted ones."""
+        problem = self.problem
+        if not problem.errors:
+            return rows
+        own = parameters[..., len(problem.family.parameters) :]
+        return rows._replace(precision=rows.precision / problem.errors.relative_sds(self.design, data, own) ** 2)
 
     def levels(self, factor: str) -> pd.Index:
         grouping = next(grouping for grouping in self.factors if grouping.name == factor)

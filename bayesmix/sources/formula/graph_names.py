@@ -4,13 +4,13 @@ import numpy as np
 
 from bayesmix.core.naming import FittedSmooth, Shares
 from bayesmix.graph.engine import Engine
-from bayesmix.graph.naming import ByVariable
 from bayesmix.graph.solution import GraphSolution
 from bayesmix.numerics.correlation import correlation_root
 from bayesmix.numerics.derivatives.graph_tools import joined
 from bayesmix.sources.by_factor.naming import GraphByFactor
 from bayesmix.sources.by_factor.predictions import MAIN, Point
 from bayesmix.sources.by_factor.terms import ModelTerms
+from bayesmix.sources.by_variable.naming import ByVariable
 from bayesmix.sources.formula.priors import Priors
 from bayesmix.structured.estimates import Unknowns
 from bayesmix.support.arrays import Floats

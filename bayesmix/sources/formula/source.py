@@ -25,9 +25,10 @@ from bayesmix.graph.estimator import fit_graph
 from bayesmix.graph.posterior import GraphPosterior
 from bayesmix.sources.by_factor.naming import ByFactor
 from bayesmix.sources.by_factor.predictions import Point, Predictions, chosen_factors, effects_at, means_at
-from bayesmix.sources.by_factor.terms import FormulaRows, ModelTerms
+from bayesmix.sources.by_factor.terms import ModelTerms
 from bayesmix.sources.formula.draws import estimates_by_variable, layout_of, points_of, predicted
 from bayesmix.sources.formula.graph_names import FormulaOnGraph
+from bayesmix.sources.formula.new_rows import FormulaRows
 from bayesmix.sources.formula.priors import Priors
 from bayesmix.sources.formula.pymc_model import aliases, build_pymc
 from bayesmix.sources.formula.variables import FormulaVariables
@@ -64,7 +65,7 @@ class FormulaSource(Source):
         if self._needs_graph and (arguments["effects"] or any(own.lassos for own in design.by_prefix.values())):
             raise ValueError("Effects or smooths in a parameter's formula go with neither t effects nor penalty='l1'.")
         self.problem = assemble(design, family, arguments["effects"], errors, has_priors=bool(arguments["priors"]))
-        self.terms = ModelTerms(design, self.problem, FormulaRows(design, data), arguments["weights"])
+        self.terms = ModelTerms(design, self.problem, FormulaRows(design, self.problem, data, arguments["weights"]))
         names = list(parameter_names(design, self.problem))
         self.subject = Subject(design.text, (design.response.name,), design.index, design.used, self.problem, names)
         self.random_effects = [grouping.name for grouping in self.terms.factors]
@@ -112,7 +113,7 @@ class FormulaSource(Source):
         return self.terms.levels(factor)
 
     def covariates(self) -> Covariates:
-        return self.terms.checked_reader().covariates()
+        return self.terms.reader.covariates()
 
     def solve(self, options: FitOptions) -> tuple[Solution, Naming]:
         if self._needs_graph:

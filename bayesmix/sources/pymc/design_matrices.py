@@ -52,10 +52,10 @@ class Predictor:
         self._along = Derivative(symbols + tangents, along([self.graph], symbols, tangents))
 
     def __call__(self, point: OwnValues) -> Floats:
-        return self._value(*(point[name] for name in self.reading.variables))[0]
+        return self._value(*(point[name] for name in self.reading.symbols))[0]
 
     def along(self, point: OwnValues, name: str, tangent: Floats) -> Floats:
-        tangents = self.reading.zeros(list(self.reading.variables)) | {name: tangent}
+        tangents = self.reading.zeros(list(self.reading.symbols)) | {name: tangent}
         return np.array(self._along(*(point[key] for key in tangents), *tangents.values())[0], float)
 
     def columns(self, point: OwnValues, name: str) -> Floats:
@@ -126,14 +126,19 @@ class Predictor:
             numbers = np.repeat(np.arange(guess.n_levels, dtype=float)[:, None], guess.size, axis=1)
             plain = self.loadings(point, guess)
             weighted = self.loadings(point, guess, numbers)
-            codes = np.round(np.sum(plain * weighted, 1) / np.maximum(np.sum(plain**2, 1), 1e-300))
-            codes = np.clip(np.nan_to_num(codes), 0, guess.n_levels - 1).astype(np.int64)
+            codes = codes_from(plain, weighted, guess.n_levels)
             trial = np.cos(numbers)
             if is_close(self.loadings(point, guess, trial), plain * trial[codes]):
                 return guess._replace(codes=codes, is_reached=plain.any(axis=1))
         if total > MAX_DENSE:
             raise OtherForm
         return Indexing(name, None, np.zeros(n_rows, np.int64), 1, total)
+
+
+def codes_from(plain: Floats, weighted: Floats, n_levels: int) -> Integers:
+    """Each row's level, from its loadings, and from the same with each level weighted by its number."""
+    codes = np.round(np.sum(plain * weighted, 1) / np.maximum(np.sum(plain**2, 1), 1e-300))
+    return np.clip(np.nan_to_num(codes), 0, n_levels - 1).astype(np.int64)
 
 
 def with_shared_levels(layouts: list[Indexing]) -> list[Indexing]:

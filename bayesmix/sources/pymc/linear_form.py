@@ -41,6 +41,10 @@ class GraphDesign(Design):
     def fixed_names(self) -> list[str]:
         return [self.names[column] for column in self.fixed.kept]
 
+    @property
+    def columns_by_term(self) -> dict[str, list[int]]:
+        return {name: [column] for column, name in enumerate(self.names)}
+
 
 class Linearized(NamedTuple):
     """``members`` has, for each grouping, the positions of its variables among the layouts."""

@@ -1,11 +1,15 @@
 """A user's model on other data: new values for its `pymc.Data`, or other counts for its rows."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 
+from bayesmix.core.naming import NO_COVARIATES, Covariates
+from bayesmix.graph.new_rows import NewData
 from bayesmix.graph.snapshot import Snapshot
 from bayesmix.numerics.derivatives.graph_tools import Layout
 from bayesmix.support.arrays import Floats, Tensor
@@ -14,7 +18,22 @@ from bayesmix.support.pymc_adapter import named_dims, own_copy, value_of
 from bayesmix.support.pytensor_adapter import constant_of, has_named_dims
 
 
-def with_data(model: pm.Model, new_data: Any) -> pm.Model:
+class DataInputs:
+    """New data are new values for the model's `pymc.Data`."""
+
+    def covariates(self) -> Covariates:
+        raise NotAvailable(NO_COVARIATES)
+
+    def read(self, model: pm.Model, new_data: Any, *, needs_groups: bool, needs_trials: bool) -> NewData:
+        if not (isinstance(new_data, Mapping) or hasattr(new_data, "columns")):
+            raise TypeError(
+                f"The new data must be a dict or a frame of the model's pm.Data, not {type(new_data).__name__}."
+            )
+        index = new_data.index if isinstance(new_data, pd.DataFrame) else None
+        return NewData(_with_data(own_copy(model), new_data), {}, index)
+
+
+def _with_data(model: pm.Model, new_data: Any) -> pm.Model:
     """The model, changed in place. A dimension that changes its length is numbered, and the response follows it."""
     known = {data.name: data for data in model.data_vars if hasattr(data, "get_value")}
     given = {str(name): np.asarray(new_data[name]) for name in getattr(new_data, "columns", new_data)}
@@ -33,6 +52,10 @@ def with_data(model: pm.Model, new_data: Any) -> pm.Model:
                 raise ValueError(f"The new data have {listing(given)}, and need {name!r} too.")
             given[name] = np.resize(old, (lengths[len(old)], *old.shape[1:]))
     for name, values in given.items():
+        if values.dtype.kind not in "biuf" or values.ndim != known[name].ndim:
+            raise ValueError(
+                f"{name!r} is an array of numbers with {known[name].ndim} axes, and the new values are not."
+            )
         if known[name].dtype.startswith("int") and not np.array_equal(values, values.astype(int)):
             raise ValueError(f"{name!r} holds whole numbers in the model, and the new values are not.")
     coords = {

@@ -11,7 +11,7 @@ import pymc as pm
 import xarray as xr
 from scipy import sparse
 
-from bayesmix.core.naming import NO_COVARIATES, Covariates, Naming
+from bayesmix.core.naming import Covariates, Naming
 from bayesmix.core.observations import Observations
 from bayesmix.core.posterior import Posterior
 from bayesmix.core.solution import Solution
@@ -20,37 +20,45 @@ from bayesmix.core.stored_draws import check_log_likelihood, check_sizes
 from bayesmix.graph.draws import layout_of
 from bayesmix.graph.estimator import fit_graph
 from bayesmix.graph.marginal import MAX_PARAMETERS
-from bayesmix.graph.naming import ByVariable
+from bayesmix.graph.new_rows import NewData
 from bayesmix.graph.posterior import GraphPosterior, sizes_of
 from bayesmix.sources.by_factor.naming import ByFactor
-from bayesmix.sources.by_factor.predictions import effects_at, means_at
+from bayesmix.sources.by_factor.predictions import effects_at
 from bayesmix.sources.by_factor.terms import ModelTerms
-from bayesmix.sources.pymc.bambi import BambiRows, in_graph_terms
-from bayesmix.sources.pymc.new_data import constant_data, recounted, with_data
+from bayesmix.sources.by_variable.naming import ByVariable
+from bayesmix.sources.pymc.bambi import BambiInputs, in_graph_terms
+from bayesmix.sources.pymc.drawn_rows import drawn_means, drawn_responses
+from bayesmix.sources.pymc.frame import frame_of
+from bayesmix.sources.pymc.linear_rows import LinearRows
+from bayesmix.sources.pymc.new_data import DataInputs, constant_data, recounted
 from bayesmix.sources.pymc.read_model import ReadModel
 from bayesmix.sources.pymc.tangent import naming_of
 from bayesmix.sources.pymc.variables import GraphVariables
 from bayesmix.structured.estimates import parameter_names
 from bayesmix.structured.estimators.solver import solve_linear
 from bayesmix.structured.posterior.posterior import StructuredPosterior
-from bayesmix.support import arviz_adapter
 from bayesmix.support.arrays import Floats
 from bayesmix.support.arviz_adapter import ArvizGroups
-from bayesmix.support.bambi_adapter import BambiTerms, bambi_graph, column_means, is_bambi_model
+from bayesmix.support.bambi_adapter import BambiTerms, bambi_graph, built, centrings, is_bambi_model
 from bayesmix.support.labels import Arrangement, flat
-from bayesmix.support.messages import NotAvailable, listing, warn
+from bayesmix.support.messages import listing, warn
 from bayesmix.support.pymc_adapter import graph_of, kind_of, own_copy
 from bayesmix.support.reports import Report
 
 
-def read_pymc(model: Any, effects: Sequence[str] | None, observed: Sequence[str] | None) -> "PymcSource":
+def is_graph(model: Any) -> bool:
+    """Whether `read_pymc` takes it."""
+    return isinstance(model, pm.Model) or is_bambi_model(model)
+
+
+def read_pymc(model: Any, effects: Sequence[str] | None, observed: Sequence[str] | None, data: Any) -> "PymcSource":
     """See `from_pymc`."""
-    bambi_model = model if is_bambi_model(model) else None
-    graph = model if bambi_model is None else bambi_graph(bambi_model)
-    if not isinstance(graph, pm.Model):
+    if not is_graph(model):
         raise TypeError(f"from_pymc takes a PyMC or Bambi model, not {type(model).__name__}.")
+    bambi_model = built(model) if is_bambi_model(model) else None
+    graph = model if bambi_model is None else bambi_graph(bambi_model)
     engine = ReadModel(own_copy(graph), effects, observed)
-    source = PymcSource(engine, graph, bambi_model)
+    source = PymcSource(engine, graph, bambi_model, data)
     roles = engine.roles
     for doubt in roles.doubts:
         warn(doubt)
@@ -79,38 +87,27 @@ class PymcSource(Source):
     _original: pm.Model | None = None  # only for a step that was made for it
     _counts: Floats | None = None
 
-    def __init__(self, engine: ReadModel, original: pm.Model, bambi_model: Any) -> None:
+    def __init__(self, engine: ReadModel, original: pm.Model, bambi_model: Any, data: Any) -> None:
         self._engine = engine
         self._original = original
-        self._bambi_means = None if bambi_model is None else column_means(bambi_model)
+        self._centrings = None if bambi_model is None else centrings(bambi_model)
         self.random_effects = engine.roles.effects
         bambi = None if bambi_model is None else BambiTerms(bambi_model)
         n_rows = engine.observations.n_rows
-        bambi = bambi if bambi and len(bambi.frame) == n_rows else None
+        self._inputs = BambiInputs(bambi) if bambi else DataInputs()
 
         self._terms = None
         observations: Observations = engine.observations
         names = [label for name in engine.roles.estimated for label in engine.snapshot.labels(name)]
         if engine.form and engine.form.is_exact:
             design, observations, _ = engine.form.first
-            self._terms = ModelTerms(design, observations, BambiRows(bambi, design) if bambi else None)
+            self._terms = ModelTerms(design, observations, LinearRows(engine, self._inputs))
             names = list(parameter_names(design, observations))
         responses = tuple(engine.snapshot.scored)
         text = f"{', '.join(responses)}, from a PyMC model"
         axes = {dim: self.layout.labels.get(dim, ()) for dim in self.layout.dims.get(responses[0], ())}
         self.subject = Subject(text, responses, pd.RangeIndex(n_rows), np.ones(n_rows, bool), observations, names, axes)
-        self.data = self._frame(bambi)
-
-    def _frame(self, bambi: BambiTerms | None) -> pd.DataFrame:
-        """The responses, the grouping factors, and any other columns of Bambi's frame."""
-        engine = self._engine
-        parts = [pd.DataFrame({name: engine.snapshot.observed[name].data.ravel()}) for name in engine.snapshot.scored]
-        frame = pd.concat(parts, ignore_index=True)
-        for grouping in engine.form.first.design.groups if engine.form else ():
-            frame[grouping.name] = np.asarray(grouping.levels.named(grouping.name))[grouping.codes]
-        if bambi is None:
-            return frame
-        return frame.join(bambi.frame.drop(columns=frame.columns, errors="ignore").reset_index(drop=True))
+        self.data = frame_of(engine, bambi.frame if bambi else None, data)
 
     @cached_property
     def pymc(self) -> pm.Model:
@@ -149,19 +146,14 @@ class PymcSource(Source):
             return self._terms.levels(factor)
         return pd.RangeIndex(next(own.n_levels for own in self._engine.factors() if own.name == factor), name=factor)
 
-    def _named_terms(self) -> ModelTerms:
-        if self._terms is None or self._terms.reader is None:
-            raise NotAvailable(NO_COVARIATES)
-        return self._terms
-
     def covariates(self) -> Covariates:
-        return self._named_terms().checked_reader().covariates()
+        return self._inputs.covariates()
 
     def solve(self, options: FitOptions) -> tuple[Solution, Naming]:
         if self._terms and options.method != "map":
             return solve_linear(self._terms.problem, (), options), ByFactor(self._terms)
         solution = fit_graph(self._engine, options)
-        return solution, naming_of(self._engine, solution, self._terms.reader if self._terms else None)
+        return solution, naming_of(self._engine, solution, self._inputs)
 
     def with_counts(self, counts: Floats) -> Source:
         recounted = copy.copy(self)
@@ -211,7 +203,7 @@ class PymcSource(Source):
         roles = self._engine.roles
         posterior = groups["posterior"]
         if posterior.attrs.get("modeling_interface") == "bambi":
-            posterior = in_graph_terms(posterior, roles, self._bambi_means)
+            posterior = in_graph_terms(posterior, roles, self._centrings)
         is_whole = all(name in posterior for name in roles.effects)  # LOGO needs no draws of the effects
         check_sizes(posterior, sizes_of(self._engine.snapshot, roles.estimated + (roles.effects if is_whole else [])))
         if all(name in posterior for name in self.describe_priors()):
@@ -224,18 +216,16 @@ class PymcSource(Source):
     ) -> xr.Dataset:
         if include_random is not True:
             raise ValueError("A model from PyMC predicts as its graph says, so include_random does not apply.")
-        model = with_data(own_copy(self._engine.snapshot.model), {} if new_data is None else new_data)
-        free = draws[[variable.name for variable in model.free_RVs if variable.name in draws]]
-        options = {"var_names": self.subject.responses, "random_seed": int(rng.integers(2**31)), "progressbar": False}
-        found = pm.sample_posterior_predictive(
-            arviz_adapter.container({"posterior": free}), model, predictions=True, **options
-        )
-        return (arviz_adapter.groups_of(found) or {})["predictions"]
+        model = self._engine.snapshot.model
+        if new_data is None:
+            return drawn_responses(self._engine, NewData(model), draws, rng)
+        new = self._inputs.read(model, new_data, needs_groups=True, needs_trials=True)
+        return drawn_responses(self._engine, new, draws, rng)
 
     def means_in(self, draws: xr.Dataset, new_data: pd.DataFrame) -> Floats:
-        terms = self._named_terms()
-        assert self._variables is not None
-        return means_at(terms, self._variables.points(draws), new_data)
+        engine = self._engine
+        new = self._inputs.read(engine.snapshot.model, new_data, needs_groups=False, needs_trials=not engine.named)
+        return drawn_means(engine, new, draws)
 
     def effects_in(self, draws: xr.Dataset) -> dict[str, DrawnEffects]:
         if self._terms and self._variables:

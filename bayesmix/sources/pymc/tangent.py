@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from bayesmix.core.naming import Naming, Shares, Target
-from bayesmix.graph.naming import ByVariable
 from bayesmix.graph.solution import GraphSolution
 from bayesmix.sources.by_factor.naming import GraphByFactor
 from bayesmix.sources.by_factor.predictions import Point
-from bayesmix.sources.by_factor.terms import ModelTerms, RowReader
+from bayesmix.sources.by_factor.terms import ModelTerms
+from bayesmix.sources.by_variable.naming import ByVariable
 from bayesmix.sources.pymc.linear_form import LinearForm, Linearized
+from bayesmix.sources.pymc.linear_rows import LinearRows
+from bayesmix.sources.pymc.new_data import DataInputs
 from bayesmix.sources.pymc.observed_mean import OwnValues
 from bayesmix.sources.pymc.read_model import ReadModel
 from bayesmix.structured.estimates import Unknowns
@@ -21,23 +23,23 @@ from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import NotAvailable
 
 
-def naming_of(engine: ReadModel, solution: GraphSolution, reader: RowReader | None) -> Naming:
+def naming_of(engine: ReadModel, solution: GraphSolution, inputs: DataInputs) -> Naming:
     if engine.form:
         with suppress(np.linalg.LinAlgError):
-            return Tangent(engine, solution, reader)
-    return ByVariable(engine)
+            return Tangent(engine, solution, inputs)
+    return ByVariable(engine, inputs)
 
 
 class Tangent(GraphByFactor):
     lists_hyperparameters = True
 
-    def __init__(self, engine: ReadModel, solution: GraphSolution, reader: RowReader | None) -> None:
+    def __init__(self, engine: ReadModel, solution: GraphSolution, inputs: DataInputs) -> None:
         self._engine = engine
-        self._own = ByVariable(engine)
+        self._own = ByVariable(engine, inputs)
         self._linearized = self._linearize(solution)
         self._to_kept = self._linearized.to_kept
         self._fitted = solution, self._as_linear(solution, self._linearized)
-        super().__init__(ModelTerms(self._linearized.design, self._linearized.problem, reader))
+        super().__init__(ModelTerms(self._linearized.design, self._linearized.problem, LinearRows(engine, inputs)))
 
     @property
     def _form(self) -> LinearForm:
@@ -89,8 +91,9 @@ class Tangent(GraphByFactor):
         return super().df_by_term(solution) if is_grouped else self._own.df_by_term(solution)
 
     def target(self, solution: Any, new_data: Any, include_random: Any, *, for_responses: bool = False) -> Target:
-        if include_random is False and not self._form.is_exact:  # effects of zero are far from where it is tangent
-            return self._own.target(solution, new_data, include_random)
+        is_elsewhere = new_data is not None or include_random is False  # than where it is tangent
+        if is_elsewhere and not self._form.is_exact:
+            return self._own.target(solution, new_data, include_random, for_responses=for_responses)
         return super().target(solution, new_data, include_random, for_responses=for_responses)
 
     def shares(self, solution: GraphSolution) -> Shares:

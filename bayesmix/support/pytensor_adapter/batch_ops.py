@@ -11,12 +11,11 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.traversal import graph_inputs
-from pytensor.tensor import subtensor
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from scipy import sparse
 
 from bayesmix.support.pytensor_adapter.numpy_ops import numpy_op, solve_triangular
-from bayesmix.support.pytensor_adapter.operations import op_name
+from bayesmix.support.pytensor_adapter.operations import indices_of, op_name
 from bayesmix.support.pytensor_adapter.variables import constant_of, has_entries, is_dense
 
 Function = Callable[..., Any]
@@ -142,10 +141,7 @@ class _Scatter:
         self._plan: tuple[tuple[int, ...], sparse.csr_array] | None = None
 
     def _indices(self, given: Any) -> tuple[Any, ...]:
-        op = self._node.op
-        indices = list(map(_at, self._node.inputs[2:], given))
-        is_flat = hasattr(op, "idx_list") and hasattr(subtensor, "unflatten_index_variables")  # in PyTensor 3
-        return tuple(subtensor.unflatten_index_variables(indices, op.idx_list) if is_flat else indices)
+        return indices_of(self._node.op, list(map(_at, self._node.inputs[2:], given)))
 
     def __call__(self, base: Any, values: Any, *given: Any) -> Any:
         op = self._node.op

@@ -1,14 +1,16 @@
 """Plain questions about what a node does. PyTensor has no public way to ask most of them, so they go by class names."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import HasInnerGraph
 from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor import subtensor
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.type_other import NoneTypeT
 
 from bayesmix.support.arrays import Tensor
 
@@ -51,6 +53,22 @@ def is_linear(node: Apply, positions: list[int]) -> bool:
 def is_sum(node: Apply) -> bool:
     """Whether it sums one array over some of its axes."""
     return op_name(node) == "Sum"
+
+
+def indices_of(op: Any, given: Sequence[Any]) -> tuple[Any, ...]:
+    """What an indexing operation puts in the brackets, from its inputs after the arrays. PyTensor 3 flattens those."""
+    is_flat = hasattr(op, "idx_list") and hasattr(subtensor, "unflatten_index_variables")
+    return tuple(subtensor.unflatten_index_variables(list(given), op.idx_list) if is_flat else given)
+
+
+def indexed_axes(node: Apply) -> dict[int, int]:
+    """If the node takes entries of its first input by arrays of integers: the axis of each, by its input's position."""
+    if not op_name(node).startswith("AdvancedSubtensor"):
+        return {}
+    indices = [
+        own for own in indices_of(node.op, node.inputs[1:]) if not isinstance(getattr(own, "type", 0), NoneTypeT)
+    ]
+    return {node.inputs.index(own): axis for axis, own in enumerate(indices) if "int" in getattr(own, "dtype", "")}
 
 
 def is_shape(node: Apply) -> bool:

@@ -7,25 +7,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmix.core.family import NOT_ORDINAL
-from bayesmix.core.naming import NO_COVARIATES, RESAMPLED, Naming, Parameters, Target
+from bayesmix.core.naming import Naming, Parameters, Target, check_resampled
 from bayesmix.core.parameters import Parameter
 from bayesmix.core.solution import Quantities
 from bayesmix.graph.engine import Engine
+from bayesmix.graph.new_rows import NEW_LEVELS, Inputs
 from bayesmix.graph.solution import GraphSolution
 from bayesmix.numerics.derivatives.graph_tools import along, building, joined
 from bayesmix.numerics.derivatives.interpreter import Derivative
 from bayesmix.numerics.derivatives.log_density_terms import sparse_matrix
 from bayesmix.numerics.linalg.sparse import Matrix
+from bayesmix.sources.by_variable.predictions import FittedRows, GraphTarget
 from bayesmix.support.arrays import Floats
-from bayesmix.support.messages import NotAvailable
+from bayesmix.support.messages import warn
 
 
 class ByVariable(Naming):
     lists_hyperparameters = True
 
-    def __init__(self, engine: Engine) -> None:
+    def __init__(self, engine: Engine, inputs: Inputs | None = None) -> None:
         self._engine = engine
+        self._inputs = inputs
         self.index = pd.RangeIndex(engine.observations.n_rows)
 
     def _labels(self, names: Sequence[str]) -> list[str]:
@@ -99,57 +101,19 @@ class ByVariable(Naming):
         return parts
 
     def target(self, solution: Any, new_data: Any, include_random: Any, *, for_responses: bool = False) -> Target:
-        if new_data is not None:
-            raise NotAvailable(NO_COVARIATES)
         if not isinstance(include_random, bool | np.bool_ | int):
             raise TypeError(f"For a fit on a graph, include_random must be True or False, not {include_random!r}.")
-        if solution.problem.is_resampled:
-            raise NotAvailable(RESAMPLED)
-        return FittedRows(self.index, has_effects=bool(include_random))
-
-
-class FittedRows(Target):
-    """A graph's own rows, with their effects or with none."""
-
-    unit = 1.0
-
-    def __init__(self, index: pd.Index, *, has_effects: bool) -> None:
-        self.index = index
-        self._has_effects = has_effects
-
-    def _arguments(self, solution: GraphSolution) -> Floats:
-        return solution.state.predictor if self._has_effects else solution.fixed_predictor
-
-    def predictor(self, solution: GraphSolution) -> Floats:
-        solution.problem.require("link", NotAvailable, "For intervals, use model.predict with its posterior.")
-        return self._arguments(solution)
-
-    def predict(self, solution: GraphSolution, scale: str, predictor: Floats | None = None) -> pd.Series:
-        if scale == "probabilities":
-            raise ValueError(NOT_ORDINAL)
-        predictor = self._arguments(solution) if predictor is None else predictor
-        if scale == "link":
-            solution.problem.require("link", advice="Use scale='response'.")
-            return pd.Series(predictor, self.index)
-        return pd.Series(solution.problem.kernel.mean(predictor), self.index)
-
-    def normal_variances(self, solution: GraphSolution) -> Floats | None:
-        problem = solution.problem
-        return (
-            problem.family.normal_variances(problem.rows, list(solution.state.parameters))
-            if self._has_effects
-            else None
-        )
-
-    def draw(self, solution: GraphSolution, n: int, rng: np.random.Generator, sds: Floats | None = None) -> Floats:
-        problem = solution.problem
-        predictors = np.array(
-            [solution.state.predictor if self._has_effects else solution.draw_predictor(rng) for _ in range(n)]
-        )
-        if sds is None:
-            return problem.kernel.draw(predictors, problem.rows, solution.state.parameters, rng)
-        predictors += sds * rng.standard_normal(predictors.shape)
-        return problem.kernel.draw(predictors, problem.rows, solution.state.parameters, rng) / problem.rows.trials
+        check_resampled(solution, new_data, has_effects=bool(include_random))
+        if new_data is None:
+            return FittedRows(self._engine, has_effects=bool(include_random))
+        assert self._inputs is not None
+        needs_trials = for_responses or not self._engine.named
+        model = self._engine.snapshot.model
+        new = self._inputs.read(model, new_data, needs_groups=bool(include_random), needs_trials=needs_trials)
+        target = GraphTarget(self._engine, new, has_effects=bool(include_random))
+        if target.rows.origins and include_random and not for_responses:
+            warn(NEW_LEVELS)
+        return target
 
 
 def _own_values(names: Sequence[str], solution: GraphSolution) -> Floats:

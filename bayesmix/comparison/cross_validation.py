@@ -10,8 +10,9 @@ from bayesmix.core.kernel import RowFit
 from bayesmix.core.solution import DEVIANCE, Solution
 from bayesmix.criteria.criterion import NEW_GROUPS, SAME_GROUPS, Criterion
 from bayesmix.inference.groups import named_groups
+from bayesmix.model import Model, as_model
 from bayesmix.numerics.robust_scale import robust_scale
-from bayesmix.results.fit import Fit, checked_fit
+from bayesmix.results.fit import checked_fit
 from bayesmix.support.arrays import Booleans, Floats, Integers, Seed
 from bayesmix.support.messages import FitError, check_count, suggests_keywords, wherever
 from bayesmix.support.parallel import Run, map_refits
@@ -43,7 +44,7 @@ def cv(
     Parameters
     ----------
     fit
-        A `Fit`, or a `Model` to fit. A gamma that was chosen from the data keeps its value in the folds.
+        A `Fit`, or a model to fit. A gamma that was chosen from the data keeps its value in the folds.
     folds
         The number of folds. With fewer groups than that, each group is a fold.
     group
@@ -58,7 +59,8 @@ def cv(
     >>> round(bmx.cv(fit, folds=5, random_seed=1).value, 1)
     1752.0
     """
-    fit = fit.fit() if hasattr(fit, "fit") and not isinstance(fit, Fit) else fit
+    fit = as_model(fit)
+    fit = fit.fit() if isinstance(fit, Model) else fit
     solution = checked_fit(fit, "cv")._solution
     index = fit._naming.index
     check_count("folds", folds, least=2)

@@ -1,0 +1,1 @@
+"""Names and predictions for a model that has only variables, as any graph does."""
