@@ -243,7 +243,7 @@ def _name(models: Any) -> dict[str, Any]:
     items = list(models.values()) if is_named else models
     if not isinstance(items, list | tuple) or not items:
         raise TypeError("compare takes a dict or a list of at least one model or fit.")
-    keys = [str(name) for name in models] if is_named else [None] * len(items)
+    keys = [str(name) for name in models] if is_named else [""] * len(items)
     read = [_for(key, as_model, item) if key else as_model(item) for key, item in zip(keys, items, strict=True)]
     for item in read:
         if not isinstance(item, Model | Fit) and not (is_named and arviz_adapter.groups_of(item)):

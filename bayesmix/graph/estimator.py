@@ -9,6 +9,7 @@ from bayesmix.core.observations import Observations
 from bayesmix.core.source import METHODS, FitOptions
 from bayesmix.core.surface import Probe, Surface
 from bayesmix.graph.engine import Engine, OnGraph
+from bayesmix.graph.kinks import kink_in
 from bayesmix.graph.landscape import GraphLandscape
 from bayesmix.graph.solution import GraphSolution
 from bayesmix.numerics.edges import Place, beyond_ridges, descend, search
@@ -51,7 +52,8 @@ class GraphEstimator(OnGraph):
             if found and found[0][1].record.converged and not found[0][0].held:
                 break
         if not found:
-            raise FitError(f"The fit failed: {failure} Give the variables starting values, with initval=.") from failure
+            advice = kink_in(self.engine.roles) or "Give the variables starting values, with initval=."
+            raise FitError(f"The fit failed: {failure} {advice}") from failure
         best = min(found, key=_height)
         # Rows that pin their own predictors down, as these do, are what can split the likelihood in two.
         if self.marginal.is_location:

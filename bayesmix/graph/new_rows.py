@@ -1,7 +1,8 @@
 """A graph's responses on other data, given its variables' own values."""
 
 from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass, field
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -17,17 +18,18 @@ from bayesmix.graph.unbounded import centre_of
 from bayesmix.numerics.derivatives.graph_tools import building, evaluated, substituted
 from bayesmix.support.arrays import Tensor
 from bayesmix.support.messages import NotAvailable, warn
-from bayesmix.support.pymc_adapter import arguments_of, support_point, with_arguments
+from bayesmix.support.pymc_adapter import arguments_of, change_dist_size, support_point
 from bayesmix.support.pytensor_adapter import has_named_dims
 
 NEW_LEVELS = "Some rows have new levels. They get the population's prediction, with those effects at zero."
 
 
-class NewData(NamedTuple):
+@dataclass(frozen=True)
+class NewData:
     """A model with the fitted one's variables, and ``replacements`` in its graph. ``index`` may label the rows."""
 
     model: pm.Model
-    replacements: Mapping[Tensor, Tensor] = {}
+    replacements: Mapping[Tensor, Tensor] = field(default_factory=dict)
     index: pd.Index | None = None
 
 
@@ -85,7 +87,7 @@ class NewRows:
         if fitted and is_known(fitted.distribution) and not has_named_dims(rv):
             shapes = [np.shape(evaluated(own, self._snapshot.examples)) for own in arguments_of(fitted.distribution)]
             if np.broadcast_shapes(*shapes) == fitted.data.shape:
-                rv = with_arguments(rv, arguments_of(rv))
+                rv = change_dist_size(rv, None)
         return self._reader.distribution(rv)
 
     def _shape_of(self, name: str, distribution: Tensor) -> tuple[int, ...]:

@@ -52,7 +52,7 @@ class GraphPosterior(Posterior):
         snapshot = self._snapshot
         check_sizes(draws, sizes_of(snapshot, snapshot.variables))
         with building():
-            observed = map(snapshot.observed.get, snapshot.scored)
+            observed = (snapshot.observed[name] for name in snapshot.scored)
             logps = [pm.logp(own, data.astype(_value_type(own.dtype)), warn_rvs=False) for own, data in observed]
             logps = stabilized(Folded(substituted(logps, {}), snapshot.examples).outputs)
         values = np.hstack([flat(draws, name) for name in snapshot.variables], dtype=float)

@@ -7,7 +7,7 @@ import numpy as np
 from bayesmix.graph.distributions import leaves_of, read_arguments
 from bayesmix.graph.snapshot import Snapshot, Variable
 from bayesmix.graph.unbounded import UnboundedGraph
-from bayesmix.numerics.derivatives.graph_tools import depends_on, evaluated
+from bayesmix.numerics.derivatives.graph_tools import evaluated
 from bayesmix.support.arrays import Booleans, Tensor
 from bayesmix.support.messages import check_choice, listing
 from bayesmix.support.pymc_adapter import arguments_of, kind_of
@@ -61,9 +61,8 @@ class Roles:
         is_mean, is_dispersion = (
             np.array([one.role == role for one in arguments], bool) for role in ("mean", "dispersion")
         )
-        has_effects = np.array(
-            [depends_on(graph.unbounded([one.graph]), map(graph.free.get, self.effects)) for one in arguments], bool
-        )
+        reach = [probes.moved(name, []) for name in self.effects]
+        has_effects = np.any([np.zeros(len(arguments), bool), *reach], axis=0)
         is_main = is_mean | has_effects | (~is_dispersion & probes.vary_by_row(snapshot))
         self.has_own_dispersion = not (is_dispersion & has_effects).any()
         in_priors = snapshot.names_in(_prior_arguments(graph, self.effect_potentials, self.unscored))
@@ -74,6 +73,9 @@ class Roles:
                 self._give(self.fixed, name, "moves the response when the effects are zero")
                 self.has_own_dispersion &= not (alone & is_dispersion).any()
                 continue
+            if not alone.any() and name not in in_priors and self._carries_effects(name, probes):
+                self._give(self.fixed, name, "is the coefficient of effects that another response has")
+                continue
             if (with_effects & ~alone).any() or name in in_priors:
                 self._give(self.covariance, name, "acts only through the effects")
             if alone.any():
@@ -83,6 +85,15 @@ class Roles:
             self.doubts.append(
                 f"{listing(idle)} does not move the mean at its initial value, so it is not estimated. Set initval=."
             )
+
+    def _carries_effects(self, name: str, probes: "_Probes") -> bool:
+        """Whether it takes an effect to some responses, while others have that effect without it."""
+        snapshot = self.graph.snapshot
+        if self.graph.variables[name].is_bounded or not probes.moved(name, []).any():
+            return False
+        readers = [set(snapshot.names_in([own.distribution])) for own in snapshot.observed.values()]
+        elsewhere = [effect for effect in self.effects if any(effect in own and name not in own for own in readers)]
+        return not probes.moved(name, elsewhere).any()
 
     def _give(self, role: list[str], name: str, reason: str) -> None:
         role.append(name)

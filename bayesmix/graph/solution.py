@@ -20,6 +20,7 @@ from bayesmix.graph.clusters import copy_name
 from bayesmix.graph.engine import GraphState, OnGraph
 from bayesmix.graph.family import by_entry
 from bayesmix.graph.influence import Influence
+from bayesmix.graph.kinks import kink_in
 from bayesmix.graph.marginal import Marginal
 from bayesmix.graph.unbounded import Values
 from bayesmix.numerics.derivatives.graph_tools import joined
@@ -175,7 +176,7 @@ class GraphSolution(Solution):
         roles = self._marginal.roles
         flags = [separated] if (separated := self.separation()) else []
         if not self.record.converged:
-            flags.append(NOT_CONVERGED)
+            flags += filter(None, [NOT_CONVERGED, kink_in(roles)])
         for name in self.at_edges(roles.estimated):
             variable = roles.graph.variables[name]
             value = self.own_values[name]

@@ -185,7 +185,7 @@ class GraphWhitening(Whitening):
         in_means = given.folded(along_axes)[:, :, None]
         in_roots = in_means * given.folded(noise)[:, None]
         _diagonals(in_roots)[:] = _diagonals(in_roots) * _diagonals(given.roots) + 1
-        weights = np.tensordot(np.concatenate([in_roots, in_means], axis=2), self._coefficients, [(1, 2, 3)] * 2)
+        weights = np.tensordot(np.concatenate([in_roots, in_means], axis=2), self._coefficients, ((1, 2, 3), (1, 2, 3)))
         return direct + self._polynomial.gradient(given.outer, weights)
 
     def labelled(self, values: Floats, coefficients: Floats, chains: int, rng: np.random.Generator) -> xr.Dataset:

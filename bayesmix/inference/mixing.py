@@ -25,8 +25,8 @@ def mixing_of(states: Floats) -> Mixing:
     columns = columns[np.ptp(columns, axis=1) > 0]
     ranks = np.empty(columns.shape)
     np.put_along_axis(ranks, np.argsort(columns), np.linspace(-1, 1, columns.shape[1]), axis=1)
-    ranks = (ranks / ranks.std(axis=1, keepdims=True)).reshape(-1, n_chains, n_steps)
-    return Mixing(float(_memories(ranks).max(initial=1)), float(_rhats(ranks).max(initial=1)))
+    standard = (ranks / ranks.std(axis=1, keepdims=True)).reshape(-1, n_chains, n_steps)
+    return Mixing(float(_memories(standard).max(initial=1)), float(_rhats(standard).max(initial=1)))
 
 
 def _memories(standard: Floats) -> Floats:

@@ -39,6 +39,7 @@ def drawn_means(engine: Engine, new: NewData, draws: xr.Dataset) -> Floats:
         raise NotAvailable(NO_MEAN)
     with building():
         mean = rows.at_centres(mean)
-        for variable in map(engine.snapshot.variables.get, reversed(engine.roles.effects)):  # children first
+        for name in reversed(engine.roles.effects):  # children first
+            variable = engine.snapshot.variables[name]
             (mean,) = substituted([mean], {variable.symbol: centre_of(variable.prior)})
     return Simulation(Unknowns(engine.snapshot.examples), [mean])(_points(engine, draws))[0]

@@ -13,6 +13,7 @@ from bayesmix.graph.new_rows import NewData
 from bayesmix.graph.snapshot import Snapshot
 from bayesmix.numerics.derivatives.graph_tools import Layout
 from bayesmix.support.arrays import Floats, Tensor
+from bayesmix.support.foreign_warnings import ignoring_warnings
 from bayesmix.support.messages import NotAvailable, check_choice, listing
 from bayesmix.support.pymc_adapter import named_dims, own_copy, value_of
 from bayesmix.support.pytensor_adapter import constant_of, has_named_dims
@@ -66,7 +67,8 @@ def _with_data(model: pm.Model, new_data: Any) -> pm.Model:
         )
         if dim and size != old and model.coords.get(dim) is not None
     }
-    pm.set_data({name: values.astype(known[name].dtype) for name, values in given.items()}, model, coords=coords)
+    with ignoring_warnings("You are resizing a variable"):  # the others along its dimension are resized too
+        pm.set_data({name: values.astype(known[name].dtype) for name, values in given.items()}, model, coords=coords)
     return model
 
 

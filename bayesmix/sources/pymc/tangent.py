@@ -1,12 +1,14 @@
 """A fit on a graph, shown by grouping factor through the linear model that is tangent to it at the estimate."""
 
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesmix.core.naming import Naming, Shares, Target
+from bayesmix.core.parameters import Parameter
 from bayesmix.graph.solution import GraphSolution
 from bayesmix.sources.by_factor.naming import GraphByFactor
 from bayesmix.sources.by_factor.predictions import Point
@@ -17,20 +19,22 @@ from bayesmix.sources.pymc.linear_rows import LinearRows
 from bayesmix.sources.pymc.new_data import DataInputs
 from bayesmix.sources.pymc.observed_mean import OwnValues
 from bayesmix.sources.pymc.read_model import ReadModel
-from bayesmix.structured.estimates import Unknowns
+from bayesmix.structured.estimates import Unknowns, parameter_names, ranges
 from bayesmix.structured.solution import MixedSolution
-from bayesmix.support.arrays import Floats
+from bayesmix.support.arrays import Booleans, Floats
 from bayesmix.support.messages import NotAvailable
 
 
 def naming_of(engine: ReadModel, solution: GraphSolution, inputs: DataInputs) -> Naming:
     if engine.form:
         with suppress(np.linalg.LinAlgError):
-            return Tangent(engine, solution, inputs)
+            return (LinearGraph if engine.form.is_exact else Tangent)(engine, solution, inputs)
     return ByVariable(engine, inputs)
 
 
-class Tangent(GraphByFactor):
+class LinearGraph(GraphByFactor):
+    """For a graph that a formula could state."""
+
     lists_hyperparameters = True
 
     def __init__(self, engine: ReadModel, solution: GraphSolution, inputs: DataInputs) -> None:
@@ -50,7 +54,7 @@ class Tangent(GraphByFactor):
         return self._form.reading.point_at(solution.values)
 
     def _linearize(self, solution: GraphSolution) -> Linearized:
-        return self._form.first if self._form.is_exact else self._form.linearize(self._at(solution))
+        return self._form.first
 
     def _as_linear(self, solution: GraphSolution, linearized: Linearized) -> MixedSolution:
         problem = linearized.problem.with_response(solution.problem.rows.response)
@@ -79,22 +83,65 @@ class Tangent(GraphByFactor):
     def point(self, solution: GraphSolution) -> Point:
         return Point.around(*self._unknowns_and_effects(solution))
 
-    def coefficient_covariance(self, solution: GraphSolution) -> Floats:
+    def coefficient_covariance(self, solution: GraphSolution) -> Floats | None:
         linear = self.linear(solution)
         return linear.problem.fixed_transform @ linear.fixed_covariance @ linear.problem.fixed_transform.T
 
     def hyperparameters(self, solution: GraphSolution) -> pd.Series:
         return self._own.hyperparameters(solution)
 
+
+class Tangent(LinearGraph):
+    """For any other. What the tangent would get wrong comes from the graph itself.
+
+    Its estimates are the graph's own variables, and then the SDs and correlations of each factor that has levels.
+    """
+
+    def _linearize(self, solution: GraphSolution) -> Linearized:
+        return self._form.linearize(self._at(solution))
+
+    @property
+    def _is_grouped(self) -> bool:
+        return all(grouping.n_levels > 1 for grouping in self.terms.design.groups)
+
+    @cached_property
+    def _is_added(self) -> Booleans:
+        """Which of the names by factor go beside the graph's own."""
+        by_factor = parameter_names(self.terms.design, self.terms.problem)
+        is_spread = by_factor.str.startswith(("sd(", "corr("))
+        return ~by_factor.isin(self._own.names) & (self._is_grouped | ~is_spread)
+
+    @cached_property
+    def names(self) -> pd.Index:
+        return self._own.names.append(parameter_names(self.terms.design, self.terms.problem)[self._is_added])
+
+    def _listed(self, solution: Any) -> Floats:
+        parameters = self._own.parameters(solution)
+        by_name = parameters.of_family | {"sigma": parameters.sigma}
+        added = np.array([by_name.get(name, np.nan) for name in self.names[len(self._own.names) :]], float)
+        if self._is_grouped:  # dense effects would take a derivative each
+            with suppress(np.linalg.LinAlgError):  # far out on a profile
+                added = super()._listed(solution)[self._is_added]
+        return np.concatenate([self._own.values(solution), added])
+
+    def ranges(self) -> dict[str, Parameter]:
+        by_factor = parameter_names(self.terms.design, self.terms.problem)
+        return ranges(self.terms.problem, by_factor) | self._own.ranges()
+
+    def coefficients(self, solution: GraphSolution) -> dict[str, float]:
+        return dict(zip(self._fixed_names, self._to_kept @ self._form.coefficients(self._at(solution)), strict=True))
+
+    def coefficient_covariance(self, solution: GraphSolution) -> None:
+        return None
+
     def df_by_term(self, solution: GraphSolution) -> dict[str, float]:
-        is_grouped = all(grouping.n_levels > 1 for grouping in self.terms.design.groups)
-        return super().df_by_term(solution) if is_grouped else self._own.df_by_term(solution)
+        return super().df_by_term(solution) if self._is_grouped else self._own.df_by_term(solution)
 
     def target(self, solution: Any, new_data: Any, include_random: Any, *, for_responses: bool = False) -> Target:
-        is_elsewhere = new_data is not None or include_random is False  # than where it is tangent
-        if is_elsewhere and not self._form.is_exact:
-            return self._own.target(solution, new_data, include_random, for_responses=for_responses)
-        return super().target(solution, new_data, include_random, for_responses=for_responses)
+        is_tangent = new_data is None and include_random is not False
+        return (super().target if is_tangent else self._own.target)(
+            solution, new_data, include_random, for_responses=for_responses
+        )
 
     def shares(self, solution: GraphSolution) -> Shares:
-        return super().shares(solution) if self._form.is_exact else self._own.shares(solution)
+        return self._own.shares(solution)
