@@ -18,7 +18,7 @@ from bayesmix.graph.unbounded import centre_of
 from bayesmix.numerics.derivatives.graph_tools import building, evaluated, substituted
 from bayesmix.support.arrays import Tensor
 from bayesmix.support.messages import NotAvailable, warn
-from bayesmix.support.pymc_adapter import arguments_of, change_dist_size, support_point
+from bayesmix.support.pymc_adapter import arguments_of, support_point, without_size
 from bayesmix.support.pytensor_adapter import has_named_dims
 
 NEW_LEVELS = "Some rows have new levels. They get the population's prediction, with those effects at zero."
@@ -87,7 +87,7 @@ class NewRows:
         if fitted and is_known(fitted.distribution) and not has_named_dims(rv):
             shapes = [np.shape(evaluated(own, self._snapshot.examples)) for own in arguments_of(fitted.distribution)]
             if np.broadcast_shapes(*shapes) == fitted.data.shape:
-                rv = change_dist_size(rv, None)
+                rv = without_size(rv)
         return self._reader.distribution(rv)
 
     def _shape_of(self, name: str, distribution: Tensor) -> tuple[int, ...]:

@@ -50,6 +50,7 @@ __all__ = [
     "value_of",
     "variable_of",
     "with_arguments",
+    "without_size",
 ]
 
 _ALIASES = {"studentt": "t", "nbinom": "negative_binomial"}
@@ -103,6 +104,12 @@ def with_arguments(variable: Tensor, arguments: list[Floats]) -> Tensor:
     """A distribution of the same kind, with these in place of `arguments_of`."""
     op = variable.owner.op
     return getattr(op, "rv_op", op)(*map(pt.as_tensor, arguments))
+
+
+def without_size(variable: Tensor) -> Tensor:
+    """One of NumPy's distributions, with the shape of its arguments."""
+    generator, _, *arguments = variable.owner.inputs
+    return variable.owner.op.make_node(generator, None, *arguments).outputs[variable.index]
 
 
 def redrawn(variable: Tensor) -> Tensor:

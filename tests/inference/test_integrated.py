@@ -8,7 +8,8 @@ from scipy import special, stats
 from support import SLOPE, simulated
 
 import bayesmix as bmx
-from bayesmix.inference import integrated_sampler as integrated
+from bayesmix.inference.chains import Chains
+from bayesmix.inference.mixing import mixing_of
 from bayesmix.support import arviz_adapter
 from bayesmix.support.messages import silenced
 
@@ -87,9 +88,24 @@ def test_units_change_nothing():
 
 @pytest.mark.slow
 @pytest.mark.xdist_group("nuts")
-def test_a_poor_run_hands_over_to_nuts(monkeypatch):
-    monkeypatch.setattr(integrated.Proposal, "draw", lambda self, n, rng: self.centre + rng.normal(0, 9, (n, 2)))
-    draws = bmx.Model("y ~ x + (1 | g)", simulated(1)).sample(100, chains=1, **FAST)
+@pytest.mark.parametrize("n_draws", [20, 100])
+def test_a_poor_run_hands_over_to_nuts(monkeypatch, n_draws):
+    """The parameters stand still, while every move is accepted."""
+    monkeypatch.setattr(Chains, "_move_outer", lambda self: np.ones(self.count))
+    draws = bmx.Model("y ~ x + (1 | g)", simulated(1)).sample(n_draws, chains=1, **FAST)
     assert draws["posterior"].attrs["bayesmix_method"] == "nuts"
     with silenced():
         assert "NUTS stood in" in bmx.waic(draws).notes[0]
+
+
+@pytest.mark.parametrize("rho", [0, 0.5, 0.8])
+def test_the_memory_of_an_autoregression(rho):
+    rng = np.random.default_rng(0)
+    states = rng.normal(size=(200, 100, 1))
+    for step in range(1, 100):
+        states[:, step] = rho * states[:, step - 1] + np.sqrt(1 - rho**2) * states[:, step]
+    found = mixing_of(np.exp(states))
+    assert found.memory == pytest.approx((1 + rho) / (1 - rho), rel=0.2)
+    assert found.rhat < 1.01
+    states[:50] += 2
+    assert mixing_of(states).rhat > 1.1

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmix.core.naming import Naming, Shares, Target
-from bayesmix.core.parameters import Parameter
+from bayesmix.core.naming import Estimates, Naming, Shares, Target
 from bayesmix.graph.solution import GraphSolution
+from bayesmix.numerics.derivatives.graph_tools import joined
 from bayesmix.sources.by_factor.naming import GraphByFactor
 from bayesmix.sources.by_factor.predictions import Point
 from bayesmix.sources.by_factor.terms import ModelTerms
@@ -19,9 +19,9 @@ from bayesmix.sources.pymc.linear_rows import LinearRows
 from bayesmix.sources.pymc.new_data import DataInputs
 from bayesmix.sources.pymc.observed_mean import OwnValues
 from bayesmix.sources.pymc.read_model import ReadModel
-from bayesmix.structured.estimates import Unknowns, parameter_names, ranges
+from bayesmix.structured.estimates import Unknowns
 from bayesmix.structured.solution import MixedSolution
-from bayesmix.support.arrays import Booleans, Floats
+from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import NotAvailable
 
 
@@ -36,6 +36,7 @@ class LinearGraph(GraphByFactor):
     """For a graph that a formula could state."""
 
     lists_hyperparameters = True
+    _last_roots: tuple[bytes | None, list[Floats]] = None, []
 
     def __init__(self, engine: ReadModel, solution: GraphSolution, inputs: DataInputs) -> None:
         self._engine = engine
@@ -69,19 +70,23 @@ class LinearGraph(GraphByFactor):
             raise NotAvailable("A refit of a graph to resampled rows has only its estimates.")
         return self._as_linear(solution, self._linearize(solution))
 
-    def _unknowns_and_effects(self, solution: GraphSolution) -> tuple[Unknowns, list[Floats]]:
-        form = self._form
-        at = self._at(solution)
-        by_factor = form.by_factor(at, self._linearized)
-        covariances = [root @ root.T for _, root in by_factor]
-        unknowns = Unknowns(self._to_kept @ form.coefficients(at), covariances, form.known.parameters(at))
-        return unknowns, [spherical @ root.T for spherical, root in by_factor]
+    def _roots(self, at: OwnValues) -> list[Floats]:
+        """They take derivatives, and depend on the covariance's variables alone, which few steps of a profile move."""
+        key = joined(at[name] for name in self._engine.roles.covariance).tobytes()
+        last, roots = self._last_roots
+        if key != last:
+            roots = [root for _, root in self._form.by_factor(at, self._linearized)]
+            self._last_roots = key, roots
+        return roots
 
     def unknowns(self, solution: GraphSolution) -> Unknowns:
-        return self._unknowns_and_effects(solution)[0]
+        at = self._at(solution)
+        covariances = [root @ root.T for root in self._roots(at)]
+        return Unknowns(self._to_kept @ self._form.coefficients(at), covariances, self._form.known.parameters(at))
 
     def point(self, solution: GraphSolution) -> Point:
-        return Point.around(*self._unknowns_and_effects(solution))
+        by_factor = self._form.by_factor(self._at(solution), self._linearized)
+        return Point.around(self.unknowns(solution), [spherical @ root.T for spherical, root in by_factor])
 
     def coefficient_covariance(self, solution: GraphSolution) -> Floats | None:
         linear = self.linear(solution)
@@ -92,10 +97,7 @@ class LinearGraph(GraphByFactor):
 
 
 class Tangent(LinearGraph):
-    """For any other. What the tangent would get wrong comes from the graph itself.
-
-    Its estimates are the graph's own variables, and then the SDs and correlations of each factor that has levels.
-    """
+    """For any other. What the tangent would get wrong comes from the graph itself."""
 
     def _linearize(self, solution: GraphSolution) -> Linearized:
         return self._form.linearize(self._at(solution))
@@ -105,28 +107,26 @@ class Tangent(LinearGraph):
         return all(grouping.n_levels > 1 for grouping in self.terms.design.groups)
 
     @cached_property
-    def _is_added(self) -> Booleans:
-        """Which of the names by factor go beside the graph's own."""
-        by_factor = parameter_names(self.terms.design, self.terms.problem)
-        is_spread = by_factor.str.startswith(("sd(", "corr("))
-        return ~by_factor.isin(self._own.names) & (self._is_grouped | ~is_spread)
+    def _estimates(self) -> Estimates:
+        """By factor and by variable. Dense effects have no factor, and would have an SD for each entry."""
+        by_factor = super().estimates()
+        if self._is_grouped:
+            return by_factor.joined(self._own.estimates())
+        names = by_factor.names[self.terms.problem.n_fixed :]
+        names = names[~names.str.startswith(("sd(", "corr("))]
+        return self._own.estimates().joined(Estimates(names, self._of_family, by_factor.ranges))
 
-    @cached_property
-    def names(self) -> pd.Index:
-        return self._own.names.append(parameter_names(self.terms.design, self.terms.problem)[self._is_added])
+    def _of_family(self, solution: GraphSolution) -> Floats:
+        return np.array(list(self.terms.family.reported(list(solution.state.parameters)).values()), float)
+
+    def estimates(self, *, is_complete: bool = False) -> Estimates:
+        return super().estimates() if self._is_grouped and not is_complete else self._estimates
 
     def _listed(self, solution: Any) -> Floats:
-        parameters = self._own.parameters(solution)
-        by_name = parameters.of_family | {"sigma": parameters.sigma}
-        added = np.array([by_name.get(name, np.nan) for name in self.names[len(self._own.names) :]], float)
-        if self._is_grouped:  # dense effects would take a derivative each
-            with suppress(np.linalg.LinAlgError):  # far out on a profile
-                added = super()._listed(solution)[self._is_added]
-        return np.concatenate([self._own.values(solution), added])
-
-    def ranges(self) -> dict[str, Parameter]:
-        by_factor = parameter_names(self.terms.design, self.terms.problem)
-        return ranges(self.terms.problem, by_factor) | self._own.ranges()
+        try:
+            return super()._listed(solution)
+        except np.linalg.LinAlgError:  # far out on a profile
+            return np.full(len(self.names), np.nan)
 
     def coefficients(self, solution: GraphSolution) -> dict[str, float]:
         return dict(zip(self._fixed_names, self._to_kept @ self._form.coefficients(self._at(solution)), strict=True))
