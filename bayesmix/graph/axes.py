@@ -38,6 +38,10 @@ class Axes:
     def effects(self, positions: Floats) -> Floats:
         return self._origin + times(self._matrix, positions)
 
+    def positions(self, effects: Floats) -> Floats:
+        """The inverse of `effects`, for one vector."""
+        return self._transposed @ (effects - self._origin) / ((self._matrix**2).sum(axis=0) + self.is_spare)
+
     def pull_back(self, slopes: Floats) -> Floats:
         """Slopes along the axes, from those in the effects."""
         return times(self._transposed, slopes)

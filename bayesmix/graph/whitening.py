@@ -26,9 +26,11 @@ _ENTRIES = 30_000  # of an array for all chains. More would leave the processor'
 _LEAST_CHAINS = 8
 _MOST_CHAINS = 50  # each has to be tuned
 _POINTS_PER_TERM = 3
+_LEAST_BATCHES = 3  # of points, so that some are in each tail
 _WIDENING = (0.05, 0.2, 0.5, 1, 1)  # shares of the parameters' spread. Each fit starts the next, wider one
 _LONGEST_STEP = 30  # in SDs, of one correction to a mean
 _RIDGE = 0.02  # a term that varies less over the points is not fitted, since a wider fit would magnify its noise
+_FARTHEST_ANCHOR = 4  # SDs from the mode. The data keep the effects away from a centre that is further
 _ROUNDING = 1e-8  # relative, of a cluster's log-density
 _LARGEST_RATIO = 5  # of one correction to a curvature
 
@@ -37,13 +39,13 @@ class Conditioned(NamedTuple):
     """The effects' distribution, given each chain's parameters. ``roots`` are chains by rows by columns by blocks."""
 
     outer: Floats
-    means: Floats
+    shifts: Floats  # the means, in the units of the noise
     roots: Floats
     log_volume: Floats
 
     @classmethod
     def unpacked(cls, outer: Floats, entries: Floats) -> "Conditioned":
-        """``entries`` has a root's columns, with the log of its diagonal, and then the means as one more."""
+        """``entries`` has a root's columns, with the log of its diagonal, and then the shifts as one more."""
         roots = entries[:, :, :-1].copy()
         log_sds = _diagonals(entries[:, :, :-1])
         _diagonals(roots)[:] = np.exp(log_sds)
@@ -53,10 +55,10 @@ class Conditioned(NamedTuple):
         return vectors.reshape(len(vectors), *self.roots.shape[2:])
 
     def spread(self, noise: Floats) -> Floats:
-        return np.einsum("cijb,cjb->cib", self.roots, self.folded(noise)).reshape(self.means.shape)
+        return np.einsum("cijb,cjb->cib", self.roots, self.folded(self.shifts + noise)).reshape(self.shifts.shape)
 
     def pull_back(self, slopes: Floats) -> Floats:
-        return np.einsum("cijb,cib->cjb", self.roots, self.folded(slopes)).reshape(self.means.shape)
+        return np.einsum("cijb,cib->cjb", self.roots, self.folded(slopes)).reshape(self.shifts.shape)
 
     def adopt(self, other: "Conditioned", chains: Booleans) -> None:
         for own, new in zip(self, other, strict=True):
@@ -90,13 +92,18 @@ class GraphWhitening(Whitening):
         self._polynomial = Polynomial(self.centre, np.sqrt(self.covariance.diagonal()), self._is_scale)
         width, n_blocks = self._axes.shape
         self._coefficients = np.zeros((self._polynomial.n_terms, width, width + 1, n_blocks))
+        # As a scale goes to zero, the effects close in on their prior's centre, and their mean must follow exactly.
+        centres = roles.graph.without_effects(marginal.density.values(self.centre, peak.effects))
+        self._anchors = self._axes.positions(marginal.density.vectors(centres)[1])
+        self._anchors[~(np.abs(self._anchors) < _FARTHEST_ANCHOR)] = 0
+        self._coefficients[0, :, -1] = -self._anchors.reshape(width, n_blocks)
         shifts = rng.standard_normal((self._n_points, len(self.centre))) @ np.linalg.cholesky(self.covariance).T
         for share in _WIDENING:
             self._improve(self.centre + share * shifts)
 
     @property
     def _n_points(self) -> int:
-        return _POINTS_PER_TERM * self._polynomial.n_terms
+        return max(_POINTS_PER_TERM * self._polynomial.n_terms, _LEAST_BATCHES * self.n_chains)
 
     def _entries(self, outer: Floats) -> Floats:
         return np.tensordot(self._polynomial(outer), self._coefficients, 1)
@@ -109,12 +116,16 @@ class GraphWhitening(Whitening):
     def _improve(self, outer: Floats) -> None:
         """A step towards the best normal at each point, and a fit through all."""
         batches = np.array_split(outer, -(-len(outer) // self.n_chains))
-        corrections = np.concatenate([self._better_entries(self.given(batch)) for batch in batches]) - self._entries(
-            outer
-        )
-        self._coefficients += self._fitted(outer, np.where(np.isfinite(corrections), corrections, 0))
+        roots, means = map(np.concatenate, zip(*(self._better(self.given(own)) for own in batches), strict=True))
+        self._fit(outer, roots, slice(-1))
+        fitted = self.given(outer).roots.transpose(0, 3, 1, 2)
+        self._fit(outer, np.linalg.solve(fitted, means.mT[..., None]).transpose(0, 2, 3, 1), slice(-1, None))
 
-    def _better_entries(self, given: Conditioned) -> Floats:
+    def _fit(self, outer: Floats, wanted: Floats, columns: slice) -> None:
+        changes = wanted - self._entries(outer)[:, :, columns]
+        self._coefficients[:, :, columns] += self._fitted(outer, np.where(np.isfinite(changes), changes, 0))
+
+    def _better(self, given: Conditioned) -> tuple[Floats, Floats]:
         """Newton's step, with the slope and the curvature averaged over the normal (Opper and Archambeau, 2009)."""
         probes = self._probes
         sides = np.array(
@@ -134,7 +145,7 @@ class GraphWhitening(Whitening):
         change = np.linalg.cholesky(vectors / np.minimum(curvatures, _LARGEST_RATIO) @ vectors.mT)
         roots = np.einsum("cijb,cbjk->cikb", given.roots, change)
         _diagonals(roots)[:] = np.log(_diagonals(roots))
-        return np.concatenate([roots, given.folded(given.means + given.spread(steps))[:, :, None]], axis=2)
+        return roots, given.folded(given.spread(steps))
 
     def refit(self, placed: Placed, outer: Callable[[int], Floats]) -> None:
         self._check_clusters(placed)
@@ -163,7 +174,7 @@ class GraphWhitening(Whitening):
         return times(self._of_terms, self._density.terms(self._points(outer, positions)))
 
     def place(self, given: Conditioned, noise: Floats) -> Placed:
-        positions = given.means + given.spread(noise)
+        positions = self._anchors + given.spread(noise)
         log_densities = self._log_densities(given.outer, positions)
         log_weights = log_densities + times(self._of_noises, noise**2 - self._axes.is_spare * positions**2) / 2
         log_weights[:, 0] += given.log_volume
@@ -172,7 +183,7 @@ class GraphWhitening(Whitening):
 
     def _slopes(self, given: Conditioned, noise: Floats) -> tuple[Floats, Floats]:
         """Those of the log-density, in the parameters and along the axes."""
-        positions = given.means + given.spread(noise)
+        positions = self._anchors + given.spread(noise)
         gradient = self._density.gradient(self._points(given.outer, positions))
         in_parameters, in_effects = np.split(gradient, [len(self.centre)], axis=1)
         return in_parameters, self._axes.pull_back(in_effects) - self._axes.is_spare * positions
@@ -182,10 +193,10 @@ class GraphWhitening(Whitening):
 
     def outer_slope(self, given: Conditioned, noise: Floats) -> Floats:
         direct, along_axes = self._slopes(given, noise)
-        in_means = given.folded(along_axes)[:, :, None]
-        in_roots = in_means * given.folded(noise)[:, None]
+        in_shifts = given.folded(given.pull_back(along_axes))[:, :, None]
+        in_roots = given.folded(along_axes)[:, :, None] * given.folded(given.shifts + noise)[:, None]
         _diagonals(in_roots)[:] = _diagonals(in_roots) * _diagonals(given.roots) + 1
-        weights = np.tensordot(np.concatenate([in_roots, in_means], axis=2), self._coefficients, ((1, 2, 3), (1, 2, 3)))
+        weights = np.tensordot(np.concatenate([in_roots, in_shifts], axis=2), self._coefficients, ((1, 2, 3), (1, 2, 3)))
         return direct + self._polynomial.gradient(given.outer, weights)
 
     def labelled(self, values: Floats, coefficients: Floats, chains: int, rng: np.random.Generator) -> xr.Dataset:

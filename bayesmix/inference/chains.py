@@ -21,6 +21,8 @@ _LEAST_RATE = 0.15  # below which NUTS is the better sampler
 _MOST_PROPOSALS = 3  # of outer values, in one step
 _DRAWS_PER_AXIS = 20  # the fewest that a proposal is fitted to
 _NEAR = 2.0  # SDs. Ordinary moves soon make up for a centre that is no further out
+_LEAP = 1.5  # SDs, as the scale of a t
+_LEAP_DEGREES = 3  # so that one leap in sixteen or so is beyond 4 SDs
 _MOST_SHIFTS = 12
 _MANY_EFFECTS = 300  # the mode's error, in SDs, grows as the root of their number
 
@@ -95,10 +97,11 @@ class Chains:
     def _is_taken(self, gains: Floats, old: Floats) -> Booleans:
         return (gains > -self._rng.standard_exponential(gains.shape)) | np.isinf(old)
 
-    def _move_outer(self) -> Floats:
+    def _move_outer(self, propose: Callable[[], tuple[Floats, Floats]]) -> Floats:
+        """``propose`` gives new values, and the log of Hastings's ratio."""
         if not self.outer.size:
             return np.ones(self.count)
-        outer, correction = self._turned_outer() if self._outer_kicks else self._drawn_outer()
+        outer, correction = propose()
         given = self.whitening.given(outer)
         placed = self.whitening.place(given, self.placed.noise)
         old = self.placed.log_weights.sum(axis=1)
@@ -111,6 +114,20 @@ class Chains:
     def _drawn_outer(self) -> tuple[Floats, Floats]:
         outer = self._proposal.draw(self.count, self._rng)
         return outer, self._proposal.logp(self.outer) - self._proposal.logp(outer)
+
+    def _leapt_outer(self) -> tuple[Floats, Floats]:
+        """One coordinate is drawn with heavy tails. A turn would seldom reach that of a small variance's log."""
+        proposal = self._proposal
+        start = proposal.standardized(self.outer)
+        chosen = np.arange(self.count), self._rng.integers(start.shape[1], size=self.count)
+        end = start.copy()
+        end[chosen] = _LEAP * self._rng.standard_t(_LEAP_DEGREES, self.count)
+
+        def log_weight(standard: Floats) -> Floats:
+            squares = (standard[chosen] / _LEAP) ** 2
+            return proposal.log_stretch(standard) + (_LEAP_DEGREES + 1) / 2 * np.log1p(squares / _LEAP_DEGREES)
+
+        return proposal.placed(end), log_weight(end) - log_weight(start)
 
     def _turned_outer(self) -> tuple[Floats, Floats]:
         proposal = self._proposal
@@ -142,7 +159,11 @@ class Chains:
 
     def step(self) -> Floats:
         """The two moves' rates of acceptance, for each chain."""
-        return np.array([np.mean([self._move_outer() for _ in range(self._n_proposals)], axis=0), self._move_noise()])
+        if self._outer_kicks:
+            self._move_outer(self._leapt_outer)
+        propose = self._turned_outer if self._outer_kicks else self._drawn_outer
+        rates = [self._move_outer(propose) for _ in range(self._n_proposals)]
+        return np.array([np.mean(rates, axis=0), self._move_noise()])
 
     def refit_proposal(self, outer: Floats) -> None:
         if 0 < _DRAWS_PER_AXIS * outer.shape[1] < len(outer):

@@ -8,6 +8,7 @@ from scipy import special
 from bayesmix.support.arrays import Floats
 
 _DEGREES = 7  # of freedom, for tails that are heavier than the posterior's
+_WIDER = 1.25  # so that what is fitted at typical draws holds in the tails too
 _MOST_SKEW = 0.7  # at 1, the map would no longer be one to one
 
 
@@ -63,8 +64,8 @@ class Proposal(NamedTuple):
         return (slopes * self.scale * stretch + self.skew / np.hypot(1, t) ** 3 / stretch) @ self.root
 
     def typical(self, n: int, rng: np.random.Generator) -> Floats:
-        """Draws without the heavy tails."""
-        return self.placed(rng.standard_normal((n, len(self.root))))
+        """Draws that are a little wider, but without the heavy tails."""
+        return self.placed(_WIDER * rng.standard_normal((n, len(self.root))))
 
     def draw(self, n: int, rng: np.random.Generator) -> Floats:
         normal = rng.standard_normal((n, len(self.root)))

@@ -91,7 +91,7 @@ def test_units_change_nothing():
 @pytest.mark.parametrize("n_draws", [20, 100])
 def test_a_poor_run_hands_over_to_nuts(monkeypatch, n_draws):
     """The parameters stand still, while every move is accepted."""
-    monkeypatch.setattr(Chains, "_move_outer", lambda self: np.ones(self.count))
+    monkeypatch.setattr(Chains, "_move_outer", lambda self, propose: np.ones(self.count))
     draws = bmx.Model("y ~ x + (1 | g)", simulated(1)).sample(n_draws, chains=1, **FAST)
     assert draws["posterior"].attrs["bayesmix_method"] == "nuts"
     with silenced():

@@ -34,8 +34,11 @@ def coordinates(design: Design, priors: Priors) -> dict[str, Any]:
     return {dim: storable(values) for dim, values in labels.items()}
 
 
-def build_pymc(design: Design, problem: Problem, priors: Priors, *, holds_data: bool = False) -> pm.Model:
-    """Write the model in the user's units, with non-centred effects. Its inputs are constants, or `pm.Data`."""
+def build_pymc(design: Design, problem: Problem, priors: Priors, *, holds_data: bool = False, whole_t: bool = False) -> pm.Model:
+    """Write the model in the user's units, with non-centred effects. Its inputs are constants, or `pm.Data`.
+
+    With ``whole_t``, t effects are variables of their own, and their precisions and normals follow from them.
+    """
     renamed = aliases(priors)
 
     def given(name: str, values: Any, dim: str | None = None) -> Any:
@@ -65,11 +68,14 @@ def build_pymc(design: Design, problem: Problem, priors: Priors, *, holds_data: 
                 pm.Deterministic(priors.intercept, fixed[0] - pt.dot(priors.column_means, fixed))
         values = variables[len(variables) - len(problem.parameters) :]
         for grouping, names in zip(design.groupings, priors.groups, strict=True):
-            effects = _add_effects(grouping, names, free)
-            precision = None if grouping.curve else problem.lead.add_precision(names.precision, names.level, values)
-            if precision is not None:
-                effects /= pt.sqrt(precision)[:, None]
-                problem = problem.lead.given_precisions(problem, precision)
+            if whole_t and problem.effects and not grouping.curve:
+                effects = _scaled(_add_t(grouping, names, problem.lead.degrees(values)), grouping, names, free)
+            else:
+                effects = _add_effects(grouping, names, free)
+                precision = None if grouping.curve else problem.lead.add_precision(names.precision, names.level, values)
+                if precision is not None:
+                    effects /= pt.sqrt(precision)[:, None]
+                    problem = problem.lead.given_precisions(problem, precision)
             predictor += _contribution(design, grouping, names, effects, given)
         random_parts = {
             name: sum(
@@ -127,7 +133,24 @@ def _contribution(design: Design, grouping: Grouping, names: GroupNames, effects
 
 
 def _add_effects(grouping: Grouping, names: GroupNames, free: dict[str, Tensor]) -> Tensor:
-    effects = pm.Normal(names.z, dims=(names.level, names.term))
+    return _scaled(pm.Normal(names.z, dims=(names.level, names.term)), grouping, names, free)
+
+
+def t_name(names: GroupNames) -> str:
+    return f"{names.z} over its scale"
+
+
+def _add_t(grouping: Grouping, names: GroupNames, nu: Any) -> Tensor:
+    """Data that fix a normal over the root of a precision leave those two on a thin curve, which is hard to sample."""
+    size = len(grouping.effect_names)
+    dims = names.level, names.term
+    t = pm.MvStudentT(t_name(names), nu, mu=np.zeros(size), scale=np.eye(size), dims=dims)
+    precision = pm.Gamma(names.precision, (nu + size) / 2, (nu + pt.sum(t**2, axis=1)) / 2, dims=names.level)
+    pm.Deterministic(names.z, t * pt.sqrt(precision)[:, None], dims=dims)
+    return t
+
+
+def _scaled(effects: Tensor, grouping: Grouping, names: GroupNames, free: dict[str, Tensor]) -> Tensor:
     if grouping.pairs:
         root = correlation_root(2 * free[names.vine] - 1, grouping.pairs, len(grouping.effect_names), pt.stack)
         pm.Deterministic(names.corr, pt.stack([root[i] @ root[j] for i, j in grouping.pairs]), dims=names.pair)

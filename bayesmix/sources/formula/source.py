@@ -30,7 +30,7 @@ from bayesmix.sources.formula.draws import estimates_by_variable, layout_of, poi
 from bayesmix.sources.formula.graph_names import FormulaOnGraph
 from bayesmix.sources.formula.new_rows import FormulaRows
 from bayesmix.sources.formula.priors import Priors
-from bayesmix.sources.formula.pymc_model import aliases, build_pymc
+from bayesmix.sources.formula.pymc_model import aliases, build_pymc, t_name
 from bayesmix.sources.formula.variables import FormulaVariables
 from bayesmix.sources.pymc.read_model import ReadModel
 from bayesmix.structured.estimates import parameter_names
@@ -85,12 +85,12 @@ class FormulaSource(Source):
 
     @cached_property
     def _engine(self) -> Engine:
-        return self._read_graph()
+        return self._read_graph(whole_t=False)
 
-    def _read_graph(self) -> Engine:
-        graph = self.graph_to_sample(None)
-        of_levels = (name for _, names in self.priors.factors(self.design) for name in (names.z, names.precision))
-        effects = [name for name in of_levels if name in graph.named_vars]
+    def _read_graph(self, *, whole_t: bool) -> Engine:
+        graph = build_pymc(self.design, self.problem, self.priors, whole_t=whole_t)
+        of_levels = {name for _, own in self.priors.factors(self.design) for name in (own.z, own.precision, t_name(own))}
+        effects = [variable.name for variable in graph.free_RVs if variable.name in of_levels]
         factors = [Groups(grouping.name, grouping.codes) for grouping in self.terms.factors if not grouping.curve]
         return ReadModel(graph, effects, None, factors)
 
@@ -159,7 +159,7 @@ class FormulaSource(Source):
 
     @property
     def graph_posterior(self) -> Posterior:
-        return self.posterior if self._needs_graph else GraphPosterior(self._read_graph())
+        return self.posterior if self._needs_graph else GraphPosterior(self._read_graph(whole_t=True))
 
     def graph_to_sample(self, step: Any) -> pm.Model:
         return graph_of(step, [self.pymc]) if step else build_pymc(self.design, self.problem, self.priors)
