@@ -5,7 +5,7 @@ from scipy import linalg, sparse
 
 from bayesmix.graph.laplace import Peak
 from bayesmix.numerics.linalg.sparse import Matrix
-from bayesmix.support.arrays import Floats, Integers
+from bayesmix.support.arrays import Booleans, Floats, Integers
 
 _WIDEST_BLOCK = 8  # effects. Measuring a block's curvature takes two gradients for each
 _LARGEST_TURNED = 1500  # effects in a cluster, beyond which turning them costs more than it gains
@@ -34,13 +34,18 @@ class Axes:
         matrix = Matrix((matrix.data, places[matrix.indices], matrix.indptr), (len(clusters), len(self.ranks)))
         self._matrix = matrix.toarray() if matrix.nnz > len(clusters) ** 2 / 10 else matrix
         self._transposed = Matrix(matrix.T) if self._matrix is matrix else self._matrix.T
+        self._squared_lengths = (matrix**2).sum(axis=0) + self.is_spare
 
     def effects(self, positions: Floats) -> Floats:
         return self._origin + times(self._matrix, positions)
 
     def positions(self, effects: Floats) -> Floats:
         """The inverse of `effects`, for one vector."""
-        return self._transposed @ (effects - self._origin) / ((self._matrix**2).sum(axis=0) + self.is_spare)
+        return self._transposed @ (effects - self._origin) / self._squared_lengths
+
+    def shares(self, mask: Booleans) -> Floats:
+        """How much of each axis lies among these effects."""
+        return self._transposed**2 @ (1.0 * mask) / self._squared_lengths
 
     def pull_back(self, slopes: Floats) -> Floats:
         """Slopes along the axes, from those in the effects."""

@@ -15,6 +15,7 @@ from bayesmix.core.kernel import Rows
 from bayesmix.core.posterior import Placed, Unsuited, Whitening
 from bayesmix.graph.axes import Axes, hessian_of, times
 from bayesmix.graph.draws import Recorder
+from bayesmix.graph.laplace import Peak
 from bayesmix.graph.marginal import Marginal
 from bayesmix.graph.posterior_mode import posterior_mode
 from bayesmix.graph.whole_density import WholeDensity
@@ -39,26 +40,18 @@ class Conditioned(NamedTuple):
     """The effects' distribution, given each chain's parameters. ``roots`` are chains by rows by columns by blocks."""
 
     outer: Floats
-    shifts: Floats  # the means, in the units of the noise
+    means: Floats
     roots: Floats
     log_volume: Floats
-
-    @classmethod
-    def unpacked(cls, outer: Floats, entries: Floats) -> "Conditioned":
-        """``entries`` has a root's columns, with the log of its diagonal, and then the shifts as one more."""
-        roots = entries[:, :, :-1].copy()
-        log_sds = _diagonals(entries[:, :, :-1])
-        _diagonals(roots)[:] = np.exp(log_sds)
-        return cls(outer.copy(), entries[:, :, -1].reshape(len(outer), -1), roots, log_sds.sum(axis=(1, 2)))
 
     def folded(self, vectors: Floats) -> Floats:
         return vectors.reshape(len(vectors), *self.roots.shape[2:])
 
     def spread(self, noise: Floats) -> Floats:
-        return np.einsum("cijb,cjb->cib", self.roots, self.folded(self.shifts + noise)).reshape(self.shifts.shape)
+        return np.einsum("cijb,cjb->cib", self.roots, self.folded(noise)).reshape(self.means.shape)
 
     def pull_back(self, slopes: Floats) -> Floats:
-        return np.einsum("cijb,cib->cjb", self.roots, self.folded(slopes)).reshape(self.shifts.shape)
+        return np.einsum("cijb,cib->cjb", self.roots, self.folded(slopes)).reshape(self.means.shape)
 
     def adopt(self, other: "Conditioned", chains: Booleans) -> None:
         for own, new in zip(self, other, strict=True):
@@ -92,11 +85,10 @@ class GraphWhitening(Whitening):
         self._polynomial = Polynomial(self.centre, np.sqrt(self.covariance.diagonal()), self._is_scale)
         width, n_blocks = self._axes.shape
         self._coefficients = np.zeros((self._polynomial.n_terms, width, width + 1, n_blocks))
-        # As a scale goes to zero, the effects close in on their prior's centre, and their mean must follow exactly.
-        centres = roles.graph.without_effects(marginal.density.values(self.centre, peak.effects))
-        self._anchors = self._axes.positions(marginal.density.vectors(centres)[1])
-        self._anchors[~(np.abs(self._anchors) < _FARTHEST_ANCHOR)] = 0
-        self._coefficients[0, :, -1] = -self._anchors.reshape(width, n_blocks)
+        self._is_anchored, self._anchors = (
+            own.reshape(width, n_blocks) for own in _anchors(marginal, peak, self._axes)
+        )
+        self._coefficients[0, :, -1] = -self._anchors
         shifts = rng.standard_normal((self._n_points, len(self.centre))) @ np.linalg.cholesky(self.covariance).T
         for share in _WIDENING:
             self._improve(self.centre + share * shifts)
@@ -106,6 +98,7 @@ class GraphWhitening(Whitening):
         return max(_POINTS_PER_TERM * self._polynomial.n_terms, _LEAST_BATCHES * self.n_chains)
 
     def _entries(self, outer: Floats) -> Floats:
+        """Each block's root, with the log of its diagonal, and with its means as one more column."""
         return np.tensordot(self._polynomial(outer), self._coefficients, 1)
 
     def _fitted(self, outer: Floats, entries: Floats) -> Floats:
@@ -118,8 +111,8 @@ class GraphWhitening(Whitening):
         batches = np.array_split(outer, -(-len(outer) // self.n_chains))
         roots, means = map(np.concatenate, zip(*(self._better(self.given(own)) for own in batches), strict=True))
         self._fit(outer, roots, slice(-1))
-        fitted = self.given(outer).roots.transpose(0, 3, 1, 2)
-        self._fit(outer, np.linalg.solve(fitted, means.mT[..., None]).transpose(0, 2, 3, 1), slice(-1, None))
+        shifts = (means - self._anchors) / self._units(self.given(outer).roots)
+        self._fit(outer, shifts[:, :, None], slice(-1, None))
 
     def _fit(self, outer: Floats, wanted: Floats, columns: slice) -> None:
         changes = wanted - self._entries(outer)[:, :, columns]
@@ -145,7 +138,7 @@ class GraphWhitening(Whitening):
         change = np.linalg.cholesky(vectors / np.minimum(curvatures, _LARGEST_RATIO) @ vectors.mT)
         roots = np.einsum("cijb,cbjk->cikb", given.roots, change)
         _diagonals(roots)[:] = np.log(_diagonals(roots))
-        return roots, given.folded(given.spread(steps))
+        return roots, given.folded(given.means + given.spread(steps))
 
     def refit(self, placed: Placed, outer: Callable[[int], Floats]) -> None:
         self._check_clusters(placed)
@@ -165,7 +158,16 @@ class GraphWhitening(Whitening):
             raise Unsuited("effects that are independent at the mode are not so elsewhere")
 
     def given(self, outer: Floats) -> Conditioned:
-        return Conditioned.unpacked(outer, self._entries(outer))
+        entries = self._entries(outer)
+        roots = entries[:, :, :-1].copy()
+        log_sds = _diagonals(entries[:, :, :-1])
+        _diagonals(roots)[:] = np.exp(log_sds)
+        means = self._anchors + self._units(roots) * entries[:, :, -1]
+        return Conditioned(outer.copy(), means.reshape(len(outer), -1), roots, log_sds.sum(axis=(1, 2)))
+
+    def _units(self, roots: Floats) -> Floats:
+        """Those in which the polynomials give the means."""
+        return np.where(self._is_anchored, _diagonals(roots), 1)
 
     def _points(self, outer: Floats, positions: Floats) -> Floats:
         return np.hstack([outer, self._axes.effects(positions)])
@@ -174,7 +176,7 @@ class GraphWhitening(Whitening):
         return times(self._of_terms, self._density.terms(self._points(outer, positions)))
 
     def place(self, given: Conditioned, noise: Floats) -> Placed:
-        positions = self._anchors + given.spread(noise)
+        positions = given.means + given.spread(noise)
         log_densities = self._log_densities(given.outer, positions)
         log_weights = log_densities + times(self._of_noises, noise**2 - self._axes.is_spare * positions**2) / 2
         log_weights[:, 0] += given.log_volume
@@ -183,7 +185,7 @@ class GraphWhitening(Whitening):
 
     def _slopes(self, given: Conditioned, noise: Floats) -> tuple[Floats, Floats]:
         """Those of the log-density, in the parameters and along the axes."""
-        positions = self._anchors + given.spread(noise)
+        positions = given.means + given.spread(noise)
         gradient = self._density.gradient(self._points(given.outer, positions))
         in_parameters, in_effects = np.split(gradient, [len(self.centre)], axis=1)
         return in_parameters, self._axes.pull_back(in_effects) - self._axes.is_spare * positions
@@ -193,14 +195,33 @@ class GraphWhitening(Whitening):
 
     def outer_slope(self, given: Conditioned, noise: Floats) -> Floats:
         direct, along_axes = self._slopes(given, noise)
-        in_shifts = given.folded(given.pull_back(along_axes))[:, :, None]
-        in_roots = given.folded(along_axes)[:, :, None] * given.folded(given.shifts + noise)[:, None]
-        _diagonals(in_roots)[:] = _diagonals(in_roots) * _diagonals(given.roots) + 1
-        weights = np.tensordot(np.concatenate([in_roots, in_shifts], axis=2), self._coefficients, ((1, 2, 3), (1, 2, 3)))
+        in_means = given.folded(along_axes)
+        in_roots = in_means[:, :, None] * given.folded(noise)[:, None]
+        through_means = self._is_anchored * in_means * (given.folded(given.means) - self._anchors)
+        _diagonals(in_roots)[:] = _diagonals(in_roots) * _diagonals(given.roots) + through_means + 1
+        in_shifts = (in_means * self._units(given.roots))[:, :, None]
+        weights = np.tensordot(
+            np.concatenate([in_roots, in_shifts], axis=2), self._coefficients, ((1, 2, 3), (1, 2, 3))
+        )
         return direct + self._polynomial.gradient(given.outer, weights)
 
     def labelled(self, values: Floats, coefficients: Floats, chains: int, rng: np.random.Generator) -> xr.Dataset:
         return self._recorder(self._density.own_values(self._points(values, coefficients)), chains, rng)
+
+
+def _anchors(marginal: Marginal, peak: Peak, axes: Axes) -> tuple[Booleans, Floats]:
+    """Which axes have their mean measured from the prior's centre, in their own SDs, and where that centre is.
+
+    Effects that could not be standardised, such as a random walk, close in on it as their scale goes to zero.
+    """
+    graph = marginal.roles.graph
+    density = marginal.density
+    centres = axes.positions(density.vectors(graph.without_effects(density.values(peak.parameters, peak.effects)))[1])
+    is_centred = density.effects.mask(
+        n for n in graph.effects if n not in graph.standard and graph.variables[n].parents
+    )
+    is_anchored = (axes.shares(is_centred) > 1 / 2) & (np.abs(centres) < _FARTHEST_ANCHOR)
+    return is_anchored, np.where(is_anchored, centres, 0)
 
 
 def _diagonals(roots: Floats) -> Floats:

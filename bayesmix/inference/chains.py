@@ -6,6 +6,7 @@ misses gives a few kicks on the way. With none, the move is a fresh draw. Metrop
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -65,7 +66,7 @@ class Chains:
         for _ in range(_MOST_SHIFTS):
             self._start(np.tile(self._proposal.centre, (self.count, 1)), noise)
             for _ in range(3):
-                self._move_noise()
+                self._move_noise(self._turned_noise)
             noise = self.placed.noise
             if self.whitening.n_noises < _MANY_EFFECTS:
                 return
@@ -143,27 +144,49 @@ class Chains:
         end, gains = self._turn(start, self._outer_kicks, slope)
         return proposal.placed(end), gains.sum(axis=1) + log_weight(end) - log_weight(start)
 
-    def _move_noise(self) -> Floats:
+    def _move_noise(self, propose: Callable[[], tuple[Floats, Floats]]) -> Floats:
+        """``propose`` gives new noise, and the log of each cluster's Hastings's ratio."""
         if not self.whitening.n_noises:
             return np.ones(self.count)
         old = self.placed
-        noise, gains = self._turn(old.noise, self._noise_kicks, lambda at: self.whitening.slope(self._given, at))
+        noise, corrections = propose()
         new = self.whitening.place(self._given, noise)
-        clusters = np.broadcast_to(self._clusters, noise.shape[1])
-        by_cluster = np.array([np.bincount(clusters, own) for own in gains])
-        is_taken = self._is_taken(new.log_weights - old.log_weights + by_cluster, old.log_weights)
+        is_taken = self._is_taken(new.log_weights - old.log_weights + corrections, old.log_weights)
         by_noise = is_taken[:, self._clusters]
         masks = Placed(by_noise, by_noise, is_taken[:, :1], is_taken, is_taken)
         self.placed = Placed(*map(np.where, masks, new, old))
         return is_taken.mean(axis=1)
 
+    def _by_cluster(self, terms: Floats) -> Floats:
+        if len(self._clusters) == 1:
+            return terms.sum(axis=1, keepdims=True)
+        return np.array([np.bincount(self._clusters, own) for own in terms])
+
+    def _turned_noise(self) -> tuple[Floats, Floats]:
+        noise, gains = self._turn(self.placed.noise, self._noise_kicks, partial(self.whitening.slope, self._given))
+        return noise, self._by_cluster(gains)
+
+    def _leapt_noise(self) -> tuple[Floats, Floats]:
+        """Each cluster is drawn from a t. A turn would seldom leave a tail that is heavier than the normal's."""
+        sizes = np.bincount(self._clusters)
+        precisions = self._rng.chisquare(_LEAP_DEGREES, (self.count, len(sizes))) / _LEAP_DEGREES
+        noise = self._fresh_noise() / np.sqrt(precisions)[:, self._clusters]
+
+        def log_weight(noise: Floats) -> Floats:
+            squares = self._by_cluster(noise**2)
+            return (_LEAP_DEGREES + sizes) / 2 * np.log1p(squares / _LEAP_DEGREES) - squares / 2
+
+        return noise, log_weight(noise) - log_weight(self.placed.noise)
+
     def step(self) -> Floats:
         """The two moves' rates of acceptance, for each chain."""
         if self._outer_kicks:
             self._move_outer(self._leapt_outer)
+        if self._clusters.any():
+            self._move_noise(self._leapt_noise)
         propose = self._turned_outer if self._outer_kicks else self._drawn_outer
         rates = [self._move_outer(propose) for _ in range(self._n_proposals)]
-        return np.array([np.mean(rates, axis=0), self._move_noise()])
+        return np.array([np.mean(rates, axis=0), self._move_noise(self._turned_noise)])
 
     def refit_proposal(self, outer: Floats) -> None:
         if 0 < _DRAWS_PER_AXIS * outer.shape[1] < len(outer):

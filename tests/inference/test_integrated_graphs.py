@@ -105,7 +105,7 @@ def test_the_posterior_is_exact(case):
 def labelled_graph():
     with pm.Model(coords={"g": list("abcdefghij"), "row": range(len(G))}) as graph:
         level = pm.Deterministic("level", pm.HalfNormal("sd") * pm.Normal("z", dims="g"), dims="g")
-        scale = pm.Gamma("scale", 4, pm.Gamma("rate", 4, 1), dims="g")
+        scale = pm.Gamma("scale", 15, pm.Gamma("rate", 15, 1), dims="g")
         pm.Normal("next", level[0], 0.1)
         pm.Normal("y", level[G], scale[G], observed=EFFECTS + NOISE, dims="row")
     return graph

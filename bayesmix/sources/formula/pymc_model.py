@@ -34,7 +34,9 @@ def coordinates(design: Design, priors: Priors) -> dict[str, Any]:
     return {dim: storable(values) for dim, values in labels.items()}
 
 
-def build_pymc(design: Design, problem: Problem, priors: Priors, *, holds_data: bool = False, whole_t: bool = False) -> pm.Model:
+def build_pymc(
+    design: Design, problem: Problem, priors: Priors, *, holds_data: bool = False, whole_t: bool = False
+) -> pm.Model:
     """Write the model in the user's units, with non-centred effects. Its inputs are constants, or `pm.Data`.
 
     With ``whole_t``, t effects are variables of their own, and their precisions and normals follow from them.

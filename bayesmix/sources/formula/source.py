@@ -89,7 +89,9 @@ class FormulaSource(Source):
 
     def _read_graph(self, *, whole_t: bool) -> Engine:
         graph = build_pymc(self.design, self.problem, self.priors, whole_t=whole_t)
-        of_levels = {name for _, own in self.priors.factors(self.design) for name in (own.z, own.precision, t_name(own))}
+        of_levels = {
+            name for _, own in self.priors.factors(self.design) for name in (own.z, own.precision, t_name(own))
+        }
         effects = [variable.name for variable in graph.free_RVs if variable.name in of_levels]
         factors = [Groups(grouping.name, grouping.codes) for grouping in self.terms.factors if not grouping.curve]
         return ReadModel(graph, effects, None, factors)
