@@ -37,6 +37,7 @@ bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/graphs.py
 	$(BIN)/python benchmarks/families.py
 	$(BIN)/python benchmarks/posteriors.py
+	$(BIN)/python benchmarks/graph_posteriors.py
 
 studies: $(VENV)/.installed
 	set -e; for study in $(filter-out %/common.py,$(wildcard benchmarks/studies/*.py)); do $(BIN)/python $$study; done

@@ -20,9 +20,26 @@ DESIGNS = {
     "binary pairs": ("bernoulli", 40, 2, 2.0),
     "sparse counts": ("poisson", 10, 3, 1.0),
 }
+GRAPH = "a graph: decay, with effects in the rate and the scale"
 
 
-def sample(rng: np.random.Generator, design: str) -> Iterator[dict[str, Any]]:
+def from_graph(rng: np.random.Generator) -> tuple[bmx.Model, dict[str, float]]:
+    truth = {name: rng.normal(-1, 0.3) for name in ("rate", "scale")}
+    truth |= {"rate_sd": abs(rng.normal(0, 0.5)), "scale_sd": abs(rng.normal(0, 0.3))}
+    z = rng.normal(size=(2, 12, 1))
+
+    def moments(own: dict[str, Any], z: Any) -> tuple[Any, Any]:
+        rates = np.exp(own["rate"] + own["rate_sd"] * z[0])
+        return 4 * np.exp(-rates * np.arange(1, 7)), np.exp(own["scale"] + own["scale_sd"] * z[1])
+
+    with pm.Model() as graph:
+        variables = {name: pm.Normal(name, -1, 0.3) for name in ("rate", "scale")}
+        variables |= {"rate_sd": pm.HalfNormal("rate_sd", 0.5), "scale_sd": pm.HalfNormal("scale_sd", 0.3)}
+        pm.Normal("y", *moments(variables, pm.Normal("z", shape=z.shape)), observed=rng.normal(*moments(truth, z)))
+    return bmx.from_pymc(graph, ["z"]), truth | {"z": z[0, 0, 0]}
+
+
+def from_formula(rng: np.random.Generator, design: str) -> tuple[bmx.Model | None, dict[str, float]]:
     family, n_groups, size, scale = DESIGNS[design]
     priors = {"Intercept": pm.Normal.dist(0, 1), "x": pm.Normal.dist(0, 0.5), "g_sd": pm.HalfNormal.dist(scale)}
     truth = {"Intercept": rng.normal(), "x": rng.normal(0, 0.5), "g_sd": abs(rng.normal(0, scale))}
@@ -37,11 +54,18 @@ def sample(rng: np.random.Generator, design: str) -> Iterator[dict[str, Any]]:
     else:
         y = rng.poisson(np.exp(eta)) if family == "poisson" else rng.binomial(1, special.expit(eta))
     if np.ptp(y) == 0:  # refused, and leaving out by the data alone keeps the ranks uniform
-        return
+        return None, {}
     model = bmx.Model("y ~ x + (1 | g)", {"y": y, "x": x, "g": g}, family, priors=priors)
+    return model, truth | {"g_effects": effects[0]}
+
+
+def sample(rng: np.random.Generator, design: str) -> Iterator[dict[str, Any]]:
+    model, truth = from_graph(rng) if design == GRAPH else from_formula(rng, design)
+    if model is None:
+        return
     drawn = model.sample(500, method="integrated", log_likelihood=False, random_seed=rng, n_jobs=1, progressbar=False)
     posterior = drawn["posterior"]
-    for name, value in {**truth, "g_effects": effects[0]}.items():
+    for name, value in truth.items():
         share = np.mean(posterior[name].to_numpy().reshape(2000, -1)[:, 0] < value)
         yield {"share": share, "name": name, "by NUTS": posterior.attrs["bayesmix_method"] == "nuts"}
 
@@ -60,5 +84,5 @@ def summary(rows: pd.DataFrame) -> pd.Series:
 
 
 if __name__ == "__main__":
-    results = simulate(sample, [{"design": name} for name in DESIGNS], arguments(__doc__, samples=150))
+    results = simulate(sample, [{"design": name} for name in [*DESIGNS, GRAPH]], arguments(__doc__, samples=150))
     show("Ranks of the true values", results.groupby("design", sort=False).apply(summary, include_groups=False))

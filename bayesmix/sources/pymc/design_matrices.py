@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 from bayesmix.formula.basis import orthonormalize
 from bayesmix.formula.design import Grouping
 from bayesmix.formula.groups import Levels
-from bayesmix.numerics.derivatives.graph_tools import along
+from bayesmix.numerics.derivatives.graph_tools import along, substituted
 from bayesmix.numerics.derivatives.interpreter import Derivative, Program
 from bayesmix.sources.pymc.families import LINK_GRAPHS
 from bayesmix.sources.pymc.observed_mean import ObservedMean, OwnValues
@@ -47,9 +47,11 @@ class Predictor:
         symbols = list(reading.symbols.values())
         # Simplifying works in place, and would fold the constants of an SD into those of the covariates.
         self.graph = simplify(LINK_GRAPHS[link](clone_replace(reading.mean if mean is None else mean)))
-        tangents = [symbol.type() for symbol in symbols]
+        self._tangents = {name: symbol.type() for name, symbol in reading.symbols.items()}
+        tangents = list(self._tangents.values())
+        self._derivative = along([self.graph], symbols, tangents)
         self._value = Program(symbols, [self.graph])
-        self._along = Derivative(symbols + tangents, along([self.graph], symbols, tangents))
+        self._along = Derivative(symbols + tangents, self._derivative)
 
     def __call__(self, point: OwnValues) -> Floats:
         return self._value(*(point[name] for name in self.reading.symbols))[0]
@@ -73,9 +75,10 @@ class Predictor:
 
     def loading_graphs(self, layout: Indexing) -> list[Tensor]:
         """The columns of `loadings`, for a variable that has levels."""
-        symbol = self.reading.symbols[layout.name]
+        still = {tangent: pt.as_tensor(np.zeros(tangent.type.shape)) for tangent in self._tangents.values()}
         units = [self.unfolded(layout, np.tile(unit, (layout.n_levels, 1))) for unit in np.eye(layout.size)]
-        return [along([self.graph], [symbol], [pt.as_tensor(unit)])[0] for unit in units]
+        moved = [still | {self._tangents[layout.name]: pt.as_tensor(unit)} for unit in units]
+        return [substituted(self._derivative, tangents)[0] for tangents in moved]
 
     @cached_property
     def _unscaled(self) -> "Predictor":
