@@ -98,6 +98,7 @@ def test_a_distribution_is_read():
     assert not any(map(adapter.is_random, [normal + 1, normal.owner.outputs[0], pt.dscalar(), 1.0]))
     assert list(value(adapter.arguments_of(normal)[0])) == [1, 2], "dist_params has changed"
     assert adapter.describe(adapter.with_arguments(normal, [4.0, 5.0])) == "Normal(4, 5)", "rv_op has changed"
+    assert adapter.without_size(pm.Normal.dist([1.0, 2.0], size=(3, 2))).type.shape == (2,), "size has another place"
     again = adapter.redrawn(normal)
     assert again is not normal
     assert again.owner.inputs == normal.owner.inputs, "Apply.clone has changed"
@@ -131,6 +132,11 @@ def test_pytensor():
     x = pt.dtensor3()
     adapter = pytensor_adapter
     assert adapter.ufunc_of(pt.erf(x).owner.op.scalar_op) is special.erf, "nfunc_spec has changed"
+    taken = x[:, np.array([1, 0])], x[np.array([1, 0])], x[0]
+    found = [list(adapter.indexed_axes(y.owner).values()) for y in taken]
+    assert found == [[1], [0], []], "an index has another place among the inputs"
+    assert [adapter.kink_of(y.owner) for y in (pt.maximum(x, 0), x > 0, x + x)] == ["maximum", "comparison", None]
+    assert [adapter.is_product(y.owner) for y in (x * x, x + x)] == [True, False], "Mul has another name"
     assert not adapter.loops_over_batches((x @ x).owner.op), "Blockwise.gufunc_spec has changed"
     assert [adapter.op_name(y.owner) for y in (x + x, x @ x)] == ["Add", "Dot"], "scalar_op or core_op has changed"
     assert adapter.static_shape(pt.alloc(0.0, pt.constant(2) + 1)) == (3,), "infer_static_shape has changed"

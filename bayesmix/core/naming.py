@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,24 +63,6 @@ class Covariates(NamedTuple):
     frame: pd.DataFrame
     is_factor: dict[str, bool]
     main: list[str]
-
-
-class Estimates(NamedTuple):
-    """Some estimates' names, their `Naming.values`, and the ranges of those that are bounded."""
-
-    names: pd.Index
-    values: Quantities
-    ranges: dict[str, Parameter]
-
-    def joined(self, other: "Estimates") -> "Estimates":
-        """With those of the other that have new names."""
-        is_new = ~other.names.isin(self.names)
-        values = partial(_joined, self.values, other.values, is_new)
-        return Estimates(self.names.append(other.names[is_new]), values, other.ranges | self.ranges)
-
-
-def _joined(first: Quantities, second: Quantities, is_new: Booleans, solution: Any) -> Floats:
-    return np.concatenate([first(solution), second(solution)[is_new]])
 
 
 class Target(ABC):
@@ -161,10 +142,6 @@ class Naming(ABC):
     @abstractmethod
     def ranges(self) -> dict[str, Parameter]:
         """Those of the estimates that are bounded."""
-
-    def estimates(self, *, is_complete: bool = False) -> Estimates:
-        """Those three together. If it ``is_complete``, a graph's own variables are there beside any other names."""
-        return Estimates(self.names, self.values, self.ranges())
 
     @abstractmethod
     def facts(self) -> list[str]:

@@ -5,16 +5,9 @@ from pytensor.graph.traversal import ancestors
 from bayesmix.graph.distributions import leaves_of
 from bayesmix.graph.roles import Roles
 from bayesmix.support.messages import listing
-from bayesmix.support.pytensor_adapter import op_name
+from bayesmix.support.pytensor_adapter import kink_of
 
 _ROUNDED = "as w * pt.softplus(x / w) does for maximum(x, 0), with w a small share of x's range"
-_KINKS = {
-    **dict.fromkeys(("Maximum", "ScalarMaximum"), "maximum"),
-    **dict.fromkeys(("Minimum", "ScalarMinimum"), "minimum"),
-    **dict.fromkeys(("LT", "LE", "GT", "GE"), "comparison"),
-    "Abs": "abs",
-    "Clip": "clip",
-}
 
 
 def kink_in(roles: Roles) -> str | None:
@@ -22,7 +15,7 @@ def kink_in(roles: Roles) -> str | None:
     snapshot = roles.graph.snapshot
     for name, observed in snapshot.observed.items():
         for part in ancestors(leaves_of(observed.distribution)):
-            kind = _KINKS.get(op_name(part.owner)) if part.owner else None
+            kind = kink_of(part.owner) if part.owner else None
             if kind and (effects := [own for own in snapshot.names_in([part]) if own in roles.effects]):
                 return (
                     f"The {kind} behind {name!r} makes a kink that moves with {listing(effects)}, and Laplace's "

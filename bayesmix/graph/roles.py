@@ -7,7 +7,7 @@ import numpy as np
 from bayesmix.graph.distributions import leaves_of, read_arguments
 from bayesmix.graph.snapshot import Snapshot, Variable
 from bayesmix.graph.unbounded import UnboundedGraph
-from bayesmix.numerics.derivatives.graph_tools import evaluated
+from bayesmix.numerics.derivatives.graph_tools import depends_on, evaluated
 from bayesmix.support.arrays import Booleans, Tensor
 from bayesmix.support.messages import check_choice, listing
 from bayesmix.support.pymc_adapter import arguments_of, kind_of
@@ -88,11 +88,12 @@ class Roles:
 
     def _carries_effects(self, name: str, probes: "_Probes") -> bool:
         """Whether it takes an effect to some responses, while others have that effect without it."""
-        snapshot = self.graph.snapshot
-        if self.graph.variables[name].is_bounded or not probes.moved(name, []).any():
+        graph = self.graph
+        if graph.variables[name].is_bounded or not probes.moved(name, []).any():
             return False
-        readers = [set(snapshot.names_in([own.distribution])) for own in snapshot.observed.values()]
-        elsewhere = [effect for effect in self.effects if any(effect in own and name not in own for own in readers)]
+        responses = graph.unbounded([own.distribution for own in graph.snapshot.observed.values()])
+        others = [own for own in responses if not depends_on([own], [graph.free[name]])]
+        elsewhere = [effect for effect in self.effects if depends_on(others, [graph.free[effect]])]
         return not probes.moved(name, elsewhere).any()
 
     def _give(self, role: list[str], name: str, reason: str) -> None:

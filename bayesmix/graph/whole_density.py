@@ -27,7 +27,7 @@ from bayesmix.numerics.derivatives.interpreter import Derivative
 from bayesmix.numerics.derivatives.sparse_jacobian import find_pattern
 from bayesmix.numerics.linalg.sparse import Matrix, connected_rows
 from bayesmix.support.arrays import Floats, Integers, Tensor
-from bayesmix.support.pytensor_adapter import is_sum, op_name
+from bayesmix.support.pytensor_adapter import is_product, is_sum
 
 _NUDGE = 1e-2  # in the effects. It only has to show which terms move
 
@@ -108,7 +108,7 @@ def _unsummed(term: Tensor) -> Tensor:
     """A sum would hide that its parts belong to different clusters."""
     if term.owner and is_sum(term.owner):
         return _unsummed(term.owner.inputs[0])
-    if term.owner and op_name(term.owner) == "Mul":
+    if term.owner and is_product(term.owner):
         first, *others = term.owner.inputs
         if not term.ndim and all(isinstance(other, Constant) for other in others):  # such as a count
             return functools.reduce(pt.mul, others, _unsummed(first))

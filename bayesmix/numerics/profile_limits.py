@@ -56,17 +56,6 @@ class Profile:
     def _values(self, point: Floats) -> Floats:
         return self._quantities(self._space.describe(point))
 
-    def first_alike(self, position: int) -> int:
-        """The first quantity that is this one under another name, which may be itself."""
-        is_alike = np.isclose(self._nearby, self._nearby[:, [position]], rtol=1e-9, atol=0).all(axis=0)
-        return int(np.argmax(is_alike | (np.arange(len(is_alike)) == position)))
-
-    @functools.cached_property
-    def _nearby(self) -> Floats:
-        space = self._space
-        shifts = np.random.default_rng(0).uniform(0, 0.1, (2, len(space.inside)))
-        return np.array([self._values((space.inside + shift).clip(space.lower, space.upper)) for shift in shifts])
-
     def _slack(self, point: Floats) -> tuple[float, Floats]:
         """How much further the log-likelihood may fall, and the gradient of that."""
         trial = self._cached(tuple(point))

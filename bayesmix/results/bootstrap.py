@@ -140,7 +140,8 @@ def bootstrap(
         if not copies:
             flags += ("The weights are not counts, so each row was simulated once and only the refits are weighted.",)
 
-    names, values_of, _ = fit._naming.estimates()
+    names = fit._naming.names
+    values_of = fit._naming.values
     if statistic is not None:
         names = _named_values(statistic(fit)).index
         values_of = partial(_statistic_of, fit, statistic)

@@ -193,12 +193,11 @@ class Fit(Reported, Generic[AnyModel]):
         """
         check_choice("method", method, ("profile", "wald"))
         with explained("interval"):
-            estimates = self._naming.estimates(is_complete=True)
             wald = None
             if method == "wald":
-                variances = self._uncertainty.covariance(estimates.values).diagonal()
+                variances = self._uncertainty.covariance(self._naming.values).diagonal()
                 wald = np.sqrt(variances), self._coefficient_table(level)
-            return interval_table(self._solution, estimates, level, wald)
+            return interval_table(self._solution, self._naming, level, wald)
 
     @property
     def covariances(self) -> dict[str, pd.DataFrame]:

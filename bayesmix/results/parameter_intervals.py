@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesmix.core.naming import Estimates
+from bayesmix.core.naming import Naming
 from bayesmix.core.parameters import Parameter
 from bayesmix.core.solution import Solution
 from bayesmix.numerics.profile_limits import Profile
@@ -16,16 +16,16 @@ from bayesmix.support.messages import NotAvailable, listing, warn
 
 
 def interval_table(
-    solution: Solution, estimates: Estimates, level: float, wald: tuple[Floats, pd.DataFrame] | None
+    solution: Solution, naming: Naming, level: float, wald: tuple[Floats, pd.DataFrame] | None
 ) -> pd.DataFrame:
     """A profile, unless there are the estimates' standard errors and the coefficients' limits for ``wald``."""
-    names = estimates.names
-    estimate = estimates.values(solution)
-    known = estimates.ranges
+    names = naming.names
+    estimate = naming.values(solution)
+    known = naming.ranges()
     ranges = [known.get(name, Parameter(-np.inf, np.inf)) for name in names]
     limits = np.full((len(names), 2), np.nan)
     if wald is None:
-        _fill_by_profile(limits, solution, estimates, ranges, level)
+        _fill_by_profile(limits, solution, naming, ranges, level)
     else:
         errors, coefficients = wald
         limits[:] = wald_limits(estimate, np.where(errors > 0, errors, np.nan), ranges, level).T
@@ -33,25 +33,20 @@ def interval_table(
         # At an edge, such as a variance of zero, there is no curvature to go by.
         limits[[own.edge_at(value) is not None for own, value in zip(ranges, estimate, strict=True)]] = np.nan
         with suppress(NotAvailable):
-            _fill_by_profile(limits, solution, estimates, ranges, level)
+            _fill_by_profile(limits, solution, naming, ranges, level)
     if (is_missing := np.isnan(limits).any(axis=1)).any():
         warn(f"No {'wald' if wald else 'profile'} interval was found for {listing(names[is_missing])}. Use bootstrap.")
     return pd.DataFrame({"estimate": estimate, "lower": limits[:, 0], "upper": limits[:, 1]}, names)
 
 
-def _fill_by_profile(
-    limits: Floats, solution: Solution, estimates: Estimates, ranges: list[Parameter], level: float
-) -> None:
+def _fill_by_profile(limits: Floats, solution: Solution, naming: Naming, ranges: list[Parameter], level: float) -> None:
     """Find the limits that are still NaN."""
     if not np.isnan(limits).any():
         return
     drop = special.ndtri(tails(level)[1]) ** 2 / 2
-    profile = Profile(solution.estimator.profile_space(solution), estimates.values, drop)
-    names = estimates.names
+    profile = Profile(solution.estimator.profile_space(solution), naming.values, drop)
+    names = naming.names
     for position, end in np.argwhere(np.isnan(limits)).tolist():
-        if (twin := profile.first_alike(position)) < position and not np.isnan(limits[twin, end]):
-            limits[position, end] = limits[twin, end]
-            continue
         own = ranges[position]
         inside = profile.inside[position]
         edge = (own.lower, own.upper)[end]

@@ -58,4 +58,6 @@ def gaps(model: bmx.Model) -> pd.Series:
 
 
 if __name__ == "__main__":
-    show("The largest gaps", pd.DataFrame({name: gaps(build()) for name, build in MODELS.items()}).T)
+    show(
+        "The largest gaps", pd.DataFrame({name: gaps(build()) for name, build in MODELS.items()}).T.rename_axis("model")
+    )

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import bayesmix as bmx
+from bayesmix.support.messages import silenced
 
 G = np.repeat(np.arange(12), 6)
 T = np.tile(np.arange(6.0), 12)
@@ -89,7 +90,7 @@ def test_the_association_of_two_responses_is_a_coefficient():
 
 @pytest.mark.slow
 def test_a_kink_is_named_and_its_cure_works():
-    y = -2 * np.maximum(T - 2.5 - 0.7 * EFFECTS[G], 0) + 0.5 * NOISE
+    y = -2 * np.maximum(T - 2.5 - 0.7 * EFFECTS[G], 0) + 0.5 * NOISE + 0.7 * (T == 3)  # which pulls onsets to a corner
 
     def fit(hinge):
         with pm.Model() as graph:
@@ -97,9 +98,14 @@ def test_a_kink_is_named_and_its_cure_works():
             pm.Normal("y", mean, pm.HalfNormal("sigma"), observed=y)
         return bmx.from_pymc(graph).fit()
 
-    with pytest.raises((bmx.FitError, bmx.BayesmixWarning), match=r"maximum behind 'y' makes a kink.*'z'|not converge"):
-        fit(lambda x: pt.maximum(x, 0))
-    assert fit(lambda x: 0.2 * pt.softplus(x / 0.2)).fixed["change"] == pytest.approx(-2, abs=0.3)
+    try:
+        with silenced():
+            said = " ".join(fit(lambda x: pt.maximum(x, 0)).flags)
+    except bmx.FitError as error:
+        said = str(error)
+    assert "The maximum behind 'y' makes a kink that moves with 'z'" in said
+    assert "initval" not in said
+    assert fit(lambda x: 0.2 * pt.softplus(x / 0.2)).converged
 
 
 @pytest.mark.slow

@@ -76,8 +76,7 @@ def test_a_graph_has_its_formulas_profile():
     ours = bmx.from_pymc(graph).fit().interval()
     theirs = bmx.Model("y ~ x + (1 | g)", DATA).fit().interval()
     assert_allclose(np.exp(ours.loc["log_b"]), theirs.loc["x"], rtol=1e-3)
-    assert_allclose(ours.iloc[2:], theirs.loc[["sd(Intercept | g)", "sigma", "sd(Intercept | g)"]], rtol=1e-3)
-    assert ours.index[-1] == "sd"
+    assert_allclose(ours.iloc[2:], theirs.iloc[2:], rtol=1e-3)
 
 
 def test_a_robust_fit_uses_its_own_covariance(sleep):

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmix.core.naming import Estimates, Naming, Shares, Target
+from bayesmix.core.naming import Naming, Shares, Target
+from bayesmix.core.parameters import Parameter
 from bayesmix.graph.solution import GraphSolution
 from bayesmix.numerics.derivatives.graph_tools import joined
 from bayesmix.sources.by_factor.naming import GraphByFactor
@@ -19,7 +20,7 @@ from bayesmix.sources.pymc.linear_rows import LinearRows
 from bayesmix.sources.pymc.new_data import DataInputs
 from bayesmix.sources.pymc.observed_mean import OwnValues
 from bayesmix.sources.pymc.read_model import ReadModel
-from bayesmix.structured.estimates import Unknowns
+from bayesmix.structured.estimates import Unknowns, parameter_names, ranges
 from bayesmix.structured.solution import MixedSolution
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import NotAvailable
@@ -107,26 +108,33 @@ class Tangent(LinearGraph):
         return all(grouping.n_levels > 1 for grouping in self.terms.design.groups)
 
     @cached_property
-    def _estimates(self) -> Estimates:
-        """By factor and by variable. Dense effects have no factor, and would have an SD for each entry."""
-        by_factor = super().estimates()
-        if self._is_grouped:
-            return by_factor.joined(self._own.estimates())
-        names = by_factor.names[self.terms.problem.n_fixed :]
-        names = names[~names.str.startswith(("sd(", "corr("))]
-        return self._own.estimates().joined(Estimates(names, self._of_family, by_factor.ranges))
+    def _is_listed_by_factor(self) -> bool:
+        """Whether SDs and correlations say all. Dense effects have no factor, and would have an SD for each entry."""
+        n_spreads = sum(len(own.effect_names) + len(own.pairs) for own in self.terms.design.groups)
+        n_own = sum(self._engine.graph.start[name].size for name in self._engine.roles.covariance)
+        return self._is_grouped and n_spreads >= n_own
 
-    def _of_family(self, solution: GraphSolution) -> Floats:
-        return np.array(list(self.terms.family.reported(list(solution.state.parameters)).values()), float)
+    @cached_property
+    def names(self) -> pd.Index:
+        if self._is_listed_by_factor:
+            return super().names
+        return pd.Index([*self._fixed_names, *self._own.hyperparameters(self._fitted[0]).index, *self._of_family()])
 
-    def estimates(self, *, is_complete: bool = False) -> Estimates:
-        return super().estimates() if self._is_grouped and not is_complete else self._estimates
+    def _of_family(self, solution: GraphSolution | None = None) -> dict[str, float]:
+        return self.terms.family.reported(list((solution or self._fitted[0]).state.parameters))
 
     def _listed(self, solution: Any) -> Floats:
+        if not self._is_listed_by_factor:
+            parts = self.coefficients(solution), self._own.hyperparameters(solution), self._of_family(solution)
+            return np.array([value for part in parts for _, value in part.items()])
         try:
             return super()._listed(solution)
         except np.linalg.LinAlgError:  # far out on a profile
             return np.full(len(self.names), np.nan)
+
+    def ranges(self) -> dict[str, Parameter]:
+        by_factor = ranges(self.terms.problem, parameter_names(self.terms.design, self.terms.problem))
+        return by_factor if self._is_listed_by_factor else self._own.ranges() | by_factor
 
     def coefficients(self, solution: GraphSolution) -> dict[str, float]:
         return dict(zip(self._fixed_names, self._to_kept @ self._form.coefficients(self._at(solution)), strict=True))

@@ -22,6 +22,13 @@ _LINEAR_IN_ALL = {
 }
 _LINEAR_IN_EACH = {"Mul", "Dot", "BatchedDot", "StructuredDot", "TrueDot", "Convolve1d"}  # with the others held
 _LINEAR_IN_ONE = {"TrueDiv": 0, "Solve": 1, "SolveTriangular": 1, "CholeskySolve": 1}  # the input at this position
+_KINKS = {
+    **dict.fromkeys(("Maximum", "ScalarMaximum"), "maximum"),
+    **dict.fromkeys(("Minimum", "ScalarMinimum"), "minimum"),
+    **dict.fromkeys(("LT", "LE", "GT", "GE"), "comparison"),
+    "Abs": "abs",
+    "Clip": "clip",
+}
 _SHAPES = ("Shape", "Shape_i")
 _INCOMPLETE_FUNCTIONS = {"GammaInc": "gammainc", "GammaIncC": "gammaincc", "BetaInc": "betainc"}
 
@@ -53,6 +60,16 @@ def is_linear(node: Apply, positions: list[int]) -> bool:
 def is_sum(node: Apply) -> bool:
     """Whether it sums one array over some of its axes."""
     return op_name(node) == "Sum"
+
+
+def is_product(node: Apply) -> bool:
+    """Whether it multiplies its inputs, entry by entry."""
+    return op_name(node) == "Mul"
+
+
+def kink_of(node: Apply) -> str | None:
+    """What users call it, if it has a corner or a step."""
+    return _KINKS.get(op_name(node))
 
 
 def indices_of(op: Any, given: Sequence[Any]) -> tuple[Any, ...]:
