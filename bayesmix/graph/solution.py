@@ -291,7 +291,8 @@ class GraphSolution(Solution):
         counts[rows] = 0
         self._check_whole_terms(counts)
         found = self.estimator.solve(self.problem.with_counts(counts))
-        found.check_converged()
+        if not found.record.converged:
+            raise FitError('It did not converge, as when too few rows determine a parameter. Try method="map".')
         if (lost := found.separation()) and not self.separation():
             raise FitError(f"{lost} A level that occurs in only one fold cannot be predicted.")
         fit = RowFit(found.state.predictor, self.problem.rows, found.state.parameters)

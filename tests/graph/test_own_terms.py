@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import bayesmix as bmx
-from bayesmix.support.messages import silenced
 
 G = np.repeat(np.arange(12), 6)
 T = np.tile(np.arange(6.0), 12)
@@ -90,22 +89,20 @@ def test_the_association_of_two_responses_is_a_coefficient():
 
 @pytest.mark.slow
 def test_a_kink_is_named_and_its_cure_works():
-    y = -2 * np.maximum(T - 2.5 - 0.7 * EFFECTS[G], 0) + 0.5 * NOISE + 0.7 * (T == 3)  # which pulls onsets to a corner
+    rng = np.random.default_rng(0)
+    g, t = np.divmod(np.arange(200), 10)
+    y = -2 * np.maximum(t - rng.normal(5, 1, 20)[g], 0) + rng.normal(size=200)
 
     def fit(hinge):
         with pm.Model() as graph:
-            mean = pm.Normal("change", -1) * hinge(T - pm.Normal("onset", 2.5) - effects()[G])
-            pm.Normal("y", mean, pm.HalfNormal("sigma"), observed=y)
+            change = pm.Normal("change", -1)
+            since = t - pm.Normal("onset", 5) - (pm.HalfNormal("sd") * pm.Normal("z", shape=20))[g]
+            pm.Normal("y", change * hinge(since), pm.HalfNormal("sigma"), observed=y)
         return bmx.from_pymc(graph).fit()
 
-    try:
-        with silenced():
-            said = " ".join(fit(lambda x: pt.maximum(x, 0)).flags)
-    except bmx.FitError as error:
-        said = str(error)
-    assert "The maximum behind 'y' makes a kink that moves with 'z'" in said
-    assert "initval" not in said
-    assert fit(lambda x: 0.2 * pt.softplus(x / 0.2)).converged
+    with pytest.raises(bmx.FitError, match=r"maximum behind 'y' makes a kink that moves with 'z'.*softplus"):
+        fit(lambda x: pt.maximum(x, 0))
+    assert fit(lambda x: 0.2 * pt.softplus(x / 0.2)).fixed["change"] == pytest.approx(-2, abs=0.3)
 
 
 @pytest.mark.slow

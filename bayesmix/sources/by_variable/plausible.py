@@ -13,6 +13,7 @@ from bayesmix.numerics.linalg.sparse import connected_rows
 class Plausible:
     """The fixed and random effects vary. The variances do not: a normal would send the log of a small one anywhere."""
 
+    @np.errstate(invalid="ignore")  # a parameter at an edge is infinite, and stays there
     def __init__(self, solution: GraphSolution) -> None:
         self._solution = solution
         marginal = solution.estimator.marginal
@@ -21,7 +22,7 @@ class Plausible:
         is_fixed = marginal.mask(marginal.roles.fixed)[solution.position.is_moving]
         changes = [joined([up.position.point - down.position.point, up.effects - down.effects]) for up, down in pairs]
         slopes = np.reshape(changes, (len(pairs), len(solution.position.point) + len(solution.effects))) / (2 * step)
-        self._root = inverse_root(hessian[is_fixed][:, is_fixed], slopes[is_fixed])
+        self._root = inverse_root(hessian[is_fixed][:, is_fixed], np.nan_to_num(slopes[is_fixed]))
         peak = solution.influence.peak
         self._axes = Axes(peak, connected_rows(hessian_of(peak)))
 

@@ -146,7 +146,8 @@ class Tangent(LinearGraph):
         return super().df_by_term(solution) if self._is_grouped else self._own.df_by_term(solution)
 
     def target(self, solution: Any, new_data: Any, include_random: Any, *, for_responses: bool = False) -> Target:
-        is_tangent = new_data is None and include_random is not False
+        is_plain = include_random is False or (include_random is True and not self._is_grouped)
+        is_tangent = new_data is None and not is_plain
         return (super().target if is_tangent else self._own.target)(
             solution, new_data, include_random, for_responses=for_responses
         )
