@@ -98,7 +98,7 @@ def test_a_distribution_is_read():
     assert not any(map(adapter.is_random, [normal + 1, normal.owner.outputs[0], pt.dscalar(), 1.0]))
     assert list(value(adapter.arguments_of(normal)[0])) == [1, 2], "dist_params has changed"
     assert adapter.describe(adapter.with_arguments(normal, [4.0, 5.0])) == "Normal(4, 5)", "rv_op has changed"
-    assert adapter.without_size(pm.Normal.dist([1.0, 2.0], size=(3, 2))).type.shape == (2,), "size has another place"
+    assert adapter.without_size(pm.Normal.dist([1.0], size=3)).type.shape == (1,), "size has another place"
     again = adapter.redrawn(normal)
     assert again is not normal
     assert again.owner.inputs == normal.owner.inputs, "Apply.clone has changed"

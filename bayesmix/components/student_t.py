@@ -125,7 +125,7 @@ class _GammaPrecisions(NormalEffects):
 
     def __init__(self, student: StudentT) -> None:
         self._student = student
-        self.degrees = student.degrees
+        self._degrees = student.degrees
 
     def refusals(self) -> Mapping[Use, str]:
         return {
@@ -136,10 +136,10 @@ class _GammaPrecisions(NormalEffects):
         }
 
     def effect_inflation(self, parameters: Floats) -> float:
-        return float(_variance_over_scale(self.degrees(parameters)))
+        return float(_variance_over_scale(self._degrees(parameters)))
 
     def add_precision(self, name: str, dim: str, parameters: list[Tensor]) -> Tensor:
-        return pm.Gamma(name, self.degrees(parameters) / 2, self.degrees(parameters) / 2, dims=dim)
+        return pm.Gamma(name, self._degrees(parameters) / 2, self._degrees(parameters) / 2, dims=dim)
 
     def __repr__(self) -> str:
         return repr(self._student)
@@ -183,8 +183,11 @@ class StudentEffects(_GammaPrecisions):
         if not problem.groups:
             raise ValueError("t effects need a grouping factor, and this model has none.")
 
+    def effect_degrees(self, parameters: list[Tensor]) -> Tensor | float:
+        return self._degrees(parameters)
+
     def level_density(self, orders: tuple[str, ...], lengths: Floats, size: int, parameters: Floats) -> list[Floats]:
-        return student_density()(orders, lengths, 0.0, size, self.degrees(parameters))
+        return student_density()(orders, lengths, 0.0, size, self._degrees(parameters))
 
     def curvature(self, problem: Problem, state: State) -> Curvature:
         """A smooth's coefficients stay normal."""
@@ -199,17 +202,17 @@ class StudentEffects(_GammaPrecisions):
         return Curvature(super().curvature(problem, state).rows, weights, bends)
 
     def scale_new_effects(self, problem: Problem, normal: Floats, parameters: Floats, rng: Generator) -> Floats:
-        nu = self.degrees(parameters)
+        nu = self._degrees(parameters)
         precisions = [np.ones(f.n_levels) for f in problem.structure.factors]
         precisions[: len(problem.groups)] = [rng.gamma(nu / 2, 2 / nu, f.n_levels) for f in problem.groups]
         return normal / np.sqrt(problem.structure.spread(precisions))
 
     def new_precisions(self, shape: tuple[int, ...], parameters: Floats, rng: Generator) -> Floats:
-        nu = self.degrees(parameters.T[..., None])
+        nu = self._degrees(parameters.T[..., None])
         return rng.gamma(nu / 2, 2 / nu, shape)
 
     def draw_precisions(self, problem: Problem, lengths: list[Floats], parameters: Floats, rng: Generator) -> Floats:
-        nu = self.degrees(parameters)
+        nu = self._degrees(parameters)
         pairs = zip(problem.groups, lengths, strict=False)
         return np.concatenate([rng.gamma((nu + factor.size) / 2, 2 / (nu + own)) for factor, own in pairs])
 

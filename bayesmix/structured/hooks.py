@@ -92,6 +92,10 @@ class Lead(Component, Generic[AnyProblem]):
     ) -> Floats | None:
         """Each level's precision given its effects' squared length, factor after factor, if levels have one."""
 
+    def effect_degrees(self, parameters: list[Tensor]) -> Tensor | float | None:
+        """Those of the effects' t distribution, if they have one that the errors do not share."""
+        return None
+
     @abstractmethod
     def add_precision(self, name: str, dim: str, parameters: list[Tensor]) -> Tensor | None:
         """Put each level's precision in the PyMC model, if levels have one."""

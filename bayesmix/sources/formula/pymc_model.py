@@ -69,9 +69,10 @@ def build_pymc(
             if priors.intercept:
                 pm.Deterministic(priors.intercept, fixed[0] - pt.dot(priors.column_means, fixed))
         values = variables[len(variables) - len(problem.parameters) :]
+        nu = problem.lead.effect_degrees(values) if whole_t else None
         for grouping, names in zip(design.groupings, priors.groups, strict=True):
-            if whole_t and problem.effects and not grouping.curve:
-                effects = _scaled(_add_t(grouping, names, problem.lead.degrees(values)), grouping, names, free)
+            if nu is not None and not grouping.curve:
+                effects = _scaled(_add_t(grouping, names, nu), grouping, names, free)
             else:
                 effects = _add_effects(grouping, names, free)
                 precision = None if grouping.curve else problem.lead.add_precision(names.precision, names.level, values)
