@@ -16,7 +16,7 @@ from bayesmix.core.solution import Solution
 from bayesmix.support import arviz_adapter
 from bayesmix.support.arrays import Booleans, Floats, Seed
 from bayesmix.support.arviz_adapter import ArvizGroups
-from bayesmix.support.labels import Arrangement
+from bayesmix.support.labels import Arrangement, renamed_from_graph
 from bayesmix.support.messages import NotAvailable
 from bayesmix.support.reports import Report
 
@@ -147,6 +147,10 @@ class Source(ABC):
     def graph_names(self) -> dict[str, str]:
         """What that graph calls the variables that could not keep their names in it."""
         return {}
+
+    def from_graph(self, draws: xr.Dataset) -> xr.Dataset:
+        """Draws of one of its graphs, in the model's own variables."""
+        return renamed_from_graph(draws, self.graph_names)
 
     @abstractmethod
     def data_groups(self) -> ArvizGroups:

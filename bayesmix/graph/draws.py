@@ -54,4 +54,13 @@ class Recorder:
     def __call__(self, values: Floats, chains: int, rng: np.random.Generator) -> xr.Dataset:
         """``values`` has a row a draw, with the own values of the snapshot's variables side by side."""
         arrays = dict(zip(self._names, self._simulation(values, rng), strict=True))
-        return self._layout.labelled(arrays, numbered(len(values), chains))
+        dims = {name: self._fitting_dims(name, array.shape[1:]) for name, array in arrays.items()}
+        return self._layout._replace(dims=dims).labelled(arrays, numbered(len(values), chains))
+
+    def _fitting_dims(self, name: str, shape: tuple[int, ...]) -> list[Any]:
+        """PyMC does not hold a deterministic to its dims, and some of Bambi's have other lengths."""
+        dims, labels = self._layout
+        if len(dims.get(name, ())) != len(shape):
+            return []
+        pairs = zip(dims.get(name, ()), shape, strict=True)
+        return [dim if len(labels.get(dim, range(size))) == size else None for dim, size in pairs]

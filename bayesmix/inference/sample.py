@@ -8,7 +8,6 @@ from bayesmix.inference.integrated_sampler import run_integrated
 from bayesmix.inference.nuts import run_nuts
 from bayesmix.inference.request import Request
 from bayesmix.support.arviz_adapter import ArvizGroups
-from bayesmix.support.labels import renamed_from_graph
 from bayesmix.support.messages import FitError, check_choice
 
 SAMPLERS = ("nuts", "integrated", "laplace")
@@ -60,9 +59,7 @@ def _approximate(source: Source, request: Request, rng: np.random.Generator) -> 
 def _integrated(source: Source, request: Request, rng: np.random.Generator) -> ArvizGroups:
     try:
         groups = _on_either_back_end(source, request, rng)
-        return (
-            groups | {"posterior": renamed_from_graph(groups["posterior"], source.graph_names)} | source.data_groups()
-        )
+        return groups | {"posterior": source.from_graph(groups["posterior"])} | source.data_groups()
     except Unsuited as unsuited:
         note = f"NUTS stood in for the integrated sampler, because {unsuited}."
     groups = run_nuts(source, request, rng)

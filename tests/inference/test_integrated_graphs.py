@@ -188,3 +188,19 @@ def test_a_batch_gives_what_each_point_does(build):
     points = rng.normal(size=(4, 9))
     for together, alone in zip(batched(points), zip(*map(batched, points), strict=True), strict=True):
         assert_allclose(together, alone, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_t_effects_have_the_variables_of_the_models_own_graph():
+    model = formula(2 * EFFECTS + NOISE, {}, effects=bmx.StudentT(3))
+    posterior = model.sample(500, **FAST)["posterior"]
+    assert set(posterior.data_vars) == {own.name for own in (*model.pymc.free_RVs, *model.pymc.deterministics)}
+    expected = posterior["g_sd"] * posterior["g_z"] / np.sqrt(posterior["g_precision"])
+    assert_allclose(posterior["g_effects"], expected.transpose(*posterior["g_effects"].dims))
+
+
+@pytest.mark.slow
+def test_a_deterministic_that_does_not_fit_its_dims():
+    with labelled_graph() as graph:
+        pm.Deterministic("short", graph["z"][:2], dims="g")
+    assert bmx.from_pymc(graph).sample(10, **FAST)["posterior"]["short"].shape == (4, 10, 2)

@@ -170,6 +170,9 @@ class FormulaSource(Source):
     def graph_names(self) -> dict[str, str]:
         return aliases(self.priors)
 
+    def from_graph(self, draws: xr.Dataset) -> xr.Dataset:
+        return super().from_graph(draws.drop_vars(map(t_name, self.priors.groups), errors="ignore"))
+
     def data_groups(self) -> ArvizGroups:
         by_row = self.layout._replace(dims={self.priors.response: (self.priors.row_dim,)})
         return {"observed_data": by_row.labelled({self.priors.response: self.problem.rows.response.copy()}, {})}
