@@ -21,9 +21,10 @@ from bayesmix.numerics.warm_up import warm_up
 from bayesmix.results.bootstrap import bootstrap_draws
 from bayesmix.results.fit import Fit
 from bayesmix.sources.formula.source import FormulaSource
-from bayesmix.sources.pymc.source import is_graph, read_pymc
+from bayesmix.sources.pymc.source import read_pymc
 from bayesmix.support import arviz_adapter
 from bayesmix.support.arrays import Seed
+from bayesmix.support.bambi_adapter import is_graph
 from bayesmix.support.messages import check_choice, check_keywords, explained, suggests_keywords, warn
 from bayesmix.support.parallel import Run
 from bayesmix.support.progress import when_slow

@@ -26,7 +26,7 @@ class GraphLandscape:
         self._lowest = np.inf
         roles = marginal.roles
         self._is_used = marginal.mask(roles.graph.others if prior else roles.estimated)
-        self.is_coefficient = marginal.mask(n for n in roles.fixed if not roles.graph.variables[n].is_bounded)
+        self.is_coefficient = marginal.is_coefficient
         self._is_bounded = marginal.mask(n for n in roles.graph.others if roles.graph.variables[n].is_bounded)
 
     def _evaluate(self, point: Floats) -> tuple[float, Floats | float, Peak]:

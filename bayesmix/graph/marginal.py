@@ -106,6 +106,11 @@ class Marginal:
         """Which parameters belong to these variables."""
         return self.density.parameters.mask(name for name in names if name in self._outer)
 
+    @cached_property
+    def is_coefficient(self) -> Booleans:
+        """Which parameters are fixed effects that have no bounds."""
+        return self.mask(name for name in self.roles.fixed if not self.roles.graph.variables[name].is_bounded)
+
     def peak(self, parameters: Floats, rows: Rows, guess: Floats) -> Peak:
         return self.density.laplace.peak(parameters, data_of(rows), guess)
 

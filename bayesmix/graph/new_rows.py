@@ -49,7 +49,6 @@ class NewRows:
     def __init__(
         self, roles: Roles, new: NewData, unknown: Collection[str] = (), *, keeps_responses: bool = False
     ) -> None:
-        self._roles = roles
         self._snapshot = snapshot = roles.graph.snapshot
         self._reader = reader = LevelReader(roles, new.model, new.replacements)
         self.unknowns = reader.unknowns
@@ -57,7 +56,7 @@ class NewRows:
         self._drawn: dict[str, Tensor] = {}
         self.distributions: dict[str, Tensor] = {}
         with building():
-            resized = [name for name in snapshot.variables if self._is_resized(new.model[name], name in unknown)]
+            resized = self._renew_variables(new.model, unknown)
             upstream = set(ancestors([part for name in snapshot.scored for part in new.model[name].owner.inputs]))
             for rv in new.model.observed_RVs:
                 if rv.name in snapshot.scored or rv in upstream:
@@ -68,18 +67,21 @@ class NewRows:
             self.shapes = {name: self._shape_of(name, own) for name, own in self.distributions.items()}
         n_rows = sum(int(np.prod(shape)) for shape in self.shapes.values())
         self.index = new.index if new.index is not None and len(new.index) == n_rows else pd.RangeIndex(n_rows)
-        for name, symbol in ((name, symbol) for symbol, name in self.origins.items() if name in resized):
-            if name not in roles.effects or symbol.type.shape[:1] not in [shape[:1] for shape in self.shapes.values()]:
+        row_counts = [shape[:1] for shape in self.shapes.values()]
+        for name, shape in resized.items():
+            if name not in roles.effects or shape[:1] not in row_counts:
                 warn(f"{name!r} has another shape in the new data, so it is all drawn afresh from its prior.")
 
-    def _is_resized(self, rv: Tensor, is_unknown: bool) -> bool:
-        """It makes the variable fresh if need be."""
-        variable = self._snapshot.variables[rv.name]
-        prior = self._distribution(rv)
-        is_resized = self._shape_of(rv.name, prior) != variable.symbol.type.shape
-        if is_resized or is_unknown:
-            self.origins[self._reader.draw(rv, prior)] = rv.name
-        return is_resized
+    def _renew_variables(self, model: pm.Model, unknown: Collection[str]) -> dict[str, tuple[int, ...]]:
+        """Make fresh those that must be, and return the shapes that have changed."""
+        resized = {}
+        for name, variable in self._snapshot.variables.items():
+            prior = self._distribution(model[name])
+            if (shape := self._shape_of(name, prior)) != variable.symbol.type.shape:
+                resized[name] = shape
+            if name in resized or name in unknown:
+                self.origins[self._reader.draw(model[name], prior)] = name
+        return resized
 
     def _distribution(self, rv: Tensor) -> Tensor:
         """A response follows its arguments to their new length, even if its own data stay as they were."""

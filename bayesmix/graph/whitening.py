@@ -64,9 +64,8 @@ class GraphWhitening(Whitening):
     has_outer_slope = True
 
     def __init__(self, marginal: Marginal, rows: Rows, rng: np.random.Generator) -> None:
-        roles = marginal.roles
         self._rng = rng
-        self._recorder = Recorder(roles.graph.snapshot)
+        self._recorder = Recorder(marginal.roles.graph.snapshot)
         self._density = WholeDensity(marginal, rows)
         peak, self.covariance = posterior_mode(marginal, self._density.prior, rows)
         self.centre = peak.parameters
@@ -80,8 +79,7 @@ class GraphWhitening(Whitening):
         self.n_noises = len(self.clusters)
         self.n_chains = int(np.clip(_ENTRIES // (len(rows.response) + self.n_noises), _LEAST_CHAINS, _MOST_CHAINS))
 
-        is_coefficient = marginal.mask(name for name in roles.fixed if not roles.graph.variables[name].is_bounded)
-        self._is_scale = ~is_coefficient
+        self._is_scale = ~marginal.is_coefficient
         self._polynomial = Polynomial(self.centre, np.sqrt(self.covariance.diagonal()), self._is_scale)
         width, n_blocks = self._axes.shape
         self._coefficients = np.zeros((self._polynomial.n_terms, width, width + 1, n_blocks))

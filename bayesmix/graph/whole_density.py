@@ -16,6 +16,7 @@ from bayesmix.numerics.derivatives.batched import Batched, side_by_side
 from bayesmix.numerics.derivatives.graph_tools import (
     Folded,
     Layout,
+    all_hold,
     building,
     gradients,
     joined,
@@ -54,7 +55,7 @@ class WholeDensity:
             self._prior = Derivative(list(example), [total, *gradients(total, list(example)[: len(graph.others)])])
 
             conditions = [*folded.conditions, *density.likelihood.conditions, *density.prior.conditions]
-            is_valid = functools.reduce(pt.and_, map(pt.all, conditions), pt.constant(np.True_))
+            is_valid = all_hold(conditions)
             terms = [*density.likelihood.plain_terms, *density.prior.plain_terms, *priors]
             is_valid, *terms = Folded(substituted([is_valid, *terms], known), example).outputs
             terms = list(map(_unsummed, terms))

@@ -2,7 +2,8 @@
 
 A step moves the outer values with the effects' noise held, and then the noise of each cluster. Either move is a quarter
 turn of Hamiltonian dynamics, in which a normal approximation is followed exactly (Shahbaba et al., 2014). What it
-misses gives a few kicks on the way. With none, the move is a fresh draw. Metropolis's rule corrects both.
+misses gives a few kicks on the way. With none, the move is a fresh draw. On a graph, each also has a leap with heavy
+tails. Metropolis's rule corrects them all.
 """
 
 from collections.abc import Callable
@@ -23,7 +24,7 @@ _MOST_PROPOSALS = 3  # of outer values, in one step
 _DRAWS_PER_AXIS = 20  # the fewest that a proposal is fitted to
 _NEAR = 2.0  # SDs. Ordinary moves soon make up for a centre that is no further out
 _LEAP = 1.5  # SDs, as the scale of a t
-_LEAP_DEGREES = 3  # so that one leap in sixteen or so is beyond 4 SDs
+_LEAP_DEGREES = 3  # so that one leap in thirteen or so is beyond 4 SDs
 _MOST_SHIFTS = 12
 _MANY_EFFECTS = 300  # the mode's error, in SDs, grows as the root of their number
 

@@ -7,7 +7,6 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 
 from bayesmix.core.naming import Naming
 from bayesmix.core.solution import APPROXIMATE, Solution
@@ -18,7 +17,7 @@ from bayesmix.results.parameter_intervals import interval_table
 from bayesmix.results.prediction_intervals import PredictionIntervals
 from bayesmix.results.wald import t_table
 from bayesmix.support.arrays import Floats, Seed
-from bayesmix.support.bambi_adapter import is_bambi_model
+from bayesmix.support.bambi_adapter import is_graph
 from bayesmix.support.messages import check_choice, check_count, explained, suggests_keywords, wherever
 from bayesmix.support.reports import Report, Reported
 
@@ -339,6 +338,6 @@ class Fit(Reported, Generic[AnyModel]):
 def checked_fit(fit: object, caller: str) -> Fit:
     if not isinstance(fit, Fit):
         hint = " Call its fit() first." if hasattr(fit, "fit") else ""
-        hint = " Use from_pymc(model).fit()." if isinstance(fit, pm.Model) or is_bambi_model(fit) else hint
+        hint = " Use from_pymc(model).fit()." if is_graph(fit) else hint
         raise TypeError(f"{caller} takes a Fit, not {type(fit).__name__}.{hint}")
     return fit

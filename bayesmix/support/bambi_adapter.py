@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 
 from bayesmix.support.arrays import Floats
 
@@ -18,6 +19,11 @@ ROWS = "__obs__"  # the dimension of its graph's rows
 
 def is_bambi_model(model: Any) -> bool:
     return hasattr(model, "backend") and hasattr(model, "build")
+
+
+def is_graph(model: Any) -> bool:
+    """Whether it is a PyMC or a Bambi model."""
+    return isinstance(model, pm.Model) or is_bambi_model(model)
 
 
 def built(bambi_model: Any) -> Any:

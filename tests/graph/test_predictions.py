@@ -251,3 +251,15 @@ def test_a_bambi_model_with_a_formula_for_sigma_has_means_and_effects():
     plt.close("all")
     with pytest.raises(ValueError, match="lack the group 'g'"):
         fit.predict(new.drop(columns="g"))
+
+
+def test_a_variable_whose_shape_changes_is_drawn_afresh_with_a_warning():
+    with pm.Model() as graph:
+        level = pm.Normal("mean", 250, 50) + pm.Normal("c") * pm.Data("u", np.linspace(-1, 1, 18))
+        a = pm.Normal("a", level, pm.HalfNormal("sd", 50))
+        pm.Normal("y", a[pm.Data("g", CODES)], pm.HalfNormal("sigma", 50), observed=SLEEP.Reaction)
+    model = bmx.from_pymc(graph)
+    posterior = model.sample(250, **QUIET)
+    with pytest.warns(bmx.BayesmixWarning, match="'a' has another shape"):
+        y = flat(model.predict(posterior, {"u": [0.0], "g": [0, 0, 0]}, random_seed=1)["predictions"], "y")
+    assert y.mean() == pytest.approx(flat(posterior["posterior"], "mean").mean(), abs=5)

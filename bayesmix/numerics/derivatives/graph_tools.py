@@ -1,5 +1,6 @@
 """Small operations on PyTensor graphs."""
 
+import functools
 import math
 import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -76,6 +77,10 @@ def symbol_like(value: Any, name: str | None = None) -> Tensor:
 
 def inner_product(left: Sequence[Tensor], right: Sequence[Tensor]) -> Tensor:
     return sum((pt.sum(a * b) for a, b in zip(left, right, strict=True)), pt.constant(np.float64(0)))
+
+
+def all_hold(conditions: Iterable[Tensor]) -> Tensor:
+    return functools.reduce(pt.and_, map(pt.all, conditions), pt.constant(np.True_))
 
 
 def gradients(scalar: Tensor, inputs: Sequence[Tensor]) -> list[Tensor]:

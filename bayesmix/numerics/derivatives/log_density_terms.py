@@ -1,12 +1,19 @@
 """Log-density terms as a function of their predictors, with the three derivatives that Laplace's method needs."""
 
-import functools
 from collections.abc import Sequence
 
 import numpy as np
 import pytensor.tensor as pt
 
-from bayesmix.numerics.derivatives.graph_tools import Layout, along, building, gradients, inner_product, joined
+from bayesmix.numerics.derivatives.graph_tools import (
+    Layout,
+    all_hold,
+    along,
+    building,
+    gradients,
+    inner_product,
+    joined,
+)
 from bayesmix.numerics.derivatives.incomplete_functions import with_smooth_shapes
 from bayesmix.numerics.derivatives.interpreter import Derivative, Program
 from bayesmix.numerics.derivatives.sparse_jacobian import Colouring, Product, find_pattern
@@ -36,7 +43,7 @@ class LogDensityTerms:
         self.plain_terms = list(terms)
         self.conditions = list(conditions)
         self.size = self._layouts[2].size
-        is_valid = functools.reduce(pt.and_, map(pt.all, conditions), pt.constant(np.True_))
+        is_valid = all_hold(conditions)
         self._values = Program(self.symbols, [is_valid, *terms])
         first = gradients(-sum(map(pt.sum, self.terms), pt.constant(np.float64(0))), self.symbols)
         n_outer = len(self.symbols) - len(predictors)

@@ -11,7 +11,7 @@ from bayesmix.core.naming import Target
 from bayesmix.core.source import DrawnEffects
 from bayesmix.formula.basis import outside_row_space
 from bayesmix.formula.design import Design
-from bayesmix.formula.new_rows import columns_of
+from bayesmix.formula.new_rows import Columns, columns_of
 from bayesmix.sources.by_factor.terms import ModelTerms
 from bayesmix.structured.estimates import Unknowns
 from bayesmix.structured.problem import Problem
@@ -77,12 +77,16 @@ class Predictions:
         self.new = None
         if new_data is not None:
             self.new = terms.reader.read(new_data, needs_groups=needs_groups, needs_trials=for_responses)
-        read_columns = self.new.columns if self.new else lambda own, *rest, **more: columns_of(own, None, *rest, **more)
         # New data need no columns for a parameter that does not matter here.
         matters = {n for n in self._varying if for_responses or n in self.family.kernel.moves_expectation}
         designs = {MAIN: design} | {name: own for name, own in design.further.items() if name in matters}
-        self.columns = {name: read_columns(own, chosen, draws_effects=for_responses) for name, own in designs.items()}
+        self.columns = {name: self._columns_of(own, chosen, for_responses) for name, own in designs.items()}
         self.index = self.columns[MAIN].index
+
+    def _columns_of(self, design: Design, chosen: Collection[str], draws_effects: bool) -> Columns:
+        if self.new:
+            return self.new.columns(design, chosen, draws_effects=draws_effects)
+        return columns_of(design, None, chosen, draws_effects=draws_effects)
 
     def predictors(self, point: Point, rng: np.random.Generator | None = None) -> dict[str, Floats]:
         """With a generator, the levels that have no fitted effect draw one."""

@@ -85,10 +85,10 @@ class FormulaSource(Source):
 
     @cached_property
     def _engine(self) -> Engine:
-        return self._read_graph(whole_t=False)
+        return self._read_graph()
 
-    def _read_graph(self, *, whole_t: bool) -> Engine:
-        graph = build_pymc(self.design, self.problem, self.priors, whole_t=whole_t)
+    def _read_graph(self) -> Engine:
+        graph = build_pymc(self.design, self.problem, self.priors, whole_t=True)
         of_levels = {
             name for _, own in self.priors.factors(self.design) for name in (own.z, own.precision, t_name(own))
         }
@@ -161,7 +161,7 @@ class FormulaSource(Source):
 
     @property
     def graph_posterior(self) -> Posterior:
-        return self.posterior if self._needs_graph else GraphPosterior(self._read_graph(whole_t=True))
+        return self.posterior if self._needs_graph else GraphPosterior(self._read_graph())
 
     def graph_to_sample(self, step: Any) -> pm.Model:
         return graph_of(step, [self.pymc]) if step else build_pymc(self.design, self.problem, self.priors)

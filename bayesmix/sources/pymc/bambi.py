@@ -20,7 +20,7 @@ from bayesmix.graph.roles import Roles
 from bayesmix.sources.by_factor.terms import covariates_of
 from bayesmix.sources.pymc.new_data import DataInputs
 from bayesmix.support.arrays import Floats, Integers
-from bayesmix.support.bambi_adapter import ROWS, BambiTerms, Centring
+from bayesmix.support.bambi_adapter import ROWS, BambiTerms, Centring, RowArray
 from bayesmix.support.labels import SAMPLE_DIMS
 from bayesmix.support.messages import NotAvailable, listing
 from bayesmix.support.pymc_adapter import named_dims
@@ -46,6 +46,7 @@ class BambiInputs(DataInputs):
         graph = list(ancestors([part for rv in model.observed_RVs for part in rv.owner.inputs]))
         indices = {own.owner.inputs[position] for own in graph if own.owner for position in indexed_axes(own.owner)}
         replacements = {model.dim_lengths[ROWS]: pt.constant(len(data), dtype="int64")}
+        arrays = [(array, array.of_frame(self._terms.frame)) for array in self._terms.arrays]
         for constant in filter(is_array, graph):
             fitted = constant_of(constant)
             if np.shape(fitted)[:1] != (len(self._terms.frame),):
@@ -53,7 +54,7 @@ class BambiInputs(DataInputs):
             if constant in indices:
                 values = self._codes(fitted, data, needs_groups)
             else:
-                values = self._values(fitted.reshape(len(fitted), -1), data, needs_groups, needs_trials)
+                values = self._values(fitted.reshape(len(fitted), -1), arrays, data, needs_groups, needs_trials)
             dtype = float if (values != np.round(values)).any() else fitted.dtype
             replacements[constant] = pt.as_tensor(values.reshape(-1, *fitted.shape[1:]).astype(dtype))
         return NewData(model, replacements, data.index)
@@ -74,10 +75,16 @@ class BambiInputs(DataInputs):
             return in_graph[-len(data) :]
         raise NotAvailable(_UNREAD.format("groups that are no column's"))
 
-    def _values(self, fitted: Floats, data: pd.DataFrame, needs_groups: bool, needs_trials: bool) -> Floats:
-        frame = self._terms.frame
-        for array in self._terms.arrays:
-            own = array.of_frame(frame)
+    def _values(
+        self,
+        fitted: Floats,
+        arrays: list[tuple[RowArray, Floats]],
+        data: pd.DataFrame,
+        needs_groups: bool,
+        needs_trials: bool,
+    ) -> Floats:
+        """``arrays`` has each of Bambi's, with its values on the fitted frame."""
+        for array, own in arrays:
             for centre in (0, own.mean(axis=0))[: 1 + array.may_be_centred]:
                 if own.shape != fitted.shape or not np.allclose(own - centre, fitted, 0, 1e-10 * np.abs(own).max()):
                     continue
@@ -85,13 +92,14 @@ class BambiInputs(DataInputs):
                     return np.zeros((len(data), own.shape[1]))
                 _complete(data, array.columns)
                 return array.of_frame(data) - centre
-        # What is left is a plain column, such as the trials.
-        names = [name for name, column in frame.items() if np.array_equal(column, fitted[:, 0])] * (
-            fitted.shape[1] == 1
-        )
+        return self._plain_column(fitted, data, needs_trials)
+
+    def _plain_column(self, fitted: Floats, data: pd.DataFrame, is_needed: bool) -> Floats:
+        """One that no term makes, such as the trials."""
+        names = [name for name, own in self._terms.frame.items() if np.array_equal(own.to_numpy()[:, None], fitted)]
         if given := [name for name in names if name in data]:
             return _complete(data, given[:1])[0].to_numpy(float)
-        if (fitted == fitted[0]).all() or (names and not needs_trials):
+        if (fitted == fitted[0]).all() or (names and not is_needed):
             return np.tile(fitted[0], (len(data), 1))
         if names:
             raise ValueError(f"The new data need the column {names[0]!r}.")

@@ -39,16 +39,11 @@ from bayesmix.structured.estimators.solver import solve_linear
 from bayesmix.structured.posterior.posterior import StructuredPosterior
 from bayesmix.support.arrays import Floats
 from bayesmix.support.arviz_adapter import ArvizGroups
-from bayesmix.support.bambi_adapter import BambiTerms, bambi_graph, built, centrings, is_bambi_model
+from bayesmix.support.bambi_adapter import BambiTerms, bambi_graph, built, centrings, is_bambi_model, is_graph
 from bayesmix.support.labels import Arrangement, flat
 from bayesmix.support.messages import listing, warn
 from bayesmix.support.pymc_adapter import graph_of, kind_of, own_copy
 from bayesmix.support.reports import Report
-
-
-def is_graph(model: Any) -> bool:
-    """Whether `read_pymc` takes it."""
-    return isinstance(model, pm.Model) or is_bambi_model(model)
 
 
 def read_pymc(model: Any, effects: Sequence[str] | None, observed: Sequence[str] | None, data: Any) -> "PymcSource":

@@ -80,14 +80,19 @@ class LinearGraph(GraphByFactor):
             self._last_roots = key, roots
         return roots
 
-    def unknowns(self, solution: GraphSolution) -> Unknowns:
-        at = self._at(solution)
-        covariances = [root @ root.T for root in self._roots(at)]
+    def _unknowns(self, at: OwnValues, roots: list[Floats]) -> Unknowns:
+        covariances = [root @ root.T for root in roots]
         return Unknowns(self._to_kept @ self._form.coefficients(at), covariances, self._form.known.parameters(at))
 
+    def unknowns(self, solution: GraphSolution) -> Unknowns:
+        at = self._at(solution)
+        return self._unknowns(at, self._roots(at))
+
     def point(self, solution: GraphSolution) -> Point:
-        by_factor = self._form.by_factor(self._at(solution), self._linearized)
-        return Point.around(self.unknowns(solution), [spherical @ root.T for spherical, root in by_factor])
+        at = self._at(solution)
+        by_factor = self._form.by_factor(at, self._linearized)
+        unknowns = self._unknowns(at, [root for _, root in by_factor])
+        return Point.around(unknowns, [spherical @ root.T for spherical, root in by_factor])
 
     def coefficient_covariance(self, solution: GraphSolution) -> Floats | None:
         linear = self.linear(solution)

@@ -1,6 +1,5 @@
 """A linear graph's own variables and priors, as the structured solver takes them."""
 
-import functools
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import cast
@@ -18,6 +17,7 @@ from bayesmix.numerics.derivatives.batched import Batched, side_by_side
 from bayesmix.numerics.derivatives.graph_tools import (
     Folded,
     Layout,
+    all_hold,
     building,
     gradients,
     inner_product,
@@ -93,7 +93,7 @@ class GraphVariables(Variables):
             terms += [snapshot.variables[name].log_jacobian for name in self._outer]
             folded = self._in_inputs([*terms, *snapshot.potentials.values()], self._vector.spans)
             total = sum(map(pt.sum, stabilized(folded.outputs)), pt.constant(np.float64(0)))
-            is_valid = functools.reduce(pt.and_, map(pt.all, folded.conditions), pt.constant(np.True_))
+            is_valid = all_hold(folded.conditions)
             gradient = pt.concatenate([part.ravel() for part in gradients(total, list(example))])
             return Batched(example, Folded([pt.switch(is_valid, total, -np.inf), gradient], example).outputs)
 
