@@ -90,7 +90,10 @@ class NewRows:
             shapes = [np.shape(evaluated(own, self._snapshot.examples)) for own in arguments_of(fitted.distribution)]
             if np.broadcast_shapes(*shapes) == fitted.data.shape:
                 rv = without_size(rv)
-        return self._reader.distribution(rv)
+        try:
+            return self._reader.distribution(rv)
+        except NotImplementedError as error:
+            raise NotAvailable(f"PyMC cannot rebuild the distribution of {rv.name!r} for other rows.") from error
 
     def _shape_of(self, name: str, distribution: Tensor) -> tuple[int, ...]:
         try:

@@ -263,3 +263,14 @@ def test_a_variable_whose_shape_changes_is_drawn_afresh_with_a_warning():
     with pytest.warns(bmx.BayesmixWarning, match="'a' has another shape"):
         y = flat(model.predict(posterior, {"u": [0.0], "g": [0, 0, 0]}, random_seed=1)["predictions"], "y")
     assert y.mean() == pytest.approx(flat(posterior["posterior"], "mean").mean(), abs=5)
+
+
+@pytest.mark.slow
+@needs_bambi
+def test_a_weighted_bambi_model_refuses_a_new_frame():
+    import bambi
+
+    data = visits()
+    model = bmx.from_pymc(bambi.Model("weighted(y, t) ~ x + (1 | g)", data))
+    with pytest.raises(ValueError, match=r"cannot rebuild the distribution of .* for other rows"):
+        model.predict(model.sample(50, **QUIET), data[:2])
