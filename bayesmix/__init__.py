@@ -9,6 +9,7 @@ from bayesmix.support import caches  # noqa: F401 - before any dependency is imp
 from bayesmix.comparison.compare import compare
 from bayesmix.comparison.cross_validation import cv
 from bayesmix.comparison.difference import bootstrap_difference
+from bayesmix.comparison.lfo import lfo
 from bayesmix.comparison.logo import logo
 from bayesmix.comparison.loo import loo
 from bayesmix.comparison.result import Comparison
@@ -83,6 +84,7 @@ __all__ = [
     "export",
     "from_pymc",
     "icc",
+    "lfo",
     "load_data",
     "logo",
     "loo",

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmix.core.source import Subject
+from bayesmix.inference.sample import log_likelihood
 from bayesmix.model import Model
 from bayesmix.support import arviz_adapter
 from bayesmix.support.arrays import Floats, Integers
@@ -185,7 +186,7 @@ def with_log_likelihood(model: Model, posterior: Any) -> Any:
     groups = arviz_adapter.groups_of(posterior) or {}
     if "log_likelihood" in groups or "posterior" not in groups:
         return posterior
-    return arviz_adapter.container(groups | model._source.posterior.log_likelihood(groups["posterior"]))
+    return arviz_adapter.container(groups | log_likelihood(model._source, groups["posterior"]))
 
 
 def as_one_response(posterior: Any, names: Sequence[str]) -> Any:

@@ -2,34 +2,32 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesmix.comparison.checks import (
-    align,
-    align_posteriors,
-    as_one_response,
-    check_restricted,
-    checked_posterior,
-    with_log_likelihood,
-)
+from bayesmix.comparison.cautions import cautioned
+from bayesmix.comparison.checks import align, align_posteriors, check_restricted, checked_posterior, with_log_likelihood
 from bayesmix.comparison.criteria_by_name import MARGINAL, OF_FITS, OwnCriterion, compute, name_of
 from bayesmix.comparison.drawing import draw, for_criteria, stopping_at_interrupt
 from bayesmix.comparison.jacobians import on_one_scale
-from bayesmix.comparison.logo import LabelledGroups, find_groups, logo_of
-from bayesmix.comparison.loo import loo_of
+from bayesmix.comparison.leave_out import NO_POSTERIOR, Sampled
+from bayesmix.comparison.lfo import lfo_of
+from bayesmix.comparison.logo import logo_of
+from bayesmix.comparison.loo import loo_of, waic_of
 from bayesmix.comparison.ranking import rank
 from bayesmix.comparison.result import Comparison
+from bayesmix.comparison.shared_labels import SharedLabels
 from bayesmix.core.source import Subject
 from bayesmix.criteria.bayesian import plain_loo, waic
 from bayesmix.criteria.criterion import Criterion, label
 from bayesmix.model import Model, as_model, model_of
 from bayesmix.results.fit import Fit
 from bayesmix.support import arviz_adapter
-from bayesmix.support.arrays import Integers, Seed
+from bayesmix.support.arrays import Seed
 from bayesmix.support.bambi_adapter import formulas_of, is_bambi_model
 from bayesmix.support.messages import (
     NotAvailable,
@@ -43,10 +41,16 @@ from bayesmix.support.messages import (
 from bayesmix.support.parallel import Run
 from bayesmix.support.progress import progress_bar
 
-_BY_ROW = {"waic": waic, "loo": plain_loo}
-_BY_GROUP = {"logo": "psis", "mwaic": "waic"}
+_OF_BARE_DRAWS = {"waic": waic, "loo": plain_loo}
+_OF_DRAWS: dict[str, Callable[..., Criterion]] = {
+    "waic": waic_of,
+    "loo": loo_of,
+    "logo": logo_of,
+    "mwaic": partial(logo_of, method="waic"),
+    "lfo": lfo_of,
+}
 _MOST_STORED_ROWS = 10_000  # beyond which the pointwise log-likelihood takes too much memory to keep unasked
-CRITERIA = (*_BY_ROW, *_BY_GROUP, *OF_FITS)
+CRITERIA = (*_OF_DRAWS, *OF_FITS)
 
 
 @suggests_keywords
@@ -73,8 +77,9 @@ def compare(
         ``options`` has some for NUTS. A dict may also hold a bare posterior, which gets WAIC and plain LOO only.
     criteria
         For new groups, ``"maic"``, ``"bic"``, ``"logo"`` and ``"mwaic"``, the marginal WAIC. For the same groups,
-        ``"caic"``, ``"waic"`` and ``"loo"``; ``"caic_yu_yau"`` and the like name a method of `caic`. Also ``"cv"``
-        and ``"robust_aic"``, and any function of your own from a `Fit` to a `Criterion`.
+        ``"caic"``, ``"waic"`` and ``"loo"``; ``"caic_yu_yau"`` and the like name a method of `caic`. For later
+        times, ``"lfo"``, which needs its ``time`` in ``options``. Also ``"cv"`` and ``"robust_aic"``, and any
+        function of your own from a `Fit` to a `Criterion`.
     posteriors
         Draws that you already have, by the name of their model.
     options
@@ -106,7 +111,7 @@ def compare(
     wanted = {name_of(one, CRITERIA): one for one in ([criteria] if isinstance(criteria, str) else criteria)}
     if not wanted:
         raise ValueError("Name at least one criterion, such as 'caic'.")
-    of_draws = {*_BY_ROW, *_BY_GROUP} & set(wanted.values())
+    of_draws = set(_OF_DRAWS) & set(wanted.values())
     sources = {
         n: item.model if isinstance(item, Fit) else item for n, item in named.items() if isinstance(item, Model | Fit)
     }
@@ -117,7 +122,7 @@ def compare(
         check_choice("model in posteriors", name, sources)
         if sources[name].priors:  # another estimator's draws are a bootstrap's, and give no criterion
             drawn[name] = _for(name, checked_posterior, name, sources[name], given)
-            if _stores_terms(sources[name], wanted):
+            if _stores_terms(sources[name]):
                 drawn[name] = with_log_likelihood(sources[name], drawn[name])
     to_fit = [name for name in sources if name not in fits and set(wanted) - of_draws]
     to_sample = [n for n in sources if n not in drawn and of_draws and sources[n].priors]
@@ -125,6 +130,8 @@ def compare(
     steps = [*wanted, *wherever({"fit": to_fit, "sample": of_draws})]
     for step in set(options) - set(steps):
         raise ValueError(unknown("step in options", step, steps))
+    if "lfo" in of_draws and "time" not in options.get("lfo", {}):
+        raise ValueError("'lfo' needs the rows' times, as in options={'lfo': {'time': 'visit', 'group': 'patient'}}.")
     subjects = {name: model._source.subject for name, model in sources.items()}
     subjects, jacobians = on_one_scale(subjects) if subjects else ({}, {})
     orders = align(subjects) if subjects else {}
@@ -133,34 +140,30 @@ def compare(
     run = Run(int(np.random.default_rng(random_seed).integers(2**31)), n_jobs, progressbar=False)
     sampling = for_criteria(run, options.get("sample", {}))
 
+    shared = SharedLabels({name: model._source for name, model in sources.items()}, orders)
+
     def cell(criterion: str, name: str) -> Criterion:
         result = on_own_scale(criterion, name)
         if name not in jacobians:
             return result
         if criterion in MARGINAL and fits[name].method == "reml":
             raise NotAvailable("A REML likelihood has no Jacobian for its response. Fit with method='ml'.")
-        group = options.get(criterion, {}).get("group")
-        codes = _shared_groups(sources, orders, group, name).groups.codes if criterion in _BY_GROUP else None
-        return jacobians[name].applied(result, codes)
+        return jacobians[name].applied(result)
 
     def on_own_scale(criterion: str, name: str) -> Criterion:
         own = dict(options.get(criterion, {}))
-        if name in bare and criterion not in _BY_ROW:
-            raise NotAvailable("A bare posterior gives only WAIC and LOO. Pass its model, with posteriors=.")
+        if name in bare:
+            if criterion not in _OF_BARE_DRAWS:
+                raise NotAvailable("A bare posterior gives only WAIC and LOO. Pass its model, with posteriors=.")
+            return _OF_BARE_DRAWS[criterion](bare[name], **own)
+        own = shared.in_options(wanted[criterion], name, own)
         if criterion == "cv":  # all on one scale
             own.setdefault("robust", not all(own.observations.family.is_likelihood for own in subjects.values()))
         if criterion not in of_draws:
             return compute(wanted[criterion], fits[name], run._asdict(), own)
         if name not in drawn:
-            raise NotAvailable("This estimator has no posterior. Use 'cv'.")
-        if criterion == "loo" and name in sources:
-            return loo_of(sources[name], drawn[name], sampling, **own)
-        if criterion in _BY_ROW:
-            scored = subjects[name].responses if name in subjects and "var_name" not in own else ()
-            return _BY_ROW[criterion](as_one_response(drawn[name], scored), **own)
-        sources[name]._source.posterior.check_group_terms()
-        groups = _shared_groups(sources, orders, own.pop("group", None), name)
-        return logo_of(sources[name], groups, drawn[name], sampling, method=_BY_GROUP[criterion], **own)
+            raise NotAvailable(NO_POSTERIOR)
+        return _OF_DRAWS[criterion](Sampled(sources[name], drawn[name], sampling), **own)
 
     def carry_out(step: str, name: str, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
         update(description=f"{name}: {step}", refresh=True)
@@ -177,7 +180,7 @@ def compare(
             }
             check_restricted(subjects, methods, orders)
         for name in to_sample:
-            keywords = {"log_likelihood": _stores_terms(sources[name], wanted)} | sampling
+            keywords = {"log_likelihood": _stores_terms(sources[name])} | sampling
             drawn[name] = carry_out("sampling", name, draw, sources[name], keywords)
         results = {c: {name: carry_out(label(c), name, _or_reason, cell, c, name) for name in named} for c in wanted}
     for criterion, row in results.items():
@@ -186,40 +189,22 @@ def compare(
             raise NotAvailable(f"No model has {criterion}. This concerns the model {first!r}: {reason}")
 
     parameters = {name: _parameter_set(subjects[name]) if name in subjects else frozenset([name]) for name in named}
-    tables = {c: rank(row, {} if c in _BY_GROUP else orders, parameters) for c, row in results.items()}
     found = {c: {name: r for name, r in row.items() if isinstance(r, Criterion)} for c, row in results.items()}
+    found = {c: cautioned(row, sources, fits) for c, row in found.items()}
+    tables = {c: rank(row | found[c], orders, parameters) for c, row in results.items()}
     fits = {name: fits[name] for name in named if name in fits}
     return Comparison(pd.concat(tables, names=["criterion", "model"]), found, fits, drawn)
 
 
-def _stores_terms(model: Model, criteria: Collection[str]) -> bool:
-    """Whether draws keep each row's log-likelihood. Only WAIC needs it, but it is useful wherever it is small."""
-    return "waic" in criteria or len(model._source.subject.index) <= _MOST_STORED_ROWS
+def _stores_terms(model: Model) -> bool:
+    """Whether draws keep each row's log-likelihood. No criterion needs that, but it is useful wherever it is small."""
+    return len(model._source.subject.index) <= _MOST_STORED_ROWS
 
 
 def _parameter_set(subject: Subject) -> frozenset[str]:
     """The parameters' names, with a:b and b:a spelt alike, so that nested models show as subsets."""
     names = subject.parameters
     return frozenset(re.sub(r"[\w.]+(:[\w.]+)+", lambda match: ":".join(sorted(match[0].split(":"))), n) for n in names)
-
-
-def _shared_groups(
-    models: Mapping[str, Model], orders: Mapping[str, Integers], group: str | None, name: str
-) -> LabelledGroups:
-    """The groups of the first model that has any, on the named model's rows."""
-    errors = []
-    for source, model in models.items():
-        try:
-            found = find_groups(model, group)
-        except ValueError as error:  # a later model may have that column, or factors that are not crossed
-            errors.append(error)
-            continue
-        if found:
-            shared = found.groups._replace(codes=found.groups.codes[orders[source]])
-            return found._replace(groups=shared.reordered(orders[name]))
-    if errors:
-        raise errors[0]
-    raise ValueError("No model has a grouping factor. Name a column, as in options={'logo': {'group': 'school'}}.")
 
 
 def _or_reason(cell: Callable[[str, str], Criterion], criterion: str, name: str) -> Criterion | str:

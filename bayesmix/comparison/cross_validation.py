@@ -1,31 +1,33 @@
 """K-fold cross-validation, which puts every estimator on one scale."""
 
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesmix.core.kernel import RowFit
+from bayesmix.comparison.folds import plan_of
 from bayesmix.core.solution import DEVIANCE, Solution
+from bayesmix.core.units import Units
 from bayesmix.criteria.criterion import NEW_GROUPS, SAME_GROUPS, Criterion
-from bayesmix.inference.groups import named_groups
 from bayesmix.model import Model, as_model
 from bayesmix.numerics.robust_scale import robust_scale
 from bayesmix.results.fit import checked_fit
 from bayesmix.support.arrays import Booleans, Floats, Integers, Seed
-from bayesmix.support.messages import FitError, check_count, suggests_keywords, wherever
+from bayesmix.support.messages import FitError, suggests_keywords, wherever
 from bayesmix.support.parallel import Run, map_refits
 
 _CAP = 3.0  # robust SDs
+_WHOLE_ROWS = "A row with a frequency weight is held out whole, which makes it harder to predict than one observation."
 
 
 @suggests_keywords
 def cv(
     fit: Any,
-    folds: int = 10,
+    folds: Any = 10,
     *,
-    group: str | None = None,
+    group: Any = None,
     robust: bool | None = None,
     random_seed: Seed = None,
     n_jobs: int | None = None,
@@ -39,16 +41,19 @@ def cv(
     the cap whose covariates are outliers too counts as an average row, so that leverage points cannot decide.
 
     For a discrete response it is the deviance of the held-out rows. There, an effect that only held-out rows have,
-    such as one for each row, is integrated out.
+    such as a new group's, is integrated out.
+
+    Random folds are drawn twice. The first give the value, and the second its ``mc_se``.
 
     Parameters
     ----------
     fit
         A `Fit`, or a model to fit. A gamma that was chosen from the data keeps its value in the folds.
     folds
-        The number of folds. With fewer groups than that, each group is a fold.
+        The number of folds. With fewer groups than that, each group is a fold. Or your own folds, as a
+        column or an array of labels.
     group
-        A factor or column whose groups are held out whole, to judge predictions for new groups. By default rows are.
+        Groups to hold out whole, as in `logo`, to judge predictions for new groups. By default rows are.
     robust
         For a discrete response, whether a row costs at most what one three SDs out would. By default it does if the
         fit is robust, and in `compare` if any fit is.
@@ -62,45 +67,46 @@ def cv(
     fit = as_model(fit)
     fit = fit.fit() if isinstance(fit, Model) else fit
     solution = checked_fit(fit, "cv")._solution
-    index = fit._naming.index
-    check_count("folds", folds, least=2)
-    solution.problem.family.check_predicts_response(solution.row_fit)
-    if group is None:
-        # Folds follow the index, so that shuffling the rows changes nothing.
-        is_sortable = index.is_unique and index.inferred_type in ("integer", "string")
-        units = np.argsort(index.argsort()) if is_sortable else np.arange(fit.n_obs)
-    else:
-        units = named_groups(fit.model._source, group, solution.problem.row_groups).codes
-    fold_of = (np.random.default_rng(random_seed).permutation(units.max() + 1) % folds)[units]
-    problem = solution.problem
-    is_capped = not problem.family.is_likelihood if robust is None else bool(robust)
-    held_out = [np.flatnonzero(fold_of == fold) for fold in range(fold_of.max() + 1)]
-    run = Run(None, n_jobs, progressbar)
-    is_discrete = problem.family.is_discrete
-    task = partial(_deviances, solution, group is None, is_capped) if is_discrete else partial(_errors, solution)
-    outcomes = map_refits(task, held_out, run, "Folds", most=0)
-    losses = np.empty(fit.n_obs)
-    losses[np.concatenate(held_out)] = np.concatenate(outcomes.results)
-    if is_discrete:
-        pointwise = losses
-        notes = solution.noise_notes
-        scale = "capped deviance" if is_capped else DEVIANCE
-    else:
-        pointwise, n_passed = _robust_deviance(losses, fit._naming.leverage().is_outlying)
-        notes = wherever({f"{n_passed} bad leverage points count as average rows.": n_passed})
-        scale = "robust deviance of the prediction errors"
+    family = solution.problem.family
+    family.check_predicts_response(solution.row_fit)
+    plan = plan_of(fit, folds, group)
+    is_capped = not family.is_likelihood if robust is None else bool(robust)
+    task = partial(_deviances, plan.solution, is_capped) if family.is_discrete else partial(_errors, plan.solution)
+    is_outlying = None if family.is_discrete else fit._naming.leverage().is_outlying[plan.origins]
+    copies = plan.solution.problem.rows.copies
+    rng = np.random.default_rng(random_seed)
+
+    def attempt() -> tuple[Floats, int]:
+        """Each row's term, and the number of bad leverage points."""
+        held_out = plan.draw(rng)
+        outcomes = map_refits(task, held_out, Run(None, n_jobs, progressbar), "Folds", most=0)
+        losses = np.empty(len(plan.origins))
+        losses[np.concatenate(held_out)] = np.concatenate(outcomes.results)
+        return (losses, 0) if is_outlying is None else _robust_deviance(losses, is_outlying)
+
+    terms, n_passed = attempt()
+    mc_se = None
+    if plan.is_random:
+        with suppress(FitError):
+            changes = terms - attempt()[0]
+            # Two units in one fold each move the other's term, which doubles the variance that the terms alone show.
+            mc_se = float(np.linalg.norm(np.bincount(plan.units, changes)))
+    notes = wherever({f"{n_passed} bad leverage points count as average rows.": n_passed})
+    scale = "capped deviance" if is_capped else DEVIANCE
     return Criterion(
         name="cv",
-        method=f"{len(held_out)} folds of {'rows' if group is None else group}",
-        value=float(pointwise.sum()),
+        method=plan.description,
+        value=float(terms.sum()),
         df=np.nan,
         loglik=np.nan,
         n_obs=fit.n_obs,
-        predicts=SAME_GROUPS if group is None else NEW_GROUPS,
-        scale=scale,
-        pointwise=pd.Series(pointwise, index, name="cv"),
-        flags=fit.flags,
-        notes=notes,
+        predicts=SAME_GROUPS if plan.clusters is None else NEW_GROUPS,
+        scale=scale if family.is_discrete else "robust deviance of the prediction errors",
+        pointwise=pd.Series(np.bincount(plan.origins, terms, fit.n_obs), fit._naming.index, name="cv"),
+        mc_se=mc_se,
+        flags=fit.flags + wherever({_WHOLE_ROWS: plan.is_by_row and (copies > 1).any()}),
+        notes=solution.noise_notes if family.is_discrete else notes,
+        _units=Units(copies=solution.problem.rows.copies, clusters=plan.clusters),
     )
 
 
@@ -109,21 +115,12 @@ def _errors(solution: Solution, rows: Integers) -> Floats:
     return (fit.rows.response - solution.problem.kernel.expectation(*fit))[rows]
 
 
-def _deviances(solution: Solution, is_by_row: bool, is_capped: bool, rows: Integers) -> Floats:
+def _deviances(solution: Solution, is_capped: bool, rows: Integers) -> Floats:
     family = solution.problem.family
-    fit, unseen_variances = solution.without_rows(rows)
-    # A level that was held out whole is the question if groups are, and is otherwise noise.
-    variances = unseen_variances(not is_by_row)
-    noisy = np.flatnonzero(variances)
+    fit, logp = solution.without_rows(rows)
 
     def deviances(response: Floats) -> Floats:
-        scored = fit.rows._replace(response=response)
-        logp = family.kernel.logp(fit.predictor, scored, fit.parameters)
-        if len(noisy):
-            logp[noisy] = family.noisy_logp(
-                RowFit(fit.predictor[noisy], scored.at(noisy), fit.parameters), variances[noisy]
-            )
-        return -2 * logp[rows]
+        return -2 * logp(response)[rows]
 
     if not is_capped:
         return deviances(fit.rows.response)

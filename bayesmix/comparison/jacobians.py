@@ -10,7 +10,7 @@ from bayesmix.comparison.checks import is_same_response, row_orders
 from bayesmix.core.solution import DEVIANCE
 from bayesmix.core.source import Subject
 from bayesmix.criteria.criterion import Criterion
-from bayesmix.support.arrays import Floats, Integers
+from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import NotAvailable
 
 
@@ -37,11 +37,11 @@ class Jacobian(NamedTuple):
     transform: str
     terms: Floats
 
-    def applied(self, result: Criterion, groups: Integers | None = None) -> Criterion:
+    def applied(self, result: Criterion) -> Criterion:
         if result.scale != DEVIANCE:
             raise NotAvailable(f"Its response is the {self.transform} of the others', and this is no log-likelihood.")
-        terms = self.terms if groups is None else np.bincount(groups, self.terms)
-        total = float(self.terms.sum())
+        terms = result._units.summed(self.terms)
+        total = float(terms.sum())
         note = f"The response is a {self.transform}, so the value has its Jacobian, {-2 * total:.2f}, added."
         return replace(
             result,

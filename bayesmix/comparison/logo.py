@@ -2,47 +2,27 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
-import pandas as pd
-import xarray as xr
-
-from bayesmix.comparison.checks import checked_posterior
-from bayesmix.comparison.drawing import draw, for_criteria, stopping_at_interrupt, with_refits
-from bayesmix.core.groups import Groups
-from bayesmix.core.observations import independent_groups
+from bayesmix.comparison.leave_out import LeftOut, Sampled, model_with_posterior, with_draws
 from bayesmix.criteria import bayesian
 from bayesmix.criteria.criterion import NEW_GROUPS, Criterion
-from bayesmix.inference.groups import CHOOSE, group_labels, named_groups
-from bayesmix.inference.monte_carlo import log_mean
-from bayesmix.model import Model, model_of
+from bayesmix.inference.groups import LabelledGroups, default_groups, named_groups
+from bayesmix.inference.leave_out.sets import Sets
+from bayesmix.model import Model
 from bayesmix.results.fit import Fit
-from bayesmix.support import arviz_adapter
 from bayesmix.support.arrays import Seed
-from bayesmix.support.arviz_adapter import ArvizGroups
-from bayesmix.support.messages import NotAvailable, check_choice, suggests_keywords, wherever
+from bayesmix.support.messages import check_choice, suggests_keywords, wherever
 from bayesmix.support.parallel import Run
 
-
-class LabelledGroups(NamedTuple):
-    groups: Groups
-    labels: pd.Index
-
-
-def find_groups(model: Model, group: str | None) -> LabelledGroups | None:
-    """The named factor or column; by default the factor that all others nest in, if the model has any."""
-    source = model._source
-    factors = source.subject.observations.row_groups
-    if group is None and not factors:
-        return None
-    groups = independent_groups(factors, CHOOSE) if group is None else named_groups(source, group, factors)
-    return LabelledGroups(groups, group_labels(source, groups))
+_SHARED = "These groups have no effects of their own, so each is predicted with those that the other rows have shown."
 
 
 @suggests_keywords
 def logo(
     model: Model | Fit,
-    group: str | None = None,
+    group: Any = None,
     *,
     posterior: Any = None,
     method: str = "psis",
@@ -54,17 +34,19 @@ def logo(
 ) -> Criterion:
     """Leave-one-group-out cross-validation, which judges predictions for new groups.
 
-    Each group's own effects are integrated out: exactly for a Gaussian model, and otherwise by quadrature in one or
-    two dimensions and by Laplace's approximation in more.
+    Each group's own effects are integrated out, and the rest is reweighted by Pareto-smoothed importance sampling.
 
     Parameters
     ----------
+    model
+        A `Model`, a `Fit`, or a PyMC or Bambi model.
     group
-        A grouping factor or any column. By default, the factor that all others are nested in.
+        A grouping factor, a column, a dimension of the graph, or an array with a label for each row. Labels of folds
+        give K-fold cross-validation. By default, the model's independent clusters.
     posterior
         The model's draws. By default it is sampled, with the keywords in ``sample``.
     method
-        ``"psis"`` for Pareto-smoothed importance sampling, or ``"waic"`` for the marginal WAIC.
+        ``"psis"``, or ``"waic"`` for the marginal WAIC.
     refit
         Whether to sample again without each group whose Pareto k is too high. A number sets that threshold.
 
@@ -74,50 +56,33 @@ def logo(
     >>> round(bmx.logo(model, random_seed=1).value, 1)
     1808.9
     """
-    model = model_of(model)
-    if not isinstance(model, Model):
-        raise TypeError(f"logo takes a Model, not {type(model).__name__}. Pass its draws as posterior=.")
-    if model.priors:
-        model._source.posterior.check_group_terms()
-    groups = find_groups(model, group)
+    model = model_with_posterior(model, "logo")
+    score = partial(logo_of, group=_groups(model, group), method=method, refit=refit)
+    return with_draws(score, model, posterior, sample, Run(random_seed, n_jobs, progressbar))
+
+
+def _groups(model: Model, given: Any) -> LabelledGroups:
+    groups = default_groups(model._source) if given is None else named_groups(model._source, given)
     if groups is None:
         raise ValueError("The model has no grouping factor. Name the column whose groups to leave out, with group=.")
-    posterior = checked_posterior("posterior", model, posterior)
-    sampling = for_criteria(Run(random_seed, n_jobs, progressbar), sample or {})
-    with stopping_at_interrupt():
-        return logo_of(model, groups, posterior, sampling, method=method, refit=refit)
+    return groups
 
 
-def logo_of(
-    model: Model,
-    left_out: LabelledGroups,
-    posterior: Any,
-    sampling: dict[str, Any],
-    *,
-    method: str = "psis",
-    refit: bool | float = False,
-) -> Criterion:
-    """`logo`, for groups that have been found."""
+def logo_of(sampled: Sampled, group: Any, *, method: str = "psis", refit: bool | float = False) -> Criterion:
     check_choice("method", method, ("psis", "waic"))
     if refit is not False and method != "psis":
         raise ValueError("refit repairs importance sampling, so it needs method='psis'.")
-    if not model.priors:
-        raise NotAvailable("This estimator has no posterior. Use cv with group=.")
-    terms_of = model._source.posterior.group_terms(left_out.groups)
-    parts = arviz_adapter.groups_of(
-        draw(model, sampling | {"log_likelihood": False}) if posterior is None else posterior
-    )
-    if not parts or "posterior" not in parts:
-        raise TypeError(f"posterior must be what sample() returns, not {type(posterior).__name__}.")
-    kept: ArvizGroups = {name: parts[name] for name in ("posterior", "sample_stats") if name in parts}
-    sample = bayesian.Sample(kept, terms_of(parts["posterior"]), left_out.labels)
+    groups = _groups(sampled.model, group)
+    observations = sampled.model._source.subject.observations
+    factors = observations.row_groups
+    notes = wherever({_SHARED: factors and not any(factor.nests_in(groups.groups) for factor in factors)})
+    left_out = LeftOut(sampled, Sets.of_groups(groups.groups.codes, observations.rows.copies))
     if method == "waic":
-        return replace(bayesian.waic_of(sample, "groups"), name="mwaic", method="mwaic", predicts=NEW_GROUPS)
-
-    def exact(group: int, draws: xr.Dataset) -> float:
-        return float(log_mean(terms_of(draws)[:, group]))
-
-    psis, count = with_refits(model, bayesian.plain_psis(sample), refit, left_out.groups, sampling, exact)
-    result = bayesian.psis_criterion(sample, psis, "groups")
-    notes = wherever({f"{count} groups were left out exactly, by sampling again.": count})
-    return replace(result, name="logo", method="logo", predicts=NEW_GROUPS, notes=result.notes + notes)
+        result = bayesian.waic_of(left_out.scored(groups.labels, "groups", *notes), left_out.terms.blocks())
+        return replace(result, name="mwaic", method="mwaic", predicts=NEW_GROUPS)
+    threshold = left_out.threshold(refit)
+    scores = left_out.scores(threshold)
+    left_out.refit(scores, threshold)
+    scored = left_out.scored(groups.labels, "groups", *notes)
+    is_plain = not left_out.terms.is_integrated
+    return bayesian.of_scores("logo", scored, scores, method="logo", predicts=NEW_GROUPS, _is_plain=is_plain)

@@ -1,30 +1,32 @@
-"""Leave-one-out cross-validation of a model, or of bare draws."""
+"""Leave-one-out cross-validation and WAIC, which score each row."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 
-from bayesmix.comparison.checks import as_one_response, checked_posterior, with_log_likelihood
-from bayesmix.comparison.drawing import draw, for_criteria, stopping_at_interrupt, with_refits
-from bayesmix.core.groups import Groups
+from bayesmix.comparison.checks import as_one_response, with_log_likelihood
+from bayesmix.comparison.leave_out import LeftOut, Sampled, model_with_posterior, term_labels, with_draws
+from bayesmix.core.units import Units
 from bayesmix.criteria import bayesian
 from bayesmix.criteria.criterion import Criterion
-from bayesmix.inference.integrated_loo import integrated_loo, terms_of
-from bayesmix.inference.left_out_rows import LeftOut
-from bayesmix.inference.monte_carlo import log_mean
-from bayesmix.inference.psis import Psis
+from bayesmix.inference.leave_out.scores import Scores
+from bayesmix.inference.leave_out.sets import Sets
+from bayesmix.inference.monte_carlo import log_mean_of
+from bayesmix.inference.term_store import by_unit, in_blocks
 from bayesmix.model import Model, model_of
-from bayesmix.support import arviz_adapter
-from bayesmix.support.arrays import Floats, Seed
+from bayesmix.support.arrays import Seed
+from bayesmix.support.labels import n_draws_of
 from bayesmix.support.messages import NotAvailable, check_number, suggests_keywords, wherever
 from bayesmix.support.parallel import Run
 
+# Unasked, a row is refitted only if that takes a moment.
 _SMALL = 5000  # the work of one draw, in rows
-_MOST_UNCORRECTED = 1  # in the sum of the log-densities
+_FEW_REFITS = 2
+_QUICK = {"method": "integrated", "draws": 250, "random_seed": 0}
 
 
 @suggests_keywords
@@ -70,98 +72,72 @@ def loo(
         if refit not in (None, False) or sample:
             raise TypeError("To sample or to refit, loo needs the model: call loo(model, posterior).")
         return bayesian.plain_loo(posterior if model is None else model, var_name)
-    if not model.priors:
-        raise NotAvailable("This estimator has no posterior. Use cv.")
-    sampling = for_criteria(Run(random_seed, n_jobs, progressbar), sample or {})
-    with stopping_at_interrupt():
-        if posterior is None:
-            posterior = draw(model, sampling | {"log_likelihood": False})
-        else:
-            posterior = checked_posterior("posterior", model, posterior)
-        return loo_of(model, posterior, sampling, var_name=var_name, refit=refit)
-
-
-def loo_of(
-    model: Model,
-    posterior: Any,
-    sampling: dict[str, Any],
-    *,
-    var_name: str | None = None,
-    refit: bool | float | None = None,
-) -> Criterion:
-    """`loo`, for draws that are known to be the model's."""
-    groups = arviz_adapter.groups_of(posterior)
-    source = model._source
-    subject = model._source.subject
-    if groups is None:
-        raise TypeError(f"posterior must be what sample() returns, not {type(posterior).__name__}.")
-    if not isinstance(refit, bool | None):
-        check_number("refit", refit)
-    try:
-        if var_name is not None and (var_name,) != subject.responses:
-            raise NotAvailable("var_name picks a part of the model. Pass observed= to from_pymc instead.")
-        if "posterior" not in groups:
-            raise NotAvailable("There are no draws of the parameters.")
-        conditionals = source.posterior.conditionals(groups["posterior"])
-        if conditionals.n_draws < 2:
-            raise ValueError("loo needs at least two draws.")
-        left_out = LeftOut(conditionals)
-        found = integrated_loo(conditionals, left_out)
-    except NotAvailable as reason:
-        return _plain(model, posterior, var_name, sampling, False if refit is None else refit, reason)
-
-    def exact(row: int, draws: xr.Dataset) -> float:
-        return (
-            _bridged(terms_of(row, source.posterior.conditionals(draws), left_out), found.bridges[row])
-            + found.corrections[row]
-        )
-
-    if refit is None:
-        # A k above 1 says that the model does not suit the row, which the user should see.
-        is_mild = np.sum(found.psis.pareto_k > found.psis.good_k) <= 2 and found.psis.pareto_k.max() < 1
-        refit = bool(
-            is_mild and conditionals.work < _SMALL and groups["posterior"].attrs.get("bayesmix_method") == "integrated"
-        )
-        sampling = {"method": "integrated", "draws": 250, "random_seed": 0, "progressbar": False}
-    psis, notes = _settled(model, found.psis, refit, sampling, exact)
-    rough = f"The effects' distribution is far from normal, which may leave an error of {2 * found.uncorrected:.0f}."
-    flags = bayesian.pareto_flags(psis, "rows") + wherever({rough: found.uncorrected > _MOST_UNCORRECTED})
-    notes += wherever({bayesian.DEPENDENT["loo"]: subject.observations.has_correlated_rows})
-    rest = {"method": "integrated", "mc_se": found.mc_se, "_n_draws": found.n_draws, "_psis": psis}
-    return bayesian.of_draws("loo", groups, pd.Series(psis.elpd, subject.index), found.loglik, flags, notes, **rest)
-
-
-def _plain(
-    model: Model, posterior: Any, var_name: str | None, sampling: dict[str, Any], refit: bool | float, reason: Exception
-) -> Criterion:
-    source = model._source
-    scored = source.subject.responses if var_name is None else ()
-
-    def read(draws: Any) -> bayesian.Sample:
-        return bayesian.stored_terms(as_one_response(with_log_likelihood(model, draws), scored), var_name, "loo")
-
-    def exact(row: int, draws: xr.Dataset) -> float:
-        terms = read(arviz_adapter.container({"posterior": draws})).values[:, row]
-        return _bridged(terms, log_mean(-sample.values[:, row] / 2))
-
-    sample = read(posterior)
-    if refit is not False and len(sample.index) != len(source.subject.index):
-        raise NotAvailable("refit needs one term for each entry of all the model's observed variables.")
-    psis, notes = _settled(model, bayesian.plain_psis(sample), refit, sampling, exact)
-    result = bayesian.psis_criterion(sample, psis, "points")
-    return replace(
-        result, notes=(*result.notes, *notes, f"LOO is plain PSIS, with the effects not integrated out. {reason}")
+    score = partial(loo_of, var_name=var_name, refit=refit)
+    return with_draws(
+        score, model_with_posterior(model, "loo"), posterior, sample, Run(random_seed, n_jobs, progressbar)
     )
 
 
-def _bridged(terms: Floats, bridge: Floats) -> float:
-    """Draws with and without a row meet halfway (Meng and Wong, 1996), which is far less noisy than either's mean."""
-    return float(log_mean(terms / 2) - bridge)
+def loo_of(sampled: Sampled, *, var_name: str | None = None, refit: bool | float | None = None) -> Criterion:
+    source = sampled.model._source
+    observations = source.subject.observations
+    if not isinstance(refit, bool | None):
+        check_number("refit", refit)
+    try:
+        if var_name is not None and (var_name,) != source.subject.responses:
+            raise NotAvailable("var_name picks a part of the model. Pass observed= to from_pymc instead.")
+        left_out = LeftOut(sampled, Sets.of_rows(observations.rows.copies))
+        threshold = left_out.threshold(True if refit is None else refit)
+        scores = left_out.scores(threshold)
+    except NotAvailable as reason:
+        return _plain(sampled, var_name, reason)
+    if refit is not None:
+        left_out.refit(scores, threshold)
+    elif _is_quick(sampled, left_out, scores):
+        left_out.refit(scores, threshold, _QUICK)
+    with suppress(NotAvailable):  # the fit is that of the drawn effects, if there are such
+        scores.fits = log_mean_of(terms[0] / scores.copies for terms in source.posterior.row_terms(left_out.draws))
+    notes = wherever({bayesian.DEPENDENT["loo"]: observations.has_correlated_rows})
+    scored = left_out.scored(term_labels(sampled.model), "rows", *notes)
+    is_plain = not left_out.terms.is_integrated
+    return bayesian.of_scores("loo", scored, scores, method="loo" if is_plain else "integrated", _is_plain=is_plain)
 
 
-def _settled(
-    model: Model, psis: Psis, refit: bool | float, sampling: dict[str, Any], exact: Callable[[int, xr.Dataset], float]
-) -> tuple[Psis, tuple[str, ...]]:
-    rows = Groups("row", np.arange(len(psis.elpd)))
-    psis, count = with_refits(model, psis, refit, rows, sampling, exact)
-    return psis, wherever({f"LOO sampled again without {count} of the rows, one at a time.": count})
+def _is_quick(sampled: Sampled, left_out: LeftOut, scores: Scores) -> bool:
+    posterior = sampled.model._source.posterior
+    # A k above 1 says that the model does not suit the row, which the user should see.
+    is_mild = len(scores.doubtful) <= _FEW_REFITS and not np.any(scores.pareto_k >= 1)
+    is_small = posterior.work < _SMALL and not posterior.is_on_graph
+    attributes = left_out.draws.attrs
+    suits_integrated = attributes.get("bayesmix_method") in ("integrated", "nuts") and "bayesmix_note" not in attributes
+    return is_mild and is_small and suits_integrated
+
+
+def _plain(sampled: Sampled, var_name: str | None, reason: Exception) -> Criterion:
+    copies = sampled.model._source.subject.observations.rows.copies
+    result = bayesian.plain_loo(_stored(sampled, var_name), var_name, copies)
+    note = f"LOO is plain PSIS, with no refits, and with the effects not integrated out. {reason}"
+    return replace(result, notes=(*result.notes, note))
+
+
+def _stored(sampled: Sampled, var_name: str | None) -> Any:
+    """The posterior, with the log-likelihood of what is scored."""
+    responses = sampled.model._source.subject.responses if var_name is None else ()
+    return as_one_response(with_log_likelihood(sampled.model, sampled.posterior), responses)
+
+
+def waic_of(sampled: Sampled, *, var_name: str | None = None) -> Criterion:
+    """Terms that the posterior does not hold are found a few at a time, and never held all at once."""
+    source = sampled.model._source
+    observations = source.subject.observations
+    groups = sampled.groups
+    vectors = source.posterior.vectors
+    copies = observations.rows.copies if vectors is None else None
+    if "log_likelihood" in groups or "posterior" not in groups or var_name is not None:
+        scored, values = bayesian.stored_terms(_stored(sampled, var_name), var_name, "waic", copies)
+        scored = scored._replace(units=scored.units._replace(of_rows=None if var_name else vectors))
+        return bayesian.waic_of(scored, in_blocks(values, scored.copies))
+    notes = wherever({bayesian.DEPENDENT["waic"]: observations.has_correlated_rows})
+    scored = bayesian.Scored(groups, term_labels(sampled.model), "points", Units(vectors, copies), notes)
+    batches = ((terms[-1] / scored.copies)[..., None] for terms in source.posterior.row_terms(groups["posterior"]))
+    return bayesian.waic_of(scored, by_unit(batches, n_draws_of(groups["posterior"])))

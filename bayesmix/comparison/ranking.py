@@ -1,5 +1,6 @@
 """Rank the models by one criterion."""
 
+import statistics
 from collections import Counter
 from collections.abc import Mapping
 
@@ -8,12 +9,21 @@ import pandas as pd
 from scipy import optimize, special
 
 from bayesmix.core.solution import DEVIANCE
-from bayesmix.criteria.criterion import Criterion, standard_error
+from bayesmix.core.units import Units
+from bayesmix.criteria.criterion import Criterion
 from bayesmix.support.arrays import Floats, Integers
+from bayesmix.support.messages import Unfair, wherever
 
 _TIE = 1e-6  # a difference that is only the optimiser's error
 _COLUMNS = ["value", "df", "delta", "delta_se", "weight", "mc_se", "best", "rule_of_two", "method", "scale"]
-_COLUMNS += ["flags", "stacking_weight"]
+_COLUMNS += ["flags", "stacking_weight", "p_worse", "diag_diff", "tie"]
+_VERDICTS = ["delta", "delta_se", "weight", "best", "rule_of_two", "stacking_weight", "p_worse", "tie"]
+# Where the normal approximation behind p_worse is poor (Sivula et al., 2025), in ArviZ's words.
+_FEW_UNITS = 100
+_NEAR_EQUAL = 8  # which is 4 in the expected log-density
+_OTHER_TERMS = (
+    "Left empty: it scores other sets of entries than the others do, as when only some have a vector response."
+)
 
 
 def rank(
@@ -31,18 +41,35 @@ def rank(
         if result.scale != scale:
             reasons[name] = f"Left empty: its scale ({result.scale}) is not the column's ({scale}). "
             reasons[name] += "Use 'cv', or give all the models one family, with its constants fixed."
+    reasons |= dict.fromkeys(_with_other_terms({n: r for n, r in found.items() if n not in reasons}), _OTHER_TERMS)
     broken = {name: result for name, result in found.items() if name not in reasons and result._is_broken}
     ranked = {name: result for name, result in found.items() if name not in reasons and name not in broken}
+    is_unfair = any(isinstance(flag, Unfair) for result in ranked.values() for flag in result.flags)
     table = (_rank(ranked, orders, parameters) if ranked else pd.DataFrame()).reindex(
         index=list(results), columns=_COLUMNS
     )
     table = table.astype({"method": object, "scale": object}) if broken else table
     for name, result in broken.items():  # shown, but not ranked
         table.loc[name, ["value", "df", "method", "scale"]] = result.value, result.df, result.method, result.scale
-    if len(ranked) == 1 < len(results) - len(broken):  # a model that has no rival has not won
-        table[["delta", "delta_se", "weight", "best", "rule_of_two", "stacking_weight"]] = np.nan
+    if is_unfair or len(ranked) == 1 < len(results) - len(broken):  # a model that has no rival has not won
+        table[[*_VERDICTS, "diag_diff"]] = np.nan
     flags = [reasons[name] if name in reasons else " ".join(found[name].flags) for name in results]
-    return table.assign(best=table["best"].eq(True), rule_of_two=table["rule_of_two"].eq(True), flags=flags)
+    verdicts = {name: table[name].eq(True) for name in ("best", "rule_of_two", "tie")}
+    return table.assign(**verdicts, flags=flags, diag_diff=table["diag_diff"].astype(object).fillna(""))
+
+
+def _aligned(results: Mapping[str, Criterion], orders: Mapping[str, Integers]) -> dict[str, tuple[Floats, Units]]:
+    """The terms of those that have any, in one order."""
+    return {
+        name: result._units.aligned(result.pointwise.to_numpy(), orders.get(name))
+        for name, result in results.items()
+        if result.pointwise is not None
+    }
+
+
+def _with_other_terms(results: Mapping[str, Criterion]) -> list[str]:
+    sizes = {name: len(result.pointwise) for name, result in results.items() if result.pointwise is not None}
+    return [name for name, size in sizes.items() if size != statistics.mode(sizes.values())]
 
 
 def _rank(
@@ -61,41 +88,51 @@ def _rank(
 
     best = simplest(values.index[delta <= _TIE])
     chosen = simplest(values.index[delta <= 2])
-    terms = {
-        name: r.pointwise.to_numpy()[orders.get(name, slice(None))]
-        for name, r in results.items()
-        if r.pointwise is not None
-    }
-    can_stack = len(terms) == len(results) and results[best].scale == DEVIANCE
+    aligned = _aligned(results, orders)
+    terms, units = aligned.get(best, (None, Units()))
+    compared = {} if terms is None else aligned
+    errors = pd.Series(
+        {name: units.standard_error(own - terms) for name, (own, _) in compared.items()}, values.index, float
+    )
+    is_rival = values.index != best
+    is_few = terms is not None and units.observations(terms)[1].sum() < _FEW_UNITS
+    cautions = [
+        ", ".join(wherever({f"N < {_FEW_UNITS}": is_few, "|elpd_diff| < 4": own < _NEAR_EQUAL})) for own in delta
+    ]
+    can_stack = len(aligned) == len(results) and results[best].scale == DEVIANCE
     return pd.DataFrame(
         {
             "value": values,
             "df": df,
             "delta": delta,
-            "delta_se": pd.Series(
-                {n: standard_error(t - terms[best]) for n, t in terms.items() if best in terms}, dtype=float
-            ),
+            "delta_se": errors,
             "weight": pd.Series(special.softmax(-delta.to_numpy() / 2), values.index),
             "mc_se": pd.Series({name: np.nan if r.mc_se is None else r.mc_se for name, r in results.items()}),
             "best": pd.Series(values.index == best, values.index),
             "rule_of_two": pd.Series(values.index == chosen, values.index),
             "method": pd.Series({name: result.method for name, result in results.items()}),
             "scale": pd.Series({name: result.scale for name, result in results.items()}),
-            "stacking_weight": _stacking(np.array(list(terms.values()))) if can_stack else np.nan,
+            "stacking_weight": _stacking([own for own, _ in aligned.values()], units) if can_stack else np.nan,
+            "p_worse": special.ndtr((delta / errors).where(delta > _TIE, 0)).where(is_rival & errors.notna()),
+            "diag_diff": np.where(is_rival & errors.notna(), cautions, ""),
+            "tie": is_rival & (delta <= np.fmax(2, 2 * errors)),
         },
         index=values.index,
     )
 
 
-def _stacking(terms: Floats) -> Floats:
-    """The mixture of the models that has the best pointwise score (Yao et al., 2018). ``terms`` has a row a model."""
+def _stacking(pointwise: list[Floats], units: Units) -> Floats:
+    """The mixture of the models that has the best pointwise score (Yao et al., 2018)."""
+    copies = np.ones(len(pointwise[0])) if units.copies is None else units.copies
+    terms = np.array(pointwise) / copies
+    shares = copies / copies.sum()
     densities = np.exp((terms.min(axis=0) - terms) / 2)
     n_models = len(terms)
 
     def loss(weights: Floats) -> tuple[float, Floats]:
         mixed = np.maximum(weights @ densities, 1e-100)
         # With their sum as a penalty, the weights sum to one at the optimum.
-        return weights.sum() - np.log(mixed).mean(), 1 - (densities / mixed).mean(axis=1)
+        return weights.sum() - np.log(mixed) @ shares, 1 - (densities / mixed) @ shares
 
     settings = {"jac": True, "bounds": [(1e-12, None)] * n_models, "options": {"ftol": 1e-15, "gtol": 1e-10}}
     weights = optimize.minimize(loss, np.full(n_models, 1 / n_models), method="L-BFGS-B", **settings).x

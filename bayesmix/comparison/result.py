@@ -3,12 +3,17 @@
 from collections import defaultdict
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from bayesmix.core.solution import DEVIANCE
 from bayesmix.criteria.criterion import Criterion, label
 from bayesmix.results.fit import Fit
+from bayesmix.support.messages import wherever
 from bayesmix.support.reports import Report, Reported, number
+
+_TIE = "A tie is a delta of at most twice delta_se, or of at most 2."
+_ROUGH = "* This p_worse is rough: it rests on fewer than 100 rows or groups, or on a delta below 8."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -21,6 +26,8 @@ class Comparison(Reported):
         A row for each criterion and model: ``value``, ``df``, ``delta`` from the smallest value and its
         standard error ``delta_se``, the Akaike ``weight``, ``mc_se``, whether the model is ``best`` or the
         choice of the ``rule_of_two``, the ``method``, the ``scale``, any ``flags``, and the ``stacking_weight``.
+        ``p_worse`` is the chance that the model truly predicts worse than the best, and ``diag_diff`` says where that
+        is too sure. It is a ``tie`` with the best if ``delta`` is at most twice ``delta_se``, or at most 2.
     results
         Each `Criterion`, by criterion and then by model.
     fits, posteriors
@@ -50,7 +57,7 @@ class Comparison(Reported):
 
     @property
     def predicts(self) -> pd.Series:
-        """Whether each criterion judges predictions for the same groups or for new ones."""
+        """Whether each criterion judges predictions for the same groups, for new ones, or for later times."""
         targets = {name: next(iter(row.values())).predicts for name, row in self.results.items() if row}
         return pd.Series(targets, name="predicts")
 
@@ -63,16 +70,13 @@ class Comparison(Reported):
 
     def _report(self) -> Report:
         details = self.details
-        verdicts = (
-            details["best"]
-            .map({True: "best", False: ""})
-            .str.cat(details["rule_of_two"].map({True: "rule of two", False: ""}), sep=", ")
-        )
-        columns = {"value": ".2f", "df": ".2f", "delta": ".2f", "delta_se": ".2f", "weight": ".3f"}
+        verdicts = details[["best", "tie", "rule_of_two"]].rename(columns={"rule_of_two": "rule of two"})
+        columns = {"value": ".2f", "df": ".2f", "delta": ".2f", "delta_se": ".2f", "p_worse": ".2f", "weight": ".3f"}
         columns |= {"stacking_weight": ".3f", "mc_se": ".2f"}
         table = pd.DataFrame({name: [number(v, form) for v in details[name]] for name, form in columns.items()})
         table = table.rename(columns={"stacking_weight": "stacking"})
-        table["choice"] = verdicts.str.strip(", ").to_numpy()
+        table["choice"] = [", ".join(verdicts.columns[own]) for own in verdicts.to_numpy()]
+        table["p_worse"] += np.where(details["diag_diff"] != "", "*", "")
         marks: dict[str, int] = {}
         table["flags"] = [
             " ".join(f"[{marks.setdefault(flag, len(marks) + 1)}]" for flag in self._flags(*cell))
@@ -97,6 +101,7 @@ class Comparison(Reported):
             for note, models in concerned.items()
         ]
         footnotes = [f"[{mark}] {flag}" for flag, mark in marks.items()]
+        footnotes += wherever({_TIE: details["tie"].any(), _ROUGH: (details["diag_diff"] != "").any()})
         return Report(
             "Model comparison, on the deviance scale: smaller is better", facts, [("", table)], [*footnotes, *notes]
         )

@@ -4,11 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.random import Generator
+from scipy import sparse
 
 from bayesmix.core.component import Use
-from bayesmix.core.conditional import Conditional
 from bayesmix.structured.hooks import Lead
-from bayesmix.structured.integrals.clusterwise import Clusterwise
 from bayesmix.structured.integrals.gaussian import GaussianIntegral
 from bayesmix.structured.integrals.gaussian_profile import GaussianProfile
 from bayesmix.structured.integrals.heavy_tails import heavy_tailed_integral
@@ -16,21 +15,17 @@ from bayesmix.structured.integrals.integrated import Integrated
 from bayesmix.structured.integrals.laplace import Laplace
 from bayesmix.structured.integrals.quadrature import Quadrature
 from bayesmix.structured.integrals.radial_densities import normal_density
-from bayesmix.structured.posterior.conditional import linear_conditional
 from bayesmix.structured.problem import Problem
 from bayesmix.structured.search.objective import Objective
 from bayesmix.structured.solution import MixedSolution
 from bayesmix.structured.state import Curvature, State
-from bayesmix.support.arrays import Floats, Integers, Tensor
-
-_NODES = {1: 11, 2: 5}  # by a group's dimension; with more, its integral is Laplace's
+from bayesmix.support.arrays import Floats, Tensor
 
 
 class NormalEffects(Lead[Problem]):
     """Independent rows and normal effects, with Laplace's integral."""
 
     solution_type: Callable[..., MixedSolution] = MixedSolution
-    conditional_type: Callable[..., Conditional] = staticmethod(linear_conditional)
 
     def integral(self, problem: Problem, guess: State | None, n_nodes: int | None) -> Integrated:
         if self.has_rival_modes:
@@ -42,12 +37,11 @@ class NormalEffects(Lead[Problem]):
             return self.integral(problem, guess, n_nodes)
         return Laplace(problem, guess, joint=True, restricted=method == "reml")
 
-    def by_group(self, problem: Problem, state: State, codes: Integers) -> Floats:
-        if not problem.blocks:
-            return np.bincount(codes, problem.derivatives(state, "")[0])
-        with np.errstate(all="ignore"):
-            n_nodes = _NODES.get(problem.structure.size, 1)
-            return Quadrature(problem, state, n_nodes, self.has_rival_modes).by_level(state)
+    def standardizer(self, problem: Problem, parameters: Floats) -> sparse.csr_array:
+        predictors = np.broadcast_to(problem.rows.response, (len(parameters), problem.n_rows))
+        (bends,) = problem.kernel.derivatives(predictors, problem.rows, parameters.T[:, :, None], "ee")
+        places = np.arange(bends.size + 1)
+        return sparse.csr_array((np.sqrt(-bends.ravel()), places[:-1], places))
 
     def curvature(self, problem: Problem, state: State) -> Curvature:
         return Curvature(-problem.derivatives(state, "ee")[0])
@@ -90,11 +84,6 @@ class LinearNormal(NormalEffects):
 
     def objective(self, problem: Problem, guess: State | None, method: str, n_nodes: int | None) -> Objective:
         return GaussianProfile(problem, restricted=method == "reml")
-
-    def by_group(self, problem: Problem, state: State, codes: Integers) -> Floats:
-        if not problem.blocks:
-            return super().by_group(problem, state, codes)
-        return normal_density()(("",), *Clusterwise(problem, state).marginals(state)[:3], 0.0)[0]
 
 
 NEEDS_LINEAR_NORMAL: dict[Use, str] = {

@@ -1,12 +1,13 @@
 """An error structure bound to a design's rows, once they are seen to suit each other."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from bayesmix.components.by_row import coefficients_of
@@ -15,9 +16,8 @@ from bayesmix.components.family import Likelihood, require
 from bayesmix.components.leads import LinearNormal, NormalEffects
 from bayesmix.components.whitening import Scale, Series, steps_of
 from bayesmix.core.component import Use
-from bayesmix.core.conditional import Conditional
 from bayesmix.core.family import NEEDS_INDEPENDENT_NORMAL
-from bayesmix.core.kernel import Rows
+from bayesmix.core.kernel import single_rows
 from bayesmix.core.parameters import Parameter
 from bayesmix.formula.columns import pick
 from bayesmix.formula.design import Design
@@ -26,15 +26,14 @@ from bayesmix.formula.new_rows import columns_of
 from bayesmix.formula.recipe import numbers
 from bayesmix.formula.time_steps import whole_times
 from bayesmix.structured.hooks import ErrorSeries
-from bayesmix.structured.integrals.correlated import Correlated, CorrelatedProfile, CorrelatedSolution, Whitened
+from bayesmix.structured.integrals.correlated import Correlated, CorrelatedProfile, CorrelatedSolution
 from bayesmix.structured.integrals.given_all_rows import given_all_rows, normal_given_all_rows
 from bayesmix.structured.integrals.integrated import Integrated
-from bayesmix.structured.posterior.conditional import CorrelatedConditional, Drawn
 from bayesmix.structured.problem import Problem
 from bayesmix.structured.search.objective import Objective
 from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats, Integers, Tensor
-from bayesmix.support.messages import NotAvailable, listing, warn
+from bayesmix.support.messages import listing, warn
 
 _NEAR = 2  # steps; if no rows are this near, the times probably lie on no grid
 _NEARLY_WHOLE = 1e-6  # allows for rounding error in a time
@@ -45,10 +44,6 @@ _REFUSALS: dict[Use, str] = {
 }
 
 
-def _not_integrated(problem: Problem, drawn: Drawn) -> Conditional:
-    raise NotAvailable("With t innovations, the effects reach a row's term through its neighbours too.")
-
-
 class SeriesErrors(Series, NormalEffects, ErrorSeries[Problem]):
     """An error structure on its rows, whose standardised innovations follow the family.
 
@@ -57,7 +52,6 @@ class SeriesErrors(Series, NormalEffects, ErrorSeries[Problem]):
     """
 
     solution_type = CorrelatedSolution
-    conditional_type = staticmethod(_not_integrated)
     has_rival_modes = True
     takes_probes = False  # whitening builds a new structure at each step
 
@@ -75,6 +69,10 @@ class SeriesErrors(Series, NormalEffects, ErrorSeries[Problem]):
         self.step = step
         self.has_one_sigma = component.stratum is None and not scale
         self.correlates_rows = component.stratum is None
+
+    @property
+    def correlation(self) -> Hashable:
+        return self.component.key, int(self.codes.max())
 
     def take(self, rows: Integers, draws: Integers | None) -> "SeriesErrors":
         codes = self.codes[rows] if draws is None else self.codes[rows] + draws * (self.codes.max() + 1)
@@ -129,10 +127,10 @@ class SeriesErrors(Series, NormalEffects, ErrorSeries[Problem]):
             raise ValueError("An error structure with t innovations chooses its own integral. Leave quadrature out.")
         return Correlated(problem, guess)
 
-    def by_group(self, problem: Problem, state: State, codes: Integers) -> Floats:
-        white = Whitened.at(problem, state)
-        logliks = white.problem.lead.by_group(white.problem, white.state(state), codes)
-        return logliks + np.bincount(codes, white.log_diagonal)
+    def standardizer(self, problem: Problem, parameters: Floats) -> sparse.csr_array:
+        matrix = self.whitener(parameters[:, len(problem.family.parameters) :], problem.rows.precision).matrix
+        matrix.data /= np.repeat(parameters[:, 0], self.n_entries)
+        return matrix
 
     def add_response(self, name: str, dim: str, problem: Problem, predictor: Tensor, parameters: list[Tensor]) -> None:
         """One multivariate observation."""
@@ -157,16 +155,13 @@ class SeriesErrors(Series, NormalEffects, ErrorSeries[Problem]):
 
     def pointwise(self, problem: Problem, predictors: Floats, parameters: Floats) -> list[Floats]:
         """The terms for LOO, and those that sum to the log-likelihood, for WAIC."""
-        ones = np.ones(problem.n_rows)
-        terms = []
-        for errors, own in zip(problem.rows.response - predictors, parameters, strict=True):
-            matrix, log_diagonal = self.whitener(own[len(problem.family.parameters) :], problem.rows.precision)
-            innovations = matrix @ errors
-            in_order = problem.kernel.logp(0 * ones, Rows(innovations, ones, ones, ones), own) + log_diagonal
-            terms.append([in_order])
-            if self.correlates_rows:
-                terms[-1].insert(0, self._given_all(problem.kernel, matrix, innovations, own))
-        return list(np.swapaxes(terms, 0, 1))
+        matrix, log_diagonal = self.whitener(parameters[:, len(problem.family.parameters) :], problem.rows.precision)
+        innovations = matrix @ np.ravel(problem.rows.response - predictors)
+        by_row = np.repeat(parameters.T, problem.n_rows, axis=1)
+        terms = [problem.kernel.logp(np.zeros(1), single_rows(innovations), by_row) + log_diagonal]
+        if self.correlates_rows:
+            terms.insert(0, self._given_all(problem.kernel, matrix, innovations, by_row))
+        return [own.reshape(predictors.shape) for own in terms]
 
     _given_all = staticmethod(given_all_rows)
 
@@ -177,7 +172,6 @@ class SeriesErrors(Series, NormalEffects, ErrorSeries[Problem]):
 class NormalSeries(SeriesErrors, LinearNormal):
     """With normal innovations, everything has a closed form."""
 
-    conditional_type = CorrelatedConditional
     has_rival_modes = is_collapsible = False
     _given_all = staticmethod(normal_given_all_rows)
 

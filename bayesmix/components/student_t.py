@@ -22,7 +22,7 @@ from bayesmix.structured.integrals.radial_densities import student_density
 from bayesmix.structured.problem import Problem
 from bayesmix.structured.search.reweighting import check_scale
 from bayesmix.structured.state import Curvature, State
-from bayesmix.support.arrays import Floats, Integers, Tensor
+from bayesmix.support.arrays import Floats, Tensor
 from bayesmix.support.messages import NotAvailable, check_choice, check_number, suggests_keywords
 
 
@@ -132,7 +132,6 @@ class _GammaPrecisions(NormalEffects):
             **NEEDS_LINEAR_NORMAL,
             "joint mode": "t effects and t clusters work with method='ml' or 'map'.",
             "linear whitening": "each level has a precision of its own",
-            "other groups": "With t effects or t clusters, the groups must be the model's own, with no others within.",
         }
 
     def effect_inflation(self, parameters: Floats) -> float:
@@ -156,10 +155,6 @@ class StudentClusters(_GammaPrecisions):
 
     def integral(self, problem: Problem, guess: State | None, n_nodes: int | None) -> Integrated:
         return MultivariateT(problem, guess)
-
-    def by_group(self, problem: Problem, state: State, codes: Integers) -> Floats:
-        integral = MultivariateT(problem, state)
-        return integral.score(integral.marginals(state), ("",))[0]
 
     def given_precisions(self, problem: Problem, precisions: Floats | Tensor) -> Problem:
         by_row = problem.rows.precision * precisions[..., problem.groups[0].codes]

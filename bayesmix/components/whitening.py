@@ -79,6 +79,7 @@ class Series:
         self._shapes = [np.searchsorted(self.features, shape) for shape in shapes]
         by_row = np.argsort(np.concatenate(rows), kind="stable")
         self.rows, self.columns, self._sources = (np.concatenate(part)[by_row] for part in (rows, columns, sources))
+        self.n_entries = len(self.rows)
         self._row_starts = np.searchsorted(self.rows, np.arange(len(order) + 1))
         self._diagonal = self._sources[self._row_starts[1:] - 1]
 
@@ -102,26 +103,35 @@ class Series:
         return bool(np.linalg.matrix_rank(np.array(slopes), tol=_NO_SLOPE) == len(typical))
 
     def _inverse_roots(self, parameters: Floats) -> list[Floats]:
-        (values,) = self._programs()[0](self.features, parameters)
-        return [np.linalg.inv(np.linalg.cholesky(values[shape])) for shape in self._shapes]
+        program = self._programs()[0]
+        values = np.array([program(self.features, own)[0] for own in np.atleast_2d(parameters)])
+        return [np.linalg.inv(np.linalg.cholesky(values[:, shape])) for shape in self._shapes]
 
     def _assemble(self, blocks: list[Floats], precision: Floats) -> tuple[sparse.csr_array, Floats]:
-        entries = np.concatenate([block.ravel() for block in blocks])
-        data = entries[self._sources] * np.sqrt(precision)[self.columns]
-        return sparse.csr_array((data, self.columns, self._row_starts), (len(precision),) * 2), entries[self._diagonal]
+        """The blocks start with an axis of draws, whose matrices follow each other down one diagonal."""
+        entries = np.hstack([block.reshape(len(block), -1) for block in blocks])
+        data = entries[:, self._sources] * np.sqrt(precision)[..., self.columns]
+        n_rows = len(self.codes)
+        draws = np.arange(len(entries))[:, None]
+        columns = np.ravel(self.columns + n_rows * draws)
+        starts = np.append(self._row_starts[:-1] + len(self.columns) * draws, data.size)
+        matrix = sparse.csr_array((data.ravel(), columns, starts), (len(entries) * n_rows,) * 2)
+        return matrix, entries[:, self._diagonal].ravel()
 
     def _split(self, parameters: Any, precision: Floats) -> tuple[Any, Any]:
         """The structure's own parameters, and the rows' precisions with the scale's part in them."""
         if not self.scale:
             return parameters, precision
-        n_own = parameters.shape[0] - self.n_slopes
+        n_own = parameters.shape[-1] - self.n_slopes
         columns = self.scale.columns
-        return parameters[:n_own], precision * np.exp(-2 * (columns[:, 0] + columns[:, 1:] @ parameters[n_own:]))
+        log_sds = columns[:, 0] + parameters[..., n_own:] @ columns[:, 1:].T
+        return parameters[..., :n_own], precision * np.exp(-2 * log_sds)
 
     def whitener(self, parameters: Floats, precision: Floats) -> Whitener:
+        """If the parameters have a row for each of some draws, it has a block for each."""
         parameters, precision = self._split(parameters, precision)
         matrix, diagonal = self._assemble(self._inverse_roots(parameters), precision)
-        return Whitener(matrix, np.log(diagonal) + np.log(precision) / 2)
+        return Whitener(matrix, np.ravel(np.log(diagonal).reshape(-1, len(self.codes)) + np.log(precision) / 2))
 
     def derivatives(self, parameters: Floats, precision: Floats) -> list[Whitener]:
         """The derivative of `whitener` in each parameter."""
@@ -133,7 +143,7 @@ class Series:
             (slopes,) = self._programs()[1](self.features, parameters, direction, np.zeros(len(self.features)))
             inner = [root @ slopes[shape] @ root.mT for root, shape in zip(roots, self._shapes, strict=True)]
             changes = [
-                -(np.tril(part) - part * np.eye(part.shape[1]) / 2) @ root
+                -(np.tril(part) - part * np.eye(part.shape[-1]) / 2) @ root
                 for part, root in zip(inner, roots, strict=True)
             ]
             matrix, change = self._assemble(changes, precision)

@@ -1,7 +1,7 @@
 """What every swappable part of a model has: parameters, and the uses that it refuses."""
 
 from abc import ABC
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, Literal
 
@@ -10,7 +10,7 @@ from bayesmix.core.parameters import Parameter
 Use = Literal[
     "errors", "effects", "smooths", "lasso", "priors", "further formulas",  # parts of a model
     "joint mode", "tuned smoothing",  # ways to fit
-    "likelihood", "draws", "other groups", "link", "new responses", "response means",  # what can be had from it
+    "likelihood", "draws", "link", "new responses", "response means",  # what can be had from it
     "linear whitening",  # the integrated sampler's fast path
     "analytic", "yu_yau", "numeric", "numeric dispersion", "bootstrap penalty",  # penalties
 ]  # fmt: skip
@@ -25,6 +25,11 @@ class Component(ABC):  # noqa: B024 - its subclasses have the abstract methods
     parameters: Mapping[str, Parameter] = MappingProxyType({})
     settings: Mapping[str, float] = MappingProxyType({})  # constants, which are shown beside the parameters
     correlates_rows = False
+
+    @property
+    def correlation(self) -> Hashable:
+        """If it ``correlates_rows``, a key that is equal for those that do so in the same way."""
+        return None
 
     def refusals(self) -> Mapping[Use, str]:
         """What it does not go with, and why."""

@@ -35,6 +35,11 @@ class Rows(NamedTuple):
     counts: Floats
     covariates: Floats | None = None
 
+    @property
+    def copies(self) -> Floats:
+        """How many observations each stands for. A row of less weight than one is still left out whole."""
+        return np.maximum(self.counts, 1)
+
     def at(self, key: Any) -> "Rows":
         """Every column, indexed by this key."""
         return Rows._make(column if column is None else column[key] for column in self)

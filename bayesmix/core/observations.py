@@ -10,7 +10,7 @@ from bayesmix.core.component import Component, Use
 from bayesmix.core.family import ResponseFamily
 from bayesmix.core.groups import Groups
 from bayesmix.core.kernel import Kernel, Rows
-from bayesmix.support.arrays import Floats
+from bayesmix.support.arrays import Floats, Integers
 from bayesmix.support.messages import listing
 
 
@@ -69,6 +69,11 @@ class Observations:
     def series(self) -> Groups:
         """The sets of rows that depend on each other, even given the effects. As a rule each row is its own."""
         return Groups("row", np.arange(self.n_rows))
+
+    @property
+    def previous_rows(self) -> Integers | None:
+        """With correlated errors, the row before each in its series, or -1."""
+        return None
 
     @property
     def is_crossed(self) -> bool:

@@ -1,14 +1,13 @@
 """A model's posterior, as either back end offers it to the samplers and to the leave-out scores."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import xarray as xr
 
-from bayesmix.core.conditional import Conditionals
-from bayesmix.core.groups import Groups
+from bayesmix.core.integrands import Blocking, NormalModel
 from bayesmix.numerics.minimizer import Trial
 from bayesmix.support.arrays import Booleans, Floats, Integers
 from bayesmix.support.arviz_adapter import ArvizGroups
@@ -16,6 +15,7 @@ from bayesmix.support.arviz_adapter import ArvizGroups
 TWO_MODES = "A prior conflicts with the data, and the draws may miss a second mode of the posterior."
 BOOTSTRAP = "Dirichlet-weighted bootstrap"
 SEQUENTIAL = "log_likelihood_sequential"
+FREQUENCY = "bayesmix_frequency"  # a coordinate of the log-likelihood: how many observations a row's term is of
 
 
 class Unsuited(Exception):
@@ -157,12 +157,27 @@ class Posterior(ABC):
         """The groups that hold each row's log-density in each draw."""
 
     @abstractmethod
-    def conditionals(self, draws: xr.Dataset) -> Conditionals:
-        """The draws, ready to have their effects integrated out of each row's term. It may raise `NotAvailable`."""
+    def row_terms(self, draws: xr.Dataset) -> Iterator[list[Floats]]:
+        """The same for a batch of draws at a time, as draws by rows. Any terms given the earlier rows come last."""
 
-    def check_group_terms(self) -> None:  # noqa: B027 - most have nothing to refuse
-        """Raise `NotAvailable` if `group_terms` would do so whatever the groups."""
+    @property
+    def vectors(self) -> Integers | None:
+        """Which term of the likelihood each entry of the response belongs to, if any term has several."""
+        return None
 
     @abstractmethod
-    def group_terms(self, groups: Groups) -> Callable[[xr.Dataset], Floats]:
-        """A function that gives each group's log-likelihood in each draw, with its own effects integrated out."""
+    def normal_model(self, draws: xr.Dataset) -> NormalModel | None:
+        """The closed form, if the rows are jointly normal in these draws."""
+
+
+class LatentPosterior(Posterior):
+    """One that can move any of its effects, whatever their distribution."""
+
+    is_on_graph = True
+
+    @abstractmethod
+    def blocking(self, draws: xr.Dataset, lines: Integers, *, is_normal: bool = False) -> Blocking:
+        """The effects that are most worth integrating out, if each of these groups of rows is to be left out.
+
+        If the model ``is_normal``, its closed form is better than blocks that take much finding.
+        """

@@ -9,6 +9,7 @@ from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
 import numpy as np
 import pandas as pd
 
+from bayesmix.core.family import ResponseFamily
 from bayesmix.core.groups import Resample
 from bayesmix.core.kernel import RowFit
 from bayesmix.core.observations import Observations
@@ -73,12 +74,26 @@ class Fitted(Protocol):
 class HeldOut(NamedTuple):
     """All rows, as a fit without some of them sees them.
 
-    ``unseen_variances`` gives what the effects that it knows nothing of add to each predictor's variance. Its argument
-    says whether to count only those that belong to a single row.
+    ``logp`` gives each row's log-density at a response, with the effects that no other row has shown integrated out.
     """
 
     fit: RowFit
-    unseen_variances: Callable[[bool], Floats]
+    logp: Callable[[Floats], Floats]
+
+    @classmethod
+    def with_noise(cls, family: ResponseFamily, fit: RowFit, unseen_variances: Callable[[], Floats]) -> "HeldOut":
+        """If those effects only add normal noise to each row's predictor."""
+
+        def logp(response: Floats) -> Floats:
+            scored = fit.rows._replace(response=response, counts=np.ones(len(response)))
+            found = family.kernel.logp(fit.predictor, scored, fit.parameters)
+            variances = unseen_variances()
+            if len(noisy := np.flatnonzero(variances)):
+                own = RowFit(fit.predictor[noisy], scored.at(noisy), fit.parameters)
+                found[noisy] = family.noisy_logp(own, variances[noisy])
+            return found * fit.rows.counts
+
+        return cls(fit, logp)
 
 
 class Estimator(ABC, Generic[AnySolution]):

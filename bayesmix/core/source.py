@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayesmix.core.naming import Covariates, Naming
 from bayesmix.core.observations import Observations
-from bayesmix.core.posterior import Posterior
+from bayesmix.core.posterior import LatentPosterior, Posterior
 from bayesmix.core.solution import Solution
 from bayesmix.support import arviz_adapter
 from bayesmix.support.arrays import Booleans, Floats, Seed
@@ -114,6 +114,10 @@ class Source(ABC):
     def levels(self, factor: str) -> pd.Index:
         """The labels of a grouping factor's levels."""
 
+    def row_labels(self) -> Mapping[str, Callable[[], pd.Series]]:
+        """Whatever else labels the rows, beside ``data``, by name. Each is found when it is called."""
+        return {}
+
     @abstractmethod
     def covariates(self) -> Covariates: ...
 
@@ -136,7 +140,7 @@ class Source(ABC):
 
     @property
     @abstractmethod
-    def graph_posterior(self) -> Posterior:
+    def graph_posterior(self) -> LatentPosterior:
         """The same, from the PyMC graph. Where that is not `posterior`, it is slower and serves more models."""
 
     @abstractmethod
@@ -151,6 +155,10 @@ class Source(ABC):
     def from_graph(self, draws: xr.Dataset) -> xr.Dataset:
         """Draws of one of its graphs, in the model's own variables."""
         return renamed_from_graph(draws, self.graph_names)
+
+    def to_graph(self, draws: xr.Dataset) -> xr.Dataset:
+        """The inverse of `from_graph`, for `graph_posterior`."""
+        return draws.rename_vars({name: alias for name, alias in self.graph_names.items() if name in draws})
 
     @abstractmethod
     def data_groups(self) -> ArvizGroups:

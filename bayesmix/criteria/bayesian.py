@@ -1,20 +1,22 @@
-"""WAIC and leave-one-out cross-validation, from posterior draws."""
+"""WAIC and leave-out criteria, from each unit's log-density in each draw."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from bayesmix.core.posterior import BOOTSTRAP, SEQUENTIAL
+from bayesmix.core.posterior import BOOTSTRAP, FREQUENCY, SEQUENTIAL
+from bayesmix.core.units import Units
 from bayesmix.criteria.criterion import SAME_GROUPS, Criterion
+from bayesmix.inference.leave_out.scores import Scores
 from bayesmix.inference.monte_carlo import batch_means_error, log_mean
-from bayesmix.inference.psis import Psis, leave_out, tail_length
-from bayesmix.numerics.derivatives.graph_tools import joined
+from bayesmix.inference.psis import tail_length
+from bayesmix.inference.term_store import in_blocks
 from bayesmix.support import arviz_adapter
 from bayesmix.support.arrays import Floats
 from bayesmix.support.arviz_adapter import ArvizGroups
-from bayesmix.support.labels import SAMPLE_DIMS
+from bayesmix.support.labels import SAMPLE_DIMS, n_draws_of
 from bayesmix.support.messages import NotAvailable, check_choice, listing, suggests_keywords, warn, wherever
 
 DEPENDENT = {
@@ -22,15 +24,29 @@ DEPENDENT = {
     "loo": "With correlated errors, LOO predicts each row from all others, so it is lower than cAIC and WAIC.",
 }
 _APPROXIMATE = "The draws come from a normal approximation to the posterior."
-_BLOCK = 1_000_000  # terms that are smoothed at a time
+_NO_TERMS = "{} needs at least two draws, and a finite log-likelihood in every one."
 _LARGEST_RHAT = 1.05  # beyond which the chains plainly disagree
 _LARGEST_VARIANCE = 0.4  # Vehtari, Gelman and Gabry (2017)
+_MANY_DRAWS = 2000  # The integrated sampler's own, stricter check then holds for the chains that the user sees
 
 
-class Sample(NamedTuple):
+class Scored(NamedTuple):
+    """What is scored, and by which draws. ``kind`` is the units' name in the plural."""
+
     groups: ArvizGroups
-    values: Floats  # draws by points
     index: pd.Index
+    kind: str
+    units: Units
+    notes: tuple[str, ...] = ()
+
+    @property
+    def copies(self) -> Floats:
+        return np.ones(len(self.index)) if self.units.copies is None else self.units.copies
+
+    def flags(self, values: Floats, limit: float, fault: str) -> tuple[str, ...]:
+        """Name the units whose value is above the limit, the worst first."""
+        worst = np.argsort(-values, kind="stable")[: np.sum(values > limit)]
+        return wherever({f"{len(worst)} {self.kind} have {fault}: {listing(self.index[worst])}.": len(worst)})
 
 
 @suggests_keywords
@@ -50,43 +66,50 @@ def waic(posterior: Any, *, var_name: str | None = None) -> Criterion:
     >>> round(bmx.waic(model.sample(method="integrated", random_seed=1)).value, 1)
     1769.0
     """
-    return waic_of(stored_terms(posterior, var_name, "waic"), "points")
+    scored, values = stored_terms(posterior, var_name, "waic")
+    return waic_of(scored, in_blocks(values, scored.copies))
 
 
-def waic_of(sample: Sample, units: str) -> Criterion:
-    variances = sample.values.var(axis=0, ddof=1)
-    n_high = int(np.sum(variances > _LARGEST_VARIANCE))
-    flag = f"{units} have a posterior variance above {_LARGEST_VARIANCE}, where leaving out is safer than WAIC."
-    return _of_sample("waic", sample, log_mean(sample.values) - variances, wherever({f"{n_high} {flag}": n_high}), None)
+def waic_of(scored: Scored, blocks: Iterable[Floats]) -> Criterion:
+    """``blocks`` are as for `Scores`."""
+    fits, variances = np.empty((2, len(scored.index)))
+    influence = np.zeros(1)
+    start = 0
+    for (terms,) in blocks:
+        if terms.shape[1] < 2 or not np.isfinite(terms).all():
+            raise ValueError(_NO_TERMS.format("waic"))
+        units = slice(start, start + len(terms))
+        squares = (terms - terms.mean(axis=1, keepdims=True)) ** 2
+        fits[units] = log_mean(terms.T)
+        variances[units] = squares.sum(axis=1) / (terms.shape[1] - 1)
+        influence = influence + scored.copies[units] @ (np.exp(terms - fits[units, None]) - squares)
+        start = units.stop
+    fault = f"a posterior variance above {_LARGEST_VARIANCE}, where leaving out is safer than WAIC"
+    flags = scored.flags(variances, _LARGEST_VARIANCE, fault)
+    rest = {"method": "waic", "mc_se": batch_means_error(influence), "_n_draws": len(influence)}
+    return _of_draws("waic", scored, fits - variances, fits, flags, **rest)
 
 
-def plain_loo(posterior: Any, var_name: str | None = None) -> Criterion:
-    """Pareto-smoothed importance sampling of the stored log-likelihood (Vehtari et al., 2017)."""
-    sample = stored_terms(posterior, var_name, "loo")
-    return psis_criterion(sample, plain_psis(sample), "points")
+def plain_loo(posterior: Any, var_name: str | None = None, copies: Floats | None = None) -> Criterion:
+    """Pareto-smoothed importance sampling of the stored log-likelihood (Vehtari et al., 2017), as ArviZ does it."""
+    scored, values = stored_terms(posterior, var_name, "loo", copies)
+    efficiency = arviz_adapter.relative_efficiency(scored.groups.get("posterior"))
+    n_tail = arviz_adapter.rounded_tail(tail_length(len(values), efficiency))
+    scores = Scores.of(in_blocks(values, scored.copies), scored.copies, np.inf, n_tail)
+    return of_scores("loo", scored, scores, method="loo", _is_plain=True)
 
 
-def plain_psis(sample: Sample) -> Psis:
-    efficiency = arviz_adapter.relative_efficiency(sample.groups.get("posterior"))
-    n_draws, n_points = sample.values.shape
-    n_tail = arviz_adapter.rounded_tail(tail_length(n_draws, efficiency))
-    blocks = np.array_split(sample.values, min(n_points, 1 + sample.values.size // _BLOCK), axis=1)
-    parts = [leave_out(np.ascontiguousarray(block.T), n_tail)[0] for block in blocks]
-    return Psis(joined(part.elpd for part in parts), joined(part.pareto_k for part in parts), parts[0].good_k)
+def of_scores(name: str, scored: Scored, scores: Scores, **rest: Any) -> Criterion:
+    fault = f"a Pareto k above {scores.good_k:.2f}, so their terms are unreliable"
+    flags = scored.flags(scores.pareto_k, scores.good_k, fault)
+    rest |= {"mc_se": scores.mc_se, "_n_draws": scores.n_draws, "_pareto_k": scores.pareto_k}
+    return _of_draws(name, scored, scores.elpd, scores.fits, flags, **rest)
 
 
-def psis_criterion(sample: Sample, psis: Psis, units: str) -> Criterion:
-    return _of_sample("loo", sample, psis.elpd, pareto_flags(psis, units), psis)
-
-
-def pareto_flags(psis: Psis, units: str) -> tuple[str, ...]:
-    n_high = int(np.sum(~(psis.pareto_k <= psis.good_k)))
-    return wherever(
-        {f"{n_high} {units} have a Pareto k above {psis.good_k:.2f}, so their terms are unreliable.": n_high}
-    )
-
-
-def stored_terms(posterior: Any, var_name: str | None, caller: str) -> Sample:
+def stored_terms(
+    posterior: Any, var_name: str | None, caller: str, copies: Floats | None = None
+) -> tuple[Scored, Floats]:
+    """The terms are draws by points. ``copies`` are the model's, for draws that do not record them."""
     groups = arviz_adapter.groups_of(posterior)
     if groups is None:
         raise TypeError(f"{caller} takes a posterior, such as model.sample() returns, not {type(posterior).__name__}.")
@@ -101,75 +124,56 @@ def stored_terms(posterior: Any, var_name: str | None, caller: str) -> Sample:
         raise ValueError(f"Choose one of the observed variables {listing(names)} with var_name=.")
     name = names[0] if var_name is None else var_name
     check_choice("observed variable", name, names)
-    array = groups[SEQUENTIAL if caller == "waic" and SEQUENTIAL in groups else "log_likelihood"][name].transpose(
-        *SAMPLE_DIMS, ...
-    )
-    values = array.to_numpy().reshape(array.shape[0] * array.shape[1], -1)
-    if len(values) < 2 or not np.isfinite(values).all():
-        raise ValueError(f"{caller} needs at least two draws, and a finite log-likelihood in every one.")
+    stored = groups[SEQUENTIAL if caller == "waic" and SEQUENTIAL in groups else "log_likelihood"]
+    array = stored[name].transpose(*SAMPLE_DIMS, ...)
+    values = array.to_numpy().reshape(n_draws_of(stored), -1)
+    if len(values) < 2 or not np.isfinite(values.sum()):
+        raise ValueError(_NO_TERMS.format(caller))
     if array.ndim == len(SAMPLE_DIMS):
         raise ValueError(f"{caller} needs a log-likelihood for each row. Pass these draws to compare, as posteriors=.")
     index = array.get_index(array.dims[2]).rename(None) if array.ndim == 3 else pd.RangeIndex(values.shape[1])
-    return Sample(groups, values, index)
+    if FREQUENCY in array.coords:
+        copies = array[FREQUENCY].to_numpy()
+    units = Units(copies=copies if copies is not None and len(copies) == len(index) else None)
+    return Scored(groups, index, "points", units, wherever({DEPENDENT[caller]: SEQUENTIAL in groups})), values
 
 
-def _of_sample(name: str, sample: Sample, elpd: Floats, flags: tuple[str, ...], psis: Psis | None) -> Criterion:
-    terms = pd.Series(elpd, sample.index)
-    loglik = float(log_mean(sample.values).sum())
-    notes = wherever({DEPENDENT[name]: SEQUENTIAL in sample.groups})
-    rest = {"mc_se": _monte_carlo_error(name, sample), "_n_draws": len(sample.values), "_psis": psis}
-    return of_draws(name, sample.groups, terms, loglik, flags, notes, method=name, **rest)
-
-
-def of_draws(
-    name: str,
-    groups: ArvizGroups,
-    elpd: pd.Series,
-    loglik: float,
-    flags: tuple[str, ...],
-    notes: tuple[str, ...],
-    **rest: Any,
-) -> Criterion:
+def _of_draws(name: str, scored: Scored, elpd: Floats, fits: Floats, flags: tuple[str, ...], **rest: Any) -> Criterion:
     """A criterion from its terms, with whatever the sampler had to say."""
-    flags = _sampler_flags(groups) + flags
-    attributes = groups["posterior"].attrs if "posterior" in groups else {}
+    flags = _sampler_flags(scored.groups) + flags
+    attributes = scored.groups["posterior"].attrs if "posterior" in scored.groups else {}
     for flag in flags:
         warn(flag)
     note = str(attributes.get("bayesmix_note", ""))
+    pointwise = pd.Series(-2 * scored.copies * elpd, scored.index, name=name)
     return Criterion(
         name=name,
-        value=-2 * float(elpd.sum()),
-        df=loglik - float(elpd.sum()),
-        loglik=loglik,
+        value=float(pointwise.sum()),
+        df=float(scored.copies @ (fits - elpd)),
+        loglik=float(scored.copies @ fits),
         n_obs=len(elpd),
-        predicts=SAME_GROUPS,
-        pointwise=(-2 * elpd).rename(name),
+        pointwise=pointwise,
         flags=flags,
-        notes=wherever({_APPROXIMATE: attributes.get("bayesmix_method") == "laplace", note: note}) + notes,
-        **rest,
+        notes=wherever({_APPROXIMATE: attributes.get("bayesmix_method") == "laplace", note: note}) + scored.notes,
+        _units=scored.units,
+        **{"predicts": SAME_GROUPS, **rest},
     )
 
 
-def _monte_carlo_error(name: str, sample: Sample) -> float | None:
-    """Linearise the criterion in the draws."""
-    values = sample.values
-    if name == "waic":
-        influence = len(values) * special.softmax(values, axis=0) - (values - values.mean(axis=0)) ** 2
-    else:
-        influence = -len(values) * special.softmax(-values, axis=0)
-    return batch_means_error(influence.sum(axis=1))
-
-
 def _sampler_flags(groups: ArvizGroups) -> tuple[str, ...]:
-    attributes = groups["posterior"].attrs if "posterior" in groups else {}
-    flags = [attributes["bayesmix_flag"]] if "bayesmix_flag" in attributes else []
-    if "diverging" in groups.get("sample_stats", ()) and (count := int(groups["sample_stats"]["diverging"].sum())):
-        flags.append(f"{count} draws diverged. Sample again with a higher target_accept.")
-    is_checked = attributes.get("bayesmix_method") == "integrated"  # more strictly, as it sampled
-    if (
-        "posterior" in groups
-        and not is_checked
-        and (rhat := arviz_adapter.largest_rhat(groups["posterior"])) > _LARGEST_RHAT
-    ):
-        flags.append(f"The chains have not mixed: R-hat reaches {rhat:.2f}. Take more draws.")
-    return tuple(flags)
+    if "posterior" not in groups:
+        return _divergence_flags(groups)
+    draws = groups["posterior"]
+    flags = wherever({draws.attrs.get("bayesmix_flag", ""): "bayesmix_flag" in draws.attrs}) + _divergence_flags(groups)
+    if draws.attrs.get("bayesmix_method") == "integrated" and n_draws_of(draws) >= _MANY_DRAWS:
+        return flags
+    rhats = arviz_adapter.rhats(draws).sort_values(ascending=False)
+    names = listing(rhats.index[rhats > _LARGEST_RHAT])
+    return flags + wherever(
+        {f"The chains have not mixed: R-hat reaches {rhats.max():.2f}, for {names}. Take more draws.": names}
+    )
+
+
+def _divergence_flags(groups: ArvizGroups) -> tuple[str, ...]:
+    count = int(groups["sample_stats"]["diverging"].sum()) if "diverging" in groups.get("sample_stats", ()) else 0
+    return wherever({f"{count} draws diverged. Sample again with a higher target_accept.": count})

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from bayesmix.core.solution import APPROXIMATE, Solution
+from bayesmix.core.units import Units
 from bayesmix.criteria.analytic import analytic, derivative
 from bayesmix.criteria.calibrated import calibrated, default_penalty
 from bayesmix.criteria.cluster_bootstrap import cluster_bootstrap
@@ -122,6 +123,7 @@ def caic(
         notes=(() if solution is whole else whole.noise_notes)
         + penalty.notes
         + wherever({APPROXIMATE: solution.noise}),
+        _units=Units(copies=whole.problem.rows.copies),
     )
 
 

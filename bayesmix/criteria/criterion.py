@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bayesmix.core.solution import DEVIANCE
-from bayesmix.inference.psis import Psis
+from bayesmix.core.units import INDEPENDENT_ROWS, Units
+from bayesmix.inference.psis import reliable_k
 from bayesmix.support import arviz_adapter
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import Broken, warn
@@ -20,12 +21,14 @@ LABELS = {
     "waic": "WAIC",
     "loo": "LOO",
     "logo": "LOGO",
+    "lfo": "LFO",
     "mwaic": "mWAIC",
     "cv": "CV",
     "robust_aic": "robust AIC",
 }
 SAME_GROUPS = "the same groups"
 NEW_GROUPS = "new groups"
+THE_FUTURE = "later times"
 
 
 def label(criterion: str) -> str:
@@ -48,7 +51,7 @@ class Criterion(Reported):
     loglik
         The log-likelihood that the penalty corrects.
     predicts
-        ``"the same groups"`` or ``"new groups"``.
+        ``"the same groups"``, ``"new groups"`` or ``"later times"``.
     scale
         ``"deviance"``, or the name of another scale. Only values on one scale compare.
     pointwise
@@ -77,23 +80,29 @@ class Criterion(Reported):
     flags: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     _n_draws: int | None = None
-    _psis: Psis | None = None
+    _pareto_k: Floats | None = None
+    _units: Units = INDEPENDENT_ROWS
+    _is_plain: bool = False  # whether it reweights draws of the effects, which makes it optimistic
 
     @property
     def se(self) -> float | None:
-        """The standard error of ``value`` over rows, as ArviZ computes it."""
-        return None if self.pointwise is None else standard_error(self.pointwise.to_numpy())
+        """The standard error of ``value`` over rows, or over groups if they were left out whole."""
+        return None if self.pointwise is None else self._units.standard_error(self.pointwise.to_numpy())
 
     @property
     def pareto_k(self) -> pd.Series | None:
-        """For LOO, each point's Pareto shape."""
-        if self._psis is None or self.pointwise is None:
+        """For LOO, LOGO and LFO, each term's Pareto shape. It is NaN where the weights are too even to have one."""
+        if self._pareto_k is None or self.pointwise is None:
             return None
-        return pd.Series(self._psis.pareto_k, self.pointwise.index, name="pareto_k")
+        return pd.Series(self._pareto_k, self.pointwise.index, name="pareto_k")
 
     @property
     def _is_broken(self) -> bool:
         return any(isinstance(flag, Broken) for flag in self.flags)
+
+    @property
+    def _has_high_k(self) -> bool:
+        return self._pareto_k is not None and bool(np.any(self._pareto_k > reliable_k(self._n_draws or 0)))
 
     def __float__(self) -> float:
         return float(self.value)
@@ -102,19 +111,12 @@ class Criterion(Reported):
         """An ``ELPDData`` for `arviz.compare`, on ArviZ's log scale: ``elpd = -value / 2``.
 
         ArviZ pairs the rows of two models by position, so fit them to rows in one order. ArviZ 0.x accepts only
-        WAIC and LOO.
+        the criteria that come from draws.
         """
         terms = np.full(self.n_obs, self.value / self.n_obs) if self.pointwise is None else self.pointwise.to_numpy()
-        se = standard_error(terms) / 2
-        result = arviz_adapter.elpd_data(
-            self.name,
-            -terms / 2,
-            se,
-            self.df,
-            self._n_draws,
-            bool(self.flags),
-            self._psis and (self._psis.pareto_k, self._psis.good_k),
-        )
+        se = (self.se or 0.0) / 2
+        psis = None if self.pareto_k is None else (self.pareto_k, reliable_k(self._n_draws or 0))
+        result = arviz_adapter.elpd_data(self.name, -terms / 2, se, self.df, self._n_draws, bool(self.flags), psis)
         if self.pointwise is None:
             warn(
                 f"This {label(self.name)} does not split by row, so ignore ArviZ's standard errors and weights for it."
@@ -131,8 +133,3 @@ class Criterion(Reported):
         by_term = self.df_by_term
         sections = [] if by_term is None else [("", by_term.map(lambda df: number(df, ".2f")).to_frame("df"))]
         return Report(title, facts, sections, [*self.flags, *self.notes])
-
-
-def standard_error(terms: Floats) -> float:
-    """The standard error of a sum of exchangeable terms."""
-    return float(np.sqrt(len(terms)) * np.std(terms))

@@ -29,6 +29,8 @@ def maic(fit: Fit) -> Criterion:
 def bic(fit: Fit) -> Criterion:
     """The Bayesian information criterion of the marginal likelihood, with the number of rows as sample size.
 
+    A row with a frequency weight counts that many times.
+
     Examples
     --------
     >>> fit = bmx.Model("Reaction ~ Days + (1 | Subject)", bmx.load_data("sleepstudy")).fit()
@@ -43,7 +45,7 @@ def _marginal(fit: Fit, name: str) -> Criterion:
     loglik, scale = solution.marginal
     df = float(solution.n_parameters)
     notes = [_NOTES[fit.method]] if fit.method in _NOTES else []
-    cost = float(np.log(fit.n_obs)) if name == "bic" else 2.0
+    cost = float(np.log(solution.problem.rows.copies.sum())) if name == "bic" else 2.0
     return Criterion(
         name=name,
         method=name,

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesmix.formula.columns import pick
-from bayesmix.support.arrays import Booleans, Integers
+from bayesmix.support.arrays import Integers
 
 
 class Levels(NamedTuple):
@@ -42,14 +41,6 @@ def find_levels(columns: Sequence[pd.Series]) -> tuple[Integers, Levels]:
     example[codes] = np.arange(len(codes))
     combinations = np.column_stack([part[example] for part, _ in parts])
     return codes, Levels(tuple(labels for _, labels in parts), combinations)
-
-
-def column_levels(data: pd.DataFrame, used: Booleans, name: str) -> tuple[Integers, Levels]:
-    """The groups that a column makes of the used rows."""
-    column = pick(data, name)[used]
-    if column.isna().any() or column.nunique() < 2:
-        raise ValueError(f"{name!r} must have at least two groups, and none missing, to serve as the groups.")
-    return find_levels([column])
 
 
 def _factorize(column: pd.Series) -> tuple[Integers, pd.Index]:

@@ -16,7 +16,7 @@ from bayesmix.graph.roles import Roles
 from bayesmix.graph.snapshot import Observed, Snapshot
 from bayesmix.graph.unbounded import UnboundedGraph
 from bayesmix.numerics.derivatives.graph_tools import substituted
-from bayesmix.numerics.derivatives.sparse_jacobian import find_pattern
+from bayesmix.numerics.derivatives.sparse_jacobian import pattern_of_changes
 from bayesmix.numerics.linalg.sparse import Matrix, connected_rows, rows_of
 from bayesmix.support.arrays import Floats, Integers, Tensor
 from bayesmix.support.messages import NotAvailable
@@ -39,10 +39,9 @@ def reach_of(marginal: Marginal) -> dict[str, Matrix]:
     def terms(shift: Floats) -> Floats:
         predictors = at(effects + _NUDGE * shift)[: density.likelihood.size]
         inputs = density.likelihood.inputs(parameters, density.data, predictors)
-        return by_entry(density.likelihood.values(inputs, is_checked=False), shapes)
+        return by_entry(density.likelihood.values(inputs, is_checked=False), shapes)[None]
 
-    here = terms(np.zeros(len(effects)))
-    pattern = find_pattern(lambda shift: 1.0 * (terms(shift) != here), (density.n_rows, len(effects)))
+    pattern = pattern_of_changes(terms, len(effects))
     return {name: pattern[:, span] for name, span in density.effects.spans.items()}
 
 
@@ -74,7 +73,7 @@ def effects_within(roles: Roles, reach: Mapping[str, Matrix], clusters: Groups) 
     within: list[str] = []
     for name in roles.effects:
         variable = graph.variables[name]
-        owners = _owners(reach[name], clusters)
+        owners = owners_of(reach[name], clusters.codes)
         n_tied_axes = event_ndim(variable.prior)
         if owners is None:
             # A zero-sum or correlated effect reaches every cluster, though it has an entry for each.
@@ -93,10 +92,10 @@ def effects_within(roles: Roles, reach: Mapping[str, Matrix], clusters: Groups) 
     return within
 
 
-def _owners(pattern: Matrix, clusters: Groups) -> Integers | None:
+def owners_of(pattern: Matrix, clusters: Integers) -> Integers | None:
     """The cluster that each entry reaches, or -1; or None if any entry reaches two."""
     owners = np.full(pattern.shape[1], -1)
-    reached = clusters.codes[rows_of(pattern)]
+    reached = clusters[rows_of(pattern)]
     owners[pattern.indices] = reached
     return owners if np.array_equal(owners[pattern.indices], reached) else None
 

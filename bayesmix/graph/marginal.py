@@ -190,5 +190,12 @@ def effect_terms(roles: Roles, graph: UnboundedGraph) -> list[Tensor]:
     return terms
 
 
+def parameter_terms(roles: Roles) -> list[Tensor]:
+    """The rest of the posterior's log-density: the priors of the other variables' unbounded values."""
+    graph = roles.graph
+    potentials = [term for name, term in graph.snapshot.potentials.items() if name not in roles.effect_potentials]
+    return [term for name in graph.others for term in graph.log_densities(name)] + graph.unbounded(potentials)
+
+
 def _peak_of(density: JointDensity, at: Peak) -> Peak:
     return density.laplace.peak(at.parameters, density.data, density.guess)

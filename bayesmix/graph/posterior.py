@@ -1,40 +1,46 @@
 """The posterior of any graph."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
-from bayesmix.core.conditional import Conditionals
-from bayesmix.core.groups import Groups
+from bayesmix.core.integrands import Blocking, NormalModel
 from bayesmix.core.kernel import single_rows
-from bayesmix.core.posterior import Approximation, Posterior, Unsuited, Whitening
+from bayesmix.core.posterior import Approximation, LatentPosterior, Unsuited, Whitening
 from bayesmix.core.stored_draws import check_sizes
-from bayesmix.graph.conditional import GraphDraws
+from bayesmix.graph.blocks import Links
+from bayesmix.graph.draw_density import DrawDensity, likelihood_terms, own_values
 from bayesmix.graph.draws import layout_of
 from bayesmix.graph.engine import Engine
+from bayesmix.graph.field import Field
+from bayesmix.graph.nodes import nodes_of
+from bayesmix.graph.normal_rows import normal_model_of
 from bayesmix.graph.simulation import Simulation, Unknowns
 from bayesmix.graph.snapshot import Snapshot
 from bayesmix.graph.whitening import GraphWhitening
-from bayesmix.numerics.derivatives.graph_tools import Folded, building, joined, stabilized, substituted
-from bayesmix.support.arrays import Floats
+from bayesmix.numerics.derivatives.batched import side_by_side
+from bayesmix.numerics.derivatives.graph_tools import evaluated, joined
+from bayesmix.support.arrays import Floats, Integers, Tensor
 from bayesmix.support.arviz_adapter import ArvizGroups
-from bayesmix.support.labels import flat, sample_labels
+from bayesmix.support.labels import sample_labels
 from bayesmix.support.messages import NotAvailable
+from bayesmix.support.pymc_adapter import kind_of
 
-_NO_LOGO = "LOGO needs linear effects that are normal, and all in one predictor of a named family. Use maic."
+_NARROW = 4  # effects in a block. Each row that says much about them costs a search for their mode
+_FEW_EFFECTS = 32  # Particles for all effects at once still gain on the draws alone. With more they only cost time
 
 
-class GraphPosterior(Posterior):
-    """Its sampler takes each row as often as ``counts`` says."""
+class GraphPosterior(LatentPosterior):
+    """Its sampler takes each row as often as ``counts`` says. For ``is_by_entry``, see `DrawDensity`."""
 
-    is_on_graph = True
-
-    def __init__(self, engine: Engine, counts: Floats | None = None) -> None:
+    def __init__(self, engine: Engine, counts: Floats | None = None, *, is_by_entry: bool = False) -> None:
         self._engine = engine
         self._snapshot = snapshot = engine.snapshot
+        self._is_by_entry = is_by_entry
         rows = single_rows(joined(snapshot.observed[name].data for name in snapshot.scored))
         self._rows = rows if counts is None else rows._replace(counts=counts)
 
@@ -48,37 +54,71 @@ class GraphPosterior(Posterior):
     def whitening(self, rng: np.random.Generator) -> Whitening:
         return GraphWhitening(self._engine.marginal("ml"), self._rows, rng)
 
+    @cached_property
+    def _terms(self) -> list[Tensor]:
+        return likelihood_terms(self._snapshot)
+
+    @cached_property
+    def _simulation(self) -> Simulation:
+        return Simulation(Unknowns(self._snapshot.examples), self._terms)
+
+    @cached_property
+    def _density(self) -> DrawDensity:
+        return DrawDensity(self._engine.roles, self._terms, is_by_entry=self._is_by_entry)
+
     def log_likelihood(self, draws: xr.Dataset) -> ArvizGroups:
         snapshot = self._snapshot
         check_sizes(draws, sizes_of(snapshot, snapshot.variables))
-        with building():
-            observed = (snapshot.observed[name] for name in snapshot.scored)
-            logps = [pm.logp(own, data.astype(_value_type(own.dtype)), warn_rvs=False) for own, data in observed]
-            logps = stabilized(Folded(substituted(logps, {}), snapshot.examples).outputs)
-        values = np.hstack([flat(draws, name) for name in snapshot.variables], dtype=float)
-        terms = dict(zip(snapshot.scored, Simulation(Unknowns(snapshot.examples), logps)(values), strict=True))
+        terms = dict(zip(snapshot.scored, self._simulation(own_values(snapshot, draws)), strict=True))
         layout = layout_of(snapshot)
         # A vector's density has no axis for its entries.
         terms = {name: _without_summed_axes(own, snapshot.observed[name].data.shape) for name, own in terms.items()}
         layout = layout._replace(dims={name: layout.dims[name][: own.ndim - 1] for name, own in terms.items()})
         return {"log_likelihood": layout.labelled(terms, sample_labels(draws))}
 
-    def conditionals(self, draws: xr.Dataset) -> Conditionals:
-        return GraphDraws(self._engine.roles, draws).conditionals()
+    def row_terms(self, draws: xr.Dataset) -> Iterator[list[Floats]]:
+        return ([side_by_side(parts)] for parts in self._simulation.batches(own_values(self._snapshot, draws)))
 
-    def check_group_terms(self) -> None:
-        raise NotAvailable(_NO_LOGO)
+    @cached_property
+    def vectors(self) -> Integers | None:
+        if self._is_by_entry:
+            return None
+        snapshot = self._snapshot
+        counts = [np.size(evaluated(term, snapshot.examples)) for term in self._terms]
+        lengths = [snapshot.observed[name].data.size // n for name, n in zip(snapshot.scored, counts, strict=True)]
+        return np.repeat(np.arange(sum(counts)), np.repeat(lengths, counts)) if max(lengths) > 1 else None
 
-    def group_terms(self, groups: Groups) -> Callable[[xr.Dataset], Floats]:
-        raise NotAvailable(_NO_LOGO)
+    def normal_model(self, draws: xr.Dataset) -> NormalModel | None:
+        roles = self._engine.roles
+        kinds = {kind_of(self._snapshot.observed[name].distribution) for name in self._snapshot.scored}
+        if roles.effects and roles.is_location and kinds == {"normal"}:
+            with suppress(NotAvailable):
+                return normal_model_of(self._field(draws))
+        return None
+
+    def _field(self, draws: xr.Dataset) -> Field:
+        return Field(self._engine.marginal("ml"), self._density, draws)
+
+    def blocking(self, draws: xr.Dataset, lines: Integers, *, is_normal: bool = False) -> Blocking:
+        """Those that belong to the groups; or else to the factor that has the most, if each level has few."""
+        links = Links(self._density, draws)
+        is_single = np.bincount(lines).max() == 1
+        blocking = links.within(lines)
+        if not blocking.is_real.size or (is_single and (blocking.n_held or self._engine.roles.long)):
+            rows = slice(None) if self.vectors is None else np.unique(self.vectors, return_index=True)[1]
+            blockings = [blocking, *(links.within(factor.codes[rows]) for factor in self._engine.factors())]
+            blocking = max(blockings, key=lambda own: (0 < len(own.is_real) <= _NARROW, own.is_real.sum()))
+        if is_normal or blocking.n_held < max(blocking.is_real.sum(), 1):
+            return blocking
+        if is_single:
+            with suppress(NotAvailable):
+                if nodes := nodes_of(self._field(draws)):
+                    return nodes
+        return blocking if blocking.is_real.size else links.within(0 * lines, _FEW_EFFECTS)
 
 
 def sizes_of(snapshot: Snapshot, names: Iterable[str]) -> dict[str, int]:
     return {name: math.prod(snapshot.variables[name].symbol.type.shape) for name in names}
-
-
-def _value_type(dtype: str) -> str:
-    return "int64" if "int" in dtype else "float64"
 
 
 def _without_summed_axes(terms: Floats, shape: tuple[int, ...]) -> Floats:

@@ -1,13 +1,13 @@
 """Graphs at many draws of a model's variables, with further variables drawn afresh for each."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from bayesmix.numerics.derivatives.batched import Batched
 from bayesmix.numerics.derivatives.graph_tools import Layout, building, evaluated, joined, symbol_like
 from bayesmix.numerics.derivatives.interpreter import Program
-from bayesmix.support.arrays import Floats, Tensor
+from bayesmix.support.arrays import Floats, Tensor, gathered
 
 _BATCH = 300_000  # entries of the largest array, for all draws of a batch. More would leave the processor's cache
 
@@ -53,11 +53,9 @@ class Simulation:
         if self._samplers:
             assert rng is not None
             points = np.array([self._extended(point, rng) for point in points])
+        return gathered(self.batches(points), len(points))
+
+    def batches(self, points: Floats) -> Iterator[list[Floats]]:
+        """The outputs for a few of the draws at a time, if nothing is drawn afresh."""
         size = max(1, _BATCH // self._outputs.width)
-        results: list[Floats] = []
-        for start in range(0, len(points), size):
-            parts = self._outputs(points[start : start + size])
-            results = results or [np.empty((len(points), *part.shape[1:]), part.dtype) for part in parts]
-            for result, part in zip(results, parts, strict=True):
-                result[start : start + size] = part
-        return results
+        return (self._outputs(points[start : start + size]) for start in range(0, len(points), size))

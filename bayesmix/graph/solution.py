@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -19,6 +19,7 @@ from bayesmix.core.surface import Surface
 from bayesmix.graph.clusters import copy_name
 from bayesmix.graph.engine import GraphState, OnGraph
 from bayesmix.graph.family import by_entry
+from bayesmix.graph.held_out import simulated_logp, unseen_effects
 from bayesmix.graph.influence import Influence
 from bayesmix.graph.kinks import kink_in
 from bayesmix.graph.marginal import Marginal
@@ -29,7 +30,7 @@ from bayesmix.numerics.differences import central_difference, involved, jacobian
 from bayesmix.numerics.edges import Place
 from bayesmix.numerics.linalg.sparse import Matrix, with_values
 from bayesmix.numerics.minimizer import Infeasible, Minimum
-from bayesmix.support.arrays import Floats, Integers
+from bayesmix.support.arrays import Booleans, Floats, Integers
 from bayesmix.support.messages import Broken, FitError, NotAvailable, listing, wherever
 
 _ONE_TERM = Broken("The response is one multivariate term, so this cAIC conditions on nothing in it. Use maic.")
@@ -296,22 +297,21 @@ class GraphSolution(Solution):
         if (lost := found.separation()) and not self.separation():
             raise FitError(f"{lost} A level that occurs in only one fold cannot be predicted.")
         fit = RowFit(found.state.predictor, self.problem.rows, found.state.parameters)
-        return HeldOut(fit, found._unseen_variances)
-
-    def _unseen_variances(self, is_own_only: bool) -> Floats:
         engine = self.estimator.engine
-        counts = self.problem.rows.counts
-        is_unseen = {}
-        for name, pattern in engine.reach.items():
-            is_by_row = pattern.nnz == len(counts) and pattern.sum(axis=0).max() == 1
-            if is_by_row and not engine.named:
-                raise NotAvailable(f"{name!r} has an effect for each row, which cv cannot integrate out here. Use loo.")
-            is_unseen[name] = (counts @ pattern == 0) & (pattern.sum(axis=0) > 0) & (is_by_row or not is_own_only)
-        if not engine.named or not any(map(np.any, is_unseen.values())):
-            return np.zeros(len(counts))
+        unseen = unseen_effects(engine, counts)
+        if not engine.named:
+            return HeldOut(fit, simulated_logp(found.state, fit, unseen))
+        return HeldOut.with_noise(
+            self.problem.family, fit, partial(found._added_variances, joined(unseen.values()) > 0)
+        )
+
+    def _added_variances(self, effects: Booleans) -> Floats:
+        """What these effects add to each row's predictor."""
+        if not effects.any():
+            return np.zeros(self.problem.n_rows)
         slopes = self.inner_slopes(lambda near: near.state.predictor, has_effects=True).effects
         assert slopes is not None
-        is_counted = np.isin(slopes.indices, np.flatnonzero(joined(is_unseen.values())))
+        is_counted = np.isin(slopes.indices, np.flatnonzero(effects))
         return self.covariance_blocks(with_values(slopes, slopes.data * is_counted), 1).ravel()
 
     def on_resample(self, resample: Resample) -> tuple[Self, Integers]:

@@ -19,9 +19,9 @@ from bayesmix.graph.laplace import Peak
 from bayesmix.graph.marginal import Marginal
 from bayesmix.graph.posterior_mode import posterior_mode
 from bayesmix.graph.whole_density import WholeDensity
-from bayesmix.numerics.linalg.sparse import Matrix
+from bayesmix.numerics.linalg.sparse import indicators
 from bayesmix.numerics.polynomial import Polynomial
-from bayesmix.support.arrays import Booleans, Floats, Integers
+from bayesmix.support.arrays import Booleans, Floats
 
 _ENTRIES = 30_000  # of an array for all chains. More would leave the processor's cache
 _LEAST_CHAINS = 8
@@ -74,8 +74,8 @@ class GraphWhitening(Whitening):
         self._axes = Axes(peak, of_effects)
         self._probes = self._axes.probes(rng)
         self.clusters = self._axes.clusters
-        self._of_terms = _indicators(of_terms, self.clusters.max(initial=0) + 1)
-        self._of_noises = _indicators(self.clusters, self._of_terms.shape[0])
+        self._of_terms = indicators(of_terms, self.clusters.max(initial=0) + 1)
+        self._of_noises = indicators(self.clusters, self._of_terms.shape[0])
         self.n_noises = len(self.clusters)
         self.n_chains = int(np.clip(_ENTRIES // (len(rows.response) + self.n_noises), _LEAST_CHAINS, _MOST_CHAINS))
 
@@ -225,7 +225,3 @@ def _anchors(marginal: Marginal, peak: Peak, axes: Axes) -> tuple[Booleans, Floa
 def _diagonals(roots: Floats) -> Floats:
     """A view, which can be written to."""
     return np.einsum("ciib->cib", roots)
-
-
-def _indicators(codes: Integers, n_levels: int) -> Matrix:
-    return Matrix((np.ones(len(codes)), (codes, np.arange(len(codes)))), (n_levels, len(codes)))

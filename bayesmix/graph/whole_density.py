@@ -1,17 +1,15 @@
 """A graph's whole posterior density, for many chains at once, and the clusters that it falls into."""
 
-import functools
 from collections.abc import Callable
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.basic import Constant
 from scipy import sparse
 
 from bayesmix.core.kernel import Rows
 from bayesmix.core.posterior import Unsuited
 from bayesmix.graph.density import data_of
-from bayesmix.graph.marginal import Marginal
+from bayesmix.graph.marginal import Marginal, parameter_terms
 from bayesmix.numerics.derivatives.batched import Batched, side_by_side
 from bayesmix.numerics.derivatives.graph_tools import (
     Folded,
@@ -22,13 +20,13 @@ from bayesmix.numerics.derivatives.graph_tools import (
     joined,
     stabilized,
     substituted,
+    unsummed,
 )
 from bayesmix.numerics.derivatives.incomplete_functions import with_smooth_shapes
 from bayesmix.numerics.derivatives.interpreter import Derivative
-from bayesmix.numerics.derivatives.sparse_jacobian import find_pattern
+from bayesmix.numerics.derivatives.sparse_jacobian import pattern_of_changes
 from bayesmix.numerics.linalg.sparse import Matrix, connected_rows
-from bayesmix.support.arrays import Floats, Integers, Tensor
-from bayesmix.support.pytensor_adapter import is_product, is_sum
+from bayesmix.support.arrays import Floats, Integers
 
 _NUDGE = 1e-2  # in the effects. It only has to show which terms move
 
@@ -44,12 +42,10 @@ class WholeDensity:
         self._layout = Layout({symbol: start.shape for symbol, start in example.items()})
         self._n_parameters = len(density.start)
         self._guess = density.guess
-        potentials = [term for name, term in graph.snapshot.potentials.items() if name not in roles.effect_potentials]
         data = Layout({symbol: symbol.type.shape for symbol in density.data_symbols})
         known = density.uncut | dict(zip(data.spans, map(pt.as_tensor, data.split(data_of(rows))), strict=True))
         with building():
-            priors = [term for name in graph.others for term in graph.log_densities(name)]
-            folded = Folded(substituted(priors + graph.unbounded(potentials), {}), example)
+            folded = Folded(substituted(parameter_terms(roles), {}), example)
             priors = stabilized(folded.outputs)
             total = -sum(map(pt.sum, priors), pt.constant(np.float64(0)))
             self._prior = Derivative(list(example), [total, *gradients(total, list(example)[: len(graph.others)])])
@@ -58,7 +54,7 @@ class WholeDensity:
             is_valid = all_hold(conditions)
             terms = [*density.likelihood.plain_terms, *density.prior.plain_terms, *priors]
             is_valid, *terms = Folded(substituted([is_valid, *terms], known), example).outputs
-            terms = list(map(_unsummed, terms))
+            terms = list(map(unsummed, terms))
             self._batched = Batched(example, [is_valid, *terms])
             slopes = gradients(sum(map(pt.sum, with_smooth_shapes(terms))), list(example))
             self._gradient = Batched(example, slopes, Derivative)
@@ -90,30 +86,13 @@ class WholeDensity:
 
     def clusters(self, points: Floats) -> tuple[Integers, Integers]:
         """A cluster for each effect, and for each term. It has all that moves together near any of a few points."""
-        here = self.terms(points)
-        n_terms = here.shape[1]
         n_effects = len(self._guess)
-
-        def moved(shift: Floats) -> Floats:
-            shifted = points + np.concatenate([np.zeros(self._n_parameters), _NUDGE * shift])
-            return 1.0 * ((self.terms(shifted) != here) & np.isfinite(here)).any(axis=0)
-
-        pattern = find_pattern(moved, (n_terms, n_effects))
+        before = self._n_parameters, 0
+        pattern = pattern_of_changes(lambda shift: self.terms(points + _NUDGE * np.pad(shift, before)), n_effects)
         labels = connected_rows(Matrix(sparse.vstack([sparse.eye_array(n_effects), pattern])))
         of_effects, of_terms = np.split(labels, [n_effects])
         # The effects come first, so theirs are the lowest labels. A term with no effects may go with any.
         return of_effects, np.where(of_terms <= of_effects.max(initial=0), of_terms, 0)
-
-
-def _unsummed(term: Tensor) -> Tensor:
-    """A sum would hide that its parts belong to different clusters."""
-    if term.owner and is_sum(term.owner):
-        return _unsummed(term.owner.inputs[0])
-    if term.owner and is_product(term.owner):
-        first, *others = term.owner.inputs
-        if not term.ndim and all(isinstance(other, Constant) for other in others):  # such as a count
-            return functools.reduce(pt.mul, others, _unsummed(first))
-    return term
 
 
 def _one_by_one_if_needed(function: Callable[[Floats], Floats], points: Floats) -> Floats:

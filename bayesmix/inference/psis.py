@@ -1,7 +1,6 @@
 """Pareto-smoothed importance sampling (Vehtari et al., 2024), for many rows at once. ArviZ's takes them one by one."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -12,15 +11,9 @@ _LEAST_TAIL = 5  # draws, below which no shape is fitted
 # Vehtari et al. (2024, appendix G) steady the shape with a prior that is worth a few draws.
 _PRIOR_SHAPE = 0.5
 _PRIOR_DRAWS = 10
-_FLAT = 0.8  # where the whole tail is this near its largest weight, its shape is noise and does no harm
-
-
-class Psis(NamedTuple):
-    """Each point's leave-one-out log-density and Pareto k, and the largest k that is reliable."""
-
-    elpd: Floats
-    pareto_k: Floats
-    good_k: float
+# A shape has no scale, so a tail that is too slight to matter can have a high one. That is given as NaN.
+_FLAT = 0.8  # of the largest weight, which all of such a tail is above
+_SLIGHT = 0.002  # of all the weight, which none of such a tail is above
 
 
 def tail_length(n_draws: int, efficiency: float = 1.0) -> float:
@@ -28,12 +21,11 @@ def tail_length(n_draws: int, efficiency: float = 1.0) -> float:
     return min(n_draws / 5, 3 * math.sqrt(n_draws / efficiency))
 
 
-def leave_out(terms: Floats, n_tail: int | None = None) -> tuple[Psis, Floats]:
-    """From each point's log-density, a row a point and a column a draw. Also returns the draws' weights."""
+def leave_out(terms: Floats, n_tail: int | None = None) -> tuple[Floats, Floats, Floats]:
+    """Each point's score and Pareto k, and the draws' weights, from its log-density: a row a point, a column a draw."""
     weights, shapes = smoothed(-terms, n_tail)
     top = terms.max(axis=1)
-    elpd = top + np.log(np.vecdot(weights, np.exp(terms - top[:, None])))
-    return Psis(elpd, shapes, reliable_k(terms.shape[1])), weights
+    return top + np.log(np.vecdot(weights, np.exp(terms - top[:, None]))), shapes, weights
 
 
 def reliable_k(n_draws: int) -> float:
@@ -47,6 +39,7 @@ def smoothed(log_weights: Floats, n_tail: int | None = None) -> tuple[Floats, Fl
     weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))
     size = math.ceil(tail_length(log_weights.shape[1])) if n_tail is None else n_tail
     shapes = np.full(len(weights), np.inf)
+    is_flat = weights.min(axis=1) > _FLAT
     if size >= _LEAST_TAIL:
         rows = np.arange(len(weights))[:, None]
         places = np.argpartition(weights, -size - 1, axis=1)[:, -size - 1 :]
@@ -57,9 +50,10 @@ def smoothed(log_weights: Floats, n_tail: int | None = None) -> tuple[Floats, Fl
         fitted = np.minimum(cutoffs + scales[:, None] * logs * special.exprel(shapes[:, None] * logs), 1)
         weights[rows, places[:, 1:]] = np.where(np.isfinite(fitted), fitted, tails)
         shapes = np.nan_to_num(shapes, nan=np.inf, posinf=np.inf)
-        shapes[cutoffs[:, 0] > _FLAT] = 0
-    shapes[weights.min(axis=1) > _FLAT] = 0
-    return weights / weights.sum(axis=1, keepdims=True), shapes
+        is_flat |= cutoffs[:, 0] > _FLAT
+    weights /= weights.sum(axis=1, keepdims=True)
+    is_flat |= weights.max(axis=1) < _SLIGHT
+    return weights, np.where(is_flat & (shapes > reliable_k(weights.shape[1])), np.nan, shapes)
 
 
 def _generalized_pareto(tails: Floats) -> tuple[Floats, Floats]:

@@ -1,13 +1,15 @@
 """The one way to a posterior: choose a sampler, run it, and attach the pointwise log-likelihood."""
 
 import numpy as np
+import xarray as xr
 
-from bayesmix.core.posterior import TwoModes, Unsuited
+from bayesmix.core.posterior import FREQUENCY, TwoModes, Unsuited
 from bayesmix.core.source import Source
 from bayesmix.inference.integrated_sampler import run_integrated
 from bayesmix.inference.nuts import run_nuts
 from bayesmix.inference.request import Request
 from bayesmix.support.arviz_adapter import ArvizGroups
+from bayesmix.support.labels import SAMPLE_DIMS
 from bayesmix.support.messages import FitError, check_choice
 
 SAMPLERS = ("nuts", "integrated", "laplace")
@@ -27,7 +29,17 @@ def sample(source: Source, request: Request) -> ArvizGroups:
     sampler = {"nuts": run_nuts, "integrated": _integrated, "laplace": _approximate}[request.method]
     groups = sampler(source, request, rng)
     groups["posterior"].attrs.setdefault("bayesmix_method", request.method)
-    return groups | posterior.log_likelihood(groups["posterior"]) if request.log_likelihood else groups
+    return groups | log_likelihood(source, groups["posterior"]) if request.log_likelihood else groups
+
+
+def log_likelihood(source: Source, draws: xr.Dataset) -> ArvizGroups:
+    """The groups that hold each row's log-density, with any frequency weights, which a criterion must know of."""
+    groups = source.posterior.log_likelihood(draws)
+    copies = source.subject.observations.rows.copies
+    if (copies == 1).all():
+        return groups
+    (dim,) = set(groups["log_likelihood"].dims) - set(SAMPLE_DIMS)
+    return {name: group.assign_coords({FREQUENCY: (dim, copies)}) for name, group in groups.items()}
 
 
 def _check(source: Source, request: Request) -> None:

@@ -50,6 +50,8 @@ OVERSHOOTING = Tolerances(shrink=3.0)
 # The curvature may be indefinite, so a step gets little trust. The fallback converges only linearly, so it needs more
 # steps, and a decrement that fails to halve says less.
 WITH_FALLBACK = Tolerances(stalled=1e-12, trusted=1e-6, slack=1e-9, most_tries=30, most_steps=300)
+# For a proposal, half an SD is near enough. A step that is short enough always passes, so no problem stops the others.
+ROUGH = Tolerances(converged=0.25, stalled=0, trusted=np.inf, slack=1e-2, shrink=4.0, most_steps=20)
 
 
 class _HasValue(Protocol):

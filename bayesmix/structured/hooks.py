@@ -12,7 +12,6 @@ from numpy.random import Generator
 from scipy import sparse
 
 from bayesmix.core.component import Component
-from bayesmix.core.conditional import Conditional
 from bayesmix.core.family import ResponseFamily
 from bayesmix.core.kernel import Rows
 from bayesmix.core.solution import Estimator, Solution
@@ -35,7 +34,6 @@ class Lead(Component, Generic[AnyProblem]):
     """A component that can decide how the effects are integrated out. One in each problem does."""
 
     solution_type: Callable[..., Any]  # a `MixedSolution`
-    conditional_type: Callable[..., Conditional]
 
     # What a solver may rely on. Each is a fact about the likelihood, and what to do about it is the solver's business.
     is_exact = False  # its integral has a closed form
@@ -68,8 +66,8 @@ class Lead(Component, Generic[AnyProblem]):
         """The `Objective` that ``"ml"``, ``"reml"`` or ``"joint"`` minimises."""
 
     @abstractmethod
-    def by_group(self, problem: AnyProblem, state: State, codes: Integers) -> Floats:
-        """Each group's log-likelihood, for a problem whose one factor, if it has any, is the groups."""
+    def standardizer(self, problem: AnyProblem, parameters: Floats) -> sparse.csr_array:
+        """For normal errors, the matrix that makes them standard. It has a block for each row of the parameters."""
 
     @abstractmethod
     def curvature(self, problem: AnyProblem, state: State) -> Curvature: ...
@@ -202,9 +200,11 @@ class LinkedFamily(ResponseFamily, Lead[AnyProblem]):
 
 
 class ErrorSeries(Lead[AnyProblem]):
-    """An error structure on a problem's rows. ``codes`` say which series each row is in."""
+    """An error structure on a problem's rows. ``codes`` say which series each row is in, and ``positions`` where."""
 
     codes: Integers
+    positions: Floats
+    n_entries: int  # of its whitener
 
     @abstractmethod
     def whitener(self, parameters: Floats, precision: Floats) -> Whitener: ...

@@ -78,6 +78,15 @@ class Problem(Observations):
         return Groups("series", self.errors.codes) if self.errors else super().series
 
     @property
+    def previous_rows(self) -> Integers | None:
+        if not (self.errors and self.has_correlated_rows):
+            return None
+        order = np.lexsort((self.errors.positions, self.errors.codes))
+        previous = np.empty_like(order)
+        previous[order] = np.where(np.diff(self.errors.codes[order], prepend=-1), -1, np.roll(order, 1))
+        return previous
+
+    @property
     def fixed_span(self) -> FixedSpan:
         return FixedSpan(self.fixed, float(np.log(np.abs(self.fixed_transform.diagonal())).sum()))
 

@@ -249,15 +249,17 @@ class MixedSolution(Solution):
         found.check_converged()
         effects = _carried(found.state.effects, training, np.arange(len(kept)), problem, kept)
 
-        def unseen_variances(is_own_only: bool) -> Floats:
+        def unseen_variances() -> Floats:
             variances = np.zeros(problem.n_rows)
-            for position in problem.family.noise_factors(problem) if is_own_only else range(len(problem.groups)):
+            for position in range(len(problem.groups)):
                 codes = problem.groups[position].codes
                 variances += ~np.isin(codes, codes[kept]) * problem.factor_variances(found.state.covariance, [position])
             return variances
 
         predictor = problem.predictor(found.state.fixed, effects)
-        return HeldOut(RowFit(predictor, problem.rows, found.state.parameters), unseen_variances)
+        return HeldOut.with_noise(
+            problem.family, RowFit(predictor, problem.rows, found.state.parameters), unseen_variances
+        )
 
     def on_resample(self, resample: Resample) -> tuple[Self, Integers]:
         problem = self.problem.resampled(resample)

@@ -61,17 +61,23 @@ def _anonymous(draws: xr.Dataset) -> xr.Dataset:
     return xr.Dataset({f"v{i}": ((*SAMPLE_DIMS, f"d{i}"), array) for i, array in enumerate(flat)})
 
 
-def largest_rhat(draws: xr.Dataset) -> float:
-    """The worst R-hat, or NaN if there are too few chains or draws to tell."""
+def rhats(draws: xr.Dataset) -> pd.Series:
+    """Each variable's worst R-hat. There are none if the chains or the draws are too few to tell."""
     if draws.sizes["chain"] < 2 or draws.sizes["draw"] < 4:
-        return np.nan
+        return pd.Series(dtype=float)
     with ignoring_warnings():  # a constant has no R-hat
         found = az.rhat(_anonymous(draws))
-        return float(np.nanmax([np.nan, *(found[name].max() for name in found.data_vars)]))
+        return pd.Series([float(found[name].max()) for name in found.data_vars], list(draws.data_vars), float)
 
 
 def elpd_data(
-    kind: str, elpd: Floats, se: float, df: float, n_draws: int | None, warning: bool, psis: tuple[Floats, float] | None
+    kind: str,
+    elpd: Floats,
+    se: float,
+    df: float,
+    n_draws: int | None,
+    warning: bool,
+    psis: tuple[pd.Series, float] | None,
 ) -> Any:
     """A criterion in the form that `arviz.compare` takes: pointwise, and on the log scale.
 
@@ -79,9 +85,9 @@ def elpd_data(
     """
     pointwise = xr.DataArray(elpd, dims="row")
     shared = {"se": se, "n_samples": n_draws, "n_data_points": len(elpd), "warning": warning}
-    diagnostics = {"pareto_k": psis and xr.DataArray(psis[0], dims="row"), "good_k": psis and psis[1]}
+    diagnostics = {"pareto_k": psis and _by_label(psis[0]), "good_k": psis and psis[1]}
     if IS_LEGACY:
-        kind = {"logo": "loo", "mwaic": "waic"}.get(kind, kind)
+        kind = {"logo": "loo", "lfo": "loo", "mwaic": "waic"}.get(kind, kind)
         if kind not in ("waic", "loo"):
             raise NotImplementedError(
                 f"ArviZ {az.__version__} compares only WAIC and LOO. Use bayesmix.compare and "
@@ -98,6 +104,12 @@ def elpd_data(
     if "kind" in {field.name for field in dataclasses.fields(ELPDData)}:
         return ELPDData(kind=kind, **entries)
     return _elpd_class(kind)(**entries)
+
+
+def _by_label(values: pd.Series) -> xr.DataArray:
+    """For ArviZ's plots. The terms have no labels, lest it pair two models' rows by them."""
+    is_plain = values.index.is_unique and values.index.nlevels == 1
+    return xr.DataArray(values.to_numpy(), {"row": values.index.to_numpy()} if is_plain else None, "row")
 
 
 @functools.cache

@@ -86,15 +86,19 @@ def storable(labels: Any) -> np.ndarray:
     return values if values.dtype != object or is_plain_time else np.array([str(label) for label in index])
 
 
+def n_draws_of(draws: xr.Dataset) -> int:
+    return draws.sizes["chain"] * draws.sizes["draw"]
+
+
+def spaced(draws: xr.Dataset, count: int) -> xr.Dataset:
+    """About this many of them."""
+    return draws.isel(draw=slice(None, None, 1 + n_draws_of(draws) // count))
+
+
 def flat(posterior: xr.Dataset, name: str) -> Floats:
     if name not in posterior:
         raise ValueError(f"The posterior has no draws of {name!r}, so it is not this model's.")
-    return (
-        posterior[name]
-        .transpose(*SAMPLE_DIMS, ...)
-        .to_numpy()
-        .reshape(posterior.sizes["chain"] * posterior.sizes["draw"], -1)
-    )
+    return posterior[name].transpose(*SAMPLE_DIMS, ...).to_numpy().reshape(n_draws_of(posterior), -1)
 
 
 def row_labels(index: pd.Index, used: Booleans) -> Any:

@@ -29,6 +29,10 @@ class Broken(str):
     """A flag on a value that is meaningless, and so cannot win a comparison."""
 
 
+class Unfair(str):
+    """A flag on a value that may be right, but cannot be ranked against the others. So none of them wins either."""
+
+
 class FitError(RuntimeError):
     """The model could not be fitted to these data."""
 

@@ -24,7 +24,9 @@ from bayesmix.support.pytensor_adapter import (
     is_dense,
     is_fill,
     is_generator,
+    is_product,
     is_shape,
+    is_sum,
     simplify,
     subgraph_of,
     with_inputs,
@@ -164,6 +166,17 @@ class Folded:
             ]
         self.examples.update(zip(node.outputs, results, strict=True))
         return node.outputs
+
+
+def unsummed(term: Tensor) -> Tensor:
+    """A sum would hide that its parts belong to different clusters."""
+    if term.owner and is_sum(term.owner):
+        return unsummed(term.owner.inputs[0])
+    if term.owner and is_product(term.owner):
+        first, *others = term.owner.inputs
+        if not term.ndim and all(isinstance(other, Constant) for other in others):  # such as a count
+            return functools.reduce(pt.mul, others, unsummed(first))
+    return term
 
 
 def stabilized(graphs: Sequence[Tensor]) -> list[Tensor]:

@@ -83,6 +83,15 @@ def find_pattern(product: Product, shape: tuple[int, int]) -> Matrix:
     return coarse
 
 
+def pattern_of_changes(function: Product, n_inputs: int) -> Matrix:
+    """Which inputs move each output. ``function`` takes a shift, and has a row of outputs for each of a few points."""
+    here = function(np.zeros(n_inputs))
+    is_known = np.isfinite(here)
+    return find_pattern(
+        lambda shift: 1.0 * ((function(shift) != here) & is_known).any(axis=0), (here.shape[1], n_inputs)
+    )
+
+
 def _colours(pattern: Matrix) -> Integers:
     if 2 * np.diff(pattern.indptr).max(initial=0) > pattern.shape[1] > 2:  # little to save, and slow to find
         return np.arange(pattern.shape[1])

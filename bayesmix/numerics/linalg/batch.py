@@ -20,14 +20,19 @@ def batch_size(structure: Structure) -> int:
     return 1 + _ENTRIES // entries_of(structure)
 
 
-def grams(structure: Structure, weights: Floats) -> tuple[Floats, Floats]:
-    """The panels and the tail of Z'WZ, for each row of weights."""
+def grams(structure: Structure, weights: Floats, values: Floats | None = None) -> tuple[Floats, Floats]:
+    """The panels and the tail of Z'WZ, for each row of weights. Each may have its own ``values``, as in `by_row`."""
     pattern = structure.plan.stored
     n_dense = structure.plan.n_dense
     panels = np.zeros((len(weights), pattern.panel_start[-1]))
     tails = np.zeros((len(weights), n_dense, n_dense))
-    _accumulate(pattern, *structure.by_row, np.ascontiguousarray(weights), panels, tails)
+    _accumulate(pattern, *_by_row(structure, values), np.ascontiguousarray(weights), panels, tails)
     return panels, tails
+
+
+def _by_row(structure: Structure, values: Floats | None) -> tuple[Integers, Floats]:
+    index, own = structure.by_row
+    return index, own[None] if values is None else np.ascontiguousarray(values)
 
 
 class Batch:
@@ -60,13 +65,15 @@ class Batch:
         _backward(pattern, self._panels, self._gain, self._pivot, effects, dual)
         return self._plan.restored(effects[..., 0], 1), self._plan.restored(dual[..., 0], 1)
 
-    def variances(self, rows: Structure) -> Floats:
+    def variances(self, rows: Structure, values: Floats | None = None) -> Floats:
         """Each member's inverse, as a quadratic form in each row of a matrix with Z's pattern."""
         unused = np.zeros((rows.size, rows.size))
         tails = np.empty((len(self._panels), self._plan.n_dense, self._plan.n_dense))
         for member, tail in enumerate(self._tails):
             tails[member] = tail.invert(unused)
-        return _variances(self._plan.swept, *rows.by_row, self._panels, self._gain, self._pivot, tails, unused)
+        return _variances(
+            self._plan.swept, *_by_row(rows, values), self._panels, self._gain, self._pivot, tails, unused
+        )
 
     def adopt(self, other: "Batch", members: Booleans) -> None:
         """Take these members from another batch."""
@@ -80,7 +87,7 @@ def _accumulate(
     pattern: Pattern, index: Integers, value: Floats, weights: Floats, panels: Floats, tails: Floats
 ) -> None:
     for m in range(len(weights)):
-        products.accumulate(pattern, index, value, weights[m], panels[m], tails[m])
+        products.accumulate(pattern, index, value[m % len(value)], weights[m], panels[m], tails[m])
 
 
 @compiled
@@ -120,7 +127,7 @@ def _variances(
     for m in range(len(panels)):
         inverse = np.zeros(panels.shape[1])
         sweeps.invert_selected(pattern, panels[m], gain[m], pivot[m], tails[m], inverse, gradient)
-        forms = products.quadratic_forms(pattern, index, value, inverse, tails[m])
+        forms = products.quadratic_forms(pattern, index, value[m % len(value)], inverse, tails[m])
         for row in range(len(forms)):  # assigning the slice would double the time to compile
             result[m, row] = forms[row]
     return result

@@ -273,3 +273,17 @@ def connected_rows(matrix: Matrix) -> Integers:
     size = sum(matrix.shape)
     links = Matrix((np.ones(entries.nnz, bool), (entries.row, entries.col + matrix.shape[0])), (size, size))
     return csgraph.connected_components(links, directed=False)[1][: matrix.shape[0]]
+
+
+def indicators(codes: Integers, n_levels: int) -> Matrix:
+    """A row for each level, which sums its members. The code -1 is in none."""
+    members = np.flatnonzero(codes >= 0)
+    return Matrix((np.ones(len(members)), (codes[members], members)), (n_levels, len(codes)))
+
+
+def ranks_within(codes: Integers) -> Integers:
+    """How many earlier entries have each one's code."""
+    order = np.argsort(codes, kind="stable")
+    ranks = np.empty_like(order)
+    ranks[order] = np.arange(len(order)) - np.searchsorted(codes[order], codes[order])
+    return ranks

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,7 +14,8 @@ import xarray as xr
 from bayesmix.components.assembly import assemble
 from bayesmix.core.groups import Groups
 from bayesmix.core.naming import Covariates, Naming
-from bayesmix.core.posterior import Posterior
+from bayesmix.core.observations import Observations
+from bayesmix.core.posterior import LatentPosterior, Posterior
 from bayesmix.core.solution import Solution
 from bayesmix.core.source import DrawnEffects, FitOptions, Source, Subject
 from bayesmix.core.stored_draws import check_log_likelihood, check_sizes
@@ -85,9 +87,6 @@ class FormulaSource(Source):
 
     @cached_property
     def _engine(self) -> Engine:
-        return self._read_graph()
-
-    def _read_graph(self) -> Engine:
         graph = build_pymc(self.design, self.problem, self.priors, whole_t=True)
         of_levels = {
             name for _, own in self.priors.factors(self.design) for name in (own.z, own.precision, t_name(own))
@@ -127,7 +126,13 @@ class FormulaSource(Source):
     def with_counts(self, counts: Floats) -> Source:
         recounted = copy.copy(self)
         recounted.priors = self.priors  # which the left-out rows have helped to scale
-        recounted.problem = self.problem.with_counts(counts)
+        # A coefficient that loses all its rows still has its prior.
+        recounted.problem = Observations.with_counts(self.problem, counts)
+        if self.problem.errors:  # the rows that stay see a gap in their series
+            errors = self.problem.errors.take(np.arange(len(counts)), 1 * (counts == 0))
+            recounted.problem = replace(recounted.problem, errors=errors)
+        for name in "pymc", "_engine":
+            vars(recounted).pop(name, None)
         if self._needs_graph:  # a graph's terms are read from draws, which the counts do not change
             recounted._engine = self._engine
             recounted._counts = counts
@@ -155,13 +160,11 @@ class FormulaSource(Source):
             raise NotAvailable("penalty='l1' selects knots, and has no posterior. penalty='l2' does.")
         if not self.priors.variables:
             raise ValueError("The model has no parameters to sample.")
-        if self._needs_graph:
-            return GraphPosterior(self._engine, self._counts)
-        return StructuredPosterior(self.problem, self._variables)
+        return self.graph_posterior if self._needs_graph else StructuredPosterior(self.problem, self._variables)
 
     @property
-    def graph_posterior(self) -> Posterior:
-        return self.posterior if self._needs_graph else GraphPosterior(self._read_graph())
+    def graph_posterior(self) -> LatentPosterior:
+        return GraphPosterior(self._engine, self._counts, is_by_entry=True)
 
     def graph_to_sample(self, step: Any) -> pm.Model:
         return graph_of(step, [self.pymc]) if step else build_pymc(self.design, self.problem, self.priors)
@@ -172,6 +175,11 @@ class FormulaSource(Source):
 
     def from_graph(self, draws: xr.Dataset) -> xr.Dataset:
         return super().from_graph(draws.drop_vars(map(t_name, self.priors.groups), errors="ignore"))
+
+    def to_graph(self, draws: xr.Dataset) -> xr.Dataset:
+        scaled = [names for names in self.priors.groups if names.z in draws and names.precision in draws]
+        whole = {t_name(names): draws[names.z] / np.sqrt(draws[names.precision]) for names in scaled}
+        return super().to_graph(draws.assign(whole))
 
     def data_groups(self) -> ArvizGroups:
         by_row = self.layout._replace(dims={self.priors.response: (self.priors.row_dim,)})
@@ -215,7 +223,8 @@ class FormulaSource(Source):
         return effects_at(self.terms, self._points(draws))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "pymc"}
+        unneeded = ("pymc",) if self._needs_graph else ("pymc", "_engine")
+        return {name: value for name, value in self.__dict__.items() if name not in unneeded}
 
 
 def _submodel(arguments: dict[str, Any], priors: Priors | None, formula: str) -> Source:

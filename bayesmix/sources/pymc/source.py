@@ -1,7 +1,8 @@
 """A user's PyMC or Bambi model."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +14,7 @@ from scipy import sparse
 
 from bayesmix.core.naming import Covariates, Naming
 from bayesmix.core.observations import Observations
-from bayesmix.core.posterior import Posterior
+from bayesmix.core.posterior import LatentPosterior, Posterior
 from bayesmix.core.solution import Solution
 from bayesmix.core.source import DrawnEffects, FitOptions, Source, Subject
 from bayesmix.core.stored_draws import check_log_likelihood, check_sizes
@@ -22,6 +23,7 @@ from bayesmix.graph.estimator import fit_graph
 from bayesmix.graph.marginal import MAX_PARAMETERS
 from bayesmix.graph.new_rows import NewData
 from bayesmix.graph.posterior import GraphPosterior, sizes_of
+from bayesmix.graph.row_labels import row_labels
 from bayesmix.sources.by_factor.naming import ByFactor
 from bayesmix.sources.by_factor.predictions import effects_at
 from bayesmix.sources.by_factor.terms import ModelTerms
@@ -139,7 +141,16 @@ class PymcSource(Source):
     def levels(self, factor: str) -> pd.Index:
         if self._terms:
             return self._terms.levels(factor)
-        return pd.RangeIndex(next(own.n_levels for own in self._engine.factors() if own.name == factor), name=factor)
+        codes = next(own.codes for own in self._engine.factors() if own.name == factor)
+        firsts = np.unique(codes, return_index=True)[1]
+        with suppress(KeyError, ValueError):  # a factor that is named for a dimension has its labels
+            labels = self.row_labels()[factor]()
+            if labels.nunique() == len(firsts) == labels.iloc[firsts].nunique():
+                return pd.Index(labels.iloc[firsts].to_numpy(), name=factor, tupleize_cols=False)
+        return pd.RangeIndex(len(firsts), name=factor)
+
+    def row_labels(self) -> Mapping[str, Callable[[], pd.Series]]:
+        return row_labels(self._engine.snapshot, constant_data(self._engine.snapshot.model))
 
     def covariates(self) -> Covariates:
         return self._inputs.covariates()
@@ -171,7 +182,7 @@ class PymcSource(Source):
         return StructuredPosterior(problem, self._variables)
 
     @property
-    def graph_posterior(self) -> Posterior:
+    def graph_posterior(self) -> LatentPosterior:
         return GraphPosterior(self._engine, self._counts)
 
     def graph_to_sample(self, step: Any) -> pm.Model:

@@ -1,4 +1,7 @@
-"""Each row's log-density given all other rows of its series, from the whitening matrix and the innovations."""
+"""Each row's log-density given all other rows of its series, from the whitening matrix and the innovations.
+
+The parameters have a column for each row.
+"""
 
 import numpy as np
 from scipy import sparse, special
@@ -30,14 +33,20 @@ def given_all_rows(kernel: Kernel, matrix: sparse.csr_array, innovations: Floats
     is_followed = later > _NO_SAY * own**2
     from_later = -(matrix.T @ innovations - own * innovations) / np.where(is_followed, later, 1)
     centres = np.stack([from_earlier, np.where(is_followed, from_later, from_earlier)], axis=1)[..., None]
-    widths = parameters[0] / np.sqrt(np.stack([own**2, np.where(is_followed, later, own**2 / 4)], axis=1))[..., None]
+    widths = (
+        parameters[0, :, None, None]
+        / np.sqrt(np.stack([own**2, np.where(is_followed, later, own**2 / 4)], axis=1))[..., None]
+    )
     shifts = np.reshape(centres + widths * _QUANTILES, (n_rows, -1))
     densities = widths / np.pi / (widths**2 + (shifts[:, None] - centres) ** 2)
     drawn_from = np.hstack([densities[:, 0, : len(_QUANTILES)], densities[:, 1, len(_QUANTILES) :]])
     # Veach's power heuristic leaves each peak to the nodes that are dense there.
     weights = drawn_from**2 / np.sum(densities**3, axis=1) / len(_QUANTILES)
 
-    moved = innovations[entries.row, None] + entries.data[:, None] * np.pad(shifts, [(0, 0), (1, 0)])[entries.col]
-    logp = kernel.logp(np.zeros(1), Rows(moved, *np.ones((3, 1))), parameters)
-    joint = sparse.csr_array((np.ones(entries.nnz), (entries.col, np.arange(entries.nnz)))) @ logp
-    return joint[:, 0] - special.logsumexp(joint[:, 1:] + np.log(weights), axis=1)
+    summing = sparse.csr_array((np.ones(entries.nnz), (entries.col, np.arange(entries.nnz))))
+
+    def joint(shift: Floats) -> Floats:
+        moved = innovations[entries.row] + entries.data * shift[entries.col]
+        return summing @ kernel.logp(np.zeros(1), Rows(moved, *np.ones((3, 1))), parameters[:, entries.row])
+
+    return joint(np.zeros(n_rows)) - special.logsumexp(np.transpose([*map(joint, shifts.T)]) + np.log(weights), axis=1)

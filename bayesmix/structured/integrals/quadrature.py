@@ -86,14 +86,6 @@ class Quadrature(Integrated):
         logp, slope, score = self.problem.lead.level_density(("", "q", "A"), lengths, size, parameters)
         return logp - size * np.log(self._precisions) / 2, slope / self._precisions, score
 
-    def by_level(self, guess: State) -> Floats:
-        """Each level's log-likelihood."""
-        levels = self._levels(guess)
-        curvatures, _, _, grid, predictors = self._grid(levels, levels.modes())
-        logp = self.problem.kernel.logp(predictors, self._columns, guess.parameters)
-        terms = self._sums(logp) + self._prior(grid, guess.parameters)[0] + self._log_weights
-        return special.logsumexp(terms, axis=1) - np.log(floored(curvatures)).sum(axis=1) / 2
-
     def integrate(self, guess: State) -> Integral:
         problem = self.problem
         sums = self._sums

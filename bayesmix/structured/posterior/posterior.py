@@ -1,29 +1,26 @@
 """The posterior of a model with one linear predictor, under any priors."""
 
-import itertools
-from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
 
-from bayesmix.core.conditional import Conditional, Conditionals
-from bayesmix.core.groups import Groups
+from bayesmix.core.integrands import NormalModel, NormalRows
 from bayesmix.core.posterior import SEQUENTIAL, Posterior, TwoModes, Unsuited, Whitening
-from bayesmix.numerics.linalg.batch import batch_size, entries_of
-from bayesmix.numerics.linalg.sparse import connected_rows
+from bayesmix.numerics.linalg.batch import entries_of
+from bayesmix.numerics.linalg.sparse import connected_rows, indicators
 from bayesmix.structured.posterior.approximation import LinearApproximation
-from bayesmix.structured.posterior.conditional import Drawn
-from bayesmix.structured.posterior.group_marginals import GroupMarginals
+from bayesmix.structured.posterior.normal_rows import Drawn, LinearNormalRows, is_normal
 from bayesmix.structured.posterior.variables import Draws, Variables
 from bayesmix.structured.problem import Problem
-from bayesmix.support.arrays import Floats, Integers
+from bayesmix.support.arrays import Floats, Integers, gathered
 from bayesmix.support.arviz_adapter import ArvizGroups
+from bayesmix.support.labels import n_draws_of
 from bayesmix.support.messages import NotAvailable, listing
 
 _LARGEST_TAIL = 100  # crossed effects, which each step of a collapsed sampler would factor
-_DRAW_BY_DRAW = 60_000  # the work, in rows, of a draw that cannot join a batch
-_BATCH = 200_000  # rows times draws
+_BATCH = 100_000  # entries of the arrays for a batch of draws. More would leave the processor's cache
 
 
 class StructuredPosterior(Posterior):
@@ -51,15 +48,6 @@ class StructuredPosterior(Posterior):
             raise TwoModes("the posterior has two modes")
         return approximation.whitening()
 
-    def _read(self, draws: xr.Dataset, integrated: Collection[int] = ()) -> Draws:
-        """Without the effects of the factors that are to be integrated out, and with those of all others."""
-        found = self._variables.read(draws)
-        factors = self._problem.structure.factors
-        kept = [None if position in integrated else own for position, own in enumerate(found.effects)]
-        if missing := [f.name for j, f in enumerate(factors) if kept[j] is None and j not in integrated]:
-            raise NotAvailable(f"The posterior has no draws of the effects of {listing(missing)}.")
-        return found._replace(effects=kept)
-
     def _batch(self, found: Draws, draws: Integers) -> Drawn:
         """Some of the draws, in standardised coordinates."""
         problem = self._problem
@@ -80,40 +68,39 @@ class StructuredPosterior(Posterior):
             precisions,
         )
 
-    def _batches(self, found: Draws) -> Iterator[tuple[Integers, Drawn]]:
-        n_draws = len(found.values)
-        for draws in np.array_split(np.arange(n_draws), min(n_draws, 1 + n_draws * self._problem.n_rows // _BATCH)):
-            yield draws, self._batch(found, draws)
+    def _batches(self, found: Draws, work: int) -> Iterator[Drawn]:
+        errors = self._problem.errors
+        size = 1 + _BATCH // (work + (errors.n_entries if errors else 0))
+        places = np.arange(len(found.values))
+        return (self._batch(found, places[start : start + size]) for start in places[::size])
+
+    def row_terms(self, draws: xr.Dataset) -> Iterator[list[Floats]]:
+        problem = self._problem
+        found = self._variables.read(draws)
+        if missing := [f.name for f, own in zip(problem.structure.factors, found.effects, strict=True) if own is None]:
+            raise NotAvailable(f"The posterior has no draws of the effects of {listing(missing)}.")
+        batches = self._batches(found, problem.n_rows)
+        return (problem.lead.pointwise(own.rows_of(problem), own.predictors, own.parameters) for own in batches)
 
     def log_likelihood(self, draws: xr.Dataset) -> ArvizGroups:
         """With correlated errors it is conditional on all other rows. A second group has it given the earlier ones."""
+        terms = gathered(self.row_terms(draws), n_draws_of(draws))
+        names = "log_likelihood", SEQUENTIAL
+        return {name: self._variables.by_row(own, draws) for name, own in zip(names, terms, strict=False)}
+
+    def normal_model(self, draws: xr.Dataset) -> NormalModel | None:
         problem = self._problem
-        found = self._read(draws)
-        results: dict[str, Floats] = defaultdict(lambda: np.empty((len(found.values), problem.n_rows)))
-        for places, drawn in self._batches(found):
-            given = problem.lead.given_precisions(problem, drawn.precisions[-1]) if drawn.precisions else problem
-            terms = problem.lead.pointwise(given, drawn.predictors, drawn.parameters)
-            for name, logp in zip(("log_likelihood", SEQUENTIAL), terms, strict=False):
-                results[name][places] = logp
-        return {name: self._variables.by_row(logp, draws) for name, logp in results.items()}
+        first = self._batch(self._without_effects(draws), np.zeros(1, int))
+        if not is_normal(problem, first):
+            return None
 
-    def conditionals(self, draws: xr.Dataset) -> Conditionals:
-        problem = self._problem
-        found = self._read(draws)
+        def batches(draws: xr.Dataset) -> Iterator[NormalRows]:
+            return (LinearNormalRows(problem, own) for own in self._batches(self._without_effects(draws), self.work))
 
-        def at(places: Integers) -> Conditional:
-            return problem.lead.conditional_type(problem, self._batch(found, places))
+        series = problem.series
+        links = sparse.hstack([problem.structure.matrix, indicators(series.codes, series.n_levels).T])
+        return NormalModel(connected_rows(links), batches, is_batched=True, has_own_scales=bool(first.precisions))
 
-        work = self.work + _DRAW_BY_DRAW * bool(problem.errors or len(found.precisions) > 1)
-        clusters = connected_rows(problem.structure.matrix)
-        return Conditionals(at, len(found.values), batch_size(problem.structure), clusters, work)
-
-    def group_terms(self, groups: Groups) -> Callable[[xr.Dataset], Floats]:
-        marginals = GroupMarginals(self._problem, groups.codes)
-
-        def terms(draws: xr.Dataset) -> Floats:
-            batches = (drawn for _, drawn in self._batches(self._read(draws, marginals.integrated)))
-            each = (zip(drawn.predictors, drawn.covariances, drawn.parameters, strict=True) for drawn in batches)
-            return np.array([marginals(*one) for one in itertools.chain.from_iterable(each)])
-
-        return terms
+    def _without_effects(self, draws: xr.Dataset) -> Draws:
+        found = self._variables.read(draws)
+        return found._replace(effects=[None] * len(found.effects))

@@ -1,0 +1,77 @@
+"""The sets' terms in each draw, with the effects integrated out in the way that suits the model."""
+
+from collections.abc import Iterator
+from typing import Protocol
+
+import numpy as np
+import xarray as xr
+
+from bayesmix.core.source import Source
+from bayesmix.inference.leave_out.closed_form import ClosedForm
+from bayesmix.inference.leave_out.particles import Particles
+from bayesmix.inference.leave_out.sets import RowTerms, Sets, SetTerms
+from bayesmix.inference.term_store import by_unit
+from bayesmix.support.arrays import Floats, Integers
+from bayesmix.support.labels import n_draws_of
+from bayesmix.support.messages import NotAvailable
+from bayesmix.support.progress import step
+
+# The closed form takes one solve for each row of the largest cluster. Particles cost as much as about this many.
+_FEW_SOLVES = 16
+_SMALL = 50_000  # rows times solves, which takes some seconds for 4000 draws
+
+
+class Integrator(Protocol):
+    is_integrated: bool  # and not plain importance sampling of all the effects
+
+    def batches(self, draws: xr.Dataset, *, is_posterior: bool = True) -> Iterator[RowTerms]:
+        """``is_posterior`` says that the draws were made with all the rows."""
+
+
+class Terms:
+    """Those of one model's sets, as blocks for `Scores`."""
+
+    def __init__(self, source: Source, sets: Sets, draws: xr.Dataset) -> None:
+        self._sets = sets
+        self._draws = draws
+        self._integrator = _integrator(source, sets, draws)
+        self.is_integrated = self._integrator.is_integrated
+
+    def blocks(self) -> Iterator[Floats]:
+        return by_unit(self._batches(self._draws), n_draws_of(self._draws))
+
+    def refitted(self, draws: xr.Dataset, units: Integers) -> Floats:
+        """From draws that were made without the first unit's set. The others come later in its line."""
+        return np.concatenate([batch[:, units] for batch in self._batches(draws, units[0])]).T
+
+    def _batches(self, draws: xr.Dataset, base: int | None = None) -> Iterator[Floats]:
+        set_terms = SetTerms(self._sets, base)
+        for rows in self._integrator.batches(draws, is_posterior=base is None):
+            step()
+            with np.errstate(all="ignore"):
+                whole, scored = set_terms(rows)
+            if base is None and not np.isfinite(whole + scored).all():
+                raise NotAvailable("A draw gives a row no finite density.")
+            yield whole[..., None] if scored is whole else np.stack([whole, scored], axis=-1)
+
+
+def _integrator(source: Source, sets: Sets, draws: xr.Dataset) -> Integrator:
+    """The closed form where it is cheap, or where particles would leave much undone."""
+    posterior = source.posterior
+    normal = posterior.normal_model(draws)
+    if normal and normal.has_own_scales and not sets.is_single:
+        normal = None
+    n_solves = 1 if sets.is_single or not normal else np.bincount(normal.clusters).max()
+    is_cheap = n_solves <= _FEW_SOLVES or n_solves * len(sets.lines) <= _SMALL
+    if normal and normal.is_batched and is_cheap:
+        return ClosedForm(normal, sets)
+    previous = source.subject.observations.previous_rows
+    if previous is not None and (sets.has_forecasts or not sets.keeps_pasts(previous)):
+        if normal:
+            return ClosedForm(normal, sets)
+        raise NotAvailable("With correlated errors that are not normal, only a series' last rows can be left out.")
+    blocking = source.graph_posterior.blocking(source.to_graph(draws), sets.lines, is_normal=bool(normal))
+    if normal and blocking.n_held and (is_cheap or not blocking.is_real.size):
+        return ClosedForm(normal, sets)
+    batches = blocking.batches
+    return Particles(blocking._replace(batches=lambda own, size: batches(source.to_graph(own), size)), sets, draws)
