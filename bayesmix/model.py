@@ -232,6 +232,7 @@ class Model(Reported):
         new_data: Any = None,
         *,
         include_random: bool | Sequence[str] = True,
+        include_errors: bool = False,
         random_seed: Seed = None,
     ) -> Any:
         """Draw a new response for each draw of the posterior.
@@ -244,6 +245,9 @@ class Model(Reported):
             index beyond the fitted levels is a new group.
         include_random
             Whether seen groups keep their own effects, or a list of the factors that do. The others count as new.
+        include_errors
+            With correlated errors, whether each fitted series goes on from its own, and new rows are drawn jointly.
+            Without ``new_data``, whole series are drawn afresh. A graph predicts as it is written.
 
         Returns
         -------
@@ -252,7 +256,7 @@ class Model(Reported):
         """
         draws = self._source.own_draws(posterior)
         rng = np.random.default_rng(random_seed)
-        predictions = self._source.predictions(draws, new_data, include_random, rng)
+        predictions = self._source.predictions(draws, new_data, include_random, include_errors, rng)
         return arviz_adapter.container((arviz_adapter.groups_of(posterior) or {}) | {"predictions": predictions})
 
     def _report(self) -> Report:

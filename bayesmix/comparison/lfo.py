@@ -88,12 +88,13 @@ def lfo_of(
 ) -> Criterion:
     left_out = LeftOut(sampled, _futures(sampled.model._source, time, group, ahead, history))
     threshold = left_out.threshold(refit)
-    scores = left_out.scores(threshold)
+    # Drawn effects remember the future, and a Pareto k often misses that. Such a series is only ever carried forwards.
+    is_plain = not left_out.terms.is_integrated
+    scores = left_out.scores(-np.inf if is_plain and refit is True else threshold)
     left_out.refit(scores, threshold)
     rows = left_out.sets.scored_rows
     series = left_out.sets.lines[rows]
     clusters = series if len(np.unique(series)) >= _MANY_SERIES else None
     scored = left_out.scored(term_labels(sampled.model)[rows], "rows", clusters=clusters)
     method = "one step ahead" if ahead == 1 else f"{ahead} steps ahead"
-    is_plain = not left_out.terms.is_integrated
     return bayesian.of_scores("lfo", scored, scores, method=method, predicts=THE_FUTURE, _is_plain=is_plain)

@@ -104,13 +104,12 @@ def loo_of(sampled: Sampled, *, var_name: str | None = None, refit: bool | float
 
 
 def _is_quick(sampled: Sampled, left_out: LeftOut, scores: Scores) -> bool:
-    posterior = sampled.model._source.posterior
+    source = sampled.model._source
     # A k above 1 says that the model does not suit the row, which the user should see.
     is_mild = len(scores.doubtful) <= _FEW_REFITS and not np.any(scores.pareto_k >= 1)
-    is_small = posterior.work < _SMALL and not posterior.is_on_graph
-    attributes = left_out.draws.attrs
-    suits_integrated = attributes.get("bayesmix_method") in ("integrated", "nuts") and "bayesmix_note" not in attributes
-    return is_mild and is_small and suits_integrated
+    is_slow = source.posterior.is_on_graph or source.subject.observations.has_correlated_rows
+    is_small = source.posterior.work < _SMALL and not is_slow
+    return is_mild and is_small and left_out.draws.attrs.get("bayesmix_method") == "integrated"
 
 
 def _plain(sampled: Sampled, var_name: str | None, reason: Exception) -> Criterion:

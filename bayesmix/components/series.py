@@ -14,6 +14,7 @@ from bayesmix.components.by_row import coefficients_of
 from bayesmix.components.errors import ErrorStructure
 from bayesmix.components.family import Likelihood, require
 from bayesmix.components.leads import LinearNormal, NormalEffects
+from bayesmix.components.new_errors import JoinedSeries, places_of
 from bayesmix.components.whitening import Scale, Series, steps_of
 from bayesmix.core.component import Use
 from bayesmix.core.family import NEEDS_INDEPENDENT_NORMAL
@@ -25,7 +26,7 @@ from bayesmix.formula.groups import find_levels
 from bayesmix.formula.new_rows import columns_of
 from bayesmix.formula.recipe import numbers
 from bayesmix.formula.time_steps import whole_times
-from bayesmix.structured.hooks import ErrorSeries
+from bayesmix.structured.hooks import ErrorSeries, NewErrors
 from bayesmix.structured.integrals.correlated import Correlated, CorrelatedProfile, CorrelatedSolution
 from bayesmix.structured.integrals.given_all_rows import given_all_rows, normal_given_all_rows
 from bayesmix.structured.integrals.integrated import Integrated
@@ -121,6 +122,19 @@ class SeriesErrors(Series, NormalEffects, ErrorSeries[Problem]):
         columns = columns_of(design.further["sigma"], new_data, ())
         centred = np.column_stack([columns.offset, columns.fixed[:, 1:]]) - self.scale.means
         return sds * np.exp(centred[:, 0] + parameters[..., parameters.shape[-1] - self.n_slopes :] @ centred[:, 1:].T)
+
+    def new_errors(self, design: Design, new_data: pd.DataFrame | None) -> NewErrors:
+        if new_data is None:
+            return JoinedSeries(self, self.codes + self.codes.max() + 1, self.positions)
+        return JoinedSeries(self, *places_of(self, design, new_data))
+
+    def is_continued(self, design: Design, new_data: pd.DataFrame) -> bool:
+        try:
+            codes, positions = places_of(self, design, new_data)
+        except ValueError:
+            return False
+        fitted = pd.MultiIndex.from_arrays([self.codes, self.positions])
+        return bool(np.any((codes <= self.codes.max()) & ~pd.MultiIndex.from_arrays([codes, positions]).isin(fitted)))
 
     def integral(self, problem: Problem, guess: State | None, n_nodes: int | None) -> Integrated:
         if n_nodes and not self.is_exact:

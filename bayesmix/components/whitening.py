@@ -102,6 +102,11 @@ class Series:
         ]
         return bool(np.linalg.matrix_rank(np.array(slopes), tol=_NO_SLOPE) == len(typical))
 
+    def variances(self, parameters: Floats) -> Floats:
+        """Each row's own, for each row of the structure's parameters."""
+        own, places = np.unique(self.component.features(self.positions, self.positions), return_inverse=True)
+        return np.array([self._programs()[0](own, values)[0] for values in parameters])[:, places]
+
     def _inverse_roots(self, parameters: Floats) -> list[Floats]:
         program = self._programs()[0]
         values = np.array([program(self.features, own)[0] for own in np.atleast_2d(parameters)])

@@ -10,6 +10,8 @@ import xarray as xr
 
 from bayesmix.support.arrays import Booleans, Floats, Integers
 
+NARROW = 4  # effects in a block. Wider ones are slow, since each set that moves them far needs a search for their mode
+
 
 class NormalRows(Protocol):
     """The rows' precision matrix Q in some draws, with the effects integrated out. Arrays start with the draws."""

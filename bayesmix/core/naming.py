@@ -98,6 +98,10 @@ class Target(ABC):
         """Those of new responses around their predictors, if they are normal."""
         return None
 
+    def given_errors(self, include_errors: bool) -> "Target":
+        """See `Fit.predict`. Errors that are independent say nothing of each other."""
+        return self
+
     def is_undetermined(self, combine: Callable[[Floats], Floats]) -> Booleans:
         """Which of some linear combinations of the rows the data say nothing of."""
         return np.zeros(len(combine(np.zeros(len(self.index)))), bool)

@@ -176,8 +176,9 @@ class LatentPosterior(Posterior):
     is_on_graph = True
 
     @abstractmethod
-    def blocking(self, draws: xr.Dataset, lines: Integers, *, is_normal: bool = False) -> Blocking:
+    def blocking(self, draws: xr.Dataset, lines: Integers, *, is_whole: bool, is_normal: bool) -> Blocking:
         """The effects that are most worth integrating out, if each of these groups of rows is to be left out.
 
-        If the model ``is_normal``, its closed form is better than blocks that take much finding.
+        Unless each ``is_whole``, it loses its rows one by one. If the model ``is_normal``, its closed form is better
+        than blocks that take much finding.
         """

@@ -188,7 +188,7 @@ class Source(ABC):
 
     @abstractmethod
     def predictions(
-        self, draws: xr.Dataset, new_data: Any, include_random: Any, rng: np.random.Generator
+        self, draws: xr.Dataset, new_data: Any, include_random: Any, include_errors: bool, rng: np.random.Generator
     ) -> xr.Dataset:
         """See `Model.predict`."""
 

@@ -91,7 +91,7 @@ class Criterion(Reported):
 
     @property
     def pareto_k(self) -> pd.Series | None:
-        """For LOO, LOGO and LFO, each term's Pareto shape. It is NaN where the weights are too even to have one."""
+        """For LOO, LOGO and LFO, each term's Pareto shape. It is NaN where the weights have no tail to speak of."""
         if self._pareto_k is None or self.pointwise is None:
             return None
         return pd.Series(self._pareto_k, self.pointwise.index, name="pareto_k")

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from bayesmix.core.integrands import Blocking, NormalModel
+from bayesmix.core.integrands import NARROW, Blocking, NormalModel
 from bayesmix.core.kernel import single_rows
 from bayesmix.core.posterior import Approximation, LatentPosterior, Unsuited, Whitening
 from bayesmix.core.stored_draws import check_sizes
@@ -30,8 +30,7 @@ from bayesmix.support.labels import sample_labels
 from bayesmix.support.messages import NotAvailable
 from bayesmix.support.pymc_adapter import kind_of
 
-_NARROW = 4  # effects in a block. Each row that says much about them costs a search for their mode
-_FEW_EFFECTS = 32  # Particles for all effects at once still gain on the draws alone. With more they only cost time
+_FEW_EFFECTS = 32  # in one block, if they are tied together. Its curvature takes a gradient for each
 
 
 class GraphPosterior(LatentPosterior):
@@ -99,22 +98,20 @@ class GraphPosterior(LatentPosterior):
     def _field(self, draws: xr.Dataset) -> Field:
         return Field(self._engine.marginal("ml"), self._density, draws)
 
-    def blocking(self, draws: xr.Dataset, lines: Integers, *, is_normal: bool = False) -> Blocking:
-        """Those that belong to the groups; or else to the factor that has the most, if each level has few."""
+    def blocking(self, draws: xr.Dataset, lines: Integers, *, is_whole: bool, is_normal: bool) -> Blocking:
+        """Those that belong to the groups; or else the most that fall into blocks, and narrow ones if they can."""
         links = Links(self._density, draws)
         is_single = np.bincount(lines).max() == 1
-        blocking = links.within(lines)
+        blocking = links.within(lines) if is_whole else links.within(lines, _FEW_EFFECTS)
         if not blocking.is_real.size or (is_single and (blocking.n_held or self._engine.roles.long)):
             rows = slice(None) if self.vectors is None else np.unique(self.vectors, return_index=True)[1]
-            blockings = [blocking, *(links.within(factor.codes[rows]) for factor in self._engine.factors())]
-            blocking = max(blockings, key=lambda own: (0 < len(own.is_real) <= _NARROW, own.is_real.sum()))
-        if is_normal or blocking.n_held < max(blocking.is_real.sum(), 1):
-            return blocking
-        if is_single:
+            partitions = [*(factor.codes[rows] for factor in self._engine.factors()), 0 * lines]
+            blockings = [blocking, *(links.within(codes, _FEW_EFFECTS) for codes in partitions)]
+            blocking = max(blockings, key=lambda own: (0 < len(own.is_real) <= NARROW, own.is_real.sum()))
+        if is_single and not is_normal and blocking.n_held >= max(blocking.is_real.sum(), 1):
             with suppress(NotAvailable):
-                if nodes := nodes_of(self._field(draws)):
-                    return nodes
-        return blocking if blocking.is_real.size else links.within(0 * lines, _FEW_EFFECTS)
+                return nodes_of(self._field(draws)) or blocking
+        return blocking
 
 
 def sizes_of(snapshot: Snapshot, names: Iterable[str]) -> dict[str, int]:

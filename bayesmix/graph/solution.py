@@ -287,6 +287,16 @@ class GraphSolution(Solution):
             if np.ptp(own.reshape(np.size(terms), -1), axis=1).any():
                 raise NotAvailable(f"Entries of {name!r} that are drawn together cannot be parted. Use loo or maic.")
 
+    @property
+    def marginal_notes(self) -> tuple[str, ...]:
+        graph = self.estimator.engine.graph
+        names = listing(name for name in graph.effects if graph.variables[name].transform == "zerosum")
+        note = (
+            f"{names} sums to zero, so the fixed effects are those of these groups alone. That lowers the value by a "
+            "few units against independent effects, though new groups are predicted no better."
+        )
+        return wherever({note: names})
+
     def without_rows(self, rows: Integers) -> HeldOut:
         counts = np.ones(self.problem.n_rows)
         counts[rows] = 0

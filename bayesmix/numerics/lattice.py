@@ -12,7 +12,7 @@ from bayesmix.support.arrays import Floats
 # From the unit cube, a node goes to scale * sinh(_TAIL * logit) / _TAIL. These gave the least error for normal,
 # skewed and t integrands. Many dimensions cannot afford nodes that are far apart.
 _TAIL = 0.15
-_SCALES = {1: 1.7, 2: 1.5, 3: 1.2}
+_SCALES = {1: 2.0, 2: 1.5, 3: 1.2}
 _NARROW_SCALE = 0.7
 _EDGE = 1e-15  # of the cube, where a logit would be infinite
 

@@ -247,6 +247,7 @@ class Fit(Reported, Generic[AnyModel]):
         new_data: Any = None,
         *,
         include_random: bool | Sequence[str] = True,
+        include_errors: bool = False,
         scale: str = "response",
         interval: str | None = None,
         level: float = 0.95,
@@ -261,6 +262,9 @@ class Fit(Reported, Generic[AnyModel]):
             prediction, with its effects at zero, and a warning says so. For a hand-written graph, see `Model.predict`.
         include_random
             Whether to add the groups' predicted effects, or a list of the factors to add. Smooths are always included.
+        include_errors
+            With correlated errors, whether a new row of a fitted series gets what that series' errors say of its own.
+            That makes a forecast. A row at a fitted time has that time's error.
         scale
             ``"response"``; ``"link"`` for the linear predictor; or ``"probabilities"``, for a frame with a column
             for each category of an ordinal response. ``"mean"`` differs from ``"response"`` only for a `Family` whose
@@ -272,13 +276,15 @@ class Fit(Reported, Generic[AnyModel]):
         """
         check_choice("scale", scale, SCALES)
         solution = self._solution
-        if interval is None:
-            found = self._naming.target(solution, new_data, include_random).predict(solution, scale).copy()
-            return found.rename("prediction") if isinstance(found, pd.Series) else found
-        check_choice("interval", interval, ("mean", "response"))
-        if scale == "probabilities" or (scale, interval) == ("link", "response"):
-            raise ValueError(f"interval={interval!r} does not go with scale={scale!r}.")
+        if interval is not None:
+            check_choice("interval", interval, ("mean", "response"))
+            if scale == "probabilities" or (scale, interval) == ("link", "response"):
+                raise ValueError(f"interval={interval!r} does not go with scale={scale!r}.")
         target = self._naming.target(solution, new_data, include_random, for_responses=interval == "response")
+        target = target.given_errors(include_errors)
+        if interval is None:
+            found = target.predict(solution, scale).copy()
+            return found.rename("prediction") if isinstance(found, pd.Series) else found
         intervals = PredictionIntervals(solution, self._uncertainty, target, scale, level)
         return intervals.of_mean() if interval == "mean" else intervals.of_response(random_seed)
 

@@ -3,7 +3,7 @@
 A problem holds its components, and their methods take the problem, so these classes are generic in its type.
 """
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -199,6 +199,23 @@ class LinkedFamily(ResponseFamily, Lead[AnyProblem]):
         """See `Solution.for_new_rows`."""
 
 
+class NewErrors(ABC):
+    """New rows in the fitted rows' series, or in new ones. Errors are in units of their own SDs.
+
+    ``parameters`` are the structure's. Any array may have a leading axis of draws.
+    """
+
+    n_innovations: int
+
+    @abstractmethod
+    def errors(self, parameters: Floats, fitted: Floats, innovations: Floats | None = None) -> Floats:
+        """Their means given the ``fitted`` rows' errors; or, with random innovations, a joint draw."""
+
+    @abstractmethod
+    def variances(self, parameters: Floats) -> Floats:
+        """Those that are left, once the fitted rows' errors are known."""
+
+
 class ErrorSeries(Lead[AnyProblem]):
     """An error structure on a problem's rows. ``codes`` say which series each row is in, and ``positions`` where."""
 
@@ -220,3 +237,11 @@ class ErrorSeries(Lead[AnyProblem]):
     @abstractmethod
     def relative_sds(self, design: Design, new_data: pd.DataFrame | None, parameters: Floats) -> Floats:
         """Each row's SD over sigma, for new data or else the fitted. The parameters may have a row for each draw."""
+
+    @abstractmethod
+    def new_errors(self, design: Design, new_data: pd.DataFrame | None) -> NewErrors:
+        """With no new data, those of a fresh copy of each series."""
+
+    @abstractmethod
+    def is_continued(self, design: Design, new_data: pd.DataFrame) -> bool:
+        """Whether a new row is known to be at a new place in a fitted series."""

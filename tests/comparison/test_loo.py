@@ -6,7 +6,6 @@ import signal
 import arviz as az
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
@@ -14,8 +13,8 @@ from scipy import optimize, special, stats
 from support import INTERCEPT, SLOPE, simulated
 
 import bayesmix as bmx
-from bayesmix.inference import integrated_loo
 from bayesmix.inference import integrated_sampler as integrated
+from bayesmix.inference import term_store
 from bayesmix.inference.psis import smoothed
 from bayesmix.structured.posterior.approximation import LinearApproximation
 from bayesmix.support import arviz_adapter
@@ -162,19 +161,6 @@ def test_a_graph_gets_its_formulas_terms(family):
     assert_allclose(theirs.pointwise, ours.pointwise, atol=0.01)
 
 
-def test_a_graph_falls_back_to_plain_psis_with_a_note():
-    rng = np.random.default_rng(0)
-    data = simulated(1, 4, 10)
-    with pm.Model() as graph:
-        sd = pm.HalfNormal("sd")
-        g = data.g.to_numpy()
-        pm.Normal("y", pm.Normal("a", 0, sd, shape=4)[g], pt.exp(pm.Normal("b", 0, sd, shape=4)[g]), observed=data.y)
-    given = draws_of(sd=np.ones(400), a=rng.normal(1, 0.05, (400, 4)), b=rng.normal(0.5, 0.05, (400, 4)))
-    found = bmx.loo(bmx.from_pymc(graph), given)
-    assert found.method == "loo"
-    assert "more than one linear predictor" in found.notes[-1]
-
-
 @pytest.mark.slow
 def test_refit_settles_an_outlier():
     data = simulated(3).assign(y=lambda frame: frame.y + 14 * (frame.index == 7))
@@ -201,8 +187,8 @@ def test_blocks_on_disk_change_nothing(sleep, monkeypatch):
     model = bmx.Model(INTERCEPT, sleep)
     draws = model.sample(method="integrated", **QUIET)
     whole = bmx.loo(model, draws)
-    monkeypatch.setattr(integrated_loo, "_IN_MEMORY", 1000)
-    monkeypatch.setattr(integrated_loo, "_BLOCK", 30_000)
+    monkeypatch.setattr(term_store, "_IN_MEMORY", 1000)
+    monkeypatch.setattr(term_store, "_BLOCK", 30_000)
     assert_allclose(bmx.loo(model, draws).pointwise, whole.pointwise)
     assert bmx.loo(posterior=draws).value == bmx.loo(draws).value
 

@@ -22,7 +22,7 @@ from bayesmix.support.arrays import Floats, Integers
 from bayesmix.support.labels import spaced
 
 _SIZES = (5, 7, 11, 13, 23, 31)  # of a lattice
-_ENOUGH = {1: 11, 2: 13, 3: 23}  # by dimension, for an error near 0.02 in a log-density
+_ENOUGH = {1: 13, 2: 13, 3: 23}  # by dimension, for an error near 0.02 in a log-density
 _AFFORDABLE = 25_000  # rows times nodes, which takes some seconds for 4000 draws
 _ENTRIES = 300_000  # of an array for a batch of draws. More would leave the processor's cache
 _IMPOSSIBLE = 1e5  # in a log-density. Sums of such numbers keep the digits that matter, and infinities would not

@@ -8,10 +8,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import optimize, special
 
 from bayesmix.inference.monte_carlo import batch_means_error, log_mean
-from bayesmix.inference.psis import leave_out, reliable_k, smoothed
+from bayesmix.inference.psis import leave_out, reliable_k
 from bayesmix.support.arrays import Floats, Integers
+
+_LEAST_OVERLAP = 10  # effective draws on each side of a bridge. With fewer, its stated error would be a guess
 
 
 class Estimates(NamedTuple):
@@ -69,7 +72,7 @@ class Scores:
             units = slice(start, start + block.shape[1])
             elpd[units], shapes[units], own = estimates_of(block, n_tail)
             fits[units] = log_mean(block[-1].T)
-            is_doubtful = shapes[units] > threshold
+            is_doubtful = np.where(np.isnan(shapes[units]), np.finfo(float).min, shapes[units]) > threshold
             doubtful |= {start + int(j): (block[:, j].copy(), own[j].copy()) for j in np.flatnonzero(is_doubtful)}
             influence = influence + (copies[units] * ~is_doubtful) @ own
             start = units.stop
@@ -91,13 +94,12 @@ class Scores:
         return None if None in errors else float(np.linalg.norm(np.array(errors)))
 
     def refit(self, units: Integers, block: Floats, threshold: float) -> None:
-        """Take the terms of draws without the first unit's set. Others adopt them, if their k is then low enough."""
+        """Take the terms of draws without the first unit's set. Later ones adopt them, until a k is too high."""
         found = estimates_of(block)
         terms = self.doubtful[units[0]][0]
         if np.allclose(terms[0], terms[-1]):
             self._bridge(units[0], terms[0], block[-1, 0], found)
-        is_taken = found.pareto_k <= threshold
-        is_taken[0] = True
+        is_taken = np.logical_and.accumulate([True, *~(found.pareto_k[1:] > threshold)])
         taken = units[is_taken]
         self.elpd[taken] = found.elpd[is_taken]
         self.pareto_k[taken] = found.pareto_k[is_taken]
@@ -106,10 +108,20 @@ class Scores:
             del self.doubtful[unit]
 
     def _bridge(self, unit: int, with_set: Floats, without_set: Floats, found: Estimates) -> None:
-        """Draws with and without a set meet halfway (Meng and Wong, 1996), which has less noise than either mean."""
-        halves = without_set / 2, -with_set / 2
-        means = [log_mean(half) for half in halves]
-        found.elpd[0] = means[0] - means[1]
-        found.pareto_k[0] = np.fmax(*(smoothed(half[None])[1][0] for half in halves))
-        found.influence[0] = np.exp(halves[0] - means[0])
-        self.influences[0] -= self.copies[unit] * np.exp(halves[1] - means[1])
+        """Meng and Wong's (1996) optimal bridge between the draws with and without a set has less noise than either."""
+        odds = np.log(len(with_set) / len(without_set))
+
+        def overlaps(elpd: float) -> list[Floats]:
+            """The log of each draw's chance of having come from the other side."""
+            return [special.log_expit(without_set - elpd + odds), special.log_expit(elpd - odds - with_set)]
+
+        both = np.concatenate([with_set, without_set[np.isfinite(without_set)]])
+        limits = both.min() - 1, both.max() + 1
+        found.elpd[0] = optimize.brentq(lambda elpd: np.subtract(*map(special.logsumexp, overlaps(elpd))), *limits)
+        logs = overlaps(found.elpd[0])
+        without, within = (np.exp(own - log_mean(own)) for own in logs)
+        if min(len(own) / np.mean(own**2) for own in (without, within)) >= _LEAST_OVERLAP:
+            found.pareto_k[0] = np.nan  # these terms are bounded, so they have no tail
+        slope = 2 - np.mean(without * np.exp(logs[0])) - np.mean(within * np.exp(logs[1]))
+        found.influence[0] = without / slope
+        self.influences[0] -= self.copies[unit] * within / slope

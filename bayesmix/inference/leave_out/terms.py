@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 import xarray as xr
 
+from bayesmix.core.integrands import NARROW
 from bayesmix.core.source import Source
 from bayesmix.inference.leave_out.closed_form import ClosedForm
 from bayesmix.inference.leave_out.particles import Particles
@@ -70,8 +71,11 @@ def _integrator(source: Source, sets: Sets, draws: xr.Dataset) -> Integrator:
         if normal:
             return ClosedForm(normal, sets)
         raise NotAvailable("With correlated errors that are not normal, only a series' last rows can be left out.")
-    blocking = source.graph_posterior.blocking(source.to_graph(draws), sets.lines, is_normal=bool(normal))
-    if normal and blocking.n_held and (is_cheap or not blocking.is_real.size):
+    blocking = source.graph_posterior.blocking(
+        source.to_graph(draws), sets.lines, is_whole=not sets.ahead, is_normal=bool(normal)
+    )
+    is_hard = blocking.n_held or len(blocking.is_real) > NARROW
+    if normal and is_hard and (is_cheap or not blocking.is_real.size):
         return ClosedForm(normal, sets)
     batches = blocking.batches
     return Particles(blocking._replace(batches=lambda own, size: batches(source.to_graph(own), size)), sets, draws)

@@ -14,12 +14,15 @@ from bayesmix.formula.design import Design
 from bayesmix.formula.new_rows import Columns, columns_of
 from bayesmix.sources.by_factor.terms import ModelTerms
 from bayesmix.structured.estimates import Unknowns
+from bayesmix.structured.hooks import NewErrors
 from bayesmix.structured.problem import Problem
 from bayesmix.structured.state import State
 from bayesmix.support.arrays import Booleans, Floats
 from bayesmix.support.messages import NotAvailable, check_choice, warn
 
 MAIN = ""  # the response's own predictor, among those that go by a parameter's name
+_INDEPENDENT = "The new rows' errors have the right variances, but are drawn independently of each other."
+_CONTINUED = "The new rows continue a fitted series, and its errors say much about theirs. Pass include_errors=True."
 
 
 class Point(NamedTuple):
@@ -71,6 +74,7 @@ class Predictions:
         design = terms.design
         self._problem = terms.problem
         self._terms = terms
+        self._chosen = chosen
         self._varying = terms.family.varying
         self.family = terms.family.plain
         needs_groups = bool(design.groups) and all(grouping.name in chosen for grouping in design.groups)
@@ -155,9 +159,61 @@ class Predictions:
         )
         return drawn
 
+    def normal_variances(self, point: Point) -> Floats | None:
+        """Those of new responses around their predictors, if they are normal."""
+        return self.family.normal_variances(self.rows(point), self.parameters(point, self.predictors(point)))
+
     def warn_of_correlation(self) -> None:
         if self._problem.has_correlated_rows:
-            warn("The new rows' errors have the right variances, but are drawn independently of each other.")
+            warn(_INDEPENDENT)
+
+    def given_errors(self, include_errors: bool) -> "Predictions":
+        """These predictions, with each series carried on from its errors, or else with a warning if it could be."""
+        errors = self._problem.errors
+        if not (errors and errors.correlates_rows):
+            return self
+        design = self._terms.design
+        frame = self.new.frame if self.new else None
+        has_groups = all(grouping.name in self._chosen for grouping in design.groups)
+        if not include_errors:
+            if has_groups and frame is not None and errors.is_continued(design, frame):
+                warn(_CONTINUED)
+            return self
+        if not has_groups:
+            raise ValueError("A series' errors are what its own effects leave, so include_errors needs include_random.")
+        return _WithErrors(self, errors.new_errors(design, frame))
+
+
+class _WithErrors(Predictions):
+    """The main predictor has what the fitted rows' errors say of the new ones'."""
+
+    def __init__(self, plain: Predictions, new_errors: NewErrors) -> None:
+        vars(self).update(vars(plain))
+        self._fitted = Predictions(self._terms, None, self._chosen)
+        self._new_errors = new_errors
+
+    def _of_structure(self, point: Point) -> Floats:
+        return point.parameters[..., len(self._problem.family.parameters) :]
+
+    def predictors(self, point: Point, rng: np.random.Generator | None = None) -> dict[str, Floats]:
+        found = super().predictors(point, rng)
+        rows = self._fitted.rows(point)
+        fitted = (rows.response - self._fitted.predictors(point)[MAIN]) * np.sqrt(rows.precision)
+        carried = self._new_errors.errors(self._of_structure(point), fitted) / np.sqrt(self.rows(point).precision)
+        return found | {MAIN: found[MAIN] + carried}
+
+    def normal_variances(self, point: Point) -> Floats | None:
+        whole = super().normal_variances(point)
+        return None if whole is None else whole * self._new_errors.variances(self._of_structure(point))
+
+    def draw(self, point: Point, predictors: Mapping[str, Floats], rows: Rows, rng: np.random.Generator) -> Floats:
+        zeros = np.zeros((len(predictors[MAIN]), self._new_errors.n_innovations))
+        innovations = super().draw(point, {MAIN: zeros}, single_rows(np.ones(())), rng)
+        errors = self._new_errors.errors(self._of_structure(point), np.zeros(self._problem.n_rows), innovations)
+        return predictors[MAIN] + errors / np.sqrt(rows.precision)
+
+    def warn_of_correlation(self) -> None:
+        """They are drawn jointly."""
 
 
 class FactorTarget(Target):
@@ -191,9 +247,10 @@ class FactorTarget(Target):
         predictions = self._predictions
         if self._terms.problem.effects or predictions.draws_parameters:  # a new level's response is not normal
             return None
-        point = self._point_of(solution)
-        parameters = predictions.parameters(point, predictions.predictors(point))
-        return predictions.family.normal_variances(predictions.rows(point), parameters)
+        return predictions.normal_variances(self._point_of(solution))
+
+    def given_errors(self, include_errors: bool) -> Target:
+        return FactorTarget(self._terms, self._predictions.given_errors(include_errors), self._point_of, self._fitted)
 
     def draw(self, solution: Any, n: int, rng: np.random.Generator, sds: Floats | None = None) -> Floats:
         predictions = self._predictions

@@ -20,6 +20,8 @@ from bayesmix.support.messages import wherever
 class NewColumns(ABC):
     """New data, as a model with terms and grouping factors reads them."""
 
+    frame: pd.DataFrame | None = None  # a formula's
+
     @abstractmethod
     def columns(self, design: Design, chosen: Collection[str], *, draws_effects: bool) -> Columns:
         """See `columns_of`."""

@@ -40,7 +40,7 @@ class FormulaRows(RowReader):
 class _NewFrame(NewColumns):
     def __init__(self, terms: ModelTerms, data: pd.DataFrame, weights: str | None) -> None:
         self._terms = terms
-        self._data = data
+        self._data = self.frame = data
         self._weights = weights
 
     def columns(self, design: Design, chosen: Collection[str], *, draws_effects: bool) -> Columns:

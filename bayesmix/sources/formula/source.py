@@ -211,10 +211,10 @@ class FormulaSource(Source):
         return points_of(self.design, self.problem, self.priors, draws)
 
     def predictions(
-        self, draws: xr.Dataset, new_data: Any, include_random: Any, rng: np.random.Generator
+        self, draws: xr.Dataset, new_data: Any, include_random: Any, include_errors: bool, rng: np.random.Generator
     ) -> xr.Dataset:
         rows = Predictions(self.terms, new_data, chosen_factors(self.design, include_random), for_responses=True)
-        return predicted(rows, self._points(draws), self.priors, draws, rng)
+        return predicted(rows.given_errors(include_errors), self._points(draws), self.priors, draws, rng)
 
     def means_in(self, draws: xr.Dataset, new_data: pd.DataFrame) -> Floats:
         return means_at(self.terms, self._points(draws), new_data)

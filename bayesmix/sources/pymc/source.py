@@ -218,10 +218,14 @@ class PymcSource(Source):
         return groups | {"posterior": posterior}
 
     def predictions(
-        self, draws: xr.Dataset, new_data: Any, include_random: Any, rng: np.random.Generator
+        self, draws: xr.Dataset, new_data: Any, include_random: Any, include_errors: bool, rng: np.random.Generator
     ) -> xr.Dataset:
         if include_random is not True:
             raise ValueError("A model from PyMC predicts as its graph says, so include_random does not apply.")
+        if include_errors and self.posterior.vectors is not None:
+            raise ValueError(
+                "A model from PyMC draws each vector of responses whole, so include_errors does not apply."
+            )
         model = self._engine.snapshot.model
         if new_data is None:
             return drawn_responses(self._engine, NewData(model), draws, rng)

@@ -9,6 +9,7 @@ from bayesmix.structured.problem import Problem
 from bayesmix.support.arrays import Floats
 
 _TRIAL_ERRORS = np.array([0.0, 1.0, -3.0])[:, None, None]  # in SDs
+_ROUNDING = 1e-6  # in a log-density, where a response can be far larger than its errors
 
 
 class Drawn(NamedTuple):
@@ -32,7 +33,7 @@ def is_normal(problem: Problem, drawn: Drawn) -> bool:
     parameters = drawn.parameters.T[..., None]
     (bends,) = problem.kernel.derivatives(rows.response + 0 * drawn.base, rows, parameters, "ee")
     found = problem.kernel.logp(rows.response + _TRIAL_ERRORS / np.sqrt(-bends), rows, parameters)
-    return np.allclose(found, (np.log(-bends / (2 * np.pi)) - _TRIAL_ERRORS**2) / 2)
+    return np.allclose(found, (np.log(-bends / (2 * np.pi)) - _TRIAL_ERRORS**2) / 2, rtol=0, atol=_ROUNDING)
 
 
 class LinearNormalRows:

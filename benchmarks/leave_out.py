@@ -1,0 +1,71 @@
+"""Leave-future-out beside a NUTS refit for each visit, and the memory that WAIC and LOO take. All on one core."""
+
+import logging
+import resource
+import subprocess
+import sys
+import warnings
+
+import numpy as np
+import pandas as pd
+from scale import timed
+from scipy.special import expit
+from threadpoolctl import threadpool_limits
+
+import bayesmix as bmx
+
+SERIES = 200
+VISITS = 8
+TIMES_FASTER = 20  # the least that lfo may be
+QUIET = {"random_seed": 1, "n_jobs": 1, "progressbar": False}
+
+
+def forecasts(family: str, formula: str) -> None:
+    """The refits only sample. Scoring their draws would come on top."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"g": np.repeat(range(SERIES), VISITS), "t": np.tile(range(VISITS), SERIES)})
+    eta = rng.normal(0, 1, SERIES)[data.g] + rng.normal(0.1, 0.2, SERIES)[data.g] * data.t
+    data["y"] = rng.normal(eta) if family == "gaussian" else rng.binomial(1, expit(eta))
+
+    def ours(**options: object) -> bmx.Criterion:
+        return bmx.lfo(bmx.Model(formula, data, family), "t", "g", **QUIET | options)
+
+    def refit(visit: int, draws: int = 1000) -> None:
+        # Some series are kept whole, so that a single visit still leaves a model to fit.
+        rows = data[(data.t < visit) | (data.g < SERIES // 10)]
+        bmx.Model(formula, rows, family).sample(draws, log_likelihood=False, **QUIET)
+
+    ours(sample={"draws": 20}, refit=False)  # load the compiled loops
+    refit(VISITS, 20)
+    seconds, found = timed(ours)
+    peer = sum(timed(lambda visit=visit: refit(visit))[0] for visit in range(1, VISITS + 1))
+    print(f"{family}, {formula}: LFO is {found.value:.1f} ({found.mc_se:.2f}), with {len(found.flags)} flags.")
+    print(
+        f"It takes {seconds:.1f} s, and the refits {peer / seconds:.0f} times that (target {TIMES_FASTER})", flush=True
+    )
+
+
+def memory(n_rows: int, draws: int) -> None:
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"g": np.arange(n_rows) % 1000, "x": rng.normal(size=n_rows)})
+    model = bmx.Model("y ~ x + (1 | g)", data.assign(y=rng.normal(data.x + rng.normal(size=1000)[data.g])))
+    options = {"sample": {"draws": draws // 4}}
+    seconds = timed(lambda: bmx.compare([model], ["waic", "loo"], options=options, **QUIET))[0]
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    size = 8 * n_rows * draws / 2**20
+    print(
+        f"WAIC and LOO of {n_rows:,} rows and {draws} draws: {megabytes:.0f} MB in {seconds:.0f} s, for {size:.0f} MB of terms"
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    with threadpool_limits(1):
+        if sys.argv[1:]:
+            memory(*map(int, sys.argv[1:]))
+            sys.exit()
+        forecasts("gaussian", "y ~ t + (t | g)")
+        forecasts("bernoulli", "y ~ t + (1 | g)")
+    for draws in "600", "2400":  # a process for each, for its peak memory
+        subprocess.run([sys.executable, __file__, "200000", draws], check=True)

@@ -1,0 +1,145 @@
+"""One column answers one question, or says that it does not."""
+
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+from scipy import special, stats
+from support import INTERCEPT, SLOPE
+
+import bayesmix as bmx
+from bayesmix.inference import term_store
+from bayesmix.support import arviz_adapter
+
+QUICK = {"options": {"sample": {"method": "laplace", "draws": 100}}, "random_seed": 1}
+
+
+@pytest.mark.slow
+def test_a_table_of_frequencies_is_its_rows():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"g": rng.integers(0, 12, 300), "t": rng.integers(0, 3, 300)})
+    rows["y"] = rng.binomial(1, special.expit(0.4 * rows.t + rng.normal(size=12)[rows.g]))
+    table = rows.groupby(["g", "t", "y"]).size().rename("w").reset_index()
+    rows = table.loc[table.index.repeat(table.w)].reset_index(drop=True)
+    criteria = ["bic", "caic", "cv", "waic", "loo", "logo", "lfo"]
+    options = {"lfo": {"time": "t", "group": "g", "refit": False}, "cv": {"folds": 3}, **QUICK["options"]}
+
+    def compared(data, weights, posteriors):
+        models = [
+            bmx.Model(formula, data, "bernoulli", weights=weights)
+            for formula in ("y ~ (1 | g)", "y ~ 0 + C(t) + (1 | g)")
+        ]
+        return bmx.compare(models, criteria, options=options, posteriors=posteriors, random_seed=1)
+
+    counted = compared(table, "w", None)
+    draws = {name: arviz_adapter.groups_of(own)["posterior"] for name, own in counted.posteriors.items()}
+    observed = xr.Dataset({"y": ("row", rows.y)})
+    listed = compared(
+        rows,
+        None,
+        {name: arviz_adapter.container({"posterior": own, "observed_data": observed}) for name, own in draws.items()},
+    )
+    for column, error in {"value": 0.05, "delta_se": 0.02, "stacking_weight": 0.01}.items():
+        ours, theirs = (result.details[column].drop("cv" if column != "value" else []) for result in (counted, listed))
+        assert_allclose(ours, theirs, atol=error)
+    for name, draws in counted.posteriors.items():  # they record their weights
+        assert bmx.waic(draws).value == pytest.approx(counted.table.waic[name])
+        assert bmx.loo(draws).value == pytest.approx(counted.table.loo[name], abs=1.5)
+
+
+def test_error_structures_flag_the_criteria_that_take_them_as_right(sleep):
+    plain = bmx.Model(INTERCEPT, sleep)
+    serial = plain.replace(errors=bmx.AR(time="Days"))
+
+    def flagged(*models):
+        options = QUICK["options"] | {"cv": {"folds": 2}}
+        flags = bmx.compare(dict(enumerate(models)), ["maic", "caic", "waic", "cv", "loo"], options=options).details[
+            "flags"
+        ]
+        return {criterion for (criterion, _), text in flags.items() if "Use 'loo', 'lfo'" in text}
+
+    assert flagged(plain, serial) == {"caic", "waic", "cv"}
+    assert flagged(serial, serial.replace("Reaction ~ (1 | Subject)")) == set()
+
+
+def test_plain_psis_does_not_win_by_its_optimism():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"g": np.repeat(range(60), 3), "x": np.tile([-1, 0, 1], 60)})
+    data["y"] = rng.normal(0, 2, 60)[data.g] + rng.normal(0, 2, 60)[data.g] * data.x + rng.normal(size=180)
+    model = bmx.Model("y ~ x + (x || g)", data)
+    draws = model.sample(100, method="integrated", random_seed=1)
+    result = bmx.compare({"model": model, "bare": draws}, "loo", posteriors={"model": draws})
+    table = result.details.loc["loo"]
+    assert table.value["bare"] < table.value["model"] - 20
+    assert result.best.empty
+    assert "not ranked" in table["flags"]["bare"]
+    poor = model.replace("y ~ x", priors={"sigma": pm.LogNormal.dist(4, 0.01)})
+    assert bmx.compare({"poor": poor, "bare": draws}, "loo", **QUICK).best["loo"] == "bare"
+
+
+def test_priors_that_the_aics_ignore_get_a_note(sleep):
+    model = bmx.Model(INTERCEPT, sleep)
+    pinned = model.replace(priors={"Days": pm.Normal.dist(0, 0.001)})
+    assert "ignore priors, so 'pinned', 'default' have one fit" in str(
+        bmx.compare({"pinned": pinned, "default": model, "slope": model.replace(SLOPE)})
+    )
+    assert "priors" not in str(bmx.compare({"one": model, "other": model}))
+    assert "priors" not in str(bmx.compare({"pinned": pinned.fit("map"), "default": model.fit("map")}))
+
+
+def test_zero_sum_effects_get_a_note_on_their_maic(sleep):
+    with pm.Model() as graph:
+        own = pm.ZeroSumNormal("own", pm.HalfNormal("sd", 50), shape=18)[pd.factorize(sleep.Subject)[0]]
+        pm.Normal("y", pm.Normal("mean", 250, 50) + own, pm.HalfNormal("sigma", 50), observed=sleep.Reaction)
+    assert "'own' sums to zero" in bmx.maic(bmx.from_pymc(graph).fit()).notes[0]
+
+
+def test_p_worse_and_ties(sleep):
+    formulas = {
+        "none": "Reaction ~ Days",
+        "level": INTERCEPT,
+        "apart": "Reaction ~ Days + (Days || Subject)",
+        "slope": SLOPE,
+    }
+    result = bmx.compare({name: bmx.Model(f, sleep) for name, f in formulas.items()}, ["maic", "caic", "logo"], **QUICK)
+    table = result.details
+    rivals = table[~table.best].drop("maic")
+    assert_allclose(rivals.p_worse, stats.norm.cdf(rivals.delta / rivals.delta_se))
+    assert table.p_worse[table.best].isna().all()
+    assert table.loc["maic"].p_worse.isna().all()
+    assert table.loc["maic"].tie.tolist() == [False, False, False, True]
+    assert rivals.tie.equals((rivals.delta <= 2 * rivals.delta_se) | (rivals.delta <= 2))
+    assert 0 < rivals.tie.sum() < len(rivals)
+    assert set(rivals.loc["caic"].diag_diff) == {"", "|elpd_diff| < 4"}
+    assert rivals.loc["logo"].diag_diff.str.startswith("N < 100").all()
+    assert "A tie is" in str(result)
+
+
+def test_flags_name_what_is_behind_them(sleep):
+    spoilt = sleep.assign(Reaction=sleep.Reaction.mask(sleep.index == 40, 2000)).rename(index="row {}".format)
+    model = bmx.Model(INTERCEPT, spoilt)
+    draws = model.sample(100, method="laplace", random_seed=1)
+    groups = arviz_adapter.groups_of(draws)
+    apart = groups["posterior"].assign(stray=groups["posterior"].sigma + 50 * groups["posterior"].chain)
+    posteriors = {"m": arviz_adapter.container(groups | {"posterior": apart})}
+    flags = bmx.compare({"m": model}, ["waic", "loo", "logo"], posteriors=posteriors).details["flags"].droplevel(1)
+    assert flags.str.contains("R-hat reaches .*, for 'stray'").all()
+    assert [": 'row 40'" in flags["waic"], ": 'row 40'" in flags["loo"], ": 331" in flags["logo"]] == [True] * 3
+
+
+@pytest.mark.slow
+def test_memory_does_not_grow_as_rows_times_draws(monkeypatch):
+    monkeypatch.setattr(term_store, "_IN_MEMORY", 1000)
+    rng = np.random.default_rng(0)
+    model = bmx.Model("y ~ (1 | g)", {"g": np.arange(12_000) % 20, "y": rng.normal(size=12_000)})
+    draws = model.sample(500, method="laplace", log_likelihood=False, random_seed=1)
+    tracemalloc.start()
+    found = bmx.compare({"m": model}, ["waic", "loo"], posteriors={"m": draws}).table
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 12_000 * 2000 / 4
+    assert found.waic["m"] == pytest.approx(bmx.waic(model.sample(500, method="laplace", random_seed=1)).value)
