@@ -32,13 +32,13 @@ def forecasts(family: str, formula: str) -> None:
 
     def refit(visit: int, draws: int = 1000) -> None:
         # Some series are kept whole, so that a single visit still leaves a model to fit.
-        rows = data[(data.t < visit) | (data.g < SERIES // 10)]
+        rows = data[(data.t < visit) | (data.g < SERIES // 5)]
         bmx.Model(formula, rows, family).sample(draws, log_likelihood=False, **QUIET)
 
     ours(sample={"draws": 20}, refit=False)  # load the compiled loops
     refit(VISITS, 20)
     seconds, found = timed(ours)
-    peer = sum(timed(lambda visit=visit: refit(visit))[0] for visit in range(1, VISITS + 1))
+    peer = sum(timed(lambda visit=visit: refit(visit))[0] for visit in range(1, VISITS))
     print(f"{family}, {formula}: LFO is {found.value:.1f} ({found.mc_se:.2f}), with {len(found.flags)} flags.")
     print(
         f"It takes {seconds:.1f} s, and the refits {peer / seconds:.0f} times that (target {TIMES_FASTER})", flush=True
@@ -53,9 +53,8 @@ def memory(n_rows: int, draws: int) -> None:
     seconds = timed(lambda: bmx.compare([model], ["waic", "loo"], options=options, **QUIET))[0]
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
     size = 8 * n_rows * draws / 2**20
-    print(
-        f"WAIC and LOO of {n_rows:,} rows and {draws} draws: {megabytes:.0f} MB in {seconds:.0f} s, for {size:.0f} MB of terms"
-    )
+    print(f"WAIC and LOO of {n_rows:,} rows and {draws} draws take {megabytes:.0f} MB and {seconds:.0f} s.")
+    print(f"Their terms alone would take {size:.0f} MB", flush=True)
 
 
 if __name__ == "__main__":
@@ -65,7 +64,7 @@ if __name__ == "__main__":
         if sys.argv[1:]:
             memory(*map(int, sys.argv[1:]))
             sys.exit()
+        for draws in "600", "1200":  # a process for each, while this one is still small, for its peak memory
+            subprocess.run([sys.executable, __file__, "200000", draws], check=True)
         forecasts("gaussian", "y ~ t + (t | g)")
         forecasts("bernoulli", "y ~ t + (1 | g)")
-    for draws in "600", "2400":  # a process for each, for its peak memory
-        subprocess.run([sys.executable, __file__, "200000", draws], check=True)

@@ -111,7 +111,7 @@ class LeftOut:
 
     def scored(self, index: pd.Index, kind: str, *notes: str, clusters: Any = None) -> Scored:
         """``index`` labels the units."""
-        refitted = f"The model was sampled again without {self._n_refits} of the {kind}, where the Pareto k was high."
+        refitted = f"Where a Pareto k was high, the model was sampled again ({self._n_refits} in all)."
         own = wherever({refitted: self._n_refits, _NOT_INTEGRATED: not self.terms.is_integrated})
         units = Units(self.sets.units[self._of_entries], self.sets.unit_copies, clusters)
         return Scored(self._groups, index, kind, units, own + notes)

@@ -61,7 +61,7 @@ def lfo(
     --------
     >>> model = bmx.Model("Reaction ~ Days + (Days | Subject)", bmx.load_data("sleepstudy"))
     >>> round(bmx.lfo(model, time="Days", group="Subject", history=3, random_seed=1).value)
-    1253
+    1257
     """
     model = model_with_posterior(model, "lfo")
     _futures(model._source, time, group, ahead, history)  # report a mistake before any sampling

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesmix.support.arrays import Floats
 
-_IN_MEMORY = 60_000_000  # bytes of terms, beyond which they go to a file
+_IN_MEMORY = 120_000_000  # bytes of terms, beyond which they go to a file
 _BLOCK = 300_000  # entries that are scored at a time. More would leave the processor's cache
 
 

@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*Pareto k:bayesmix.BayesmixWarn
 QUICK = {"sample": {"method": "laplace", "draws": 50}, "random_seed": 1, "progressbar": False, "refit": False}
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def model(sleep):
     data = sleep.assign(
         Reaction=sleep.Reaction.mask(sleep.index == 3), date=pd.Timestamp("2020") + pd.to_timedelta(sleep.Days, "W")

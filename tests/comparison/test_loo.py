@@ -253,7 +253,7 @@ def test_a_graph_is_refitted_without_a_row():
     given = draws_of(mean=np.random.default_rng(1).normal(y.mean(), 10**-0.5, 2000))
     threshold = bmx.loo(bmx.from_pymc(graph), given).pareto_k.nlargest(2).mean()
     found = bmx.loo(bmx.from_pymc(graph), given, refit=threshold, sample={"chains": 2}, n_jobs=1, **QUIET)
-    assert "without 1 of the rows" in found.notes[0]
+    assert "sampled again (1 in all)" in found.notes[0]
     assert_allclose(found.pointwise, -2 * stats.norm.logpdf(y, (y.sum() - y) / 9, (10 / 9) ** 0.5), atol=0.2)
 
 

@@ -28,6 +28,9 @@ _ENTRIES = 300_000  # of an array for a batch of draws. More would leave the pro
 _IMPOSSIBLE = 1e5  # in a log-density. Sums of such numbers keep the digits that matter, and infinities would not
 _TRIAL_DRAWS = 20  # that show which sets move the effects far
 _FAR = 0.5  # a Kullback-Leibler divergence, which a typical row with a leverage of 0.45 has
+_FAR_FORECAST = (
+    2.5  # The same for one effect, whose lattice reaches further. A series has too many sets to move for each
+)
 
 
 class _Cuts(NamedTuple):
@@ -97,7 +100,8 @@ class Particles:
             before = _normalized(cloud.log_weights)[self._of_cuts]
             after = _normalized(before - self._cuts.sums(cloud.rows))
             divergences.append(np.sum(np.exp(after) * (after - before), axis=1))
-        is_far = (np.hstack(divergences).mean(axis=1) > _FAR) & (self._of_cuts >= 0)
+        limit = _FAR_FORECAST if self._sets.ahead and self._sets.history and len(self._is_real) == 1 else _FAR
+        is_far = (np.hstack(divergences).mean(axis=1) > limit) & (self._of_cuts >= 0)
         if not self._sets.ahead:  # only whole lines are scored
             is_far &= np.roll(self._pieces.is_first, -1)
         far = np.flatnonzero(is_far)

@@ -43,6 +43,7 @@ class LinearNormalRows:
         self._structure = structure = problem.structure
         self._shape = drawn.base.shape
         self._root = problem.lead.standardizer(drawn.rows_of(problem), drawn.parameters)
+        self._precisions = np.bincount(self._root.indices, self._root.data**2).reshape(self._shape)
         index, values = structure.by_row
         self._values = np.broadcast_to(values, (len(drawn.base), *values.shape))
         self._stretch: Floats | float = 1.0  # of each effect
@@ -57,9 +58,8 @@ class LinearNormalRows:
         self.pulls = self._times(problem.rows.response - drawn.base)
 
     def diagonal(self) -> Floats:
-        own = np.bincount(self._root.indices, self._root.data**2).reshape(self._shape)
         weighted = (self._root.T @ self._white).reshape(self._values.shape)
-        return own - self._equations.variances(self._structure, weighted)
+        return self._precisions - self._equations.variances(self._structure, weighted)
 
     def times(self, columns: Floats) -> Floats:
         return np.transpose([self._times(np.broadcast_to(column, self._shape)) for column in columns.T], (1, 2, 0))
@@ -71,4 +71,6 @@ class LinearNormalRows:
         return self._weighted(vectors - effects @ structure.transposed)
 
     def _weighted(self, vectors: Floats) -> Floats:
+        if self._root.nnz == vectors.size:  # the errors are independent
+            return self._precisions * vectors
         return (self._root.T @ (self._root @ vectors.ravel())).reshape(self._shape)
