@@ -159,7 +159,7 @@ REFUSED = {
     "plot_smooth": bmx.plot_smooth,
     "plot_tuning": bmx.plot_tuning,
 }
-OF_DRAWS = ["waic", "loo", "logo", "plot_compare"]
+OF_DRAWS = ["waic", "loo", "logo", "lfo", "plot_compare"]
 
 
 def first_factor(fit):
@@ -264,8 +264,8 @@ def test_the_integrated_sampler_has_the_graphs_own_priors(response, statement):
 def test_criteria_of_draws(response, statement):
     models = {own: model_of(own, response) for own in ("formula", statement)}
     posteriors = {own: draws_of(own, response).isel(draw=slice(None, None, 4)) for own in models}
-    options = {"logo": {"group": "g"}}
-    result = bmx.compare(models, ["waic", "loo", "logo"], posteriors=posteriors, options=options, **QUIET)
+    options = {"logo": {"group": "g"}, "lfo": {"time": "x", "group": "g", "refit": False}}
+    result = bmx.compare(models, ["waic", "loo", "logo", "lfo"], posteriors=posteriors, options=options, **QUIET)
     for criterion, (expected, found) in ((name, row.values()) for name, row in result.results.items()):
         assert found.method == expected.method
         assert found.value == pytest.approx(expected.value, abs=3 * np.hypot(found.mc_se, expected.mc_se)), criterion

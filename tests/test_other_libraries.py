@@ -107,7 +107,7 @@ def test_rows_with_no_tail_keep_their_raw_weights(n_draws):
     terms[..., 0], terms[..., 1], terms[..., 2] = -0.7, 1e-18 * terms[..., 1], np.where(terms[..., 2] < -1, -2, -1)
     found = bmx.loo(container({"log_likelihood": xr.Dataset({"y": (("chain", "draw", "row"), terms)})}))
     assert_allclose(found.pointwise[:3], [1.4, 0, 2 * np.log(np.exp(-terms[..., 2]).mean())], atol=1e-12)
-    assert (found.pareto_k[:2] == 0).all()
+    assert found.pareto_k[:2].isna().all()
     assert bool(found.flags) == (n_draws == 8)
 
 

@@ -7,6 +7,7 @@ from scipy import special
 
 from bayesmix.support.arrays import Floats
 
+_WIDEST = 600  # a range of log-weights. A draw beyond it has no weight either way, but its weight would underflow
 _LEAST_TAIL = 5  # draws, below which no shape is fitted
 # Vehtari et al. (2024, appendix G) steady the shape with a prior that is worth a few draws.
 _PRIOR_SHAPE = 0.5
@@ -23,6 +24,7 @@ def tail_length(n_draws: int, efficiency: float = 1.0) -> float:
 
 def leave_out(terms: Floats, n_tail: int | None = None) -> tuple[Floats, Floats, Floats]:
     """Each point's score and Pareto k, and the draws' weights, from its log-density: a row a point, a column a draw."""
+    terms = np.minimum(terms, terms.min(axis=1, keepdims=True) + _WIDEST)
     weights, shapes = smoothed(-terms, n_tail)
     top = terms.max(axis=1)
     return top + np.log(np.vecdot(weights, np.exp(terms - top[:, None]))), shapes, weights

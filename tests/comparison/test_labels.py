@@ -20,7 +20,8 @@ def model(sleep):
     )
     names = [f"day {day}" for day in range(-1, 9)][::-1]
     data["visit"] = pd.Categorical.from_codes(data.Days, names, ordered=True)
-    return bmx.Model(INTERCEPT, data.assign(text=data.visit.astype(str)))
+    with pytest.warns(bmx.BayesmixWarning, match="missing"):
+        return bmx.Model(INTERCEPT, data.assign(text=data.visit.astype(str)))
 
 
 def test_any_form_of_the_labels(model):

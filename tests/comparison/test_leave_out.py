@@ -12,6 +12,7 @@ from support import simulated
 
 import bayesmix as bmx
 from bayesmix.graph import posterior as graph_posterior
+from bayesmix.inference.psis import leave_out
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Pareto k:bayesmix.BayesmixWarning")
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -167,3 +168,9 @@ def test_t_innovations_lose_only_the_ends_of_their_series():
     assert "plain PSIS" in bmx.loo(models[1], draws).notes[-1]
     with pytest.raises(ValueError, match="only a series' last rows"):
         bmx.lfo(models[1], -data.t, "g", posterior=draws)
+
+
+def test_a_draw_of_no_weight_changes_nothing():
+    terms = np.random.default_rng(0).normal(size=(1, 500))
+    slight, none = (leave_out(np.append(terms, [[far]], axis=1))[0] for far in (50, 1e9))
+    assert none == pytest.approx(slight)

@@ -175,8 +175,7 @@ def test_a_frame_gives_a_graph_its_groups():
         bmx.from_pymc(graph, data=SLEEP[1:])
     with pytest.raises(ValueError, match="in another order"):
         bmx.from_pymc(graph, data={"y": SLEEP.Reaction[::-1]})
-    with pytest.raises(TypeError, match="name of a column"):
-        bmx.logo(graph, SLEEP.Days)
+    assert bmx.cv(graph, 3, group=SLEEP.Days, random_seed=1, n_jobs=1).value == pytest.approx(found.value)
 
 
 def visits():

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from bayesmix.core.integrands import Blocking, Blocks
+from bayesmix.core.integrands import NARROW, Blocking, Blocks
 from bayesmix.inference.leave_out.modes import Modes
 from bayesmix.inference.leave_out.sets import RowTerms, Sets
 from bayesmix.numerics.lattice import Lattice
@@ -27,10 +27,10 @@ _AFFORDABLE = 25_000  # rows times nodes, which takes some seconds for 4000 draw
 _ENTRIES = 300_000  # of an array for a batch of draws. More would leave the processor's cache
 _IMPOSSIBLE = 1e5  # in a log-density. Sums of such numbers keep the digits that matter, and infinities would not
 _TRIAL_DRAWS = 20  # that show which sets move the effects far
-_FAR = 0.5  # a Kullback-Leibler divergence, which a typical row with a leverage of 0.45 has
-_FAR_FORECAST = (
-    2.5  # The same for one effect, whose lattice reaches further. A series has too many sets to move for each
-)
+# Kullback-Leibler divergences, beyond which a set has moved the effects far.
+_FAR = 0.5  # a typical row with a leverage of 0.45 has this
+_FAR_IF_WIDE = 0.15  # in many dimensions, particles reach hardly further than the draws do
+_FAR_FORECAST = 2.5  # in one they reach much further, and a series has too many sets to move for each
 
 
 class _Cuts(NamedTuple):
@@ -100,7 +100,9 @@ class Particles:
             before = _normalized(cloud.log_weights)[self._of_cuts]
             after = _normalized(before - self._cuts.sums(cloud.rows))
             divergences.append(np.sum(np.exp(after) * (after - before), axis=1))
-        limit = _FAR_FORECAST if self._sets.ahead and self._sets.history and len(self._is_real) == 1 else _FAR
+        width = len(self._is_real)
+        is_forecast = self._sets.ahead and self._sets.history and width == 1
+        limit = _FAR_IF_WIDE if width > NARROW else _FAR_FORECAST if is_forecast else _FAR
         is_far = (np.hstack(divergences).mean(axis=1) > limit) & (self._of_cuts >= 0)
         if not self._sets.ahead:  # only whole lines are scored
             is_far &= np.roll(self._pieces.is_first, -1)
