@@ -30,6 +30,7 @@ from bayesmix.support.labels import sample_labels
 from bayesmix.support.messages import NotAvailable
 from bayesmix.support.pymc_adapter import kind_of
 
+_FEW_ROWS = 1000  # for which wide blocks take under a minute
 _FEW_EFFECTS = 32  # in one block, if they are tied together. Its curvature takes a gradient for each
 
 
@@ -99,7 +100,7 @@ class GraphPosterior(LatentPosterior):
         return Field(self._engine.marginal("ml"), self._density, draws)
 
     def blocking(self, draws: xr.Dataset, lines: Integers, *, is_whole: bool, is_normal: bool) -> Blocking:
-        """Those that belong to the groups; or else the most that fall into blocks, and narrow ones if they can."""
+        """Those that belong to the groups; or else the most that fall into blocks, and quick ones if they can."""
         links = Links(self._density, draws)
         is_single = np.bincount(lines).max() == 1
         blocking = links.within(lines) if is_whole else links.within(lines, _FEW_EFFECTS)
@@ -107,11 +108,18 @@ class GraphPosterior(LatentPosterior):
             rows = slice(None) if self.vectors is None else np.unique(self.vectors, return_index=True)[1]
             partitions = [*(factor.codes[rows] for factor in self._engine.factors()), 0 * lines]
             blockings = [blocking, *(links.within(codes, _FEW_EFFECTS) for codes in partitions)]
-            blocking = max(blockings, key=lambda own: (0 < len(own.is_real) <= NARROW, own.is_real.sum()))
+            blocking = max(blockings, key=lambda own: (_is_quick(own), own.is_real.sum()))
         if is_single and not is_normal and blocking.n_held >= max(blocking.is_real.sum(), 1):
             with suppress(NotAvailable):
                 return nodes_of(self._field(draws)) or blocking
         return blocking
+
+
+def _is_quick(blocking: Blocking) -> bool:
+    """Each row may need a mode of its own, so a wider block has to have few rows."""
+    width = len(blocking.is_real)
+    sizes = np.bincount(blocking.of_rows + 1)[1:]
+    return width > 0 and (width <= NARROW or (width * sizes.max() <= _FEW_EFFECTS and sizes.sum() <= _FEW_ROWS))
 
 
 def sizes_of(snapshot: Snapshot, names: Iterable[str]) -> dict[str, int]:
