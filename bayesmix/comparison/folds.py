@@ -52,7 +52,7 @@ def plan_of(fit: Fit, folds: Any, group: Any) -> Plan:
         own = named_groups(source, folds, "folds").groups
         if groups and not groups.nests_in(own):
             raise ValueError(f"The folds cut through the groups of {groups.name!r}, which group= says to keep whole.")
-        groups = groups or outermost([factor for factor in solution.problem.row_groups if factor.nests_in(own)])
+        groups = groups or outermost([factor for factor in source.factors if factor.nests_in(own)])
         return Plan(solution, rows, own.codes, own.n_levels, f"{own.n_levels} given folds", groups and groups.codes)
     check_count("folds", folds, least=2)
     if groups:

@@ -17,6 +17,7 @@ from bayesmix.support.messages import check_choice, suggests_keywords, wherever
 from bayesmix.support.parallel import Run
 
 _SHARED = "These groups have no effects of their own, so each is predicted with those that the other rows have shown."
+_SINGLE = "Each group is a single row, which is predicted from all the others, as in LOO."
 
 
 @suggests_keywords
@@ -64,7 +65,10 @@ def logo(
 def _groups(model: Model, given: Any) -> LabelledGroups:
     groups = default_groups(model._source) if given is None else named_groups(model._source, given)
     if groups is None:
-        raise ValueError("The model has no grouping factor. Name the column whose groups to leave out, with group=.")
+        raise ValueError(
+            "The model has no grouping factor whose levels are independent. Choose the groups to leave out with "
+            "group=, as a column, a dimension of the graph, or an array of labels."
+        )
     return groups
 
 
@@ -73,10 +77,10 @@ def logo_of(sampled: Sampled, group: Any, *, method: str = "psis", refit: bool |
     if refit is not False and method != "psis":
         raise ValueError("refit repairs importance sampling, so it needs method='psis'.")
     groups = _groups(sampled.model, group)
-    observations = sampled.model._source.subject.observations
-    factors = observations.row_groups
-    notes = wherever({_SHARED: factors and not any(factor.nests_in(groups.groups) for factor in factors)})
-    left_out = LeftOut(sampled, Sets.of_groups(groups.groups.codes, observations.rows.copies))
+    source = sampled.model._source
+    left_out = LeftOut(sampled, Sets.of_groups(groups.groups.codes, source.subject.observations.rows.copies))
+    is_shared = source.factors and not any(factor.nests_in(groups.groups) for factor in source.factors)
+    notes = wherever({_SHARED: is_shared, _SINGLE: left_out.sets.is_single})
     if method == "waic":
         result = bayesian.waic_of(left_out.scored(groups.labels, "groups", *notes), left_out.terms.blocks())
         return replace(result, name="mwaic", method="mwaic", predicts=NEW_GROUPS)

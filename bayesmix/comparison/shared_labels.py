@@ -45,7 +45,7 @@ class SharedLabels:
             found = default_groups(source)
             return found and found.by_row()
 
-        sources = sorted(self._sources.items(), key=lambda item: not item[1].subject.observations.row_groups)
+        sources = sorted(self._sources.items(), key=lambda item: not item[1].factors)
         return self._first(name, find, dict(sources))
 
     def _first(self, name: str, find: Callable[[Source], pd.Series | None], sources: Mapping[str, Source]) -> pd.Series:

@@ -9,6 +9,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from bayesmix.core.groups import Groups
 from bayesmix.core.naming import Covariates, Naming
 from bayesmix.core.observations import Observations
 from bayesmix.core.posterior import LatentPosterior, Posterior
@@ -109,6 +110,11 @@ class Source(ABC):
 
     @abstractmethod
     def report(self) -> Report: ...
+
+    @property
+    def factors(self) -> list[Groups]:
+        """The grouping factors."""
+        return self.subject.observations.row_groups
 
     @abstractmethod
     def levels(self, factor: str) -> pd.Index:

@@ -1,4 +1,4 @@
-"""A graph's grouping factors, and the graph with further copies of its clusters.
+"""A graph with further copies of its clusters.
 
 A cluster that a bootstrap draws twice is two clusters, with effects of their own. A count on its rows cannot say that.
 So the rows and the clusters' effects are copied, and counts pick out each copy's rows.
@@ -10,57 +10,14 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from bayesmix.core.groups import Groups
-from bayesmix.graph.family import by_entry
-from bayesmix.graph.marginal import Marginal
 from bayesmix.graph.roles import Roles
-from bayesmix.graph.snapshot import Observed, Snapshot
+from bayesmix.graph.snapshot import Observed
 from bayesmix.graph.unbounded import UnboundedGraph
 from bayesmix.numerics.derivatives.graph_tools import substituted
-from bayesmix.numerics.derivatives.sparse_jacobian import pattern_of_changes
-from bayesmix.numerics.linalg.sparse import Matrix, connected_rows, rows_of
-from bayesmix.support.arrays import Floats, Integers, Tensor
+from bayesmix.numerics.linalg.sparse import Matrix, rows_of
+from bayesmix.support.arrays import Integers, Tensor
 from bayesmix.support.messages import NotAvailable
 from bayesmix.support.pymc_adapter import event_ndim
-
-_NUDGE = 1e-3  # in the effects. It only has to show which terms move
-
-
-def reach_of(marginal: Marginal) -> dict[str, Matrix]:
-    """For each effect, a pattern with a row for each row of the data, and a column for each of its entries."""
-    density = marginal.density
-    snapshot = marginal.roles.graph.snapshot
-    shapes = [snapshot.observed[name].data.shape for name in snapshot.scored]
-    rng = np.random.default_rng(0)
-    # Beside the start, since a coefficient of zero there could hide an effect.
-    parameters = density.start + rng.uniform(0.5, 1, len(density.start)) * _NUDGE
-    effects = density.guess + rng.uniform(0.5, 1, len(density.guess)) * _NUDGE
-    at = density.laplace.affine.at(parameters)
-
-    def terms(shift: Floats) -> Floats:
-        predictors = at(effects + _NUDGE * shift)[: density.likelihood.size]
-        inputs = density.likelihood.inputs(parameters, density.data, predictors)
-        return by_entry(density.likelihood.values(inputs, is_checked=False), shapes)[None]
-
-    pattern = pattern_of_changes(terms, len(effects))
-    return {name: pattern[:, span] for name, span in density.effects.spans.items()}
-
-
-def factors_of(snapshot: Snapshot, reach: Mapping[str, Matrix]) -> list[Groups]:
-    """The groups of rows that each effect joins. One that joins them all, as a spline's does, is no factor."""
-    found: list[Groups] = []
-    for name, pattern in reach.items():
-        if not pattern.nnz:
-            continue
-        joined_rows = connected_rows(pattern)
-        # Numbered in the order of the effect's own entries. Rows that it does not reach come last.
-        firsts = np.full(joined_rows.max() + 1, pattern.shape[1])
-        np.minimum.at(firsts, joined_rows[rows_of(pattern)], pattern.indices)
-        codes = np.argsort(np.argsort(firsts, kind="stable"))[joined_rows]
-        dim = snapshot.levels(name, 0).name if snapshot.variables[name].symbol.ndim else None
-        groups = Groups(dim if dim and all(dim != other.name for other in found) else name, codes)
-        if groups.n_levels > 1 and not any(groups.nests_in(other) and other.nests_in(groups) for other in found):
-            found.append(groups)
-    return found
 
 
 def effects_within(roles: Roles, reach: Mapping[str, Matrix], clusters: Groups) -> list[str]:
@@ -73,7 +30,7 @@ def effects_within(roles: Roles, reach: Mapping[str, Matrix], clusters: Groups) 
     within: list[str] = []
     for name in roles.effects:
         variable = graph.variables[name]
-        owners = owners_of(reach[name], clusters.codes)
+        owners = _owners_of(reach[name], clusters.codes)
         n_tied_axes = event_ndim(variable.prior)
         if owners is None:
             # A zero-sum or correlated effect reaches every cluster, though it has an entry for each.
@@ -92,7 +49,7 @@ def effects_within(roles: Roles, reach: Mapping[str, Matrix], clusters: Groups) 
     return within
 
 
-def owners_of(pattern: Matrix, clusters: Integers) -> Integers | None:
+def _owners_of(pattern: Matrix, clusters: Integers) -> Integers | None:
     """The cluster that each entry reaches, or -1; or None if any entry reaches two."""
     owners = np.full(pattern.shape[1], -1)
     reached = clusters[rows_of(pattern)]

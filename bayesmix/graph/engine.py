@@ -12,7 +12,8 @@ from bayesmix.core.groups import Groups
 from bayesmix.core.kernel import Rows, single_rows
 from bayesmix.core.observations import Observations
 from bayesmix.core.solution import Arguments, Estimator
-from bayesmix.graph.clusters import copied, effects_within, factors_of, reach_of
+from bayesmix.graph.clusters import copied, effects_within
+from bayesmix.graph.factors import factors_of, reach_of
 from bayesmix.graph.family import GraphFamily
 from bayesmix.graph.laplace import Peak
 from bayesmix.graph.marginal import Marginal

@@ -118,8 +118,10 @@ class GraphPosterior(LatentPosterior):
 def _is_quick(blocking: Blocking) -> bool:
     """Each row may need a mode of its own, so a wider block has to have few rows."""
     width = len(blocking.is_real)
+    if width <= NARROW:
+        return width > 0
     sizes = np.bincount(blocking.of_rows + 1)[1:]
-    return width > 0 and (width <= NARROW or (width * sizes.max() <= _FEW_EFFECTS and sizes.sum() <= _FEW_ROWS))
+    return bool(width * sizes.max() <= _FEW_EFFECTS and sizes.sum() <= _FEW_ROWS)
 
 
 def sizes_of(snapshot: Snapshot, names: Iterable[str]) -> dict[str, int]:

@@ -33,7 +33,7 @@ def labels_of(source: Source, given: Any, argument: str) -> pd.Series:
         return _of_array(source, given, argument)
     if given in source.data.columns:
         return pick(source.data, given)[source.subject.used]
-    factors = source.subject.observations.row_groups
+    factors = source.factors
     if given in (factor.name for factor in factors):
         return named_groups(source, given).by_row()
     inputs = source.row_labels()
@@ -64,7 +64,7 @@ def named_groups(source: Source, given: Any, argument: str = "group") -> Labelle
     """The groups that the labels make."""
     if isinstance(given, LabelledGroups):
         return given
-    for factor in source.subject.observations.row_groups if isinstance(given, str) else ():
+    for factor in source.factors if isinstance(given, str) else ():
         if factor.name == given:
             return LabelledGroups(factor, source.levels(given))
     labels = labels_of(source, given, argument)
@@ -78,8 +78,8 @@ def named_groups(source: Source, given: Any, argument: str = "group") -> Labelle
 def default_groups(source: Source) -> LabelledGroups | None:
     """The factor that all others are nested in, or else the series of the errors, if the model has either."""
     observations = source.subject.observations
-    if observations.row_groups:
-        return named_groups(source, independent_groups(observations.row_groups, CHOOSE).name)
+    if source.factors:
+        return named_groups(source, independent_groups(source.factors, CHOOSE).name)
     series = observations.series
     if observations.has_correlated_rows and series.n_levels > 1:
         return LabelledGroups(series, pd.RangeIndex(series.n_levels, name=series.name))

@@ -132,7 +132,8 @@ def bootstrap(
     if kind == "dirichlet":
         replicate = partial(refit_reweighted, solution)
     elif kind == "cluster":
-        clusters = clusters_to_resample(fit.model._source, group, problem.row_groups, problem.series)
+        source = fit.model._source
+        clusters = clusters_to_resample(source, group, source.factors, problem.series)
         replicate = partial(refit_resampled, solution, clusters)
     else:
         copies = solution.as_copies()

@@ -192,7 +192,10 @@ class Problem(Observations):
         """Each draw is a new cluster, with new levels of any factor that is nested in the clusters."""
         codes = []
         for factor in self.structure.factors:
-            is_nested = Groups(factor.name, factor.codes).nests_in(resample.clusters)
+            # A graph does not show the level of a row whose covariates are zero. A smooth is shared by all rows.
+            is_placed = factor.values.any(axis=1) | (factor.n_levels == 1)
+            clusters = Groups("", resample.clusters.codes[is_placed])
+            is_nested = Groups(factor.name, factor.codes[is_placed]).nests_in(clusters)
             codes.append(factor.codes[resample.rows] + resample.draws * factor.n_levels * is_nested)
         taken = self.take(resample.rows, codes, resample.draws)
         return taken.with_counts(np.ones(taken.n_rows))  # which checks that beta is still determined

@@ -107,3 +107,54 @@ def test_models_share_the_labels_whatever_their_order_or_scale(sleep):
     assert own.to_arviz().pareto_k["row"][0] == 5
     with pytest.raises(ValueError, match="'lfo' needs the rows' times"):
         bmx.compare(models, "lfo")
+
+
+def slopes_from_day_zero(mean_of, sleep):
+    """On day 0 no effect moves a row, so only the index says whose it is."""
+    codes, subjects = pd.factorize(sleep.Subject)
+    with pm.Model(coords={"subject": subjects}) as graph:
+        slopes = pm.Normal("slopes", pm.Normal("slope", 0, 20), pm.HalfNormal("sd", 20), dims="subject")
+        mean = mean_of(pm.Normal("start", 250, 50), slopes[codes] * sleep.Days.to_numpy())
+        pm.Normal("y", mean, pm.HalfNormal("sigma", 50), observed=sleep.Reaction)
+    return bmx.from_pymc(graph)
+
+
+@pytest.mark.parametrize(
+    "mean_of",
+    [
+        pytest.param(lambda start, change: start + change, id="linear"),
+        pytest.param(lambda start, change: start + 400 * pm.math.tanh(change / 400), id="bent", marks=pytest.mark.slow),
+    ],
+)
+def test_a_row_that_no_effect_moves_stays_in_its_group(mean_of, sleep):
+    model = slopes_from_day_zero(mean_of, sleep)
+    posterior = model.sample(50, method="integrated", random_seed=1)
+    expected = bmx.logo(model, sleep.Subject, posterior=posterior).pointwise
+    for group in None, "subject":
+        found = bmx.logo(model, group, posterior=posterior)
+        assert found.pointwise.to_dict() == pytest.approx(expected.to_dict())
+        assert not found.notes
+
+
+def test_such_a_row_is_resampled_with_its_group(sleep):
+    models = slopes_from_day_zero(np.add, sleep), bmx.Model("Reaction ~ Days + (0 + Days | Subject)", sleep)
+    ours, theirs = (
+        bmx.bootstrap(model.fit(), 5, kind="cluster", statistic=lambda fit: fit.sigma, random_seed=1).interval()
+        for model in models
+    )
+    assert_allclose(ours, theirs, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_control_arm_goes_with_its_study():
+    rng = np.random.default_rng(0)
+    with pm.Model() as graph:
+        base = pm.Normal("base", 0, 2, shape=12)
+        contrast = pm.Normal("contrast", pm.Normal("mean"), pm.HalfNormal("sd"), shape=12)
+        logits = pm.math.stack([base, base + contrast], axis=1)
+        pm.Binomial("y", 100, logit_p=logits, observed=rng.binomial(100, rng.uniform(0.3, 0.7, (12, 2))))
+    model = bmx.from_pymc(graph, ["contrast"])
+    posterior = model.sample(50, method="integrated", random_seed=1)
+    found, expected = (bmx.logo(model, group, posterior=posterior) for group in (None, range(12)))
+    assert_allclose(found.pointwise, expected.pointwise)
+    assert "as in LOO" in bmx.logo(model, range(24), posterior=posterior).notes[-1]

@@ -110,6 +110,12 @@ class LinearForm:
             raise OtherForm
         self.first = self.linearize(self.origin if self.is_exact else typical)
 
+    @property
+    def places_all_rows(self) -> bool:
+        """A row that a factor does not move is in any of its levels. A fit cannot feel that, but a user's groups do."""
+        counts = (sum(self.layouts[position].is_reached for position in own) for own in self.first.members)
+        return all(map(np.all, counts))
+
     def linearize(self, point: OwnValues) -> Linearized:
         """The model that has this one's value and derivatives at the point. With ``blocks``, its G is free."""
         reading = self.reading

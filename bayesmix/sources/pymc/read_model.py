@@ -25,7 +25,7 @@ class ReadModel(Engine):
         with building():
             roles = Roles(Snapshot(model, observed), effects)
             self.form, named = translate(roles)
-        if self.form and factors is None:
+        if self.form and self.form.places_all_rows and factors is None:
             factors = [Groups(own.name, own.codes) for own in self.form.first.design.groups if own.n_levels > 1]
         super().__init__(roles, named, factors)
 

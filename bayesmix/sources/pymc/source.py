@@ -12,6 +12,7 @@ import pymc as pm
 import xarray as xr
 from scipy import sparse
 
+from bayesmix.core.groups import Groups
 from bayesmix.core.naming import Covariates, Naming
 from bayesmix.core.observations import Observations
 from bayesmix.core.posterior import LatentPosterior, Posterior
@@ -138,10 +139,14 @@ class PymcSource(Source):
         table = pd.DataFrame(rows.values(), list(rows), ["Role", "Why"])
         return Report("Model from PyMC", [*known, f"Form: {solver}"], [("", table)])
 
+    @property
+    def factors(self) -> list[Groups]:
+        return self._engine.factors()
+
     def levels(self, factor: str) -> pd.Index:
-        if self._terms:
+        if self._terms and self._engine.form and self._engine.form.places_all_rows:
             return self._terms.levels(factor)
-        codes = next(own.codes for own in self._engine.factors() if own.name == factor)
+        codes = next(own.codes for own in self.factors if own.name == factor)
         firsts = np.unique(codes, return_index=True)[1]
         with suppress(KeyError, ValueError):  # a factor that is named for a dimension has its labels
             labels = self.row_labels()[factor]()
