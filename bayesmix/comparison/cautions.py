@@ -1,16 +1,14 @@
 """What can mislead in a column, though each of its cells is right by itself."""
 
-import itertools
 from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from bayesmix.core.solution import DEVIANCE
 from bayesmix.criteria.criterion import SAME_GROUPS, Criterion, label
 from bayesmix.model import Model
 from bayesmix.results.fit import Fit
-from bayesmix.support.messages import Unfair, listing
+from bayesmix.support.messages import Broken, listing, wherever
 
 _SAME_FIT = 1e-3  # in a log-likelihood, which two optimisers reach from the same model
 _GIVEN_THE_EFFECTS = ("caic", "waic", "cv")
@@ -18,9 +16,9 @@ _ERRORS = (
     "The models differ in how their errors are correlated, and {} then scores a different prediction for each. "
     "Use 'loo', 'lfo' or 'logo', or else 'maic'."
 )
-_PLAIN = (
-    "It is not ranked: its effects are not integrated out, which makes a value too low where the Pareto k is high, "
-    "and that may be all of its lead."
+_PLAIN = Broken(
+    "It is not ranked, and may or may not be the best. Its effects are not integrated out, which makes a value too low "
+    "where the Pareto k is high, and that may be all of its lead."
 )
 _PRIORS = "ML and REML ignore priors, so {} have one fit. To tell their priors apart, use 'loo' or 'logo'."
 
@@ -29,18 +27,19 @@ def cautioned(
     results: Mapping[str, Criterion], models: Mapping[str, Model], fits: Mapping[str, Fit]
 ) -> dict[str, Criterion]:
     """One criterion's results, with the flags and notes that their company calls for."""
-    found = dict(results)
-    if len({_correlation(models[name]) for name in results if name in models}) > 1:
-        for name, result in results.items():
-            if result.name in _GIVEN_THE_EFFECTS and result.predicts == SAME_GROUPS:
-                found[name] = replace(result, flags=(*result.flags, _ERRORS.format(label(result.name))))
-    for name, result in found.items():
-        if _may_lead_by_optimism(result, results):
-            found[name] = replace(result, flags=(*result.flags, Unfair(_PLAIN)))
-    for names in _with_one_fit(results, models, fits):
-        for name in names:
-            found[name] = replace(found[name], notes=(*found[name].notes, _PRIORS.format(listing(names))))
-    return found
+    has_other_errors = len({_correlation(models[name]) for name in results if name in models}) > 1
+
+    def with_cautions(name: str, result: Criterion) -> Criterion:
+        is_conditional = result.name in _GIVEN_THE_EFFECTS and result.predicts == SAME_GROUPS
+        flags = {
+            _ERRORS.format(label(result.name)): has_other_errors and is_conditional,
+            _PLAIN: _may_lead_by_optimism(result, results),
+        }
+        twins = _twins_of(name, results, models, fits)
+        notes = {_PRIORS.format(listing(twins)): twins}
+        return replace(result, flags=result.flags + wherever(flags), notes=result.notes + wherever(notes))
+
+    return {name: with_cautions(name, result) for name, result in results.items()}
 
 
 def _correlation(model: Model) -> object:
@@ -50,32 +49,29 @@ def _correlation(model: Model) -> object:
 
 
 def _may_lead_by_optimism(result: Criterion, results: Mapping[str, Criterion]) -> bool:
-    """Plain PSIS can miss as much again as the penalty that it finds."""
-    if not (result._is_plain and result._has_high_k):
-        return False
-    rivals = (other for other in results.values() if not other._is_plain and other.scale == DEVIANCE)
-    return any(0 < other.value - result.value < 2 * result.df for other in rivals)
+    """Where its weights have a heavy tail, plain PSIS can miss as much again as the penalty that it finds."""
+    rivals = [other.value for other in results.values() if not other._is_plain]
+    return result._is_plain and 0 < min(rivals, default=np.inf) - result.value < 2 * result._doubtful_df
 
 
-def _with_one_fit(
-    results: Mapping[str, Criterion], models: Mapping[str, Model], fits: Mapping[str, Fit]
-) -> list[tuple[str, ...]]:
-    """Sets of models that the criterion cannot tell apart, and whose priors are not known to be the same."""
-    names = [name for name, result in results.items() if result._n_draws is None and name in fits]
-    twins: dict[str, list[str]] = {}
-    for one, other in itertools.permutations([name for name in names if fits[name].method != "map"], 2):
-        ours, theirs = (
-            (fits[name].loglik, fits[name]._solution.n_parameters, results[name].value) for name in (one, other)
-        )
-        has_same_priors = models[one]._source.arguments and models[one].priors == models[other].priors
-        if (
-            np.allclose(ours, theirs, rtol=0, atol=_SAME_FIT)
-            and _has_own_priors(models[one], models[other])
-            and not has_same_priors
-        ):
-            twins.setdefault(one, [one]).append(other)
-    return list(dict.fromkeys(tuple(name for name in names if name in own) for own in twins.values()))
+def _twins_of(
+    name: str, results: Mapping[str, Criterion], models: Mapping[str, Model], fits: Mapping[str, Fit]
+) -> list[str]:
+    """The models that have this one's fit, which took no notice of priors that may differ."""
+
+    def outcome(name: str) -> list[float]:
+        return [fits[name].loglik, fits[name]._solution.n_parameters, results[name].value]
+
+    names = [key for key, own in results.items() if own._n_draws is None and key in fits and fits[key].method != "map"]
+    if name not in names:
+        return []
+    twins = [other for other in names if np.allclose(outcome(other), outcome(name), rtol=0, atol=_SAME_FIT)]
+    return twins if any(_may_differ_in_priors(models[name], models[other]) for other in twins if other != name) else []
 
 
-def _has_own_priors(*models: Model) -> bool:
-    return any(model._source.arguments is None or model._source.arguments["priors"] for model in models)
+def _may_differ_in_priors(one: Model, other: Model) -> bool:
+    """Two formulas with default priors differ in their terms, if at all. A graph's priors are known only by kind."""
+    ours, theirs = one._source.arguments, other._source.arguments
+    if ours is None or theirs is None:
+        return True
+    return bool(ours["priors"] or theirs["priors"]) and one.priors != other.priors

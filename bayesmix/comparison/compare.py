@@ -14,7 +14,7 @@ from bayesmix.comparison.checks import align, align_posteriors, check_restricted
 from bayesmix.comparison.criteria_by_name import MARGINAL, OF_FITS, OwnCriterion, compute, name_of
 from bayesmix.comparison.drawing import draw, for_criteria, stopping_at_interrupt
 from bayesmix.comparison.jacobians import on_one_scale
-from bayesmix.comparison.leave_out import NO_POSTERIOR, Sampled
+from bayesmix.comparison.leave_out import Sampled, check_can_score
 from bayesmix.comparison.lfo import lfo_of
 from bayesmix.comparison.logo import logo_of
 from bayesmix.comparison.loo import loo_of, waic_of
@@ -161,8 +161,7 @@ def compare(
             own.setdefault("robust", not all(own.observations.family.is_likelihood for own in subjects.values()))
         if criterion not in of_draws:
             return compute(wanted[criterion], fits[name], run._asdict(), own)
-        if name not in drawn:
-            raise NotAvailable(NO_POSTERIOR)
+        check_can_score(sources[name])
         return _OF_DRAWS[criterion](Sampled(sources[name], drawn[name], sampling), **own)
 
     def carry_out(step: str, name: str, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:

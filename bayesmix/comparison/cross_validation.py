@@ -20,6 +20,10 @@ from bayesmix.support.parallel import Run, map_refits
 
 _CAP = 3.0  # robust SDs
 _WHOLE_ROWS = "A row with a frequency weight is held out whole, which makes it harder to predict than one observation."
+_AT_ZERO = (
+    "CV scores a new group's point prediction, with its effects at zero, so it cannot show whether groups differ. "
+    "LOGO and the mAIC can."
+)
 
 
 @suggests_keywords
@@ -91,7 +95,8 @@ def cv(
             changes = terms - attempt()[0]
             # Two units in one fold each move the other's term, which doubles the variance that the terms alone show.
             mc_se = float(np.linalg.norm(np.bincount(plan.units, changes)))
-    notes = wherever({f"{n_passed} bad leverage points count as average rows.": n_passed})
+    has_new_effects = plan.clusters is not None and fit.model._source.factors
+    notes = wherever({f"{n_passed} bad leverage points count as average rows.": n_passed, _AT_ZERO: has_new_effects})
     scale = "capped deviance" if is_capped else DEVIANCE
     return Criterion(
         name="cv",

@@ -23,7 +23,6 @@ from bayesmix.support.messages import NotAvailable, check_number, wherever
 from bayesmix.support.parallel import Run
 from bayesmix.support.progress import when_slow
 
-NO_POSTERIOR = "This estimator has no posterior. Use cv."
 _NOT_INTEGRATED = "The effects are too closely tied to be integrated out, so this is plain PSIS."
 
 
@@ -46,9 +45,17 @@ def model_with_posterior(given: Any, caller: str) -> Model:
     model = model_of(given)
     if not isinstance(model, Model):
         raise TypeError(f"{caller} takes a Model, not {type(model).__name__}. Pass its draws as posterior=.")
-    if not model.priors:
-        raise NotAvailable(NO_POSTERIOR)
+    check_can_score(model)
     return model
+
+
+def check_can_score(model: Model) -> None:
+    """Raise unless the model has draws, and terms for them to score."""
+    if not model.priors:
+        raise NotAvailable("This estimator has no posterior. Use cv.")
+    vectors = model._source.posterior.vectors
+    if vectors is not None and not vectors.any():
+        raise NotAvailable("The response is one vector, so no part of it can be scored or left out. Use maic.")
 
 
 def with_draws(
@@ -79,8 +86,6 @@ class LeftOut:
         if n_draws_of(self.draws) < 2:
             raise ValueError("Leaving rows out needs at least two draws.")
         vectors = source.posterior.vectors
-        if vectors is not None and not vectors.any():
-            raise NotAvailable("The response is one vector, so no part of it can be left out. Use maic.")
         self._of_entries = slice(None) if vectors is None else vectors
         self.sets = sets.of_vectors(vectors)
         self.terms = Terms(source, self.sets, self.draws)

@@ -12,7 +12,7 @@ from bayesmix.core.solution import DEVIANCE
 from bayesmix.core.units import Units
 from bayesmix.criteria.criterion import Criterion
 from bayesmix.support.arrays import Floats, Integers
-from bayesmix.support.messages import Unfair, wherever
+from bayesmix.support.messages import wherever
 
 _TIE = 1e-6  # a difference that is only the optimiser's error
 _COLUMNS = ["value", "df", "delta", "delta_se", "weight", "mc_se", "best", "rule_of_two", "method", "scale"]
@@ -44,14 +44,13 @@ def rank(
     reasons |= dict.fromkeys(_with_other_terms({n: r for n, r in found.items() if n not in reasons}), _OTHER_TERMS)
     broken = {name: result for name, result in found.items() if name not in reasons and result._is_broken}
     ranked = {name: result for name, result in found.items() if name not in reasons and name not in broken}
-    is_unfair = any(isinstance(flag, Unfair) for result in ranked.values() for flag in result.flags)
     table = (_rank(ranked, orders, parameters) if ranked else pd.DataFrame()).reindex(
         index=list(results), columns=_COLUMNS
     )
     table = table.astype({"method": object, "scale": object}) if broken else table
     for name, result in broken.items():  # shown, but not ranked
         table.loc[name, ["value", "df", "method", "scale"]] = result.value, result.df, result.method, result.scale
-    if is_unfair or len(ranked) == 1 < len(results) - len(broken):  # a model that has no rival has not won
+    if len(ranked) == 1 < len(results) - len(broken):  # a model that has no rival has not won
         table[[*_VERDICTS, "diag_diff"]] = np.nan
     flags = [reasons[name] if name in reasons else " ".join(found[name].flags) for name in results]
     verdicts = {name: table[name].eq(True) for name in ("best", "rule_of_two", "tie")}

@@ -32,7 +32,7 @@ class NormalModel(NamedTuple):
     clusters
         Rows of different ones are independent.
     batches
-        Goes through the draws.
+        Goes through the draws, at most so many at a time.
     is_batched
         Whether it takes many draws at a time, which is much quicker.
     has_own_scales
@@ -40,7 +40,7 @@ class NormalModel(NamedTuple):
     """
 
     clusters: Integers
-    batches: Callable[[xr.Dataset], Iterator[NormalRows]]
+    batches: Callable[[xr.Dataset, int], Iterator[NormalRows]]
     is_batched: bool
     has_own_scales: bool = False
 

@@ -27,6 +27,7 @@ _APPROXIMATE = "The draws come from a normal approximation to the posterior."
 _NO_TERMS = "{} needs at least two draws, and a finite log-likelihood in every one."
 _LARGEST_RHAT = 1.05  # beyond which the chains plainly disagree
 _LARGEST_VARIANCE = 0.4  # Vehtari, Gelman and Gabry (2017)
+_HEAVY_TAIL = 0.5  # the Pareto k beyond which weights have no variance
 _MANY_DRAWS = 2000  # The integrated sampler's own, stricter check then holds for the chains that the user sees
 
 
@@ -103,6 +104,7 @@ def of_scores(name: str, scored: Scored, scores: Scores, **rest: Any) -> Criteri
     fault = f"a Pareto k above {scores.good_k:.2f}, so their terms are unreliable"
     flags = scored.flags(scores.pareto_k, scores.good_k, fault)
     rest |= {"mc_se": scores.mc_se, "_n_draws": scores.n_draws, "_pareto_k": scores.pareto_k}
+    rest["_doubtful_df"] = float((scored.copies * (scores.pareto_k > _HEAVY_TAIL)) @ (scores.fits - scores.elpd))
     return _of_draws(name, scored, scores.elpd, scores.fits, flags, **rest)
 
 

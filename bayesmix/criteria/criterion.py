@@ -83,6 +83,7 @@ class Criterion(Reported):
     _pareto_k: Floats | None = None
     _units: Units = INDEPENDENT_ROWS
     _is_plain: bool = False  # whether it reweights draws of the effects, which makes it optimistic
+    _doubtful_df: float = 0.0  # the part of ``df`` that comes from terms with heavy-tailed weights
 
     @property
     def se(self) -> float | None:
@@ -99,10 +100,6 @@ class Criterion(Reported):
     @property
     def _is_broken(self) -> bool:
         return any(isinstance(flag, Broken) for flag in self.flags)
-
-    @property
-    def _has_high_k(self) -> bool:
-        return self._pareto_k is not None and bool(np.any(self._pareto_k > reliable_k(self._n_draws or 0)))
 
     def __float__(self) -> float:
         return float(self.value)

@@ -23,8 +23,8 @@ def normal_model_of(field: Field) -> NormalModel | None:
     if not np.allclose(there.means - here.means, shifts, _ROUNDING, _ROUNDING * np.abs(here.means).max()):
         return None
 
-    def batches(draws: xr.Dataset) -> Iterator[NormalRows]:
-        for points in field.draw_density.points(draws, _BATCH, field.marginal.roles.effects):
+    def batches(draws: xr.Dataset, most: int) -> Iterator[NormalRows]:
+        for points in field.draw_density.points(draws, min(most, _BATCH), field.marginal.roles.effects):
             yield from (_OneDraw(field, parameters) for parameters, _ in field.split(points))
 
     return NormalModel(field.clusters, batches, is_batched=False)

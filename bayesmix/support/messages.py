@@ -26,11 +26,7 @@ class BayesmixWarning(UserWarning):
 
 
 class Broken(str):
-    """A flag on a value that is meaningless, and so cannot win a comparison."""
-
-
-class Unfair(str):
-    """A flag on a value that may be right, but cannot be ranked against the others. So none of them wins either."""
+    """A flag on a value that is meaningless, or unfair to its rivals, and so cannot win a comparison."""
 
 
 class FitError(RuntimeError):

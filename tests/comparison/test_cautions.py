@@ -75,10 +75,40 @@ def test_plain_psis_does_not_win_by_its_optimism():
     result = bmx.compare({"model": model, "bare": draws}, "loo", posteriors={"model": draws})
     table = result.details.loc["loo"]
     assert table.value["bare"] < table.value["model"] - 20
-    assert result.best.empty
+    assert result.best["loo"] == "model"
+    assert np.isnan(table.delta["bare"])
     assert "not ranked" in table["flags"]["bare"]
     poor = model.replace("y ~ x", priors={"sigma": pm.LogNormal.dist(4, 0.01)})
     assert bmx.compare({"poor": poor, "bare": draws}, "loo", **QUICK).best["loo"] == "bare"
+
+
+def test_plain_psis_wins_by_more_than_its_doubtful_rows_could_explain(sleep):
+    draws = bmx.Model(SLOPE, sleep).sample(500, method="integrated", random_seed=1)
+    result = bmx.compare({"level": bmx.Model(INTERCEPT, sleep), "bare": draws}, "loo", **QUICK)
+    assert "Pareto k" in result.details["flags"]["loo", "bare"]
+    assert result.best["loo"] == "bare"
+
+
+def test_a_response_that_is_one_vector_leaves_its_cells_empty():
+    y = np.random.default_rng(0).normal(size=20)
+    with pm.Model() as graph:
+        pm.AR("y", pm.Normal("rho", 0, 0.3, shape=1), pm.HalfNormal("sigma"), init_dist=pm.Normal.dist(), observed=y)
+    with pytest.raises(ValueError, match="one vector"):
+        bmx.loo(graph)
+    options = {"sample": {"draws": 20}}
+    result = bmx.compare({"series": graph, "plain": bmx.Model("y ~ 1", {"y": y})}, ["waic", "loo"], options=options)
+    assert result.table.isna().all(axis=1).to_dict() == {"series": True, "plain": False}
+    assert "one vector" in result.details["flags"]["waic", "series"]
+
+
+def test_point_predictions_of_new_groups_say_what_they_cannot_show(sleep):
+    mixed = bmx.Model(INTERCEPT, sleep)
+    result = bmx.compare(
+        {"mixed": mixed, "plain": mixed.replace("Reaction ~ Days")}, "cv", options={"cv": {"group": "Subject"}}
+    )
+    assert result.details.delta.max() < 0.01
+    assert [len(own.notes) for own in result.results["cv"].values()] == [1, 0]
+    assert "mixed: CV scores a new group's point prediction" in str(result)
 
 
 def test_priors_that_the_aics_ignore_get_a_note(sleep):

@@ -15,6 +15,7 @@ from bayesmix.numerics.linalg.sparse import ranks_within
 from bayesmix.support.arrays import Floats
 
 _CORNER = 1e300  # beyond any sum of squared residuals
+_ENTRIES = 1_000_000  # of the columns of Q in a batch of draws. A long series would otherwise take gigabytes
 
 
 class ClosedForm:
@@ -30,9 +31,11 @@ class ClosedForm:
         self._members = [pieces.order[own] for own in places]
         self._fronts = [pieces.fronts[own] - own[:, :1] for own in places]
         self._colours = None if sizes.max() == 1 else ranks_within(model.clusters)
+        n_columns = 1 if self._colours is None else int(self._colours.max()) + 1
+        self._batch_size = 1 + _ENTRIES // (n_columns * len(sets.lines))
 
     def batches(self, draws: xr.Dataset, *, is_posterior: bool = True) -> Iterator[RowTerms]:
-        return map(self._terms, self._model.batches(draws))
+        return map(self._terms, self._model.batches(draws, self._batch_size))
 
     def _terms(self, rows: NormalRows) -> RowTerms:
         colours = self._colours

@@ -94,8 +94,9 @@ class StructuredPosterior(Posterior):
         if not is_normal(problem, first):
             return None
 
-        def batches(draws: xr.Dataset) -> Iterator[NormalRows]:
-            return (LinearNormalRows(problem, own) for own in self._batches(self._without_effects(draws), self.work))
+        def batches(draws: xr.Dataset, most: int) -> Iterator[NormalRows]:
+            work = max(self.work, _BATCH // most)
+            return (LinearNormalRows(problem, own) for own in self._batches(self._without_effects(draws), work))
 
         series = problem.series
         links = sparse.hstack([problem.structure.matrix, indicators(series.codes, series.n_levels).T])
