@@ -293,8 +293,8 @@ def from_pymc(
     observed
         The names of the observed variables that the criteria score; by default all. The others still inform the fit.
     data
-        A frame with a row for each scored entry, in their order, whose columns can then serve as ``group=``. A Bambi
-        model has its own.
+        A frame with a row for each scored entry, in their order, whose columns can then serve as ``group=``. It may
+        keep the rows whose response is missing. A Bambi model has its own.
 
     Examples
     --------

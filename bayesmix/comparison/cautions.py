@@ -17,8 +17,8 @@ _ERRORS = (
     "Use 'loo', 'lfo' or 'logo', or else 'maic'."
 )
 _PLAIN = Broken(
-    "It is not ranked, and may or may not be the best. Its effects are not integrated out, which makes a value too low "
-    "where the Pareto k is high, and that may be all of its lead."
+    "It is not ranked, and may or may not be the best: terms with a high Pareto k are too low, and that may be all of "
+    "its lead. Pass the model with its draws, and refit=True if that is not enough."
 )
 _PRIORS = "ML and REML ignore priors, so {} have one fit. To tell their priors apart, use 'loo' or 'logo'."
 
@@ -49,9 +49,8 @@ def _correlation(model: Model) -> object:
 
 
 def _may_lead_by_optimism(result: Criterion, results: Mapping[str, Criterion]) -> bool:
-    """Where its weights have a heavy tail, plain PSIS can miss as much again as the penalty that it finds."""
     rivals = [other.value for other in results.values() if not other._is_plain]
-    return result._is_plain and 0 < min(rivals, default=np.inf) - result.value < 2 * result._doubtful_df
+    return 0 < min(rivals, default=np.inf) - result.value < result._optimism
 
 
 def _twins_of(

@@ -10,7 +10,7 @@ from bayesmix.comparison.checks import checked_posterior
 from bayesmix.comparison.drawing import draw, for_criteria, stopping_at_interrupt
 from bayesmix.core.units import Units
 from bayesmix.criteria.bayesian import Scored
-from bayesmix.criteria.criterion import Criterion
+from bayesmix.criteria.criterion import Criterion, label
 from bayesmix.inference.leave_out.scores import Scores
 from bayesmix.inference.leave_out.sets import Sets
 from bayesmix.inference.leave_out.terms import Terms
@@ -89,6 +89,7 @@ class LeftOut:
         self._of_entries = slice(None) if vectors is None else vectors
         self.sets = sets.of_vectors(vectors)
         self.terms = Terms(source, self.sets, self.draws)
+        self.is_plain = not self.terms.is_integrated
         self._n_refits = 0
 
     def threshold(self, refit: bool | float) -> float:
@@ -114,10 +115,10 @@ class LeftOut:
             scores.refit(peers, self.terms.refitted(draws, peers), threshold)
             self._n_refits += 1
 
-    def scored(self, index: pd.Index, kind: str, *notes: str, clusters: Any = None) -> Scored:
-        """``index`` labels the units."""
-        refitted = f"Where a Pareto k was high, the model was sampled again ({self._n_refits} in all)."
-        own = wherever({refitted: self._n_refits, _NOT_INTEGRATED: not self.terms.is_integrated})
+    def scored(self, name: str, index: pd.Index, kind: str, *notes: str, clusters: Any = None) -> Scored:
+        """For the criterion of this ``name``. ``index`` labels the units."""
+        refitted = f"Where a Pareto k of {label(name)} was high, the model was sampled again ({self._n_refits} in all)."
+        own = wherever({refitted: self._n_refits, _NOT_INTEGRATED: self.is_plain})
         units = Units(self.sets.units[self._of_entries], self.sets.unit_copies, clusters)
         return Scored(self._groups, index, kind, units, own + notes)
 

@@ -73,7 +73,7 @@ def _futures(source: Source, time: Any, group: Any, ahead: int, history: int) ->
     check_count("ahead", ahead)
     check_count("history", history, least=0)
     times = time_ranks(labels_of(source, time, "time"))
-    codes = np.zeros_like(times) if group is None else named_groups(source, group).groups.codes
+    codes = np.zeros_like(times) if group is None else named_groups(source, group, may_be_one=True).groups.codes
     sets = Sets.of_futures(codes, times, source.subject.observations.rows.copies, ahead, history)
     if not len(sets.scored_rows):
         raise ValueError(
@@ -83,18 +83,18 @@ def _futures(source: Source, time: Any, group: Any, ahead: int, history: int) ->
     return sets
 
 
+@suggests_keywords
 def lfo_of(
     sampled: Sampled, time: Any, group: Any = None, *, ahead: int = 1, history: int = 1, refit: bool | float = True
 ) -> Criterion:
     left_out = LeftOut(sampled, _futures(sampled.model._source, time, group, ahead, history))
     threshold = left_out.threshold(refit)
     # Drawn effects remember the future, and a Pareto k often misses that. Such a series is only ever carried forwards.
-    is_plain = not left_out.terms.is_integrated
-    scores = left_out.scores(-np.inf if is_plain and refit is True else threshold)
+    scores = left_out.scores(-np.inf if left_out.is_plain and refit is True else threshold)
     left_out.refit(scores, threshold)
     rows = left_out.sets.scored_rows
     series = left_out.sets.lines[rows]
     clusters = series if len(np.unique(series)) >= _MANY_SERIES else None
-    scored = left_out.scored(term_labels(sampled.model)[rows], "rows", clusters=clusters)
+    scored = left_out.scored("lfo", term_labels(sampled.model)[rows], "rows", clusters=clusters)
     method = "one step ahead" if ahead == 1 else f"{ahead} steps ahead"
-    return bayesian.of_scores("lfo", scored, scores, method=method, predicts=THE_FUTURE, _is_plain=is_plain)
+    return bayesian.of_scores("lfo", scored, scores, is_plain=left_out.is_plain, method=method, predicts=THE_FUTURE)

@@ -5,17 +5,23 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from bayesmix.comparison.leave_out import LeftOut, Sampled, model_with_posterior, with_draws
+from bayesmix.core.groups import Groups
+from bayesmix.core.source import Source
 from bayesmix.criteria import bayesian
 from bayesmix.criteria.criterion import NEW_GROUPS, Criterion
 from bayesmix.inference.groups import LabelledGroups, default_groups, named_groups
 from bayesmix.inference.leave_out.sets import Sets
 from bayesmix.model import Model
+from bayesmix.numerics.linalg.sparse import indicators
 from bayesmix.results.fit import Fit
 from bayesmix.support.arrays import Seed
 from bayesmix.support.messages import check_choice, suggests_keywords, wherever
 from bayesmix.support.parallel import Run
 
+_MOST = 0.5  # of the groups. If so many have a high Pareto k, it is no matter of a few odd ones
 _SHARED = "These groups have no effects of their own, so each is predicted with those that the other rows have shown."
 _SINGLE = "Each group is a single row, which is predicted from all the others, as in LOO."
 
@@ -72,6 +78,7 @@ def _groups(model: Model, given: Any) -> LabelledGroups:
     return groups
 
 
+@suggests_keywords
 def logo_of(sampled: Sampled, group: Any, *, method: str = "psis", refit: bool | float = False) -> Criterion:
     check_choice("method", method, ("psis", "waic"))
     if refit is not False and method != "psis":
@@ -82,11 +89,22 @@ def logo_of(sampled: Sampled, group: Any, *, method: str = "psis", refit: bool |
     is_shared = source.factors and not any(factor.nests_in(groups.groups) for factor in source.factors)
     notes = wherever({_SHARED: is_shared, _SINGLE: left_out.sets.is_single})
     if method == "waic":
-        result = bayesian.waic_of(left_out.scored(groups.labels, "groups", *notes), left_out.terms.blocks())
+        result = bayesian.waic_of(left_out.scored("mwaic", groups.labels, "groups", *notes), left_out.terms.blocks())
         return replace(result, name="mwaic", method="mwaic", predicts=NEW_GROUPS)
     threshold = left_out.threshold(refit)
     scores = left_out.scores(threshold)
     left_out.refit(scores, threshold)
-    scored = left_out.scored(groups.labels, "groups", *notes)
-    is_plain = not left_out.terms.is_integrated
-    return bayesian.of_scores("logo", scored, scores, method="logo", predicts=NEW_GROUPS, _is_plain=is_plain)
+    scored = left_out.scored("logo", groups.labels, "groups", *notes)
+    result = bayesian.of_scores("logo", scored, scores, is_plain=left_out.is_plain, method="logo", predicts=NEW_GROUPS)
+    # No reweighting makes the draws forget a group's own coefficient, so they may flatter it by any amount.
+    is_flattered = np.mean(scores.pareto_k > scores.good_k) > _MOST and _has_own_coefficients(source, groups.groups)
+    return replace(result, _is_plain=True, _optimism=np.inf) if is_flattered else result
+
+
+def _has_own_coefficients(source: Source, groups: Groups) -> bool:
+    """Whether the fixed effects can give every group a mean of its own."""
+    span = source.subject.observations.fixed_span
+    if span is None or span.columns.shape[1] < groups.n_levels:
+        return False
+    sums = indicators(groups.codes, groups.n_levels) @ span.columns
+    return np.allclose(np.sum(sums**2, axis=1) / len(groups.codes), np.bincount(groups.codes))

@@ -78,6 +78,7 @@ def loo(
     )
 
 
+@suggests_keywords
 def loo_of(sampled: Sampled, *, var_name: str | None = None, refit: bool | float | None = None) -> Criterion:
     source = sampled.model._source
     observations = source.subject.observations
@@ -98,9 +99,9 @@ def loo_of(sampled: Sampled, *, var_name: str | None = None, refit: bool | float
     with suppress(NotAvailable):  # the fit is that of the drawn effects, if there are such
         scores.fits = log_mean_of(terms[0] / scores.copies for terms in source.posterior.row_terms(left_out.draws))
     notes = wherever({bayesian.DEPENDENT["loo"]: observations.has_correlated_rows})
-    scored = left_out.scored(term_labels(sampled.model), "rows", *notes)
-    is_plain = not left_out.terms.is_integrated
-    return bayesian.of_scores("loo", scored, scores, method="loo" if is_plain else "integrated", _is_plain=is_plain)
+    scored = left_out.scored("loo", term_labels(sampled.model), "rows", *notes)
+    method = "loo" if left_out.is_plain else "integrated"
+    return bayesian.of_scores("loo", scored, scores, is_plain=left_out.is_plain, method=method)
 
 
 def _is_quick(sampled: Sampled, left_out: LeftOut, scores: Scores) -> bool:
@@ -125,6 +126,7 @@ def _stored(sampled: Sampled, var_name: str | None) -> Any:
     return as_one_response(with_log_likelihood(sampled.model, sampled.posterior), responses)
 
 
+@suggests_keywords
 def waic_of(sampled: Sampled, *, var_name: str | None = None) -> Criterion:
     """Terms that the posterior does not hold are found a few at a time, and never held all at once."""
     source = sampled.model._source

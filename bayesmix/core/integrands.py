@@ -79,6 +79,8 @@ class Blocking(NamedTuple):
         The number of effects that are in no block, and so stay as they were drawn.
     batches
         Goes through the draws, so many at a time.
+    has_parameters
+        Whether the blocks also hold parameters, such as each group's own intercept with a constant prior.
     """
 
     of_rows: Integers
@@ -87,3 +89,4 @@ class Blocking(NamedTuple):
     spread: Floats
     n_held: int
     batches: Callable[[xr.Dataset, int], Iterator[Blocks]]
+    has_parameters: bool = False

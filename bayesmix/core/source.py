@@ -50,7 +50,7 @@ class Subject(NamedTuple):
     formula, responses
         Its text, and the names of what it scores.
     index, used
-        The labels of its rows, and which rows of the data they are.
+        The labels of its rows, and which rows of the data they are. A graph's data are its responses, gaps and all.
     parameters
         The names that show which models are nested.
     axes
@@ -71,6 +71,10 @@ class Subject(NamedTuple):
     @property
     def response(self) -> Floats:
         return self.observations.rows.response if self.scored is None else self.scored
+
+    def on_rows(self, column: pd.Series) -> pd.Series:
+        """Without the rows that were dropped, if it still has them."""
+        return column[self.used] if len(column) == len(self.used) else column
 
 
 class DrawnEffects(NamedTuple):
@@ -148,6 +152,10 @@ class Source(ABC):
     @abstractmethod
     def graph_posterior(self) -> LatentPosterior:
         """The same, from the PyMC graph. Where that is not `posterior`, it is slower and serves more models."""
+
+    def has_vector(self, least: int) -> bool:
+        """Whether the user wrote a vector of parameters with at least this many entries."""
+        return False
 
     @abstractmethod
     def graph_to_sample(self, step: Any) -> pm.Model:

@@ -97,14 +97,18 @@ def plain_loo(posterior: Any, var_name: str | None = None, copies: Floats | None
     efficiency = arviz_adapter.relative_efficiency(scored.groups.get("posterior"))
     n_tail = arviz_adapter.rounded_tail(tail_length(len(values), efficiency))
     scores = Scores.of(in_blocks(values, scored.copies), scored.copies, np.inf, n_tail)
-    return of_scores("loo", scored, scores, method="loo", _is_plain=True)
+    return of_scores("loo", scored, scores, method="loo", is_plain=True)
 
 
-def of_scores(name: str, scored: Scored, scores: Scores, **rest: Any) -> Criterion:
+def of_scores(name: str, scored: Scored, scores: Scores, *, is_plain: bool, **rest: Any) -> Criterion:
+    """``is_plain`` says that the effects were reweighted, and not integrated out."""
     fault = f"a Pareto k above {scores.good_k:.2f}, so their terms are unreliable"
     flags = scored.flags(scores.pareto_k, scores.good_k, fault)
     rest |= {"mc_se": scores.mc_se, "_n_draws": scores.n_draws, "_pareto_k": scores.pareto_k}
-    rest["_doubtful_df"] = float((scored.copies * (scores.pareto_k > _HEAVY_TAIL)) @ (scores.fits - scores.elpd))
+    if is_plain:
+        # Where its weights have a heavy tail, plain PSIS can miss as much again as the penalty that it finds.
+        penalties = 2 * scored.copies * (scores.fits - scores.elpd)
+        rest |= {"_is_plain": True, "_optimism": float(penalties[scores.pareto_k > _HEAVY_TAIL].sum())}
     return _of_draws(name, scored, scores.elpd, scores.fits, flags, **rest)
 
 

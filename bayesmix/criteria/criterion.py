@@ -83,7 +83,7 @@ class Criterion(Reported):
     _pareto_k: Floats | None = None
     _units: Units = INDEPENDENT_ROWS
     _is_plain: bool = False  # whether it reweights draws of the effects, which makes it optimistic
-    _doubtful_df: float = 0.0  # the part of ``df`` that comes from terms with heavy-tailed weights
+    _optimism: float = 0.0  # how much too low that may make the value
 
     @property
     def se(self) -> float | None:

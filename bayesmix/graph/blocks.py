@@ -83,7 +83,8 @@ class Links:
         n_held = int(np.sum(self._mask(density.roles.effects) & ~is_free))
         typical = np.where(is_real, self._typical[members], 0)
         spread = np.where(is_real, self._spread[members], 1)
-        return Blocking(of_terms[: self.n_rows], is_real, typical, spread, n_held, batches)
+        has_parameters = any(name not in density.roles.effects for name in names)
+        return Blocking(of_terms[: self.n_rows], is_real, typical, spread, n_held, batches, has_parameters)
 
 
 class _Batch:

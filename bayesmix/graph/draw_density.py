@@ -62,18 +62,18 @@ def own_values(snapshot: Snapshot, draws: xr.Dataset, optional: Sequence[str] = 
 class DrawDensity:
     """A point has the unbounded parameters, and then the effects. Arrays have a row for each of many points.
 
+    The effects are ``movable``, and so are these ``vectors`` of parameters, such as a baseline for each study.
     With ``is_by_entry``, a likelihood that is written as one sum has a term for each entry.
     """
 
-    def __init__(self, roles: Roles, likelihood: Sequence[Tensor], *, is_by_entry: bool) -> None:
+    def __init__(
+        self, roles: Roles, likelihood: Sequence[Tensor], vectors: Sequence[str], *, is_by_entry: bool
+    ) -> None:
         self.roles = roles
         graph = roles.graph
         names = [*graph.others, *graph.effects]
         self.layout = Layout({name: graph.start[name].shape for name in names})
-        # A long vector of parameters, such as a baseline for each study, can be integrated out like any effect.
-        self.movable = [
-            name for name in roles.long if "flat" not in kind_of(graph.variables[name].prior)
-        ] + graph.effects
+        self.movable = [name for name in vectors if "flat" not in kind_of(graph.variables[name].prior)] + graph.effects
         self._example = {graph.free[name]: graph.start[name] for name in names}
         self._to_points = Simulation(Unknowns(graph.snapshot.examples), [graph.inverses[name] for name in names])
         with building():

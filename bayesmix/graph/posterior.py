@@ -1,7 +1,7 @@
 """The posterior of any graph."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
 
@@ -19,6 +19,7 @@ from bayesmix.graph.engine import Engine
 from bayesmix.graph.field import Field
 from bayesmix.graph.nodes import nodes_of
 from bayesmix.graph.normal_rows import normal_model_of
+from bayesmix.graph.roles import LONG
 from bayesmix.graph.simulation import Simulation, Unknowns
 from bayesmix.graph.snapshot import Snapshot
 from bayesmix.graph.whitening import GraphWhitening
@@ -62,9 +63,8 @@ class GraphPosterior(LatentPosterior):
     def _simulation(self) -> Simulation:
         return Simulation(Unknowns(self._snapshot.examples), self._terms)
 
-    @cached_property
-    def _density(self) -> DrawDensity:
-        return DrawDensity(self._engine.roles, self._terms, is_by_entry=self._is_by_entry)
+    def _density(self, vectors: Sequence[str] = ()) -> DrawDensity:
+        return DrawDensity(self._engine.roles, self._terms, vectors, is_by_entry=self._is_by_entry)
 
     def log_likelihood(self, draws: xr.Dataset) -> ArvizGroups:
         snapshot = self._snapshot
@@ -97,11 +97,13 @@ class GraphPosterior(LatentPosterior):
         return None
 
     def _field(self, draws: xr.Dataset) -> Field:
-        return Field(self._engine.marginal("ml"), self._density, draws)
+        return Field(self._engine.marginal("ml"), self._density(), draws)
 
     def blocking(self, draws: xr.Dataset, lines: Integers, *, is_whole: bool, is_normal: bool) -> Blocking:
         """Those that belong to the groups; or else the most that fall into blocks, and quick ones if they can."""
-        links = Links(self._density, draws)
+        # A vector of parameters that may have an entry for each group is integrated out like any effect.
+        n_lines = int(lines.max()) + 1
+        links = Links(self._density(self._engine.roles.vectors(min(n_lines, LONG) if n_lines > 1 else LONG)), draws)
         is_single = np.bincount(lines).max() == 1
         blocking = links.within(lines) if is_whole else links.within(lines, _FEW_EFFECTS)
         if not blocking.is_real.size or (is_single and (blocking.n_held or self._engine.roles.long)):

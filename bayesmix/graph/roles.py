@@ -39,7 +39,12 @@ class Roles:
         self.has_own_dispersion = True  # no effect, fixed or random, moves one
         self._assign()
         self._check_potentials()
-        self.long = [name for name in self.estimated if graph.start[name].size >= LONG and not _is_matrix(graph, name)]
+        self.long = self.vectors(LONG)
+
+    def vectors(self, least: int) -> list[str]:
+        """The estimated variables with at least this many entries."""
+        graph = self.graph
+        return [name for name in self.estimated if graph.start[name].size >= least and not _is_matrix(graph, name)]
 
     @property
     def estimated(self) -> list[str]:

@@ -32,7 +32,7 @@ def labels_of(source: Source, given: Any, argument: str) -> pd.Series:
     if not isinstance(given, str):
         return _of_array(source, given, argument)
     if given in source.data.columns:
-        return pick(source.data, given)[source.subject.used]
+        return source.subject.on_rows(pick(source.data, given))
     factors = source.factors
     if given in (factor.name for factor in factors):
         return named_groups(source, given).by_row()
@@ -53,14 +53,14 @@ def _of_array(source: Source, given: Any, argument: str) -> pd.Series:
     if has_index and subject.index.is_unique and subject.index.isin(labels.index).all():
         return labels.loc[subject.index]
     if len(labels) in (len(subject.used), len(subject.index)):
-        return labels[subject.used] if len(labels) == len(subject.used) else labels
+        return subject.on_rows(labels)
     lengths = [len(axis) for axis in (subject.axes or {}).values()]
     if len(subject.responses) == 1 and lengths[:1] == [len(labels)]:  # a label for each row of a matrix
         return labels.repeat(len(subject.index) // len(labels))
     raise ValueError(f"{argument} has {len(labels)} labels, and needs one for each of the {len(subject.index)} rows.")
 
 
-def named_groups(source: Source, given: Any, argument: str = "group") -> LabelledGroups:
+def named_groups(source: Source, given: Any, argument: str = "group", *, may_be_one: bool = False) -> LabelledGroups:
     """The groups that the labels make."""
     if isinstance(given, LabelledGroups):
         return given
@@ -69,7 +69,7 @@ def named_groups(source: Source, given: Any, argument: str = "group") -> Labelle
             return LabelledGroups(factor, source.levels(given))
     labels = labels_of(source, given, argument)
     name = str(labels.name)
-    if labels.isna().any() or labels.nunique() < 2:
+    if labels.isna().any() or (labels.nunique() < 2 and not may_be_one):
         raise ValueError(f"{name!r} must have at least two groups, and none missing, to serve as the groups.")
     codes, levels = find_levels([labels])
     return LabelledGroups(Groups(name, codes), levels.named(name))
@@ -90,8 +90,8 @@ def time_ranks(times: pd.Series) -> Integers:
     """Each row's place among the distinct times. Text has no order of its own, unless it is in ordered categories."""
     if times.isna().any():
         raise ValueError(f"The time {times.name!r} has missing values.")
-    is_ordered = isinstance(times.dtype, pd.CategoricalDtype) and times.cat.ordered
-    return np.unique(times.cat.codes if is_ordered else numbers(times, "The time"), return_inverse=True)[1]
+    is_ordered = isinstance(times.dtype, pd.PeriodDtype) or getattr(times.dtype, "ordered", False)
+    return np.unique(times.rank() if is_ordered else numbers(times, "The time"), return_inverse=True)[1]
 
 
 def clusters_to_resample(source: Source, given: Any, factors: Sequence[Groups], series: Groups) -> Groups:

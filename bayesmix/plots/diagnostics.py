@@ -124,7 +124,7 @@ def plot_residuals(
     checked_fit(fit, "plot_residuals")
     check_choice("kind", kind, ("quantile", "pearson"))
     residuals = fit.quantile_residuals(random_seed) if kind == "quantile" else fit.pearson_residuals
-    across = fit.fitted if x is None else pick(fit.model.data, x)[fit.model._source.subject.used]
+    across = fit.fitted if x is None else fit.model._source.subject.on_rows(pick(fit.model.data, x))
     figure, (left, right) = panels(2, (4.2, 3.4), figsize)
     heights = residuals.to_numpy()
     is_number = across.dtype.kind in "iuf"

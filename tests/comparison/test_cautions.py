@@ -89,6 +89,14 @@ def test_plain_psis_wins_by_more_than_its_doubtful_rows_could_explain(sleep):
     assert result.best["loo"] == "bare"
 
 
+def test_a_coefficient_for_each_group_does_not_win_for_new_groups(sleep):
+    mixed = bmx.Model(INTERCEPT, sleep)
+    result = bmx.compare({"fixed": mixed.replace("Reaction ~ Days + C(Subject)"), "mixed": mixed}, "logo", **QUICK)
+    assert result.table.logo["fixed"] < result.table.logo["mixed"] - 20
+    assert result.best["logo"] == "mixed"
+    assert "not ranked" in result.details["flags"]["logo", "fixed"]
+
+
 def test_a_response_that_is_one_vector_leaves_its_cells_empty():
     y = np.random.default_rng(0).normal(size=20)
     with pm.Model() as graph:

@@ -33,6 +33,7 @@ def test_any_form_of_the_labels(model):
         ("date", data.Subject.astype(str).tolist()),
         ("visit", data.Subject[::-1]),
         (kept.Days.to_numpy(), "Subject"),
+        (data.date.dt.to_period("W"), "Subject"),
     ]
     for time, group in forms:
         assert_allclose(bmx.lfo(model, time, group, **QUICK).pointwise, expected.pointwise)
@@ -158,3 +159,34 @@ def test_a_control_arm_goes_with_its_study():
     found, expected = (bmx.logo(model, group, posterior=posterior) for group in (None, range(12)))
     assert_allclose(found.pointwise, expected.pointwise)
     assert "as in LOO" in bmx.logo(model, range(24), posterior=posterior).notes[-1]
+
+
+def test_a_group_of_one_level_is_one_series(sleep):
+    model = bmx.Model("Reaction ~ Days", sleep[sleep.Subject == 308])
+    assert bmx.lfo(model, "Days", "Subject", **QUICK).value == bmx.lfo(model, "Days", **QUICK).value
+
+
+def test_a_misspelt_option_of_a_comparison(sleep):
+    options = {"lfo": {"time": "Days", "grup": "Subject"}, "sample": QUICK["sample"]}
+    with pytest.raises(TypeError, match="Unknown keyword 'grup'"):
+        bmx.compare([bmx.Model(INTERCEPT, sleep)], "lfo", options=options)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*(missing values|have not mixed)")
+@pytest.mark.parametrize("distribution", [pm.Poisson, pm.Exponential])
+def test_labels_may_cover_a_graphs_missed_visits(distribution):
+    y = 1.0 + np.random.default_rng(0).poisson(3, (8, 4))
+    y[[0, 3, 3], [1, 0, 2]] = np.nan
+    frame = pd.DataFrame({"who": np.repeat(range(8), 4), "when": np.tile(range(4), 8)})
+    with pm.Model(coords={"patient": range(8), "visit": range(4)}) as graph:
+        own = pm.Normal("own", pm.Normal("mean"), pm.HalfNormal("sd"), dims="patient")
+        weeks = pm.Data("weeks", frame.when.to_numpy().reshape(8, 4))
+        distribution("y", pm.math.exp(own[:, None] + pm.Normal("trend") * weeks), observed=y, dims=("patient", "visit"))
+    model = bmx.from_pymc(graph, data=frame)
+    given = {"posterior": model.sample(20, method="integrated", random_seed=1), "refit": False}
+    seen = frame[np.isfinite(y).ravel()]
+    expected = bmx.lfo(model, seen.when.to_numpy(), seen.who.to_numpy(), **given)
+    assert expected.n_obs == 21
+    for time, group in ("visit", "patient"), ("weeks", "who"), ("when", frame.who):
+        assert_allclose(bmx.lfo(model, time, group, **given).pointwise, expected.pointwise)

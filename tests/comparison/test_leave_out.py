@@ -174,3 +174,13 @@ def test_a_draw_of_no_weight_changes_nothing():
     terms = np.random.default_rng(0).normal(size=(1, 500))
     slight, none = (leave_out(np.append(terms, [[far]], axis=1))[0] for far in (50, 1e9))
     assert none == pytest.approx(slight)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n_groups", [5, 12])
+def test_a_normal_groups_own_parameter_is_integrated_out(n_groups):
+    y = np.random.default_rng(0).normal(size=(n_groups, 6))
+    with pm.Model() as graph:
+        pm.Normal("y", pm.Normal("own", 0, 10, shape=(n_groups, 1)), pm.LogNormal("sigma", 0, 1e-3), observed=y)
+    found = bmx.logo(bmx.from_pymc(graph, []), range(n_groups), sample={"draws": 100}, **QUIET)
+    assert_allclose(found.pointwise, -2 * stats.multivariate_normal(cov=100 + np.eye(6)).logpdf(y), atol=0.02)

@@ -1,12 +1,13 @@
 """The sets' terms in each draw, with the effects integrated out in the way that suits the model."""
 
+import functools
 from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
 import xarray as xr
 
-from bayesmix.core.integrands import NARROW
+from bayesmix.core.integrands import NARROW, Blocking, NormalModel
 from bayesmix.core.source import Source
 from bayesmix.inference.leave_out.closed_form import ClosedForm
 from bayesmix.inference.leave_out.particles import Particles
@@ -58,24 +59,38 @@ class Terms:
 
 def _integrator(source: Source, sets: Sets, draws: xr.Dataset) -> Integrator:
     """The closed form where it is cheap, or where particles would leave much undone."""
-    posterior = source.posterior
-    normal = posterior.normal_model(draws)
+    normal = source.posterior.normal_model(draws)
     if normal and normal.has_own_scales and not sets.is_single:
         normal = None
-    n_solves = 1 if sets.is_single or not normal else np.bincount(normal.clusters).max()
-    is_cheap = n_solves <= _FEW_SOLVES or n_solves * len(sets.lines) <= _SMALL
-    if normal and normal.is_batched and is_cheap:
-        return ClosedForm(normal, sets)
     previous = source.subject.observations.previous_rows
     if previous is not None and (sets.has_forecasts or not sets.keeps_pasts(previous)):
         if normal:
             return ClosedForm(normal, sets)
         raise NotAvailable("With correlated errors that are not normal, only a series' last rows can be left out.")
-    blocking = source.graph_posterior.blocking(
-        source.to_graph(draws), sets.lines, is_whole=not sets.ahead, is_normal=bool(normal)
-    )
-    is_hard = blocking.n_held or len(blocking.is_real) > NARROW
-    if normal and is_hard and (is_cheap or not blocking.is_real.size):
-        return ClosedForm(normal, sets)
-    batches = blocking.batches
-    return Particles(blocking._replace(batches=lambda own, size: batches(source.to_graph(own), size)), sets, draws)
+
+    @functools.cache
+    def blocking() -> Blocking:
+        """Finding it takes a moment."""
+        own = source.to_graph(draws)
+        return source.graph_posterior.blocking(own, sets.lines, is_whole=not sets.ahead, is_normal=bool(normal))
+
+    if normal:
+        n_lines = int(sets.lines.max()) + 1
+        # The closed form integrates only effects, and no reweighting can make a draw forget a group's own parameter.
+        has_own_parameters = n_lines > 1 and source.has_vector(n_lines) and blocking().has_parameters
+        is_cheap = _is_cheap(normal, sets)
+        if not has_own_parameters and ((is_cheap and normal.is_batched) or _falls_short(blocking(), is_cheap)):
+            return ClosedForm(normal, sets)
+    batches = blocking().batches
+    return Particles(blocking()._replace(batches=lambda own, size: batches(source.to_graph(own), size)), sets, draws)
+
+
+def _is_cheap(normal: NormalModel, sets: Sets) -> bool:
+    n_solves = 1 if sets.is_single else int(np.bincount(normal.clusters).max())
+    return n_solves <= _FEW_SOLVES or n_solves * len(sets.lines) <= _SMALL
+
+
+def _falls_short(blocking: Blocking, has_cheap_rival: bool) -> bool:
+    """Blocks that are wide, or that leave effects as drawn, are still better than a closed form that is slow."""
+    is_hard = blocking.n_held > 0 or len(blocking.is_real) > NARROW
+    return is_hard and (has_cheap_rival or not blocking.is_real.size)

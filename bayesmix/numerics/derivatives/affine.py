@@ -25,7 +25,7 @@ from bayesmix.numerics.derivatives.interpreter import Derivative, Program
 from bayesmix.support.arrays import Floats, Tensor
 from bayesmix.support.pytensor_adapter import constant_of, is_array, is_linear, is_sum
 
-_WIDE = 100  # terms in a sum, from which it would fill a large block of the Hessian
+_WIDE = 32  # terms in a sum, from which it would fill so large a block of the Hessian that a solve is slower
 _MOST_SUMS = 32  # entries of one such sum, each of which adds a dense row to the constraint
 
 

@@ -7,13 +7,14 @@ import pandas as pd
 
 from bayesmix.formula.columns import as_frame
 from bayesmix.sources.pymc.read_model import ReadModel
+from bayesmix.support.arrays import Booleans
 
 
-def frame_of(engine: ReadModel, of_bambi: pd.DataFrame | None, data: Any) -> pd.DataFrame:
+def frame_of(engine: ReadModel, is_seen: Booleans, of_bambi: pd.DataFrame | None, data: Any) -> pd.DataFrame:
     """The responses and the grouping factors, with the other columns of the user's ``data`` and of Bambi's frame."""
     parts = [pd.DataFrame({name: engine.snapshot.observed[name].data.ravel()}) for name in engine.snapshot.scored]
     frame = pd.concat(parts, ignore_index=True)
-    others = [] if data is None else [_checked(as_frame(data), frame)]
+    others = [] if data is None else [_checked(as_frame(data), is_seen, frame)]
     if of_bambi is not None and len(of_bambi) == len(frame):  # a vector response has several entries for each
         others.append(of_bambi)
     for grouping in engine.form.first.design.groups if engine.form else ():
@@ -23,7 +24,8 @@ def frame_of(engine: ReadModel, of_bambi: pd.DataFrame | None, data: Any) -> pd.
     return frame
 
 
-def _checked(data: pd.DataFrame, responses: pd.DataFrame) -> pd.DataFrame:
+def _checked(data: pd.DataFrame, is_seen: Booleans, responses: pd.DataFrame) -> pd.DataFrame:
+    data = data[is_seen] if len(data) == len(is_seen) else data
     if len(data) != len(responses):
         raise ValueError(f"data has {len(data)} rows, and needs one for each of the {len(responses)} observed entries.")
     for name, observed in responses.items():

@@ -24,7 +24,7 @@ from bayesmix.graph.estimator import fit_graph
 from bayesmix.graph.marginal import MAX_PARAMETERS
 from bayesmix.graph.new_rows import NewData
 from bayesmix.graph.posterior import GraphPosterior, sizes_of
-from bayesmix.graph.row_labels import row_labels
+from bayesmix.graph.row_labels import row_labels, seen_entries
 from bayesmix.sources.by_factor.naming import ByFactor
 from bayesmix.sources.by_factor.predictions import effects_at
 from bayesmix.sources.by_factor.terms import ModelTerms
@@ -104,8 +104,10 @@ class PymcSource(Source):
         responses = tuple(engine.snapshot.scored)
         text = f"{', '.join(responses)}, from a PyMC model"
         axes = {dim: self.layout.labels.get(dim, ()) for dim in self.layout.dims.get(responses[0], ())}
-        self.subject = Subject(text, responses, pd.RangeIndex(n_rows), np.ones(n_rows, bool), observations, names, axes)
-        self.data = frame_of(engine, bambi.frame if bambi else None, data)
+        self._seen = seen_entries(engine.snapshot)
+        is_seen = np.concatenate([own.ravel() for own in self._seen.values()])
+        self.subject = Subject(text, responses, pd.RangeIndex(n_rows), is_seen, observations, names, axes)
+        self.data = frame_of(engine, is_seen, bambi.frame if bambi else None, data)
 
     @cached_property
     def pymc(self) -> pm.Model:
@@ -155,7 +157,7 @@ class PymcSource(Source):
         return pd.RangeIndex(len(firsts), name=factor)
 
     def row_labels(self) -> Mapping[str, Callable[[], pd.Series]]:
-        return row_labels(self._engine.snapshot, constant_data(self._engine.snapshot.model))
+        return row_labels(self._engine.snapshot, self._seen, constant_data(self._engine.snapshot.model))
 
     def covariates(self) -> Covariates:
         return self._inputs.covariates()
@@ -189,6 +191,9 @@ class PymcSource(Source):
     @property
     def graph_posterior(self) -> LatentPosterior:
         return GraphPosterior(self._engine, self._counts)
+
+    def has_vector(self, least: int) -> bool:
+        return bool(self._engine.roles.vectors(least))
 
     def graph_to_sample(self, step: Any) -> pm.Model:
         model = self._engine.snapshot.model
