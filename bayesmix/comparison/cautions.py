@@ -27,14 +27,13 @@ def cautioned(
     results: Mapping[str, Criterion], models: Mapping[str, Model], fits: Mapping[str, Fit]
 ) -> dict[str, Criterion]:
     """One criterion's results, with the flags and notes that their company calls for."""
-    has_other_errors = len({_correlation(models[name]) for name in results if name in models}) > 1
+    conditional = [
+        name for name, own in results.items() if own.name in _GIVEN_THE_EFFECTS and own.predicts == SAME_GROUPS
+    ]
+    has_other_errors = len({_correlation(models[name]) for name in conditional if name in models}) > 1
 
     def with_cautions(name: str, result: Criterion) -> Criterion:
-        is_conditional = result.name in _GIVEN_THE_EFFECTS and result.predicts == SAME_GROUPS
-        flags = {
-            _ERRORS.format(label(result.name)): has_other_errors and is_conditional,
-            _PLAIN: _may_lead_by_optimism(result, results),
-        }
+        flags = {_ERRORS.format(label(result.name)): has_other_errors, _PLAIN: _may_lead_by_optimism(result, results)}
         twins = _twins_of(name, results, models, fits)
         notes = {_PRIORS.format(listing(twins)): twins}
         return replace(result, flags=result.flags + wherever(flags), notes=result.notes + wherever(notes))
@@ -43,9 +42,11 @@ def cautioned(
 
 
 def _correlation(model: Model) -> object:
-    """Equal for models whose errors are correlated in the same way."""
-    components = model._source.subject.observations.components
-    return next((own.correlation for own in components if own.correlates_rows), None)
+    """Equal for models whose errors are correlated in the same way. A graph does that by drawing vectors."""
+    source = model._source
+    if source.arguments is None:
+        return None if source.graph_posterior.vectors is None else "within vectors"
+    return next((own.correlation for own in source.subject.observations.components if own.correlates_rows), None)
 
 
 def _may_lead_by_optimism(result: Criterion, results: Mapping[str, Criterion]) -> bool:

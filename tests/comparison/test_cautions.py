@@ -66,6 +66,16 @@ def test_error_structures_flag_the_criteria_that_take_them_as_right(sleep):
     assert flagged(serial, serial.replace("Reaction ~ (1 | Subject)")) == set()
 
 
+def test_a_graph_that_draws_each_group_as_a_vector_has_other_errors(sleep):
+    with pm.Model() as graph:
+        covariance = pm.HalfNormal("sd", 50) ** 2 + pm.HalfNormal("sigma", 50) ** 2 * np.eye(10)
+        mean = pm.Normal("start", 250, 50) + pm.Normal("slope", 0, 20) * np.arange(10)
+        pm.MvNormal("y", mean, covariance, observed=sleep.Reaction.to_numpy().reshape(18, 10))
+    table = bmx.compare({"vectors": graph, "intercepts": bmx.Model(INTERCEPT, sleep)}).details
+    assert table.delta["maic"].max() < 0.01 < 30 < table.delta["caic"].max()
+    assert table["flags"]["caic"].str.contains("errors are correlated").all()
+
+
 def test_plain_psis_does_not_win_by_its_optimism():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"g": np.repeat(range(60), 3), "x": np.tile([-1, 0, 1], 60)})
