@@ -45,23 +45,24 @@ class Plan(NamedTuple):
 
 def plan_of(fit: Fit, folds: Any, group: Any) -> Plan:
     source = fit.model._source
-    solution = fit._solution
-    rows = np.arange(fit.n_obs)
+    solution, origins = fit._solution.as_copies() or (fit._solution, np.arange(fit.n_obs))
     groups = None if group is None else named_groups(source, group).groups
     if isinstance(folds, str) or np.ndim(folds):
         own = named_groups(source, folds, "folds").groups
         if groups and not groups.nests_in(own):
             raise ValueError(f"The folds cut through the groups of {groups.name!r}, which group= says to keep whole.")
         groups = groups or outermost([factor for factor in source.factors if factor.nests_in(own)])
-        return Plan(solution, rows, own.codes, own.n_levels, f"{own.n_levels} given folds", groups and groups.codes)
+        description = f"{own.n_levels} given folds"
+        return Plan(solution, origins, own.codes[origins], own.n_levels, description, groups and groups.codes)
     check_count("folds", folds, least=2)
     if groups:
         n_folds = min(folds, groups.n_levels)
-        return Plan(solution, rows, groups.codes, n_folds, f"{n_folds} folds of {groups.name}", groups.codes)
+        description = f"{n_folds} folds of {groups.name}"
+        return Plan(solution, origins, groups.codes[origins], n_folds, description, groups.codes)
     # Folds follow the index, so that shuffling the rows changes nothing.
     index = fit._naming.index
-    ranks = np.argsort(index.argsort()) if index.is_unique and index.inferred_type in ("integer", "string") else rows
-    solution, origins = solution.as_copies() or (solution, rows)
+    is_sortable = index.is_unique and index.inferred_type in ("integer", "string")
+    ranks = np.argsort(index.argsort()) if is_sortable else np.arange(fit.n_obs)
     units = np.argsort(np.argsort(ranks[origins], kind="stable"))
     n_folds = min(folds, len(units))
     return Plan(solution, origins, units, n_folds, f"{n_folds} folds of rows", is_by_row=True)

@@ -97,3 +97,16 @@ def test_a_general_graph_integrates_a_new_groups_effect_too():
     assert not model._source._engine.named
     expected = bmx.cv(bmx.Model("y ~ (1 | g)", data, "poisson"), data.g % 3).value
     assert bmx.cv(model, data.g % 3).value == pytest.approx(expected, abs=0.3)
+
+
+@pytest.mark.parametrize("options", [{"folds": 2, "group": "g"}, {"folds": "half"}], ids=["groups", "own folds"])
+def test_frequencies_of_a_continuous_response_are_its_rows(options):
+    table = simulated(1, 6, 4).assign(
+        y=lambda frame: np.exp(frame.y), w=np.tile([1, 3, 2], 8), half=np.tile([0, 1], 12)
+    )
+    rows = table.loc[table.index.repeat(table.w)].reset_index(drop=True)
+    counted, listed = (
+        bmx.cv(bmx.Model("y ~ x + (1 | g)", data, "weibull", weights=weights), **options, random_seed=1, n_jobs=1)
+        for data, weights in ((table, "w"), (rows, None))
+    )
+    assert counted.value == pytest.approx(listed.value, abs=1e-3)
