@@ -5,6 +5,7 @@ import resource
 import subprocess
 import sys
 import warnings
+from importlib.util import find_spec
 
 import numpy as np
 import pandas as pd
@@ -30,19 +31,22 @@ def forecasts(family: str, formula: str) -> None:
     def ours(**options: object) -> bmx.Criterion:
         return bmx.lfo(bmx.Model(formula, data, family), "t", "g", **QUIET | options)
 
-    def refit(visit: int, draws: int = 1000) -> None:
+    def refit(visit: int, **options: object) -> tuple[float, float]:
+        """Its seconds in all, and those of the sampler alone, without compiling."""
         # Some series are kept whole, so that a single visit still leaves a model to fit.
-        rows = data[(data.t < visit) | (data.g < SERIES // 5)]
-        bmx.Model(formula, rows, family).sample(draws, log_likelihood=False, **QUIET)
+        model = bmx.Model(formula, data[(data.t < visit) | (data.g < SERIES // 5)], family)
+        seconds, draws = timed(lambda: model.sample(log_likelihood=False, **QUIET | options))
+        return seconds, draws["posterior"].attrs.get("sampling_time", seconds)
 
     ours(sample={"draws": 20}, refit=False)  # load the compiled loops
-    refit(VISITS, 20)
     seconds, found = timed(ours)
-    peer = sum(timed(lambda visit=visit: refit(visit))[0] for visit in range(1, VISITS))
     print(f"{family}, {formula}: LFO is {found.value:.1f} ({found.mc_se:.2f}), with {len(found.flags)} flags.")
-    print(
-        f"It takes {seconds:.1f} s, and the refits {peer / seconds:.0f} times that (target {TIMES_FASTER})", flush=True
-    )
+    print(f"It takes {seconds:.1f} s. The refits take this many times as long (target {TIMES_FASTER}):")
+    peers = {"the default NUTS": {}} | ({"nutpie": {"nuts_sampler": "nutpie"}} if find_spec("nutpie") else {})
+    for name, options in peers.items():
+        refit(VISITS, draws=20, **options)
+        whole, sampling = np.sum([refit(visit, **options) for visit in range(1, VISITS)], axis=0) / seconds
+        print(f"  {whole:.1f} with {name}, or {sampling:.1f} without its compiling", flush=True)
 
 
 def memory(n_rows: int, draws: int) -> None:
