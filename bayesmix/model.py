@@ -75,10 +75,7 @@ class Model(Reported):
         weights: Any = None,
         priors: Mapping[str, Any] | None = None,
     ) -> None:
-        if not isinstance(errors, ErrorStructure | None):
-            raise TypeError(f"errors must be None, or a structure such as bayesmix.AR(1, time=...), not {errors!r}.")
-        if not isinstance(priors, Mapping | None):
-            raise TypeError(f"priors must be a dict from names to distributions, not {type(priors).__name__}.")
+        _check_kinds(errors, priors)
         if not isinstance(weights, str | None):
             weights = weights.copy() if isinstance(weights, pd.Series) else np.array(weights)
         parts = {"family": as_family(family), "effects": effects, "errors": errors, "priors": dict(priors or {})}
@@ -105,7 +102,7 @@ class Model(Reported):
     @property
     def family(self) -> ResponseFamily:
         arguments = self._source.arguments
-        return arguments["family"] if arguments else self._source.subject.observations.family
+        return arguments["family"] if arguments else self._source.subject.observations.fitted_as
 
     @property
     def random_effects(self) -> list[str]:
@@ -133,9 +130,22 @@ class Model(Reported):
         """Return a model like this one, with some of `Model`'s arguments changed.
 
         A dot in the formula stands for the old one's side, as in ``". ~ . - x"``.
+
+        A model from PyMC takes ``family``, ``effects``, ``errors`` and ``priors``, and its `pymc` is rewritten to suit.
+        A response keeps its mean. ``family`` and ``effects`` may be dicts by the graph's variables, as ``priors`` is.
         """
         if (arguments := self._source.arguments) is None:
-            raise ValueError("A model from PyMC has no formula to change. Change the graph, and call from_pymc again.")
+            if formula is not None or data is not None or "weights" in changes:
+                raise ValueError(
+                    "A model from PyMC has no formula, data or weights to change. Change the graph, and call from_pymc "
+                    "again."
+                )
+            _check_kinds(changes.get("errors"), changes.get("priors"))
+            if isinstance(family, Mapping):
+                changes["family"] = {name: as_family(own) for name, own in family.items()}
+            elif family is not None:
+                changes["family"] = as_family(family)
+            return Model._of(self._source.with_components(changes))
         check_keywords(changes, arguments)
         formula = formula and updated(arguments["formula"], as_text(formula))
         changes |= {k: v for k, v in (("formula", formula), ("data", data), ("family", family)) if v is not None}
@@ -221,7 +231,7 @@ class Model(Reported):
         """
         request = Request(method, draws, chains, log_likelihood, Run(random_seed, n_jobs, progressbar), options)
         source = self._source
-        if source.subject.observations.family.is_likelihood:
+        if source.subject.observations.fitted_as.is_likelihood:
             return arviz_adapter.container(sample(source, request))
         return arviz_adapter.container(bootstrap_draws(source, self.fit, request))
 
@@ -266,6 +276,13 @@ class Model(Reported):
         if not name.startswith("_"):
             raise AttributeError(f"A Model is immutable. Use replace() for a copy with another {name}.")
         super().__setattr__(name, value)
+
+
+def _check_kinds(errors: Any, priors: Any) -> None:
+    if not isinstance(errors, ErrorStructure | None):
+        raise TypeError(f"errors must be None, or a structure such as bayesmix.AR(1, time=...), not {errors!r}.")
+    if not isinstance(priors, Mapping | None):
+        raise TypeError(f"priors must be a dict from names to distributions, not {type(priors).__name__}.")
 
 
 @suggests_keywords

@@ -44,9 +44,10 @@ def cautioned(
 def _correlation(model: Model) -> object:
     """Equal for models whose errors are correlated in the same way. A graph does that by drawing vectors."""
     source = model._source
-    if source.arguments is None:
+    components = source.subject.observations.components
+    if source.arguments is None and len(components) == 1:
         return None if source.graph_posterior.vectors is None else "within vectors"
-    return next((own.correlation for own in source.subject.observations.components if own.correlates_rows), None)
+    return next((own.correlation for own in components if own.correlates_rows), None)
 
 
 def _may_lead_by_optimism(result: Criterion, results: Mapping[str, Criterion]) -> bool:

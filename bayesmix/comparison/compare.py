@@ -158,7 +158,7 @@ def compare(
             return _OF_BARE_DRAWS[criterion](bare[name], **own)
         own = shared.in_options(wanted[criterion], name, own)
         if criterion == "cv":  # all on one scale
-            own.setdefault("robust", not all(own.observations.family.is_likelihood for own in subjects.values()))
+            own.setdefault("robust", not all(own.observations.fitted_as.is_likelihood for own in subjects.values()))
         if criterion not in of_draws:
             return compute(wanted[criterion], fits[name], run._asdict(), own)
         check_can_score(sources[name])
@@ -175,7 +175,7 @@ def compare(
         fits |= {name: carry_out("fitting", name, sources[name].fit, **options.get("fit", {})) for name in to_fit}
         if set(wanted) & set(MARGINAL):
             methods = {
-                name: fit.method for name, fit in fits.items() if subjects[name].observations.family.is_likelihood
+                name: fit.method for name, fit in fits.items() if subjects[name].observations.fitted_as.is_likelihood
             }
             check_restricted(subjects, methods, orders)
         for name in to_sample:

@@ -74,7 +74,7 @@ def cv(
     family = solution.problem.family
     family.check_predicts_response(solution.row_fit)
     plan = plan_of(fit, folds, group)
-    is_capped = not family.is_likelihood if robust is None else bool(robust)
+    is_capped = not solution.problem.fitted_as.is_likelihood if robust is None else bool(robust)
     task = partial(_deviances, plan.solution, is_capped) if family.is_discrete else partial(_errors, plan.solution)
     is_outlying = None if family.is_discrete else fit._naming.leverage().is_outlying[plan.origins]
     copies = plan.solution.problem.rows.copies

@@ -5,26 +5,27 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from bayesmix.components.families import Binomial, Gaussian, NegativeBinomial, Poisson
 from bayesmix.components.family import Likelihood
 from bayesmix.components.family_names import as_family
 from bayesmix.components.robust import StandIn, without_smooths
 from bayesmix.core.component import Use
 from bayesmix.core.solution import Estimator
+from bayesmix.divergence.bases import Base, CountBase, NormalBase
+from bayesmix.divergence.estimator import GammaEstimator
+from bayesmix.divergence.tuning import TunedGamma
 from bayesmix.structured.problem import Problem
 from bayesmix.structured.robust.density_power import DensityPowerEstimator
-from bayesmix.structured.robust.gamma import GammaEstimator
-from bayesmix.structured.robust.gamma_discrete import DiscreteBase
-from bayesmix.structured.robust.gamma_normal import NormalBase
-from bayesmix.structured.robust.gamma_objective import GammaBase
-from bayesmix.structured.robust.h_scores import TunedGamma
+from bayesmix.structured.robust.gamma import LinearGamma, NormalGamma
 from bayesmix.support.messages import check_choice, check_number, suggests_keywords
 
 DEFAULT_GRID = tuple(np.round(np.arange(11) * 0.05, 2).tolist())
-_BASES: dict[str, GammaBase] = {
-    "gaussian": NormalBase(),
-    "poisson": DiscreteBase(most_per_trial=np.inf),
-    "bernoulli": DiscreteBase(most_per_trial=1),
-    "binomial": DiscreteBase(most_per_trial=1),
+BASES: dict[str, Base] = {
+    "gaussian": NormalBase(Gaussian()),
+    "poisson": CountBase(Poisson(), most_per_trial=np.inf),
+    "negativebinomial": CountBase(NegativeBinomial(), most_per_trial=np.inf),
+    "bernoulli": CountBase(Binomial(), most_per_trial=1),  # whose density, unlike Bernoulli's, takes fractions
+    "binomial": CountBase(Binomial(), most_per_trial=1),
 }
 
 
@@ -43,8 +44,9 @@ class GammaDivergence(StandIn):
         Score in units that come from the maximum-likelihood fit, so that the choice does not depend on the
         data's units. False is the paper's rule.
     base
-        The family that the bulk of the data follow: ``"gaussian"``, or, as this library's extension,
-        ``"poisson"``, ``"bernoulli"`` or ``"binomial"``, each with its default link.
+        The family that the bulk of the data follow: ``"gaussian"``, or, as this library's extension, ``"poisson"``,
+        ``"negativebinomial"``, ``"bernoulli"`` or ``"binomial"``. By default it is Gaussian for a formula, and a PyMC
+        model's own.
     """
 
     name = "gamma-divergence"
@@ -57,10 +59,12 @@ class GammaDivergence(StandIn):
         grid: Sequence[float] | None = None,
         standardize: bool = True,
         *,
-        base: str = "gaussian",
+        base: str | None = None,
     ) -> None:
-        check_choice("base", base, tuple(_BASES))
-        super().__init__(as_family(base))
+        if base is not None:
+            check_choice("base", base, tuple(BASES))
+        super().__init__(as_family(base or "gaussian"))
+        self._is_base_given = base is not None
         self.gamma = gamma
         self.standardize = bool(standardize)
         self.powers: tuple[float, float] | None = None
@@ -88,14 +92,26 @@ class GammaDivergence(StandIn):
         return {use: reason for use, reason in super().refusals().items() if use != "draws"}
 
     def check(self, problem: Problem) -> None:
-        if not problem.groups and self.powers and self.powers[1] not in (0, self.powers[0]):
+        self.check_has_levels(bool(problem.groups))
+
+    def check_has_levels(self, has_levels: bool) -> None:
+        if not has_levels and self.powers and self.powers[1] not in (0, self.powers[0]):
             raise ValueError(f"The second value in {self!r} is for random effects, and this model has none.")
 
     def own_estimator(self, problem: Problem) -> Estimator:
-        base = _BASES[self.base.name]
-        return (
-            GammaEstimator(base, self.powers) if self.powers else TunedGamma(base, tuple(self.grid), self.standardize)
-        )
+        return self.estimator_by(NormalGamma if self.is_location else LinearGamma)
+
+    def estimator_by(self, back_end: Callable[..., GammaEstimator]) -> Estimator:
+        base = BASES[self.base.name]
+        if self.powers:
+            return back_end(base=base, powers=self.powers)
+        return TunedGamma(back_end(base=base), tuple(self.grid), self.standardize)
+
+    def with_default_base(self, base: str) -> "GammaDivergence":
+        """With this base, unless it was given one."""
+        if self._is_base_given:
+            return self
+        return GammaDivergence(self.gamma, None if self.powers else self.grid, self.standardize, base=base)
 
     def settled(self, settings: Callable[[], pd.Series]) -> Likelihood:
         if self.powers:

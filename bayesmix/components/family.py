@@ -26,6 +26,7 @@ from bayesmix.structured.solution import MixedSolution
 from bayesmix.structured.state import State
 from bayesmix.support.arrays import Booleans, Floats, Tensor
 from bayesmix.support.messages import FitError, NotAvailable, listing
+from bayesmix.support.pymc_adapter import default_transform
 
 CHECK_ROWS = "check those rows"  # the remedy for outlying covariates, where no estimator resists them
 _WITH_DISPERSION = {
@@ -34,6 +35,7 @@ _WITH_DISPERSION = {
     "zero_inflated_poisson": "'zero_inflated_negativebinomial'",
     "hurdle_poisson": "'hurdle_negativebinomial'",
 }
+_SUPPORTS = {None: "real numbers", "log": "positive numbers", "logodds": "proportions"}  # by PyMC's transform
 _LEAST_SD = 1e-150  # so that a squared residual stays finite
 _LEAST_TAIL = 1e-15  # a float cannot come much nearer to 1
 _STEP = 1e-6  # in the predictor
@@ -45,6 +47,7 @@ class Likelihood(NormalEffects, LinkedFamily[Problem]):
     distribution: Any
     is_binary = False  # the response counts successes
     is_ordinal = False
+    is_by_cluster = False  # a cluster's rows share a scale
     varying: Mapping[str, Any] = MappingProxyType({})  # the parameters of `plain` that differ by row
 
     @property
@@ -79,6 +82,14 @@ class Likelihood(NormalEffects, LinkedFamily[Problem]):
         return isinstance(self.distribution, type) and issubclass(self.distribution, pm.Discrete)
 
     @property
+    def support(self) -> str:
+        """What its responses are, in words."""
+        if self.is_ordinal or self.is_discrete:
+            return "categories" if self.is_ordinal else "successes" if self.is_binary else "counts"
+        example = self.random(pt.ones(()), single_rows(np.ones(())), dict.fromkeys(self.parameters, pt.ones(())))
+        return _SUPPORTS.get(getattr(default_transform(example), "name", None), "bounded numbers")
+
+    @property
     def has_unitless_predictor(self) -> bool:
         return not LINKS[self.link].has_units
 
@@ -89,6 +100,10 @@ class Likelihood(NormalEffects, LinkedFamily[Problem]):
     def random(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
         """The graph of a simulated response."""
         return self.distribution.dist(**self.arguments(predictor, rows, parameters))
+
+    def as_distribution(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
+        """The same as one of PyMC's own distributions, for a user's model to observe."""
+        return self.random(predictor, rows, parameters)
 
     def logp(self, value: Tensor, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
         return pm.logp(self.random(predictor, rows, parameters), value)

@@ -1,4 +1,4 @@
-"""Link functions. The inverse is the model, and is a PyTensor graph; the link itself only gives starts."""
+"""Link functions. The inverse is the model. The link itself gives starts, and reads the mean of a user's graph."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -40,6 +40,16 @@ LINKS = {
     "cloglog": Link(
         lambda mean: np.log(-np.log1p(-mean)), lambda eta: -pt.expm1(-pt.exp(eta)), log_odds=_cloglog_log_odds
     ),
+}
+
+LINK_GRAPHS: dict[str, Callable[[Tensor], Tensor]] = {
+    "identity": lambda mean: mean,
+    "log": pt.log,
+    "inverse": pt.reciprocal,
+    "sqrt": pt.sqrt,
+    "logit": lambda mean: pt.log(mean) - pt.log1p(-mean),
+    "probit": lambda mean: -np.sqrt(2) * pt.erfcinv(2 * mean),
+    "cloglog": lambda mean: pt.log(-pt.log1p(-mean)),
 }
 
 

@@ -27,6 +27,10 @@ class Modified(Likelihood):
         return self.base.is_discrete
 
     @property
+    def support(self) -> str:
+        return self.base.support
+
+    @property
     def leverage_remedy(self) -> str:
         return CHECK_ROWS if self.base.leverage_remedy else ""
 

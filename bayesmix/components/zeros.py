@@ -54,6 +54,14 @@ class _WithZeros(Modified):
         is_other = pm.Bernoulli.dist(parameters["psi"] * pt.ones_like(predictor))
         return is_other * self._others(predictor, rows, parameters)
 
+    def as_distribution(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
+        """PyMC's class has the same name, in capitals."""
+        arguments = self.base.arguments(predictor, rows, self._own(parameters))
+        if "logit_p" in arguments:
+            arguments["p"] = pt.sigmoid(arguments.pop("logit_p"))
+        name = self.prefix.title().replace("_", "") + self.base.distribution.__name__
+        return getattr(pm, name).dist(psi=parameters["psi"], **arguments)
+
     def expectation(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
         return self._weight(predictor, parameters) * self.base.expectation(predictor, rows, self._own(parameters))
 
@@ -83,6 +91,10 @@ class Hurdle(_WithZeros):
     """The base family gives the positive responses alone."""
 
     prefix = "hurdle"
+
+    @property
+    def support(self) -> str:
+        return self.base.support if self.is_discrete else "zeros and positive numbers"
 
     def _log_positive(self, predictor: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
         """The log of the base family's probability of a positive response."""

@@ -28,8 +28,13 @@ class Observations:
     is_resampled: bool = field(default=False, kw_only=True)  # whether its rows are no longer the user's
 
     @property
+    def fitted_as(self) -> ResponseFamily:
+        """The family as the user gave it, which says whether a fit is by its likelihood."""
+        return self.family
+
+    @property
     def components(self) -> Sequence[Component]:
-        return [self.family]
+        return [self.fitted_as]
 
     def require(self, use: Use, error: type[Exception] = ValueError, advice: str = "") -> None:
         """Raise if a component refuses this."""
@@ -77,7 +82,7 @@ class Observations:
 
     @property
     def is_crossed(self) -> bool:
-        """Whether crossed factors leave no clusters independent."""
+        """Whether crossed factors, or effects that join all rows, leave no clusters independent."""
         return bool(self.row_groups) and outermost(self.row_groups) is None
 
     def clusters(self, advice: str = "") -> Groups:

@@ -186,6 +186,11 @@ class Solution(ABC):
         return ()
 
     @property
+    def notes(self) -> tuple[str, ...]:
+        """What the summary should say of the estimator."""
+        return ()
+
+    @property
     def settings(self) -> dict[str, float]:
         """The components' constants, such as a fixed nu."""
         return {name: value for part in self.problem.components for name, value in part.settings.items()}
@@ -264,7 +269,7 @@ class Solution(ABC):
 
     @property
     def default_penalty(self) -> str:
-        return self.problem.family.default_penalty
+        return self.problem.fitted_as.default_penalty
 
     def for_new_rows(self) -> "Solution":
         """Without any effects that have a level for each row. No new row shares those, so they count as noise."""

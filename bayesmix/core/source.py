@@ -17,9 +17,9 @@ from bayesmix.core.solution import Solution
 from bayesmix.support import arviz_adapter
 from bayesmix.support.arrays import Booleans, Floats, Seed
 from bayesmix.support.arviz_adapter import ArvizGroups
-from bayesmix.support.labels import Arrangement, renamed_from_graph
-from bayesmix.support.messages import NotAvailable
-from bayesmix.support.reports import Report
+from bayesmix.support.labels import Arrangement, numbered, only_column, renamed_from_graph
+from bayesmix.support.messages import NotAvailable, unknown
+from bayesmix.support.reports import SLASH, Report
 
 METHODS = ("ml", "reml", "map", "joint")
 SOLVERS = ("auto", "exact", "iterative")
@@ -128,6 +128,18 @@ class Source(ABC):
         """Whatever else labels the rows, beside ``data``, by name. Each is found when it is called."""
         return {}
 
+    def labels_named(self, name: str) -> pd.Series:
+        """A label for each row, from a column, a grouping factor or `row_labels`."""
+        if name in self.data.columns:
+            return self.subject.on_rows(only_column(self.data, name))
+        factors = {factor.name: factor for factor in self.factors}
+        if name in factors:
+            return pd.Series(pd.Categorical.from_codes(factors[name].codes, self.levels(name)), name=name)
+        inputs = self.row_labels()
+        if name not in inputs:
+            raise ValueError(unknown("column", name, [*factors, *self.data.columns, *inputs]))
+        return inputs[name]().rename(name)
+
     @abstractmethod
     def covariates(self) -> Covariates: ...
 
@@ -137,6 +149,10 @@ class Source(ABC):
     @abstractmethod
     def with_counts(self, counts: Floats) -> "Source":
         """The same model and priors, to sample with each row counted this many times."""
+
+    def with_components(self, changes: Mapping[str, Any]) -> "Source":
+        """See `Model.replace`. It is for a model that has no ``arguments`` to be made from."""
+        raise NotImplementedError
 
     def submodels(self, settings: Callable[[], pd.Series]) -> Callable[[str], "Source"]:
         """A picklable function from a smaller formula to that model, on these rows and with these settings."""
@@ -197,8 +213,9 @@ class Source(ABC):
         return self.checked_draws({name: self.layout.arrange(group) for name, group in groups.items()})["posterior"]
 
     def as_draws(self, estimates: pd.DataFrame, effects: Mapping[str, Floats], chains: int) -> xr.Dataset:
-        """A bootstrap's estimates, and any effects, under the names that a posterior would have."""
-        raise NotAvailable("Only a formula's robust fit is bootstrapped in place of a posterior.")
+        """A bootstrap's estimates, and any effects, as draws. By default they have the names that a fit shows."""
+        variables = {name.replace("/", SLASH): own.to_numpy() for name, own in estimates.items()}
+        return Arrangement({}, {}).labelled(variables, numbered(len(estimates), chains))
 
     @abstractmethod
     def predictions(

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayesmix.formula.missing_columns import unknown_column
 from bayesmix.formula.text_numbers import refuse_numbers_as_text
+from bayesmix.support.labels import only_column
 
 _DATE_KINDS = ("date", "datetime", "datetime64")
 _NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
@@ -57,10 +58,7 @@ def pick(frame: pd.DataFrame, name: str) -> pd.Series:
     """The one column of this name."""
     if name not in frame.columns:
         raise ValueError(unknown_column(name, frame))
-    column = frame[name]
-    if isinstance(column, pd.DataFrame):
-        raise ValueError(f"The data have {column.shape[1]} columns named {name!r}. Rename all but one.")
-    return column
+    return only_column(frame, name)
 
 
 def plain(column: pd.Series, *, is_factor: bool = False) -> pd.Series:

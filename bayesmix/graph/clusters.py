@@ -30,7 +30,7 @@ def effects_within(roles: Roles, reach: Mapping[str, Matrix], clusters: Groups) 
     within: list[str] = []
     for name in roles.effects:
         variable = graph.variables[name]
-        owners = _owners_of(reach[name], clusters.codes)
+        owners = owners_of(reach[name], clusters.codes)
         n_tied_axes = event_ndim(variable.prior)
         if owners is None:
             # A zero-sum or correlated effect reaches every cluster, though it has an entry for each.
@@ -49,7 +49,7 @@ def effects_within(roles: Roles, reach: Mapping[str, Matrix], clusters: Groups) 
     return within
 
 
-def _owners_of(pattern: Matrix, clusters: Integers) -> Integers | None:
+def owners_of(pattern: Matrix, clusters: Integers) -> Integers | None:
     """The cluster that each entry reaches, or -1; or None if any entry reaches two."""
     owners = np.full(pattern.shape[1], -1)
     reached = clusters[rows_of(pattern)]

@@ -42,6 +42,15 @@ class GraphRows(Observations):
 
     find_groups: Callable[[], list[Groups]]
     has_effects: bool
+    stand_in: ResponseFamily | None = None  # what takes the place of the family's likelihood
+
+    @property
+    def fitted_as(self) -> ResponseFamily:
+        return self.stand_in or self.family
+
+    @property
+    def is_crossed(self) -> bool:
+        return super().is_crossed or (self.has_effects and not self.row_groups)
 
     @property
     def row_groups(self) -> list[Groups]:
@@ -121,7 +130,7 @@ class OnGraph(Estimator[Any]):
         return self.engine.marginal(self.method)
 
     def gradient(self, peak: Peak) -> tuple[Floats, Floats]:
-        """That of its objective, in the parameters and in the responses."""
+        """That of its objective, in the parameters and in the data."""
         slope, pull = self.marginal.gradient(peak)
         return slope + (self.marginal.prior(peak.parameters)[1] if self.method == "map" else 0), pull
 

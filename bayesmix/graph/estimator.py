@@ -74,7 +74,7 @@ class GraphEstimator(OnGraph):
             return Probe(
                 (slope * solution.position.units)[moving],
                 self.marginal.located(self.marginal.density.inputs(peak)).means,
-                -pull,
+                -pull[: solution.problem.n_rows],
             )
 
         return Surface(probe, int(np.count_nonzero(moving)), profiles_fixed=False)

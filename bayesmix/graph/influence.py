@@ -93,7 +93,8 @@ class Influence:
 
     def _likelihood_sides(self, peak: Peak, moving: Booleans) -> tuple[Floats, Floats]:
         """The likelihood's own inputs, and the slope of minus its log in each."""
-        slopes = self.marginal.density.likelihood.gradient(self.marginal.density.inputs(peak))
+        terms = self.marginal.density.laplace.terms[0]
+        slopes = terms.gradient(terms.inputs(peak.parameters, peak.responses, peak.predictors[0]))
         n_parameters = len(moving)
         pull = np.where(moving, slopes[:n_parameters], 0), slopes[n_parameters + len(peak.responses) :]
         predictors = np.nan_to_num(peak.predictors[0], posinf=0, neginf=0)  # as the log of a zero exposure is

@@ -33,9 +33,9 @@ class GraphLandscape:
         peak = self._marginal.peak(point, self._rows, self._guess)
         prior, slope = self._prior(point) if self._prior else (0.0, 0.0)
         value = self._marginal.value(peak) + prior
-        if value < self._lowest:
+        if value < self._lowest + self._marginal.leeway:
             self._guess = peak.effects
-            self._lowest = value
+            self._lowest = min(value, self._lowest)
         return value, slope, peak
 
     def trial(self, point: Floats) -> Trial:

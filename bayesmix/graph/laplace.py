@@ -3,20 +3,20 @@
 With predictors A u + c and W the terms' Hessian in them, the effects' Hessian is A'WA, and all three are sparse.
 """
 
+import copy
 import itertools
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from bayesmix.numerics.derivatives.affine import Affine, AffineAt
 from bayesmix.numerics.derivatives.graph_tools import joined
-from bayesmix.numerics.derivatives.log_density_terms import LogDensityTerms
 from bayesmix.numerics.derivatives.sparse_jacobian import Colouring, Product, find_pattern
-from bayesmix.numerics.linalg.factorization import Factorization
+from bayesmix.numerics.linalg.factorization import Factorization, Tied
 from bayesmix.numerics.linalg.sparse import (
     Constrained,
     Factorizer,
@@ -35,6 +35,21 @@ _CHECK_EVERY = 8  # steps between checks of the patterns, each of which costs a 
 _SPREADS = np.geomspace(0.3, 5, 6)  # SDs of the shifts in the effects that look for a switch's other branches
 _RAISES = (0.03, 0.2, 1.0)  # shares of the way to a dominant diagonal. The least that serves is nearest to Newton
 _MARGIN = 1e-6  # of a mean row's size, which makes that dominance strict
+
+
+class Terms(Protocol):
+    """A set of terms, as `LogDensityTerms` describes it."""
+
+    @property
+    def size(self) -> int: ...
+    def inputs(self, parameters: Floats, responses: Floats, predictors: Floats, /) -> Any: ...
+    def total(self, inputs: Any, /) -> float: ...
+    def slopes(self, inputs: Any, /) -> Floats: ...
+    def curvature(self, inputs: Any, /) -> Product: ...
+    def gradient(self, inputs: Any, /, *directions: Floats) -> Floats: ...
+
+    def ties(self, inputs: Any, /) -> list[Floats]:
+        """Vectors whose outer products add to the curvature, and would make it dense."""
 
 
 class Peak(NamedTuple):
@@ -88,7 +103,7 @@ class _Point(NamedTuple):
 
     effects: Floats
     predictors: Floats
-    inputs: list[list[Floats]]
+    inputs: list[Any]
     value: float
 
 
@@ -119,7 +134,7 @@ class _Patterns:
 class GraphLaplace:
     """The first set of ``terms`` is the likelihood, and the second the effects' own density."""
 
-    def __init__(self, affine: Affine, terms: Sequence[LogDensityTerms], parameters: Floats, responses: Floats) -> None:
+    def __init__(self, affine: Affine, terms: Sequence[Terms], parameters: Floats, responses: Floats) -> None:
         self.affine = affine
         self.terms = terms
         self.n_effects = affine.effects.size
@@ -128,7 +143,17 @@ class GraphLaplace:
         at = affine.at(parameters)
         self._widen(at, parameters, responses, [np.random.default_rng(0).normal(0, 0.01, self.n_effects)])
 
-    def _inputs(self, parameters: Floats, responses: Floats, predictors: Floats) -> list[list[Floats]]:
+    def with_terms(self, terms: Sequence[Terms]) -> "GraphLaplace":
+        """Other terms in the same predictors."""
+        other = copy.copy(self)
+        other.terms = terms
+        return other
+
+    def inputs_at(self, peak: Peak) -> list[Any]:
+        """Those of each set of terms."""
+        return self._inputs(peak.parameters, peak.responses, joined(peak.predictors))
+
+    def _inputs(self, parameters: Floats, responses: Floats, predictors: Floats) -> list[Any]:
         parts = zip(self.terms, np.split(predictors, self._cuts), strict=True)
         return [own.inputs(parameters, responses, part) for own, part in parts]
 
@@ -155,7 +180,7 @@ class GraphLaplace:
         through = at.gradient(effects, joined(total[n_outer:] for total in totals), [])
         return self._total(inputs), through + sum(total[: len(parameters)] for total in totals)
 
-    def _total(self, inputs: list[list[Floats]]) -> float:
+    def _total(self, inputs: list[Any]) -> float:
         return sum(own.total(given) for own, given in zip(self.terms, inputs, strict=True))
 
     def factor(self, at: AffineAt, matrix: Matrix, curvature: Matrix) -> Factorization[Floats, Matrix]:
@@ -177,6 +202,11 @@ class GraphLaplace:
         return peak._replace(
             curvatures=aligned, factor=self.factor(peak.affine, peak.matrix, self._patterns.stacked(aligned))
         )
+
+    def with_products(self, peak: Peak, products: Sequence[Product]) -> Peak:
+        """The same, from each curvature's product with a vector."""
+        pairs = zip(self._patterns.curvatures, products, strict=True)
+        return self.with_curvatures(peak, [colouring(product) for colouring, product in pairs])
 
     def with_parabolas(
         self, at: AffineAt, parameters: Floats, responses: Floats, effects: Floats, slopes: Floats, weights: Floats
@@ -232,6 +262,9 @@ class GraphLaplace:
             # A missing entry can pass for a lack of concavity, or merely slow the climb.
             if next(step_numbers) % _CHECK_EVERY == 0 or not is_newton:
                 check_patterns(here, curvatures, products)
+            if self.n_effects and any(ties := [own.ties(given) for own, given in parts]):
+                blocks = [np.reshape(own, (len(own), terms.size)) for own, terms in zip(ties, self.terms, strict=True)]
+                factor = Tied(factor, matrix.T @ linalg.block_diag(*blocks).T)
             step = -factor.solve(matrix.T @ slopes)
             change = matrix @ step
 
@@ -297,7 +330,7 @@ class GraphLaplace:
         patterns = self._patterns
         at = peak.affine
         n_outer = len(peak.parameters) + len(peak.responses)
-        inputs = self._inputs(peak.parameters, peak.responses, joined(peak.predictors))
+        inputs = self.inputs_at(peak)
         totals = [own.gradient(given) for own, given in zip(self.terms, inputs, strict=True)]
         pairs: Iterable[tuple[Floats, Floats]] = []
         if determinant is not None and self.n_effects:

@@ -36,6 +36,8 @@ class Located(NamedTuple):
 class Marginal:
     """If ``restricted``, the unbounded fixed effects are integrated out too, under a flat prior."""
 
+    leeway = 0.0  # how much worse than the best a trial can be, and still give the next mode its start
+
     def __init__(self, roles: Roles, restricted: bool) -> None:
         self.roles = roles
         graph = roles.graph
@@ -114,15 +116,19 @@ class Marginal:
     def peak(self, parameters: Floats, rows: Rows, guess: Floats) -> Peak:
         return self.density.laplace.peak(parameters, data_of(rows), guess)
 
+    def determinant(self, peak: Peak) -> Peak:
+        """The peak with the curvature that Laplace's determinant takes."""
+        return peak
+
     def value(self, peak: Peak) -> float:
         """Minus the log-likelihood."""
-        return peak.integral - (_peak_of(self._mass, peak).integral if self._mass else self._constant)
+        return self.determinant(peak).integral - (_peak_of(self._mass, peak).integral if self._mass else self._constant)
 
     def gradient(self, peak: Peak, frozen: Matrix | None = None) -> tuple[Floats, Floats]:
-        """That of `value`, in the parameters and the responses. The likelihood's curvature can be ``frozen``."""
+        """That of `value`, in the parameters and the data. The likelihood's curvature can be ``frozen``."""
         laplace = self.density.laplace
         if frozen is None:
-            slope, pull = laplace.gradient(peak, peak)
+            slope, pull = laplace.gradient(peak, self.determinant(peak))
         else:
             slope, pull = laplace.gradient(
                 peak, laplace.with_curvatures(peak, [frozen, peak.curvatures[1]]), slice(1, None)
@@ -130,7 +136,7 @@ class Marginal:
         if self._mass:
             own = _peak_of(self._mass, peak)
             slope = slope - self._mass.laplace.gradient(own, own)[0]
-        return slope, pull[: self.density.n_rows]
+        return slope, pull
 
     def loglik(self, peak: Peak) -> float:
         """That of the scored variables, given any others."""

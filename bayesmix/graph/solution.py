@@ -32,6 +32,7 @@ from bayesmix.numerics.linalg.sparse import Matrix, with_values
 from bayesmix.numerics.minimizer import Infeasible, Minimum
 from bayesmix.support.arrays import Booleans, Floats, Integers
 from bayesmix.support.messages import Broken, FitError, NotAvailable, listing, wherever
+from bayesmix.support.pymc_adapter import arguments_of
 
 _ONE_TERM = Broken("The response is one multivariate term, so this cAIC conditions on nothing in it. Use maic.")
 _NOT_NORMAL = (
@@ -122,6 +123,15 @@ class GraphSolution(Solution):
         is_by_row = n_terms == self.problem.n_rows
         flags = wherever({_ONE_TERM: n_terms == 1 and not is_by_row})
         return Score(self.pointwise_loglik, counted, is_by_row=is_by_row, flags=flags)
+
+    def effect_weights(self, name: str) -> Floats:
+        """How much each entry of an effect counts, against about one under normality."""
+        graph = self.estimator.engine.graph
+        u = self.values[name]
+        if name not in graph.standard or graph.is_normal(name):
+            return np.ones(u.shape)
+        (nu,) = graph.program(arguments_of(graph.standard[name])[:1])(self.values)
+        return (nu + 1) / (nu + u**2)
 
     @property
     def n_group_effects(self) -> int:

@@ -9,11 +9,9 @@ import pandas as pd
 from bayesmix.core.groups import Groups
 from bayesmix.core.observations import independent_groups
 from bayesmix.core.source import Source
-from bayesmix.formula.columns import pick
 from bayesmix.formula.groups import find_levels
 from bayesmix.formula.recipe import numbers
 from bayesmix.support.arrays import Integers
-from bayesmix.support.messages import unknown
 
 CHOOSE = "Choose the groups with group=."
 
@@ -29,18 +27,7 @@ class LabelledGroups(NamedTuple):
 
 def labels_of(source: Source, given: Any, argument: str) -> pd.Series:
     """A label for each of the model's rows."""
-    if not isinstance(given, str):
-        return _of_array(source, given, argument)
-    if given in source.data.columns:
-        return source.subject.on_rows(pick(source.data, given))
-    factors = source.factors
-    if given in (factor.name for factor in factors):
-        return named_groups(source, given).by_row()
-    inputs = source.row_labels()
-    if given not in inputs:
-        known = [*(factor.name for factor in factors), *source.data.columns, *inputs]
-        raise ValueError(unknown("column", given, known))
-    return inputs[given]().rename(given)
+    return source.labels_named(given) if isinstance(given, str) else _of_array(source, given, argument)
 
 
 def _of_array(source: Source, given: Any, argument: str) -> pd.Series:

@@ -126,7 +126,7 @@ def bootstrap(
     solution = for_simulation(checked_fit(fit, "bootstrap")._solution)
     problem = solution.problem
     flags = fit.flags
-    kind = problem.family.default_bootstrap(lambda: problem.is_crossed) if kind is None else kind
+    kind = problem.fitted_as.default_bootstrap(lambda: problem.is_crossed) if kind is None else kind
     check_options(n, kind, group)
     replicate: Callable[[int], Solution]
     if kind == "dirichlet":
@@ -165,7 +165,7 @@ def bootstrap_draws(source: Source, fit: Callable[[], Fit], request: Request) ->
     observations.require("draws", NotAvailable)
     if request.method not in ("nuts", "integrated") or request.options:
         refused = next(iter(request.options), "method")
-        raise TypeError(f"{observations.family!r} is bootstrapped, so it takes no {refused!r}.")
+        raise TypeError(f"{observations.fitted_as!r} is bootstrapped, so it takes no {refused!r}.")
     result = bootstrap(fit(), request.with_default(_DRAWS_PER_CHAIN).n_draws, **request.run._asdict())
     kept = len(result.draws) // request.chains * request.chains
     effects = {name: drawn[:kept] for name, (_, drawn) in result._random.items()}

@@ -332,7 +332,9 @@ class Fit(Reported, Generic[AnyModel]):
         tuning = self._solution.tuning
         is_at_end = tuning is not None and len(tuning) > 1 and tuning.index[-1] in tuning.idxmin().tolist()
         notes = wherever({_SINGULAR: self.singular, _END_OF_GRID: is_at_end, APPROXIMATE: error})
-        return Report(self._solution.title(self.quadrature), facts, sections, [*notes, *self.flags])
+        return Report(
+            self._solution.title(self.quadrature), facts, sections, [*notes, *self._solution.notes, *self.flags]
+        )
 
     def _report(self) -> Report:
         return self.summary()

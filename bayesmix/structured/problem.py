@@ -153,6 +153,14 @@ class Problem(Observations):
             root[span, span] = axes * np.sqrt(np.maximum(variances, 0)) @ axes.T
         return self.structure.multiply(root, rng.standard_normal(self.structure.n_effects))
 
+    def for_posterior_with(self, counts: Floats) -> "Problem":
+        """As `with_counts`, but a coefficient that loses all its rows still has its prior."""
+        recounted = Observations.with_counts(self, counts)
+        if not self.errors:
+            return recounted
+        # The rows that stay see a gap in their series.
+        return replace(recounted, errors=self.errors.take(np.arange(len(counts)), 1 * (counts == 0)))
+
     def with_counts(self, multipliers: Floats) -> "Problem":
         """Count each row this many times. Zero leaves it out, and keeps the structure."""
         weighted = self.fixed * np.sqrt(multipliers / self.n_rows)[:, None]

@@ -123,3 +123,10 @@ def sample_labels(draws: xr.Dataset) -> dict[str, Any]:
 def renamed_from_graph(draws: xr.Dataset, graph_names: Mapping[str, str]) -> xr.Dataset:
     """With a model's own names in place of those that its PyMC graph had to use."""
     return draws.rename_vars({alias: name for name, alias in graph_names.items() if alias in draws})
+
+
+def only_column(frame: pd.DataFrame, name: str) -> pd.Series:
+    column = frame[name]
+    if isinstance(column, pd.DataFrame):
+        raise ValueError(f"The data have {column.shape[1]} columns named {name!r}. Rename all but one.")
+    return column

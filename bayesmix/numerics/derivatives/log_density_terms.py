@@ -86,6 +86,9 @@ class LogDensityTerms:
         product = self._product.given(*inputs)
         return lambda v: joined(product(*self.split(v)))
 
+    def ties(self, inputs: list[Floats]) -> list[Floats]:
+        return []
+
     def gradient(self, inputs: list[Floats], *directions: Floats) -> Floats:
         """In all three vectors, joined, of the derivative along up to two directions in the predictors."""
         program = (self._first, self._second, self._third)[len(directions)]

@@ -93,6 +93,10 @@ class ByVariable(Naming):
             for name in self._engine.roles.effects
         }
 
+    def level_weights(self, solution: GraphSolution) -> list[Floats]:
+        names = self._engine.roles.effects
+        return [solution.effect_weights(name).reshape(len(self.axes(name)[0]), -1).mean(axis=1) for name in names]
+
     def df_by_term(self, solution: GraphSolution) -> dict[str, float]:
         roles = self._engine.roles
         parts = {"fixed effects": float(solution.count(roles.fixed)), **solution.influence.df_by_effect()}

@@ -92,7 +92,7 @@ class GraphTarget(Target):
         if scale == "probabilities":
             raise ValueError(NOT_ORDINAL)
         if scale == "link":
-            solution.problem.require("link", advice="Use scale='response'.")
+            solution.problem.family.require("link", advice="Use scale='response'.")
             return pd.Series(self.predictor(solution) if predictor is None else predictor, self.index)
         return pd.Series(self._expectation(solution) if predictor is None else self.unlinked(predictor), self.index)
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph.traversal import ancestors
 
+from bayesmix.components.prior_rules import WIDTH, check_arguments, check_is_distribution, default_prior
 from bayesmix.core.parameters import Bounds, Parameter
 from bayesmix.formula.design import Design, Grouping
 from bayesmix.numerics.correlation import lkj_shapes
@@ -22,21 +22,18 @@ from bayesmix.support.arrays import Floats
 from bayesmix.support.labels import SAMPLE_DIMS
 from bayesmix.support.messages import unknown
 from bayesmix.support.pymc_adapter import (
-    ParameterValueError,
     apply_transform,
     arguments_of,
     default_transform,
     describe,
     event_ndim,
     has_separate_entries,
-    is_random,
     support_point,
     with_arguments,
 )
 from bayesmix.support.pytensor_adapter import static_shape
 from bayesmix.support.reports import SLASH
 
-WIDTH = 2.5
 DEFAULT_ETA = 2.0  # LKJ's shape, which keeps correlations off the boundary
 _RESERVED = {*SAMPLE_DIMS, "__sample__", "."}  # by ArviZ and PyMC, and by HDF5 for the current group
 _REAL = Parameter(-np.inf, np.inf)
@@ -82,7 +79,7 @@ class Priors:
             for grouping, names in zip(own.groupings, self.further[name], strict=True):
                 self._add_covariance(grouping, names, 1.0)
         for name, parameter in zip(family_names, problem.parameters.values(), strict=True):
-            distribution, arguments = _family_default(parameter, problem)
+            distribution, arguments = default_prior(parameter, lambda: _response_spread(problem))
             self._add(name, None, [], parameter, distribution, **arguments)
         keys = [variable.key for variable in self.variables]
         for key in chosen:
@@ -216,27 +213,9 @@ class Priors:
         return {name: value for name, value in self.__dict__.items() if name != "_density"}
 
 
-def _family_default(parameter: Parameter, problem: Problem) -> tuple[Any, dict[str, Any]]:
-    lower = parameter.lower
-    upper = parameter.upper
-    rows = problem.rows
-    if parameter.steps:
-        return pm.Normal, {"mu": parameter.typical, "sigma": WIDTH * np.linalg.norm(parameter.steps)}
-    if parameter.has_units:
-        response = problem.family.typical_response(problem)
-        return pm.HalfNormal, {"sigma": WIDTH * np.sqrt(np.mean(rows.precision * (response - response.mean()) ** 2))}
-    if (lower, upper) == (0, np.inf) and parameter.typical > 0:
-        return pm.LogNormal, {"mu": np.log(parameter.typical), "sigma": 1.5}
-    if (lower, upper) == (0, np.inf):
-        return pm.HalfCauchy, {"beta": 30.0}
-    if parameter.is_degrees:  # a uniform would put most of its mass where the t is as good as normal
-        return pm.TruncatedNormal, {"mu": lower, "sigma": 20.0, "lower": lower, "upper": upper}
-    if np.isfinite([lower, upper]).all():
-        return pm.Uniform, {"lower": lower, "upper": upper}
-    limits = {name: value for name, value in (("lower", lower), ("upper", upper)) if np.isfinite(value)}
-    if limits:
-        return pm.TruncatedNormal, {"mu": next(iter(limits.values())), "sigma": 30.0, **limits}
-    return pm.Normal, {"mu": 0.0, "sigma": 10.0}
+def _response_spread(problem: Problem) -> float:
+    response = problem.family.typical_response(problem)
+    return np.sqrt(np.mean(problem.rows.precision * (response - response.mean()) ** 2))
 
 
 def _entries(prior: Any, labels: Sequence[str], kept: Sequence[str]) -> Any:
@@ -256,8 +235,7 @@ def _rounded(values: Any) -> str:
 
 
 def _describe_chosen(name: str, prior: Any) -> str:
-    if not is_random(prior):
-        raise TypeError(f"The prior for {name!r} must be a distribution such as pm.Normal.dist(0, 1), not {prior!r}.")
+    check_is_distribution(name, prior)
     return describe(prior)
 
 
@@ -291,12 +269,4 @@ def _check_chosen(variable: PriorVariable) -> None:
         raise ValueError(
             f"The prior for {name!r} must lie within ({variable.range.lower:g}, {variable.range.upper:g})."
         )
-    fresh = variable.prior()
-    inside = Bounds(lower, upper).constrain(np.zeros(variable.shape))[0]
-    logp = pm.logp(fresh, inside, warn_rvs=False)
-    if any(map(is_random, ancestors([logp]))):
-        raise ValueError(f"The prior for {name!r} depends on another random variable. Its arguments must be numbers.")
-    try:
-        Program([], [logp])()
-    except ParameterValueError as error:
-        raise ValueError(f"The prior for {name!r} has an invalid argument: it needs {error}.") from None
+    check_arguments(name, variable.prior(), Bounds(lower, upper).constrain(np.zeros(variable.shape))[0])

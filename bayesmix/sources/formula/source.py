@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -14,7 +13,6 @@ import xarray as xr
 from bayesmix.components.assembly import assemble
 from bayesmix.core.groups import Groups
 from bayesmix.core.naming import Covariates, Naming
-from bayesmix.core.observations import Observations
 from bayesmix.core.posterior import LatentPosterior, Posterior
 from bayesmix.core.solution import Solution
 from bayesmix.core.source import DrawnEffects, FitOptions, Source, Subject
@@ -126,11 +124,7 @@ class FormulaSource(Source):
     def with_counts(self, counts: Floats) -> Source:
         recounted = copy.copy(self)
         recounted.priors = self.priors  # which the left-out rows have helped to scale
-        # A coefficient that loses all its rows still has its prior.
-        recounted.problem = Observations.with_counts(self.problem, counts)
-        if self.problem.errors:  # the rows that stay see a gap in their series
-            errors = self.problem.errors.take(np.arange(len(counts)), 1 * (counts == 0))
-            recounted.problem = replace(recounted.problem, errors=errors)
+        recounted.problem = self.problem.for_posterior_with(counts)
         for name in "pymc", "_engine":
             vars(recounted).pop(name, None)
         if self._needs_graph:  # a graph's terms are read from draws, which the counts do not change

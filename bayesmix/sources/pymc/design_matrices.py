@@ -9,12 +9,12 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace
 from scipy.linalg import block_diag
 
+from bayesmix.components.links import LINK_GRAPHS
 from bayesmix.formula.basis import orthonormalize
 from bayesmix.formula.design import Grouping
 from bayesmix.formula.groups import Levels
 from bayesmix.numerics.derivatives.graph_tools import along, substituted
 from bayesmix.numerics.derivatives.interpreter import Derivative, Program
-from bayesmix.sources.pymc.families import LINK_GRAPHS
 from bayesmix.sources.pymc.observed_mean import ObservedMean, OwnValues
 from bayesmix.sources.pymc.unscaling import unscaled_mean
 from bayesmix.support.arrays import Floats, Integers, Tensor

@@ -3,25 +3,13 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 
 from bayesmix.components.custom_family import Family
 from bayesmix.components.families import Bernoulli, Binomial, Gamma, Gaussian, NegativeBinomial, Poisson
 from bayesmix.components.family import Likelihood
 from bayesmix.components.student_t import StudentT
 from bayesmix.core.kernel import Rows
-
-LINK_GRAPHS: dict[str, Callable[[Any], Any]] = {
-    "identity": lambda mean: mean,
-    "log": pt.log,
-    "inverse": pt.reciprocal,
-    "sqrt": pt.sqrt,
-    "logit": lambda mean: pt.log(mean) - pt.log1p(-mean),
-    "probit": lambda mean: -np.sqrt(2) * pt.erfcinv(2 * mean),
-    "cloglog": lambda mean: pt.log(-pt.log1p(-mean)),
-}
 
 
 class KnownVariance(Likelihood):

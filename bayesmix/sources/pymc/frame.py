@@ -1,5 +1,6 @@
 """A graph's rows as a frame, whose columns can serve as groups."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,13 @@ def frame_of(engine: ReadModel, is_seen: Booleans, of_bambi: pd.DataFrame | None
     for other in others:
         frame = frame.join(other.drop(columns=frame.columns, errors="ignore").reset_index(drop=True))
     return frame
+
+
+def rows_of(frame: pd.DataFrame, engine: ReadModel, responses: Sequence[str]) -> pd.DataFrame:
+    """The part of `frame_of` that belongs to some of the responses."""
+    snapshot = engine.snapshot
+    owners = np.repeat(snapshot.scored, [snapshot.observed[name].data.size for name in snapshot.scored])
+    return frame[np.isin(owners, responses)].reset_index(drop=True)
 
 
 def _checked(data: pd.DataFrame, is_seen: Booleans, responses: pd.DataFrame) -> pd.DataFrame:

@@ -4,9 +4,11 @@ from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayesmix.core.kernel import Rows, single_rows
 from bayesmix.core.naming import Covariates
+from bayesmix.formula.columns import as_frame
 from bayesmix.formula.design import Design, Grouping
 from bayesmix.formula.new_rows import Columns, FactorColumns, warn_of_undetermined
 from bayesmix.graph.new_rows import NEW_LEVELS, NewRows
@@ -38,7 +40,12 @@ class LinearRows(RowReader):
         if not set(rows.origins.values()) <= set(engine.roles.effects):
             raise NotAvailable(_NOT_LINEAR)
         with building():
-            return _Derived(engine.form, rows)
+            derived = _Derived(engine.form, rows)
+        # For an error structure's own columns. A model's pm.Data need not all have an entry for each row.
+        given = {name: new_data[name] for name in getattr(new_data, "columns", new_data)}
+        by_row = {name: own for name, own in given.items() if np.shape(own) == (len(rows.index),)}
+        derived.frame = as_frame(by_row) if by_row else pd.DataFrame(index=rows.index)
+        return derived
 
 
 class _Derived(NewColumns):

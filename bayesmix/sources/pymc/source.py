@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -25,16 +26,18 @@ from bayesmix.graph.marginal import MAX_PARAMETERS
 from bayesmix.graph.new_rows import NewData
 from bayesmix.graph.posterior import GraphPosterior, sizes_of
 from bayesmix.graph.row_labels import row_labels, seen_entries
+from bayesmix.numerics.derivatives.graph_tools import building
 from bayesmix.sources.by_factor.naming import ByFactor
 from bayesmix.sources.by_factor.predictions import effects_at
 from bayesmix.sources.by_factor.terms import ModelTerms
 from bayesmix.sources.by_variable.naming import ByVariable
 from bayesmix.sources.pymc.bambi import BambiInputs, in_graph_terms
 from bayesmix.sources.pymc.drawn_rows import drawn_means, drawn_responses
-from bayesmix.sources.pymc.frame import frame_of
+from bayesmix.sources.pymc.frame import frame_of, rows_of
 from bayesmix.sources.pymc.linear_rows import LinearRows
 from bayesmix.sources.pymc.new_data import DataInputs, constant_data, recounted
 from bayesmix.sources.pymc.read_model import ReadModel
+from bayesmix.sources.pymc.swaps.swapped import Swapped, Swaps, swapped
 from bayesmix.sources.pymc.tangent import naming_of
 from bayesmix.sources.pymc.variables import GraphVariables
 from bayesmix.structured.estimates import parameter_names
@@ -44,7 +47,7 @@ from bayesmix.support.arrays import Floats
 from bayesmix.support.arviz_adapter import ArvizGroups
 from bayesmix.support.bambi_adapter import BambiTerms, bambi_graph, built, centrings, is_bambi_model, is_graph
 from bayesmix.support.labels import Arrangement, flat
-from bayesmix.support.messages import listing, warn
+from bayesmix.support.messages import check_keywords, listing, warn, wherever
 from bayesmix.support.pymc_adapter import graph_of, kind_of, own_copy
 from bayesmix.support.reports import Report
 
@@ -84,22 +87,28 @@ class PymcSource(Source):
 
     _original: pm.Model | None = None  # only for a step that was made for it
     _counts: Floats | None = None
+    _swaps = Swaps()
 
     def __init__(self, engine: ReadModel, original: pm.Model, bambi_model: Any, data: Any) -> None:
-        self._engine = engine
+        self._unswapped = engine
         self._original = original
         self._centrings = None if bambi_model is None else centrings(bambi_model)
-        self.random_effects = engine.roles.effects
         bambi = None if bambi_model is None else BambiTerms(bambi_model)
-        n_rows = engine.observations.n_rows
         self._inputs = BambiInputs(bambi) if bambi else DataInputs()
+        self._adopt(Swapped.of(engine))
+        self.data = self._whole_data = frame_of(engine, self.subject.used, bambi.frame if bambi else None, data)
 
+    def _adopt(self, found: Swapped) -> None:
+        self._swapped = found
+        self._engine = engine = found.engine
+        self.random_effects = engine.roles.effects
+        n_rows = engine.observations.n_rows
         self._terms = None
-        observations: Observations = engine.observations
+        observations: Observations = replace(engine.observations, stand_in=found.divergence)
         names = [label for name in engine.roles.estimated for label in engine.snapshot.labels(name)]
-        if engine.form and engine.form.is_exact:
-            design, observations, _ = engine.form.first
-            self._terms = ModelTerms(design, observations, LinearRows(engine, self._inputs))
+        if found.linear:
+            linear, design, observations, _ = found.linear
+            self._terms = ModelTerms(design, observations, LinearRows(linear, self._inputs))
             names = list(parameter_names(design, observations))
         responses = tuple(engine.snapshot.scored)
         text = f"{', '.join(responses)}, from a PyMC model"
@@ -107,7 +116,16 @@ class PymcSource(Source):
         self._seen = seen_entries(engine.snapshot)
         is_seen = np.concatenate([own.ravel() for own in self._seen.values()])
         self.subject = Subject(text, responses, pd.RangeIndex(n_rows), is_seen, observations, names, axes)
-        self.data = frame_of(engine, is_seen, bambi.frame if bambi else None, data)
+
+    def with_components(self, changes: Mapping[str, Any]) -> Source:
+        """Each swap starts from the model that the user wrote, so a later one undoes an earlier one of its kind."""
+        check_keywords(changes, Swaps._fields)
+        other = copy.copy(self)  # which leaves out whatever is cached
+        other._swaps = self._swaps._replace(**changes)
+        with building():
+            other._adopt(swapped(self._unswapped, other._swaps, self.labels_named))
+        other.data = rows_of(self._whole_data, self._unswapped, other.subject.responses)
+        return other
 
     @cached_property
     def pymc(self) -> pm.Model:
@@ -115,6 +133,9 @@ class PymcSource(Source):
         return own_copy(self._engine.snapshot.model)
 
     def describe_priors(self) -> dict[str, str]:
+        return self._priors() if self.subject.observations.fitted_as.is_likelihood else {}
+
+    def _priors(self) -> dict[str, str]:
         variables = self._engine.graph.variables
         return {
             rv.name: kind_of(variables[rv.name].prior if rv.name in variables else rv)
@@ -130,7 +151,7 @@ class PymcSource(Source):
             "covariance": roles.covariance,
             "dispersion": roles.dispersion,
         }
-        for name in self.describe_priors():
+        for name in self._priors():
             if name not in roles.graph.variables:
                 rows[name] = "none", "never reaches the likelihood"
             else:
@@ -138,15 +159,21 @@ class PymcSource(Source):
                 rows[name] = role or "prior only", roles.reasons.get(name, "moves only the priors of parameters")
         solver = "linear, for the fast solver" if self._terms else "general, on the graph's own Hessian"
         known = self._terms.facts()[1:] if self._terms else ByVariable(self._engine).facts()
+        known += wherever({f"Fitted by: {self._swapped.divergence!r}": self._swapped.divergence})
         table = pd.DataFrame(rows.values(), list(rows), ["Role", "Why"])
         return Report("Model from PyMC", [*known, f"Form: {solver}"], [("", table)])
 
     @property
+    def _by_factor(self) -> ReadModel:
+        """The reading that shows the groups best."""
+        return self._swapped.linear.engine if self._swapped.linear else self._engine
+
+    @property
     def factors(self) -> list[Groups]:
-        return self._engine.factors()
+        return self._by_factor.factors()
 
     def levels(self, factor: str) -> pd.Index:
-        if self._terms and self._engine.form and self._engine.form.places_all_rows:
+        if self._terms and self._by_factor.form and self._by_factor.form.places_all_rows:
             return self._terms.levels(factor)
         codes = next(own.codes for own in self.factors if own.name == factor)
         firsts = np.unique(codes, return_index=True)[1]
@@ -163,9 +190,16 @@ class PymcSource(Source):
         return self._inputs.covariates()
 
     def solve(self, options: FitOptions) -> tuple[Solution, Naming]:
-        if self._terms and options.method != "map":
+        observations = self.subject.observations
+        if self._terms and (options.method != "map" or not observations.fitted_as.is_likelihood):
             return solve_linear(self._terms.problem, (), options), ByFactor(self._terms)
-        solution = fit_graph(self._engine, options)
+        if not self._swapped.divergence:
+            solution = fit_graph(self._engine, options)
+        elif options[:3] == FitOptions()[:3]:
+            options.require_exact()
+            solution = self._swapped.divergence_estimator().solve(observations)
+        else:
+            raise ValueError(f"{observations.fitted_as!r} is an estimator of its own, so call fit() with no options.")
         return solution, naming_of(self._engine, solution, self._inputs)
 
     def with_counts(self, counts: Floats) -> Source:
@@ -176,16 +210,18 @@ class PymcSource(Source):
 
     @cached_property
     def _variables(self) -> GraphVariables | None:
-        form = self._engine.form
-        return GraphVariables(self._engine.roles, form, self.layout) if form and form.is_exact else None
+        linear = self._swapped.linear
+        if not linear or linear.further is None or not linear.engine.form:
+            return None
+        return GraphVariables(self._engine.roles, linear.engine.form, self.layout, linear.further)
 
     @property
     def posterior(self) -> Posterior:
         if not (self._terms and self._variables):
             return self.graph_posterior
         problem = self._terms.problem
-        if self._counts is not None:  # a coefficient that loses all its rows still has its prior
-            problem = Observations.with_counts(problem, self._counts)
+        if self._counts is not None:
+            problem = problem.for_posterior_with(self._counts)
         return StructuredPosterior(problem, self._variables)
 
     @property
@@ -257,7 +293,8 @@ class PymcSource(Source):
         }
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name not in ("pymc", "_original", "_variables")}
+        unneeded = "pymc", "layout", "_original", "_variables"
+        return {name: value for name, value in self.__dict__.items() if name not in unneeded}
 
 
 def _is_same(one: Any, other: Any) -> bool:

@@ -28,8 +28,9 @@ from bayesmix.support.messages import NotAvailable
 
 def naming_of(engine: ReadModel, solution: GraphSolution, inputs: DataInputs) -> Naming:
     if engine.form:
+        is_linear = engine.form.is_exact and solution.problem.fitted_as.is_likelihood
         with suppress(np.linalg.LinAlgError):
-            return (LinearGraph if engine.form.is_exact else Tangent)(engine, solution, inputs)
+            return (LinearGraph if is_linear else Tangent)(engine, solution, inputs)
     return ByVariable(engine, inputs)
 
 
@@ -101,6 +102,14 @@ class LinearGraph(GraphByFactor):
     def hyperparameters(self, solution: GraphSolution) -> pd.Series:
         return self._own.hyperparameters(solution)
 
+    def level_weights(self, solution: Any) -> list[Floats]:
+        found = []
+        for grouping, members in zip(self._linearized.design.groupings, self._linearized.members, strict=True):
+            layout = self._form.layouts[members[0]]
+            by_level = self._form.predictor.folded(layout, solution.effect_weights(layout.name))
+            found.append(by_level[grouping.levels.combinations[:, 0]].mean(axis=1))
+        return found
+
 
 class Tangent(LinearGraph):
     """For any other. What the tangent would get wrong comes from the graph itself."""
@@ -148,7 +157,8 @@ class Tangent(LinearGraph):
         return None
 
     def df_by_term(self, solution: GraphSolution) -> dict[str, float]:
-        return super().df_by_term(solution) if self._is_grouped else self._own.df_by_term(solution)
+        is_tangent = self._is_grouped and solution.problem.fitted_as.is_likelihood  # the tangent has no weights
+        return super().df_by_term(solution) if is_tangent else self._own.df_by_term(solution)
 
     def target(self, solution: Any, new_data: Any, include_random: Any, *, for_responses: bool = False) -> Target:
         is_plain = include_random is False or (include_random is True and not self._is_grouped)

@@ -43,9 +43,11 @@ class GraphVariables(Variables):
     """The coefficients have their own values, in which the predictor is linear. The others are unbounded.
 
     The effects are always the standard normals behind them, so a centred model reads as a non-centred one does.
+    With an error structure, whose parameters are the ``further`` variables, the form is that of the graph without it.
     """
 
-    def __init__(self, roles: Roles, form: LinearForm, layout: Arrangement) -> None:
+    def __init__(self, roles: Roles, form: LinearForm, layout: Arrangement, further: Sequence[str]) -> None:
+        self._further = further
         self._roles = roles
         self._graph = graph = roles.graph
         self._form = form
@@ -121,6 +123,9 @@ class GraphVariables(Variables):
             held = {
                 reading.symbols[name]: pt.as_tensor(form.origin[name]) for name in [*reading.fixed, *reading.effects]
             }
+            own = self._graph.variables
+            parameters += [own[name].symbol for name in self._further]
+            held = {variable.symbol: own[name].symbol for name, variable in reading.variables.items()} | held
             graphs = substituted([root, pt.stack(parameters) if parameters else pt.zeros(0)], held)
             return self._in_inputs(graphs, self._vector.spans).outputs
 

@@ -9,7 +9,7 @@ import numpy as np
 from bayesmix.numerics.linalg.system import Coefficients
 from bayesmix.numerics.minimizer import Infeasible
 from bayesmix.numerics.newton import WITH_FALLBACK, Move, Step, climb
-from bayesmix.structured.information import Information
+from bayesmix.structured.information import LEAST_LEVEL_WEIGHT, Information
 from bayesmix.structured.problem import Problem
 from bayesmix.structured.search.reweighting import weighted_fit
 from bayesmix.structured.state import Curvature, State
@@ -107,7 +107,8 @@ def weighted_mode(
         if not np.isfinite(terms.value):
             raise Infeasible("The objective has no value at these parameters.")
         assert terms.curvature.level_weights is not None
-        shrinkage = problem.structure.spread(terms.curvature.level_weights) * state.dual
+        # With no weight at all, the effect of a level of zeros would have its mode at infinity.
+        shrinkage = problem.structure.spread(terms.curvature.level_weights).clip(LEAST_LEVEL_WEIGHT) * state.dual
         hessian = Hessian(problem, state, terms, joint=joint)
         step = hessian.solve(terms.slopes, -shrinkage)
         decrement = abs(terms.slopes @ hessian.movement(step) - shrinkage @ step.effects)

@@ -1,75 +1,48 @@
-"""The hierarchical gamma-divergence estimator: its starts, its derivatives and its conditional score."""
+"""The gamma-divergence's estimate of a model with a linear predictor."""
 
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from bayesmix.core.solution import Estimator, Score
+from bayesmix.core.kernel import RowFit
 from bayesmix.core.surface import Surface
+from bayesmix.divergence.estimator import REMEDY, GammaEstimator, GammaFit, Levels
+from bayesmix.numerics.minimizer import TOLERANCE, Infeasible
 from bayesmix.structured.estimators.likelihood import MaximumLikelihood, surface_of
 from bayesmix.structured.information import Information
 from bayesmix.structured.integrals.weighted_mode import Expansion, Hessian
 from bayesmix.structured.problem import Problem
-from bayesmix.structured.robust.gamma_objective import REMEDY, Divergence, GammaBase, GammaProfile, gamma_score
-from bayesmix.structured.robust.solution import UNDETERMINED, cluster_sandwich
+from bayesmix.structured.robust.gamma_normal import Climb, climb_by_minorization
+from bayesmix.structured.robust.gamma_objective import Divergence, GammaProfile
+from bayesmix.structured.robust.solution import cluster_sandwich, normal_loglik
+from bayesmix.structured.search.boundary import position_at, search
 from bayesmix.structured.search.covariance_coordinates import TangentCoordinates
+from bayesmix.structured.search.reweighting import COLLAPSE, check_scale, robust_state
 from bayesmix.structured.solution import MixedSolution
 from bayesmix.structured.state import Curvature, State
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import FitError
 
-_TOLERANCE = 1e-10
-_BOOTSTRAP_TOLERANCE = 1e-6  # far below the Monte Carlo error
-_ROUGH_TOLERANCE = 3e-3  # enough to see which maximum a climb leads to
 _LEAST_START = 0.01  # of a variance, over its resolution
+_LARGEST_ALPHA = 100.0  # at a start. Further out, a negative binomial is too nearly Poisson to have a slope
+_SAME_HEIGHT = 1e-9  # of the objective: a smaller fall is rounding error
 
-_NO_WEIGHT = 0.01  # a level with less counts as discarded
-_MOST_DISCARDED = 0.2  # of a factor's levels
-_ENOUGH_LEVELS = 10  # for each parameter of a covariance matrix
-_FAR = 8  # SDs; levels that lie further out are outliers beyond doubt
-
-
-class Doubt(NamedTuple):
-    """A maximum that may owe more to chance than to outliers. The H-scores reward such maxima.
-
-    If it ``is_likely`` to be chance, the choice of gamma passes the fit over.
-    """
-
-    flag: str
-    is_likely: bool
-
-
-def find_doubt(problem: Problem, state: State, row_weights: Floats, level_weights: list[Floats]) -> Doubt | None:
-    is_inside = problem.family.extremes(problem.rows) == 0
-    for factor, weights, lengths in zip(problem.groups, level_weights, problem.lengths(state), strict=False):
-        is_discarded = weights < _NO_WEIGHT
-        n_parameters = factor.size * (factor.size + 1) / 2
-        if is_discarded.mean() > _MOST_DISCARDED and np.sum(~is_discarded) < _ENOUGH_LEVELS * n_parameters:
-            return Doubt(
-                f"The fit gives no weight to {is_discarded.sum()} of the {factor.n_levels} levels of {factor.name!r}, "
-                "and the rest may be alike by chance. See plot_weights.",
-                bool(np.median(lengths[is_discarded]) < _FAR**2),
-            )
-        n_inside, n_kept = (np.bincount(factor.codes, is_inside & rows) for rows in (True, row_weights > _NO_WEIGHT))
-        if not is_inside.all() and np.any(is_discarded & (n_inside > 0) & (n_kept == 0)):
-            flag = f"A level of {factor.name!r} is fitted to its zeros, or its full scores, alone. Try a lower gamma."
-            return Doubt(flag, True)
-    return None
+# Two maxima are distinct if the log of the ratio of their sigmas, or of their variances in some direction, is larger.
+_DISTINCT_SIGMAS = 0.1
+_DISTINCT_VARIANCES = 0.5
+_DISTINCT_PREDICTORS = 0.1  # a tenth of a mean, or of the odds
+# Variances below these shares of the total, and of sigma squared, are all but zero. Their ratios mean nothing.
+_SMALL_SHARE = 0.01
+_TINY_SHARE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class GammaSolution(MixedSolution):
-    """The divergence is an objective with a term for each row. Weights, curvature and score all come from that.
+class GammaSolution(GammaFit, MixedSolution):
+    """``position`` is the objective's path."""
 
-    ``position`` is the objective's path, and ``scores`` are the H-scores, if they chose gamma.
-    """
-
-    estimator: "GammaEstimator"
-    scores: pd.DataFrame | None = None
+    problem: Problem
+    state: State
 
     @cached_property
     def divergence(self) -> Divergence:
@@ -79,23 +52,40 @@ class GammaSolution(MixedSolution):
     def terms(self) -> Expansion:
         return self.divergence.terms(self.state)
 
-    @cached_property
-    def row_weights(self) -> Floats:
-        counts = self.problem.rows.counts
-        return self.divergence.row_weights(self.state) / np.where(counts > 0, counts, 1)
+    @property
+    def height(self) -> float:
+        return self.position[-1]
+
+    @property
+    def base_fit(self) -> RowFit:
+        return self.row_fit
+
+    @property
+    def levels(self) -> list[Levels]:
+        pairs = zip(self.problem.groups, self.problem.lengths(self.state), strict=False)
+        return [Levels(factor.name, factor.codes, factor.size, lengths) for factor, lengths in pairs]
+
+    def in_units_of(self, pilot: "GammaSolution | None") -> list[tuple[Floats, Floats]]:
+        structure = self.problem.structure
+        transform = self.problem.effect_transform if pilot is None else pilot._to_own_units()
+        found = []
+        for span, effects in zip(structure.blocks, structure.split(self.state.effects), strict=True):
+            own = transform[span, span]
+            found.append((effects @ own.T, own @ self.state.covariance[span, span] @ own.T))
+        return found[: len(self.problem.groups)]
+
+    def _to_own_units(self) -> Floats:
+        """The resolution keeps a unit finite where the fit is singular."""
+        problem = self.problem
+        resolutions = problem.resolutions(problem.derivatives(self.state, "ee")[0])
+        floors = np.ones(problem.structure.size)
+        for position, span in enumerate(problem.structure.blocks):
+            floors[span] = resolutions[[block.factor == position for block in problem.blocks]].mean()
+        return np.linalg.inv(np.linalg.cholesky(self.state.covariance + np.diag(floors)))
 
     @property
     def slopes(self) -> Floats:
         return self.terms.slopes
-
-    @property
-    def settings(self) -> dict[str, float]:
-        errors, effects = self.estimator.powers
-        return {"gamma": errors} | ({} if effects == errors else {"gamma_effects": effects})
-
-    @property
-    def tuning(self) -> pd.DataFrame | None:
-        return self.scores
 
     @cached_property
     def curvature(self) -> Curvature:
@@ -105,88 +95,54 @@ class GammaSolution(MixedSolution):
         surface = self.estimator.surface(self)
         return Hessian(self.problem, self.state, self.terms, joint=surface.profiles_fixed).leverages(), surface
 
-    @property
-    def score(self) -> Score:
-        power = self.divergence.power
-        if not power:
-            return super().score
-        base = self.estimator.base
-        rows = self.problem.rows
-        weights = self.row_weights
-        total = gamma_score(base.row_terms(self.problem, self.state, power).values, rows.counts, power)[0]
-        # The score is the log of a mean, so a row's share is its term in the expansion about that mean.
-        pointwise = rows.counts * (total / rows.counts.sum() + (weights - 1) / power + np.log(rows.precision) / 2)
-        row_costs, dispersion_df = base.costs(self.problem, self.state, power)
-        return Score(pointwise, dispersion_df, weights * row_costs, f"gamma-score at gamma = {power:g}")
-
-    @cached_property
-    def doubt(self) -> Doubt | None:
-        return find_doubt(self.problem, self.state, self.row_weights, self.level_weights)
-
-    @property
-    def flags(self) -> tuple[str, ...]:
-        return (self.doubt.flag,) if self.doubt else ()
-
     def _fixed_covariance_from_data(self) -> Floats:
         """Without independent clusters there is no sandwich. The model's own covariance then allows for gamma."""
         if len(self.problem.groups) <= 1 and not self.problem.has_smooths:
             return cluster_sandwich(self)
-        power = max(self.estimator.powers)
         information = Information(self.problem, self.state, Curvature(self.terms.safe_weights))
-        return information.system.fixed_covariance * (1 + power**2 / (1 + 2 * power)) ** 1.5
-
-    def reweighted(self, cluster_weights: Floats) -> "GammaSolution":
-        """As the paper's bootstrap needs."""
-        start = lifted(self.problem, self.state)
-        return self.estimator.from_starts(self.problem, [start], cluster_weights, _BOOTSTRAP_TOLERANCE)
+        return information.system.fixed_covariance * self.variance_ratio
 
 
-@dataclass(frozen=True)
-class GammaEstimator(Estimator[Any]):
-    """``powers`` has gamma for the errors and for the effects."""
+class LinearGamma(GammaEstimator):
+    """For any base, by the boundary search."""
 
-    base: GammaBase
-    powers: tuple[float, float]
-    method = "gamma-divergence"
-
-    def solve(self, problem: Problem, warm: MixedSolution | None = None, *, hold_zeros: bool = False) -> GammaSolution:
-        # A response that was simulated with new effects would look like outliers from the old estimate.
-        if warm and any(self.powers) and (hold_zeros or problem.is_resampled):
-            return self.from_starts(problem, [lifted(problem, warm.state)])
+    def by_likelihood(self, problem: Problem) -> GammaSolution:
         plain = MaximumLikelihood("ml").solve(problem)
-        return self.from_starts(problem, starts(plain, self.base)) if any(self.powers) else self.from_likelihood(plain)
+        return GammaSolution(problem, self, plain.state, plain.loglik, plain.ranks, plain.record, [plain.loglik])
 
-    def from_likelihood(self, plain: MixedSolution) -> GammaSolution:
-        """At gamma = 0 the estimate is maximum likelihood's, boundary and all."""
-        return GammaSolution(plain.problem, self, plain.state, plain.loglik, plain.ranks, plain.record, [plain.loglik])
+    def lifted(self, start: GammaSolution) -> GammaSolution:
+        problem = start.problem
+        (weights,) = problem.derivatives(start.state, "ee")
+        covariance = start.state.covariance.copy()
+        for block, resolution in zip(problem.blocks, problem.resolutions(weights), strict=True):
+            variances, axes = np.linalg.eigh(covariance[block.span, block.span])
+            covariance[block.span, block.span] = axes * np.maximum(variances, _LEAST_START * resolution) @ axes.T
+        return replace(start, state=start.state._replace(covariance=covariance))
 
-    def from_starts(
-        self, problem: Problem, states: list[State], cluster_counts: Floats | None = None, tolerance: float = _TOLERANCE
+    def robust_start(self, plain: GammaSolution) -> GammaSolution:
+        return replace(plain, state=robust_state(plain.problem)._replace(parameters=plain.state.parameters))
+
+    def climb(
+        self, problem: Problem, start: GammaSolution, tolerance: float, multipliers: Floats | None
     ) -> GammaSolution:
-        """Climb from each start, and keep the first maximum unless a later one shows it to be masked."""
-        base = self.base
-        divergence = Divergence(problem, base, self.powers, cluster_counts)
-        best = None
-        failure = None
-        for start in states:
-            try:
-                # A later start nearly always leads to the same place, and a rough climb shows that.
-                if best and self.powers[1]:
-                    rough = base.climb(divergence, start, _ROUGH_TOLERANCE)
-                    if not base.are_distinct(rough.state, best.state):
-                        continue
-                found = base.climb(divergence, start, tolerance)
-            except FitError as error:
-                failure = error
-            except np.linalg.LinAlgError:
-                failure = FitError(f"{UNDETERMINED} {REMEDY}")
-            else:
-                if best is None or (found.path[-1] > best.path[-1] and base.are_distinct(found.state, best.state)):
-                    best = found
-        if best is None:
-            raise failure or FitError("There is no start.")
-        loglik = base.loglik(problem, best.state)
-        return GammaSolution(problem, self, best.state, loglik, best.ranks, best.record, best.path)
+        found = self._climb(Divergence(problem, self.base, self.powers, multipliers), start.state, tolerance)
+        loglik = self._loglik(problem, found.state)
+        return GammaSolution(problem, self, found.state, loglik, found.ranks, found.record, found.path)
+
+    def _climb(self, divergence: Divergence, start: State, tolerance: float) -> Climb:
+        try:
+            return _search(divergence, start._replace(parameters=start.parameters.clip(0, _LARGEST_ALPHA)), tolerance)
+        except Infeasible as error:
+            raise FitError(f"{error} {REMEDY}") from error
+
+    @np.errstate(all="ignore")  # an outlier's own mode is far from the robust one, and the search for it overshoots
+    def _loglik(self, problem: Problem, state: State) -> float:
+        """The base family's own marginal log-likelihood."""
+        return -problem.lead.integral(problem, state, None).integrate(state).value
+
+    def are_distinct(self, other: GammaSolution, one: GammaSolution) -> bool:
+        """With no sigma, masking shows in the means."""
+        return bool(np.abs(other.state.predictor - one.state.predictor).max() > _DISTINCT_PREDICTORS)
 
     def surface(self, solution: GammaSolution) -> Surface:
         problem = solution.problem
@@ -198,20 +154,46 @@ class GammaEstimator(Estimator[Any]):
         return surface_of(objective, tangent, others, units)
 
 
-def lifted(problem: Problem, state: State) -> State:
-    """The state with some variance in every direction, since the algorithm can never leave zero."""
-    (weights,) = problem.derivatives(state, "ee")
-    covariance = state.covariance.copy()
-    for block, resolution in zip(problem.blocks, problem.resolutions(weights), strict=True):
-        variances, axes = np.linalg.eigh(covariance[block.span, block.span])
-        covariance[block.span, block.span] = axes * np.maximum(variances, _LEAST_START * resolution) @ axes.T
-    return state._replace(covariance=covariance)
+class NormalGamma(LinearGamma):
+    """For normal errors, by the paper's algorithm."""
+
+    def robust_start(self, plain: GammaSolution) -> GammaSolution:
+        return replace(plain, state=robust_state(plain.problem))
+
+    def _climb(self, divergence: Divergence, start: State, tolerance: float) -> Climb:
+        """That only creeps towards a variance of zero, which a gamma of zero allows, so the search finishes for it."""
+        first = climb_by_minorization(divergence, start, tolerance)
+        if first.record.converged:
+            return first
+        try:
+            last = _search(divergence, first.state, tolerance)
+        except Infeasible as error:
+            raise FitError(f"{COLLAPSE} {REMEDY}") from error
+        check_scale(divergence.problem, last.state, REMEDY)
+        if last.path[-1] < first.path[-1] - _SAME_HEIGHT:
+            return first
+        return last._replace(path=first.path + last.path, record=first.record.then(last.record))
+
+    def _loglik(self, problem: Problem, state: State) -> float:
+        return normal_loglik(problem, state)
+
+    def are_distinct(self, other: GammaSolution, one: GammaSolution) -> bool:
+        """Masking inflates a scale."""
+        ours = one.state
+        theirs = other.state
+        least = _SMALL_SHARE * (ours.covariance + theirs.covariance).trace() + _TINY_SHARE * ours.parameters[0] ** 2
+        floor = least * np.eye(len(ours.covariance))
+        ratios = np.linalg.eigvals(np.linalg.solve(ours.covariance + floor, theirs.covariance + floor)).real
+        sigmas_differ = abs(np.log(theirs.parameters[0] / ours.parameters[0])) > _DISTINCT_SIGMAS
+        return bool(sigmas_differ or (np.abs(np.log(ratios)) > _DISTINCT_VARIANCES).any())
 
 
-def starts(plain: MixedSolution, base: GammaBase) -> list[State]:
-    """Maximum likelihood, and a fit that outliers have not pulled."""
-    found = [lifted(plain.problem, plain.state)]
-    with suppress(FitError, np.linalg.LinAlgError):
-        if robust := base.robust_start(plain.problem):
-            found.append(robust)
-    return found
+def _search(divergence: Divergence, start: State, tolerance: float) -> Climb:
+    """It raises `Infeasible` if the objective has no value."""
+    problem = divergence.problem
+    objective = GammaProfile(divergence, start)
+    _, others, units, _ = objective.start()
+    resolutions = problem.resolutions(problem.derivatives(start, "ee")[0])
+    warm = position_at(problem.blocks, start.covariance, others, resolutions, units)
+    position, found, record = search(objective, warm, tolerance=max(tolerance**2, TOLERANCE))
+    return Climb(found.state(), [-float(found.value)], record, position.coordinates.ranks)

@@ -26,7 +26,15 @@ from bayesmix.support.pytensor_adapter.operations import (
     operation_of,
     subgraph_of,
 )
-from bayesmix.support.pytensor_adapter.rewriting import frozen, in_double, lowered, merged, simplify, with_inputs
+from bayesmix.support.pytensor_adapter.rewriting import (
+    frozen,
+    in_double,
+    lowered,
+    merged,
+    simplify,
+    unnamed,
+    with_inputs,
+)
 from bayesmix.support.pytensor_adapter.variables import (
     constant_of,
     has_entries,
@@ -75,6 +83,7 @@ __all__ = [
     "static_shape",
     "subgraph_of",
     "ufunc_of",
+    "unnamed",
     "with_dims_of",
     "with_inputs",
 ]

@@ -5,7 +5,7 @@ from typing import Any
 
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Constant
-from pytensor.graph.replace import clone_replace
+from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.sparse import SparseTensorType, structured_dot
@@ -32,6 +32,18 @@ def lowered(graph: Any) -> Tensor:
         return graph
     plain = graph.values if has_named_dims(graph) else graph
     return rewrite_graph(clone_replace(plain), include=("lower_xtensor",), clone=False)
+
+
+def unnamed(variable: Any) -> Tensor:
+    """A random variable with named dimensions as a plain one, of the very same parents."""
+    if not (hasattr(variable, "type") and has_named_dims(variable)):
+        return variable
+    if op_name(variable.owner) == "XTensorFromTensor":
+        return variable.owner.inputs[0]
+    stand_ins = {own: own.type() for own in variable.owner.inputs if not is_generator(own)}
+    inputs = [stand_ins.get(own, own) for own in variable.owner.inputs]
+    plain = lowered(with_inputs(variable.owner, inputs).outputs[variable.index])
+    return graph_replace(plain, {stand_in: own for own, stand_in in stand_ins.items()}, strict=False)
 
 
 def with_inputs(node: Apply, inputs: Sequence[Tensor]) -> Apply:

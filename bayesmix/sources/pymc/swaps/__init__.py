@@ -1,0 +1,1 @@
+"""`Model.replace` for a user's graph."""
