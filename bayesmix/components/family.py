@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from scipy import special
 
 from bayesmix.components.leads import NEEDS_LINEAR_NORMAL, NormalEffects
-from bayesmix.components.links import LINKS
+from bayesmix.components.links import LINK_GRAPHS, LINKS
 from bayesmix.core.component import Use
 from bayesmix.core.family import NOT_ORDINAL
 from bayesmix.core.kernel import Kernel, RowFit, Rows, kernel_of, single_rows
@@ -149,6 +149,10 @@ class Likelihood(NormalEffects, LinkedFamily[Problem]):
     def natural(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
         """In an exponential family, the graph of the factor that multiplies y in the log-density."""
         return None
+
+    def linked(self, mean: Tensor) -> Tensor:
+        """The graph of the predictor that gives this mean."""
+        return LINK_GRAPHS[self.link](mean)
 
     def inverse_link(self, predictor: Tensor) -> Tensor:
         return LINKS[self.link].inverse(predictor)

@@ -71,7 +71,7 @@ class TunedGamma(Estimator[Any]):
 
     def _scores(self, found: GammaFit, power: float, pilot: GammaFit | None) -> dict[str, float]:
         """The errors' score, and each factor's."""
-        scores = {"errors": self.at_zero.base.error_score(found.base_fit, power, pilot and pilot.base_fit)}
+        scores = {"errors": self.at_zero.base.error_score(found.base_fit, power, pilot.base_fit if pilot else None)}
         for factor, (effects, covariance) in zip(found.levels, found.in_units_of(pilot), strict=True):
             name = "effects" if len(found.levels) == 1 else f"effects of {factor.name}"
             scores[name] = h_score(effects, covariance, power)

@@ -1,5 +1,6 @@
 """Which of a graph's effects are independent normals by level."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -68,7 +69,7 @@ def _entries(engine: Engine, name: str, codes: Integers) -> tuple[int, Integers]
     shape = engine.graph.start[name].shape
     owners = owners_of(engine.reach[name], codes)
     for axis in range(len(shape)) if owners is not None else ():
-        entries = np.moveaxis(np.arange(np.prod(shape)).reshape(shape), axis, 0).reshape(shape[axis], -1)
+        entries = np.moveaxis(np.arange(math.prod(shape)).reshape(shape), axis, 0).reshape(shape[axis], -1)
         reached = np.asarray(owners)[entries]
         levels = reached.max(axis=1)
         used = levels[levels >= 0]

@@ -23,6 +23,7 @@ class GraphLandscape:
         self._prior = prior
         self._rows = rows
         self._guess = guess
+        self._best: Peak | None = None
         self._lowest = np.inf
         roles = marginal.roles
         self._is_used = marginal.mask(roles.graph.others if prior else roles.estimated)
@@ -30,10 +31,12 @@ class GraphLandscape:
         self._is_bounded = marginal.mask(n for n in roles.graph.others if roles.graph.variables[n].is_bounded)
 
     def _evaluate(self, point: Floats) -> tuple[float, Floats | float, Peak]:
-        peak = self._marginal.peak(point, self._rows, self._guess)
+        guess = self._guess if self._best is None else self._marginal.guess_from(self._best, point)
+        peak = self._marginal.peak(point, self._rows, guess)
         prior, slope = self._prior(point) if self._prior else (0.0, 0.0)
         value = self._marginal.value(peak) + prior
         if value < self._lowest + self._marginal.leeway:
+            self._best = self._marginal.determinant(peak)
             self._guess = peak.effects
             self._lowest = min(value, self._lowest)
         return value, slope, peak

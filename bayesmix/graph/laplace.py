@@ -208,6 +208,15 @@ class GraphLaplace:
         pairs = zip(self._patterns.curvatures, products, strict=True)
         return self.with_curvatures(peak, [colouring(product) for colouring, product in pairs])
 
+    def carried(self, peak: Peak, parameters: Floats) -> Floats:
+        """The effects that, under other parameters, keep the likelihood's predictors nearest to the peak's."""
+        at = self.affine.at(parameters)
+        size = self.terms[0].size
+        matrix = self._patterns.matrix(at.product)
+        factor = self.with_curvatures(peak._replace(affine=at, matrix=matrix), peak.curvatures).factor
+        drift = np.nan_to_num(at(peak.effects)[:size] - peak.predictors[0])
+        return peak.effects - factor.solve(matrix[:size].T @ (peak.curvatures[0] @ drift))[: self.n_effects]
+
     def with_parabolas(
         self, at: AffineAt, parameters: Floats, responses: Floats, effects: Floats, slopes: Floats, weights: Floats
     ) -> Peak:

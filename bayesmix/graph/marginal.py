@@ -116,6 +116,10 @@ class Marginal:
     def peak(self, parameters: Floats, rows: Rows, guess: Floats) -> Peak:
         return self.density.laplace.peak(parameters, data_of(rows), guess)
 
+    def guess_from(self, determinant: Peak, parameters: Floats) -> Floats:
+        """A start for the effects at other parameters."""
+        return determinant.effects
+
     def determinant(self, peak: Peak) -> Peak:
         """The peak with the curvature that Laplace's determinant takes."""
         return peak

@@ -7,6 +7,7 @@ from scipy import optimize, special, stats
 from support import SLOPE, gradient, simulated
 
 import bayesmix as bmx
+from bayesmix.structured.robust.gamma_objective import Divergence
 
 Gamma = bmx.GammaDivergence
 CROSSED = "x + (1 | g) + (1 | h)"
@@ -18,6 +19,7 @@ CASES = [
     ("poisson", CROSSED),
     ("poisson", "x + (x || g)"),
     ("poisson", "s(x, knots=4)"),
+    ("negativebinomial", "x + (1 | g)"),
     ("binomial", "x + (1 | g)"),
     ("bernoulli", "x + (1 | g)"),
 ]
@@ -34,6 +36,7 @@ def model_of(base, terms, family, *, is_spoilt=True, seed=0):
         "poisson": rng.poisson(np.exp(predictor) + 200 * is_bad),
         "binomial": rng.binomial(30, special.expit(predictor)) * ~is_bad,
         "bernoulli": rng.binomial(1, special.expit(2 * predictor - 2)),
+        "negativebinomial": rng.negative_binomial(4, 4 / (4 + np.exp(predictor + 1) + 500 * is_bad)),
     }[base]
     response = "p(y, n)" if base == "binomial" else "y"
     return bmx.Model(f"{response} ~ {terms} + offset(o)", data.assign(y=y, n=30, o=0.0, outer=data.g // 3), family)
@@ -156,6 +159,17 @@ def test_a_level_that_is_fitted_to_its_zeros_alone_is_avoided_or_flagged():
     assert model.fit().fitted[0] > 0.4
     with pytest.warns(bmx.BayesmixWarning, match="fitted to its zeros"):
         model.replace(family=Gamma(0.5, base="poisson")).fit()
+
+
+@pytest.mark.slow
+def test_a_level_of_zeros_with_no_weight_has_a_mode(epil, monkeypatch):
+    """Subject 58 has only zeros. From the robust start its effect runs away, which must neither last nor win."""
+    steps = []
+    terms = Divergence.terms
+    monkeypatch.setattr(Divergence, "terms", lambda *arguments: steps.append(1) or terms(*arguments))
+    fit = bmx.Model("y ~ log(base) * trt + log(age) + (1 | subject)", epil, Gamma(0.2, base="poisson")).fit()
+    assert len(steps) < 400
+    assert fit.cluster_weights["subject"][58] > 0.1
 
 
 def test_many_far_levels_among_few_are_still_discarded():

@@ -24,6 +24,7 @@ from bayesmix.support.messages import FitError
 
 _TRIMMED = 3.0  # robust SDs, beyond which a row or a level has no part in the robust start
 _DISTINCT = 0.1  # of a long step in some parameter, such as a tenth of an SD
+_LEAST_DECREMENT = 1e-8  # in a bootstrap, where it leaves a ten-thousandth of a standard error
 _COLLAPSED = 50.0  # the residuals' robust scale, in sigmas
 
 
@@ -45,7 +46,8 @@ class GraphGamma(GammaOnGraph):
     def by_likelihood(self, problem: Observations) -> GraphGammaSolution:
         plain = self._plain.solve(problem)
         parts = {part.name: getattr(plain, part.name) for part in fields(plain)}
-        return GraphGammaSolution(**parts | {"estimator": replace(self, powers=(0.0, 0.0))})
+        parts["estimator"] = replace(self, powers=(0.0, 0.0))
+        return GraphGammaSolution(**parts)
 
     def lifted(self, start: GraphGammaSolution) -> GraphGammaSolution:
         """Whatever was held at an edge goes back to the model's initial value."""
@@ -74,10 +76,11 @@ class GraphGamma(GammaOnGraph):
         marginal = self.marginal if multipliers is None else self._weighted(multipliers)
         landscape = GraphLandscape(marginal, None, problem.rows, start.effects)
         try:
-            if tolerance < ROUGH_TOLERANCE:
-                place, minimum = search(landscape, start.position, ~landscape.is_coefficient)
+            # The levels' gamma keeps their variances from zero, so a bootstrap need not look for edges.
+            if tolerance >= ROUGH_TOLERANCE or (multipliers is not None and self.powers[1]):
+                place, minimum = descend(landscape, start.position, max(tolerance**2, _LEAST_DECREMENT))
             else:
-                place, minimum = descend(landscape, start.position, tolerance**2)
+                place, minimum = search(landscape, start.position, ~landscape.is_coefficient)
         except Infeasible as error:
             raise FitError(f"The fit failed: {error} {REMEDY}") from error
         found = GraphGammaSolution.at(problem, self, place, minimum)

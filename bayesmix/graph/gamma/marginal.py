@@ -77,6 +77,10 @@ class GammaMarginal(Marginal):
             self._last = peak, self.density.laplace.with_products(peak, products)
         return self._last[1]
 
+    def guess_from(self, determinant: Peak, parameters: Floats) -> Floats:
+        """With the same effects, a precise row would lie so far from its new mean that it would have no weight."""
+        return self.density.laplace.carried(determinant, parameters) if len(determinant.effects) else np.zeros(0)
+
     def value(self, peak: Peak) -> float:
         return super().value(peak) - sum(volume for volume, _ in self._volumes(peak))
 

@@ -127,10 +127,12 @@ class GraphGammaSolution(GammaFit, GraphSolution):
         lost = {letter: own @ (matrix @ peak.factor.correction) for letter, own in slopes.items()}
         along_tie = matrix @ peak.factor.solve(matrix.T @ at.terms.ties(at)[0])
         found = {letter: -at.tie_scale * coefficients[letter] * (own @ along_tie) for letter, own in slopes.items()}
-        for one, other in arguments.orders[len(letters) :]:
+        for order in arguments.orders[len(letters) :]:
+            one = order[0]
+            other = order[1]
             covariances = (slopes[one] * (slopes[other] @ untied)).sum(axis=1) - np.vecdot(lost[one], lost[other])
             for letter in {one, other}:
-                found[letter] -= coefficients[one + other] * covariances
+                found[letter] -= coefficients[order] * covariances
         return np.array(list(found.values()))
 
     def _surface(self, argument: int) -> Surface:

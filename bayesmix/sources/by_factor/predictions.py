@@ -159,6 +159,12 @@ class Predictions:
         )
         return drawn
 
+    def responses(self, points: Point, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """A response and its mean, for each draw and row."""
+        self.warn_of_correlation()
+        predictors = self.predictors(points, rng)
+        return self.draw(points, predictors, self.rows(points), rng), self.expectation(points, predictors)
+
     def normal_variances(self, point: Point) -> Floats | None:
         """Those of new responses around their predictors, if they are normal."""
         return self.family.normal_variances(self.rows(point), self.parameters(point, self.predictors(point)))

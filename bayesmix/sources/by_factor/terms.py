@@ -20,7 +20,7 @@ from bayesmix.support.messages import wherever
 class NewColumns(ABC):
     """New data, as a model with terms and grouping factors reads them."""
 
-    frame: pd.DataFrame | None = None  # a formula's
+    frame: pd.DataFrame | None = None
 
     @abstractmethod
     def columns(self, design: Design, chosen: Collection[str], *, draws_effects: bool) -> Columns:

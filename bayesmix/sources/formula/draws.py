@@ -62,12 +62,8 @@ def predicted(
     predictions: Predictions, points: Point, priors: Priors, draws: xr.Dataset, rng: np.random.Generator
 ) -> xr.Dataset:
     """A response and its mean, for each draw and row."""
-    predictions.warn_of_correlation()
-    predictors = predictions.predictors(points, rng)
-    found = {
-        priors.response: predictions.draw(points, predictors, predictions.rows(points), rng),
-        f"{priors.response}_mean": predictions.expectation(points, predictors),
-    }
+    responses, means = predictions.responses(points, rng)
+    found = {priors.response: responses, f"{priors.response}_mean": means}
     rows = row_labels(predictions.index, np.ones(len(predictions.index), bool))
     layout = Arrangement(dict.fromkeys(found, (priors.row_dim,)), {priors.row_dim: rows})
     return layout.labelled(found, sample_labels(draws))

@@ -1,6 +1,7 @@
 """X and Z for a linear graph's new rows, by differentiation, as for its fitted ones."""
 
 from collections.abc import Callable, Collection
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -40,16 +41,12 @@ class LinearRows(RowReader):
         if not set(rows.origins.values()) <= set(engine.roles.effects):
             raise NotAvailable(_NOT_LINEAR)
         with building():
-            derived = _Derived(engine.form, rows)
-        # For an error structure's own columns. A model's pm.Data need not all have an entry for each row.
-        given = {name: new_data[name] for name in getattr(new_data, "columns", new_data)}
-        by_row = {name: own for name, own in given.items() if np.shape(own) == (len(rows.index),)}
-        derived.frame = as_frame(by_row) if by_row else pd.DataFrame(index=rows.index)
-        return derived
+            return _Derived(engine.form, rows, new_data)
 
 
 class _Derived(NewColumns):
-    def __init__(self, form: LinearForm, rows: NewRows) -> None:
+    def __init__(self, form: LinearForm, rows: NewRows, new_data: Any) -> None:
+        self._new_data = new_data
         self._form = form
         self._index = rows.index
         self._reading, self._origins = form.reading.on(rows)
@@ -57,6 +54,18 @@ class _Derived(NewColumns):
         self._origin = form.origin | self._reading.zeros(list(self._origins))
         columns = (self._predictor.columns(self._origin, name) for name in self._reading.fixed)
         self._fixed = np.hstack([np.zeros((len(rows.index), 0)), *columns])
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:  # type: ignore[override]
+        """The columns that an error structure may read: the inputs that have an entry for each row, and the levels."""
+        given = {name: self._new_data[name] for name in getattr(self._new_data, "columns", self._new_data)}
+        columns = {name: own for name, own in given.items() if np.shape(own) == (len(self._index),)}
+        first = self._form.first
+        for grouping, members in zip(first.design.groupings, first.members, strict=True):
+            codes = self._factor(grouping, [self._form.layouts[position] for position in members])[1]
+            labels = grouping.levels.named(grouping.name)
+            columns[grouping.name] = [labels[code] if code < len(labels) else f"new {code}" for code in codes]
+        return as_frame(columns)
 
     def undropped(self) -> Floats:
         return self._fixed

@@ -28,7 +28,7 @@ from bayesmix.graph.posterior import GraphPosterior, sizes_of
 from bayesmix.graph.row_labels import row_labels, seen_entries
 from bayesmix.numerics.derivatives.graph_tools import building
 from bayesmix.sources.by_factor.naming import ByFactor
-from bayesmix.sources.by_factor.predictions import effects_at
+from bayesmix.sources.by_factor.predictions import Predictions, chosen_factors, effects_at
 from bayesmix.sources.by_factor.terms import ModelTerms
 from bayesmix.sources.by_variable.naming import ByVariable
 from bayesmix.sources.pymc.bambi import BambiInputs, in_graph_terms
@@ -46,8 +46,8 @@ from bayesmix.structured.posterior.posterior import StructuredPosterior
 from bayesmix.support.arrays import Floats
 from bayesmix.support.arviz_adapter import ArvizGroups
 from bayesmix.support.bambi_adapter import BambiTerms, bambi_graph, built, centrings, is_bambi_model, is_graph
-from bayesmix.support.labels import Arrangement, flat
-from bayesmix.support.messages import check_keywords, listing, warn, wherever
+from bayesmix.support.labels import Arrangement, flat, sample_labels
+from bayesmix.support.messages import NotAvailable, check_keywords, listing, warn, wherever
 from bayesmix.support.pymc_adapter import graph_of, kind_of, own_copy
 from bayesmix.support.reports import Report
 
@@ -268,6 +268,12 @@ class PymcSource(Source):
     ) -> xr.Dataset:
         if include_random is not True:
             raise ValueError("A model from PyMC predicts as its graph says, so include_random does not apply.")
+        if self._terms and self._variables and self._terms.problem.errors:  # whose graph holds the fitted series alone
+            rows = Predictions(self._terms, new_data, chosen_factors(self._terms.design, True), for_responses=True)
+            responses, _ = rows.given_errors(include_errors).responses(self._variables.points(draws), rng)
+            return self._by_row(responses, draws, is_new=new_data is not None)
+        if new_data is not None:
+            self.subject.observations.require("new responses", NotAvailable)
         if include_errors and self.posterior.vectors is not None:
             raise ValueError(
                 "A model from PyMC draws each vector of responses whole, so include_errors does not apply."
@@ -277,6 +283,11 @@ class PymcSource(Source):
             return drawn_responses(self._engine, NewData(model), draws, rng)
         new = self._inputs.read(model, new_data, needs_groups=True, needs_trials=True)
         return drawn_responses(self._engine, new, draws, rng)
+
+    def _by_row(self, responses: Floats, draws: xr.Dataset, *, is_new: bool) -> xr.Dataset:
+        (name,) = self.subject.responses
+        layout = self.layout._replace(labels={}) if is_new else self.layout
+        return layout.labelled({name: responses}, sample_labels(draws))
 
     def means_in(self, draws: xr.Dataset, new_data: pd.DataFrame) -> Floats:
         engine = self._engine

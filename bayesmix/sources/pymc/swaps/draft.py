@@ -60,4 +60,7 @@ class Draft:
         for variable in [model[name] for name in lost if model[name] not in needed]:
             remove_variable(model, variable)
         clean: pm.Model = own_copy(model)
-        return ReadModel(clean, [name for name in self.effects if name in clean.named_vars], observed)
+        read = ReadModel(clean, [name for name in self.effects if name in clean.named_vars], observed)
+        for name in set(read.roles.effects) & set(self.read.roles.effects):
+            read.roles.reasons[name] = self.read.roles.reasons[name]
+        return read

@@ -17,7 +17,7 @@ def swap_prior(draft: Draft, name: str, prior: Any) -> None:
     prior = unnamed(prior)
     check_is_distribution(name, prior)
     known = draft.read.snapshot.variables
-    shape = known[name].symbol.type.shape if name in known else static_shape(draft.distribution(name))
+    shape: Any = known[name].symbol.type.shape if name in known else static_shape(draft.distribution(name))
     own_shape = static_shape(prior)
     if own_shape != shape[len(shape) - len(own_shape) :] or not prior.dtype.startswith("float"):
         raise ValueError(f"The prior for {name!r} must be continuous, and suit its shape {shape}, not {own_shape}.")

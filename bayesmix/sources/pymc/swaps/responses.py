@@ -11,7 +11,6 @@ from pytensor.graph.traversal import ancestors
 
 from bayesmix.components.family import Likelihood
 from bayesmix.components.family_names import FAMILIES
-from bayesmix.components.links import LINK_GRAPHS
 from bayesmix.components.student_t import StudentT
 from bayesmix.core.kernel import Rows
 from bayesmix.formula.response import Response
@@ -76,9 +75,9 @@ def _read(name: str, distribution: Tensor, family: Likelihood) -> Observation:
 
 def _check_data(draft: Draft, name: str, family: Likelihood) -> None:
     """Successes must suit the family's number of trials."""
-    distribution, data = draft.read.snapshot.observed.get(name, (None, None))
-    if family.support != "successes" or distribution is None:
+    if family.support != "successes":
         return
+    distribution, data = draft.read.snapshot.observed[name]
     trials = _read(name, censored_parts(distribution)[0], family).trials
     trials = np.broadcast_to(1 if trials is None else evaluated(trials, draft.read.snapshot.examples), data.shape)
     family.observe(Response(name, data.ravel(), None if (trials == 1).all() else 1.0 * trials.ravel(), None, None))
@@ -101,7 +100,7 @@ def _at_mean(draft: Draft, name: str, old: Observation, family: Likelihood, adde
     distribution = family.as_distribution(predictor, rows, kept | added)
     unlinked = family.inverse_link(predictor)
     means = {own: mean for own in ancestors([distribution]) if own.owner and equal_computations([own], [unlinked])}
-    return graph_replace(distribution, means | {predictor: LINK_GRAPHS[family.link](mean)}, strict=False)
+    return graph_replace(distribution, means | {predictor: family.linked(mean)}, strict=False)
 
 
 def _free_of_dispersion(draft: Draft, mean: Tensor) -> Tensor:

@@ -12,7 +12,6 @@ from bayesmix.components.divergences import BASES, GammaDivergence
 from bayesmix.components.errors import ErrorStructure
 from bayesmix.components.families import Gaussian, Named
 from bayesmix.components.family import Likelihood
-from bayesmix.components.links import LINK_GRAPHS
 from bayesmix.components.robust import StandIn
 from bayesmix.components.student_t import StudentT
 from bayesmix.core.solution import Estimator
@@ -76,7 +75,7 @@ class Swapped(NamedTuple):
     def divergence_estimator(self) -> Estimator:
         assert self.divergence is not None
         base = BASES[self.divergence.base.name]
-        graphs = GammaGraphs(self.engine, base, LINK_GRAPHS[base.family.link])
+        graphs = GammaGraphs(self.engine, base, self.divergence.base.linked)
         self.divergence.check_has_levels(bool(graphs.factors))
         return self.divergence.estimator_by(partial(GraphGamma, self.engine, graphs=graphs))
 
