@@ -53,7 +53,7 @@ def bootstrap_difference(
                 estimate  lower  upper
     difference     -55.0 -111.0   -8.0
     """
-    one, other = (checked_fit(fit, "bootstrap_difference")._solution for fit in (first, second))
+    one, other = (checked_fit(fit, "bootstrap_difference")._solution.assessed.solution for fit in (first, second))
     check_choice("kind", kind, ("cluster", "parametric"))
     check_options(n, kind, group)
     if method is not None:

@@ -54,6 +54,14 @@ class RobustScore(NamedTuple):
     flags: tuple[str, ...]
 
 
+class Assessed(NamedTuple):
+    """The estimate that information criteria are taken from, and what they must say if it is not the fit's own."""
+
+    solution: "Solution"
+    flags: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
 class Arguments(NamedTuple):
     """The least that is `Fitted`."""
 
@@ -237,6 +245,10 @@ class Solution(ABC):
         return self.problem.kernel.draw(predictor, self.problem.rows, self.state.parameters, rng)
 
     # Criteria
+
+    @property
+    def assessed(self) -> Assessed:
+        return Assessed(self)
 
     @property
     def score(self) -> Score:

@@ -88,7 +88,8 @@ def caic(
     >>> round(result.value, 1), round(result.df, 1)
     (1767.0, 19.0)
     """
-    whole = checked_fit(fit, "caic")._solution
+    assessed = checked_fit(fit, "caic")._solution.assessed
+    whole = assessed.solution
     chosen = whole.default_penalty if method is None else method
     check_choice("method", chosen, METHODS)
     check_keywords(options, [*options_of(chosen), "method", *Run._fields])
@@ -119,8 +120,9 @@ def caic(
         pointwise=None if pointwise is None else pd.Series(pointwise, fit._naming.index, name="caic"),
         mc_se=2 * math.hypot(*errors) if errors else None,
         df_by_term=_by_term(fit._naming.df_by_term(solution), penalty.df),
-        flags=fit.flags + flags + caveats,
-        notes=(() if solution is whole else whole.noise_notes)
+        flags=fit.flags + assessed.flags + flags + caveats,
+        notes=assessed.notes
+        + (() if solution is whole else whole.noise_notes)
         + penalty.notes
         + wherever({APPROXIMATE: solution.noise}),
         _units=Units(copies=whole.problem.rows.copies),

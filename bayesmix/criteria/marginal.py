@@ -41,7 +41,8 @@ def bic(fit: Fit) -> Criterion:
 
 
 def _marginal(fit: Fit, name: str) -> Criterion:
-    solution = checked_fit(fit, name)._solution
+    assessed = checked_fit(fit, name)._solution.assessed
+    solution = assessed.solution
     loglik, scale = solution.marginal
     df = float(solution.n_parameters)
     notes = [_NOTES[fit.method]] if fit.method in _NOTES else []
@@ -55,7 +56,7 @@ def _marginal(fit: Fit, name: str) -> Criterion:
         scale=scale,
         n_obs=fit.n_obs,
         predicts=NEW_GROUPS,
-        flags=fit.flags,
+        flags=fit.flags + assessed.flags,
         mc_se=solution.noise and solution.noise.logdet,
-        notes=(*notes, *solution.marginal_notes, *wherever({APPROXIMATE: solution.noise})),
+        notes=(*notes, *assessed.notes, *solution.marginal_notes, *wherever({APPROXIMATE: solution.noise})),
     )
