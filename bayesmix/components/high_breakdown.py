@@ -3,9 +3,8 @@
 from bayesmix.components.robust import StandIn
 from bayesmix.core.solution import Estimator
 from bayesmix.structured.problem import Problem
-from bayesmix.structured.robust.mixed_s import MixedS
 from bayesmix.structured.robust.regression import RobustRegression
-from bayesmix.structured.robust.smooth_s import SmoothS
+from bayesmix.structured.robust.smooth_s import mixed_estimator
 from bayesmix.structured.robust.solution import LossSettings
 from bayesmix.structured.robust.splines import RobustSpline
 from bayesmix.support.messages import check_choice, check_count, check_number, suggests_keywords
@@ -34,11 +33,21 @@ class LossBased(StandIn):
     def _set_efficiency(self, efficiency: float) -> None:
         self.efficiency = check_number("efficiency", efficiency, least=0.65, most=0.9999)
 
+    @property
+    def _settings(self) -> LossSettings:
+        return LossSettings(*(getattr(self, name) for name in LossSettings._fields))
+
     def own_estimator(self, problem: Problem) -> Estimator:
-        settings = LossSettings(*(getattr(self, name) for name in LossSettings._fields))
-        if problem.groups:
-            return MixedS(settings) if self.reweight or self.loss == "quadratic" else SmoothS(settings)
-        return RobustSpline(settings) if problem.blocks else RobustRegression(settings)
+        if not problem.blocks:
+            return RobustRegression(self._settings)
+        if self.efficiency:
+            return RobustSpline(self._settings, "cv")
+        return mixed_estimator(self._settings)
+
+    def own_smoother(self, problem: Problem, criterion: str) -> Estimator:
+        if criterion != "gcv" or problem.groups:
+            raise ValueError(f"{self!r} takes only smoothing='gcv', and only without groups. Leave smoothing out.")
+        return RobustSpline(self._settings, criterion)
 
     def check(self, problem: Problem) -> None:
         n_factors = len(problem.groups)
@@ -57,7 +66,8 @@ class LossBased(StandIn):
 class MEstimator(LossBased):
     """M-estimation with the median absolute residual as scale, for regression and splines.
 
-    It resists outlying responses, but not outlying covariates. A spline's smoothing is chosen by robust CV.
+    It resists outlying responses, but not outlying covariates. A spline's smoothing is chosen by robust CV. A fit
+    is flagged if its scale is over twice an S-estimate's, which shows that it has broken down.
 
     Parameters
     ----------
@@ -80,8 +90,9 @@ class MEstimator(LossBased):
 class SEstimator(LossBased):
     """S-estimation: the fit with the smallest robust scale, for regression, splines and mixed models.
 
-    A spline's smoothing is chosen by robust GCV. A mixed model ends with maximum likelihood on the rows that
-    the S-estimate does not reject.
+    A spline or mixed model ends with maximum likelihood on the rows that the S-estimate does not reject. A
+    regression's `maic` and `caic` are taken in the same way, so that all three compare. ``fit(smoothing="gcv")``
+    gives the S-spline with robust GCV instead.
 
     Parameters
     ----------
@@ -97,8 +108,8 @@ class SEstimator(LossBased):
     n_starts, random_seed
         The number of random starts in the search, and their seed.
     reweight
-        False gives a mixed model's S-estimate itself, with its smooth weights. It is less efficient, and outliers
-        inflate its scales. Regression and splines are never reweighted.
+        False gives the S-estimate itself, with its smooth weights. It is less efficient, and outliers inflate its
+        scales. A regression's estimates are never reweighted.
     """
 
     name = "S-estimation"

@@ -177,6 +177,10 @@ class LinkedFamily(ResponseFamily, Lead[AnyProblem]):
         """The estimator that stands in for the likelihood, if one does."""
         return None
 
+    def own_smoother(self, problem: AnyProblem, criterion: str) -> Estimator | None:
+        """The same when ``criterion`` is to choose the smoothing."""
+        return None
+
     def check_estimate(self, problem: AnyProblem, state: State, warm: State | None) -> None:
         """Raise if the likelihood's search has ended somewhere degenerate."""
 

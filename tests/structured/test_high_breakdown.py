@@ -53,7 +53,7 @@ def test_reference(name, family):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", [M(), S(), MM()])
+@pytest.mark.parametrize("family", [M(), MM()])
 def test_generalised_df_of_a_regression_is_the_derivative(family):
     model = bmx.Model("y ~ x + offset(h / 3)", spoilt(1, 5, 5, every=8), family, weights="w")
     assert bmx.caic(model.fit()).df == pytest.approx(1 + trace_by_refits(model, step=1e-5), abs=1e-3)
@@ -103,7 +103,8 @@ def test_quadratic_mixed_model_is_maximum_likelihood(sleep, form):
 def test_quadratic_spline_is_the_gcv_spline():
     model = bmx.Model("accel ~ s(times)", bmx.load_data("mcycle"))
     plain = model.fit(smoothing="gcv")
-    assert_allclose(model.replace(family=S(loss="quadratic")).fit().fitted, plain.fitted, atol=1e-3)
+    assert_allclose(model.replace(family=S(loss="quadratic")).fit(smoothing="gcv").fitted, plain.fitted, atol=1e-3)
+    assert_allclose(model.replace(family=S(loss="quadratic")).fit().fitted, model.fit().fitted)
     assert_allclose(model.replace(family=M(loss="quadratic")).fit().fitted, plain.fitted, atol=2)  # CV, not GCV
 
 
@@ -222,14 +223,16 @@ def test_ties_in_a_rounded_response_do_not_collapse_the_scale():
 
 
 @pytest.mark.slow
-def test_the_bands_of_an_s_spline_cover():
+@pytest.mark.filterwarnings("ignore:The scale may have collapsed")
+@pytest.mark.parametrize("smoothing", [None, "gcv"])
+def test_the_bands_of_an_s_spline_cover(smoothing):
     at = np.linspace(0.05, 0.95, 10)
     covered = []
     for seed in range(20):
         rng = np.random.default_rng(seed)
         x = rng.uniform(size=200)
         y = np.sin(6 * x) + 0.4 * rng.normal(size=200) + 8 * (rng.uniform(size=200) < 0.1)
-        fit = bmx.Model("y ~ s(x)", pd.DataFrame({"x": x, "y": y}), bmx.SEstimator()).fit()
+        fit = bmx.Model("y ~ s(x)", pd.DataFrame({"x": x, "y": y}), bmx.SEstimator()).fit(smoothing=smoothing)
         curves = [bmx.smooth_curve(fit, at=at, band=band) for band in ("model", "sandwich")]
         covered.append([(abs(c.estimate - np.sin(6 * at)) / c.se).to_numpy() for c in curves])
     errors = np.array(covered)

@@ -21,6 +21,10 @@ def choose_estimator(
             raise ValueError("smoothing chooses how wiggly the smooths are, and the formula has no s().")
         if method == "map" or quadrature is not None:
             raise ValueError("smoothing goes with method='ml', 'reml' or 'joint', and no quadrature.")
+        if own := problem.family.own_smoother(problem, smoothing):
+            if method != "ml":
+                raise ValueError(f"{problem.family!r} is an estimator of its own, so leave method out.")
+            return own
         problem.require("tuned smoothing")
     if lassos:
         if method != "ml" or smoothing == "gcv" or quadrature is not None:

@@ -10,7 +10,7 @@ from bayesmix.structured.problem import Problem
 from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats
 
-NO_INFORMATION = 1e-9  # a relative eigenvalue of a level's cross-products: its rows say nothing in that direction
+NO_INFORMATION = 1e-9  # a relative eigenvalue of some rows' cross-products: they say nothing in that direction
 _LEAST_UNEXPLAINED = 1e-8  # 1 - leverage, for a row that no other predicts
 
 
@@ -31,6 +31,22 @@ def row_distances(problem: Problem, state: State, information: Information) -> D
     spread = state.parameters[0] ** 2 / problem.rows.precision + np.maximum(variances, 0) / unexplained
     errors = (problem.rows.response - state.predictor) / unexplained
     return Distances(np.abs(errors) / np.sqrt(spread), problem.rows.counts)
+
+
+def with_needed_rows(problem: Problem, weights: Floats, distances: Distances) -> Floats:
+    """The rows' weights, with the nearest of those that have none restored until they determine beta.
+
+    In a rare level of a factor, an outlier and an ordinary row each look far from the other.
+    """
+    weights = weights * problem.rows.counts
+    for _ in range(problem.n_fixed):
+        sizes, axes = np.linalg.eigh(problem.fixed.T * weights @ problem.fixed / problem.n_rows)
+        says = np.sum((problem.fixed @ axes[:, sizes < NO_INFORMATION]) ** 2, axis=1) * problem.rows.counts
+        needed = np.flatnonzero(says > NO_INFORMATION * problem.n_rows)
+        if not len(needed):
+            break
+        weights[needed[distances.lengths[needed].argmin()]] = 1.0
+    return weights
 
 
 def cluster_distances(problem: Problem, state: State, row_weights: Floats) -> tuple[Distances, Distances]:

@@ -1,4 +1,4 @@
-"""The S1 and S2 estimators of a mixed model: a raw S-estimate, and then maximum likelihood without its outliers."""
+"""The S1 and S2 estimators of a mixed model or spline: a raw S-estimate, then the likelihood without its outliers."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,13 +18,16 @@ from bayesmix.structured.robust.distances import (
     cluster_distances,
     error_distances,
     row_distances,
+    with_needed_rows,
 )
+from bayesmix.structured.robust.fast_s import ROUGH_TOLERANCE
 from bayesmix.structured.robust.raw_s import Weights, raw_estimate
+from bayesmix.structured.robust.s_stage import held_scale
 from bayesmix.structured.robust.solution import UNDETERMINED, LossEstimator, ScaleSolution, Weighting, normal_loglik
 from bayesmix.structured.solution import MixedSolution
 from bayesmix.structured.state import Curvature, State
-from bayesmix.support.arrays import Floats
-from bayesmix.support.messages import FitError
+from bayesmix.support.arrays import Floats, Integers
+from bayesmix.support.messages import FitError, wherever
 
 # The share of normal data that is rejected. Outliers inflate the raw scale, so the first cut is the stricter.
 _FIRST_CUT = 0.0125
@@ -33,6 +36,7 @@ _FALSE_ALARMS = 0.01  # Bonferroni's level for rejecting anything at all
 _MOST_ROUNDS = 10
 _LEAST_DF = 5  # of the scale in an F test; with fewer, nothing would be rejected
 _LEAST_KEPT = 0.4  # of the rows: a half, less a margin for chance
+_HEAVY_TAILS = 1.25  # sigma over the S-scale, about as t errors with 3 df have it; chance adds up to 1 / sqrt(n)
 
 
 class Verdict(NamedTuple):
@@ -50,6 +54,8 @@ class ReweightedSolution(ScaleSolution):
     ``position`` is the `Verdict`. A small change in the data leaves it, so the derivatives are the inner fit's.
     """
 
+    scale_kind = "reweighted S"
+
     @cached_property
     def curvature(self) -> Curvature:
         return self.position.inner.curvature
@@ -63,6 +69,24 @@ class ReweightedSolution(ScaleSolution):
 
     @property
     def flags(self) -> tuple[str, ...]:
+        return (*self._rejection_flags(), *self._masking_flags())
+
+    def _masking_flags(self) -> tuple[str, ...]:
+        """Many outliers near the cut let each other in. The effects of small groups would shrink the S-scale too."""
+        problem = self.problem
+        if self.is_quadratic or problem.groups or not problem.has_smooths:
+            return ()
+        try:
+            ratio = self.state.parameters[0] / held_scale(self, ROUGH_TOLERANCE)
+        except (FitError, np.linalg.LinAlgError):
+            return ()
+        flag = (
+            f"Sigma is {ratio:.1f} times the residuals' S-scale, so outliers that are too near to reject may be "
+            "pulling the fit. Check it against SEstimator(reweight=False)."
+        )
+        return wherever({flag: ratio > _HEAVY_TAILS + 1 / np.sqrt(problem.n_rows)})
+
+    def _rejection_flags(self) -> tuple[str, ...]:
         n_rejected = np.count_nonzero(self.row_weights == 0)
         inner = self.position.inner
         if not n_rejected or n_rejected <= (left := inner.problem.rows.counts.sum() - inner.leverages().sum()):
@@ -74,18 +98,21 @@ class ReweightedSolution(ScaleSolution):
 
     def _squares(self) -> Floats:
         """A rejected row costs what it would at the cut, so that no model gains by rejecting rows."""
-        codes = self.problem.groups[0].codes
-        is_by_cluster = self.family.level == "cluster"
-        sizes = np.bincount(codes)[codes] if is_by_cluster else 1
+        sizes: Integers | int = 1
+        if self.family.level == "cluster":
+            codes = self.problem.groups[0].codes
+            sizes = np.bincount(codes)[codes]
         return np.where(self.row_weights > 0, self.standardized_residuals**2, special.chdtri(sizes, _CUT) / sizes)
 
     @property
     def marginal(self) -> tuple[float, str]:
         (loglik, scale) = super().marginal
-        factor = self.problem.groups[0]
         (rows, levels) = self.position.weights
-        n_outlying = np.sum((levels == 0) & (np.bincount(factor.codes, rows) > 0))
-        excess = np.sum(self._squares()[rows == 0] - 1) + n_outlying * (special.chdtri(factor.size, _CUT) - factor.size)
+        excess = np.sum(self._squares()[rows == 0] - 1)
+        if self.family.robust_effects:
+            factor = self.problem.groups[0]
+            n_outlying = np.sum((levels == 0) & (np.bincount(factor.codes, rows) > 0))
+            excess += n_outlying * (special.chdtri(factor.size, _CUT) - factor.size)
         return loglik - float(excess) / 2, scale
 
 
@@ -93,7 +120,7 @@ class MixedS(LossEstimator):
     def solve(
         self, problem: Problem, warm: MixedSolution | None = None, *, hold_zeros: bool = False
     ) -> ReweightedSolution:
-        everything = Weights(np.ones(problem.n_rows), np.ones(problem.groups[0].n_levels))
+        everything = Weights.of_rows(problem, np.ones(problem.n_rows))
         if warm and hold_zeros:  # a nudge, for a derivative
             verdict, state = self._fit_kept(problem, warm.position.weights, warm.position.inner, hold_zeros=True)
         elif self.family.loss == "quadratic":
@@ -134,34 +161,35 @@ class MixedS(LossEstimator):
             return 1.0 * ((distances.lengths**2 < limits) | (distances.dimensions == 0))
 
         family = self.family
-        factor = problem.groups[0]
         information = weights.information(problem, state)
-        levels = np.ones(factor.n_levels)
+        levels = np.ones_like(weights.levels)
         freedom = np.count_nonzero(weights.rows) - information.leverages().sum()
         if family.level == "cluster":
             levels = is_plausible(error_distances(problem, state, with_effects=not family.robust_effects), freedom)
-            rows = levels[factor.codes]
+            rows = levels[problem.groups[0].codes]
         else:
-            rows = is_plausible(row_distances(problem, state, information), freedom)
+            distances = row_distances(problem, state, information)
+            rows = with_needed_rows(problem, is_plausible(distances, freedom), distances)
         if family.robust_effects:
             between = cluster_distances(problem, state, rows)[0]
-            levels = levels * is_plausible(between, float(np.sum(weights.levels > 0)) - factor.size, min(cut, _CUT))
+            freedom = weights.levels.sum() - problem.groups[0].size
+            levels = levels * is_plausible(between, freedom, min(cut, _CUT))
         return Weights(rows * problem.rows.counts, levels)
 
     def _fit_kept(
         self, problem: Problem, weights: Weights, warm: MixedSolution | None, hold_zeros: bool = False
     ) -> tuple[Verdict, State]:
-        factor = problem.groups[0]
-        counts = weights.rows * weights.levels[factor.codes]
+        counts = weights.combined(problem)
         if counts.mean() < _LEAST_KEPT:
             raise FitError("More than half the rows look like outliers, so the model suits no majority of the data.")
         inner = MaximumLikelihood("ml").solve(problem.with_counts(counts), warm, hold_zeros=hold_zeros)
         # An outlying level has no say in the parameters. Its effects come from its own rows, with no shrinkage.
         state = inner.state
-        sums = LevelSums(factor.codes)
         own = (weights.rows - counts) * problem.rows.precision
         if not own.any():
             return Verdict(weights, inner, own), state
+        factor = problem.groups[0]
+        sums = LevelSums(factor.codes)
         inverse = np.linalg.pinv(sums.gram(own, factor.values), NO_INFORMATION, hermitian=True)
         effects = state.effects.copy()
         scores = sums((own * (problem.rows.response - state.predictor))[:, None] * factor.values)

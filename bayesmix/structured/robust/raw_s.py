@@ -14,7 +14,13 @@ from scipy import linalg
 from bayesmix.structured.information import Information
 from bayesmix.structured.leverage import leverage
 from bayesmix.structured.problem import Problem
-from bayesmix.structured.robust.distances import Distances, cluster_distances, error_distances, row_distances
+from bayesmix.structured.robust.distances import (
+    Distances,
+    cluster_distances,
+    error_distances,
+    row_distances,
+    with_needed_rows,
+)
 from bayesmix.structured.robust.losses import by_dimension, for_breakdown, normal_moments
 from bayesmix.structured.robust.solution import LossSettings, normal_logdet
 from bayesmix.structured.robust.starts import starts
@@ -30,13 +36,24 @@ _SCALE_STEPS = 8  # of Newton's method, from the last iteration's scale
 
 
 class Weights(NamedTuple):
-    """The weights of the rows, and of the first factor's levels."""
+    """The weights of the rows, and of the first grouping factor's levels, if there is one."""
 
     rows: Floats
     levels: Floats
 
-    def by_factor(self, problem: Problem) -> list[Floats]:
+    @classmethod
+    def of_rows(cls, problem: Problem, rows: Floats) -> "Weights":
+        """With every level at full weight."""
+        return cls(rows, np.ones(problem.groups[0].n_levels if problem.groups else 0))
+
+    def by_factor(self, problem: Problem) -> list[Floats] | None:
+        if not problem.groups:
+            return None
         return [self.levels, *(np.ones(factor.n_levels) for factor in problem.structure.factors[1:])]
+
+    def combined(self, problem: Problem) -> Floats:
+        """Each row's weight times its level's."""
+        return self.rows * self.levels[problem.groups[0].codes] if problem.groups else self.rows
 
     def information(self, problem: Problem, state: State) -> Information:
         rows = self.rows * problem.rows.precision / state.parameters[0] ** 2
@@ -72,8 +89,8 @@ def _rough_estimate(problem: Problem, family: LossSettings, state: State) -> tup
     least = rounding_scale(problem)
     state = state._replace(parameters=np.maximum(state.parameters, least))
     standardized = np.abs(errors_of(problem, state)) / state.parameters[0]
-    rows = _weigh(family, Distances(standardized, problem.rows.counts))[1] * problem.rows.counts
-    weights = Weights(rows, np.ones(problem.groups[0].n_levels))
+    distances = Distances(standardized, problem.rows.counts)
+    weights = Weights.of_rows(problem, with_needed_rows(problem, _weigh(family, distances)[1], distances))
     for _ in range(_MOST_ITERATIONS):
         before = errors_of(problem, state)
         state, weights = raw_step(problem, family, state, weights, least)
@@ -114,19 +131,19 @@ def raw_step(
     state = reweighted(problem, state, working.rows, working.by_factor(problem))
     levels = weights.levels
     information = working.information(problem, state)
-    codes = problem.groups[0].codes
     state = state._replace(covariance=_covariance(problem, state, weights, known.information(problem, state)))
     if family.level == "observation":
         distances = row_distances(problem, before._replace(predictor=state.predictor), information)
         scale, rows = _weigh(family, distances, least_sigma / state.parameters[0])
+        rows = with_needed_rows(problem, rows, distances)
     elif family.robust_effects:
         scale, by_cluster = _weigh(family, error_distances(problem, state, with_effects=False))
-        rows = by_cluster[codes]
+        rows = by_cluster[problem.groups[0].codes]
     else:
         # The whole distance fixes the overall size of V, and the part within clusters fixes sigma's share.
         scale, _ = _weigh(family, error_distances(problem, state, with_effects=False))
         size, levels = _weigh(family, error_distances(problem, state, with_effects=True))
-        rows = levels[codes]
+        rows = levels[problem.groups[0].codes]
         state = _inflated(problem, state, size)
     return state._replace(parameters=np.maximum(state.parameters * scale, least_sigma)), Weights(
         rows * problem.rows.counts, levels

@@ -1,88 +1,35 @@
 """M, S and MM estimates of a regression (Tharmaratnam, 2011, chapter 3)."""
 
-import contextlib
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from bayesmix.core.solution import RobustScore
+from bayesmix.core.solution import Assessed, RobustScore
 from bayesmix.core.surface import Probe, Surface
 from bayesmix.numerics.minimizer import Record
-from bayesmix.numerics.robust_scale import robust_scale
 from bayesmix.structured.problem import Problem
-from bayesmix.structured.robust.fast_s import ROUGH_TOLERANCE, TOLERANCE, Scale, descend, s_candidates
-from bayesmix.structured.robust.losses import Loss, for_breakdown, for_efficiency
+from bayesmix.structured.robust.fast_s import descend
 from bayesmix.structured.robust.robust_aic import robust_score
+from bayesmix.structured.robust.s_stage import losses_of, s_regression, scale_function
+from bayesmix.structured.robust.smooth_s import mixed_estimator
 from bayesmix.structured.robust.solution import (
     UNDETERMINED,
     LossEstimator,
-    LossSettings,
     ScaleSolution,
     Weighting,
     cluster_sandwich,
     normal_loglik,
     regression_arrays,
 )
-from bayesmix.structured.search.reweighting import COLLAPSE, errors_of
+from bayesmix.structured.robust.steady_scale import breakdown_flags
+from bayesmix.structured.search.reweighting import errors_of
 from bayesmix.structured.solution import MixedSolution
 from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import FitError
 
-HALF_EXACT = f"{COLLAPSE} Half the rows, or more, are fitted exactly."
-_NO_SCALE = 1e-9  # of the response's spread
-
-
-def losses_of(family: LossSettings) -> tuple[Loss | None, Loss]:
-    """The loss of the S stage, if there is one, and that of the final estimate."""
-    # In one dimension the translated biweight has no translation.
-    first = (
-        for_breakdown(family.loss.replace("translated_biweight", "bisquare"), family.breakdown)
-        if family.breakdown
-        else None
-    )
-    last = for_efficiency(family.loss, family.efficiency) if family.efficiency else first
-    assert last is not None
-    return first, last
-
-
-def scale_function(problem: Problem, loss: Loss | None, is_quadratic: bool) -> Scale:
-    """The S stage's scale, with n - p terms as in robustbase; without one, the median's."""
-    floor = _NO_SCALE * problem.spread * np.sqrt(problem.rows.precision.min())
-
-    def scale(residuals: Floats, guess: float | None) -> float:
-        if is_quadratic:
-            found = np.sqrt(np.mean(residuals**2))
-        else:
-            found = (
-                loss.scale(residuals, problem.n_fixed, guess and np.array(guess)) if loss else robust_scale(residuals)
-            )
-        if not found > floor:
-            raise FitError(HALF_EXACT)
-        return float(found)
-
-    return scale
-
-
-def s_regression(
-    problem: Problem, family: LossSettings, start: Floats | None = None, tolerance: float = TOLERANCE
-) -> tuple[Floats, float, bool]:
-    """The coefficients with the smallest scale, from a start or else from the search."""
-    (x, y, origin) = regression_arrays(problem)
-    loss = losses_of(family)[0]
-    assert loss is not None
-    scale = scale_function(problem, loss, family.loss == "quadratic")
-    if start is None:
-        candidates = s_candidates(x, y, loss, family.n_starts, family.random_seed) if problem.n_fixed else origin[None]
-        rough = []
-        for candidate in candidates:
-            with contextlib.suppress(np.linalg.LinAlgError):
-                rough.append(descend(x, y, candidate, loss, scale, ROUGH_TOLERANCE))
-        if not rough:
-            raise np.linalg.LinAlgError
-        start = origin + min(rough, key=lambda found: found[1])[0]
-    coefficients, sigma, converged = descend(x, y, start - origin, loss, scale, tolerance)
-    return origin + coefficients, sigma, converged
+_AS_MIXED = "An S-regression is refitted for this criterion as S splines and mixed models are, to share their scale."
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +38,22 @@ class RegressionSolution(ScaleSolution):
 
     ``position`` has the S stage's coefficients, or for an M-estimate its own.
     """
+
+    @property
+    def flags(self) -> tuple[str, ...]:
+        return () if self.family.breakdown else breakdown_flags(self)
+
+    @cached_property
+    def assessed(self) -> Assessed:
+        """An S-regression is scored as a mixed model with no effects, so that it compares with those that have some."""
+        if self.family.efficiency or self.is_quadratic:
+            return Assessed(self)
+        try:
+            mixed = mixed_estimator(self.family).solve(self.problem)
+            mixed.check_converged()
+        except FitError:  # it keeps its own scale, whose name sets it apart
+            return Assessed(self)
+        return Assessed(mixed, mixed.flags, (_AS_MIXED,))
 
     def _fixed_covariance_from_data(self) -> Floats:
         return cluster_sandwich(self)

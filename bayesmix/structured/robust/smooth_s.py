@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesmix.core.solution import Assessed
 from bayesmix.core.surface import Probe, Surface
 from bayesmix.numerics.acceleration import Ascent, ascend
 from bayesmix.numerics.differences import jacobians
 from bayesmix.structured.problem import Problem
+from bayesmix.structured.robust.mixed_s import MixedS
 from bayesmix.structured.robust.raw_s import Weights, raw_estimate, raw_step, with_level_weights, working_weights
 from bayesmix.structured.robust.solution import (
     UNDETERMINED,
@@ -18,11 +20,12 @@ from bayesmix.structured.robust.solution import (
     Weighting,
     normal_loglik,
 )
+from bayesmix.structured.robust.steady_scale import ERRATIC, collapse_flags
 from bayesmix.structured.search.reweighting import check_scale, rounding_scale
 from bayesmix.structured.solution import MixedSolution
 from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats
-from bayesmix.support.messages import FitError, NotAvailable
+from bayesmix.support.messages import FitError, NotAvailable, wherever
 
 MOST_ROWS = 2000  # for the derivative, whose Jacobian has a column for each weight
 _STEP = 1e-6  # only forwards, since a weight of zero cannot fall
@@ -50,7 +53,8 @@ class Iteration:
         self.unit = origin.parameters[0] / np.sqrt(problem.rows.precision.mean())
         self._cells = [np.tril_indices(block.size) for block in problem.blocks]
         self._spreads = [b.read(origin.covariance).trace() + self.unit**2 for b in problem.blocks]
-        sizes = [problem.n_fixed, problem.structure.n_effects, 1, problem.n_rows, problem.groups[0].n_levels]
+        weights = Weights.of_rows(problem, problem.rows.counts)
+        sizes = [problem.n_fixed, problem.structure.n_effects, 1, len(weights.rows), len(weights.levels)]
         self._cuts = np.cumsum([*sizes, *(len(rows) for rows, _ in self._cells)])[:-1]
 
     def pack(self, state: State, weights: Weights) -> Floats:
@@ -108,6 +112,16 @@ class Iteration:
 class SmoothSolution(ScaleSolution):
     """It minimises no objective, so a row's influence comes from the iteration. ``position`` is the `FixedPoint`."""
 
+    scale_kind = "raw S"  # of prediction errors, so it differs from a regression's by a few units of a criterion
+
+    @property
+    def flags(self) -> tuple[str, ...]:
+        return collapse_flags(self, "reweight=True") if self.problem.has_smooths else ()
+
+    @property
+    def assessed(self) -> Assessed:
+        return Assessed(self, wherever({ERRATIC: self.problem.has_smooths}))
+
     @property
     def default_penalty(self) -> str:
         return "analytic" if self.problem.n_rows <= MOST_ROWS else "conventional"
@@ -147,3 +161,8 @@ class SmoothS(LossEstimator):
     def surface(self, solution: MixedSolution) -> Surface:
         """`SmoothSolution.own_influence` already follows every parameter."""
         return Surface(lambda shift: Probe(shift, shift, shift), 0)
+
+
+def mixed_estimator(family: LossSettings) -> LossEstimator:
+    """The S-estimator of a model with groups or smooths."""
+    return MixedS(family) if family.reweight or family.loss == "quadratic" else SmoothS(family)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -67,6 +67,7 @@ class ScaleSolution(MixedSolution):
 
     estimator: LossEstimator
     weighting: Weighting = field(kw_only=True)
+    scale_kind: ClassVar[str] = "S"
 
     @property
     def family(self) -> LossSettings:
@@ -98,9 +99,8 @@ class ScaleSolution(MixedSolution):
         if self.is_quadratic:
             return DEVIANCE
         # An MM-estimate has its S stage's scale, and the median's depends on no loss.
-        kind = "reweighted S" if self.problem.groups and self.family.reweight else "S"
         breakdown = self.family.breakdown
-        return f"log {kind}-scale at breakdown {breakdown:g}" if breakdown else "log median scale"
+        return f"log {self.scale_kind}-scale at breakdown {breakdown:g}" if breakdown else "log median scale"
 
     def _squares(self) -> Floats:
         """What stands in for each row's squared standardised residual."""

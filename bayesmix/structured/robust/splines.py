@@ -1,24 +1,26 @@
 """Penalised S-splines with robust GCV, and M-splines with robust CV (Tharmaratnam, 2011, chapter 2)."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
+from bayesmix.core.solution import Assessed
 from bayesmix.core.surface import Surface
 from bayesmix.numerics.minimizer import Record
 from bayesmix.structured.estimators.smoothing import best_smoothing, smoothing_score
 from bayesmix.structured.problem import Problem
 from bayesmix.structured.robust.fast_s import Scale
 from bayesmix.structured.robust.losses import Loss
-from bayesmix.structured.robust.regression import losses_of, scale_function
+from bayesmix.structured.robust.s_stage import losses_of, scale_function
 from bayesmix.structured.robust.solution import LossEstimator, ScaleSolution, Weighting, normal_loglik
 from bayesmix.structured.robust.starts import starts
+from bayesmix.structured.robust.steady_scale import ERRATIC, breakdown_flags, collapse_flags, steady_state
 from bayesmix.structured.search.reweighting import errors_of, reweighted
 from bayesmix.structured.solution import NOT_BY_LIKELIHOOD, MixedSolution
 from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats
-from bayesmix.support.messages import FitError, NotAvailable
+from bayesmix.support.messages import FitError, NotAvailable, wherever
 
 _CHOICES = 6  # of the smoothing, each followed by reweighting at that smoothing
 _MOST_REWEIGHTINGS = 400
@@ -28,30 +30,49 @@ _ROUGH_TOLERANCE = 1e-3  # in sigmas, while the smoothing is still to change
 _TOLERANCE = 1e-7
 
 
+@dataclass(frozen=True, eq=False)
+class SplineSolution(ScaleSolution):
+    """An MM-spline has the steady scale. The others have their own, which are checked against it."""
+
+    @property
+    def flags(self) -> tuple[str, ...]:
+        if not self.family.breakdown:
+            return breakdown_flags(self)
+        return () if self.family.efficiency else collapse_flags(self, "the default smoothing")
+
+    @property
+    def assessed(self) -> Assessed:
+        is_minimised = not (self.family.efficiency or self.is_quadratic)
+        return Assessed(self, wherever({ERRATIC: is_minimised}))
+
+
+@dataclass(frozen=True)
 class RobustSpline(LossEstimator):
+    """``criterion`` chooses the smoothing, and is "gcv" or "cv"."""
+
+    criterion: str
+
     def solve(self, problem: Problem, warm: MixedSolution | None = None, *, hold_zeros: bool = False) -> ScaleSolution:
-        (first, last) = losses_of(self.family)
-        is_quadratic = self.family.loss == "quadratic"
-        scale = scale_function(problem, first, is_quadratic)
-        states = [warm.state] if warm and hold_zeros else starts(problem, self.family)
+        family = self.family
+        (first, last) = losses_of(family)
         try:
-            if not first:
-                return self._iterate(problem, states[0], last, scale, "cv")
-            fits = [self._iterate(problem, state, first, scale, "gcv") for state in states]
-            best = min(
+            if first and family.efficiency:
+                start = steady_state(problem, family)
+                return self._iterate(problem, start, last, lambda *_: start.parameters[0])
+            scale = scale_function(problem, first, family.loss == "quadratic")
+            states = [warm.state] if warm and hold_zeros else starts(problem, family)
+            fits = [self._iterate(problem, state, last, scale) for state in states]
+            return min(
                 fits, key=lambda fit: np.log(fit.state.parameters[0]) + 2 * sum(fit.df_by_block()) / problem.n_rows
             )
-            if not self.family.efficiency:
-                return best
-            return self._iterate(problem, best.state, last, lambda *_: best.state.parameters[0], "cv")
         except np.linalg.LinAlgError:
             raise FitError("The rows that keep any weight do not determine the curve. Use fewer knots.") from None
 
-    def _iterate(self, problem: Problem, state: State, loss: Loss, scale_of: Scale, criterion: str) -> ScaleSolution:
+    def _iterate(self, problem: Problem, state: State, loss: Loss, scale_of: Scale) -> ScaleSolution:
         """Choose the smoothing and reweight, in turns."""
         previous = None
         for _ in range(_CHOICES):
-            state = _choose(problem, _rescaled(problem, state, scale_of), loss, criterion)
+            state = _choose(problem, _rescaled(problem, state, scale_of), loss, self.criterion)
             relative = state.covariance.diagonal() / state.parameters[0] ** 2
             is_last = previous is not None and np.allclose(relative, previous, rtol=_SAME_SMOOTHING, atol=0)
             state, _ = _reweight(problem, state, loss, scale_of, _ROUGH_TOLERANCE)
@@ -63,7 +84,7 @@ class RobustSpline(LossEstimator):
         weights = loss.weights(standardized)
         ranks = [int(block.read(state.covariance).any()) for block in problem.blocks]
         record = Record(converged, 0, 0, 0.0)
-        solution = ScaleSolution(
+        solution = SplineSolution(
             problem, self, state, np.nan, ranks, record, None, weighting=Weighting(weights, weights)
         )
         errors = standardized if solution.is_quadratic else _likely_errors(standardized, solution.leverages().sum())
@@ -78,7 +99,7 @@ class RobustSpline(LossEstimator):
             state=state,
             weighting=Weighting(weights, weights * factor, slope_factor=slope_factor),
             loglik=normal_loglik(problem, state),
-            smoothed_by=f"robust {criterion.upper()}",
+            smoothed_by=f"robust {self.criterion.upper()}",
         )
 
     def surface(self, solution: MixedSolution) -> Surface:

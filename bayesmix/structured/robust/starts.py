@@ -9,7 +9,7 @@ from bayesmix.numerics.robust_scale import robust_scale
 from bayesmix.structured.leverage import covariates, leverage
 from bayesmix.structured.problem import Problem
 from bayesmix.structured.robust.fast_s import ROUGH_TOLERANCE, s_candidates
-from bayesmix.structured.robust.regression import HALF_EXACT, losses_of, s_regression
+from bayesmix.structured.robust.s_stage import HALF_EXACT, losses_of, s_regression
 from bayesmix.structured.robust.solution import LossSettings
 from bayesmix.structured.search.reweighting import robust_state
 from bayesmix.structured.state import State
