@@ -175,6 +175,7 @@ class Model(Reported):
         smoothing
             What chooses the smooths' penalties: ``"aic"``, ``"bic"``, ``"bic_groups"``, which counts clusters and
             not rows, or ``"gcv"``. By default ``method`` does; for ``penalty="l1"`` the default is ``"bic"``.
+            M, S and MM estimators take only ``"gcv"``, which is then robust GCV.
         solver
             ``"exact"``, or ``"iterative"``, which is approximate, and far faster where thousands of effects are crossed
             at random. ``"auto"`` chooses from the design. `Fit.mc_se` tells which it was.

@@ -34,8 +34,8 @@ COMPONENTS = {
     "Gamma-divergence, discrete": (COUNTS, {"family": bmx.GammaDivergence(0.1, base="poisson")}),
     "Density power": (MIXED, {"family": bmx.DensityPower(0.1)}),
     "M, S, MM regression": ("y ~ x", {"family": bmx.MMEstimator(n_starts=20)}),
-    "M, S, MM splines": ("y ~ s(x, knots=3)", {"family": bmx.MEstimator()}),
-    "S mixed models": (MIXED, {"family": bmx.SEstimator(n_starts=20)}),
+    "M, MM splines": ("y ~ s(x, knots=3)", {"family": bmx.MEstimator()}),
+    "S splines and mixed models": (MIXED, {"family": bmx.SEstimator(n_starts=20)}),
 }
 
 

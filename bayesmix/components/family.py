@@ -128,19 +128,23 @@ class Likelihood(NormalEffects, LinkedFamily[Problem]):
     ) -> None:
         observed = rows.response.astype(int) if self.is_discrete else rows.response
 
-        def named(values: tuple[Tensor, ...]) -> dict[str, Tensor]:
-            return dict(zip(parameters, values, strict=False))  # PyMC appends the size
+        # The functions below may read only their inputs, and with t clusters the precisions are variables too.
+        inputs = [*parameters.values(), *([] if isinstance(rows.precision, np.ndarray) else [rows.precision])]
+
+        def given(values: tuple[Tensor, ...]) -> tuple[Rows, dict[str, Tensor]]:
+            own = rows._replace(precision=values[len(parameters)]) if len(inputs) > len(parameters) else rows
+            return own, dict(zip(parameters, values, strict=False))  # PyMC appends the size
 
         def random(predictor: Tensor, *values: Tensor) -> Tensor:
-            return self.random(predictor, rows, named(values))
+            return self.random(predictor, *given(values))
 
         def logp(value: Tensor, predictor: Tensor, *values: Tensor) -> Tensor:
-            return rows.counts * self.logp(value, predictor, rows, named(values))
+            return rows.counts * self.logp(value, predictor, *given(values))
 
         if (rows.counts == 1).all() and not self.has_own_density:
             self.distribution(name, **self.arguments(predictor, rows, parameters), observed=observed, dims=dim)
         else:
-            pm.CustomDist(name, predictor, *parameters.values(), dist=random, logp=logp, observed=observed, dims=dim)
+            pm.CustomDist(name, predictor, *inputs, dist=random, logp=logp, observed=observed, dims=dim)
 
     def bound(self, design: Design) -> "Likelihood":
         """The family for these data, if they change it."""

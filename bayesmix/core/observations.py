@@ -82,7 +82,7 @@ class Observations:
 
     @property
     def is_crossed(self) -> bool:
-        """Whether crossed factors, or effects that join all rows, leave no clusters independent."""
+        """Whether crossed factors leave no clusters independent."""
         return bool(self.row_groups) and outermost(self.row_groups) is None
 
     def clusters(self, advice: str = "") -> Groups:

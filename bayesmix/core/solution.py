@@ -342,6 +342,10 @@ class Solution(ABC):
 
     # Other rows
 
+    @property
+    def default_bootstrap(self) -> str:
+        return self.problem.fitted_as.default_bootstrap(lambda: self.problem.is_crossed)
+
     @abstractmethod
     def without_rows(self, rows: Integers) -> HeldOut:
         """Fit to the other rows. The start is cold: with several optima, a warm one would leak these rows into it."""

@@ -18,6 +18,7 @@ from bayesmix.core.observations import Observations
 from bayesmix.core.solution import Estimator, Score, Solution
 from bayesmix.divergence.bases import Base
 from bayesmix.divergence.scores import gamma_score
+from bayesmix.numerics.minimizer import Infeasible
 from bayesmix.support.arrays import Floats, Integers
 from bayesmix.support.messages import FitError
 
@@ -60,15 +61,11 @@ class Doubt(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class GammaFit(Solution):
-    """A maximum, or a start. ``scores`` are the H-scores, if they chose gamma."""
+    """A maximum, or a start. ``height`` is the objective's value, and ``scores`` the H-scores if they chose gamma."""
 
     estimator: "GammaEstimator"
+    height: float = field(default=-np.inf, kw_only=True)
     scores: pd.DataFrame | None = field(default=None, kw_only=True)
-
-    @property
-    @abstractmethod
-    def height(self) -> float:
-        """The objective's value."""
 
     @property
     @abstractmethod
@@ -224,9 +221,10 @@ class GammaEstimator(Estimator[Any]):
         if not self.base.is_inside(plain.base_fit).any():
             return [self.lifted(plain)]
         try:
-            return [self.lifted(plain), self.robust_start(plain)]
-        except (FitError, np.linalg.LinAlgError):
+            robust = self.robust_start(plain)
+        except (FitError, Infeasible, np.linalg.LinAlgError):
             return [self.lifted(plain)]
+        return [self.lifted(plain), robust] if plain.record.converged else [robust]
 
     def from_starts(
         self,
@@ -250,7 +248,7 @@ class GammaEstimator(Estimator[Any]):
             except np.linalg.LinAlgError:
                 failure = FitError(f"The rows that keep any weight do not determine the estimates. {REMEDY}")
             else:
-                if best is None or (found.height > best.height and self._is_rival(found, best)):
+                if best is None or (_merit(found) > _merit(best) and self._is_rival(found, best)):
                     best = found
         if best is None:
             raise failure
@@ -258,4 +256,8 @@ class GammaEstimator(Estimator[Any]):
 
     def _is_rival(self, other: GammaFit, best: GammaFit) -> bool:
         """A level that runs away raises the objective by leaving the determinant, which unmasks nothing."""
-        return other.n_runaways <= best.n_runaways and self.are_distinct(other, best)
+        return not best.record.converged or (other.n_runaways <= best.n_runaways and self.are_distinct(other, best))
+
+
+def _merit(found: GammaFit) -> tuple[bool, float]:
+    return found.record.converged, found.height

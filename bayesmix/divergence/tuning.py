@@ -30,7 +30,7 @@ class TunedGamma(Estimator[Any]):
     def solve(self, problem: Observations, warm: GammaFit | None = None, *, hold_zeros: bool = False) -> GammaFit:
         plain = self.at_zero.by_likelihood(problem)
         starts = self.at_zero.starts(plain)
-        pilot = self._pilot(plain, starts[1:]) if self.standardize else None
+        pilot = self._pilot(plain, starts[-1]) if self.standardize else None
         failure = None
         rows: dict[float, dict[str, float]] = {}
         was_sound = False
@@ -53,17 +53,19 @@ class TunedGamma(Estimator[Any]):
         estimator = replace(self.at_zero, powers=(for_errors, largest))
         return replace(estimator.from_starts(problem, starts) if largest else plain, scores=scores)
 
-    def _pilot(self, plain: GammaFit, robust_starts: list[GammaFit]) -> GammaFit:
+    def _pilot(self, plain: GammaFit, robust: GammaFit) -> GammaFit:
         """The fit that sets the scores' units.
 
         It has no gross outliers. One missing-value code would set the units, and no score could see the others.
         """
         base = self.at_zero.base
-        is_kept = np.ones(plain.problem.n_rows, bool)
-        for start in robust_starts if base.family.is_location else ():
-            is_kept &= np.abs(base.pearson_residuals(start.base_fit)) < _GROSS
-            for factor in start.levels:
-                is_kept &= ~np.isin(factor.codes, np.flatnonzero(factor.lengths >= _GROSS**2))
+        if not plain.record.converged:
+            return robust
+        if not base.family.is_location:
+            return plain
+        is_kept = np.abs(base.pearson_residuals(robust.base_fit)) < _GROSS
+        for factor in robust.levels:
+            is_kept &= ~np.isin(factor.codes, np.flatnonzero(factor.lengths >= _GROSS**2))
         with suppress(FitError, np.linalg.LinAlgError):
             if not is_kept.all():
                 return self.at_zero.by_likelihood(plain.problem.with_counts(1.0 * is_kept))

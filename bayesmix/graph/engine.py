@@ -49,10 +49,6 @@ class GraphRows(Observations):
         return self.stand_in or self.family
 
     @property
-    def is_crossed(self) -> bool:
-        return super().is_crossed or (self.has_effects and not self.row_groups)
-
-    @property
     def row_groups(self) -> list[Groups]:
         return self.find_groups()
 

@@ -126,7 +126,7 @@ def bootstrap(
     solution = for_simulation(checked_fit(fit, "bootstrap")._solution)
     problem = solution.problem
     flags = fit.flags
-    kind = problem.fitted_as.default_bootstrap(lambda: problem.is_crossed) if kind is None else kind
+    kind = solution.default_bootstrap if kind is None else kind
     check_options(n, kind, group)
     replicate: Callable[[int], Solution]
     if kind == "dirichlet":

@@ -273,7 +273,7 @@ def put_in_place(model: pm.Model, old: Tensor, new: Tensor, distribution: Tensor
         model.create_value_var(new, transform=transform, default_transform=None)
         model.set_initval(new, start)
     else:
-        model.create_value_var(new, transform=None, default_transform=default_transform(distribution))
+        model.create_value_var(new, transform=default_transform(distribution), default_transform=None)
         model.set_initval(new, None)
     _put_parents_first(model)
 

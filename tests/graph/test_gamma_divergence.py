@@ -25,8 +25,8 @@ def responses(base, *, is_spoilt):
     eta = rng.normal(1, 0.6, GROUPS)[G] + 2 * X / (X + rng.lognormal(1, 0.8, GROUPS)[G])
     gross = is_spoilt * IS_GROSS
     return {
-        "gaussian": rng.normal(eta, 0.15) + 5 * gross,
-        "negativebinomial": rng.negative_binomial(20, 20 / (20 + np.exp(eta + 1) + 900 * gross)),
+        "gaussian": rng.normal(eta, 0.15) + 1.5 * gross,
+        "negativebinomial": rng.negative_binomial(60, 60 / (60 + np.exp(eta + 2 + 1.5 * gross))),
         "binomial": rng.binomial(80, special.expit(eta - 2)) * (1 - gross),
     }[base]
 
@@ -52,10 +52,11 @@ def robust():
 
 
 def test_gross_outliers_get_no_weight(robust):
-    clean = curves("gaussian", responses("gaussian", is_spoilt=True), rows=~IS_GROSS).fit()
-    assert robust.robustness_weights[IS_GROSS].max() < 1e-6
-    assert_allclose(robust.fixed, clean.fixed, atol=0.15)
-    assert robust.sigma == pytest.approx(clean.sigma, rel=0.3)
+    clean = curves("gaussian", responses("gaussian", is_spoilt=True), rows=~IS_GROSS)
+    clean = clean.replace(family=Gamma(0.3)).fit()
+    assert robust.robustness_weights[IS_GROSS].max() < 1e-3
+    assert_allclose(robust.fixed, clean.fixed, atol=0.02)
+    assert robust.sigma == pytest.approx(clean.sigma, rel=0.1)
 
 
 @pytest.mark.slow
@@ -65,9 +66,9 @@ def test_a_vanishing_gamma_gives_maximum_likelihood(base):
     plain, fit = model.fit(), model.replace(family=Gamma(1e-7)).fit()
     assert_allclose(fit.fitted, plain.fitted, rtol=1e-4)
     assert fit.loglik == pytest.approx(plain.loglik, abs=1e-5)
-    # The plain df of a discrete response leave out what the data do to Laplace's determinant.
-    tolerance = 2e-3 if base == "gaussian" else 0.5
-    assert bmx.caic(fit).value == pytest.approx(bmx.caic(plain, "derivative").value, abs=tolerance)
+    # For counts on a nonlinear mean, the plain corrected df are not quite a derivative. Those here are: see below.
+    method = "analytic" if base == "gaussian" else "conventional"
+    assert bmx.caic(fit, method).value == pytest.approx(bmx.caic(plain, method).value, abs=2e-3)
 
 
 @pytest.mark.slow
@@ -87,8 +88,33 @@ def test_df_are_finite_differences_of_refits(base):
 
 
 @pytest.mark.slow
-def test_the_numeric_penalty_agrees_in_every_row(robust):
-    assert_allclose(bmx.caic(robust, "numeric").pointwise, bmx.caic(robust).pointwise, atol=2e-3)
+def test_outliers_that_wreck_maximum_likelihood(robust):
+    """There the likelihood's search ends with no curve at all, and does not converge."""
+    y = responses("gaussian", is_spoilt=False) + 5 * IS_GROSS
+    assert_allclose(curves("gaussian", y).replace(family=Gamma(0.3)).fit().fixed, robust.fixed, atol=0.01)
+
+
+def exponential_slope(base, groups, size):
+    """A formula's model, though no longer a linear graph. Returns its data too."""
+    data = simulated(2, groups, size, intercept_sd=0.7, slope_sd=0)
+    rng = np.random.default_rng(2)
+    is_gross = data.index % 14 == 0
+    counts = rng.negative_binomial(6, 6 / (6 + np.exp(data.eta + 1) + 500 * is_gross))
+    data["y"] = rng.normal(data.eta + 8 * is_gross, 0.5) if base == "gaussian" else counts
+    with pm.Model() as graph:
+        eta = pm.Normal("u", pm.Normal("a"), pm.HalfNormal("sd"), shape=groups)[data.g.values]
+        eta += pm.math.exp(pm.Normal("log_slope")) * data.x.values
+        if base == "gaussian":
+            pm.Normal("y", eta, pm.HalfNormal("sigma"), observed=data.y)
+        else:
+            pm.NegativeBinomial("y", mu=pm.math.exp(eta), alpha=pm.Gamma("alpha", 2, 0.2), observed=data.y)
+    return bmx.from_pymc(graph), data
+
+
+@pytest.mark.slow
+def test_the_numeric_penalty_agrees_in_every_row():
+    fit = exponential_slope("gaussian", 6, 5)[0].replace(family=Gamma(0.2)).fit()
+    assert_allclose(bmx.caic(fit, "numeric").pointwise, bmx.caic(fit).pointwise, atol=2e-3)
 
 
 @pytest.mark.slow
@@ -97,20 +123,8 @@ def test_the_numeric_penalty_agrees_in_every_row(robust):
     [("gaussian", Gamma(grid=[0, 0.1, 0.3])), ("negativebinomial", Gamma(0.2, base="negativebinomial"))],
 )
 def test_the_graph_agrees_with_the_fast_solver(base, gamma):
-    """A slope written as an exponential is the formula's model, though no longer a linear graph."""
-    data = simulated(2, 12, 8, intercept_sd=0.7, slope_sd=0)
-    rng = np.random.default_rng(2)
-    is_gross = data.index % 14 == 0
-    counts = rng.negative_binomial(6, 6 / (6 + np.exp(data.eta + 1) + 500 * is_gross))
-    data["y"] = rng.normal(data.eta + 8 * is_gross, 0.5) if base == "gaussian" else counts
-    with pm.Model() as graph:
-        eta = pm.Normal("u", pm.Normal("a"), pm.HalfNormal("sd"), shape=12)[data.g.values]
-        eta += pm.math.exp(pm.Normal("log_slope")) * data.x.values
-        if base == "gaussian":
-            pm.Normal("y", eta, pm.HalfNormal("sigma"), observed=data.y)
-        else:
-            pm.NegativeBinomial("y", mu=pm.math.exp(eta), alpha=pm.Gamma("alpha", 2, 0.2), observed=data.y)
-    ours, theirs = bmx.from_pymc(graph).replace(family=gamma).fit(), bmx.Model("y ~ x + (1 | g)", data, gamma).fit()
+    model, data = exponential_slope(base, 12, 8)
+    ours, theirs = model.replace(family=gamma).fit(), bmx.Model("y ~ x + (1 | g)", data, gamma).fit()
     assert "General" in str(ours)
     assert_allclose(ours.robustness_weights, theirs.robustness_weights, atol=1e-4)
     assert_allclose(ours.cluster_weights["u"], theirs.cluster_weights["g"], atol=1e-4)
@@ -123,15 +137,17 @@ def test_the_graph_agrees_with_the_fast_solver(base, gamma):
 
 
 @pytest.mark.slow
-def test_what_follows_from_a_fit(robust):
-    model = robust.model
+def test_what_follows_from_a_fit():
+    normal, data = exponential_slope("gaussian", 12, 8)
+    model = normal.replace(family=Gamma(0.2))
+    robust = model.fit()
     assert bmx.caic(pickle.loads(pickle.dumps(robust))).value == pytest.approx(bmx.caic(robust).value)
-    fits = {"normal": model.replace(family="gaussian"), "gamma": robust}
-    table = bmx.compare(fits, ["cv", "maic"], options={"cv": {"folds": np.arange(len(G)) % 2}}).table
-    assert table["cv"]["gamma"] < table["cv"]["normal"] - 50
+    fits = {"normal": normal, "gamma": robust, "formula": bmx.Model("y ~ x + (1 | g)", data, Gamma(0.2))}
+    table = bmx.compare(fits, ["cv", "maic"], options={"cv": {"folds": data.g.to_numpy() % 2}}).table
+    assert table["cv"]["gamma"] == pytest.approx(table["cv"]["formula"], abs=0.01)
     assert np.isnan(table["maic"]["gamma"])
-    draws = model.sample(5, random_seed=1).posterior
-    assert float(draws["level"].std()) == pytest.approx(robust.fixed_se["level"], rel=0.5)
+    draws = model.sample(10, random_seed=1).posterior
+    assert float(draws["a"].std()) == pytest.approx(robust.fixed_se["a"], rel=0.3)
     assert len(bmx.plot_weights(robust).axes) == 2
     with pytest.raises(ValueError, match="estimator of its own"):
         model.fit("reml")
@@ -140,7 +156,7 @@ def test_what_follows_from_a_fit(robust):
 @pytest.mark.slow
 def test_an_outlying_group_gets_no_weight_and_the_units_do_not_matter():
     y = responses("gaussian", is_spoilt=False) + 30 * (G == 4)
-    fit, scaled = (curves("gaussian", scale * y).replace(family=Gamma(0.3)).fit() for scale in (1, 50))
+    fit, scaled = (curves("gaussian", scale * y).replace(family=Gamma(0.15)).fit() for scale in (1, 50))
     (weights,) = fit.cluster_weights.values()
     assert weights[4] < 1e-6 < weights.drop(4).min()
     assert_allclose(scaled.fitted, 50 * fit.fitted, rtol=1e-4)

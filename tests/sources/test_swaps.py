@@ -150,6 +150,7 @@ SWAPS = {
     ),
 }
 QUICK = ("t", "negative binomial")
+PARETO = pytest.mark.filterwarnings("ignore:.*Pareto k")
 IMPUTES = pytest.mark.filterwarnings("ignore:Data in y contains missing")
 
 
@@ -184,6 +185,7 @@ def test_a_swap_is_the_model_written_by_hand(name, uncompiled):
 
 
 @pytest.mark.slow
+@PARETO
 @pytest.mark.parametrize("name", ["t with any mean and scale", "censored t", "extra zeros", "centred t effects"])
 def test_a_swap_has_the_loo_of_the_model_written_by_hand(name):
     before, swap, after = SWAPS[name]
@@ -277,11 +279,12 @@ def test_the_t_effects_of_a_level_share_a_scale_however_they_are_written(kind):
 
 
 @pytest.mark.slow
+@PARETO
 @pytest.mark.parametrize("swap", [{"errors": SERIES}, {"family": bmx.StudentT(4, "cluster")}], ids=str)
 def test_components_that_join_rows_have_the_formulas_posterior(own, swap):
     """The priors differ, but are all wide. PyMC's own density of the graph must agree with the fit too."""
     models = own.replace(**swap), bmx.Model(INTERCEPT, SLEEP, **swap)
-    ours, theirs = (bmx.loo(model, sample={"draws": 300}, random_seed=1) for model in models)
+    ours, theirs = (bmx.loo(model, sample={"draws": 800}, random_seed=1) for model in models)
     assert ours.value == pytest.approx(theirs.value, abs=1.5)
     assert bmx.from_pymc(models[0].pymc).fit().loglik == pytest.approx(models[1].fit().loglik, abs=0.7)
 
@@ -370,6 +373,7 @@ def test_a_divergence_for_one_of_several_responses_scores_that_one():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::Warning:bambi", "ignore::Warning:formulae")
 def test_a_bambi_model():
     bambi = pytest.importorskip("bambi")
     data = SLEEP.assign(Subject=SLEEP.Subject.astype(str))

@@ -1,10 +1,12 @@
 """Find the gamma-divergence's maxima on a graph."""
 
+from contextlib import suppress
 from dataclasses import fields, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayesmix.core.observations import Observations
 from bayesmix.core.surface import Surface
@@ -19,10 +21,11 @@ from bayesmix.graph.marginal import Marginal
 from bayesmix.numerics.edges import Place, descend, search
 from bayesmix.numerics.minimizer import Infeasible
 from bayesmix.numerics.robust_scale import robust_scale
-from bayesmix.support.arrays import Floats
+from bayesmix.support.arrays import Booleans, Floats
 from bayesmix.support.messages import FitError
 
 _TRIMMED = 3.0  # robust SDs, beyond which a row or a level has no part in the robust start
+_MOST_OF_A_LEVEL = 0.5  # of its rows
 _DISTINCT = 0.1  # of a long step in some parameter, such as a tenth of an SD
 _LEAST_DECREMENT = 1e-8  # in a bootstrap, where it leaves a ten-thousandth of a standard error
 _COLLAPSED = 50.0  # the residuals' robust scale, in sigmas
@@ -59,16 +62,37 @@ class GraphGamma(GammaOnGraph):
         return start.moved(Place(point, place.units, {}), start.effects)
 
     def robust_start(self, plain: GraphGammaSolution) -> GraphGammaSolution:
-        """Maximum likelihood without the rows and the levels that lie far out under it."""
-        residuals = self.base.pearson_residuals(plain.base_fit)
-        residuals -= np.median(residuals)
-        is_kept = np.abs(residuals) <= _TRIMMED * robust_scale(residuals)
-        for factor in plain.levels:
-            distances = np.sqrt(factor.lengths)
-            is_kept &= ~np.isin(factor.codes, np.flatnonzero(distances > _TRIMMED * robust_scale(distances)))
-        if is_kept.all():
+        """Maximum likelihood without the rows and the levels that lie far out.
+
+        Outliers can wreck the fit of a nonlinear mean, so a fit with no effects judges the rows too.
+        """
+        problem = plain.problem
+        marginal = self._plain.marginal
+        guess = marginal.density.guess
+        pooled = plain.moved(GraphLandscape(marginal, None, problem.rows, guess).first_place(fits_first=True), guess)
+        is_far = self._lie_far_out(pooled)
+        if plain.record.converged:
+            is_far |= self._lie_far_out(plain)
+        if not is_far.any():
             raise FitError("Nothing lies far out.")
-        return self.lifted(self.by_likelihood(plain.problem.with_counts(1.0 * is_kept)))
+        start = self.lifted(self.by_likelihood(problem.with_counts(1.0 * ~is_far)))
+        # A level that has lost most of its rows is an outlier as a whole. They come back, to place its effects.
+        for factor in start.levels:
+            shares = pd.Series(is_far).groupby(factor.codes).transform("mean").to_numpy()
+            is_far &= (shares <= _MOST_OF_A_LEVEL) | (factor.codes < 0)
+        with suppress(Infeasible):
+            peak = marginal.peak(start.position.point, problem.with_counts(1.0 * ~is_far).rows, start.effects)
+            start = start.moved(start.position, peak.effects)
+        return start
+
+    def _lie_far_out(self, fit: GraphGammaSolution) -> Booleans:
+        residuals = self.base.pearson_residuals(fit.base_fit)
+        residuals -= np.median(residuals)
+        is_far = np.abs(residuals) > _TRIMMED * robust_scale(residuals)
+        for factor in fit.levels:
+            distances = np.sqrt(factor.lengths)
+            is_far |= np.isin(factor.codes, np.flatnonzero(distances > _TRIMMED * robust_scale(distances)))
+        return is_far
 
     def climb(
         self, problem: Observations, start: GraphGammaSolution, tolerance: float, multipliers: Floats | None
@@ -83,7 +107,7 @@ class GraphGamma(GammaOnGraph):
                 place, minimum = search(landscape, start.position, ~landscape.is_coefficient)
         except Infeasible as error:
             raise FitError(f"The fit failed: {error} {REMEDY}") from error
-        found = GraphGammaSolution.at(problem, self, place, minimum)
+        found = replace(GraphGammaSolution.at(problem, self, place, minimum), height=-minimum.trial.value)
         if robust_scale(self.base.pearson_residuals(found.base_fit)[problem.rows.counts > 0]) > _COLLAPSED:
             raise FitError(f"The fit runs through some of the rows, and ignores the rest. {REMEDY}")
         return found

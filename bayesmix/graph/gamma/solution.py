@@ -28,10 +28,6 @@ class GraphGammaSolution(GammaFit, GraphSolution):
     estimator: GammaOnGraph
     state: GraphState
 
-    @property
-    def height(self) -> float:
-        return -self._marginal.value(self.influence.peak)
-
     @cached_property
     def base_fit(self) -> RowFit:
         density = self._marginal.density
@@ -53,11 +49,15 @@ class GraphGammaSolution(GammaFit, GraphSolution):
         return own * weights[self._marginal.density.effects.spans[name]].reshape(own.shape)
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def _unweighted(self) -> str:
+        """The names of the effects that have no weights."""
         weighted = {name for factor in self.estimator.graphs.factors for name in factor.axes}
-        names = listing(name for name in self._marginal.roles.effects if name not in weighted)
-        note = f"Effects that are not independent normals by level keep their own distribution: {names}."
-        return wherever({note: names})
+        return listing(name for name in self._marginal.roles.effects if name not in weighted)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        note = f"Effects that are not independent normals by level keep their own distribution: {self._unweighted}."
+        return wherever({note: self._unweighted})
 
     def _roughness_flags(self) -> tuple[str, ...]:
         return ()  # that check is of the plain likelihood, which the outliers would fail
@@ -153,6 +153,15 @@ class GraphGammaSolution(GammaFit, GraphSolution):
         """The objective's curvature is below the likelihood's by a factor of 1 + gamma."""
         found = super().neighbours()
         return found._replace(hessian=found.hessian * (1 + min(self.estimator.powers)) / self.variance_ratio)
+
+    @property
+    def default_bootstrap(self) -> str:
+        return "parametric" if self._unweighted else super().default_bootstrap
+
+    def reweighted(self, cluster_weights: Floats) -> GammaFit:
+        if self._unweighted:
+            raise NotAvailable(f"Weights on clusters would not reach {self._unweighted}. Use kind='parametric'.")
+        return super().reweighted(cluster_weights)
 
     def on_resample(self, resample: Resample) -> Any:
         raise NotAvailable("On a general graph, the gamma-divergence's bootstrap is kind='dirichlet' or 'parametric'.")

@@ -53,10 +53,6 @@ class GammaSolution(GammaFit, MixedSolution):
         return self.divergence.terms(self.state)
 
     @property
-    def height(self) -> float:
-        return self.position[-1]
-
-    @property
     def base_fit(self) -> RowFit:
         return self.row_fit
 
@@ -127,7 +123,9 @@ class LinearGamma(GammaEstimator):
     ) -> GammaSolution:
         found = self._climb(Divergence(problem, self.base, self.powers, multipliers), start.state, tolerance)
         loglik = self._loglik(problem, found.state)
-        return GammaSolution(problem, self, found.state, loglik, found.ranks, found.record, found.path)
+        return GammaSolution(
+            problem, self, found.state, loglik, found.ranks, found.record, found.path, height=found.path[-1]
+        )
 
     def _climb(self, divergence: Divergence, start: State, tolerance: float) -> Climb:
         try:

@@ -1,13 +1,14 @@
 """Copy a graph's parts with changes, and apply PyTensor's own rewrites, which go by name."""
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Constant
-from pytensor.graph.replace import clone_replace, graph_replace
+from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, io_toposort
 from pytensor.sparse import SparseTensorType, structured_dot
 
 from bayesmix.support.arrays import Tensor
@@ -43,7 +44,17 @@ def unnamed(variable: Any) -> Tensor:
     stand_ins = {own: own.type() for own in variable.owner.inputs if not is_generator(own)}
     inputs = [stand_ins.get(own, own) for own in variable.owner.inputs]
     plain = lowered(with_inputs(variable.owner, inputs).outputs[variable.index])
-    return graph_replace(plain, {stand_in: own for own, stand_in in stand_ins.items()}, strict=False)
+    return rewired(plain, {stand_in: own for own, stand_in in stand_ins.items()})
+
+
+def rewired(graph: Tensor, replacements: Mapping[Tensor, Tensor]) -> Tensor:
+    """Only what depends on a replacement is copied. A variable that replaces itself hides its own parents."""
+    known = dict(replacements)
+    for node in io_toposort(list(replacements), [graph]):
+        inputs = [known.get(own, own) for own in node.inputs]
+        if any(map(operator.is_not, inputs, node.inputs)):
+            known = dict(zip(node.outputs, with_inputs(node, inputs).outputs, strict=True)) | known
+    return known.get(graph, graph)
 
 
 def with_inputs(node: Apply, inputs: Sequence[Tensor]) -> Apply:

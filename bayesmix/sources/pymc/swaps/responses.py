@@ -6,7 +6,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import equal_computations
-from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from bayesmix.components.family import Likelihood
@@ -20,7 +19,7 @@ from bayesmix.sources.pymc.swaps.draft import Draft
 from bayesmix.support.arrays import Tensor
 from bayesmix.support.messages import listing
 from bayesmix.support.pymc_adapter import arguments_of, censored_parts, inflated_parts, is_custom, kind_of, with_size_of
-from bayesmix.support.pytensor_adapter import with_dims_of
+from bayesmix.support.pytensor_adapter import rewired, with_dims_of
 
 _FAMILY_OF_KIND = {"normal": "gaussian", "t": "gaussian", "negative_binomial": "negativebinomial"}
 # Those that `read_observation` leaves out, since the fast solver takes no such graph.
@@ -100,19 +99,19 @@ def _at_mean(draft: Draft, name: str, old: Observation, family: Likelihood, adde
     distribution = family.as_distribution(predictor, rows, kept | added)
     unlinked = family.inverse_link(predictor)
     means = {own: mean for own in ancestors([distribution]) if own.owner and equal_computations([own], [unlinked])}
-    return graph_replace(distribution, means | {predictor: family.linked(mean)}, strict=False)
+    return rewired(distribution, means | {predictor: family.linked(mean)})
 
 
 def _free_of_dispersion(draft: Draft, mean: Tensor) -> Tensor:
     """PyMC mixes some dispersions into its arguments, and they cancel in the mean. Any value will then do."""
     snapshot = draft.read.snapshot
     roles = draft.read.roles
-    held = {}
+    held = {variable: variable for variable in draft.model.free_RVs}
     for name in set(roles.dispersion) - set(roles.covariance):
         variable = draft.model[name]
         value = pt.as_tensor(snapshot.examples[snapshot.variables[name].symbol].astype(variable.dtype))
         held[variable] = with_dims_of(variable, value)
-    return graph_replace(mean, held, strict=False) if held.keys() & set(ancestors([mean])) else mean
+    return rewired(mean, held)
 
 
 def _for_vectors(draft: Draft, name: str, old: Tensor, family: Likelihood, added: dict[str, Tensor]) -> Tensor:
