@@ -18,6 +18,7 @@ from scipy import special
 import bayesmix as bmx
 from bayesmix.numerics.derivatives.interpreter import Program
 from bayesmix.support import arviz_adapter, bambi_adapter, formulaic_adapter, pymc_adapter, pytensor_adapter
+from bayesmix.support.pymc_adapter.editing import put_in_place
 from bayesmix.support.pytensor_adapter import entrywise, numpy_ops, operations
 
 INTERNALS = {
@@ -126,6 +127,19 @@ def test_a_copy_of_a_pymc_model():
     assert own["b"] is not model["b"], "Model.copy shares its variables"
     assert [rv.name for rv in own.free_RVs] == ["b", "a"], "Model.free_RVs cannot be sorted in place"
     assert own.rvs_to_initial_values[own["b"]] == 2, "initial values are no longer in rvs_to_initial_values"
+
+
+def test_a_model_is_edited():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("a", initval=2.0), pm.HalfNormal("s"), observed=1.0)
+    own = pymc_adapter.own_copy(model)
+    for name, new in {"a": pm.Cauchy.dist(0, 1), "s": pm.Uniform.dist(1, 2)}.items():
+        put_in_place(own, own[name], new, new)
+    assert [value.name for value in own.value_vars] == ["a", "s_interval__"], "create_value_var has changed"
+    assert own.rvs_to_initial_values[own["a"]] == 2, "set_initval has changed"
+    assert pymc_adapter.arguments_of(own["y"]) == [own["a"], own["s"]], "a node's inputs cannot be set in place"
+    base, psi = pymc_adapter.inflated_parts(pm.ZeroInflatedPoisson.dist(0.75, 3.0))
+    assert (pymc_adapter.kind_of(base), value(psi)) == ("poisson", 0.75), "a mixture's inputs have another order"
 
 
 def test_pytensor():

@@ -64,6 +64,11 @@ class Likelihood(NormalEffects, LinkedFamily[Problem]):
         return self
 
     @property
+    def given_effects(self) -> "Likelihood":
+        """The family that a PyMC model shows for each row."""
+        return self
+
+    @property
     def is_normal(self) -> bool:
         """Whether the response is its predictor plus a normal error."""
         return self.is_location and self.distribution is pm.Normal

@@ -64,6 +64,10 @@ class StandIn(Resistant):
         return self.base.key
 
     @property
+    def given_effects(self) -> Likelihood:
+        return self.base
+
+    @property
     def kernel(self) -> Kernel:
         return self.base.kernel
 

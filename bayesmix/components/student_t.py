@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from numpy.random import Generator
 
 from bayesmix.components.families import Gaussian
+from bayesmix.components.family import Likelihood
 from bayesmix.components.leads import NEEDS_LINEAR_NORMAL, NormalEffects
 from bayesmix.components.robust import Resistant, without_row_likelihood, without_smooths
 from bayesmix.core.component import Use
@@ -72,6 +73,10 @@ class StudentT(Resistant):
     @property
     def key(self) -> Hashable:
         return self.name, self.nu, self.level
+
+    @property
+    def given_effects(self) -> Likelihood:
+        return Gaussian() if self.is_by_cluster else self
 
     def degrees(self, parameters: Any) -> Any:
         """nu: the fixed one, or else the last of these parameters."""

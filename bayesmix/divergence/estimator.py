@@ -23,9 +23,6 @@ from bayesmix.support.arrays import Floats, Integers
 from bayesmix.support.messages import FitError
 
 REMEDY = "A smaller gamma, or larger clusters, avoids this."
-# A level with doubtful rows has several modes. When one vanishes, the objective drops by less than this. The search
-# then goes on from the mode that is left, or it would creep along that cliff.
-CLIFF = 3.0
 
 TOLERANCE = 1e-10
 ROUGH_TOLERANCE = 3e-3  # enough to see which maximum a climb leads to

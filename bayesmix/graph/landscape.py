@@ -35,10 +35,10 @@ class GraphLandscape:
         peak = self._marginal.peak(point, self._rows, guess)
         prior, slope = self._prior(point) if self._prior else (0.0, 0.0)
         value = self._marginal.value(peak) + prior
-        if value < self._lowest + self._marginal.leeway:
+        if value < self._lowest:
             self._best = self._marginal.determinant(peak)
             self._guess = peak.effects
-            self._lowest = min(value, self._lowest)
+            self._lowest = value
         return value, slope, peak
 
     def trial(self, point: Floats) -> Trial:

@@ -36,8 +36,6 @@ class Located(NamedTuple):
 class Marginal:
     """If ``restricted``, the unbounded fixed effects are integrated out too, under a flat prior."""
 
-    leeway = 0.0  # how much worse than the best a trial can be, and still give the next mode its start
-
     def __init__(self, roles: Roles, restricted: bool) -> None:
         self.roles = roles
         graph = roles.graph

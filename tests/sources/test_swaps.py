@@ -87,6 +87,7 @@ def degrees(name):
 
 
 NORMAL = observing(pm.Normal, REAL, plain)
+CURVED = observing(pm.Normal, REAL, curved)
 POISSON = observing(pm.Poisson, COUNTS, rate)
 NEGATIVE_BINOMIAL = observing(pm.NegativeBinomial, COUNTS, lambda eta: rate(eta) | alpha())
 INFLATED = observing(pm.ZeroInflatedPoisson, COUNTS, lambda eta: rate(eta) | psi())
@@ -103,7 +104,7 @@ SWAPS = {
         [observing(pm.StudentT, REAL, lambda eta: plain(eta) | {"nu": degrees("nu")})],
     ),
     "t with any mean and scale": (
-        [observing(pm.Normal, REAL, curved)],
+        [CURVED],
         {"family": T},
         [observing(pm.StudentT, REAL, lambda eta: curved(eta) | {"nu": 4.0})],
     ),
@@ -134,9 +135,9 @@ SWAPS = {
         [observing(pm.LogNormal, POSITIVE, plain)],
     ),
     "centred t effects": (
-        [POISSON],
+        [CURVED],
         {"effects": T},
-        [POISSON, lambda: pm.StudentT("u", 4.0, mu=0, sigma=pm.HalfNormal("sd"), dims="group")],
+        [CURVED, lambda: pm.StudentT("u", 4.0, mu=0, sigma=pm.HalfNormal("sd"), dims="group")],
     ),
     "non-centred t effects": (
         [NORMAL, lambda: pm.Normal("z", dims="group") * pm.HalfNormal("sd")],
@@ -271,22 +272,64 @@ def test_a_linear_graph_takes_a_formulas_components(own, swap):
 
 
 @pytest.mark.slow
+def test_t_effects_of_many_short_groups_get_the_formulas_quadrature():
+    """Laplace's approximation, which the same graph gets if it is written by hand, is too rough for them."""
+    data = simulated(1, 40, 2, slope_sd=0)
+    with pm.Model() as graph:
+        effects = pm.Normal("u", pm.Normal("a"), pm.HalfNormal("sd"), shape=40)
+        pm.Normal("y", effects[data.g.values] + pm.Normal("b") * data.x.values, pm.HalfNormal("s"), observed=data.y)
+    exact = bmx.Model("y ~ x + (1 | g)", data, effects=T).fit(quadrature=41)
+    assert bmx.from_pymc(graph).replace(effects=T).fit().loglik == pytest.approx(exact.loglik, abs=0.05)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["centred", "by rows", "by columns"])
 def test_the_t_effects_of_a_level_share_a_scale_however_they_are_written(kind):
     swapped = bmx.from_pymc(sleep_graph(kind)).replace(effects=T)
-    assert swapped.fit().loglik == pytest.approx(bmx.Model(SLOPE, SLEEP, effects=T).fit().loglik, abs=1e-4)
-    assert swapped.pymc.named_vars_to_dims.items() >= sleep_graph(kind).named_vars_to_dims.items()
+    read_again = bmx.from_pymc(swapped.pymc, swapped.random_effects)
+    assert read_again.fit().loglik == pytest.approx(bmx.Model(SLOPE, SLEEP, effects=T).fit().loglik, abs=1e-4)
+    for name, dims in sleep_graph(kind).named_vars_to_dims.items():
+        assert tuple(swapped.pymc.named_vars_to_dims[name]) == tuple(dims)
 
 
 @pytest.mark.slow
 @PARETO
 @pytest.mark.parametrize("swap", [{"errors": SERIES}, {"family": bmx.StudentT(4, "cluster")}], ids=str)
 def test_components_that_join_rows_have_the_formulas_posterior(own, swap):
-    """The priors differ, but are all wide. PyMC's own density of the graph must agree with the fit too."""
+    """The priors differ, but are all wide."""
     models = own.replace(**swap), bmx.Model(INTERCEPT, SLEEP, **swap)
     ours, theirs = (bmx.loo(model, sample={"draws": 800}, random_seed=1) for model in models)
     assert ours.value == pytest.approx(theirs.value, abs=1.5)
-    assert bmx.from_pymc(models[0].pymc).fit().loglik == pytest.approx(models[1].fit().loglik, abs=0.7)
+
+
+def clusters_by_hand():
+    precision = pm.Gamma("group_precision", 2, 2, dims="group")
+    return pm.Normal("u", 0, pm.HalfNormal("sd") / pm.math.sqrt(precision), dims="group")
+
+
+def cluster_errors(eta):
+    precisions = pm.modelcontext(None)["group_precision"][DATA.g.values]
+    return {"mu": eta, "sigma": pm.HalfNormal("sigma") / pm.math.sqrt(precisions)}
+
+
+def series_by_hand(eta):
+    lags = np.abs(np.subtract.outer(DATA.index.values, DATA.index.values))
+    correlation = pm.Uniform("ar1", -1, 1) ** lags * np.equal.outer(DATA.g.values, DATA.g.values)
+    pm.MvNormal("y", eta, pm.HalfNormal("sigma") ** 2 * correlation, observed=REAL)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("swap", "by_hand"),
+    [
+        ({"family": bmx.StudentT(4, "cluster")}, [observing(pm.Normal, REAL, cluster_errors), clusters_by_hand]),
+        ({"errors": bmx.AR(1)}, [series_by_hand]),
+    ],
+    ids=["t clusters", "AR"],
+)
+def test_components_that_join_rows_have_the_density_written_by_hand(swap, by_hand, uncompiled):
+    swapped = bmx.from_pymc(graph_of(NORMAL)).replace(**swap)
+    assert logp_of(swapped.pymc) == pytest.approx(logp_of(graph_of(*by_hand)))
 
 
 @pytest.mark.slow
@@ -319,6 +362,15 @@ def test_swaps_add_up_and_undo_each_other(own):
     )
 
 
+@pytest.mark.slow
+def test_a_model_in_single_precision():
+    with pytensor.config.change_flags(floatX="float32"):
+        single = graph_of(NORMAL)
+    swap = {"family": bmx.StudentT(None), "effects": T, "priors": {"sd": pm.Exponential.dist(1)}}
+    ours, theirs = (bmx.from_pymc(graph).replace(**swap).fit() for graph in (single, graph_of(NORMAL)))
+    assert ours.loglik == pytest.approx(theirs.loglik, abs=1e-3)
+
+
 def test_a_new_parameter_takes_no_name_that_is_in_use():
     graph = graph_of(POISSON, lambda: pm.Normal("alpha", 0, pm.HalfNormal("y_alpha"), dims="group"))
     swapped = bmx.from_pymc(graph).replace(family="negativebinomial")
@@ -344,8 +396,8 @@ def walk():
         ([two_responses], {"family": T}, "several responses, 'y', 'counts'"),
         ([two_responses], {"family": {"count": "poisson"}}, "Did you mean 'counts'"),
         ([censored(pm.Normal)], {"family": bmx.GammaDivergence()}, "'y' is censored. Use family=StudentT"),
-        ([observing(pm.Normal, REAL, curved)], {"family": bmx.SEstimator()}, "that of 'y' is not one"),
-        ([observing(pm.Normal, REAL, curved)], {"errors": bmx.AR(1)}, "that of 'y' is not one"),
+        ([CURVED], {"family": bmx.SEstimator()}, "that of 'y' is not one"),
+        ([CURVED], {"errors": bmx.AR(1)}, "that of 'y' is not one"),
         ([NORMAL], {"errors": bmx.AR(1, time="when")}, "Unknown column 'when'"),
         ([NORMAL, walk], {"effects": T}, "which 'walk' are not"),
         ([NORMAL], {"family": bmx.GammaDivergence(), "effects": T}, "already makes the effects robust"),

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bayesmix.divergence.bases import Base
-from bayesmix.divergence.estimator import CLIFF, GammaEstimator, level_counts
+from bayesmix.divergence.estimator import GammaEstimator, level_counts
 from bayesmix.graph.by_level import ByLevel, effects_by_level
 from bayesmix.graph.engine import Engine, OnGraph
 from bayesmix.graph.gamma.levels import LevelScore
@@ -59,7 +59,6 @@ class GammaMarginal(Marginal):
     constant.
     """
 
-    leeway = CLIFF
     _last: tuple[Peak, Peak] | None = None
 
     def __init__(self, plain: Marginal, rows: RowScore, levels: LevelScore) -> None:

@@ -211,9 +211,9 @@ class PymcSource(Source):
     @cached_property
     def _variables(self) -> GraphVariables | None:
         linear = self._swapped.linear
-        if not linear or linear.further is None or not linear.engine.form:
+        if not linear or linear.further is None:
             return None
-        return GraphVariables(self._engine.roles, linear.engine.form, self.layout, linear.further)
+        return GraphVariables(self._engine.roles, linear.form, self.layout, linear.further)
 
     @property
     def posterior(self) -> Posterior:

@@ -39,7 +39,6 @@ class Integrated:
     """An objective whose other unknowns are beta, unless it is profiled, and the parameters on an unbounded scale."""
 
     profiles_scale = has_information = False
-    leeway = 0.0  # how much worse than the best a trial can be, and still give the next mode its start
 
     def __init__(self, problem: Problem, guess: State | None, *, profiles_fixed: bool = False) -> None:
         self.problem = problem
@@ -80,9 +79,9 @@ class Integrated:
         """Evaluate, and differentiate, with the parameters on their own scale."""
         fixed = fixed if self._n_outer else self._guess.fixed
         found = self.integrate(self._guess._replace(fixed=fixed, covariance=covariance, parameters=parameters))
-        if found.value < self._lowest + self.leeway:  # a wild trial point would be a poor start
+        if found.value < self._lowest:  # a wild trial point would be a poor start for the next mode
             self._guess = found.state
-            self._lowest = min(found.value, self._lowest)
+            self._lowest = found.value
         gradient = np.concatenate([found.offset @ self.problem.fixed[:, : self._n_outer], found.parameters])
         state = found.mode or (lambda: found.state)
         return Evaluation(found.value, found.covariance, gradient, found.weights, state, found.offset, found.shortfall)

@@ -4,7 +4,7 @@ import numpy as np
 
 from bayesmix.core.kernel import RowFit
 from bayesmix.divergence.bases import Base
-from bayesmix.divergence.estimator import CLIFF, level_counts, row_counts
+from bayesmix.divergence.estimator import level_counts, row_counts
 from bayesmix.divergence.scores import gamma_score
 from bayesmix.numerics.linalg.system import System
 from bayesmix.numerics.minimizer import Infeasible
@@ -79,8 +79,6 @@ class Divergence:
 
 class GammaProfile(Integrated):
     """Minus the divergence. With normal errors the determinant does not depend on beta, so that is profiled too."""
-
-    leeway = CLIFF
 
     def __init__(self, divergence: Divergence, guess: State) -> None:
         super().__init__(divergence.problem, guess, profiles_fixed=divergence.base.family.is_location)

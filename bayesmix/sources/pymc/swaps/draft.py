@@ -9,7 +9,8 @@ from bayesmix.components.prior_rules import default_prior
 from bayesmix.core.parameters import Parameter
 from bayesmix.sources.pymc.read_model import ReadModel
 from bayesmix.support.arrays import Tensor
-from bayesmix.support.pymc_adapter import own_copy, put_in_place, remove_variable
+from bayesmix.support.pymc_adapter import own_copy
+from bayesmix.support.pymc_adapter.editing import put_in_place, remove_variable
 from bayesmix.support.pytensor_adapter import unnamed, with_dims_of
 
 

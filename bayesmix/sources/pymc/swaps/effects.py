@@ -11,11 +11,13 @@ from bayesmix.graph.by_level import effects_by_level
 from bayesmix.sources.pymc.swaps.draft import Draft
 from bayesmix.support.arrays import Tensor
 from bayesmix.support.messages import check_choice, listing, warn
-from bayesmix.support.pymc_adapter import arguments_of, kind_of, make_deterministic, named_dims, with_size_of
+from bayesmix.support.pymc_adapter import arguments_of, kind_of, named_dims, with_size_of
+from bayesmix.support.pymc_adapter.editing import make_deterministic
 from bayesmix.support.pytensor_adapter import with_dims_of
 
 
-def swap_effects(draft: Draft, chosen: StudentT | Mapping[str, StudentT]) -> None:
+def swap_effects(draft: Draft, chosen: StudentT | Mapping[str, StudentT]) -> bool:
+    """Returns whether all effects are now t."""
     effects = [name for name in draft.effects if not name.endswith("_unobserved")]
     normal = [name for name in effects if _is_normal(draft, name)]
     by_name = dict(chosen) if isinstance(chosen, Mapping) else dict.fromkeys(normal or effects, chosen)
@@ -32,10 +34,12 @@ def swap_effects(draft: Draft, chosen: StudentT | Mapping[str, StudentT]) -> Non
         warn(f"Only independent normal effects become t, so {listing(kept)} keep their own distribution.")
     degrees = {}
     for name, student in by_name.items():
+        tails = StudentEffects(student).parameters
         if student not in degrees:
-            nu = student.degrees(list(draft.add_parameters(StudentEffects(student).parameters, name).values()))
+            nu = student.degrees(list(draft.add_parameters(tails, name).values()))
             degrees[student] = pt.as_tensor(nu, dtype="float64")
         _swap(draft, name, degrees[student])
+    return len(by_name) == len(effects)
 
 
 def _is_normal(draft: Draft, name: str) -> bool:

@@ -9,12 +9,13 @@ from bayesmix.graph.distributions import read_observation
 from bayesmix.sources.pymc.linear_form import LinearForm
 from bayesmix.sources.pymc.swaps.draft import Draft
 from bayesmix.structured.problem import Problem
+from bayesmix.support.messages import warn
 from bayesmix.support.pymc_adapter import arguments_of, kind_of, with_arguments, with_size_of
 
 
 def add_error_structure(draft: Draft, form: LinearForm, problem: Problem) -> list[str]:
     """The response becomes one vector. Returns the names of the structure's parameters."""
-    name = form.reading.name
+    name = _response_of(draft, form)
     if form.reading.response.ndim != 1:
         raise ValueError(f"An error structure needs a response with one axis, and {name!r} has several. Flatten it.")
     assert problem.errors is not None
@@ -29,7 +30,7 @@ def add_error_structure(draft: Draft, form: LinearForm, problem: Problem) -> lis
 
 def add_cluster_precisions(draft: Draft, form: LinearForm, family: StudentT) -> None:
     """Each level gets a precision, which its effects and its rows' errors share."""
-    name = form.reading.name
+    name = _response_of(draft, form)
     first = form.layouts[0]
     nu = family.degrees(list(draft.add_parameters(family.tails, name).values()))
     dim = draft.read.snapshot.levels(first.name, first.axis or 0).name
@@ -45,3 +46,10 @@ def add_cluster_precisions(draft: Draft, form: LinearForm, family: StudentT) -> 
         mean, spread = arguments_of(old)
         spread /= precision[..., None] if kind_of(old) == "multivariate_normal" else pt.sqrt(precision)
         draft.put(variable, with_size_of(old, with_arguments(old, [mean, spread])))
+
+
+def _response_of(draft: Draft, form: LinearForm) -> str:
+    name = form.reading.name
+    if (gaps := name.removesuffix("_observed") + "_unobserved") in draft.model.named_vars:
+        warn(f"The fit is right, but PyMC's imputed values, {gaps!r}, still have independent errors of one scale.")
+    return name

@@ -1,5 +1,6 @@
 """Apply a set of swaps to the model that the user wrote, and choose the back end for the result."""
 
+import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -10,15 +11,16 @@ import pandas as pd
 from bayesmix.components.assembly import assemble
 from bayesmix.components.divergences import BASES, GammaDivergence
 from bayesmix.components.errors import ErrorStructure
-from bayesmix.components.families import Gaussian, Named
+from bayesmix.components.families import Named
 from bayesmix.components.family import Likelihood
-from bayesmix.components.robust import StandIn
 from bayesmix.components.student_t import StudentT
+from bayesmix.core.component import Use
 from bayesmix.core.solution import Estimator
 from bayesmix.formula.design import Design
 from bayesmix.graph.distributions import is_known
 from bayesmix.graph.gamma.estimator import GraphGamma
 from bayesmix.graph.gamma.marginal import GammaGraphs
+from bayesmix.sources.pymc.linear_form import LinearForm
 from bayesmix.sources.pymc.read_model import ReadModel
 from bayesmix.sources.pymc.swaps.draft import Draft
 from bayesmix.sources.pymc.swaps.effects import swap_effects
@@ -45,7 +47,7 @@ class Linear(NamedTuple):
     Attributes
     ----------
     engine
-        A reading whose form is exact. If a component joins rows, it is that of the graph without this component.
+        A reading whose form is exact. With t effects or a component that joins rows, it is of the graph without them.
     design, problem
         With all components.
     further
@@ -58,6 +60,11 @@ class Linear(NamedTuple):
     problem: Problem
     further: list[str] | None
 
+    @property
+    def form(self) -> LinearForm:
+        assert self.engine.form is not None
+        return self.engine.form
+
 
 class Swapped(NamedTuple):
     """``engine`` reads the PyMC model. A ``divergence`` on the graph itself takes the place of its likelihood."""
@@ -69,8 +76,9 @@ class Swapped(NamedTuple):
     @classmethod
     def of(cls, engine: ReadModel) -> "Swapped":
         """With no component but the graph's own."""
-        is_exact = engine.form and engine.form.is_exact
-        return cls(engine, Linear(engine, *engine.form.first[:2], []) if engine.form and is_exact else None)
+        if not (engine.form and engine.form.is_exact):
+            return cls(engine, None)
+        return cls(engine, Linear(engine, engine.form.first.design, engine.form.first.problem, []))
 
     def divergence_estimator(self) -> Estimator:
         assert self.divergence is not None
@@ -86,33 +94,44 @@ def swapped(read: ReadModel, swaps: Swaps, column: Callable[[str], pd.Series]) -
     scored = _scored(read, families)
     family = families.get(scored[0])
     priors = dict(swaps.priors or {})
-    for use in wherever({"effects": swaps.effects, "errors": swaps.errors, "priors": priors}):
-        for own in families.values():
-            if use != "errors" or own.is_likelihood is False:
-                own.require(use)  # type: ignore[arg-type]
+    uses: dict[Use, object] = {"effects": swaps.effects, "errors": swaps.errors, "priors": priors}
+    for own, use in itertools.product(families.values(), wherever(uses)):
+        own.require(use)
 
+    # First the rows' own family, after which the graph may be linear. Then whatever a linear form could not show.
     draft = Draft(read)
     for name, own in families.items():
-        swap_response(draft, name, own.base if isinstance(own, StandIn) else Gaussian() if own.is_by_cluster else own)
-    if swaps.effects is not None:
-        swap_effects(draft, swaps.effects)
+        swap_response(draft, name, own.given_effects)
     joins_rows = bool(swaps.errors) or any(own.is_by_cluster for own in families.values())
-    for name in [name for name in priors if name in draft.model.named_vars or not joins_rows]:
+    goes_on = joins_rows or swaps.effects is not None
+    for name in [name for name in priors if name in draft.model.named_vars or not goes_on]:
         swap_prior(draft, name, priors.pop(name))
     found = Swapped.of(draft.finished(scored))
 
-    linear = _with_components(found.linear, family, swaps.errors, column)
+    linear = _with_components(found.linear, family, swaps, column)
     if linear is None and isinstance(family, GammaDivergence):
         return Swapped(found.engine, None, family)
-    if linear is None and (joins_rows or isinstance(family, StandIn)):
+    if linear is None and (joins_rows or (family and not family.is_likelihood)):
         raise ValueError(
             f"{swaps.errors or family!r} needs a graph that a formula could state, and that of {listing(scored)} is "
             "not one: it needs normal effects by level, in a linear mean with one unknown sigma. "
             "family=StudentT(nu) and GammaDivergence() take any mean."
         )
-    if linear is None or not joins_rows:
+    if not goes_on:
         return Swapped(found.engine, linear)
-    return _with_joined_rows(linear, family, priors)
+
+    draft = Draft(found.engine)
+    further = None
+    if swaps.effects is not None:
+        are_all_t = swap_effects(draft, swaps.effects)
+        linear = linear if are_all_t else None
+    elif linear and isinstance(family, StudentT) and family.is_by_cluster:
+        add_cluster_precisions(draft, linear.form, family)
+    elif linear:
+        further = add_error_structure(draft, linear.form, linear.problem)
+    for name, prior in priors.items():
+        swap_prior(draft, name, prior)
+    return Swapped(draft.finished(scored), linear and linear._replace(further=further))
 
 
 def _by_response(read: ReadModel, family: Likelihood | Mapping[str, Likelihood] | None) -> dict[str, Likelihood]:
@@ -166,33 +185,21 @@ def _scored(read: ReadModel, families: Mapping[str, Likelihood]) -> list[str]:
 
 
 def _with_components(
-    linear: Linear | None, family: Likelihood | None, errors: ErrorStructure | None, column: Callable[[str], pd.Series]
+    linear: Linear | None, family: Likelihood | None, swaps: Swaps, column: Callable[[str], pd.Series]
 ) -> Linear | None:
-    """With the components that the graph does not show. None if the structured solver cannot take them."""
-    if linear is None or (family is None and errors is None):
+    """With the components that its graph does not show. None if no formula would be the same model."""
+    errors = swaps.errors
+    effects = swaps.effects
+    if linear is None or not (family or errors or effects):
         return linear
-    assert linear.engine.form is not None
-    known = linear.engine.form.known.family
-    if family and (family.is_by_cluster or not family.is_likelihood):
-        if known.key != (Gaussian() if family.is_by_cluster else family).key:
+    # A formula's t effects have one scale for each level, and separate variables would each have their own.
+    if isinstance(effects, Mapping) or (effects and any(len(own) > 1 for own in linear.form.first.members)):
+        return None
+    known = linear.form.known.family
+    if family is None or family.given_effects.key != known.key:  # as when the graph has a link of its own
+        if family and family.given_effects is not family:
             return None
-    elif family is None or family.key != known.key:  # as with a link that is the graph's own
         family = known
     columns = {name: column(name).reset_index(drop=True) for name in (errors.columns if errors else ())}
     design = replace(linear.design, extra_columns=columns)
-    return linear._replace(design=design, problem=assemble(design, family, None, errors, has_priors=False))
-
-
-def _with_joined_rows(linear: Linear, family: Likelihood | None, priors: Mapping[str, Any]) -> Swapped:
-    """``priors`` are for the variables that this adds."""
-    form = linear.engine.form
-    assert form is not None
-    draft = Draft(linear.engine)
-    further = None
-    if isinstance(family, StudentT) and family.is_by_cluster:
-        add_cluster_precisions(draft, form, family)
-    else:
-        further = add_error_structure(draft, form, linear.problem)
-    for name, prior in priors.items():
-        swap_prior(draft, name, prior)
-    return Swapped(draft.finished(linear.engine.snapshot.scored), linear._replace(further=further))
+    return linear._replace(design=design, problem=assemble(design, family, effects, errors, has_priors=False))
