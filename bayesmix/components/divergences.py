@@ -29,6 +29,13 @@ BASES: dict[str, Base] = {
 }
 
 
+class _Unstated(str):
+    """A default that can be told from the same word, given on purpose."""
+
+
+_UNSTATED = _Unstated("gaussian")
+
+
 class GammaDivergence(StandIn):
     """The hierarchical gamma-divergence (Sugasawa, Hui and Welsh), which down-weights outlying rows and clusters.
 
@@ -59,12 +66,11 @@ class GammaDivergence(StandIn):
         grid: Sequence[float] | None = None,
         standardize: bool = True,
         *,
-        base: str | None = None,
+        base: str = _UNSTATED,
     ) -> None:
-        if base is not None:
-            check_choice("base", base, tuple(BASES))
-        super().__init__(as_family(base or "gaussian"))
-        self._is_base_given = base is not None
+        check_choice("base", base, tuple(BASES))
+        super().__init__(as_family(base))
+        self._is_base_given = base is not _UNSTATED
         self.gamma = gamma
         self.standardize = bool(standardize)
         self.powers: tuple[float, float] | None = None
