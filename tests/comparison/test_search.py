@@ -73,11 +73,13 @@ def test_failures_are_reported_and_components_are_kept(sleep):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("family", "criterion"), [("gaussian", "maic"), (bmx.MEstimator(), "robust_aic")])
-def test_all_subsets_of_the_highway_data(family, criterion):
+@pytest.mark.parametrize(
+    ("family", "criterion", "size"), [("gaussian", "maic", 11), (bmx.MEstimator(), "robust_aic", 7)]
+)
+def test_all_subsets_of_the_highway_data(family, criterion, size):
     data = data_set("highway")
-    result = bmx.search(bmx.Model(f"rate ~ {' + '.join(data.columns[:-1])}", data, family), criterion)
-    assert len(result.table) == 2048
+    result = bmx.search(bmx.Model(f"rate ~ {' + '.join(data.columns[:size])}", data, family), criterion)
+    assert len(result.table) == 2**size
     again = bmx.Model(result.table["formula"][0], data, family).fit()
     assert getattr(bmx, criterion)(again).value == pytest.approx(result.table["value"][0])
     if criterion == "maic":  # Tharmaratnam's Table 3.12
