@@ -167,7 +167,9 @@ def test_what_a_node_does():
     assert adapter.is_check(Assert()(x, x.sum() > 0).owner)
     assert adapter.operation_of((x + y).owner) == adapter.operation_of((y + y).owner)
     assert [adapter.count_factors(z.owner) for z in (x * y, x / y, x + y, x.prod())] == [2, 1, 0, 0]
-    assert adapter.incomplete_function_of(pt.gammaincc(x, y).owner) == "gammaincc"
+    names = [adapter.op_name(z.owner) for z in (pt.gammaincc(x, y), pt.betainc(x, x, y), pt.log1mexp(x))]
+    assert names == ["GammaIncC", "BetaInc", "Log1mexp"]
+    assert [adapter.passed_on(z.owner) for z in (pt.switch(x > 0, x, y), x.T, x + y)] == [(1, 2), (0,), ()]
     assert [adapter.is_linear((x * y).owner, own) for own in ([0], [1], [0, 1])] == [True, True, False]
     assert [adapter.is_linear((x / y).owner, own) for own in ([0], [1])] == [True, False]
     running = [pt.cumsum(x, 0), pt.cumprod(x, 0)]

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from scipy import stats
 
 from bayesmix.components.censoring import LIMITS, Censored, limits_of
 from bayesmix.components.family import Likelihood
@@ -180,6 +181,17 @@ class ByRow(Modified):
             return np.zeros(len(rows.response))
         lower, upper = (self.varying[name].linear(rows, ()) for name in LIMITS)
         return 1.0 * (rows.response >= upper) - (rows.response <= lower)
+
+    def beyond_censoring(self, problem: Problem) -> tuple[float, float]:
+        """By the fit of one normal distribution to the linked response."""
+        sides = np.nan_to_num(self.extremes(problem.rows)) * np.abs(self._sides(problem.rows))
+        typical = self.typical_predictor(problem)
+        if sides.all() or not sides.any() or not typical.std():
+            return super().beyond_censoring(problem)
+        scores = stats.zscore(typical)
+        censored = stats.CensoredData(scores[sides == 0], left=scores[sides < 0], right=scores[sides > 0])
+        mean, sd = stats.norm.fit(censored)
+        return float(mean * typical.std()), max(float(sd), 1.0)
 
     def term_kinds(self, rows: Rows) -> Floats | None:
         kinds = super().term_kinds(rows)

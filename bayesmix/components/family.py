@@ -257,6 +257,10 @@ class Likelihood(NormalEffects, LinkedFamily[Problem]):
     def spread(self, problem: Problem) -> float:
         return float(self.typical_predictor(problem).std()) if LINKS[self.link].has_units else 1.0
 
+    def beyond_censoring(self, problem: Problem) -> tuple[float, float]:
+        """How far the mean of `typical_predictor` would move with no censoring, and how many times its SD would grow."""
+        return 0.0, 1.0
+
     def extremes(self, rows: Rows) -> Floats:
         return np.zeros(len(rows.response))
 

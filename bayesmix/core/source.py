@@ -92,6 +92,8 @@ class Source(ABC):
     ----------
     arguments
         Those of `Model`, if they made it.
+    has_scaled_priors
+        Whether the priors are ours, whose centres are a fair start for a sampler.
     tunes_nuts
         Whether NUTS gets our defaults and checks. If not, the graph and any options go to `pymc.sample` as they are.
     """
@@ -100,6 +102,7 @@ class Source(ABC):
     random_effects: list[str]
     data: pd.DataFrame
     arguments: dict[str, Any] | None = None
+    has_scaled_priors = False
     tunes_nuts = False
 
     # The model

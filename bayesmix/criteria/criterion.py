@@ -114,6 +114,11 @@ class Criterion(Reported):
         se = (self.se or 0.0) / 2
         psis = None if self.pareto_k is None else (self.pareto_k, reliable_k(self._n_draws or 0))
         result = arviz_adapter.elpd_data(self.name, -terms / 2, se, self.df, self._n_draws, bool(self.flags), psis)
+        if self.scale != DEVIANCE:
+            warn(
+                f"This {label(self.name)} is on the scale of the {self.scale}, and ArviZ will take it for a "
+                "log-density. Set it only beside others on that scale, and ignore ArviZ's weights."
+            )
         if self.pointwise is None:
             warn(
                 f"This {label(self.name)} does not split by row, so ignore ArviZ's standard errors and weights for it."

@@ -16,6 +16,7 @@ from bayesmix.formula.groups import Levels, find_levels
 from bayesmix.formula.parsing import Formula
 from bayesmix.formula.recipe import Predictors, Recipe, keep_rows, merge, note_gaps, numbers, read
 from bayesmix.formula.response import Response, code_categories, code_censoring, code_response
+from bayesmix.formula.sizes import check_correlated
 from bayesmix.formula.smooths import Curve
 from bayesmix.support.arrays import Booleans, Floats, Integers
 from bayesmix.support.messages import listing, warn
@@ -274,6 +275,7 @@ def _group_terms(
             names = recipe.random[position].names
             everything = list(range(len(names)))
             for block in [everything] if formula.random[position].correlated else [[c] for c in everything]:
+                check_correlated(name, len(block))
                 basis = orthonormalize(matrix[:, block])
                 kept = [block[column] for column in basis.kept]
                 dropped += [f"{names[column]} | {name}" for column in block if column not in kept]

@@ -1,9 +1,11 @@
 """Evaluate a formula's terms with formulaic, and keep what new data will need."""
 
 import keyword
+import math
 import re
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import formulaic
@@ -12,12 +14,14 @@ import pandas as pd
 
 from bayesmix.formula.brackets import QUOTED, FormulaError
 from bayesmix.formula.missing_columns import unknown_column
+from bayesmix.formula.sizes import check_size
 from bayesmix.formula.transforms import FUNCTIONS, UnknownLevels, check_levels
 from bayesmix.support.arrays import Booleans, Floats
 from bayesmix.support.formulaic_adapter import StructuredFormula, evaluate, fitted_levels
-from bayesmix.support.messages import BayesmixWarning, unknown
+from bayesmix.support.messages import BayesmixWarning, silenced, unknown
 
 _TOKEN = re.compile(rf"{QUOTED.pattern}|\d[\w.]*|[^\W\d][\w.]*|[()^]")
+_AS_FACTOR = re.compile(r"\b(C|factor|ordered|relevel)\(")
 _R_NAMES = {"as.factor": "factor", "as.ordered": "ordered"}
 
 
@@ -112,6 +116,15 @@ def _explained(text: str) -> Iterator[None]:
             raise FormulaError(f"Cannot evaluate {text!r}: {str(error).splitlines()[0]}") from error
 
 
+def _n_levels(source: str, frame: pd.DataFrame) -> int:
+    """Those of a factor, or 1 for numbers."""
+    if source in frame:
+        return 1 if frame[source].dtype.kind == "f" else frame[source].nunique()
+    if not _AS_FACTOR.match(source):
+        return 1
+    return pd.DataFrame(evaluate(source, _context(frame) | dict(frame.items()), {})).drop_duplicates().shape[0]
+
+
 class Expression:
     """One column of values. The first evaluation fixes any centre or scale."""
 
@@ -153,6 +166,8 @@ class TermMatrix:
         if self._plain is not None:
             columns = [np.ones(len(frame)) if name == "Intercept" else frame[name].to_numpy() for name in self._plain]
             return np.array(columns).reshape(len(columns), len(frame)).T
+        if self._spec is None:
+            self._check_size(frame)
         with _explained(self.text):
             values, gaps = self._again(frame) if self._spec else (self._first(frame), self._factor_gaps(frame))
         for term, own in self._spec.term_indices.items():
@@ -160,11 +175,25 @@ class TermMatrix:
                 values[np.ix_(missing, own)] = np.nan
         return values
 
-    def _first(self, frame: pd.DataFrame) -> Floats:
+    def _check_size(self, frame: pd.DataFrame) -> None:
+        """A term has at most a column for each combination of its factors' levels."""
+        with _explained(self.text), silenced():
+            terms = self._formula
+            levels = {factor.expr: _n_levels(factor.expr, frame) for term in terms for factor in term.factors}
+        widths = {str(term): math.prod(levels[factor.expr] for factor in term.factors) for term in terms}
+        widest = max(widths, key=widths.__getitem__, default="")
+        advice = "If a column only names the rows or their groups, leave it out, or make it random, as in (1 | id)."
+        check_size(f"The term {_readable(widest)!r}, with any others,", len(frame), sum(widths.values()), advice)
+
+    @cached_property
+    def _formula(self) -> Any:
         formula = formulaic.Formula(self.text)
         if isinstance(formula, StructuredFormula):
             raise ValueError("a random term must stand alone, as in 'x + (1 | g)'.")
-        matrix = formula.get_model_matrix(frame, context=_context(frame), na_action="ignore", output="numpy")
+        return formula
+
+    def _first(self, frame: pd.DataFrame) -> Floats:
+        matrix = self._formula.get_model_matrix(frame, context=_context(frame), na_action="ignore", output="numpy")
         self._spec = matrix.model_spec
         return np.asarray(matrix, float).reshape(len(frame), len(self.names))
 

@@ -10,7 +10,8 @@ import pandas as pd
 
 from bayesmix.support.messages import listing, warn
 
-_IGNORED = "[\\s\u200b\ufeff]+|\\.[\\s\u200b\ufeff]*$"
+_UNSEEN = "[\\s\\x00-\\x1f\\x7f\xad\u200b-\u200f\u202a-\u202e\u2060\ufeff]"  # spaces, controls and marks of direction
+_IGNORED = f"{_UNSEEN}+|\\.{_UNSEEN}*$"
 _SPACES_AND_STOP = re.compile(_IGNORED)
 # "None" and "unknown" are ordinary levels, "Na" is sodium and "Nan" is a name.
 _MARK = re.compile(
@@ -66,7 +67,7 @@ def describe_spellings(name: str, clashes: list[list[str]]) -> str:
 
 def warn_of_slips(name: str, column: pd.Series) -> None:
     """Warn about the labels of a factor or a group that probably should not be levels of their own."""
-    values = column.dropna().unique().tolist()
+    values = set(column.dropna().tolist())  # pandas' own `unique` ends a label at a NUL
     if not any(isinstance(value, str) for value in values):
         return
     labels = set(map(str, values))

@@ -59,6 +59,11 @@ class SmoothTerm(NamedTuple):
         return f"{'ti' if self.partners else 's'}({', '.join(columns + options)})"
 
     @property
+    def n_columns(self) -> int:
+        """About as many as its own basis has."""
+        return (self.knots if isinstance(self.knots, int) else len(self.knots)) + self.degree
+
+    @property
     def n_polynomial(self) -> int:
         """The number of powers, from the constant up, that are not penalised."""
         return self.degree + 1 if self.basis == "truncated" else 2

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 
 from bayesmix.formula.expressions import Expression
 from bayesmix.formula.groups import Levels, find_levels
+from bayesmix.formula.sizes import check_size
 from bayesmix.formula.smooth_terms import SmoothTerm
 from bayesmix.formula.splines import Spline
 from bayesmix.support.arrays import Floats
@@ -90,6 +92,11 @@ class Smooth:
         x = values[0]
         everywhere = np.ones(len(frame), bool)
         name = f"s({term.covariate})".replace("`", "")
+        if not self._splines:
+            n_curves = 1 if term.by is None else frame[term.by].nunique()
+            n_columns = n_curves * math.prod(margin.n_columns for margin in (term, *term.partners))
+            advice = "For many levels, write s(x, f, bs='fs')." if n_curves > 1 else "Give it fewer knots."
+            check_size(f"The smooth of {listing(term.covariates)}", len(frame), n_columns, advice)
         if term.partners:
             return self._interaction(values)
         if term.by is not None:

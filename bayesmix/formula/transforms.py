@@ -154,6 +154,7 @@ FUNCTIONS = {
     **{name: getattr(np, name) for name in ("sqrt", "abs", "log1p", "expm1", "sin", "cos", "tan", "pi")},
     **{"C": _categorical, "factor": _factor, "log": _log, "bs": _b_splines, "ns": _natural_splines},
     **{"ordered": _factor, "relevel": _relevel, "dummy": _dummy, "c": lambda *values: list(values)},
+    "exp10": lambda x: 10.0**x,  # formulaic's is the tenth power
     **{"scale": _scale, "standardize": _standardize, "center": _center},
     **{"True": True, "TRUE": True, "False": False, "FALSE": False, "None": None},
 }

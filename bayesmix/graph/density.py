@@ -3,12 +3,12 @@
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
 from bayesmix.core.kernel import Rows
 from bayesmix.graph.laplace import GraphLaplace, Peak
+from bayesmix.graph.response_density import response_logp
 from bayesmix.graph.snapshot import reading_of
 from bayesmix.graph.unbounded import UnboundedGraph, Values
 from bayesmix.numerics.derivatives.affine import Affine, find_predictors
@@ -63,9 +63,7 @@ class JointDensity:
         for name, distribution, response, count in zip(scored, self.distributions, responses, counts, strict=True):
             value = response if is_location else disconnected_grad(response)
             with reading_of(name):
-                logp = pm.logp(
-                    distribution, value.astype("int64") if "int" in distribution.dtype else value, warn_rvs=False
-                )
+                logp = response_logp(distribution, value.astype("int64") if "int" in distribution.dtype else value)
             logps.append(logp * _count_of_each(logp, disconnected_grad(count)))
         likelihood = Folded(substituted(logps, {}), outer | data | stand_ins)
         with reading_of(", ".join(scored)):

@@ -1,4 +1,4 @@
-"""Read the observed variable of a user's graph as a mean and a dispersion."""
+"""Read the observed variable of a user's graph: its density, and its mean and dispersion."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

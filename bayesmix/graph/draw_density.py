@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
 from bayesmix.graph.marginal import effect_terms, parameter_terms
+from bayesmix.graph.response_density import response_logp
 from bayesmix.graph.roles import Roles
 from bayesmix.graph.simulation import Simulation, Unknowns
 from bayesmix.graph.snapshot import Snapshot
@@ -25,7 +25,6 @@ from bayesmix.numerics.derivatives.graph_tools import (
     symbol_like,
     unsummed,
 )
-from bayesmix.numerics.derivatives.incomplete_functions import with_smooth_shapes
 from bayesmix.numerics.derivatives.interpreter import Derivative
 from bayesmix.support.arrays import Floats, Tensor
 from bayesmix.support.labels import flat, n_draws_of, spaced
@@ -39,7 +38,7 @@ def likelihood_terms(snapshot: Snapshot) -> list[Tensor]:
     """Those of each scored variable, as graphs of the variables' own values."""
     observed = (snapshot.observed[name] for name in snapshot.scored)
     with building():
-        terms = [pm.logp(own, data.astype(_value_type(own.dtype)), warn_rvs=False) for own, data in observed]
+        terms = [response_logp(own, data.astype(_value_type(own.dtype))) for own, data in observed]
         return stabilized(Folded(substituted(terms, {}), snapshot.examples).outputs)
 
 
@@ -120,7 +119,5 @@ class DrawDensity:
                 symbol_like(ones): ones
                 for ones in (np.ones_like(evaluated(own, self._example), float) for own in self._rows)
             }
-            total = inner_product(with_smooth_shapes(self._rows), list(counts)) + sum(
-                map(pt.sum, with_smooth_shapes(self._priors))
-            )
+            total = inner_product(self._rows, list(counts)) + sum(map(pt.sum, self._priors))
             return Batched(self._example | counts, gradients(total, effects), Derivative)

@@ -5,12 +5,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 
 from bayesmix.core.kernel import Rows
 from bayesmix.graph.density import JointDensity, data_of
 from bayesmix.graph.laplace import Peak
+from bayesmix.graph.response_density import lacks_constant, response_logp
 from bayesmix.graph.roles import Roles
 from bayesmix.graph.unbounded import UnboundedGraph
 from bayesmix.numerics.derivatives.graph_tools import Folded, building, joined, stabilized, substituted
@@ -20,10 +20,9 @@ from bayesmix.numerics.linalg.sparse import Matrix
 from bayesmix.numerics.minimizer import Infeasible
 from bayesmix.support.arrays import Booleans, Floats, Integers, Tensor
 from bayesmix.support.messages import listing, wherever
-from bayesmix.support.pymc_adapter import arguments_of, kind_of
+from bayesmix.support.pymc_adapter import arguments_of
 
 MAX_PARAMETERS = 2000  # their Hessian is dense, and takes a gradient for each
-_UNNORMALIZED = ("icar", "car")  # PyMC leaves out their constants
 
 
 class Located(NamedTuple):
@@ -58,7 +57,7 @@ class Marginal:
 
         tied = snapshot.names_in([snapshot.potentials[name] for name in roles.effect_potentials])
         self.unnormalized = [
-            n for n in roles.effects if n in tied or kind_of(graph.variables[n].prior) in _UNNORMALIZED
+            n for n in roles.effects if n in tied or lacks_constant(graph.variables[n].prior)
         ]
         self._mass: JointDensity | None = None
         self._constant = 0.0
@@ -194,7 +193,7 @@ def effect_terms(roles: Roles, graph: UnboundedGraph) -> list[Tensor]:
     terms = [term for name in roles.effects for term in graph.log_densities(name)]
     terms += graph.unbounded([graph.snapshot.potentials[name] for name in roles.effect_potentials])
     for distribution, data in (graph.snapshot.observed[name] for name in roles.unscored):
-        terms.append(pm.logp(graph.unbounded([distribution])[0], data, warn_rvs=False))
+        terms.append(response_logp(graph.unbounded([distribution])[0], data))
     return terms
 
 

@@ -35,7 +35,7 @@ def nodes_of(field: Field) -> Blocking | None:
     of_rows[rows_of(field.nodes)] = field.nodes.indices
     with building():
         example = dict(zip(density.likelihood.symbols, density.inputs(field.peak), strict=True))
-        terms = Batched(example, density.likelihood.plain_terms)
+        terms = Batched(example, density.likelihood.terms)
 
     def batches(draws: xr.Dataset, size: int) -> Iterator[Blocks]:
         rng = np.random.default_rng(0)

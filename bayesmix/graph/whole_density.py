@@ -22,7 +22,6 @@ from bayesmix.numerics.derivatives.graph_tools import (
     substituted,
     unsummed,
 )
-from bayesmix.numerics.derivatives.incomplete_functions import with_smooth_shapes
 from bayesmix.numerics.derivatives.interpreter import Derivative
 from bayesmix.numerics.derivatives.sparse_jacobian import pattern_of_changes
 from bayesmix.numerics.linalg.sparse import Matrix, connected_rows
@@ -52,11 +51,11 @@ class WholeDensity:
 
             conditions = [*folded.conditions, *density.likelihood.conditions, *density.prior.conditions]
             is_valid = all_hold(conditions)
-            terms = [*density.likelihood.plain_terms, *density.prior.plain_terms, *priors]
+            terms = [*density.likelihood.terms, *density.prior.terms, *priors]
             is_valid, *terms = Folded(substituted([is_valid, *terms], known), example).outputs
             terms = list(map(unsummed, terms))
             self._batched = Batched(example, [is_valid, *terms])
-            slopes = gradients(sum(map(pt.sum, with_smooth_shapes(terms))), list(example))
+            slopes = gradients(sum(map(pt.sum, terms)), list(example))
             self._gradient = Batched(example, slopes, Derivative)
             self._own = Batched(example, graph.unbounded(list(graph.snapshot.examples)))
         if not (self._batched.is_vectorized and self._gradient.is_vectorized):

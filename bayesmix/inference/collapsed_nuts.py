@@ -11,8 +11,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayesmix.core.posterior import Approximation
+from bayesmix.inference.pymc_run import run_pymc
 from bayesmix.numerics.minimizer import attempt
-from bayesmix.support import arviz_adapter
 from bayesmix.support.arrays import Floats, Tensor
 from bayesmix.support.arviz_adapter import ArvizGroups
 from bayesmix.support.pymc_adapter import QuadPotentialDiagAdapt
@@ -49,15 +49,13 @@ def run_collapsed(
         point = pm.Flat("standardized_parameters", shape=size)
         pm.Potential("density", _LogDensity(approximation)(point)[0])
         potential = QuadPotentialDiagAdapt(size, np.zeros(size), np.ones(size), 50)
-        result = pm.sample(
+        groups = run_pymc(
             step=pm.NUTS(potential=potential, compile_kwargs=interpreted, **step_options),
             initvals=[{point.name: start} for start in rng.standard_normal((options["chains"], size))],
             random_seed=int(rng.integers(2**31)),
             compile_kwargs=interpreted,
             **{"tune": _TUNE} | options,
         )
-    groups = arviz_adapter.groups_of(result)
-    assert groups is not None
     for name in sorted({"posterior", "warmup_posterior"} & set(groups)):
         points = groups[name][point.name].to_numpy()
         groups[name] = approximation.draws(points, rng).assign_attrs(groups[name].attrs)

@@ -1,9 +1,7 @@
 """NUTS on the PyMC model, started from the normal approximation if the model is our own."""
 
 import inspect
-import re
 from contextlib import suppress
-from importlib import metadata
 from typing import Any
 
 import numpy as np
@@ -12,16 +10,15 @@ import xarray as xr
 
 from bayesmix.core.source import Source
 from bayesmix.inference.collapsed_nuts import run_collapsed
+from bayesmix.inference.pymc_run import has_nutpie, run_pymc
 from bayesmix.inference.request import Request
 from bayesmix.numerics.derivatives.graph_tools import building
 from bayesmix.numerics.derivatives.interpreter import Program
-from bayesmix.support import arviz_adapter
 from bayesmix.support.arviz_adapter import ArvizGroups
 from bayesmix.support.labels import renamed_from_graph
 from bayesmix.support.messages import FitError, check_keywords
 from bayesmix.support.pymc_adapter import QuadPotentialDiagAdapt, apply_transform, transform_of, variable_of
 
-_NUTPIE = (0, 16, 10)  # the oldest that PyMC 6 takes
 _TARGET_ACCEPT = 0.9  # a variance near zero makes PyMC's 0.8 diverge
 _PILOT_DRAWS = 50  # enough for each variable's rough scale
 _STEP_OPTIONS = ("target_accept", "max_treedepth")
@@ -37,12 +34,12 @@ def run_nuts(source: Source, request: Request, rng: np.random.Generator) -> Arvi
         accepted = {*inspect.signature(pm.sample).parameters, *_STEP_OPTIONS, "nuts"}
         check_keywords(options, sorted(accepted - {"kwargs", "model", "return_inferencedata", "var_names"}))
         options = _with_target_accept(options)
-        if _FOR_WHOLE_MODEL.isdisjoint(options):
-            if _has_nutpie() and not source.posterior.is_collapsible and "max_treedepth" not in options:
-                options["nuts_sampler"] = "nutpie"
-            else:
-                with suppress(FitError):  # PyMC's own start needs no mode
-                    approximation = source.posterior.approximation()
+    chooses_start = source.has_scaled_priors and _FOR_WHOLE_MODEL.isdisjoint(options)
+    if chooses_start and has_nutpie() and not source.posterior.is_collapsible and "max_treedepth" not in options:
+        options["nuts_sampler"] = "nutpie"
+    elif chooses_start and source.tunes_nuts:
+        with suppress(FitError):  # PyMC's own start needs no mode
+            approximation = source.posterior.approximation()
     if approximation and source.posterior.is_collapsible:
         return run_collapsed(approximation, rng, _pop_step_options(options), options) | source.data_groups()
 
@@ -56,8 +53,9 @@ def run_nuts(source: Source, request: Request, rng: np.random.Generator) -> Arvi
                     {variable.name: pilot[variable.name].to_numpy()[chain] for variable in model.free_RVs}
                     for chain in range(options["chains"])
                 ]
-        groups = arviz_adapter.groups_of(pm.sample(random_seed=int(rng.integers(2**31)), **options))
-    assert groups is not None
+        if chooses_start and "initvals" not in options:
+            options |= _without_jitter(model, options)
+        groups = run_pymc(random_seed=int(rng.integers(2**31)), **options)
     groups = {name: renamed_from_graph(group, source.graph_names) for name, group in groups.items()}
     return groups | {"posterior": approximation.flagged(groups["posterior"])} if approximation else groups
 
@@ -74,11 +72,11 @@ def _pop_step_options(options: dict[str, Any]) -> dict[str, Any]:
     return {name: options.pop(name) for name in _STEP_OPTIONS if name in options}
 
 
-def _has_nutpie() -> bool:
-    try:
-        return tuple(map(int, re.findall(r"\d+", metadata.version("nutpie"))[:3])) >= _NUTPIE
-    except metadata.PackageNotFoundError:
-        return False
+def _without_jitter(model: pm.Model, options: dict[str, Any]) -> dict[str, Any]:
+    """Samplers move each start by up to 1, which is vast for the slope of an income. A log or a logit has no units."""
+    if options.get("nuts_sampler") != "nutpie":
+        return {"init": "adapt_diag"}
+    return {"compile_kwargs": {"jitter_rvs": {own for own in model.free_RVs if transform_of(model, own)}}}
 
 
 def _potential(model: pm.Model, pilot: xr.Dataset) -> QuadPotentialDiagAdapt:

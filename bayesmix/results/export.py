@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesmix.support.files import write_whole
 from bayesmix.support.messages import check_choice, check_count, suggests_keywords
 
 _SUFFIXES = {".csv": "csv", ".md": "markdown", ".tex": "latex"}
@@ -38,7 +39,7 @@ def export(
     format
         ``"csv"``, ``"markdown"`` or ``"latex"``. With no path, the default is Markdown.
     digits
-        Significant digits. Whole parts, and all of a CSV, are never rounded.
+        Significant digits. Labels, whole parts, and all of a CSV are never rounded.
 
     Examples
     --------
@@ -58,6 +59,8 @@ def export(
     check_count("digits", digits)
     frame = pd.DataFrame(table)
     labels = frame.index.to_frame(index=False)
+    if format != "csv":
+        labels = labels.astype(object).map(_as_label, na_action="ignore")
     header = [name or "" for name in frame.index.names] + [" ".join(map(str, np.ravel(name))) for name in frame.columns]
     rows = [
         header,
@@ -66,7 +69,7 @@ def export(
     is_number = [False] * labels.shape[1] + [dtype.kind in "iuf" for dtype in frame.dtypes]
     text = _csv(rows) if format == "csv" else {"markdown": _markdown, "latex": _latex}[format](rows, is_number, digits)
     if path is not None:
-        Path(path).write_text(text, "utf-8")
+        write_whole(Path(path), text)
     return text
 
 
@@ -80,6 +83,11 @@ def _table_of(result: Any) -> pd.DataFrame:
     for (criterion, model), flags in result.details["flags"].items():
         doubts[model] += f"{criterion}: {flags} " if flags else ""
     return table.assign(flags=[doubt.strip() for doubt in doubts.values()]) if any(doubts.values()) else table
+
+
+def _as_label(value: Any) -> Any:
+    """A number with every digit that it was given, and without those that rounding added."""
+    return f"{value:.15g}" if isinstance(value, float | np.floating) else value
 
 
 def _csv(rows: list[list[Any]]) -> str:

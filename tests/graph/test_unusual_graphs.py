@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse, special, stats
 
 import bayesmix as bmx
-from bayesmix.numerics.derivatives.incomplete_functions import with_smooth_shapes
+from bayesmix.numerics.derivatives.tails import with_exact_tails
 from bayesmix.numerics.derivatives.interpreter import Program
 
 RNG = np.random.default_rng(0)
@@ -64,7 +64,7 @@ def test_a_censored_gamma_with_effects_in_its_shape():
 @pytest.mark.parametrize(("function", "n_arguments"), [(pt.gammainc, 2), (pt.gammaincc, 2), (pt.betainc, 3)])
 def test_three_derivatives_of_the_incomplete_functions(function, n_arguments):
     t = pt.dscalar()
-    (graph,) = with_smooth_shapes([function(*[2 * t, 3 - t, t / 4][-n_arguments:])])
+    (graph,) = with_exact_tails([function(*[2 * t, 3 - t, t / 4][-n_arguments:])])
     for _ in range(3):
         slope = pt.grad(graph, t)
         down, here, up = (Program([t], [graph, slope])(np.array(1.2 + step)) for step in (-1e-3, 0, 1e-3))

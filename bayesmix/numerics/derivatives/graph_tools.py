@@ -14,6 +14,7 @@ from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.traversal import ancestors, io_toposort
 
 from bayesmix.numerics.derivatives.interpreter import Program, as_numpy
+from bayesmix.numerics.derivatives.tails import with_exact_tails
 from bayesmix.support.arrays import Booleans, Floats, Tensor
 from bayesmix.support.pymc_adapter import is_distribution
 from bayesmix.support.pytensor_adapter import (
@@ -180,5 +181,5 @@ def unsummed(term: Tensor) -> Tensor:
 
 
 def stabilized(graphs: Sequence[Tensor]) -> list[Tensor]:
-    """A simplified copy."""
-    return simplify(substituted(graphs, {})) if graphs else []
+    """A simplified copy, whose tail probabilities are exact."""
+    return simplify(with_exact_tails(substituted(graphs, {}))) if graphs else []

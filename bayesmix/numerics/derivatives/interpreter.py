@@ -4,6 +4,7 @@ Compiling a density's derivatives takes seconds, and gains little on graphs of a
 this way they are ready at once, broadcast over any shape, keep IEEE infinities, and are safe in threads.
 """
 
+import copy
 import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
@@ -106,34 +107,44 @@ class Program:
         values = _run(self._early, [*leading, *self._initial[len(leading) :]])
         return lambda *rest: self._finish([*values[: len(leading)], *rest, *values[len(leading) + len(rest) :]])
 
+    def careful(self) -> "Program":
+        """A slower copy, in which zero times anything is zero.
+
+        In a derivative, the branch that a switch does not take gets a weight of zero, and may well be infinite.
+        """
+        other = copy.copy(self)
+        other._early, other._late = ([_careful(step) for step in steps] for steps in (self._early, self._late))
+        return other
+
     def _finish(self, values: list[Any]) -> list[Any]:
         _run(self._late, values)
         return [values[slot] for slot in self._outputs]
 
 
 class Derivative(Program):
-    """A program in which zero times anything is zero, from the first time that it gives a NaN.
+    """A program that is `careful` from the first time that it gives a NaN."""
 
-    The branch that a switch does not take gets a weight of zero, and may well be infinite.
-    """
-
-    _is_careful = False
+    _careful_copy: Program | None = None
 
     def given(self, *leading: Any) -> Callable[..., list[Any]]:
-        rest_of = super().given(*leading)
-        was_careful = self._is_careful
+        was_careful = self._careful_copy is not None
+        rest_of = Program.given(self._careful_copy or self, *leading)
 
         def checked(*rest: Any) -> list[Any]:
             nonlocal rest_of, was_careful
             results = rest_of(*rest)
-            if was_careful or not any(np.isnan(result).any() for result in results):
+            if was_careful or not has_nan(results):
                 return results
-            self._early, self._late = ([_careful(step) for step in steps] for steps in (self._early, self._late))
-            self._is_careful = was_careful = True
-            rest_of = Program.given(self, *leading)
+            self._careful_copy = self._careful_copy or self.careful()
+            was_careful = True
+            rest_of = Program.given(self._careful_copy, *leading)
             return rest_of(*rest)
 
         return checked
+
+
+def has_nan(arrays: Sequence[Any]) -> bool:
+    return any(np.isnan(array).any() for array in arrays)
 
 
 @np.errstate(all="ignore")

@@ -14,7 +14,6 @@ from bayesmix.numerics.derivatives.graph_tools import (
     inner_product,
     joined,
 )
-from bayesmix.numerics.derivatives.incomplete_functions import with_smooth_shapes
 from bayesmix.numerics.derivatives.interpreter import Derivative, Program
 from bayesmix.numerics.derivatives.sparse_jacobian import Colouring, Product, find_pattern
 from bayesmix.numerics.linalg.sparse import Matrix
@@ -39,8 +38,7 @@ class LogDensityTerms:
         self.symbols = [*parameters, *responses, *predictors]
         self._predictors = list(predictors)
         self._layouts = [Layout({v: v.type.shape for v in part}) for part in (parameters, responses, predictors)]
-        self.terms = with_smooth_shapes(terms)
-        self.plain_terms = list(terms)
+        self.terms = list(terms)
         self.conditions = list(conditions)
         self.size = self._layouts[2].size
         is_valid = all_hold(conditions)

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from bayesmix.numerics.derivatives.graph_tools import BUILDING
-from bayesmix.numerics.derivatives.incomplete_functions import with_smooth_shapes
-from bayesmix.numerics.derivatives.interpreter import Program
+from bayesmix.numerics.derivatives.graph_tools import BUILDING, stabilized
+from bayesmix.numerics.derivatives.interpreter import Program, has_nan
 from bayesmix.numerics.derivatives.unroll import unroll
 from bayesmix.support.arrays import Tensor
 from bayesmix.support.pytensor_adapter import merged, simplify
@@ -23,7 +22,7 @@ class Density:
     def __init__(self, inputs: dict[str, Tensor], logp: Tensor) -> None:
         self._inputs = inputs
         unchecked, conditions = unroll(list(inputs.values()), logp)
-        self._graphs = {"": with_smooth_shapes([simplify(unchecked)])[0]}
+        self._graphs = {"": stabilized([unchecked])[0]}
         self._is_valid = functools.reduce(pt.and_, conditions, pt.constant(np.True_))
         self._programs: dict[tuple[str, ...], Program] = {}
 
@@ -39,4 +38,6 @@ class Density:
                 checked = pt.switch(self._is_valid, self._graphs[""], -np.inf)
                 outputs = [self._graph(order) if order else checked for order in orders]
                 self._programs[orders] = Program(list(self._inputs.values()), merged(outputs))
-        return self._programs[orders](*values)
+        program = self._programs[orders]
+        results = program(*values)
+        return program.careful()(*values) if has_nan(results) else results

@@ -4,12 +4,13 @@ import itertools
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from bayesmix.components.family import Likelihood
 from bayesmix.components.prior_rules import WIDTH, check_arguments, check_is_distribution, default_prior
 from bayesmix.core.parameters import Bounds, Parameter
 from bayesmix.formula.design import Design, Grouping
@@ -67,11 +68,13 @@ class Priors:
         self.row_dim = self._claim("row")
         family_names = [self._claim(name) for name in problem.parameters]
         self.response = self._claim(design.response.name)
-        self._add_fixed(design, problem)
+        shift, stretch = cast(Likelihood, problem.family).beyond_censoring(problem)
+        spread = problem.spread * (1.0 if problem.family.has_unitless_predictor else stretch)
+        self._add_fixed(design, problem, problem.family.typical_predictor(problem).mean() + shift, spread)
         self.n_fixed_terms = len(self.variables)
         self.groups = [self._claim_group(g.name) for g in design.groupings]
         for grouping, names in zip(design.groupings, self.groups, strict=True):
-            self._add_covariance(grouping, names, problem.spread)
+            self._add_covariance(grouping, names, spread)
         self.further = {
             name: [self._claim_group(f"{name}_{g.name}") for g in own.groupings] for name, own in design.further.items()
         }
@@ -79,7 +82,7 @@ class Priors:
             for grouping, names in zip(own.groupings, self.further[name], strict=True):
                 self._add_covariance(grouping, names, 1.0)
         for name, parameter in zip(family_names, problem.parameters.values(), strict=True):
-            distribution, arguments = default_prior(parameter, lambda: _response_spread(problem))
+            distribution, arguments = default_prior(parameter, lambda: stretch * _response_spread(problem))
             self._add(name, None, [], parameter, distribution, **arguments)
         keys = [variable.key for variable in self.variables]
         for key in chosen:
@@ -138,14 +141,14 @@ class Priors:
             variable = PriorVariable(name, key, dim, labels, limits, f"{default.__name__}({shown})", default, arguments)
         self.variables.append(variable)
 
-    def _add_fixed(self, design: Design, problem: Problem) -> None:
+    def _add_fixed(self, design: Design, problem: Problem, centre: float, spread: float) -> None:
         terms = design.fixed_terms
         names = design.fixed_names
         transform = problem.fixed_transform
         # Centre on the coefficients that come nearest to a constant predictor.
-        constant = np.full(problem.n_rows, problem.family.typical_predictor(problem).mean())
+        constant = np.full(problem.n_rows, centre)
         projected = constant @ problem.fixed / problem.n_rows
-        spread = np.hypot(problem.spread, np.sqrt(np.mean((constant - problem.fixed @ projected) ** 2)))
+        spread = np.hypot(spread, np.sqrt(np.mean((constant - problem.fixed @ projected) ** 2)))
         centres = transform @ projected
         scales = WIDTH * spread * np.linalg.norm(transform, axis=1)
         self.intercept: str | None = None

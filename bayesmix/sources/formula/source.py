@@ -49,6 +49,7 @@ class FormulaSource(Source):
     """The structured solver fits it, unless several predictors have effects. Then its own PyMC model is fitted."""
 
     arguments: dict[str, Any]
+    has_scaled_priors = True
     _counts: Floats | None = None
 
     def __init__(self, arguments: dict[str, Any]) -> None:

@@ -25,6 +25,7 @@ from bayesmix.graph.estimator import fit_graph
 from bayesmix.graph.marginal import MAX_PARAMETERS
 from bayesmix.graph.new_rows import NewData
 from bayesmix.graph.posterior import GraphPosterior, sizes_of
+from bayesmix.graph.response_density import lacks_constant
 from bayesmix.graph.row_labels import row_labels, seen_entries
 from bayesmix.numerics.derivatives.graph_tools import building
 from bayesmix.sources.by_factor.naming import ByFactor
@@ -258,6 +259,8 @@ class PymcSource(Source):
             posterior = in_graph_terms(posterior, roles, self._centrings)
         is_whole = all(name in posterior for name in roles.effects)  # LOGO needs no draws of the effects
         check_sizes(posterior, sizes_of(self._engine.snapshot, roles.estimated + (roles.effects if is_whole else [])))
+        if any(lacks_constant(own.distribution) for own in self._engine.snapshot.observed.values()):
+            groups = {name: group for name, group in groups.items() if name != "log_likelihood"}  # it may be PyMC's
         if all(name in posterior for name in self.describe_priors()):
             for name in self.subject.responses:
                 check_log_likelihood(groups | {"posterior": posterior}, name, self.posterior.log_likelihood)

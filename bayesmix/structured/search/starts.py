@@ -19,16 +19,22 @@ def regression_start(problem: Problem) -> State:
     """Regress the linked response on X, then scan each of the family's parameters on a coarse grid."""
     typical = problem.family.typical_predictor(problem)
     zeros = np.zeros(problem.structure.n_effects)
-    # A regression line can leave the family's range under an identity link; a constant cannot.
-    for target in (typical, np.full_like(typical, typical.mean())):
-        fixed = problem.fixed.T @ target / problem.n_rows
+    # Under some links a line can leave the family's range, and so can an offset. One of the extremes then clears it.
+    for target in (typical, typical.mean(), typical.max(), typical.min()):
+        fixed = problem.fixed.T @ np.broadcast_to(target, typical.shape) / problem.n_rows
         state = no_effects(problem, fixed, _scan(problem, problem.predictor(fixed, zeros)))
         (logp,) = problem.derivatives(state, "")
         if np.isfinite(logp).all():
             if problem.blocks and not problem.derivatives(state, "ee")[0].any():
                 raise FitError(f"{problem.family!r} has no curvature, which Laplace's method needs. StudentT has.")
             return state
-    culprits = np.unique(problem.rows.response[~np.isfinite(logp)])
+    own = typical + problem.offset
+    culprits = np.unique(problem.rows.response[~np.isfinite(problem.kernel.logp(own, problem.rows, _scan(problem, own)))])
+    if not len(culprits):
+        raise FitError(
+            f"No start was found at which {problem.family!r} allows every row's mean. Add an intercept, or use a link "
+            "that keeps the mean in its range, such as 'log'."
+        )
     raise FitError(f"{problem.family!r} gives no density to some of the response, such as {listing(culprits, 3)}.")
 
 

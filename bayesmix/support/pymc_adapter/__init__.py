@@ -7,7 +7,6 @@ from typing import Any
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
-from pymc.distributions.moments.means import mean as mean_of
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.transforms import _default_transform
 from pymc.exceptions import UndefinedMomentException
@@ -20,6 +19,7 @@ from pytensor.graph.basic import Apply
 
 from bayesmix.support.arrays import Floats, Tensor
 from bayesmix.support.foreign_warnings import ignoring_warnings
+from bayesmix.support.pymc_adapter.means import mean_of
 from bayesmix.support.pytensor_adapter import is_array
 
 __all__ = [

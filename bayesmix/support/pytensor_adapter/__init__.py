@@ -12,7 +12,6 @@ from bayesmix.support.pytensor_adapter.operations import (
     batch_loop_of,
     count_factors,
     has_inner_graph,
-    incomplete_function_of,
     indexed_axes,
     is_check,
     is_fill,
@@ -24,6 +23,7 @@ from bayesmix.support.pytensor_adapter.operations import (
     loops_over_batches,
     op_name,
     operation_of,
+    passed_on,
     subgraph_of,
 )
 from bayesmix.support.pytensor_adapter.rewriting import (
@@ -62,7 +62,6 @@ __all__ = [
     "has_inner_graph",
     "has_named_dims",
     "in_double",
-    "incomplete_function_of",
     "indexed_axes",
     "is_array",
     "is_check",
@@ -80,6 +79,7 @@ __all__ = [
     "numpy_op",
     "op_name",
     "operation_of",
+    "passed_on",
     "rewired",
     "simplify",
     "static_shape",

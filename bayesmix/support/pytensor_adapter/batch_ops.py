@@ -38,7 +38,7 @@ def batch_op(node: Apply, single: Function) -> Function:
         return lambda x: 1 / (1 + np.exp(-x))  # four times as fast as SciPy's
     if op_name(node) == "Pow" and np.size(power := constant_of(node.inputs[1])) == 1 and power is not None:
         return lambda x, _: x ** float(power.item())  # NumPy then squares, or takes a root, with no logarithm
-    if isinstance(op, Elemwise):
+    if isinstance(op, Elemwise) or getattr(op, "is_entrywise", False):
         return single if node.nout == 1 else functools.partial(_point_by_point, node, single)
     if isinstance(op, DimShuffle):
         order = [*op.shuffle, *op.drop, ndim]

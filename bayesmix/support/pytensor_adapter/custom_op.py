@@ -12,6 +12,8 @@ from bayesmix.support.arrays import Floats, Tensor
 class CustomOp(Op):
     """A subclass gives `output_symbols`, `compute` and `pullback`."""
 
+    is_entrywise = False  # then it takes arrays of any shapes that broadcast
+
     def output_symbols(self, *inputs: Tensor) -> list[Tensor]:
         """A new symbol for each output."""
         raise NotImplementedError

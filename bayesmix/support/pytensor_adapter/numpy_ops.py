@@ -2,6 +2,7 @@
 
 import functools
 import math
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -71,7 +72,14 @@ def _linked(op: Any, *types: Any) -> Callable[..., Any]:
     """A fit runs a scan thousands of times, so it is compiled. One that draws stays in Python, for NumPy's streams."""
     inputs = [kind() for kind in types]
     mode = "FAST_COMPILE" if any(isinstance(kind, RandomType) for kind in types) else None
-    return pytensor.function(inputs, op(*inputs), mode=mode, on_unused_input="ignore")
+    function = pytensor.function(inputs, op(*inputs), mode=mode, on_unused_input="ignore")
+    lock = threading.Lock()  # a compiled function keeps its arguments in itself
+
+    def one_at_a_time(*arguments: Any) -> Any:
+        with lock:
+            return function(*arguments)
+
+    return one_at_a_time
 
 
 def _perform(node: Apply, *arguments: Any) -> Any:

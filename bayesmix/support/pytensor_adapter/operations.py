@@ -30,7 +30,7 @@ _KINKS = {
     "Clip": "clip",
 }
 _SHAPES = ("Shape", "Shape_i")
-_INCOMPLETE_FUNCTIONS = {"GammaInc": "gammainc", "GammaIncC": "gammaincc", "BetaInc": "betainc"}
+_PASSED_ON = {"Switch": (1, 2), "Second": (1,), "DimShuffle": (0,), "Alloc": (0,)}
 
 
 def op_name(node: Apply) -> str:
@@ -108,9 +108,9 @@ def count_factors(node: Apply) -> int:
     return {"Mul": len(node.inputs), "TrueDiv": 1}.get(op_name(node), 0)
 
 
-def incomplete_function_of(node: Apply) -> str | None:
-    """SciPy's name for it, if it is an incomplete gamma or beta function."""
-    return _INCOMPLETE_FUNCTIONS.get(op_name(node))
+def passed_on(node: Apply) -> tuple[int, ...]:
+    """If the node only chooses among the entries of some inputs, or repeats them: the positions of those."""
+    return (0,) if is_check(node) else _PASSED_ON.get(op_name(node), ())
 
 
 class Subgraph(NamedTuple):
