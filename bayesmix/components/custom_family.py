@@ -47,6 +47,8 @@ class Family(Likelihood):
     >>> zero_inflated = Family(pm.ZeroInflatedPoisson, link="log", parameters={"psi": "unit"})
     """
 
+    hides_mean = True
+
     @suggests_keywords
     def __init__(
         self,
@@ -91,6 +93,11 @@ class Family(Likelihood):
     @property
     def is_discrete(self) -> bool:
         return self._is_discrete
+
+    @property
+    def mean_range(self) -> tuple[float, float]:
+        """The linked argument need not be the mean, so its upper bound says nothing."""
+        return super().mean_range[0], np.inf
 
     def arguments(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> dict[str, Any]:
         return self._keywords(self.inverse_link(predictor), parameters)

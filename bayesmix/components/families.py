@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy import special
 
-from bayesmix.components.family import Likelihood, require
+from bayesmix.components.family import Likelihood, average, require
 from bayesmix.components.leads import NEEDS_LINEAR_NORMAL, LinearNormal
 from bayesmix.components.links import LATENT_VARIANCES, log_odds
 from bayesmix.core.component import Use
@@ -189,7 +190,8 @@ class _Successes(Named):
         return 1 - rows.response, mean * (1 - mean) * (2 * rows.response - 1)
 
     def link_variance(self, rows: Rows, parameters: Sequence[Floats], typical: Callable[[], Floats]) -> float:
-        return LATENT_VARIANCES.get(self.link) or super().link_variance(rows, parameters, typical)
+        one_trial = rows._replace(trials=np.ones_like(rows.trials))
+        return LATENT_VARIANCES.get(self.link) or super().link_variance(one_trial, parameters, typical)
 
 
 class Bernoulli(_Successes):
@@ -261,7 +263,12 @@ class BetaBinomial(Binomial):
         return None
 
     def link_variance(self, rows: Rows, parameters: Sequence[Floats], typical: Callable[[], Floats]) -> float:
-        return Likelihood.link_variance(self, rows, parameters, typical)
+        """The binomial's, and that of the linked probability. Its log-odds have a variance in closed form."""
+        at = typical()
+        mean = self.kernel.mean(at)
+        of_log_odds = special.polygamma(1, parameters[0] * mean) + special.polygamma(1, parameters[0] * (1 - mean))
+        added = of_log_odds * (mean * (1 - mean) / self.mean_slopes(at)) ** 2
+        return super().link_variance(rows, parameters, typical) + average(added, rows)
 
     def observe(self, response: Response) -> Rows:
         rows = super().observe(response)

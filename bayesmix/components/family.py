@@ -47,6 +47,8 @@ class Likelihood(NormalEffects, LinkedFamily[Problem]):
     distribution: Any
     is_binary = False  # the response counts successes
     is_ordinal = False
+    categories: tuple[str, ...] = ()  # those of an ordinal response
+    hides_mean = False  # `expectation` is not `true_mean`
     is_by_cluster = False  # a cluster's rows share a scale
     varying: Mapping[str, Any] = MappingProxyType({})  # the parameters of `plain` that differ by row
 
@@ -195,7 +197,7 @@ class Likelihood(NormalEffects, LinkedFamily[Problem]):
     def quantile_residuals(self, fit: RowFit, chances: Floats) -> Floats | None:
         if self.is_normal:
             return self.standardized_residuals(fit)
-        single = fit._replace(rows=fit.rows._replace(counts=np.ones(len(chances))))
+        single = fit._replace(rows=fit.rows._replace(counts=np.ones(len(fit.predictor))))
         try:
             below = self.kernel.cdf(*single)
         except (NotImplementedError, ValueError, TypeError):  # what PyMC and `unroll` raise
@@ -216,23 +218,31 @@ class Likelihood(NormalEffects, LinkedFamily[Problem]):
         It comes by the delta method at the ``typical`` predictor, unless the family has an error on that scale.
         """
         if self.is_location:
-            return float(np.mean((parameters[0] if parameters else 1.0) ** 2 / rows.precision))
+            return average((parameters[0] if parameters else 1.0) ** 2 / rows.precision, rows)
         at = typical()
         try:
             variances = self.kernel.variance(at, rows, parameters) / rows.trials**2
         except NotImplementedError:
             raise NotAvailable(f"{self!r} states no variance, so its residual share is unknown.") from None
         if self.link == "log":
-            return float(np.mean(np.log1p(variances / self.kernel.expectation(at, rows, parameters) ** 2)))
+            return average(np.log1p(variances / self.kernel.expectation(at, rows, parameters) ** 2), rows)
         slopes = central_difference(lambda shift: self.kernel.expectation(at + shift, rows, parameters), _STEP)
-        return float(np.mean(variances / slopes**2))
+        return average(variances / slopes**2, rows)
+
+    def mean_slopes(self, predictor: Floats) -> Floats:
+        """Those of the inverse link."""
+        return central_difference(lambda shift: self.kernel.mean(predictor + shift), _STEP)
 
     def shown_predictor(self, predictor: Floats, fixed: Floats) -> Floats:
         """The predictor as users know it, given the coefficients."""
         return predictor
 
-    def probabilities(self, predictor: Floats, parameters: Floats) -> dict[str, Floats]:
-        """Those of each category of an ordinal response."""
+    def centred_predictor(self, predictor: Floats, parameters: Floats) -> Floats:
+        """The predictor from an origin that no choice of baseline moves."""
+        return predictor
+
+    def probabilities(self, predictors: Floats, parameters: Floats) -> Floats:
+        """Those of an ordinal response's categories, each at its own column of the predictors."""
         raise ValueError(NOT_ORDINAL)
 
     def start(self, problem: Problem) -> State:
@@ -258,7 +268,7 @@ class Likelihood(NormalEffects, LinkedFamily[Problem]):
         return float(self.typical_predictor(problem).std()) if LINKS[self.link].has_units else 1.0
 
     def beyond_censoring(self, problem: Problem) -> tuple[float, float]:
-        """How far the mean of `typical_predictor` would move with no censoring, and how many times its SD would grow."""
+        """How far the mean of `typical_predictor` would move with no censoring, and the factor on its SD."""
         return 0.0, 1.0
 
     def extremes(self, rows: Rows) -> Floats:
@@ -292,6 +302,11 @@ class Likelihood(NormalEffects, LinkedFamily[Problem]):
 
     def __repr__(self) -> str:
         return f"{self.name} ({self.link} link)"
+
+
+def average(values: Floats, rows: Rows) -> float:
+    """Over the observations that the rows stand for."""
+    return float(np.average(np.broadcast_to(values, rows.counts.shape), weights=rows.counts))
 
 
 def require(name: str, values: Floats, is_valid: Booleans, wanted: str) -> None:

@@ -31,6 +31,10 @@ class Modified(Likelihood):
         return self.base.support
 
     @property
+    def mean_range(self) -> tuple[float, float]:
+        return self.base.mean_range
+
+    @property
     def leverage_remedy(self) -> str:
         return CHECK_ROWS if self.base.leverage_remedy else ""
 

@@ -48,7 +48,6 @@ class Cumulative(Named):
     name = "cumulative"
     links = ("logit", "probit", "cloglog")
     is_ordinal = is_discrete = has_own_density = True
-    categories: tuple[str, ...] = ()
     scores: tuple[float, ...] = ()  # the number that stands for each category
 
     def bound(self, design: Design) -> "Cumulative":
@@ -132,9 +131,15 @@ class Cumulative(Named):
     def shown_predictor(self, predictor: Floats, fixed: Floats) -> Floats:
         return predictor - fixed[0]  # the intercept is part of the cutpoints
 
-    def probabilities(self, predictor: Floats, parameters: Floats) -> dict[str, Floats]:
-        logp = self.kernel.logp(predictor[:, None], single_rows(np.array(self.scores)), parameters)
-        return dict(zip(self.categories, np.exp(logp).T, strict=True))
+    def centred_predictor(self, predictor: Floats, parameters: Floats) -> Floats:
+        return predictor - np.cumsum([0, *parameters[: len(self.parameters)]]).mean()
+
+    def probabilities(self, predictors: Floats, parameters: Floats) -> Floats:
+        return np.exp(self.kernel.logp(predictors, single_rows(np.array(self.scores)), parameters))
+
+    @property
+    def mean_range(self) -> tuple[float, float]:
+        return self.scores[0], self.scores[-1]
 
     def refusals(self) -> Mapping[Use, str]:
         reason = "An ordinal model's means are on its latent scale. Use predict, with scale='probabilities'."

@@ -269,9 +269,8 @@ def bind_errors(component: ErrorStructure, design: Design, family: Likelihood) -
             raise ValueError(f"{component!r} cannot be told from the random intercept of {grouping.name!r}. Keep one.")
     parameters = component.parameters(steps[np.isfinite(steps)], strata, int(np.bincount(codes).max()))
     series = bind(component, codes, positions, parameters | slopes, step, scale)
-    if not series.is_identified(np.array([limits.typical for limits in parameters.values()])):
-        if component.has_visits:
-            raise ValueError(f"No series has both visits of some pair, so {component!r} is not determined.")
+    # Visits that no series has together leave only their own correlation unknown, and the fit flags that.
+    if not (component.has_visits or series.is_identified(np.array([own.typical for own in parameters.values()]))):
         raise ValueError(f"The lags within these series are too few to determine {component!r}. Lower its order.")
     return series
 

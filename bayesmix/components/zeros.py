@@ -1,6 +1,6 @@
 """Families with extra zeros. As in PyMC, ``psi`` is the probability that a row is not one of them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayesmix.components.families import Gamma
-from bayesmix.components.family import Likelihood, require
+from bayesmix.components.family import Likelihood, average, require
 from bayesmix.components.modified import Modified
 from bayesmix.core.kernel import Rows
 from bayesmix.core.parameters import Parameter
@@ -85,6 +85,12 @@ class ZeroInflated(_WithZeros):
         psi = parameters["psi"]
         own = self._base_logp(value, predictor, rows, parameters)
         return pt.switch(pt.eq(value, 0), pt.log1p(psi * pt.expm1(own)), pt.log(psi) + own)
+
+    def link_variance(self, rows: Rows, parameters: Sequence[Floats], typical: Callable[[], Floats]) -> float:
+        """The base family's, and the -log(psi) that the zeros add on the scale of the log."""
+        at = typical()
+        added = -np.log(parameters[-1]) * (self.kernel.mean(at) / self.mean_slopes(at)) ** 2
+        return self.base.link_variance(rows, parameters[:-1], lambda: at) + average(added, rows)
 
 
 class Hurdle(_WithZeros):

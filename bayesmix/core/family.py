@@ -36,6 +36,13 @@ class ResponseFamily(Component):
         """The best corrected penalty of the conditional AIC that needs no refits."""
         return "analytic" if self.is_location else "yu_yau"
 
+    @property
+    def mean_range(self) -> tuple[float, float]:
+        """The bounds of what it predicts, as far as its link keeps to them."""
+        if self.link in ("logit", "probit", "cloglog"):
+            return 0.0, 1.0
+        return (0.0, np.inf) if self.link in ("log", "sqrt") else (-np.inf, np.inf)
+
     def refusals(self) -> Mapping[Use, str]:
         reasons: dict[Use, str] = {"numeric dispersion": NEEDS_INDEPENDENT_NORMAL}
         if self.default_penalty != "analytic":
@@ -78,7 +85,7 @@ class ResponseFamily(Component):
         return self.standardized_residuals(fit) if self.is_location else None
 
     def quantile_residuals(self, fit: RowFit, chances: Floats) -> Floats | None:
-        """Dunn and Smyth's (1996), where ``chances`` place each probability in its step. None without a formula."""
+        """Dunn and Smyth's (1996), or None without a formula. ``chances`` place each probability in its step."""
         return None
 
     def row_weights(self, fit: RowFit) -> Floats:

@@ -1,7 +1,7 @@
 """A solution in the user's terms: its estimates under their names, and what it predicts for some rows."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,11 +58,55 @@ class Shares(NamedTuple):
 
 
 class Covariates(NamedTuple):
-    """The columns of the fixed terms on the fitted rows. Those of the mean's own predictor are ``main``."""
+    """The columns of the fixed terms on the fitted rows. Those of the mean's own predictor are ``main``.
+
+    ``terms`` has the columns of each of that predictor's terms.
+    """
 
     frame: pd.DataFrame
     is_factor: dict[str, bool]
     main: list[str]
+    terms: list[set[str]]
+
+
+class Predicted(NamedTuple):
+    """Something of each row, such as its mean, as a function of a predictor whose error is taken as normal.
+
+    Attributes
+    ----------
+    index
+        A label for each value.
+    unit
+        The order of magnitude of effects on the predictor.
+    predictor
+        That of a solution.
+    value
+        What a solution makes of a predictor.
+    unseen
+        The variances that the levels with no fitted effect add to the predictor.
+    bounds
+        The range of the value, if the family's parameters move it too.
+    unseen_parameters
+        For each parameter in which a level has no fitted effect, the values with that effect an SD down and up.
+    """
+
+    index: pd.Index
+    unit: float
+    predictor: Quantities
+    value: Callable[[Any, Floats], Floats]
+    unseen: Quantities
+    bounds: tuple[float, float] | None = None
+    unseen_parameters: Sequence[tuple[Floats, Floats]] = ()
+
+    def at(self, solution: Any) -> pd.Series:
+        return pd.Series(self.value(solution, self.predictor(solution)), self.index)
+
+
+def by_category(index: pd.Index, categories: Sequence[Any]) -> pd.MultiIndex:
+    """Each row's label, with each category in turn."""
+    labels = index.repeat(len(categories))
+    rows = [labels.get_level_values(level) for level in range(labels.nlevels)]
+    return pd.MultiIndex.from_arrays([*rows, pd.Index(list(categories) * len(index), name="category")])
 
 
 class Target(ABC):
@@ -75,8 +119,22 @@ class Target(ABC):
     def predictor(self, solution: Any) -> Floats: ...
 
     @abstractmethod
-    def predict(self, solution: Any, scale: str, predictor: Floats | None = None) -> pd.Series | pd.DataFrame:
+    def predict(self, solution: Any, scale: str, predictor: Floats | None = None) -> pd.Series:
         """See `Fit.predict`. A ``predictor`` takes the place of the solution's own."""
+
+    def on_scale(self, solution: Any, scale: str) -> Predicted:
+        def value(near: Any, predictor: Floats) -> Floats:
+            return self.predict(near, scale, predictor).to_numpy()
+
+        return Predicted(self.index, self.unit, self.predictor, value, self.unseen_variances)
+
+    @abstractmethod
+    def probabilities(self) -> Predicted:
+        """Those of an ordinal response's categories, labelled `by_category`."""
+
+    @abstractmethod
+    def parameter(self, name: str) -> Predicted:
+        """One of the family's."""
 
     @abstractmethod
     def draw(self, solution: Any, n: int, rng: np.random.Generator, sds: Floats | None = None) -> Floats:

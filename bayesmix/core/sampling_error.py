@@ -13,11 +13,15 @@ Found = TypeVar("Found")
 
 
 class Neighbours(NamedTuple, Generic[Found]):
-    """The solutions a ``step`` to either side along each axis of the search, and the Hessian in those axes."""
+    """The solutions a ``step`` to either side along each axis of the search, and the Hessian in those axes.
+
+    ``unmeasured`` are solutions that differ in estimates whose errors are not known.
+    """
 
     pairs: list[tuple[Found, Found]]
     hessian: Floats
     step: float
+    unmeasured: tuple[Found, ...] = ()
 
     @classmethod
     def of(cls, at: Callable[[Floats], tuple[Floats, Found]], dimension: int, step: float) -> "Neighbours[Found]":

@@ -118,6 +118,10 @@ class Estimator(ABC, Generic[AnySolution]):
     def surface(self, solution: AnySolution) -> Surface:
         """Its own equations, as the responses move them."""
 
+    def sampling_surface(self, solution: AnySolution) -> Surface | None:
+        """The likelihood whose curvature gives the estimates' errors, if there is one."""
+        return self.surface(solution)
+
     def profile_space(self, solution: AnySolution) -> ProfileSpace:
         """The unrestricted likelihood, with the solution at each point."""
         raise NotAvailable(NO_PROFILE)
@@ -239,6 +243,18 @@ class Solution(ABC):
     @property
     def row_weights(self) -> Floats:
         return self.problem.family.row_weights(self.independent_rows)
+
+    @property
+    def has_cavities(self) -> bool:
+        """Whether it has `with_parabolas`, and a likelihood that those do not already describe."""
+        return False
+
+    def with_parabolas(self, slopes: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """Each independent row's predictor given the parameters, if its log-density gained this slope and precision.
+
+        Returns how far it would move, and its variance.
+        """
+        raise NotImplementedError
 
     @abstractmethod
     def draw_predictor(self, rng: np.random.Generator, *, new_curves: bool = False) -> Floats:

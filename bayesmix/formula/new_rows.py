@@ -15,6 +15,7 @@ from bayesmix.formula.recipe import Predictors, keep_rows, merge, note_gaps, rea
 from bayesmix.support.arrays import Booleans, Floats, Integers
 from bayesmix.support.messages import listing, warn
 
+UNDETERMINED = "The data do not determine"
 _SUMMARY = re.compile(r"\.((nan)?(mean|average|median|std|var|min|max|sum|ptp|quantile|percentile|rank))\s*\(")
 
 
@@ -160,7 +161,7 @@ def warn_of_undetermined(design: Design, new: Floats, index: pd.Index) -> None:
     if rows.any():
         terms = [name for name, own in design.columns_by_term.items() if columns[own].any() and name != "Intercept"]
         warn(
-            f"The data do not determine {rows.sum()} of the predictions, at index {listing(index[rows])}: the fitted "
+            f"{UNDETERMINED} {rows.sum()} of the predictions, at index {listing(index[rows])}: the fitted "
             f"rows say nothing of such values of {listing(terms)}. Those predictions are arbitrary, since they "
             "depend on the order of the terms and levels. Leave the rows out, or simplify the terms."
         )

@@ -1,4 +1,4 @@
-"""Read the observed variable of a user's graph: its density, and its mean and dispersion."""
+"""Read the observed variable of a user's graph as a mean and a dispersion."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,7 +7,7 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
 from bayesmix.support.arrays import Tensor
-from bayesmix.support.pymc_adapter import arguments_of, is_custom, is_random, kind_of
+from bayesmix.support.pymc_adapter import arguments_of, censored_parts, inflated_parts, is_custom, is_random, kind_of
 from bayesmix.support.pytensor_adapter import is_array
 
 
@@ -29,6 +29,7 @@ _READERS: dict[str, Callable[..., Observation]] = {
     "gamma": lambda shape, scale: Observation(shape * scale, {"shape": shape}),
     "beta": lambda a, b: Observation(a / (a + b), {"nu": a + b}),
 }
+_OTHER_DISPERSIONS = {"lognormal": ("sigma", 1), "weibull": ("alpha", 0)}  # the name, and the place in PyMC
 
 
 def is_known(variable: Tensor) -> bool:
@@ -38,6 +39,16 @@ def is_known(variable: Tensor) -> bool:
 
 def read_observation(variable: Tensor) -> Observation:
     return _READERS[kind_of(variable)](*arguments_of(variable))
+
+
+def parameters_of(variable: Tensor) -> dict[str, Tensor]:
+    """The graphs of those parameters that the named families have too, under any censoring or extra zeros."""
+    base, psi = inflated_parts(censored_parts(variable)[0])
+    found = read_observation(base).dispersion if is_known(base) else {}
+    if kind_of(base) in _OTHER_DISPERSIONS and not is_custom(base):
+        name, position = _OTHER_DISPERSIONS[kind_of(base)]
+        found = {name: arguments_of(base)[position]}
+    return found if psi is None else found | {"psi": psi}
 
 
 def leaves_of(variable: Tensor) -> list[Tensor]:

@@ -17,6 +17,7 @@ from bayesmix.numerics.derivatives.affine import Affine, AffineAt
 from bayesmix.numerics.derivatives.graph_tools import joined
 from bayesmix.numerics.derivatives.sparse_jacobian import Colouring, Product, find_pattern
 from bayesmix.numerics.linalg.factorization import Factorization, Tied
+from bayesmix.numerics.linalg.propagation import covering
 from bayesmix.numerics.linalg.sparse import (
     Constrained,
     Factorizer,
@@ -191,6 +192,17 @@ class GraphLaplace:
         if not np.isfinite(hessian.data).all():
             raise Infeasible("The effects' curvature is not finite at these parameters.")
         return Constrained(patterns.factorize, hessian, at.sums) if self.affine.n_sums else patterns.factorize(hessian)
+
+    def covering_factor(
+        self, peak: Peak, slopes: Matrix, size: int, weights: Floats | None = None
+    ) -> Factorization[Floats, Matrix]:
+        """The Hessian's, on a pattern that is `covering` these slopes. With ``weights``, each adds a parabola."""
+        hessian = peak.matrix.T @ self._patterns.stacked(peak.curvatures) @ peak.matrix
+        if weights is not None:
+            hessian = hessian + slopes.T @ (sparse.diags_array(weights) @ slopes)
+        hessian = covering(Matrix(hessian), slopes, size)
+        factorize = Factorizer(hessian)
+        return Constrained(factorize, hessian, peak.affine.sums) if self.affine.n_sums else factorize(hessian)
 
     def with_curvatures(self, peak: Peak, curvatures: Sequence[Matrix]) -> Peak:
         """The peak as if its terms had these curvatures."""

@@ -56,9 +56,7 @@ class Marginal:
         self._check_curvature(np.cumsum([0, *map(len, priors)])[:-1])
 
         tied = snapshot.names_in([snapshot.potentials[name] for name in roles.effect_potentials])
-        self.unnormalized = [
-            n for n in roles.effects if n in tied or lacks_constant(graph.variables[n].prior)
-        ]
+        self.unnormalized = [n for n in roles.effects if n in tied or lacks_constant(graph.variables[n].prior)]
         self._mass: JointDensity | None = None
         self._constant = 0.0
         # Laplace's method misses a little of a prior that is not normal. Spare copies must not add that up.

@@ -1,6 +1,5 @@
 """An estimate of a general graph."""
 
-import math
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -28,6 +27,8 @@ from bayesmix.numerics.derivatives.graph_tools import joined
 from bayesmix.numerics.derivatives.log_density_terms import sparse_matrix
 from bayesmix.numerics.differences import central_difference, involved, jacobians
 from bayesmix.numerics.edges import Place
+from bayesmix.numerics.linalg.factorization import Tied
+from bayesmix.numerics.linalg.propagation import are_few, selected_blocks, solved_blocks
 from bayesmix.numerics.linalg.sparse import Matrix, with_values
 from bayesmix.numerics.minimizer import Infeasible, Minimum
 from bayesmix.support.arrays import Booleans, Floats, Integers
@@ -42,7 +43,6 @@ _NOT_NORMAL = (
 _NO_DF = 1e-4  # effects with fewer df than this do not vary
 _SEARCH_STEP = 1e-3  # of a long step
 _EFFECT_STEP = 1e-3  # of an effect's own conditional SD
-_BLOCK = 2_000_000  # entries of a dense right side
 _RUNAWAY = 1e8  # a variance, in units of a long step
 _MOST_MISSED = 0.5  # log-likelihood, for each effect
 
@@ -280,14 +280,28 @@ class GraphSolution(Solution):
 
     def covariance_blocks(self, slopes: Matrix, size: int) -> Floats:
         """The covariance within each run of this many values, given the parameters, from their slopes."""
-        n_blocks = slopes.shape[0] // size
-        found = []
-        for blocks in np.array_split(np.arange(n_blocks), min(n_blocks, 1 + math.prod(slopes.shape) // _BLOCK)):
-            right = slopes[blocks[0] * size : (blocks[-1] + 1) * size].toarray().T
-            solved = self.influence.peak.factor.solve(right)
-            shape = -1, len(blocks), size
-            found.append(np.einsum("elj,elk->ljk", solved.reshape(shape), right.reshape(shape)))
-        return np.concatenate(found)
+        peak = self.influence.peak
+        if are_few(slopes) or isinstance(peak.factor, Tied):
+            return solved_blocks(peak.factor.solve, slopes, size)
+        factor = self._marginal.density.laplace.covering_factor(peak, slopes, size)
+        return selected_blocks(factor.selected_inverse(), slopes, size)
+
+    @property
+    def has_cavities(self) -> bool:
+        is_normal = self._marginal.is_location and self.problem.family.name == "gaussian"
+        is_named = self.estimator.engine.named is not None and self.problem.fitted_as.is_likelihood
+        return is_named and bool(self._marginal.roles.effects) and not is_normal
+
+    @cached_property
+    def _predictor_slopes(self) -> Matrix:
+        slopes = self.inner_slopes(lambda near: near.state.predictor, has_effects=True).effects
+        assert slopes is not None
+        return slopes
+
+    def with_parabolas(self, slopes: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        rows = self._predictor_slopes
+        factor = self._marginal.density.laplace.covering_factor(self.influence.peak, rows, 1, weights)
+        return rows @ factor.solve(rows.T @ slopes), selected_blocks(factor.selected_inverse(), rows, 1).ravel()
 
     def _check_whole_terms(self, labels: Floats) -> None:
         """Raise unless the entries of each multivariate term have one label."""
@@ -329,8 +343,7 @@ class GraphSolution(Solution):
         """What these effects add to each row's predictor."""
         if not effects.any():
             return np.zeros(self.problem.n_rows)
-        slopes = self.inner_slopes(lambda near: near.state.predictor, has_effects=True).effects
-        assert slopes is not None
+        slopes = self._predictor_slopes
         is_counted = np.isin(slopes.indices, np.flatnonzero(effects))
         return self.covariance_blocks(with_values(slopes, slopes.data * is_counted), 1).ravel()
 

@@ -9,6 +9,9 @@ from bayesmix.core.sampling_error import Neighbours
 from bayesmix.core.solution import Quantities, Solution
 from bayesmix.numerics.differences import inverse_root
 from bayesmix.support.arrays import Floats
+from bayesmix.support.messages import warn
+
+_UNMOVED = 1e-12  # a relative change that is only rounding
 
 
 class Uncertainty:
@@ -23,10 +26,20 @@ class Uncertainty:
 
     def _through_search(self, quantities: Quantities, size: int) -> Floats:
         """A matrix D, with a column for each quantity, whose covariance is D'D."""
-        pairs, hessian, step = self._neighbours
+        pairs, hessian, step, _ = self._neighbours
         # Copies, since a solution keeps whatever it factors, and a large model has no room for all of those.
         changes = [quantities(replace(up)) - quantities(replace(down)) for up, down in pairs]
         return inverse_root(hessian, np.reshape(changes, (len(pairs), size)) / (2 * step))
+
+    def _unmeasured(self, quantities: Quantities) -> Floats:
+        """NaN for each value that moves with an estimate whose error is not known, and zero for the others."""
+        here = quantities(self._solution)
+        is_moved = np.zeros(len(here), bool)
+        for near in self._neighbours.unmeasured:
+            is_moved |= ~np.isclose(quantities(near), here, rtol=_UNMOVED, atol=0, equal_nan=True)
+        if is_moved.any():
+            warn("This fit has no standard error for its dispersion, so what rests on that is NaN. Use bootstrap.")
+        return np.where(is_moved, np.nan, 0.0)
 
     def covariance(self, quantities: Quantities) -> Floats:
         """That of values which do not depend on the random effects."""
@@ -34,7 +47,8 @@ class Uncertainty:
         if inner.suffices.all():
             return inner.total
         spread = self._through_search(quantities, len(inner.total))
-        return inner.unsearched + spread.T @ spread
+        unmeasured = self._unmeasured(quantities)
+        return inner.unsearched + spread.T @ spread + np.add.outer(unmeasured, unmeasured)
 
     def df(self, quantities: Quantities) -> Floats:
         """Those of the same values' variances."""
@@ -51,6 +65,7 @@ class Uncertainty:
         slopes = solution.inner_slopes(quantities, has_effects=True)
         inner = solution.inner_variances(slopes)
         whole = inner.unsearched + np.sum(self._through_search(quantities, len(inner.total)) ** 2, axis=0)
+        whole += self._unmeasured(quantities)
         variances = (np.where(inner.suffices, inner.total, whole) + added(solution)).clip(0)
         if not solution.has_finite_df:
             return variances, np.full(len(variances), np.inf)

@@ -109,6 +109,8 @@ def plot_residuals(
 ) -> "Figure":
     """Draw the residuals against the fitted values, and against normal quantiles.
 
+    A quantile residual is given the other rows, and so is the fitted value that it is drawn against.
+
     Parameters
     ----------
     x
@@ -123,8 +125,11 @@ def plot_residuals(
     """
     checked_fit(fit, "plot_residuals")
     check_choice("kind", kind, ("quantile", "pearson"))
-    residuals = fit.quantile_residuals(random_seed) if kind == "quantile" else fit.pearson_residuals
-    across = fit.fitted if x is None else fit.model._source.subject.on_rows(pick(fit.model.data, x))
+    if kind == "quantile":
+        residuals, across = (pd.Series(own, fit._naming.index) for own in fit._given_others(random_seed))
+    else:
+        residuals, across = fit.pearson_residuals, fit.fitted
+    across = across if x is None else fit.model._source.subject.on_rows(pick(fit.model.data, x))
     figure, (left, right) = panels(2, (4.2, 3.4), figsize)
     heights = residuals.to_numpy()
     is_number = across.dtype.kind in "iuf"

@@ -12,7 +12,7 @@ from bayesmix.formula.columns import is_dates
 from bayesmix.model import Model, model_of
 from bayesmix.plots.canvas import Size, one_panel, panels, row_labels, show_dates, starts_row, titled
 from bayesmix.results.fit import Fit, checked_fit
-from bayesmix.results.means import grid_of, levels_of
+from bayesmix.results.reference_grid import grid_of, levels_of
 from bayesmix.results.wald import tails
 from bayesmix.support.messages import check_choice, suggests_keywords
 
@@ -99,7 +99,7 @@ def plot_effects(
     >>> figure = bmx.plot_effects(fit, "age", by="Sex")
     """
     source = _source_of(fit, posterior, "plot_effects")
-    frame, is_factor, _ = source.covariates()
+    frame, is_factor, *_ = source.covariates()
     at = dict(at or {})
     for name in [x, *filter(None, [by]), *at]:
         check_choice("column of the fixed terms", name, frame.columns)

@@ -14,11 +14,21 @@ from bayesmix.inference.uncertainty import Uncertainty
 from bayesmix.numerics.minimizer import Record
 from bayesmix.results import residuals, summary
 from bayesmix.results.parameter_intervals import interval_table
-from bayesmix.results.prediction_intervals import PredictionIntervals
+from bayesmix.results.prediction_intervals import mean_intervals, response_intervals
+from bayesmix.results.residuals import GivenOthers
 from bayesmix.results.wald import t_table
 from bayesmix.support.arrays import Floats, Seed
 from bayesmix.support.bambi_adapter import is_graph
-from bayesmix.support.messages import check_choice, check_count, explained, suggests_keywords, wherever
+from bayesmix.support.messages import (
+    check_choice,
+    check_count,
+    explained,
+    listing,
+    silenced,
+    suggests_keywords,
+    warn,
+    wherever,
+)
 from bayesmix.support.reports import Report, Reported
 
 AnyModel = TypeVar("AnyModel")  # `Model`, which makes fits, and so cannot be named here
@@ -57,7 +67,10 @@ class Fit(Reported, Generic[AnyModel]):
     @cached_property
     def _coefficient_covariance(self) -> Floats:
         known = self._naming.coefficient_covariance(self._solution)
-        return self._uncertainty.covariance(self._coefficients_of) if known is None else known
+        with silenced():
+            found = self._uncertainty.covariance(self._coefficients_of) if known is None else known
+        is_known = found.diagonal() > 0  # one that is held at an edge has no curvature to go by
+        return np.where(np.outer(is_known, is_known), found, np.nan)
 
     def _coefficient_table(self, level: float) -> pd.DataFrame:
         return t_table(self.fixed, self.fixed_se.to_numpy(), self._uncertainty.df(self._coefficients_of), level)
@@ -164,6 +177,8 @@ class Fit(Reported, Generic[AnyModel]):
     def fixed_covariance(self) -> pd.DataFrame:
         """The covariance of the fixed effects. For a linear model, it is given the other parameters."""
         names = self.fixed.index
+        if (is_unknown := np.isnan(self._coefficient_covariance.diagonal())).any():
+            warn(f"This fit gives no standard error for {listing(names[is_unknown])}, so that is NaN. Use bootstrap.")
         return pd.DataFrame(self._coefficient_covariance, names, names, copy=True)
 
     @property
@@ -194,8 +209,9 @@ class Fit(Reported, Generic[AnyModel]):
         with explained("interval"):
             wald = None
             if method == "wald":
-                variances = self._uncertainty.covariance(self._naming.values).diagonal()
-                wald = np.sqrt(variances), self._coefficient_table(level)
+                with silenced():  # the table names what it lacks
+                    variances = self._uncertainty.covariance(self._naming.values).diagonal()
+                    wald = np.sqrt(variances), self._coefficient_table(level)
             return interval_table(self._solution, self._naming, level, wald)
 
     @property
@@ -237,9 +253,13 @@ class Fit(Reported, Generic[AnyModel]):
         return pd.Series(values, self._naming.index, name="pearson", copy=True)
 
     def quantile_residuals(self, random_seed: Seed = None) -> pd.Series:
-        """Randomised quantile residuals, which are near standard normal for any family that suits the data."""
-        values = residuals.quantile(self._solution, np.random.default_rng(random_seed))
-        return pd.Series(values, self._naming.index, name="quantile", copy=True)
+        """Randomised quantile residuals, each given the other rows. They are standard normal if the model is right."""
+        return pd.Series(self._given_others(random_seed).residuals, self._naming.index, name="quantile")
+
+    def _given_others(self, random_seed: Seed) -> GivenOthers:
+        with silenced():  # a rough mean is enough
+            fitted = self.fitted.to_numpy()
+        return residuals.given_others(self._solution, fitted, np.random.default_rng(random_seed))
 
     @suggests_keywords
     def predict(
@@ -249,6 +269,7 @@ class Fit(Reported, Generic[AnyModel]):
         include_random: bool | Sequence[str] = True,
         include_errors: bool = False,
         scale: str = "response",
+        parameter: str | None = None,
         interval: str | None = None,
         level: float = 0.95,
         random_seed: Seed = 0,
@@ -269,24 +290,37 @@ class Fit(Reported, Generic[AnyModel]):
             ``"response"``; ``"link"`` for the linear predictor; or ``"probabilities"``, for a frame with a column
             for each category of an ordinal response. ``"mean"`` differs from ``"response"`` only for a `Family` whose
             link gives something else.
+        parameter
+            One of the family's, such as ``"psi"`` or ``"sigma"``, to predict in place of the mean. A row's ``sigma``
+            allows for its weight and for the error structure.
         interval
             ``"mean"`` or ``"response"``, for a frame of ``prediction``, ``se``, ``lower`` and ``upper``. Both allow
             for a new group's unknown effect. That of a new response also allows for the factors that are left out,
-            and is simulated unless the errors are normal.
+            and is simulated unless the errors are normal. Probabilities get a row for each category of each row.
         """
-        check_choice("scale", scale, SCALES)
+        _check_prediction(scale, interval, parameter)
         solution = self._solution
-        if interval is not None:
-            check_choice("interval", interval, ("mean", "response"))
-            if scale == "probabilities" or (scale, interval) == ("link", "response"):
-                raise ValueError(f"interval={interval!r} does not go with scale={scale!r}.")
         target = self._naming.target(solution, new_data, include_random, for_responses=interval == "response")
         target = target.given_errors(include_errors)
-        if interval is None:
-            found = target.predict(solution, scale).copy()
-            return found.rename("prediction") if isinstance(found, pd.Series) else found
-        intervals = PredictionIntervals(solution, self._uncertainty, target, scale, level)
-        return intervals.of_mean() if interval == "mean" else intervals.of_response(random_seed)
+        if interval == "response":
+            return response_intervals(solution, self._uncertainty, target, scale, level, random_seed)
+        if parameter is not None:
+            predicted = target.parameter(parameter)
+        elif scale == "probabilities":
+            predicted = target.probabilities()
+        elif interval is None:
+            return target.predict(solution, scale).rename("prediction").copy()
+        else:
+            predicted = target.on_scale(solution, scale)
+        if scale == "link" and parameter is not None:
+            predicted = predicted._replace(value=lambda _, predictor: predictor)
+        if interval is not None:
+            return mean_intervals(solution, self._uncertainty, predicted, level)
+        found = predicted.at(solution)
+        if parameter is not None:
+            return found.rename("prediction")
+        categories = found.index.get_level_values(-1).unique().rename(None)
+        return pd.DataFrame(found.to_numpy().reshape(-1, len(categories)), target.index, categories)
 
     @suggests_keywords
     def simulate(
@@ -317,6 +351,8 @@ class Fit(Reported, Generic[AnyModel]):
         facts = self._naming.facts()
         error = "" if self.mc_se is None else f" (Monte Carlo s.e. {self.mc_se:.2f})"
         facts.append(f"{kind}: {self.loglik:.2f}{error}; conditional: {self.conditional_loglik:.2f}")
+        with silenced():  # the table shows the NaN
+            se = self.fixed_se
         sections = [
             summary.variance_section(self._naming.spreads(self._solution), self.sigma),
             summary.estimate_section(
@@ -325,9 +361,7 @@ class Fit(Reported, Generic[AnyModel]):
             ("Smooths", self.smooths.round(2)),
             summary.estimate_section("Error parameters", self.error_parameters),
             summary.estimate_section("Family parameters", self.family_parameters),
-            summary.estimate_section(
-                "Fixed effects", self.fixed, self.fixed_se, "z value" if self.sigma is None else "t value"
-            ),
+            summary.estimate_section("Fixed effects", self.fixed, se, "z value" if self.sigma is None else "t value"),
         ]
         tuning = self._solution.tuning
         is_at_end = tuning is not None and len(tuning) > 1 and tuning.index[-1] in tuning.idxmin().tolist()
@@ -341,6 +375,16 @@ class Fit(Reported, Generic[AnyModel]):
 
     def __getstate__(self) -> dict[str, Any]:
         return {part.name: getattr(self, part.name) for part in fields(self)}
+
+
+def _check_prediction(scale: str, interval: str | None, parameter: str | None) -> None:
+    check_choice("scale", scale, SCALES)
+    if interval is not None:
+        check_choice("interval", interval, ("mean", "response"))
+    if interval == "response" and scale in ("link", "probabilities"):
+        raise ValueError(f"interval={interval!r} does not go with scale={scale!r}.")
+    if parameter is not None and (interval == "response" or scale == "probabilities"):
+        raise ValueError("parameter= goes with interval='mean', and with scale='response' or 'link'.")
 
 
 def checked_fit(fit: object, caller: str) -> Fit:

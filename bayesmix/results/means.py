@@ -1,35 +1,25 @@
-"""Marginal means on a balanced grid, and their differences (Searle, Speed and Milliken, 1980)."""
+"""Marginal means, and their differences."""
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayesmix.core.solution import Solution
-from bayesmix.formula.groups import tidy
 from bayesmix.numerics.differences import central_difference
+from bayesmix.numerics.studentized_range import StudentizedRange
 from bayesmix.results.fit import Fit, checked_fit
-from bayesmix.results.wald import t_table, tails
+from bayesmix.results.reference_grid import Cells
+from bayesmix.results.response_scale import ResponseScale, response_scale
+from bayesmix.results.wald import tails
 from bayesmix.support.arrays import Floats
-from bayesmix.support.messages import check_choice, listing, silenced, suggests_keywords, warn
+from bayesmix.support.messages import check_choice, listing, suggests_keywords, warn
 
-MAX_CELLS = 100_000  # each is a row of a dense design
-_MOST_VALUES = 12  # a covariate with more is continuous
 Names = str | Sequence[str] | None
-
-
-def levels_of(column: pd.Series) -> list[Any]:
-    return [tidy(value) for value in column.drop_duplicates().sort_values().tolist()]
-
-
-def grid_of(values: Mapping[str, list[Any]], frame: pd.DataFrame) -> pd.DataFrame:
-    """Every combination. Numbers that were categories in the frame stay so."""
-    grid = pd.MultiIndex.from_product(list(values.values()), names=list(values)).to_frame(index=False)
-    return grid.astype({name: "category" for name in values if isinstance(frame[name].dtype, pd.CategoricalDtype)})
+Transform = Callable[[Floats], Floats]
 
 
 def _listed(names: Names) -> list[str]:
@@ -42,53 +32,38 @@ def _shown(by: Names, term: Names) -> list[str]:
     return _listed(by) + _listed(term)
 
 
-class _Cells:
-    """The averages of the grid's rows within each combination of some columns."""
-
-    def __init__(self, fit: Fit, names: list[str], at: Mapping[str, Any] | None, caller: str) -> None:
-        self._fit = checked_fit(fit, caller)
-        frame, is_factor, own = fit.model._source.covariates()
-        at = dict(at or {})
-        for name in [*names, *at]:
-            check_choice("column of the fixed terms", name, own)
-        values = {
-            name: levels_of(frame[name]) if is_factor[name] or name in names else [frame[name].mean()] for name in own
-        }
-        values |= {name: np.ravel(given).tolist() for name, given in at.items()}
-        for name in set(names) - set(at):
-            if not is_factor[name] and len(values[name]) > _MOST_VALUES:
-                raise ValueError(f"{name!r} is a number. Choose its values, as in at={{{name!r}: [0, 1]}}.")
-        order = [*names, *(name for name in own if name not in names)]
-        if (size := math.prod(map(len, values.values()))) > MAX_CELLS:
-            raise ValueError(f"The grid has {size:,} cells, and the limit is {MAX_CELLS:,}. Fix some factors with at=.")
-        grid = grid_of({name: values[name] for name in order}, frame)
-        labels = pd.MultiIndex.from_product([values[name] for name in names], names=names)
-        self.labels = labels if len(names) > 1 else labels.get_level_values(0)
-        with silenced():
-            self.target = fit._naming.target(fit._solution, grid, False)
-
-    def table(self, weights: Floats, index: pd.Index, level: float) -> pd.DataFrame:
-        """For these combinations of the cells, a row each, on the scale of the link."""
-        solution = self._fit._solution
-        target = self.target
-
-        def combined(rows: Floats) -> Floats:
-            return np.tensordot(weights, rows.reshape(len(self.labels), -1, *rows.shape[1:]).mean(axis=1), 1)
-
-        def estimates(near: Solution) -> Floats:
-            return combined(target.linked(near))
-
-        variances, df = self._fit._uncertainty.of_predictions(estimates)
-        table = t_table(pd.Series(estimates(solution), index), np.sqrt(variances), df, level)
-        with silenced():
-            is_lost = target.is_undetermined(combined)
-        if is_lost.any():
-            warn(f"The data do not determine {listing(index[is_lost])}, as when a cell is empty. Those rows are NaN.")
-            table[is_lost] = np.nan
-        return table
+def _untransformed(fit: Fit) -> ResponseScale | None:
+    """The way back from a response such as ``log(y)``."""
+    subject = fit.model._source.subject
+    if subject.observations.family.is_discrete or len(subject.responses) > 1:
+        return None
+    try:
+        return response_scale(subject.responses[0], fit.model.data[subject.used], subject.observations.rows.response)
+    except ValueError:
+        warn(f"{subject.responses[0]!r} has no inverse that could be found, so the results stay on its scale.")
+        return None
 
 
-def _transformed(table: pd.DataFrame, function: Any) -> pd.DataFrame:
+def _shown_contrast(fit: Fit) -> tuple[str, Transform | None]:
+    """The sign of a contrast on the response's scale, and the function that makes one of a difference on the link's."""
+    subject = fit.model._source.subject
+    link = subject.observations.family.link
+    if link not in ("identity", "log", "logit"):
+        raise ValueError(f"Under the {link} link, a contrast is no ratio or difference of responses. Use scale='link'.")
+    if (inverse := _untransformed(fit)) and link == "identity":
+        response = subject.observations.rows.response
+        originals = inverse(np.linspace(response.min(), response.max(), 3))
+        width = np.ptp(response)
+        if np.isclose(originals[1] - originals[0], originals[2] - originals[1], rtol=1e-8, atol=0):
+            return "-", lambda difference: difference / width * (originals[2] - originals[0])
+        if np.isclose(originals[1] ** 2, originals[0] * originals[2], rtol=1e-8, atol=0):
+            return "/", lambda difference: (originals[2] / originals[0]) ** (difference / width)
+    if inverse:
+        warn(f"The contrasts stay on the scale of {subject.responses[0]!r}, since they have no one size on another.")
+    return ("-", None) if link == "identity" else ("/", np.exp)
+
+
+def _transformed(table: pd.DataFrame, function: Transform) -> pd.DataFrame:
     """Tests stay on the scale of the link."""
     estimate = table["estimate"].to_numpy()
     se = table["se"].to_numpy()
@@ -109,7 +84,11 @@ def means(
 ) -> pd.DataFrame:
     """The marginal mean at each level of a term, with the columns of `Fit.coefficients`.
 
-    Other factors are averaged with equal weights, numbers are at their means, and random effects are zero.
+    Other factors are averaged with equal weights, and a nested one within its parent. Numbers are at their means, and
+    random effects are zero. An ordinal model's means are latent, and measured from the mean of the cutpoints.
+
+    With extra zeros they describe the base family, whose mean the first formula gives. Beyond a hurdle that is the
+    distribution before its zeros are cut off. For the mean of the response itself, use `Fit.predict`.
 
     Parameters
     ----------
@@ -118,7 +97,8 @@ def means(
     at
         Values to use for some columns, as in ``{"age": [20, 40]}``.
     scale
-        ``"link"``, or ``"response"`` to apply the inverse link to the estimates and limits.
+        ``"link"``, or ``"response"`` to apply the inverse link to the estimates and limits. That also undoes a
+        transform of the response, so ``log(y)`` gives geometric means.
 
     Examples
     --------
@@ -130,12 +110,15 @@ def means(
     Male       24.97  0.47
     """
     check_choice("scale", scale, ("link", "response"))
-    cells = _Cells(fit, _shown(by, term), at, "means")
+    cells = Cells(checked_fit(fit, "means"), _shown(by, term), at)
     family = fit.model._source.subject.observations.family
     if scale == "response":
         family.require("response means")
     table = cells.table(np.eye(len(cells.labels)), cells.labels, level)
-    return table if scale == "link" else _transformed(table, cells.target.unlinked)
+    if scale == "link":
+        return table
+    inverse = _untransformed(fit) or np.asarray
+    return _transformed(table, lambda values: inverse(cells.target.unlinked(values)))
 
 
 @suggests_keywords
@@ -154,7 +137,7 @@ def contrasts(
     Parameters
     ----------
     scale
-        ``"link"``, or ``"response"`` for ratios under a log link and odds ratios under a logit.
+        ``"link"``, or ``"response"`` for ratios of a logged mean or response, and odds ratios under a logit.
     adjust
         How the p-values and limits allow for the number of pairs: ``"tukey"``, ``"bonferroni"`` or ``"none"``.
 
@@ -169,26 +152,23 @@ def contrasts(
     check_choice("scale", scale, ("link", "response"))
     check_choice("adjust", adjust, ("tukey", "bonferroni", "none"))
     outer = _listed(by)
-    cells = _Cells(fit, _shown(by, term), at, "contrasts")
-    link = fit.model._source.subject.observations.family.link
-    if scale == "response" and link not in ("identity", "log", "logit"):
-        raise ValueError(f"Under the {link} link, a contrast is no ratio or difference of responses. Use scale='link'.")
+    cells = Cells(checked_fit(fit, "contrasts"), _shown(by, term), at)
+    sign, transform = _shown_contrast(fit) if scale == "response" else ("-", None)
     keys = [key if isinstance(key, tuple) else (key,) for key in cells.labels]
     identity = np.eye(len(cells.labels))
-    is_ratio = scale == "response" and link != "identity"
     names = [" ".join(map(str, key[len(outer) :])) for key in keys]
     pairs = [
         (i, j) for i, j in itertools.combinations(range(len(keys)), 2) if keys[i][: len(outer)] == keys[j][: len(outer)]
     ]
     if not pairs:
         raise ValueError(f"{listing(_listed(term))} has one level here, so there is no pair to compare.")
-    labels = [(*keys[i][: len(outer)], f"{names[i]} {'/' if is_ratio else '-'} {names[j]}") for i, j in pairs]
+    labels = [(*keys[i][: len(outer)], f"{names[i]} {sign} {names[j]}") for i, j in pairs]
     index = pd.MultiIndex.from_tuples(labels, names=[*outer, "contrast"])
     weights = np.array([identity[i] - identity[j] for i, j in pairs])
     n_means = len(set(names))
     table = cells.table(weights, index if outer else index.get_level_values(0), level)
     table = _adjusted(table, adjust, n_means, level)
-    return _transformed(table, np.exp) if is_ratio else table
+    return _transformed(table, transform) if transform else table
 
 
 def _adjusted(table: pd.DataFrame, adjust: str, n_means: int, level: float) -> pd.DataFrame:
@@ -200,9 +180,10 @@ def _adjusted(table: pd.DataFrame, adjust: str, n_means: int, level: float) -> p
         p_values = (n_pairs * table["p_value"]).clip(upper=1)
         reach = stats.t.isf(tails(level)[0] / n_pairs, df)
     else:
-        p_values = stats.studentized_range.sf(np.sqrt(2) * table["statistic"].abs(), n_means, df)
-        distinct, which = np.unique(df.round(3), return_inverse=True)  # each quantile takes a moment
-        reach = stats.studentized_range.ppf(level, n_means, distinct)[which] / np.sqrt(2)
+        ranges = StudentizedRange(n_means)
+        p_values = ranges.tail(np.sqrt(2) * table["statistic"].abs().to_numpy(), df.to_numpy())
+        distinct, which = np.unique(df.round(3), return_inverse=True)
+        reach = ranges.quantile(level, distinct)[which] / np.sqrt(2)
     estimate = table["estimate"]
     se = table["se"]
     return table.assign(p_value=p_values, lower=estimate - reach * se, upper=estimate + reach * se)

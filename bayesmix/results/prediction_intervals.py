@@ -1,4 +1,4 @@
-"""Intervals for a row's mean, and for a new response."""
+"""Intervals for what a row's parameters give, such as its mean, and for a new response."""
 
 from typing import cast
 
@@ -6,70 +6,115 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayesmix.core.naming import Target
-from bayesmix.core.solution import Quantities, Solution
+from bayesmix.core.naming import Predicted, Target
+from bayesmix.core.parameters import Bounds
+from bayesmix.core.solution import Solution
 from bayesmix.inference.uncertainty import Uncertainty
 from bayesmix.numerics.differences import central_difference
+from bayesmix.numerics.running_tails import RunningTails
 from bayesmix.results.wald import tails
 from bayesmix.support.arrays import Floats, Seed
 from bayesmix.support.messages import silenced
 
 _N_DRAWS = 10_000  # for a 2.5% quantile within 3% of an SD
-_N_BATCHES = 10  # to bound the memory of the working arrays
-MAX_SIMULATED_ROWS = 4000  # since all their draws are kept
+_LEAST_DRAWS = 2000  # and within 6%
+_WORK = 200_000_000  # draws of all rows together, which take some seconds
+_BATCH = 4_000_000  # entries of the working arrays
+_MOST_IN_BATCH = 1000  # draws
 _STEP = 1e-5  # of the predictor's order of magnitude
+_ACROSS = np.linspace(-1, 1, 9)  # places in the predictor's interval. A middle category's probability peaks inside it
+_SATURATED = 700.0  # stands in for the log, or the log-odds, of a value that has rounded to its bound
 
 
-class PredictionIntervals:
-    """Errors are found on the scale of the link. A parameter that moves the mean counts as a move of the predictor."""
+def mean_intervals(solution: Solution, uncertainty: Uncertainty, predicted: Predicted, level: float) -> pd.DataFrame:
+    """A new level's unknown effect counts. A factor that was left out has no columns, and so adds nothing."""
+    tail = tails(level)[1]
+    centre = predicted.predictor(solution)
 
-    def __init__(self, solution: Solution, uncertainty: Uncertainty, target: Target, scale: str, level: float) -> None:
-        self._solution = solution
-        self._uncertainty = uncertainty
-        self._target = target
-        self._scale = scale
-        self._tails = np.array(tails(level))
-        self._predictor = target.predictor(solution)
-        self._prediction = self._shown(0.0)
-        self._slopes = central_difference(self._shown, _STEP * target.unit)
+    def shown(shift: Floats | float) -> Floats:
+        return predicted.value(solution, centre + shift)
 
-    def _shown(self, shift: Floats | float) -> Floats:
-        return self._target.predict(self._solution, self._scale, self._predictor + shift).to_numpy()
+    if predicted.bounds is not None:
+        return _table(predicted.index, shown(0.0), *_with_parameters(solution, uncertainty, predicted, tail))
+    variances, df = uncertainty.of_predictions(lambda near: _finite(predicted.predictor(near)), predicted.unseen)
+    reach = stats.t.ppf(tail, df) * np.sqrt(variances)
+    se = np.abs(central_difference(shown, _STEP * predicted.unit)) * np.sqrt(variances)
+    return _table(predicted.index, shown(0.0), se, np.array([shown(-reach), shown(reach)]))
 
-    def _moved(self, near: Solution) -> Floats:
-        by_parameters = self._target.predict(near, self._scale, self._predictor).to_numpy() - self._prediction
-        return np.nan_to_num(self._target.predictor(near) + by_parameters / np.where(self._slopes, self._slopes, 1))
 
-    def _errors(self, added: Quantities) -> tuple[Floats, Floats]:
-        """Each predictor's SD and df, with a further variance."""
-        variances, df = self._uncertainty.of_predictions(self._moved, added)
-        return np.sqrt(variances), df
+def _with_parameters(
+    solution: Solution, uncertainty: Uncertainty, predicted: Predicted, tail: float
+) -> tuple[Floats, Floats]:
+    """The standard errors and limits of values that the family's parameters move too, as psi moves a hurdle's mean.
 
-    def _table(self, se: Floats, limits: Floats) -> pd.DataFrame:
-        columns = {"prediction": self._prediction, "se": se, "lower": limits.min(axis=0), "upper": limits.max(axis=0)}
-        return pd.DataFrame(columns, self._target.index).where(np.isfinite(self._prediction)[:, None].repeat(4, axis=1))
+    On the value's log or log-odds, the predictor's interval is followed along its curve, with all that is correlated
+    with it. The rest of the error adds to each side in squares (Zou and Donner, 2008).
+    """
+    assert predicted.bounds is not None
+    bounds = Bounds(*predicted.bounds)
+    centre = predicted.predictor(solution)
 
-    def of_mean(self) -> pd.DataFrame:
-        """A new level's unknown effect counts. A factor that was left out has no columns, and so adds nothing."""
-        sds, df = self._errors(self._target.unseen_variances)
-        limits = np.array([self._shown(stats.t.ppf(tail, df) * sds) for tail in self._tails])
-        return self._table(np.abs(self._slopes) * sds, limits)
+    def free(values: Floats) -> Floats:
+        return np.nan_to_num(bounds.free(values), posinf=_SATURATED, neginf=-_SATURATED)
 
-    def of_response(self, random_seed: Seed) -> pd.DataFrame:
-        target = self._target
-        if target.normal_variances(self._solution) is not None:
+    def along(shift: Floats | float) -> Floats:
+        return free(predicted.value(solution, centre + shift))
 
-            def variances(near: Solution) -> Floats:
-                with silenced():
-                    return np.nan_to_num(target.unseen_variances(near) + cast(Floats, target.normal_variances(near)))
+    def parts(near: Solution) -> Floats:
+        predictor = _finite(predicted.predictor(near))
+        by_parameters = free(predicted.value(near, centre))
+        return np.concatenate([predictor, by_parameters, predictor + by_parameters])
 
-            sds, df = self._errors(variances)
-            return self._table(sds, self._prediction + stats.t.ppf(self._tails[:, None], df) * sds)
-        if len(target.index) > MAX_SIMULATED_ROWS:
-            raise ValueError(f"Intervals that are simulated take up to {MAX_SIMULATED_ROWS:,} rows at a time.")
-        sds = self._errors(lambda _: np.zeros(()))[0]
-        rng = np.random.default_rng(random_seed)
-        with silenced():  # the rows have been warned of
-            batches = [target.draw(self._solution, _N_DRAWS // _N_BATCHES, rng, sds) for _ in range(_N_BATCHES)]
-        responses = np.vstack(batches)
-        return self._table(responses.std(axis=0), np.quantile(responses, self._tails, 0, method="inverted_cdf"))
+    own, of_parameters, of_sum = np.split(uncertainty.of_predictions(parts)[0], 3)
+    covariance = (of_sum - own - of_parameters) / 2
+    own = own + predicted.unseen(solution)
+    carried = np.divide(covariance, own, out=np.zeros(len(own)), where=own > 0)
+    rest = (of_parameters - carried * covariance).clip(0)
+    rest += sum(((free(up) - free(down)) / 2) ** 2 for down, up in predicted.unseen_parameters)
+
+    z = stats.norm.ppf(tail)
+    here = along(0.0)
+    changes = np.array([along(shift) - here + carried * shift for shift in np.outer(_ACROSS, z * np.sqrt(own))])
+    below, above = (np.hypot(side, z * np.sqrt(rest)) for side in (changes.min(axis=0), changes.max(axis=0)))
+    slopes = central_difference(along, _STEP * predicted.unit) + carried
+    se = np.abs(bounds.constrain(here)[1]) * np.sqrt(slopes**2 * own + rest)
+    return se, bounds.constrain(np.array([here - below, here + above]))[0]
+
+
+def response_intervals(
+    solution: Solution, uncertainty: Uncertainty, target: Target, scale: str, level: float, random_seed: Seed
+) -> pd.DataFrame:
+    shares = np.array(tails(level))
+    prediction = target.predict(solution, scale).to_numpy()
+
+    def predictor(near: Solution) -> Floats:
+        return _finite(target.predictor(near))
+
+    def added(near: Solution) -> Floats:
+        with silenced():
+            return _finite(target.unseen_variances(near) + cast(Floats, target.normal_variances(near)))
+
+    if target.normal_variances(solution) is not None:
+        variances, df = uncertainty.of_predictions(predictor, added)
+        sds = np.sqrt(variances)
+        return _table(target.index, prediction, sds, prediction + stats.t.ppf(shares[:, None], df) * sds)
+
+    sds = np.sqrt(uncertainty.of_predictions(predictor)[0])
+    rng = np.random.default_rng(random_seed)
+    n_draws = int(np.clip(_WORK // len(sds), _LEAST_DRAWS, _N_DRAWS))
+    batch = int(np.clip(_BATCH // len(sds), 1, _MOST_IN_BATCH))
+    responses = RunningTails(n_draws, shares)
+    with silenced():  # the rows have been warned of
+        for start in range(0, n_draws, batch):
+            responses.add(target.draw(solution, min(batch, n_draws - start), rng, sds))
+    return _table(target.index, prediction, responses.sds(), responses.quantiles())
+
+
+def _finite(values: Floats) -> Floats:
+    """An incomplete row must not spoil the others' errors."""
+    return np.where(np.isfinite(values), values, 0.0)
+
+
+def _table(index: pd.Index, prediction: Floats, se: Floats, limits: Floats) -> pd.DataFrame:
+    columns = {"prediction": prediction, "se": se, "lower": limits.min(axis=0), "upper": limits.max(axis=0)}
+    return pd.DataFrame(columns, index).where(np.isfinite(prediction)[:, None].repeat(4, axis=1))

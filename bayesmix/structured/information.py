@@ -1,7 +1,10 @@
 """The joint information about the effects and beta, at an estimate."""
 
 import numpy as np
+from scipy import sparse
 
+from bayesmix.numerics.linalg.propagation import are_few, covering, selected_blocks, solved_blocks
+from bayesmix.numerics.linalg.sparse import Factorizer, Matrix
 from bayesmix.numerics.linalg.structure import Factor, Structure
 from bayesmix.numerics.linalg.system import Coefficients, System
 from bayesmix.structured.problem import Problem
@@ -73,6 +76,25 @@ class Information:
         """Each level's conditional covariance, by factor."""
         pairs = zip(self.system.effect_covariances(), self.structure.split(self._roots), strict=True)
         return [blocks / roots[:, :1, None] ** 2 for blocks, roots in pairs]
+
+    @property
+    def absorbed(self) -> Floats:
+        """How far each effect falls as each fixed effect rises."""
+        return self.system.absorbed[0] / self._roots[:, None]
+
+    def variances(self, slopes: Matrix) -> Floats:
+        """Those of some values, from their slopes in the effects, with beta held."""
+        if are_few(slopes):
+            return solved_blocks(lambda right: self.solve(right, None).effects, slopes, 1).ravel()
+        # In spherical effects the precision is sparse, and regular even where G is not.
+        structure = self.structure
+        variances, axes = np.linalg.eigh(self.system.covariance)
+        root = structure.by_level(axes * np.sqrt(variances.clip(0)) @ axes.T)
+        loadings = structure.matrix @ root
+        precision = loadings.T @ (sparse.diags_array(self.weights) @ loadings) + sparse.eye_array(structure.n_effects)
+        spherical = Matrix(slopes @ sparse.diags_array(1 / self._roots) @ root)
+        precision = covering(Matrix(precision), spherical, 1)
+        return selected_blocks(Factorizer(precision)(precision).selected_inverse(), spherical, 1).ravel()
 
     def solve(self, right_effects: Floats, right_fixed: Floats | None) -> Coefficients:
         """Solve in the model's own coordinates. Without ``right_fixed``, beta is held."""

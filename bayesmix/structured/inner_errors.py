@@ -13,12 +13,12 @@ from bayesmix.structured.state import State
 from bayesmix.support.arrays import Booleans, Floats
 
 _STEP = 1e-4  # in the search's coordinates, where 1 is a long step
-_BLOCK = 4_000_000  # entries of a dense right side
 
 
 def neighbouring_states(problem: Problem, state: State, surface: Surface | None, method: str) -> Neighbours[State]:
     if surface is None or surface.states is None:
-        return Neighbours([], np.zeros((0, 0)), _STEP)
+        nudged = state._replace(covariance=state.covariance * (1 + _STEP), parameters=state.parameters * (1 + _STEP))
+        return Neighbours([], np.zeros((0, 0)), _STEP, (nudged,))
     found = Neighbours[State].of(surface.states, surface.dimension, _STEP)
     if not (problem.lead.is_exact and surface.profiles_fixed):
         return found
@@ -55,18 +55,9 @@ def variances_of(slopes: InnerSlopes, information: Information, fixed_covariance
     """Each value's variance with beta as uncertain as ``fixed_covariance`` says, and with beta known."""
     if slopes.effects is None:
         return np.vecdot(slopes.fixed @ fixed_covariance, slopes.fixed), np.zeros(len(slopes.fixed))
-    n_values, n_effects = slopes.effects.shape
-    with_beta = np.empty(n_values)
-    without_beta = np.empty(n_values)
-    for rows in np.array_split(np.arange(n_values), min(n_values, 1 + n_values * n_effects // _BLOCK)):
-        on_fixed = slopes.fixed[rows].T
-        on_effects = slopes.effects[rows].toarray().T
-        found = information.solve(on_effects, on_fixed)
-        joint = np.sum(found.fixed * on_fixed, axis=0) + np.sum(found.effects * on_effects, axis=0)
-        in_beta = np.linalg.solve(information.system.fixed_covariance, found.fixed)
-        without_beta[rows] = joint - np.sum(in_beta * found.fixed, axis=0)
-        with_beta[rows] = without_beta[rows] + np.sum(in_beta * (fixed_covariance @ in_beta), axis=0)
-    return with_beta, without_beta
+    without_beta = information.variances(slopes.effects)
+    in_beta = slopes.fixed - slopes.effects @ information.absorbed
+    return without_beta + np.vecdot(in_beta @ fixed_covariance, in_beta), without_beta
 
 
 def is_population_mean(problem: Problem, slopes: InnerSlopes) -> Booleans:

@@ -157,6 +157,18 @@ class MixedSolution(Solution):
     def information(self) -> Information:
         return Information(self.problem, self.state, self.curvature)
 
+    @property
+    def has_cavities(self) -> bool:
+        family = self.problem.family
+        return bool(self.problem.blocks) and family.is_likelihood and not self.problem.lead.is_exact
+
+    def with_parabolas(self, slopes: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        problem, state = self.independent
+        rows = np.maximum(self.curvature.rows + weights, 0)
+        information = Information(problem, state, self.curvature._replace(rows=rows, level_bends=None))
+        shift = information.solve(problem.structure.transposed @ slopes, None).effects
+        return problem.structure.matrix @ shift, information.system.predictor_variances(problem.fixed, joint=False)
+
     def working_influence(self) -> tuple[Floats, Surface]:
         if self.smoothed_by:
             raise NotAvailable(NOT_BY_LIKELIHOOD)
@@ -203,19 +215,19 @@ class MixedSolution(Solution):
     @cached_property
     def _likelihood_surface(self) -> Surface | None:
         """A robust estimator has no likelihood's Hessian. Its own covariance of beta stands for all of its error."""
-        if not self.problem.family.is_likelihood or self.smoothed_by:
-            return None
-        return self.estimator.surface(self)
+        return self.estimator.sampling_surface(self) if self.problem.family.is_likelihood else None
 
     @property
     def has_finite_df(self) -> bool:
         is_linear = self.problem.family.default_penalty == "analytic"
-        return is_linear and self.estimator.method != "map" and self._likelihood_surface is not None
+        is_maximized = self.problem.family.is_likelihood and self.estimator.method != "map" and not self.smoothed_by
+        return is_linear and is_maximized
 
     def neighbours(self) -> Neighbours:
         states = neighbouring_states(self.problem, self.state, self._likelihood_surface, self.estimator.method)
         pairs = [(replace(self, state=up), replace(self, state=down)) for up, down in states.pairs]
-        return Neighbours(pairs, states.hessian, states.step)
+        unmeasured = tuple(replace(self, state=state) for state in states.unmeasured)
+        return Neighbours(pairs, states.hessian, states.step, unmeasured)
 
     def inner_slopes(self, quantities: Quantities, *, has_effects: bool) -> InnerSlopes:
         def of_state(state: State) -> Floats:

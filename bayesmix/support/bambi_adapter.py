@@ -117,6 +117,11 @@ class BambiTerms:
         return found
 
     @property
+    def fixed_terms(self) -> list[set[str]]:
+        """The columns of each."""
+        return [set(self._among_columns(term.var_names)) for design in self._designs for term in _terms(design.common)]
+
+    @property
     def factor_columns(self) -> list[list[str]]:
         """Those of each grouping factor."""
         return [sorted(term.factor.var_names) for design in self._designs for term in _terms(design.group)]

@@ -8,8 +8,8 @@ import pytest
 from scipy import sparse, special, stats
 
 import bayesmix as bmx
-from bayesmix.numerics.derivatives.tails import with_exact_tails
 from bayesmix.numerics.derivatives.interpreter import Program
+from bayesmix.numerics.derivatives.tails import with_exact_tails
 
 RNG = np.random.default_rng(0)
 GROUP = np.repeat(np.arange(12), 10)

@@ -203,6 +203,11 @@ class Structure:
         result = products.multiply_levels(self.planner.first, self.planner.corner, matrix, as_columns(effects))
         return result.reshape(effects.shape)
 
+    def by_level(self, matrix: Floats) -> sparse.csr_array:
+        """What `multiply` applies, as a sparse matrix."""
+        own = [(self.factors[f].n_levels, matrix[self.blocks[f], self.blocks[f]]) for f in self._order]
+        return sparse.csr_array(sparse.block_diag([sparse.kron(sparse.eye_array(n), block) for n, block in own]))
+
     def outer(self, left: Floats, right: Floats) -> Floats:
         """Sum left @ right.T over each factor's levels: the derivative of left' G right in G."""
         result = np.zeros((self.size, self.size))

@@ -10,9 +10,10 @@ from bayesmix.core.naming import FittedSmooth, Leverage, Naming, Parameters, Sha
 from bayesmix.core.parameters import Parameter
 from bayesmix.core.solution import Quantities, Solution
 from bayesmix.formula.design import Grouping
-from bayesmix.sources.by_factor.predictions import FactorTarget, Point, Predictions, chosen_factors
+from bayesmix.sources.by_factor.predictions import Point, Predictions, chosen_factors
 from bayesmix.sources.by_factor.shares import shares_of
 from bayesmix.sources.by_factor.smooths import FormulaSmooth, chosen_curves
+from bayesmix.sources.by_factor.target import FactorTarget
 from bayesmix.sources.by_factor.terms import ModelTerms
 from bayesmix.structured.estimates import Listing, Unknowns, named, parameter_names, ranges
 from bayesmix.structured.flags import find_flags, term_name

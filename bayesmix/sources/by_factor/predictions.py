@@ -1,15 +1,14 @@
 """From a model's estimates, or its draws, to what it predicts for some rows."""
 
-from collections.abc import Callable, Collection, Mapping
+import copy
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayesmix.core.kernel import Rows, single_rows
-from bayesmix.core.naming import Target
 from bayesmix.core.source import DrawnEffects
-from bayesmix.formula.basis import outside_row_space
 from bayesmix.formula.design import Design
 from bayesmix.formula.new_rows import Columns, columns_of
 from bayesmix.sources.by_factor.terms import ModelTerms
@@ -17,7 +16,7 @@ from bayesmix.structured.estimates import Unknowns
 from bayesmix.structured.hooks import NewErrors
 from bayesmix.structured.problem import Problem
 from bayesmix.structured.state import State
-from bayesmix.support.arrays import Booleans, Floats
+from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import NotAvailable, check_choice, warn
 
 MAIN = ""  # the response's own predictor, among those that go by a parameter's name
@@ -106,9 +105,9 @@ class Predictions:
                     found[name] = found[name] + np.vecdot(drawn[..., term.codes, :], term.values) * ~term.is_fitted
         return found
 
-    def unseen_variances(self, point: Point) -> Floats:
-        """What the levels that have no fitted effect add to each row's main predictor."""
-        pairs = zip(self.columns[MAIN].terms, point.roots[MAIN], strict=True)
+    def unseen_variances(self, point: Point, name: str = MAIN) -> Floats:
+        """What the levels that have no fitted effect add to one of each row's predictors."""
+        pairs = zip(self.columns[name].terms if name in self.columns else [], point.roots.get(name, []), strict=True)
         parts = (np.sum((term.values @ root) ** 2, axis=1) * ~term.is_fitted for term, root in pairs)
         return sum(parts, np.zeros(len(self.index)))
 
@@ -129,17 +128,26 @@ class Predictions:
             predictors[MAIN], single_rows(np.ones(())), self.parameters(point, predictors)
         )
 
-    def predict(self, point: Point, scale: str, main: Floats | None = None) -> pd.Series | pd.DataFrame:
-        """``main`` is the main predictor, if it is known already."""
-        family = self.family
-        predictors = self.predictors(point) | ({} if main is None else {MAIN: main})
+    def on_scale(self, point: Point, predictors: Mapping[str, Floats], scale: str) -> Floats:
+        """See `Fit.predict`."""
         if scale == "link":
-            return pd.Series(family.shown_predictor(predictors[MAIN], point.fixed), self.index)
+            return self.family.shown_predictor(predictors[MAIN], point.fixed)
         if scale == "mean":
-            return pd.Series(family.true_mean(predictors[MAIN], self.parameters(point, predictors)), self.index)
-        if scale == "response":
-            return pd.Series(self.expectation(point, predictors), self.index)
-        return pd.DataFrame(family.probabilities(predictors[MAIN], point.parameters), self.index)
+            return self.family.true_mean(predictors[MAIN], self.parameters(point, predictors))
+        return self.expectation(point, predictors)
+
+    def with_parameter(self, name: str) -> "Predictions":
+        """These predictions, with the columns of a parameter that the mean may not need."""
+        other = copy.copy(self)
+        if name not in self.columns and name in self._varying:
+            own = self._columns_of(self._terms.design.further[name], self._chosen, False)
+            other.columns = self.columns | {name: own}
+        return other
+
+    def parameter(self, point: Point, name: str) -> Floats:
+        """Each row's value of it. That of sigma is the row's own scale."""
+        values = self.parameters(point, self.predictors(point))[list(self.family.parameters).index(name)]
+        return np.broadcast_to(values / np.sqrt(self.rows(point).precision if name == "sigma" else 1), len(self.index))
 
     def rows(self, point: Point) -> Rows:
         """The rows' trials and precisions."""
@@ -220,61 +228,6 @@ class _WithErrors(Predictions):
 
     def warn_of_correlation(self) -> None:
         """They are drawn jointly."""
-
-
-class FactorTarget(Target):
-    """Predictions from a solution. ``fitted`` is the fit's own predictor of these rows, which keeps more digits."""
-
-    def __init__(
-        self, terms: ModelTerms, predictions: Predictions, point_of: Callable[[Any], Point], fitted: Floats | None
-    ) -> None:
-        self._terms = terms
-        self._predictions = predictions
-        self._point_of = point_of
-        self._fitted = fitted
-        self.index = predictions.index
-        self.unit = terms.problem.spread
-
-    def predictor(self, solution: Any) -> Floats:
-        return self._predictions.predictors(self._point_of(solution))[MAIN]
-
-    def predict(self, solution: Any, scale: str, predictor: Floats | None = None) -> pd.Series | pd.DataFrame:
-        return self._predictions.predict(
-            self._point_of(solution), scale, self._fitted if predictor is None else predictor
-        )
-
-    def unlinked(self, values: Floats) -> Floats:
-        return self._terms.family.kernel.mean(values)
-
-    def unseen_variances(self, solution: Any) -> Floats:
-        return self._predictions.unseen_variances(self._point_of(solution))
-
-    def normal_variances(self, solution: Any) -> Floats | None:
-        predictions = self._predictions
-        if self._terms.problem.effects or predictions.draws_parameters:  # a new level's response is not normal
-            return None
-        return predictions.normal_variances(self._point_of(solution))
-
-    def given_errors(self, include_errors: bool) -> Target:
-        return FactorTarget(self._terms, self._predictions.given_errors(include_errors), self._point_of, self._fitted)
-
-    def draw(self, solution: Any, n: int, rng: np.random.Generator, sds: Floats | None = None) -> Floats:
-        predictions = self._predictions
-        point = self._point_of(solution)
-        rows = predictions.rows(point)
-        many = point._replace(fixed=np.tile(point.fixed, (n, 1)))
-        predictors = predictions.predictors(many, rng)
-        if sds is None:
-            predictions.warn_of_correlation()
-            return predictions.draw(many, predictors, rows, rng)
-        predictors[MAIN] += sds * rng.standard_normal(predictors[MAIN].shape)
-        return predictions.draw(many, predictors, rows, rng) / rows.trials
-
-    def is_undetermined(self, combine: Callable[[Floats], Floats]) -> Booleans:
-        design = self._terms.design
-        assert self._predictions.new is not None
-        undropped = self._predictions.new.undropped()
-        return outside_row_space(design.predictors.fixed, design.fixed, combine(undropped))[0]
 
 
 def means_at(terms: ModelTerms, points: Point, new_data: pd.DataFrame) -> Floats:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayesmix.components.family import average
 from bayesmix.core.naming import Shares
 from bayesmix.sources.by_factor.predictions import MAIN, Point, Predictions
 from bayesmix.sources.by_factor.terms import ModelTerms
@@ -23,13 +24,16 @@ def shares_of(terms: ModelTerms, point: Point) -> Shares:
     inflation = problem.lead.effect_inflation(point.parameters)
     by_factor: dict[str, float] = {}
     for grouping, root in zip(design.groupings, point.roots[MAIN], strict=True):
-        variance = inflation * np.sum((grouping.values(design.predictors) @ root) ** 2, axis=1).mean()
+        variance = inflation * average(np.sum((grouping.values(design.predictors) @ root) ** 2, axis=1), problem.rows)
         if grouping.n_levels == problem.n_rows:
             residual += variance
         elif not grouping.is_mean:
             name = ":".join(grouping.columns) if grouping.curve else grouping.name
             by_factor[name] = by_factor.get(name, 0.0) + variance
-    return Shares(float(np.var(predictors[MAIN] - problem.offset, ddof=1)), by_factor, residual)
+    fixed = predictors[MAIN] - problem.offset
+    n_obs = problem.rows.copies.sum()
+    spread = average((fixed - average(fixed, problem.rows)) ** 2, problem.rows) * n_obs / (n_obs - 1)
+    return Shares(spread, by_factor, residual)
 
 
 def _intercept_alone(problem: Problem) -> Floats:

@@ -43,13 +43,15 @@ class RowReader(ABC):
     def read(self, new_data: Any, *, needs_groups: bool, needs_trials: bool) -> NewColumns: ...
 
 
-def covariates_of(frame: pd.DataFrame, is_declared_factor: Mapping[str, bool], main: list[str]) -> Covariates:
+def covariates_of(
+    frame: pd.DataFrame, is_declared_factor: Mapping[str, bool], main: list[str], terms: list[set[str]]
+) -> Covariates:
     """Text counts as a factor, and so does a number that has only two values."""
     is_factor = {
         name: is_declared_factor[name] or column.dtype.kind != "f" or column.nunique() == 2
         for name, column in frame.items()
     }
-    return Covariates(frame, is_factor, main)
+    return Covariates(frame, is_factor, main, terms)
 
 
 class ModelTerms(NamedTuple):

@@ -18,7 +18,7 @@ class Plausible:
         self._solution = solution
         marginal = solution.estimator.marginal
         self._density = marginal.density
-        pairs, hessian, step = solution.neighbours()
+        pairs, hessian, step, _ = solution.neighbours()
         is_fixed = marginal.mask(marginal.roles.fixed)[solution.position.is_moving]
         changes = [joined([up.position.point - down.position.point, up.effects - down.effects]) for up, down in pairs]
         slopes = np.reshape(changes, (len(pairs), len(solution.position.point) + len(solution.effects))) / (2 * step)

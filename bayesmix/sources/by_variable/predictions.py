@@ -1,5 +1,6 @@
 """What a fit on any graph predicts, for its own rows or for new ones."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 
@@ -9,8 +10,9 @@ import pytensor.tensor as pt
 
 from bayesmix.components.links import LINKS
 from bayesmix.core.family import NOT_ORDINAL
-from bayesmix.core.naming import Target
-from bayesmix.graph.distributions import read_observation
+from bayesmix.core.naming import Predicted, Target, by_category
+from bayesmix.core.parameters import Bounds
+from bayesmix.graph.distributions import parameters_of, read_observation
 from bayesmix.graph.engine import Engine
 from bayesmix.graph.family import DRAWS_FOR_A_MEAN, SIMULATED_MEAN
 from bayesmix.graph.new_rows import NewData, NewRows
@@ -22,7 +24,7 @@ from bayesmix.numerics.derivatives.graph_tools import building, evaluated, joine
 from bayesmix.numerics.derivatives.interpreter import Program
 from bayesmix.sources.by_variable.plausible import Plausible
 from bayesmix.support.arrays import Floats, Tensor
-from bayesmix.support.messages import NotAvailable, warn
+from bayesmix.support.messages import NotAvailable, check_choice, warn
 from bayesmix.support.pymc_adapter import UndefinedMomentException, arguments_of, kind_of, mean_of
 
 NO_MEAN = "PyMC has no formula for this response's mean. Use model.predict, with its posterior."
@@ -89,12 +91,40 @@ class GraphTarget(Target):
             return evaluated(self._link.inverse(pt.as_tensor(values)), {})
 
     def predict(self, solution: GraphSolution, scale: str, predictor: Floats | None = None) -> pd.Series:
-        if scale == "probabilities":
-            raise ValueError(NOT_ORDINAL)
         if scale == "link":
             solution.problem.family.require("link", advice="Use scale='response'.")
             return pd.Series(self.predictor(solution) if predictor is None else predictor, self.index)
         return pd.Series(self._expectation(solution) if predictor is None else self.unlinked(predictor), self.index)
+
+    def probabilities(self) -> Predicted:
+        distribution, *others = self.rows.distributions.values()
+        if others or kind_of(distribution) != "categorical":
+            raise ValueError(NOT_ORDINAL)
+        with building():
+            (shares,) = arguments_of(distribution)
+            size = evaluated(shares, self.rows.unknowns.examples).shape[-1]
+            (shape,) = self.rows.shapes.values()
+            graph = pt.broadcast_to(shares, (*shape, size)).ravel()
+        return self._argument(graph, Bounds(0, 1), by_category(self.index, [str(own) for own in range(size)]))
+
+    def parameter(self, name: str) -> Predicted:
+        with building():
+            each = [parameters_of(own) for own in self.rows.distributions.values()]
+            check_choice("parameter of the response", name, [key for key in each[0] if all(key in own for own in each)])
+            graph = self.rows.by_row([own[name] for own in each])
+        return self._argument(graph, Bounds(0, 1 if name == "psi" else np.inf), self.index)
+
+    def _argument(self, graph: Tensor, bounds: Bounds, index: pd.Index) -> Predicted:
+        """An argument of the response's distribution, whose error is taken as normal on its unbounded scale."""
+        program = self._program(graph)
+
+        def predictor(near: GraphSolution) -> Floats:
+            return bounds.free(program(*self._own_values(near), rng=np.random.default_rng(0))[0])
+
+        def unseen(near: GraphSolution) -> Floats:
+            return np.broadcast_to(self._fresh_variances(near, graph, bounds.free), len(index))
+
+        return Predicted(index, 1.0, predictor, lambda _, free: bounds.constrain(free)[0], unseen)
 
     def _expectation(self, solution: GraphSolution) -> Floats:
         if self._mean is not None:
@@ -103,15 +133,15 @@ class GraphTarget(Target):
         points = np.tile(joined(self._own_values(solution)), (DRAWS_FOR_A_MEAN, 1))
         return side_by_side(self._responses(points, np.random.default_rng(0))).mean(axis=0)
 
-    @cached_property
-    def _fresh_means(self) -> Simulation:
-        return Simulation(self.rows.unknowns, [self._mean])
+    def _fresh_variances(self, solution: GraphSolution, graph: Tensor, scale: Callable[[Floats], Floats]) -> Floats:
+        """Those that new levels' effects give a graph, on some scale."""
+        if not (self._has_effects and self.rows.unknowns.fresh):
+            return np.zeros(())
+        points = np.tile(joined(self._own_values(solution)), (DRAWS_FOR_A_MEAN, 1))
+        return scale(Simulation(self.rows.unknowns, [graph])(points, np.random.default_rng(0))[0]).var(axis=0)
 
     def unseen_variances(self, solution: GraphSolution) -> Floats:
-        if not (self._has_effects and self.rows.unknowns.fresh):
-            return super().unseen_variances(solution)
-        points = np.tile(joined(self._own_values(solution)), (DRAWS_FOR_A_MEAN, 1))
-        return self._link.forward(self._fresh_means(points, np.random.default_rng(0))[0]).var(axis=0)
+        return np.broadcast_to(self._fresh_variances(solution, self._mean, self._link.forward), len(self.index))
 
     @cached_property
     def _normal_sds(self) -> Program | None:

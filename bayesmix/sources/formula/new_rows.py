@@ -1,5 +1,6 @@
 """How a formula reads a new frame."""
 
+import re
 from collections.abc import Collection
 from typing import Any
 
@@ -31,7 +32,12 @@ class FormulaRows(RowReader):
     def covariates(self) -> Covariates:
         design = self._design
         uses = merge(*(own.recipe.fixed_columns for own in design.by_prefix.values()))
-        return covariates_of(keep_rows(read(self._data, uses), design.used), uses, list(design.recipe.fixed_columns))
+        main = list(design.recipe.fixed_columns)
+        terms = [
+            {name for name in main if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", term)}
+            for term in design.recipe.fixed.columns_by_term
+        ]
+        return covariates_of(keep_rows(read(self._data, uses), design.used), uses, main, terms)
 
     def read(self, new_data: Any, *, needs_groups: bool, needs_trials: bool) -> NewColumns:
         return _NewFrame(ModelTerms(self._design, self._problem, self), as_frame(new_data), self._weights)

@@ -37,7 +37,7 @@ class BambiInputs(DataInputs):
 
     def covariates(self) -> Covariates:
         uses = self._terms.fixed_columns
-        return covariates_of(read(self._terms.frame, uses), uses, list(uses))
+        return covariates_of(read(self._terms.frame, uses), uses, list(uses), self._terms.fixed_terms)
 
     def read(self, model: pm.Model, new_data: Any, *, needs_groups: bool, needs_trials: bool) -> NewData:
         if self._terms.has_process:

@@ -88,6 +88,9 @@ class Lasso(Estimator[MixedSolution]):
     def surface(self, solution: MixedSolution) -> Surface:
         raise NotAvailable(NOT_BY_LIKELIHOOD)
 
+    def sampling_surface(self, solution: MixedSolution) -> None:
+        return None
+
 
 def _best_on_path(inner: MixedSolution, columns: Floats, current: Floats, cost: float) -> tuple[Floats, float]:
     """At the inner fit's covariance, the lasso's coefficients with the least criterion, and their penalty weight."""

@@ -11,7 +11,7 @@ from bayesmix.numerics.minimizer import TOLERANCE, Infeasible
 from bayesmix.numerics.profile_limits import ProfileSpace
 from bayesmix.structured.problem import Problem
 from bayesmix.structured.profile import likelihood_space
-from bayesmix.structured.search.boundary import search
+from bayesmix.structured.search.boundary import Position, search
 from bayesmix.structured.search.covariance_coordinates import TangentCoordinates
 from bayesmix.structured.search.flatness import flat_unknowns, is_hidden
 from bayesmix.structured.search.objective import Evaluation, Objective
@@ -55,6 +55,13 @@ def surface_of(objective: Objective, tangent: TangentCoordinates, others: Floats
     return surface._replace(is_closed_form=objective.profiles_scale and not objective.problem.structure.probes)
 
 
+def surface_at(objective: Objective, position: Position, ranks: list[int]) -> Surface:
+    """The same around the place where a search ended."""
+    covariance, others = position.unknowns
+    tangent = TangentCoordinates(objective.problem.blocks, covariance, ranks, position.resolutions)
+    return surface_of(objective, tangent, others, position.coordinates.units)
+
+
 @dataclass(frozen=True)
 class MaximumLikelihood(Estimator[MixedSolution]):
     """``method`` is "ml", "reml" or "joint"."""
@@ -90,13 +97,8 @@ class MaximumLikelihood(Estimator[MixedSolution]):
         return blocks, [list(problem.parameters)[parameter] for parameter in parameters]
 
     def surface(self, solution: MixedSolution) -> Surface:
-        problem = solution.problem
-        (coordinates, point, _, resolutions) = solution.position
-        objective = problem.lead.objective(problem, solution.state, self.method, self.n_nodes)
-        covariance = coordinates.covariance(point)
-        others = coordinates.others(point)
-        tangent = TangentCoordinates(problem.blocks, covariance, solution.ranks, resolutions)
-        return surface_of(objective, tangent, others, coordinates.units)
+        objective = solution.problem.lead.objective(solution.problem, solution.state, self.method, self.n_nodes)
+        return surface_at(objective, solution.position, solution.ranks)
 
     def profile_space(self, solution: MixedSolution) -> ProfileSpace:
         unrestricted = solution if self.method == "ml" else MaximumLikelihood("ml").solve(solution.problem)

@@ -11,7 +11,7 @@ from bayesmix.core.solution import Estimator
 from bayesmix.core.surface import Surface
 from bayesmix.numerics.linalg.system import System
 from bayesmix.numerics.minimizer import Infeasible
-from bayesmix.structured.estimators.likelihood import MaximumLikelihood
+from bayesmix.structured.estimators.likelihood import MaximumLikelihood, surface_at
 from bayesmix.structured.problem import Problem
 from bayesmix.structured.search.boundary import Position, search
 from bayesmix.structured.search.objective import Evaluation, Objective, Start
@@ -162,8 +162,14 @@ class TunedSmoothing(Estimator[MixedSolution]):
             int(state.covariance[b.span, b.span].any()) for b in problem.blocks if b.is_smooth
         ]
         return problem.lead.solution_type(
-            problem, self, state, -float(found.value), ranks, record, None, smoothed_by=self.criterion
+            problem, self, state, -float(found.value), ranks, record, (position, smoothing), smoothed_by=self.criterion
         ), position
 
     def surface(self, solution: MixedSolution) -> Surface:
         raise NotAvailable(NOT_BY_LIKELIHOOD)
+
+    def sampling_surface(self, solution: MixedSolution) -> Surface:
+        """With the smoothing taken as known, as mgcv takes it."""
+        position, smoothing = solution.position
+        objective = solution.problem.lead.objective(solution.problem, solution.state, self.method, None)
+        return surface_at(_WithSmoothing(objective, smoothing), position, position.coordinates.ranks)

@@ -29,7 +29,9 @@ def regression_start(problem: Problem) -> State:
                 raise FitError(f"{problem.family!r} has no curvature, which Laplace's method needs. StudentT has.")
             return state
     own = typical + problem.offset
-    culprits = np.unique(problem.rows.response[~np.isfinite(problem.kernel.logp(own, problem.rows, _scan(problem, own)))])
+    culprits = np.unique(
+        problem.rows.response[~np.isfinite(problem.kernel.logp(own, problem.rows, _scan(problem, own)))]
+    )
     if not len(culprits):
         raise FitError(
             f"No start was found at which {problem.family!r} allows every row's mean. Add an intercept, or use a link "
