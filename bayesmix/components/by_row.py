@@ -97,6 +97,7 @@ class ByRow(Modified):
         known = {} if design.response.censoring is None else limits_of(design.response)
         super().__init__(Censored(plain) if known else plain)
         self._plain = plain
+        self.has_own_density = plain.has_own_density
         self._is_censored = bool(known)
         self._formulas = list(design.further)
         self.varying: dict[str, Varying] = {}

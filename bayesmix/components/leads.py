@@ -13,7 +13,7 @@ from bayesmix.structured.integrals.gaussian_profile import GaussianProfile
 from bayesmix.structured.integrals.heavy_tails import heavy_tailed_integral
 from bayesmix.structured.integrals.integrated import Integrated
 from bayesmix.structured.integrals.laplace import Laplace
-from bayesmix.structured.integrals.quadrature import Quadrature
+from bayesmix.structured.integrals.quadrature import Quadrature, nodes_past_modes
 from bayesmix.structured.integrals.radial_densities import normal_density
 from bayesmix.structured.problem import Problem
 from bayesmix.structured.search.objective import Objective
@@ -30,7 +30,8 @@ class NormalEffects(Lead[Problem]):
     def integral(self, problem: Problem, guess: State | None, n_nodes: int | None) -> Integrated:
         if self.has_rival_modes:
             return heavy_tailed_integral(problem, guess, n_nodes)
-        return Quadrature(problem, guess, n_nodes) if n_nodes else Laplace(problem, guess)
+        n_nodes = n_nodes or nodes_past_modes(problem)
+        return Quadrature(problem, guess, n_nodes, problem.avoids_modes) if n_nodes else Laplace(problem, guess)
 
     def objective(self, problem: Problem, guess: State | None, method: str, n_nodes: int | None) -> Objective:
         if method == "ml":

@@ -1,7 +1,7 @@
 """One reading of a PyMC model, with the graphs that are built from it as they are needed."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -13,6 +13,7 @@ from bayesmix.core.kernel import Rows, single_rows
 from bayesmix.core.observations import Observations
 from bayesmix.core.solution import Arguments, Estimator
 from bayesmix.graph.clusters import copied, effects_within
+from bayesmix.graph.concave import ConcaveMarginal
 from bayesmix.graph.factors import factors_of, reach_of
 from bayesmix.graph.family import GraphFamily
 from bayesmix.graph.laplace import Peak
@@ -62,6 +63,8 @@ class GraphRows(Observations):
 
 class Engine:
     """``factors`` are the grouping factors, if they are known. Otherwise they are found from the graph."""
+
+    start_advice = "Give the variables starting values, with initval=."
 
     def __init__(self, roles: Roles, named: NamedRows | None = None, factors: list[Groups] | None = None) -> None:
         self.roles = roles
@@ -120,10 +123,12 @@ class OnGraph(Estimator[Any]):
 
     engine: Engine
     method: str
+    avoids_modes: bool = field(default=False, kw_only=True)  # whether Laplace's method has failed
 
     @property
     def marginal(self) -> Marginal:
-        return self.engine.marginal(self.method)
+        plain = self.engine.marginal(self.method)
+        return ConcaveMarginal(plain) if self.avoids_modes else plain
 
     def gradient(self, peak: Peak) -> tuple[Floats, Floats]:
         """That of its objective, in the parameters and in the data."""

@@ -1,6 +1,7 @@
 """Fit a user's graph in its own variables."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,9 +9,10 @@ from bayesmix.core.kernel import Rows
 from bayesmix.core.observations import Observations
 from bayesmix.core.source import METHODS, FitOptions
 from bayesmix.core.surface import Probe, Surface
+from bayesmix.graph.concave import has_convex_counts
 from bayesmix.graph.engine import Engine, OnGraph
 from bayesmix.graph.kinks import kink_in
-from bayesmix.graph.landscape import GraphLandscape
+from bayesmix.graph.landscape import STARTS, GraphLandscape
 from bayesmix.graph.solution import GraphSolution
 from bayesmix.numerics.edges import Place, beyond_ridges, descend, search
 from bayesmix.numerics.minimizer import Infeasible, Minimum, Trial
@@ -23,6 +25,20 @@ class GraphEstimator(OnGraph):
     def solve(
         self, problem: Observations, warm: GraphSolution | None = None, *, hold_zeros: bool = False
     ) -> GraphSolution:
+        try:
+            found = self._solve(problem, warm, hold_zeros)
+        except (FitError, Infeasible):
+            if not self._may_avoid_modes(problem):
+                raise
+        else:
+            if found.record.converged or not self._may_avoid_modes(problem):
+                return found
+        return replace(self, avoids_modes=True).solve(problem)
+
+    def _may_avoid_modes(self, problem: Observations) -> bool:
+        return not self.avoids_modes and has_convex_counts(self.marginal, problem.rows)
+
+    def _solve(self, problem: Observations, warm: GraphSolution | None, hold_zeros: bool) -> GraphSolution:
         if warm is None:
             place, minimum = self._from_the_start(problem.rows)
         else:
@@ -38,30 +54,30 @@ class GraphEstimator(OnGraph):
         return GraphLandscape(self.marginal, self.marginal.prior if self.method == "map" else None, rows, guess)
 
     def _from_the_start(self, rows: Rows) -> tuple[Place, Minimum]:
-        """Start from the model's initial values. Unless that ends well, start again from a fit with no effects."""
+        """Start from the model's initial values. Unless that ends well, try the others of `STARTS`."""
         density = self.marginal.density
         found = []
         failure = None
-        for fits_first in (False, True):
+        for start in STARTS:
+            if start == "small effects" and found:
+                break
             landscape = self._landscape(rows, density.guess)
             try:
-                place = landscape.first_place(fits_first=fits_first)
+                place = landscape.first_place(start)
                 found.append(search(landscape, place, ~landscape.is_coefficient))
             except (Infeasible, np.linalg.LinAlgError) as error:
                 failure = error
             if found and found[0][1].record.converged and not found[0][0].held:
                 break
         if not found:
-            advice = kink_in(self.engine.roles) or "Give the variables starting values, with initval=."
+            advice = kink_in(self.engine.roles) or self.engine.start_advice
             raise FitError(f"The fit failed: {failure} {advice}") from failure
         best = min(found, key=_height)
         # Rows that pin their own predictors down, as these do, are what can split the likelihood in two.
         if self.marginal.is_location:
-            variables = self.engine.graph.variables
-            is_scale = self.marginal.mask(n for n in self.engine.roles.covariance if variables[n].transform == "log")
-            for start in beyond_ridges(landscape, best[0], best[1].trial.value, is_scale):
+            for place in beyond_ridges(landscape, best[0], best[1].trial.value, landscape.is_scale):
                 with suppress(Infeasible, np.linalg.LinAlgError):
-                    rival = search(landscape, start, ~landscape.is_coefficient)
+                    rival = search(landscape, place, ~landscape.is_coefficient)
                     best = rival if _height(rival) < _height(best) - 1e-3 else best
         return best
 
@@ -83,7 +99,7 @@ class GraphEstimator(OnGraph):
         if self.method == "map":
             return super().profile_space(solution)
         if self.method == "reml":
-            unrestricted = GraphEstimator(self.engine, "ml")
+            unrestricted = replace(self, method="ml")
             return unrestricted.profile_space(unrestricted.solve(solution.problem))
         marginal = self.marginal
         place = solution.position

@@ -13,6 +13,8 @@ from bayesmix.numerics.minimizer import Infeasible, Trial, minimize
 from bayesmix.support.arrays import Floats
 
 Prior = Callable[[Floats], tuple[float, Floats]]  # minus its log-density, and the gradient
+STARTS = ("initial values", "fit with no effects", "small effects")
+_SMALLER = 4.0  # in the log of the effects' scales. A wide curve can run through a group, whose sigma then vanishes
 
 
 class GraphLandscape:
@@ -28,6 +30,7 @@ class GraphLandscape:
         roles = marginal.roles
         self._is_used = marginal.mask(roles.graph.others if prior else roles.estimated)
         self.is_coefficient = marginal.is_coefficient
+        self.is_scale = marginal.mask(n for n in roles.covariance if roles.graph.variables[n].transform == "log")
         self._is_bounded = marginal.mask(n for n in roles.graph.others if roles.graph.variables[n].is_bounded)
 
     def _evaluate(self, point: Floats) -> tuple[float, Floats | float, Peak]:
@@ -77,15 +80,15 @@ class GraphLandscape:
             step = step * 30 if bend < 1 else step / 30
         return size
 
-    def first_place(self, *, fits_first: bool) -> Place:
-        """Beside the model's initial values, or else at a fit with no effects."""
+    def first_place(self, kind: str) -> Place:
+        """One of `STARTS`."""
         start = self._marginal.density.start
         units = self.units(start)
         # Equal components and zero loadings are saddles.
         place = Place(start + units * np.random.default_rng(0).uniform(0.005, 0.02, len(units)), units, {})
-        if not fits_first:
+        if kind == "initial values":
             return place
-        point = self._without_effects(place)
+        point = self._without_effects(place) - _SMALLER * self.is_scale * (kind == "small effects")
         return Place(point, self.units(point), {})
 
     def _without_effects(self, place: Place) -> Floats:

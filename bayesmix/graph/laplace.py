@@ -343,10 +343,13 @@ class GraphLaplace:
         half = sampled_product(peak.matrix, peak.factor.selected_inverse(), self._patterns.weighted)
         return half, sampled_product(half, peak.matrix, self._patterns.curvature)
 
-    def gradient(self, peak: Peak, determinant: Peak | None, moving: slice = slice(None)) -> tuple[Floats, Floats]:
+    def gradient(
+        self, peak: Peak, determinant: Peak | None, moving: slice = slice(None), rates: Floats | float = 1.0
+    ) -> tuple[Floats, Floats]:
         """The derivatives in the parameters and the responses of the peak's value, plus half a log-determinant.
 
-        That is ``determinant``'s, in which only the ``moving`` terms' curvatures follow the parameters.
+        That is ``determinant``'s, in which only the ``moving`` terms' curvatures follow the parameters. The
+        likelihood's entries there move at these ``rates`` times the true ones.
         """
         patterns = self._patterns
         at = peak.affine
@@ -357,6 +360,7 @@ class GraphLaplace:
         if determinant is not None and self.n_effects:
             half, covariance = self.covariances(determinant)
             shares = np.split(covariance.data / 2, np.cumsum([w.nnz for w in peak.curvatures])[:-1])
+            shares[0] = shares[0] * rates
             for position in range(len(self.terms))[moving]:
                 for v, w in patterns.curvatures[position].pairs(shares[position]) if self.terms[position].size else ():
                     totals[position] += self.terms[position].gradient(inputs[position], v, w)

@@ -119,6 +119,10 @@ class Marginal:
         """The peak with the curvature that Laplace's determinant takes."""
         return peak
 
+    def rates(self, peak: Peak) -> Floats | float:
+        """How fast the likelihood's entries in that curvature follow the true ones."""
+        return 1.0
+
     def value(self, peak: Peak) -> float:
         """Minus the log-likelihood."""
         return self.determinant(peak).integral - (_peak_of(self._mass, peak).integral if self._mass else self._constant)
@@ -127,7 +131,7 @@ class Marginal:
         """That of `value`, in the parameters and the data. The likelihood's curvature can be ``frozen``."""
         laplace = self.density.laplace
         if frozen is None:
-            slope, pull = laplace.gradient(peak, self.determinant(peak))
+            slope, pull = laplace.gradient(peak, self.determinant(peak), rates=self.rates(peak))
         else:
             slope, pull = laplace.gradient(
                 peak, laplace.with_curvatures(peak, [frozen, peak.curvatures[1]]), slice(1, None)
@@ -144,7 +148,7 @@ class Marginal:
         given = self._unscored
         values = self.density.values(peak.parameters, peak.effects)
         parameters = joined(map(values.get, given.parameters.spans))  # under REML, with the fixed effects
-        return given.laplace.peak(parameters, given.data, given.guess).integral - peak.integral
+        return given.laplace.peak(parameters, given.data, given.guess).integral - self.determinant(peak).integral
 
     @cached_property
     def _unscored(self) -> JointDensity:

@@ -1,11 +1,13 @@
 """Where a graph's sampler starts: a rough posterior mode, with the effects integrated out by Laplace's method."""
 
+import itertools
 from contextlib import suppress
 
 import numpy as np
 
 from bayesmix.core.kernel import Rows
-from bayesmix.graph.landscape import GraphLandscape, Prior
+from bayesmix.graph.concave import ConcaveMarginal, has_convex_counts
+from bayesmix.graph.landscape import STARTS, GraphLandscape, Prior
 from bayesmix.graph.laplace import Peak
 from bayesmix.graph.marginal import Marginal
 from bayesmix.numerics.edges import Place
@@ -19,10 +21,11 @@ _MOST_ITERATIONS = 300
 
 def posterior_mode(marginal: Marginal, prior: Prior, rows: Rows) -> tuple[Peak, Floats]:
     """The effects' peak at the unbounded parameters' mode, and the parameters' covariance there."""
-    for fits_first in (False, True):
-        landscape = GraphLandscape(marginal, prior, rows, marginal.density.guess)
+    marginals = [marginal, ConcaveMarginal(marginal)] if has_convex_counts(marginal, rows) else [marginal]
+    for start, own in itertools.product(STARTS, marginals):
+        landscape = GraphLandscape(own, prior, rows, marginal.density.guess)
         with suppress(Infeasible, np.linalg.LinAlgError):
-            place = landscape.first_place(fits_first=fits_first)
+            place = landscape.first_place(start)
             found = _descended(landscape, place)
             if found.record.converged:
                 inverse = (found.inverse_hessian + found.inverse_hessian.T) / 2

@@ -27,6 +27,7 @@ from bayesmix.numerics.derivatives.graph_tools import joined
 from bayesmix.numerics.derivatives.log_density_terms import sparse_matrix
 from bayesmix.numerics.differences import central_difference, involved, jacobians
 from bayesmix.numerics.edges import Place
+from bayesmix.numerics.flat_tops import ROUGHLY
 from bayesmix.numerics.linalg.factorization import Tied
 from bayesmix.numerics.linalg.propagation import are_few, selected_blocks, solved_blocks
 from bayesmix.numerics.linalg.sparse import Matrix, with_values
@@ -199,7 +200,7 @@ class GraphSolution(Solution):
                 flags.append(f"{shown} is at the edge of its range, so it is not a true maximum.")
         if names := self.undetermined():
             flags.append(undetermined_flag(names))
-        return (*flags, *self._roughness_flags())
+        return (*flags, *((ROUGHLY,) if self.estimator.avoids_modes else self._roughness_flags()))
 
     def _roughness_flags(self) -> tuple[str, ...]:
         """Where each predictor has a term of its own, three-point quadrature shows what Laplace's quadratic misses."""

@@ -12,9 +12,11 @@ from bayesmix.core.kernel import RowFit
 from bayesmix.core.sampling_error import InnerError, InnerSlopes, Neighbours
 from bayesmix.core.solution import HeldOut, Quantities, Solution
 from bayesmix.core.surface import Probe, Surface
+from bayesmix.numerics.flat_tops import BY_QUADRATURE, ROUGHLY
 from bayesmix.numerics.linalg.system import Noise, System
 from bayesmix.structured.information import Information
 from bayesmix.structured.inner_errors import is_population_mean, neighbouring_states, slopes_of, variances_of
+from bayesmix.structured.integrals.quadrature import nodes_past_modes
 from bayesmix.structured.problem import Problem
 from bayesmix.structured.search.covariance_coordinates import TangentCoordinates
 from bayesmix.structured.separation import separation
@@ -84,9 +86,25 @@ class MixedSolution(Solution):
 
     def title(self, quadrature: int | None) -> str:
         text = self._fitted_by(self.kind, has_effects=bool(self.problem.blocks))
+        quadrature = quadrature or (nodes_past_modes(self.problem) if self._stand_in == BY_QUADRATURE else None)
         if self.problem.blocks and not (self.problem.lead.is_exact and self.kind == "Linear"):
             text += f" (quadrature, {quadrature} nodes)" if quadrature else " (Laplace approximation)"
         return f"{text}, smoothed by {self.smoothed_by}" if self.smoothed_by else text
+
+    @property
+    def _stand_in(self) -> str | None:
+        """What took the place of Laplace's method, for a family that as a rule has that."""
+        if not self.problem.avoids_modes or self.problem.lead.has_rival_modes:
+            return None
+        return BY_QUADRATURE if nodes_past_modes(self.problem) and self.estimator.method in ("ml", "map") else ROUGHLY
+
+    @property
+    def flags(self) -> tuple[str, ...]:
+        return wherever({ROUGHLY: self._stand_in == ROUGHLY})
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return wherever({BY_QUADRATURE: self._stand_in == BY_QUADRATURE})
 
     @property
     def marginal_notes(self) -> tuple[str, ...]:

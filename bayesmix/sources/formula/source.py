@@ -92,7 +92,9 @@ class FormulaSource(Source):
         }
         effects = [variable.name for variable in graph.free_RVs if variable.name in of_levels]
         factors = [Groups(grouping.name, grouping.codes) for grouping in self.terms.factors if not grouping.curve]
-        return ReadModel(graph, effects, None, factors)
+        engine = ReadModel(graph, effects, None, factors)
+        engine.start_advice = "Drop a random term or a smooth, or give the SDs narrower priors and use method='map'."
+        return engine
 
     @cached_property
     def _variables(self) -> FormulaVariables:

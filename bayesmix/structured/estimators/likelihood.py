@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
 from bayesmix.core.solution import Estimator
 from bayesmix.core.surface import Probe, Surface
+from bayesmix.numerics.flat_tops import CONVEX, TRIAL_EFFECTS
 from bayesmix.numerics.minimizer import TOLERANCE, Infeasible
 from bayesmix.numerics.profile_limits import ProfileSpace
 from bayesmix.structured.problem import Problem
@@ -22,6 +24,7 @@ from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import FitError
 
+Found = TypeVar("Found")
 _SIMULATION_TOLERANCE = 1e-6  # about 0.001 standard errors
 
 
@@ -55,6 +58,30 @@ def surface_of(objective: Objective, tangent: TangentCoordinates, others: Floats
     return surface._replace(is_closed_form=objective.profiles_scale and not objective.problem.structure.probes)
 
 
+def may_avoid_modes(problem: Problem, *, is_warm: bool = False) -> bool:
+    """Whether a failure may be that of Laplace's method, on effects that have several modes."""
+    if problem.avoids_modes or problem.lead.has_rival_modes:
+        return not (problem.avoids_modes or is_warm)
+    if not problem.groups or problem.lead.is_exact:
+        return False
+    start = problem.family.start(problem)
+    shifted = (start._replace(predictor=start.predictor + shift * problem.spread) for shift in TRIAL_EFFECTS)
+    return any((problem.derivatives(state, "ee")[0] > CONVEX / problem.spread**2).any() for state in shifted)
+
+
+def past_modes(solve: Callable[[Problem], Found], problem: Problem, has_converged: Callable[[Found], bool]) -> Found:
+    """Solve, and if Laplace's method may have failed, solve again without it."""
+    try:
+        found = solve(problem)
+    except FitError:
+        if not may_avoid_modes(problem):
+            raise
+    else:
+        if has_converged(found) or not may_avoid_modes(problem):
+            return found
+    return solve(replace(problem, avoids_modes=True))
+
+
 def surface_at(objective: Objective, position: Position, ranks: list[int]) -> Surface:
     """The same around the place where a search ended."""
     covariance, others = position.unknowns
@@ -73,14 +100,13 @@ class MaximumLikelihood(Estimator[MixedSolution]):
 
     def solve(self, problem: Problem, warm: MixedSolution | None = None, *, hold_zeros: bool = False) -> MixedSolution:
         objective = problem.lead.objective(problem, warm.state if warm else None, self.method, self.n_nodes)
-        may_retry = problem.lead.has_rival_modes and not (warm or problem.avoids_modes)
         try:
             first = search(objective, warm.position if warm else None, hold_zeros=hold_zeros, tolerance=self.tolerance)
         except Infeasible as error:
-            if may_retry:
+            if may_avoid_modes(problem, is_warm=warm is not None):
                 return self.solve(replace(problem, avoids_modes=True))
             raise FitError(separation(problem) or f"The fit failed: {error}") from error
-        if may_retry and not first.record.converged:
+        if not first.record.converged and may_avoid_modes(problem, is_warm=warm is not None):
             return self.solve(replace(problem, avoids_modes=True))
         (position, found, record), *others = [first] if warm else optima(objective, first)
         state = found.state()

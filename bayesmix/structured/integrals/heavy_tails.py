@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesmix.structured.integrals.integrated import Integral, Integrated
 from bayesmix.structured.integrals.laplace import Laplace
-from bayesmix.structured.integrals.quadrature import MAX_EVALUATIONS, Quadrature
+from bayesmix.structured.integrals.quadrature import MAX_EVALUATIONS, NODES, Quadrature
 from bayesmix.structured.integrals.scale_mixture import Precisions, ScaleMixture
 from bayesmix.structured.problem import Problem
 from bayesmix.structured.state import State
@@ -16,7 +16,6 @@ from bayesmix.support.arrays import Floats
 
 _FEW_ROWS = 4  # for each of a level's effects
 _MANY_LEVELS = 30  # with few rows, over which Laplace's errors add up
-_NODES = {1: 15, 2: 7, 3: 4}  # by a level's dimension
 
 
 def heavy_tailed_integral(problem: Problem, guess: State | None, n_nodes: int | None) -> Integrated:
@@ -31,7 +30,7 @@ def heavy_tailed_integral(problem: Problem, guess: State | None, n_nodes: int | 
         return Laplace(problem, guess)
     finest = max(range(len(problem.groups)), key=lambda position: problem.groups[position].n_effects, default=None)
     size = 0 if finest is None else problem.groups[finest].size
-    n_nodes = n_nodes or _NODES.get(size)
+    n_nodes = n_nodes or NODES.get(size)
     if finest is None or not (n_nodes and is_correctable) or n_nodes**size * problem.n_rows > MAX_EVALUATIONS:
         return ScaleMixture(problem, guess)
     # Grids are placed once, and from the data alone, so that every guess leads to the same objective.

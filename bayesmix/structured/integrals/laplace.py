@@ -3,12 +3,16 @@
 import numpy as np
 
 from bayesmix.core.kernel import letter
+from bayesmix.numerics.flat_tops import FLAT_TOP, MOST_WIDENING, without_convexity
 from bayesmix.numerics.linalg.system import System
+from bayesmix.numerics.minimizer import Infeasible
 from bayesmix.structured.integrals.integrated import Integral, Integrated
-from bayesmix.structured.integrals.mode import ModeFinder
+from bayesmix.structured.integrals.mode import Iterate, ModeFinder
 from bayesmix.structured.problem import Problem
 from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats
+
+_NO_VARIANCE = 1e-12  # what rounding leaves of a variance of zero
 
 
 class Laplace(Integrated):
@@ -28,17 +32,18 @@ class Laplace(Integrated):
         problem = self.problem
         state = mode.state
         restricted = self._restricted
-        value = system.logdet(joint=restricted) / 2 - mode.value
+        weights, rates, determinant = self._determinant(mode, system)
+        value = determinant.logdet(joint=restricted) / 2 - mode.value
         if restricted:
             value -= np.log(np.sqrt(2 * np.pi) * np.abs(problem.fixed_transform.diagonal())).sum()
         orders = [order + letter(j) for j in range(len(state.parameters)) for order in ("", "e", "ee")]
         third, *mixed = problem.derivatives(state, "eee", *orders)
         # The mode moves the log-determinant through the weights. One adjoint solve carries that back.
-        half_variances = system.predictor_variances(problem.fixed, joint=restricted) / 2
+        half_variances = rates * determinant.predictor_variances(problem.fixed, joint=restricted) / 2
         pull = -half_variances * third
         adjoint, shift = self._finder.solve(system, pull)
         coupling = problem.structure.outer(adjoint.dual - state.dual / 2, state.dual)
-        covariance = (system.logdet_gradient(joint=restricted) + coupling + coupling.T) / 2
+        covariance = (determinant.logdet_gradient(joint=restricted) + coupling + coupling.T) / 2
         parameters = [
             shift @ slope - logp.sum() - half_variances @ curvature
             for logp, slope, curvature in zip(mixed[::3], mixed[1::3], mixed[2::3], strict=True)
@@ -48,10 +53,24 @@ class Laplace(Integrated):
         def in_columns(directions: list[Floats]) -> Floats:
             change = problem.structure.with_values(directions).matrix
             none = problem.fixed[:, :0]
-            in_logdet = mode.weights * system.row_covariances(none, directions, none)
+            in_logdet = weights * determinant.row_covariances(none, directions, none)
             return offset * (change @ state.effects) + mode.slopes * (change @ adjoint.effects) + in_logdet
 
-        return Integral(value, covariance, offset, np.array(parameters), state, mode.weights, in_columns)
+        return Integral(value, covariance, offset, np.array(parameters), state, weights, in_columns)
+
+    def _determinant(self, mode: Iterate, system: System) -> tuple[Floats, Floats | float, System]:
+        """The rows' weights in the determinant, how fast those follow the true ones, and their system."""
+        problem = self.problem
+        if problem.avoids_modes and not problem.lead.has_rival_modes:
+            weights, rates = without_convexity(mode.weights * problem.spread**2)
+            weights = weights / problem.spread**2
+            gram = problem.structure.gram(weights, self._finder.dense)
+            return weights, rates, System(problem.structure, gram, system.covariance)
+        if problem.groups and mode.weights.min() < 0 and not problem.lead.has_rival_modes:
+            before = problem.factor_variances(system.covariance, range(len(problem.structure.factors)))
+            if (system.predictor_variances(problem.fixed, joint=False) > MOST_WIDENING * before + _NO_VARIANCE).any():
+                raise Infeasible(FLAT_TOP)
+        return mode.weights, 1.0, system
 
     def draw_effects(self, guess: State, rng: np.random.Generator) -> tuple[Floats, None]:
         # Perturbing the prior and the data, and solving again, needs no factor of the conditional covariance.

@@ -16,6 +16,7 @@ from bayesmix.support.arrays import Floats
 
 MAX_EVALUATIONS = 20_000_000  # rows times grid points, which is 160 MB an array
 MAX_NODES = 200
+NODES = {1: 15, 2: 7, 3: 4}  # by a level's dimension, where we choose them
 _LEAST_CURVATURE = 1e-12  # keeps the mode's derivative finite on a flat top
 _SAME_CURVATURE = 1e-6  # between closer ones a secant loses its digits, and the slope stands in
 
@@ -37,6 +38,14 @@ def check_quadrature(problem: Problem, n_nodes: int) -> None:
             f"{n_nodes} nodes in {factors[0].size} dimensions on {problem.n_rows:,} rows is too much: the limits "
             f"are {MAX_NODES} nodes, and {MAX_EVALUATIONS:,} for rows times grid points. Use fewer nodes."
         )
+
+
+def nodes_past_modes(problem: Problem) -> int | None:
+    """The nodes that take over from Laplace's method where that has failed, if the integral splits by level."""
+    if not problem.avoids_modes or len(problem.groups) != 1 or problem.has_smooths:
+        return None
+    size = problem.groups[0].size
+    return NODES[size] if size in NODES and NODES[size] ** size * problem.n_rows <= MAX_EVALUATIONS else None
 
 
 class Quadrature(Integrated):

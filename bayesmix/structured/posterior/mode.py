@@ -7,7 +7,7 @@ import numpy as np
 from bayesmix.core.solution import Estimator
 from bayesmix.core.surface import Surface
 from bayesmix.numerics.minimizer import attempt
-from bayesmix.structured.estimators.likelihood import likelihood_surface
+from bayesmix.structured.estimators.likelihood import likelihood_surface, past_modes
 from bayesmix.structured.posterior.density import PosteriorDensity
 from bayesmix.structured.posterior.variables import Frame, Variables
 from bayesmix.structured.problem import Problem
@@ -26,6 +26,11 @@ class PosteriorMode(Estimator[MixedSolution]):
     method = "map"
 
     def solve(self, problem: Problem, warm: MixedSolution | None = None, *, hold_zeros: bool = False) -> MixedSolution:
+        if warm is None:
+            return past_modes(self._solve, problem, lambda found: found.record.converged)
+        return self._solve(problem, warm, hold_zeros)
+
+    def _solve(self, problem: Problem, warm: MixedSolution | None = None, hold_zeros: bool = False) -> MixedSolution:
         posterior = PosteriorDensity(problem, self.variables, warm.state if warm else None, self.n_nodes)
         if warm is None:
             frame, minimum = posterior.modes()[0]

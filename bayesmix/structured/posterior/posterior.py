@@ -1,6 +1,7 @@
 """The posterior of a model with one linear predictor, under any priors."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -10,6 +11,7 @@ from bayesmix.core.integrands import NormalModel, NormalRows
 from bayesmix.core.posterior import SEQUENTIAL, Posterior, TwoModes, Unsuited, Whitening
 from bayesmix.numerics.linalg.batch import entries_of
 from bayesmix.numerics.linalg.sparse import connected_rows, indicators
+from bayesmix.structured.estimators.likelihood import past_modes
 from bayesmix.structured.posterior.approximation import LinearApproximation
 from bayesmix.structured.posterior.normal_rows import Drawn, LinearNormalRows, is_normal
 from bayesmix.structured.posterior.variables import Draws, Variables
@@ -39,7 +41,8 @@ class StructuredPosterior(Posterior):
 
     def approximation(self) -> LinearApproximation:
         self._variables.check_can_sample()
-        return LinearApproximation(self._problem, self._variables)
+        approximate = partial(LinearApproximation, variables=self._variables)
+        return past_modes(approximate, self._problem, lambda found: found.converged)
 
     def whitening(self, rng: np.random.Generator) -> Whitening:
         self._problem.require("linear whitening", Unsuited)

@@ -22,6 +22,7 @@ _ROUNDS = 16  # each ends in a change of rank, or in new coordinates
 _ITERATIONS_PER_ROUND = 40
 _MOST_STALLS = 2
 _STALL = 1e-7  # a round that gains less, and has not converged, has stalled
+_ROUGH = 3  # evaluations for each step, at which a round has stalled too: the objective is far from smooth there
 _NEARLY_CONVERGED = 1e-6  # the decrement that passes once the rounds are used up
 _BETTER = 1e-8  # a second start must gain this much, or it has found the same minimum
 _ROUNDING = 1e-12  # of the objective, relative to its terms
@@ -123,7 +124,8 @@ def _descend(objective: Objective, position: Position, hold_zeros: bool, toleran
         record = record.then(minimum.record)
         resolutions = objective.problem.resolutions(found.weights)
         optimum = Optimum(Position(coordinates, minimum.point, minimum.inverse_hessian, resolutions), found, record)
-        n_stalls += not record.converged and found.value > lowest - _STALL
+        is_rough = minimum.record.iterations == limit and minimum.record.evaluations > _ROUGH * limit
+        n_stalls += not record.converged and (is_rough or found.value > lowest - _STALL)
         lowest = found.value
         if n_stalls == _MOST_STALLS:
             break

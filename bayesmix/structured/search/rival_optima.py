@@ -28,6 +28,7 @@ _FEW_ROWS = 2000  # with more, whole descents from other starts cost too much
 _FLAT = 25  # the variance of a parameter's log or log-odds
 _FEW_LEVELS = 4  # for each parameter of a covariance matrix
 _MOST_ROUNDS = 3
+_HOPELESS = 500  # evaluations of a search that has not converged. Further ones from there would each take as many
 _MOST_RESETS = 6  # parameters that get starts of their own
 _MOST_TURNED = 10  # covariance parameters; a few random starts cannot cover more
 _ALL_LARGE = 1e4  # variances, in units of the resolution
@@ -54,6 +55,8 @@ def optima(objective: Objective, first: Optimum) -> list[Optimum]:
     found = [first]
     for attempt_number in range(_MOST_ROUNDS):
         best = found[0]
+        if not best.record.converged and best.record.evaluations > _HOPELESS:
+            break
         starts = [start for line in _lines(objective, best) for start in _beyond_ridges(objective, best, line)]
         restarts = () if attempt_number else itertools.chain(_turned(objective, best), _reset(objective, best))
         for start in itertools.chain(starts, restarts):
