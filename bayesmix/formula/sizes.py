@@ -1,15 +1,15 @@
 """Refuse a term that is too large, before its columns are built."""
 
 MAX_COLUMNS = 10_000  # their cross-products are dense, and take 800 MB
-MAX_ENTRIES = 500_000_000  # rows times columns, which is 4 GB, and a fit holds a few copies
+MAX_DESIGN_ENTRIES = 500_000_000  # rows times columns, which is 4 GB, and a fit holds a few copies
 MAX_CORRELATED = 200  # effects of one level, which have 20,000 correlations
 
 
 def check_size(what: str, n_rows: int, n_columns: int, advice: str) -> None:
-    if n_columns > MAX_COLUMNS or n_rows * n_columns > MAX_ENTRIES:
+    if n_columns > MAX_COLUMNS or n_rows * n_columns > MAX_DESIGN_ENTRIES:
         raise ValueError(
             f"{what} would take {n_columns:,} columns of {n_rows:,} rows. The limits are {MAX_COLUMNS:,} columns, and "
-            f"{MAX_ENTRIES:,} entries. {advice}"
+            f"{MAX_DESIGN_ENTRIES:,} entries. {advice}"
         )
 
 

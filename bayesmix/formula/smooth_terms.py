@@ -12,6 +12,8 @@ from bayesmix.formula.columns import plain
 from bayesmix.support.messages import check_choice, check_count, check_number, unknown
 
 MAX_KNOTS = 300  # a smooth's columns are dense
+MAX_MARGINS = 3  # a tensor product's columns and variances multiply with each
+MAX_DEGREE = 5  # higher powers are all but collinear
 FUNCTIONS = "(?:s|te|ti)"
 _MGCV_K = {"ti": 5, "fs": 10}
 
@@ -146,8 +148,8 @@ def _as_number(by: str, data: pd.DataFrame) -> str | None:
 
 def _margins(covariates: list[str], options: dict[str, Any], text: str) -> list[SmoothTerm]:
     """An option holds for all covariates, or is a list with an entry for each."""
-    if len(covariates) > 3 or len(set(covariates)) < len(covariates):
-        raise FormulaError(f"te() and ti() take up to three different covariates, not {text}.")
+    if len(covariates) > MAX_MARGINS or len(set(covariates)) < len(covariates):
+        raise FormulaError(f"te() and ti() take up to {MAX_MARGINS} different covariates, not {text}.")
     if "by" in options or "penalty" in options or options.get("basis") == "truncated":
         raise FormulaError(f"by=, penalty= and the truncated basis are for s(), not {text}.")
     options = options if "knots" in options else {"k": _MGCV_K["ti"]} | options
@@ -177,8 +179,8 @@ def _checked(covariate: str, options: dict[str, Any], text: str) -> SmoothTerm:
     check_count("degree", term.degree)
     if term.penalty == "l1" and term.basis != "truncated":
         raise FormulaError("penalty='l1' drops knots one by one, which only basis='truncated' allows.")
-    if term.degree > 5 or (term.basis == "radial" and term.degree != 3):
-        raise FormulaError("The degree is at most 5, and the radial basis is cubic.")
+    if term.degree > MAX_DEGREE or (term.basis == "radial" and term.degree != 3):
+        raise FormulaError(f"The degree is at most {MAX_DEGREE}, and the radial basis is cubic.")
     if isinstance(term.knots, list | tuple):
         term = term._replace(knots=tuple(check_number("A knot", knot) for knot in term.knots))
         if "spacing" in options:

@@ -32,7 +32,7 @@ from bayesmix.support.messages import NotAvailable
 from bayesmix.support.pymc_adapter import kind_of
 
 _FEW_ROWS = 1000  # for which wide blocks take under a minute
-_FEW_EFFECTS = 32  # in one block, if they are tied together. Its curvature takes a gradient for each
+MAX_EFFECTS_IN_SERIES = 32  # in one block, if they are tied together. Its curvature takes a gradient for each
 
 
 class GraphPosterior(LatentPosterior):
@@ -105,11 +105,11 @@ class GraphPosterior(LatentPosterior):
         n_lines = int(lines.max()) + 1
         links = Links(self._density(self._engine.roles.vectors(min(n_lines, LONG) if n_lines > 1 else LONG)), draws)
         is_single = np.bincount(lines).max() == 1
-        blocking = links.within(lines) if is_whole else links.within(lines, _FEW_EFFECTS)
+        blocking = links.within(lines) if is_whole else links.within(lines, MAX_EFFECTS_IN_SERIES)
         if not blocking.is_real.size or (is_single and (blocking.n_held or self._engine.roles.long)):
             rows = slice(None) if self.vectors is None else np.unique(self.vectors, return_index=True)[1]
             partitions = [*(factor.codes[rows] for factor in self._engine.factors()), 0 * lines]
-            blockings = [blocking, *(links.within(codes, _FEW_EFFECTS) for codes in partitions)]
+            blockings = [blocking, *(links.within(codes, MAX_EFFECTS_IN_SERIES) for codes in partitions)]
             blocking = max(blockings, key=lambda own: (_is_quick(own), own.is_real.sum()))
         if is_single and not is_normal and blocking.n_held >= max(blocking.is_real.sum(), 1):
             with suppress(NotAvailable):
@@ -123,7 +123,7 @@ def _is_quick(blocking: Blocking) -> bool:
     if width <= NARROW:
         return width > 0
     sizes = np.bincount(blocking.of_rows + 1)[1:]
-    return bool(width * sizes.max() <= _FEW_EFFECTS and sizes.sum() <= _FEW_ROWS)
+    return bool(width * sizes.max() <= MAX_EFFECTS_IN_SERIES and sizes.sum() <= _FEW_ROWS)
 
 
 def sizes_of(snapshot: Snapshot, names: Iterable[str]) -> dict[str, int]:

@@ -13,6 +13,7 @@ import pandas as pd
 from bayesmix.support.files import write_whole
 from bayesmix.support.messages import check_choice, check_count, suggests_keywords
 
+_LABEL_DIGITS = 15  # all that a number was given, and none that rounding added
 _SUFFIXES = {".csv": "csv", ".md": "markdown", ".tex": "latex"}
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {"[": "{[}", "]": "{]}", "*": "{*}"}
 _LATEX |= {
@@ -59,15 +60,14 @@ def export(
     check_count("digits", digits)
     frame = pd.DataFrame(table)
     labels = frame.index.to_frame(index=False)
-    if format != "csv":
-        labels = labels.astype(object).map(_as_label, na_action="ignore")
     header = [name or "" for name in frame.index.names] + [" ".join(map(str, np.ravel(name))) for name in frame.columns]
     rows = [
         header,
         *([*left, *right] for left, right in zip(*(f.astype(object).to_numpy() for f in (labels, frame)), strict=True)),
     ]
     is_number = [False] * labels.shape[1] + [dtype.kind in "iuf" for dtype in frame.dtypes]
-    text = _csv(rows) if format == "csv" else {"markdown": _markdown, "latex": _latex}[format](rows, is_number, digits)
+    widths = [_LABEL_DIGITS] * labels.shape[1] + [digits] * frame.shape[1]
+    text = _csv(rows) if format == "csv" else {"markdown": _markdown, "latex": _latex}[format](rows, is_number, widths)
     if path is not None:
         write_whole(Path(path), text)
     return text
@@ -85,11 +85,6 @@ def _table_of(result: Any) -> pd.DataFrame:
     return table.assign(flags=[doubt.strip() for doubt in doubts.values()]) if any(doubts.values()) else table
 
 
-def _as_label(value: Any) -> Any:
-    """A number with every digit that it was given, and without those that rounding added."""
-    return f"{value:.15g}" if isinstance(value, float | np.floating) else value
-
-
 def _csv(rows: list[list[Any]]) -> str:
     """A spreadsheet would run text that starts like a formula, unless an apostrophe comes first."""
     safe = [[re.sub(r"^(?=[=+@\t\r-])", "'", cell) if isinstance(cell, str) else cell for cell in row] for row in rows]
@@ -97,33 +92,33 @@ def _csv(rows: list[list[Any]]) -> str:
 
 
 def _cells(
-    rows: list[list[Any]], digits: int, escape: Callable[[str], str], number: Callable[[str], str]
+    rows: list[list[Any]], widths: list[int], escape: Callable[[str], str], number: Callable[[str], str]
 ) -> list[list[str]]:
-    def shown(cell: Any) -> str:
+    def shown(cell: Any, digits: int) -> str:
         if pd.isna(cell) is True:
             return ""
         if isinstance(cell, Real) and not isinstance(cell, bool):
             return number(f"{cell:.0f}" if 10**digits <= abs(float(cell)) < 1e15 else f"{cell:.{digits}g}")
         return escape(" ".join(str(cell).split()))
 
-    return [list(map(shown, row)) for row in rows]
+    return [list(map(shown, row, widths)) for row in rows]
 
 
-def _markdown(rows: list[list[Any]], is_number: list[bool], digits: int) -> str:
+def _markdown(rows: list[list[Any]], is_number: list[bool], widths: list[int]) -> str:
     def escape(text: str) -> str:
         return re.sub(r"([\\`*_\[\]|~$])", r"\\\1", text).replace("&", "&amp;").replace("<", "&lt;")
 
-    header, *body = _cells(rows, digits, escape, str)
+    header, *body = _cells(rows, widths, escape, str)
     return "".join(
         f"| {' | '.join(row)} |\n" for row in [header, ["---:" if flag else "---" for flag in is_number], *body]
     )
 
 
-def _latex(rows: list[list[Any]], is_number: list[bool], digits: int) -> str:
+def _latex(rows: list[list[Any]], is_number: list[bool], widths: list[int]) -> str:
     def number(text: str) -> str:
         return "$" + re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", text).replace("inf", r"\infty") + "$"
 
-    cells = _cells(rows, digits, lambda text: text.translate(str.maketrans(_LATEX)), number)
+    cells = _cells(rows, widths, lambda text: text.translate(str.maketrans(_LATEX)), number)
     header, *body = (" & ".join(row) + r" \\" for row in cells)
     columns = "".join("r" if flag else "l" for flag in is_number)
     return "\n".join(

@@ -18,7 +18,7 @@ from bayesmix.support.progress import progress_bar
 
 Item = TypeVar("Item")
 
-MOST_FAILURES = 0.1  # share of the refits. With more, those that are left are a biased sample
+MAX_FAILURES = 0.1  # share of the refits. With more, those that are left are a biased sample
 _BATCHES_PER_WORKER = 8  # to even out the load, and keep the progress bar moving
 
 
@@ -77,7 +77,7 @@ def map_refits(
     items: Sequence[Item],
     run: Run,
     title: str,
-    most: float = MOST_FAILURES,
+    most: float = MAX_FAILURES,
     remedy: str = "",
 ) -> Outcomes:
     """A `parallel_map` that counts failures, and raises if more than the share ``most`` fail."""

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -37,9 +38,8 @@ def test_residuals_of_a_true_model_are_standard(name):
 def test_residuals_by_formula_and_by_simulation_agree():
     data = {"y": np.random.default_rng(1).lognormal(X[:200], 0.5), "x": X[:200]}
     named = bmx.Model("y ~ x", data, "lognormal").fit()
-    assert_allclose(
-        named.quantile_residuals(), (np.log(data["y"]) - named.predict(scale="link")) / named.sigma, atol=1e-6
-    )
+    logged = bmx.Model("log(y) ~ x", data).fit()
+    assert_allclose(named.quantile_residuals(), logged.quantile_residuals(), atol=1e-6)
     own = bmx.Model("y ~ x", data, bmx.Family(pm.LogNormal, parameters={"sigma": "positive"})).fit()
     assert np.std(own.pearson_residuals - named.pearson_residuals) < 0.06
     limited = bmx.Model("censored(y, y == 1) ~ x", data | {"y": data["y"].clip(max=1)}, "lognormal").fit()
@@ -53,3 +53,56 @@ def test_overdispersion_is_flagged_with_a_cure_that_works():
         assert bmx.Model("y ~ 1 + (1 | g)", data, "poisson").fit().flags
     assert not bmx.Model("y ~ 1 + (1 | g)", data, "negativebinomial").fit().flags
     assert not bmx.Model("y ~ 1 + (1 | g)", data.assign(y=rng.poisson(0.03, 200)), "poisson").fit().flags
+
+
+def pairs(name, n_pairs=1500):
+    rng = np.random.default_rng(0)
+    g = np.arange(2 * n_pairs) // 2
+    x = rng.normal(size=len(g))
+    eta = 0.3 * x + 1.2 * rng.normal(size=n_pairs)[g]
+    responses = {
+        "gaussian": eta + rng.normal(size=len(g)),
+        "t": eta + rng.standard_t(4, len(g)),
+        "poisson": rng.poisson(np.exp(1 + eta)),
+        "bernoulli": 1 * (eta + rng.logistic(size=len(g)) > 0),
+        "gamma": rng.gamma(2, np.exp(eta) / 2),
+        "cumulative": np.digitize(eta + rng.logistic(size=len(g)), [-1, 0, 1.5]),
+    }
+    return pd.DataFrame({"y": responses[name], "x": x, "g": g})
+
+
+def assert_no_pattern(fit):
+    residuals, predictions = fit._given_others(1)
+    assert stats.kstest(residuals, "norm").pvalue > 0.01
+    assert abs(residuals.std() - 1) < 0.04
+    assert abs(stats.spearmanr(residuals, predictions).statistic) < 0.06
+
+
+@pytest.mark.parametrize("name", ["gaussian", "t", "poisson", "bernoulli", "gamma", "cumulative"])
+def test_residuals_of_pairs_show_no_pattern(name):
+    assert_no_pattern(bmx.Model("y ~ x + (1 | g)", pairs(name), bmx.StudentT(4) if name == "t" else name).fit())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["gaussian", "poisson", "with a scale of its own"])
+def test_nor_do_those_of_a_graph(name):
+    data = pairs(name if name == "poisson" else "gaussian", 600)
+    with pm.Model() as graph:
+        effects = pm.StudentT("u", 200, 0, pm.HalfNormal("sd"), shape=600)
+        mean = pm.Normal("a") + pt.sinh(pm.Normal("b")) * data.x.to_numpy() + effects[data.g]
+        if name == "poisson":
+            pm.Poisson("y", pt.exp(mean), observed=data.y)
+        else:
+            sigma = pt.exp(pm.Normal("c") + (0 if name == "gaussian" else pm.Normal("d") * data.x.to_numpy()))
+            pm.Normal("y", mean, sigma, observed=data.y)
+    assert_no_pattern(bmx.from_pymc(graph).fit())
+
+
+def test_a_normal_residual_is_exactly_given_the_other_rows():
+    data = pairs("gaussian", 40)
+    fit = bmx.Model("y ~ x + (1 | g)", data).fit("reml")
+    same = data.g.to_numpy() == data.g.to_numpy()[:, None]
+    precision = np.linalg.inv(fit.covariances["g"].iloc[0, 0] * same + fit.sigma**2 * np.eye(80))
+    weighted = precision @ np.column_stack([np.ones(80), data.x])
+    precision -= weighted @ fit.fixed_covariance.to_numpy() @ weighted.T
+    assert_allclose(fit.quantile_residuals(), precision @ data.y / np.sqrt(precision.diagonal()), atol=1e-8)

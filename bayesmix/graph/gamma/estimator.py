@@ -69,7 +69,9 @@ class GraphGamma(GammaOnGraph):
         problem = plain.problem
         marginal = self._plain.marginal
         guess = marginal.density.guess
-        pooled = plain.moved(GraphLandscape(marginal, None, problem.rows, guess).first_place("fit with no effects"), guess)
+        pooled = plain.moved(
+            GraphLandscape(marginal, None, problem.rows, guess).first_place("fit with no effects"), guess
+        )
         is_far = self._lie_far_out(pooled)
         if plain.record.converged:
             is_far |= self._lie_far_out(plain)

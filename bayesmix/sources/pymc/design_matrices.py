@@ -20,7 +20,7 @@ from bayesmix.sources.pymc.unscaling import unscaled_mean
 from bayesmix.support.arrays import Floats, Integers, Tensor
 from bayesmix.support.pytensor_adapter import simplify
 
-MAX_DENSE = 300
+_MOST_DENSE = 300  # effects that belong to no factor. With more, the graph's own sparse solver is the quicker
 
 
 class OtherForm(Exception):
@@ -124,7 +124,7 @@ class Predictor:
         total = int(np.prod(shape))
         for axis in sorted(range(len(shape)), key=lambda axis: -shape[axis]):
             guess = Indexing(name, axis, np.zeros(n_rows, np.int64), shape[axis], total // shape[axis])
-            if guess.size > MAX_DENSE or guess.n_levels < 2:
+            if guess.size > _MOST_DENSE or guess.n_levels < 2:
                 continue
             numbers = np.repeat(np.arange(guess.n_levels, dtype=float)[:, None], guess.size, axis=1)
             plain = self.loadings(point, guess)
@@ -133,7 +133,7 @@ class Predictor:
             trial = np.cos(numbers)
             if is_close(self.loadings(point, guess, trial), plain * trial[codes]):
                 return guess._replace(codes=codes, is_reached=plain.any(axis=1))
-        if total > MAX_DENSE:
+        if total > _MOST_DENSE:
             raise OtherForm
         return Indexing(name, None, np.zeros(n_rows, np.int64), 1, total)
 

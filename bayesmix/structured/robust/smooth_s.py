@@ -27,7 +27,7 @@ from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import FitError, NotAvailable, wherever
 
-MOST_ROWS = 2000  # for the derivative, whose Jacobian has a column for each weight
+MAX_DERIVED_ROWS = 2000  # for the derivative, whose Jacobian has a column for each weight
 _STEP = 1e-6  # only forwards, since a weight of zero cannot fall
 _TOLERANCE = 1e-8  # well below that step
 _LEAST_NUDGE = 1e-11  # relative: a response far from zero has few digits to spare
@@ -124,11 +124,11 @@ class SmoothSolution(ScaleSolution):
 
     @property
     def default_penalty(self) -> str:
-        return "analytic" if self.problem.n_rows <= MOST_ROWS else "conventional"
+        return "analytic" if self.problem.n_rows <= MAX_DERIVED_ROWS else "conventional"
 
     def own_influence(self) -> tuple[Floats, Surface]:
-        if self.problem.n_rows > MOST_ROWS:
-            raise NotAvailable(f"This derivative takes at most {MOST_ROWS:,} rows. Use method='conventional'.")
+        if self.problem.n_rows > MAX_DERIVED_ROWS:
+            raise NotAvailable(f"This derivative takes at most {MAX_DERIVED_ROWS:,} rows. Use method='conventional'.")
         counts, state, weights = self.position
         iteration = Iteration(self.problem.with_counts(counts), self.family, state)
         return iteration.influence(iteration.pack(state, weights)), self.estimator.surface(self)
