@@ -61,7 +61,7 @@ def test_the_page_has_each_limit_and_no_other():
 def test_an_error_that_states_a_limit_names_its_constant():
     raised = (node for text in SOURCES.values() for node in ast.walk(ast.parse(text)) if isinstance(node, ast.Raise))
     stating = [
-        text for text in map(ast.unparse, raised) if re.search(r"\blimits? (is|are|of)|(up to|at most) [{\d]", text)
+        text for text in map(ast.unparse, raised) if re.search(r"\blimits? (is|are|of {)|(up to|at most) [{\d]", text)
     ]
     assert len(stating) > 10
     assert [text for text in stating if "MAX_" not in text] == []

@@ -87,7 +87,7 @@ class Predicted(NamedTuple):
     bounds
         The range of the value, if the family's parameters move it too.
     unseen_parameters
-        For each parameter in which a level has no fitted effect, the values with that effect an SD down and up.
+        For each parameter in which a level may have no fitted effect, the values with that effect at some SDs.
     """
 
     index: pd.Index
@@ -96,7 +96,7 @@ class Predicted(NamedTuple):
     value: Callable[[Any, Floats], Floats]
     unseen: Quantities
     bounds: tuple[float, float] | None = None
-    unseen_parameters: Sequence[tuple[Floats, Floats]] = ()
+    unseen_parameters: Sequence[Callable[[float], Floats]] = ()
 
     def at(self, solution: Any) -> pd.Series:
         return pd.Series(self.value(solution, self.predictor(solution)), self.index)

@@ -1,5 +1,7 @@
 """Intervals for what a row's parameters give, such as its mean, and for a new response."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -22,6 +24,7 @@ _WORK = 200_000_000  # draws of all rows together, which take some seconds
 _BATCH = 4_000_000  # entries of the working arrays
 _MOST_IN_BATCH = 1000  # draws
 _STEP = 1e-5  # of the predictor's order of magnitude
+_NUDGE = 1e-3  # of an SD
 _ACROSS = np.linspace(-1, 1, 9)  # places in the predictor's interval. A middle category's probability peaks inside it
 _SATURATED = 700.0  # stands in for the log, or the log-odds, of a value that has rounded to its bound
 
@@ -70,14 +73,18 @@ def _with_parameters(
     own = own + predicted.unseen(solution)
     carried = np.divide(covariance, own, out=np.zeros(len(own)), where=own > 0)
     rest = (of_parameters - carried * covariance).clip(0)
-    rest += sum(((free(up) - free(down)) / 2) ** 2 for down, up in predicted.unseen_parameters)
 
     z = stats.norm.ppf(tail)
     here = along(0.0)
-    changes = np.array([along(shift) - here + carried * shift for shift in np.outer(_ACROSS, z * np.sqrt(own))])
-    below, above = (np.hypot(side, z * np.sqrt(rest)) for side in (changes.min(axis=0), changes.max(axis=0)))
-    slopes = central_difference(along, _STEP * predicted.unit) + carried
-    se = np.abs(bounds.constrain(here)[1]) * np.sqrt(slopes**2 * own + rest)
+    curves: list[Callable[[float], Floats]] = [
+        lambda n_sds: along(n_sds * np.sqrt(own)) + carried * n_sds * np.sqrt(own),
+        lambda n_sds: here + n_sds * np.sqrt(rest),
+        *(partial(lambda moved, n_sds: free(moved(n_sds)), moved) for moved in predicted.unseen_parameters),
+    ]
+    changes = np.array([[curve(z * place) - here for place in _ACROSS] for curve in curves])
+    below, above = (np.linalg.norm(side, axis=0) for side in (changes.min(axis=1), changes.max(axis=1)))
+    slopes = [central_difference(curve, _NUDGE) for curve in curves]
+    se = np.abs(bounds.constrain(here)[1]) * np.linalg.norm(slopes, axis=0)
     return se, bounds.constrain(np.array([here - below, here + above]))[0]
 
 

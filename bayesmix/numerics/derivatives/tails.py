@@ -17,6 +17,7 @@ from bayesmix.support.arrays import Floats, Tensor
 from bayesmix.support.pytensor_adapter import CustomOp, op_name, passed_on, with_inputs
 
 _STEP = 3e-3  # of the distance in a shape over which the function changes: the shape, or its root if that is less
+_NEGLIGIBLE = -150.0  # a log-probability. Below it, the third derivative of log1mexp would overflow
 _INCOMPLETE = {"GammaInc": ("gamma", False), "GammaIncC": ("gamma", True), "BetaInc": ("beta", False)}
 _LOG_TAILS: dict[tuple[str, bool], log_tails.Tail] = {
     ("gamma", False): log_tails.log_gamma_below,
@@ -81,9 +82,15 @@ def with_exact_tails(graphs: Sequence[Tensor]) -> list[Tensor]:
             known[output] = logs[node.inputs[0]]
         elif name == "Log1mexp" and (other := _other_tail(arguments[0])) is not None:
             known[output] = other
+        elif name == "Log1mexp":
+            known[output] = _floored_log1mexp(arguments[0])
         elif arguments != list(node.inputs):
             known.update(zip(node.outputs, with_inputs(node, arguments).outputs, strict=True))
     return [known.get(graph, graph) for graph in graphs]
+
+
+def _floored_log1mexp(x: Tensor) -> Tensor:
+    return pt.log1mexp(pt.maximum(pt.cast(x, "float64"), _NEGLIGIBLE))
 
 
 def _other_tail(log_tail: Tensor) -> Tensor | None:
@@ -94,11 +101,11 @@ def _other_tail(log_tail: Tensor) -> Tensor | None:
     if isinstance(node.op, _LogTail):
         return _LogTail(node.op.kind, not node.op.is_upper)(*node.inputs)
     if op_name(node) == "Log1mexp":
-        return node.inputs[0]
+        return node.inputs[0].owner.inputs[0]  # from before its floor
     others = {position: _other_tail(node.inputs[position]) for position in passed_on(node)}
     if all(other is None for other in others.values()):
         return None
     inputs = list(node.inputs)
     for position, other in others.items():
-        inputs[position] = pt.log1mexp(pt.cast(inputs[position], "float64")) if other is None else other
+        inputs[position] = _floored_log1mexp(inputs[position]) if other is None else other
     return with_inputs(node, inputs).outputs[0]

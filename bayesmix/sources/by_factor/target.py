@@ -1,6 +1,7 @@
 """What a fit with terms and grouping factors predicts for some rows."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,7 @@ class FactorTarget(Target):
             shift = n_sds * np.sqrt(predictions.unseen_variances(point, name))
             return predictions.on_scale(point, predictors | {name: predictors[name] + shift}, scale)
 
-        unseen = [(shifted(name, -1), shifted(name, 1)) for name in predictors if name != MAIN]
+        unseen = [partial(shifted, name) for name in predictors if name != MAIN]
         return predicted._replace(bounds=family.mean_range, unseen_parameters=unseen)
 
     def _shown_link(self, solution: Any) -> Floats:
