@@ -1,5 +1,7 @@
 """Tables for a paper."""
 
+import re
+
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -38,3 +40,19 @@ def test_files(sleep, tmp_path):
 def test_a_comparison_keeps_its_flags():
     model = bmx.Model("y ~ log(base) + (1 | subject)", bmx.load_data("epil"), "negativebinomial")
     assert "| caic: There are few rows" in bmx.export(bmx.compare({"counts": model}))
+
+
+@pytest.mark.parametrize("format", ["markdown", "latex"])
+def test_labels_are_not_rounded(format):
+    text = bmx.export(pd.Series([1.23456, 2], [2020.25, 0.1 + 0.2]), format=format, digits=2)
+    assert re.findall(r"\d[\d.]*", text)[-4:] == ["2020.25", "1.2", "0.3", "2"]
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    path = tmp_path / "table.md"
+    path.write_text("old")
+    with pytest.raises(UnicodeEncodeError):
+        bmx.export(TABLE.rename(columns={"p_value": "\ud800"}), path)
+    assert [own.read_text() for own in tmp_path.iterdir()] == ["old"]
+    (link := tmp_path / "link.md").symlink_to(path)
+    assert bmx.export(TABLE, link) == path.read_text()
