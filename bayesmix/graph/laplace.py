@@ -17,6 +17,7 @@ from bayesmix.numerics.derivatives.affine import Affine, AffineAt
 from bayesmix.numerics.derivatives.graph_tools import joined
 from bayesmix.numerics.derivatives.sparse_jacobian import Colouring, Product, find_pattern
 from bayesmix.numerics.linalg.factorization import Factorization, Tied
+from bayesmix.numerics.linalg.propagation import covering
 from bayesmix.numerics.linalg.sparse import (
     Constrained,
     Factorizer,
@@ -192,6 +193,17 @@ class GraphLaplace:
             raise Infeasible("The effects' curvature is not finite at these parameters.")
         return Constrained(patterns.factorize, hessian, at.sums) if self.affine.n_sums else patterns.factorize(hessian)
 
+    def covering_factor(
+        self, peak: Peak, slopes: Matrix, size: int, weights: Floats | None = None
+    ) -> Factorization[Floats, Matrix]:
+        """The Hessian's, on a pattern that is `covering` these slopes. With ``weights``, each adds a parabola."""
+        hessian = peak.matrix.T @ self._patterns.stacked(peak.curvatures) @ peak.matrix
+        if weights is not None:
+            hessian = hessian + slopes.T @ (sparse.diags_array(weights) @ slopes)
+        hessian = covering(Matrix(hessian), slopes, size)
+        factorize = Factorizer(hessian)
+        return Constrained(factorize, hessian, peak.affine.sums) if self.affine.n_sums else factorize(hessian)
+
     def with_curvatures(self, peak: Peak, curvatures: Sequence[Matrix]) -> Peak:
         """The peak as if its terms had these curvatures."""
         patterns = [own.pattern for own in self._patterns.curvatures]
@@ -331,10 +343,13 @@ class GraphLaplace:
         half = sampled_product(peak.matrix, peak.factor.selected_inverse(), self._patterns.weighted)
         return half, sampled_product(half, peak.matrix, self._patterns.curvature)
 
-    def gradient(self, peak: Peak, determinant: Peak | None, moving: slice = slice(None)) -> tuple[Floats, Floats]:
+    def gradient(
+        self, peak: Peak, determinant: Peak | None, moving: slice = slice(None), rates: Floats | float = 1.0
+    ) -> tuple[Floats, Floats]:
         """The derivatives in the parameters and the responses of the peak's value, plus half a log-determinant.
 
-        That is ``determinant``'s, in which only the ``moving`` terms' curvatures follow the parameters.
+        That is ``determinant``'s, in which only the ``moving`` terms' curvatures follow the parameters. The
+        likelihood's entries there move at these ``rates`` times the true ones.
         """
         patterns = self._patterns
         at = peak.affine
@@ -345,6 +360,7 @@ class GraphLaplace:
         if determinant is not None and self.n_effects:
             half, covariance = self.covariances(determinant)
             shares = np.split(covariance.data / 2, np.cumsum([w.nnz for w in peak.curvatures])[:-1])
+            shares[0] = shares[0] * rates
             for position in range(len(self.terms))[moving]:
                 for v, w in patterns.curvatures[position].pairs(shares[position]) if self.terms[position].size else ():
                     totals[position] += self.terms[position].gradient(inputs[position], v, w)

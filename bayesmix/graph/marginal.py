@@ -5,12 +5,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 
 from bayesmix.core.kernel import Rows
 from bayesmix.graph.density import JointDensity, data_of
 from bayesmix.graph.laplace import Peak
+from bayesmix.graph.response_density import lacks_constant, response_logp
 from bayesmix.graph.roles import Roles
 from bayesmix.graph.unbounded import UnboundedGraph
 from bayesmix.numerics.derivatives.graph_tools import Folded, building, joined, stabilized, substituted
@@ -20,10 +20,9 @@ from bayesmix.numerics.linalg.sparse import Matrix
 from bayesmix.numerics.minimizer import Infeasible
 from bayesmix.support.arrays import Booleans, Floats, Integers, Tensor
 from bayesmix.support.messages import listing, wherever
-from bayesmix.support.pymc_adapter import arguments_of, kind_of
+from bayesmix.support.pymc_adapter import arguments_of
 
 MAX_PARAMETERS = 2000  # their Hessian is dense, and takes a gradient for each
-_UNNORMALIZED = ("icar", "car")  # PyMC leaves out their constants
 
 
 class Located(NamedTuple):
@@ -57,9 +56,7 @@ class Marginal:
         self._check_curvature(np.cumsum([0, *map(len, priors)])[:-1])
 
         tied = snapshot.names_in([snapshot.potentials[name] for name in roles.effect_potentials])
-        self.unnormalized = [
-            n for n in roles.effects if n in tied or kind_of(graph.variables[n].prior) in _UNNORMALIZED
-        ]
+        self.unnormalized = [n for n in roles.effects if n in tied or lacks_constant(graph.variables[n].prior)]
         self._mass: JointDensity | None = None
         self._constant = 0.0
         # Laplace's method misses a little of a prior that is not normal. Spare copies must not add that up.
@@ -122,6 +119,10 @@ class Marginal:
         """The peak with the curvature that Laplace's determinant takes."""
         return peak
 
+    def rates(self, peak: Peak) -> Floats | float:
+        """How fast the likelihood's entries in that curvature follow the true ones."""
+        return 1.0
+
     def value(self, peak: Peak) -> float:
         """Minus the log-likelihood."""
         return self.determinant(peak).integral - (_peak_of(self._mass, peak).integral if self._mass else self._constant)
@@ -130,7 +131,7 @@ class Marginal:
         """That of `value`, in the parameters and the data. The likelihood's curvature can be ``frozen``."""
         laplace = self.density.laplace
         if frozen is None:
-            slope, pull = laplace.gradient(peak, self.determinant(peak))
+            slope, pull = laplace.gradient(peak, self.determinant(peak), rates=self.rates(peak))
         else:
             slope, pull = laplace.gradient(
                 peak, laplace.with_curvatures(peak, [frozen, peak.curvatures[1]]), slice(1, None)
@@ -147,7 +148,7 @@ class Marginal:
         given = self._unscored
         values = self.density.values(peak.parameters, peak.effects)
         parameters = joined(map(values.get, given.parameters.spans))  # under REML, with the fixed effects
-        return given.laplace.peak(parameters, given.data, given.guess).integral - peak.integral
+        return given.laplace.peak(parameters, given.data, given.guess).integral - self.determinant(peak).integral
 
     @cached_property
     def _unscored(self) -> JointDensity:
@@ -194,7 +195,7 @@ def effect_terms(roles: Roles, graph: UnboundedGraph) -> list[Tensor]:
     terms = [term for name in roles.effects for term in graph.log_densities(name)]
     terms += graph.unbounded([graph.snapshot.potentials[name] for name in roles.effect_potentials])
     for distribution, data in (graph.snapshot.observed[name] for name in roles.unscored):
-        terms.append(pm.logp(graph.unbounded([distribution])[0], data, warn_rvs=False))
+        terms.append(response_logp(graph.unbounded([distribution])[0], data))
     return terms
 
 
