@@ -56,7 +56,7 @@ class GraphEstimator(OnGraph):
     def _from_the_start(self, rows: Rows) -> tuple[Place, Minimum]:
         """Start from the model's initial values. Unless that ends well, try the others of `STARTS`."""
         density = self.marginal.density
-        found = []
+        found: list[tuple[Place, Minimum]] = []
         failure = None
         for start in STARTS:
             if start == "small effects" and found:
