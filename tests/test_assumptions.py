@@ -22,7 +22,7 @@ QUIET = {"random_seed": 1, "n_jobs": 1, "progressbar": False}
 @pytest.mark.parametrize(
     ("make", "expected"),
     [
-        (lambda: pm.ExGaussian.dist(1.0, 2.0, 5.0), 6),
+        (lambda: pm.ExGaussian.dist(mu=1.0, sigma=2.0, nu=5.0), 6),
         (lambda: pm.Rice.dist(nu=3.0, sigma=2.0), stats.rice(1.5, scale=2).mean()),
         (lambda: pm.SkewStudentT.dist(a=5.0, b=2.0, mu=1.0, sigma=3.0), stats.jf_skew_t(5, 2, 1, 3).mean()),
         (lambda: pm.Wald.dist(mu=2.0, lam=1.0, alpha=4.0, shape=2), [6, 6]),

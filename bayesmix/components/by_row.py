@@ -191,7 +191,7 @@ class ByRow(Modified):
             return super().beyond_censoring(problem)
         scores = stats.zscore(typical)
         censored = stats.CensoredData(scores[sides == 0], left=scores[sides < 0], right=scores[sides > 0])
-        mean, sd = stats.norm.fit(censored)
+        mean, sd = stats.norm.fit(censored, loc=sides.mean())  # its search cannot leave a start that is nearly zero
         return float(mean * typical.std()), max(float(sd), 1.0)
 
     def term_kinds(self, rows: Rows) -> Floats | None:

@@ -59,7 +59,7 @@ class GraphEstimator(OnGraph):
         found: list[tuple[Place, Minimum]] = []
         failure = None
         for start in STARTS:
-            if start == "small effects" and found:
+            if start == "small effects" and (found or kink_in(self.engine.roles)):
                 break
             landscape = self._landscape(rows, density.guess)
             try:

@@ -1,5 +1,7 @@
 """Whatever the user should know before trusting the estimates."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bayesmix.core.solution import NOT_CONVERGED, undetermined_flag
@@ -16,6 +18,7 @@ from bayesmix.support.messages import listing
 _CLOSE_RIVAL = 2.0  # in log-likelihood
 _OVERDISPERSED = 2.5  # the mean squared Pearson residual, which should be 1
 _MOST_OF_A_ROW = 30.0  # of that square, since a tiny mean makes a few rows extreme
+_ROUNDING = 1e-9  # in a log-density
 _ENOUGH_ROWS = 15  # with fewer, chance alone can make that mean large
 
 
@@ -45,8 +48,20 @@ def _leverage_flags(design: Design, problem: Problem) -> list[str]:
 
 
 def _at_edges(solution: MixedSolution) -> dict[str, float]:
+    """The parameters that the data have pushed there."""
     pairs = zip(solution.problem.parameters.items(), solution.state.parameters, strict=True)
-    return {name: value for (name, limits), value in pairs if limits.edge_at(value) is not None}
+    found = {name: value for (name, limits), value in pairs if limits.edge_at(value) is not None}
+    return {name: value for name, value in found.items() if not _is_idle(solution, name)}
+
+
+def _is_idle(solution: MixedSolution, name: str) -> bool:
+    """Whether no row's density depends on it, as with the correlation of two visits that no series has together."""
+    parameters = solution.problem.parameters
+    if not solution.problem.errors or name in solution.problem.family.parameters:
+        return False
+    moved = np.where([own == name for own in parameters], parameters[name].typical, solution.state.parameters)
+    other = replace(solution, state=solution.state._replace(parameters=moved))
+    return np.allclose(other.pointwise_loglik, solution.pointwise_loglik, rtol=0, atol=_ROUNDING)
 
 
 def _rival_flags(design: Design, solution: MixedSolution) -> list[str]:

@@ -98,7 +98,7 @@ def test_a_row_within_a_series_is_refitted():
 @pytest.mark.parametrize("score", ["loo", "lfo"])
 def test_a_field_too_wide_for_one_block(score, monkeypatch):
     """LOO then takes a node at a time, and LFO leans on its refits."""
-    monkeypatch.setattr(graph_posterior, "_FEW_EFFECTS", 0)
+    monkeypatch.setattr(graph_posterior, "MAX_EFFECTS_IN_SERIES", 0)
     design, posterior = sampled(walk_of_counts)
     found = design.found(score, posterior, refit=True, random_seed=1)
     assert found._is_plain == (score == "lfo")

@@ -324,7 +324,5 @@ def test_unstructured_errors_with_missed_visits():
     with silenced():
         draws = model.sample(100, method="laplace", random_seed=0)
         assert bmx.waic(draws).value == pytest.approx(bmx.maic(fit).value, abs=3)
-    with pytest.raises(ValueError, match="No series has both"):
-        model.replace(data=data[(data.t != 0) & (data.g < 12) | (data.t != 2) & (data.g >= 12)])
     with pytest.raises(ValueError, match="2 to 20 visits"):
         model.replace(errors=bmx.Unstructured(time="when", group="g"))

@@ -79,9 +79,10 @@ def test_effects_and_caterpillars_show_the_fits_numbers(sleep):
 def test_residual_labels_point_at_their_rows(sleep):
     data = sleep.assign(Reaction=sleep.Reaction + 300 * (sleep.index == 17) - 250 * (sleep.index == 90))
     fit = bmx.Model("Reaction ~ Days + (1 | Subject)", data).fit()
-    for axes in (bmx.plot_qq(fit).axes[0], bmx.plot_residuals(fit, "Days").axes[1]):
+    panels = bmx.plot_qq(fit).axes[0], bmx.plot_residuals(fit, "Days").axes[1]
+    for axes, residuals in zip(panels, (fit.pearson_residuals, fit.quantile_residuals()), strict=True):
         heights = {text.get_text(): text.xy[1] for text in axes.texts}
-        np.testing.assert_allclose([heights["17"], heights["90"]], fit.pearson_residuals[[17, 90]])
+        np.testing.assert_allclose([heights["17"], heights["90"]], residuals[[17, 90]])
 
 
 def test_a_categorical_of_numbers_is_a_factor_in_means_and_effects():

@@ -14,11 +14,18 @@ from pytensor.graph.traversal import io_toposort
 from bayesmix.numerics import log_tails
 from bayesmix.numerics.differences import mixed_difference
 from bayesmix.support.arrays import Floats, Tensor
-from bayesmix.support.pytensor_adapter import CustomOp, op_name, passed_on, with_inputs
+from bayesmix.support.pytensor_adapter import (
+    CustomOp,
+    incomplete_function_of,
+    is_log,
+    is_log_complement,
+    operation_of,
+    passed_on,
+    with_inputs,
+)
 
 _STEP = 3e-3  # of the distance in a shape over which the function changes: the shape, or its root if that is less
 _NEGLIGIBLE = -150.0  # a log-probability. Below it, the third derivative of log1mexp would overflow
-_INCOMPLETE = {"GammaInc": ("gamma", False), "GammaIncC": ("gamma", True), "BetaInc": ("beta", False)}
 _LOG_TAILS: dict[tuple[str, bool], log_tails.Tail] = {
     ("gamma", False): log_tails.log_gamma_below,
     ("gamma", True): log_tails.log_gamma_above,
@@ -72,17 +79,16 @@ def with_exact_tails(graphs: Sequence[Tensor]) -> list[Tensor]:
     logs: dict[Tensor, Tensor] = {}
     for node in io_toposort([], graphs):
         arguments = [known.get(variable, variable) for variable in node.inputs]
-        name = op_name(node)
         output = node.outputs[0]
-        if name in _INCOMPLETE:
+        if kind := incomplete_function_of(node):
             wide = pt.broadcast_arrays(*(pt.cast(argument, "float64") for argument in arguments))
-            logs[output] = _LogTail(*_INCOMPLETE[name])(*wide)
+            logs[output] = _LogTail(*kind)(*wide)
             known[output] = pt.exp(logs[output])
-        elif name == "Log" and node.inputs[0] in logs:
+        elif is_log(node) and node.inputs[0] in logs:
             known[output] = logs[node.inputs[0]]
-        elif name == "Log1mexp" and (other := _other_tail(arguments[0])) is not None:
+        elif is_log_complement(node) and (other := _other_tail(arguments[0])) is not None:
             known[output] = other
-        elif name == "Log1mexp":
+        elif is_log_complement(node):
             known[output] = _floored_log1mexp(arguments[0])
         elif arguments != list(node.inputs):
             known.update(zip(node.outputs, with_inputs(node, arguments).outputs, strict=True))
@@ -98,9 +104,9 @@ def _other_tail(log_tail: Tensor) -> Tensor | None:
     node = log_tail.owner
     if node is None:
         return None
-    if isinstance(node.op, _LogTail):
-        return _LogTail(node.op.kind, not node.op.is_upper)(*node.inputs)
-    if op_name(node) == "Log1mexp":
+    if isinstance(tail := operation_of(node), _LogTail):
+        return _LogTail(tail.kind, not tail.is_upper)(*node.inputs)
+    if is_log_complement(node):
         return node.inputs[0].owner.inputs[0]  # from before its floor
     others = {position: _other_tail(node.inputs[position]) for position in passed_on(node)}
     if all(other is None for other in others.values()):

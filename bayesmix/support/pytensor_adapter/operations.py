@@ -29,6 +29,7 @@ _KINKS = {
     "Abs": "abs",
     "Clip": "clip",
 }
+_INCOMPLETE_FUNCTIONS = {"GammaInc": ("gamma", False), "GammaIncC": ("gamma", True), "BetaInc": ("beta", False)}
 _SHAPES = ("Shape", "Shape_i")
 _PASSED_ON = {"Switch": (1, 2), "Second": (1,), "DimShuffle": (0,), "Alloc": (0,)}
 
@@ -65,6 +66,20 @@ def is_sum(node: Apply) -> bool:
 def is_product(node: Apply) -> bool:
     """Whether it multiplies its inputs, entry by entry."""
     return op_name(node) == "Mul"
+
+
+def is_log(node: Apply) -> bool:
+    return op_name(node) == "Log"
+
+
+def is_log_complement(node: Apply) -> bool:
+    """Whether it is log(1 - exp(x))."""
+    return op_name(node) == "Log1mexp"
+
+
+def incomplete_function_of(node: Apply) -> tuple[str, bool] | None:
+    """If it is one: "gamma" or "beta", and whether it is the upper tail."""
+    return _INCOMPLETE_FUNCTIONS.get(op_name(node))
 
 
 def kink_of(node: Apply) -> str | None:
