@@ -18,7 +18,16 @@ from bayesmix.results.fit import Fit, checked_fit
 from bayesmix.results.wald import tails
 from bayesmix.support.arrays import Floats, Seed
 from bayesmix.support.arviz_adapter import ArvizGroups
-from bayesmix.support.messages import NotAvailable, check_choice, check_count, silenced, suggests_keywords, warn
+from bayesmix.support.messages import (
+    NotAvailable,
+    check_choice,
+    check_count,
+    listing,
+    silenced,
+    suggests_keywords,
+    warn,
+    wherever,
+)
 from bayesmix.support.parallel import Run, map_refits
 from bayesmix.support.reports import Report, Reported, number
 
@@ -60,6 +69,16 @@ class Bootstrap(Reported):
 
         With few groups, that of an SD lies too low. `Fit.interval` covers better.
         """
+        for note in self._undefined:
+            warn(note)
+        return self._interval(level)
+
+    @property
+    def _undefined(self) -> tuple[str, ...]:
+        names = listing(self.estimate.index[self.estimate.isna() | self.draws.isna().all()])
+        return wherever({f"{names} is NaN. A correlation has no value where one of its effects does not vary.": names})
+
+    def _interval(self, level: float) -> pd.DataFrame:
         lower, upper = self.draws.quantile(tails(level)).to_numpy()
         return pd.DataFrame({"estimate": self.estimate, "lower": lower, "upper": upper})
 
@@ -82,9 +101,9 @@ class Bootstrap(Reported):
         return intervals
 
     def _report(self) -> Report:
-        table = self.interval().assign(se=self.se.to_numpy()).map(number)
+        table = self._interval(0.95).assign(se=self.se.to_numpy()).map(number)
         title = f"{self.kind.capitalize()} bootstrap: {len(self.draws)} refits, with 95% percentile intervals"
-        return Report(title, sections=[("", table)], notes=self.flags + self._notes)
+        return Report(title, sections=[("", table)], notes=self.flags + self._undefined + self._notes)
 
 
 @suggests_keywords
