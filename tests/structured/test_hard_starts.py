@@ -87,14 +87,14 @@ def test_default_priors_look_beyond_the_censoring():
 
 def test_visits_that_no_series_has_together():
     """The figures are those of nlme's gls, with corSymm and varIdent."""
-    y = np.random.default_rng(1).multivariate_normal(np.zeros(4), 0.6 + 0.4 * np.eye(4), 120)
+    y = np.random.default_rng(1).multivariate_normal(np.zeros(4), 0.6 + 0.4 * np.eye(4), 120, method="cholesky")
     data = pd.DataFrame({"id": np.repeat(range(120), 4), "v": np.tile(list("abcd"), 120), "y": y.ravel()})
     model = bmx.Model(
         "y ~ v", data[data.v != np.where(data.id % 2, "d", "c")], errors=bmx.Unstructured(time="v", group="id")
     )
     with pytest.warns(bmx.BayesmixWarning, match=r"do not determine .*\[c, d\]"):
         fit = model.fit("reml")
-    assert_allclose([fit.loglik, fit.fixed.iloc[3], fit.fixed_se.iloc[3]], [-405.9407, 0.0877, 0.0977], atol=2e-4)
+    assert_allclose([fit.loglik, fit.fixed.iloc[3], fit.fixed_se.iloc[3]], [-412.9140, -0.0183, 0.0925], atol=2e-4)
 
 
 @pytest.mark.slow
