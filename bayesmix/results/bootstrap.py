@@ -15,19 +15,11 @@ from bayesmix.inference.groups import clusters_to_resample
 from bayesmix.inference.refits import for_simulation, refit_resampled, refit_reweighted, refit_simulated
 from bayesmix.inference.request import Request
 from bayesmix.results.fit import Fit, checked_fit
+from bayesmix.results.parameter_intervals import warn_of_undefined
 from bayesmix.results.wald import tails
 from bayesmix.support.arrays import Floats, Seed
 from bayesmix.support.arviz_adapter import ArvizGroups
-from bayesmix.support.messages import (
-    NotAvailable,
-    check_choice,
-    check_count,
-    listing,
-    silenced,
-    suggests_keywords,
-    warn,
-    wherever,
-)
+from bayesmix.support.messages import NotAvailable, check_choice, check_count, silenced, suggests_keywords, warn
 from bayesmix.support.parallel import Run, map_refits
 from bayesmix.support.reports import Report, Reported, number
 
@@ -69,14 +61,8 @@ class Bootstrap(Reported):
 
         With few groups, that of an SD lies too low. `Fit.interval` covers better.
         """
-        for note in self._undefined:
-            warn(note)
+        warn_of_undefined(self.estimate.index[self.estimate.isna() | self.draws.isna().all()])
         return self._interval(level)
-
-    @property
-    def _undefined(self) -> tuple[str, ...]:
-        names = listing(self.estimate.index[self.estimate.isna() | self.draws.isna().all()])
-        return wherever({f"{names} is NaN. A correlation has no value where one of its effects does not vary.": names})
 
     def _interval(self, level: float) -> pd.DataFrame:
         lower, upper = self.draws.quantile(tails(level)).to_numpy()
@@ -103,7 +89,7 @@ class Bootstrap(Reported):
     def _report(self) -> Report:
         table = self._interval(0.95).assign(se=self.se.to_numpy()).map(number)
         title = f"{self.kind.capitalize()} bootstrap: {len(self.draws)} refits, with 95% percentile intervals"
-        return Report(title, sections=[("", table)], notes=self.flags + self._undefined + self._notes)
+        return Report(title, sections=[("", table)], notes=self.flags + self._notes)
 
 
 @suggests_keywords

@@ -36,7 +36,13 @@ def interval_table(
             _fill_by_profile(limits, solution, naming, ranges, level)
     if (is_missing := np.isnan(limits).any(axis=1)).any():
         warn(f"No {'wald' if wald else 'profile'} interval was found for {listing(names[is_missing])}. Use bootstrap.")
+    warn_of_undefined(names[np.isnan(estimate)])
     return pd.DataFrame({"estimate": estimate, "lower": limits[:, 0], "upper": limits[:, 1]}, names)
+
+
+def warn_of_undefined(names: pd.Index) -> None:
+    if len(names):
+        warn(f"{listing(names)} is NaN. A correlation has no value where one of its effects does not vary.")
 
 
 def _fill_by_profile(limits: Floats, solution: Solution, naming: Naming, ranges: list[Parameter], level: float) -> None:

@@ -150,6 +150,7 @@ def test_tails_beyond_scipys_reach_are_sums_of_probabilities(count, log_mean, si
         assert_allclose([below(*arguments), above(*arguments)], expected, rtol=1e-8, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["poisson", "negativebinomial", "gamma"])
 def test_a_censored_graph_fits_as_its_formula_does(name):
     rng = np.random.default_rng(0)

@@ -14,6 +14,7 @@ from bayesmix.components.family_names import FAMILIES
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmix.BayesmixWarning")
 TRIALS = 10
 NEW = pd.DataFrame({"a": ["A", "C"], "x": [-1.0, 2.0], "g": [0, -1], "n": TRIALS})
+QUICK = ("gaussian", "poisson", "cumulative", "hurdle_gamma")
 
 
 def grouped(seed):
@@ -55,7 +56,7 @@ def assert_alike(ours, theirs, tolerance=1e-3):
         assert_allclose(one, other, rtol=tolerance, atol=tolerance)
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", [pytest.param(n, marks=[] if n in QUICK else pytest.mark.slow) for n in FAMILIES])
 @settings(max_examples=2)
 @given(seed=st.integers(0, 99), order=st.sampled_from(["CBA", "BCA"]), origin=st.sampled_from([-50, 2020]))
 def test_baseline_and_origin(name, seed, order, origin):
@@ -78,6 +79,7 @@ def test_a_table_of_counts_is_its_rows(name, seed):
     assert_alike(answers(table), answers(model.replace(data=data.loc[data.index.repeat(data.w)]).fit()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("narrow", "wide"),
     [
@@ -108,6 +110,7 @@ def test_a_wider_family_at_its_limit(narrow, wide, seed):
     assert_alike(*map(answers, fits), tolerance=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", ["logit", "probit", "cloglog", "log"])
 def test_the_icc_of_trials_is_that_of_their_rows(link):
     rng, data, eta = grouped(0)

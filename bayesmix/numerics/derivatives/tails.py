@@ -16,6 +16,7 @@ from bayesmix.numerics.differences import mixed_difference
 from bayesmix.support.arrays import Floats, Tensor
 from bayesmix.support.pytensor_adapter import (
     CustomOp,
+    erfc_argument_of,
     incomplete_function_of,
     is_log,
     is_log_complement,
@@ -108,6 +109,8 @@ def _other_tail(log_tail: Tensor) -> Tensor | None:
         return _LogTail(tail.kind, not tail.is_upper)(*node.inputs)
     if is_log_complement(node):
         return node.inputs[0].owner.inputs[0]  # from before its floor
+    if (u := erfc_argument_of(node)) is not None:
+        return pt.log(pt.erfcx(u) / 2) - u**2
     others = {position: _other_tail(node.inputs[position]) for position in passed_on(node)}
     if all(other is None for other in others.values()):
         return None

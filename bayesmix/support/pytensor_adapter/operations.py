@@ -8,6 +8,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import HasInnerGraph
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import subtensor
+from pytensor.tensor.basic import get_underlying_scalar_constant_value
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.type_other import NoneTypeT
@@ -30,6 +31,7 @@ _KINKS = {
     "Clip": "clip",
 }
 _INCOMPLETE_FUNCTIONS = {"GammaInc": ("gamma", False), "GammaIncC": ("gamma", True), "BetaInc": ("beta", False)}
+_LARGER_NORMAL_TAIL = ("Log1p", "TrueDiv", "Neg", "Erfc")
 _SHAPES = ("Shape", "Shape_i")
 _PASSED_ON = {"Switch": (1, 2), "Second": (1,), "DimShuffle": (0,), "Alloc": (0,)}
 
@@ -75,6 +77,17 @@ def is_log(node: Apply) -> bool:
 def is_log_complement(node: Apply) -> bool:
     """Whether it is log(1 - exp(x))."""
     return op_name(node) == "Log1mexp"
+
+
+def erfc_argument_of(node: Apply) -> Tensor | None:
+    """If the node is log1p(-erfc(u) / 2), as PyMC writes the log of a normal's larger tail: that u."""
+    steps = [node]
+    while len(steps) < len(_LARGER_NORMAL_TAIL) and steps[-1].inputs[0].owner:
+        steps.append(steps[-1].inputs[0].owner)
+    if tuple(map(op_name, steps)) != _LARGER_NORMAL_TAIL:
+        return None
+    divisor = get_underlying_scalar_constant_value(steps[1].inputs[1], raise_not_constant=False)
+    return steps[-1].inputs[0] if divisor == 2 else None
 
 
 def incomplete_function_of(node: Apply) -> tuple[str, bool] | None:
