@@ -43,7 +43,8 @@ def test_a_profile_limit_is_where_the_test_rejects():
 def test_edges_and_infinite_limits():
     noise = DATA.assign(y=np.tile([1, -1, -1, 1, 2, -2, -2, 2], 12), w=np.tile(np.arange(8), 12))
     for method in ("profile", "wald"):
-        table = bmx.Model("y ~ 1 + (w | g)", noise).fit().interval(method=method)
+        with pytest.warns(bmx.BayesmixWarning, match="A correlation has no value"):
+            table = bmx.Model("y ~ 1 + (w | g)", noise).fit().interval(method=method)
         assert table.loc["sd(Intercept | g)", "lower"] == 0 < table.loc["sd(Intercept | g)", "upper"]
         assert table.loc["corr(Intercept, w | g)", LIMITS].tolist() == [-1, 1]
     with pytest.warns(bmx.BayesmixWarning, match="separation"):
