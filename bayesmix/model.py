@@ -97,6 +97,7 @@ class Model(Reported):
     @property
     def data(self) -> pd.DataFrame:
         """A copy of the data, with every row."""
+        self._source.check_data_are_its_own()
         return self._source.data.copy()
 
     @property
@@ -134,6 +135,7 @@ class Model(Reported):
         A model from PyMC takes ``family``, ``effects``, ``errors`` and ``priors``, and its `pymc` is rewritten to suit.
         A response keeps its mean. ``family`` and ``effects`` may be dicts by the graph's variables, as ``priors`` is.
         """
+        self._source.check_data_are_its_own()
         if (arguments := self._source.arguments) is None:
             if formula is not None or data is not None or "weights" in changes:
                 raise ValueError(
@@ -200,6 +202,7 @@ class Model(Reported):
         method: str = "nuts",
         chains: int = 4,
         log_likelihood: bool = True,
+        log_prior: bool = False,
         random_seed: Seed = None,
         n_jobs: int | None = None,
         progressbar: bool = True,
@@ -219,6 +222,9 @@ class Model(Reported):
             suit; or ``"laplace"``, for draws from a normal approximation.
         log_likelihood
             Whether to store each row's log-likelihood, which `waic` needs, and `loo` without the model.
+        log_prior
+            Whether to store each parameter's log prior density, for ArviZ's sensitivity analysis. The distribution of
+            the random effects is part of the model, and no prior.
         n_jobs
             The number of chains to run at once.
         **options
@@ -233,7 +239,9 @@ class Model(Reported):
         request = Request(method, draws, chains, log_likelihood, Run(random_seed, n_jobs, progressbar), options)
         source = self._source
         if source.subject.observations.fitted_as.is_likelihood:
-            return arviz_adapter.container(sample(source, request))
+            return arviz_adapter.container(sample(source, request, log_prior=log_prior))
+        if log_prior:
+            raise ValueError(f"{self.family!r} has no priors, so leave log_prior out.")
         return arviz_adapter.container(bootstrap_draws(source, self.fit, request))
 
     @suggests_keywords

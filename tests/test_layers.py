@@ -10,7 +10,18 @@ import pytest
 ROOT = Path(__file__).parent.parent
 PACKAGE = ROOT / "bayesmix"
 BACK_ENDS = {"structured", "graph"}
-CALLED_BY_USERS = {"comparison", "criteria", "results", "plots", "inference", "model", "__init__", "__main__"}
+CALLED_BY_USERS = {
+    "documents",
+    "studies",
+    "comparison",
+    "criteria",
+    "results",
+    "plots",
+    "inference",
+    "model",
+    "__init__",
+    "__main__",
+}
 
 
 def module_of(path):

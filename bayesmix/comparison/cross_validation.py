@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from bayesmix.comparison.folds import plan_of
-from bayesmix.core.solution import DEVIANCE, Solution
+from bayesmix.core.solution import DEVIANCE, HeldOut, Solution
 from bayesmix.core.units import Units
 from bayesmix.criteria.criterion import NEW_GROUPS, SAME_GROUPS, Criterion
 from bayesmix.model import Model, as_model
 from bayesmix.numerics.robust_scale import robust_scale
-from bayesmix.results.fit import checked_fit
+from bayesmix.results.fit import Fit, checked_fit
 from bayesmix.support.arrays import Booleans, Floats, Integers, Seed
-from bayesmix.support.messages import FitError, suggests_keywords, wherever
+from bayesmix.support.messages import FitError, NotAvailable, suggests_keywords, wherever
 from bayesmix.support.parallel import Run, map_refits
 
 _CAP = 3.0  # robust SDs
@@ -115,22 +115,37 @@ def cv(
     )
 
 
+def error_of(fit: Fit, responses: Floats, *, has_effects: bool, robust: bool) -> Floats:
+    """What `cv` estimates: its score for each of some fresh responses, in the same groups or else in new ones."""
+    solution = fit._solution
+    own = solution.row_fit if has_effects else solution.row_fit._replace(predictor=solution.fixed_predictor)
+    if not solution.problem.family.is_discrete:
+        errors = responses - solution.problem.kernel.expectation(*own)
+        is_outlying = fit._naming.leverage().is_outlying
+        return np.array([_robust_deviance(one, is_outlying)[0].sum() for one in errors])
+    if not has_effects and fit.model._source.factors:
+        raise NotAvailable("CV of whole groups has no true error for a discrete response.")
+    shared = solution.for_new_rows()
+    held_out = HeldOut(shared.row_fit, lambda response: shared.logp_at(shared.row_fit.with_response(response)))
+    return _scored(solution, held_out, responses, robust).sum(axis=1)
+
+
 def _errors(solution: Solution, rows: Integers) -> Floats:
     fit = solution.without_rows(rows).fit
     return (fit.rows.response - solution.problem.kernel.expectation(*fit))[rows]
 
 
 def _deviances(solution: Solution, is_capped: bool, rows: Integers) -> Floats:
-    family = solution.problem.family
-    fit, logp = solution.without_rows(rows)
+    return _scored(solution, solution.without_rows(rows), solution.problem.rows.response, is_capped)[rows]
 
-    def deviances(response: Floats) -> Floats:
-        return -2 * logp(response)[rows]
 
+def _scored(solution: Solution, held_out: HeldOut, response: Floats, is_capped: bool) -> Floats:
+    """Each row's deviance, for a discrete response."""
+    fit, logp = held_out
     if not is_capped:
-        return deviances(fit.rows.response)
-    typical = np.round(family.kernel.expectation(*fit) * fit.rows.trials)
-    return np.minimum(deviances(fit.rows.response), deviances(typical) + _CAP**2 * fit.rows.counts[rows])
+        return -2 * logp(response)
+    typical = np.round(solution.problem.kernel.expectation(*fit) * fit.rows.trials)
+    return np.minimum(-2 * logp(response), -2 * logp(typical) + _CAP**2 * fit.rows.counts)
 
 
 def _robust_deviance(errors: Floats, is_outlying: Booleans) -> tuple[Floats, int]:

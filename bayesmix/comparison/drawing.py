@@ -11,7 +11,7 @@ from bayesmix.support import arviz_adapter
 from bayesmix.support.foreign_warnings import quiet_log
 from bayesmix.support.parallel import Run
 
-_OF_ANY_SAMPLER = {"draws", "chains", "log_likelihood", *Run._fields}
+_OF_ANY_SAMPLER = {"draws", "chains", "log_likelihood", "log_prior", *Run._fields}
 
 
 class _Interrupt(BaseException):

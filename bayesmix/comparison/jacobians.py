@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmix.comparison.checks import is_same_response, row_orders
+from bayesmix.core.observations import Observations
 from bayesmix.core.solution import DEVIANCE
 from bayesmix.core.source import Subject
 from bayesmix.criteria.criterion import Criterion
@@ -20,7 +21,7 @@ class _Transform(NamedTuple):
     slope: Callable[[Floats], Floats]
 
 
-_TRANSFORMS = {
+TRANSFORMS = {
     "": _Transform(np.positive, np.positive, np.ones_like),
     "log": _Transform(np.log, np.exp, np.reciprocal),
     "log2": _Transform(np.log2, np.exp2, lambda y: 1 / (y * np.log(2))),
@@ -36,6 +37,13 @@ class Jacobian(NamedTuple):
 
     transform: str
     terms: Floats
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def at(cls, transform: str, original: Floats, observations: Observations) -> "Jacobian":
+        kinds = observations.family.term_kinds(observations.rows)
+        terms = np.where(0 if kinds is None else kinds, 0, np.log(TRANSFORMS[transform].slope(original)))
+        return cls(transform, terms * observations.rows.counts)
 
     def applied(self, result: Criterion) -> Criterion:
         if result.scale != DEVIANCE:
@@ -58,7 +66,7 @@ def on_one_scale(subjects: Mapping[str, Subject]) -> tuple[dict[str, Subject], d
     orders = row_orders(subjects)
     responses = {name: subject.observations.rows.response[orders[name]] for name, subject in subjects.items()}
     # A response that some model has comes first, and then one that lies behind the first model's.
-    candidates = [*responses.values(), *(one.inverse(next(iter(responses.values()))) for one in _TRANSFORMS.values())]
+    candidates = [*responses.values(), *(one.inverse(next(iter(responses.values()))) for one in TRANSFORMS.values())]
     for original in candidates:
         found = {name: _transform_of(original, response) for name, response in responses.items()}
         if None not in found.values():
@@ -71,13 +79,11 @@ def on_one_scale(subjects: Mapping[str, Subject]) -> tuple[dict[str, Subject], d
         observations = subjects[name].observations
         if transform and not observations.family.is_discrete:
             own = original[np.argsort(orders[name])]
-            kinds = observations.family.term_kinds(observations.rows)
-            terms = np.where(0 if kinds is None else kinds, 0, np.log(_TRANSFORMS[transform].slope(own)))
-            if np.isfinite(terms).all():
+            if np.isfinite((jacobian := Jacobian.at(transform, own, observations)).terms).all():
                 shared[name] = subjects[name]._replace(scored=own)
-                jacobians[name] = Jacobian(transform, terms * observations.rows.counts)
+                jacobians[name] = jacobian
     return shared, jacobians
 
 
 def _transform_of(original: Floats, response: Floats) -> str | None:
-    return next((name for name, one in _TRANSFORMS.items() if is_same_response(response, one.forward(original))), None)
+    return next((name for name, one in TRANSFORMS.items() if is_same_response(response, one.forward(original))), None)

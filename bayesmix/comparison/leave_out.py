@@ -1,22 +1,26 @@
 """What LOO, LOGO and LFO share: the draws, the scores of any sets of rows, and refits where those are in doubt."""
 
+import copy
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayesmix.comparison.checks import checked_posterior
 from bayesmix.comparison.drawing import draw, for_criteria, stopping_at_interrupt
 from bayesmix.core.units import Units
 from bayesmix.criteria.bayesian import Scored
 from bayesmix.criteria.criterion import Criterion, label
+from bayesmix.inference.leave_out.calibration import Calibration
 from bayesmix.inference.leave_out.scores import Scores
 from bayesmix.inference.leave_out.sets import Sets
 from bayesmix.inference.leave_out.terms import Terms
 from bayesmix.inference.psis import reliable_k
 from bayesmix.model import Model, model_of
 from bayesmix.support import arviz_adapter
+from bayesmix.support.arrays import Integers
 from bayesmix.support.arviz_adapter import ArvizGroups
 from bayesmix.support.labels import n_draws_of
 from bayesmix.support.messages import NotAvailable, check_number, wherever
@@ -90,7 +94,7 @@ class LeftOut:
         self.sets = sets.of_vectors(vectors)
         self.terms = Terms(source, self.sets, self.draws)
         self.is_plain = not self.terms.is_integrated
-        self._n_refits = 0
+        self._refits: list[tuple[xr.Dataset, Integers]] = []
 
     def threshold(self, refit: bool | float) -> float:
         """The Pareto k above which a unit is refitted."""
@@ -112,13 +116,17 @@ class LeftOut:
             reduced = self._model._source.with_counts(sets.counts_without(units[0])[self._of_entries])
             draws = Sampled(self._model, draw(Model._of(reduced), keywords), keywords).groups["posterior"]
             peers = units[lines[units] == lines[units[0]]]
-            scores.refit(peers, self.terms.refitted(draws, peers), threshold)
-            self._n_refits += 1
+            self._refits.append((draws, scores.refit(peers, self.terms.refitted(draws, peers), threshold)))
+
+    def calibration(self) -> Calibration:
+        seed = int(np.random.default_rng(copy.deepcopy(self._sampling["random_seed"])).integers(2**63))
+        return Calibration(self._model._source, self.sets, self.draws, self._refits, seed)
 
     def scored(self, name: str, index: pd.Index, kind: str, *notes: str, clusters: Any = None) -> Scored:
         """For the criterion of this ``name``. ``index`` labels the units."""
-        refitted = f"Where a Pareto k of {label(name)} was high, the model was sampled again ({self._n_refits} in all)."
-        own = wherever({refitted: self._n_refits, _NOT_INTEGRATED: self.is_plain})
+        n_refits = len(self._refits)
+        refitted = f"Where a Pareto k of {label(name)} was high, the model was sampled again ({n_refits} in all)."
+        own = wherever({refitted: n_refits, _NOT_INTEGRATED: self.is_plain})
         units = Units(self.sets.units[self._of_entries], self.sets.unit_copies, clusters)
         return Scored(self._groups, index, kind, units, own + notes)
 

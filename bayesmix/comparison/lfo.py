@@ -1,6 +1,7 @@
 """Leave-future-out cross-validation."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -97,4 +98,5 @@ def lfo_of(
     clusters = series if len(np.unique(series)) >= _MANY_SERIES else None
     scored = left_out.scored("lfo", term_labels(sampled.model)[rows], "rows", clusters=clusters)
     method = "one step ahead" if ahead == 1 else f"{ahead} steps ahead"
-    return bayesian.of_scores("lfo", scored, scores, is_plain=left_out.is_plain, method=method, predicts=THE_FUTURE)
+    result = bayesian.of_scores("lfo", scored, scores, is_plain=left_out.is_plain, method=method, predicts=THE_FUTURE)
+    return replace(result, _calibration=left_out.calibration(), _sets=left_out.sets)

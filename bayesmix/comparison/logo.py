@@ -90,12 +90,13 @@ def logo_of(sampled: Sampled, group: Any, *, method: str = "psis", refit: bool |
     notes = wherever({_SHARED: is_shared, _SINGLE: left_out.sets.is_single})
     if method == "waic":
         result = bayesian.waic_of(left_out.scored("mwaic", groups.labels, "groups", *notes), left_out.terms.blocks())
-        return replace(result, name="mwaic", method="mwaic", predicts=NEW_GROUPS)
+        return replace(result, name="mwaic", method="mwaic", predicts=NEW_GROUPS, _sets=left_out.sets)
     threshold = left_out.threshold(refit)
     scores = left_out.scores(threshold)
     left_out.refit(scores, threshold)
     scored = left_out.scored("logo", groups.labels, "groups", *notes)
     result = bayesian.of_scores("logo", scored, scores, is_plain=left_out.is_plain, method="logo", predicts=NEW_GROUPS)
+    result = replace(result, _sets=left_out.sets)
     # No reweighting makes the draws forget a group's own coefficient, so they may flatter it by any amount.
     is_flattered = np.mean(scores.pareto_k > scores.good_k) > _MOST and _has_own_coefficients(source, groups.groups)
     return replace(result, _is_plain=True, _optimism=np.inf) if is_flattered else result

@@ -101,7 +101,8 @@ def loo_of(sampled: Sampled, *, var_name: str | None = None, refit: bool | float
     notes = wherever({bayesian.DEPENDENT["loo"]: observations.has_correlated_rows})
     scored = left_out.scored("loo", term_labels(sampled.model), "rows", *notes)
     method = "loo" if left_out.is_plain else "integrated"
-    return bayesian.of_scores("loo", scored, scores, is_plain=left_out.is_plain, method=method)
+    result = bayesian.of_scores("loo", scored, scores, is_plain=left_out.is_plain, method=method)
+    return replace(result, _calibration=left_out.calibration())
 
 
 def _is_quick(sampled: Sampled, left_out: LeftOut, scores: Scores) -> bool:

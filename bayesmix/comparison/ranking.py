@@ -1,8 +1,9 @@
 """Rank the models by one criterion."""
 
+import math
 import statistics
-from collections import Counter
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,9 @@ from bayesmix.core.solution import DEVIANCE
 from bayesmix.core.units import Units
 from bayesmix.criteria.criterion import Criterion
 from bayesmix.support.arrays import Floats, Integers
-from bayesmix.support.messages import wherever
+from bayesmix.support.messages import NotAvailable, wherever
 
-_TIE = 1e-6  # a difference that is only the optimiser's error
+SAME_VALUE = 1e-6  # a difference that is only the optimiser's error
 _COLUMNS = ["value", "df", "delta", "delta_se", "weight", "mc_se", "best", "rule_of_two", "method", "scale"]
 _COLUMNS += ["flags", "stacking_weight", "p_worse", "diag_diff", "tie"]
 _VERDICTS = ["delta", "delta_se", "weight", "best", "rule_of_two", "stacking_weight", "p_worse", "tie"]
@@ -26,38 +27,71 @@ _OTHER_TERMS = (
 )
 
 
-def rank(
-    results: Mapping[str, Criterion | str], orders: Mapping[str, Integers], parameters: Mapping[str, frozenset[str]]
-) -> pd.DataFrame:
-    """A row a model. Text in place of a result says why there is none.
+class Standing(NamedTuple):
+    """The results that compete, those that are only shown, and why the other models have none."""
 
-    Only the commonest scale is ranked. ``parameters`` has each model's parameter names, which show the nesting.
-    """
-    found = {name: result for name, result in results.items() if isinstance(result, Criterion)}
-    reasons = {name: result for name, result in results.items() if isinstance(result, str)}
-    counts = Counter(result.scale for result in found.values())
-    scale = max(counts, key=lambda scale: (counts[scale], scale == DEVIANCE), default=None)
-    for name, result in found.items():
-        if result.scale != scale:
-            reasons[name] = f"Left empty: its scale ({result.scale}) is not the column's ({scale}). "
-            reasons[name] += "Use 'cv', or give all the models one family, with its constants fixed."
-    reasons |= dict.fromkeys(_with_other_terms({n: r for n, r in found.items() if n not in reasons}), _OTHER_TERMS)
-    broken = {name: result for name, result in found.items() if name not in reasons and result._is_broken}
-    ranked = {name: result for name, result in found.items() if name not in reasons and name not in broken}
+    ranked: dict[str, Criterion]
+    broken: dict[str, Criterion]
+    reasons: dict[str, str]
+
+    @classmethod
+    def of(cls, results: Mapping[str, Criterion | NotAvailable]) -> "Standing":
+        """Only the commonest scale is ranked."""
+        found = {name: result for name, result in results.items() if isinstance(result, Criterion)}
+        reasons = {name: str(result) for name, result in results.items() if name not in found}
+        scales = [result.scale for result in found.values()]
+        scale = max(scales, key=lambda scale: (scales.count(scale), scale == DEVIANCE), default=None)
+        for name, result in found.items():
+            if result.scale != scale:
+                reasons[name] = f"Left empty: its scale ({result.scale}) is not the column's ({scale}). "
+                reasons[name] += "Use 'cv', or give all the models one family, with its constants fixed."
+        reasons |= dict.fromkeys(_with_other_terms({n: r for n, r in found.items() if n not in reasons}), _OTHER_TERMS)
+        broken = {name: result for name, result in found.items() if name not in reasons and result._is_broken}
+        return cls({n: r for n, r in found.items() if n not in reasons and n not in broken}, broken, reasons)
+
+    @property
+    def is_unopposed(self) -> bool:
+        """A model that has no rival has not won."""
+        return len(self.ranked) == 1 and bool(self.reasons)
+
+
+def choices(results: Mapping[str, Criterion], parameters: Mapping[str, frozenset[str]]) -> tuple[str, str]:
+    """The best model, and that of the rule of two. ``parameters`` has each one's names, which show the nesting."""
+    least = min(result.value for result in results.values())
+    has_df = not any(math.isnan(result.df) for result in results.values())
+
+    def size(name: str) -> tuple[float, float]:
+        return round(results[name].df, 6) if has_df else len(parameters[name]), results[name].value
+
+    def simplest(within: float) -> str:
+        names = [name for name, result in results.items() if result.value - least <= within]
+        # At a zero variance a larger model has the df of the smaller, so nesting decides first.
+        return min((n for n in names if not any(parameters[other] < parameters[n] for other in names)), key=size)
+
+    return simplest(SAME_VALUE), simplest(2)
+
+
+def rank(
+    results: Mapping[str, Criterion | NotAvailable],
+    orders: Mapping[str, Integers],
+    parameters: Mapping[str, frozenset[str]],
+) -> pd.DataFrame:
+    """A row a model."""
+    standing = ranked, broken, reasons = Standing.of(results)
     table = (_rank(ranked, orders, parameters) if ranked else pd.DataFrame()).reindex(
         index=list(results), columns=_COLUMNS
     )
     table = table.astype({"method": object, "scale": object}) if broken else table
     for name, result in broken.items():  # shown, but not ranked
         table.loc[name, ["value", "df", "method", "scale"]] = result.value, result.df, result.method, result.scale
-    if len(ranked) == 1 < len(results) - len(broken):  # a model that has no rival has not won
+    if standing.is_unopposed:
         table[[*_VERDICTS, "diag_diff"]] = np.nan
-    flags = [reasons[name] if name in reasons else " ".join(found[name].flags) for name in results]
+    flags = [reasons[name] if name in reasons else " ".join((ranked | broken)[name].flags) for name in results]
     verdicts = {name: table[name].eq(True) for name in ("best", "rule_of_two", "tie")}
     return table.assign(**verdicts, flags=flags, diag_diff=table["diag_diff"].astype(object).fillna(""))
 
 
-def _aligned(results: Mapping[str, Criterion], orders: Mapping[str, Integers]) -> dict[str, tuple[Floats, Units]]:
+def aligned_terms(results: Mapping[str, Criterion], orders: Mapping[str, Integers]) -> dict[str, tuple[Floats, Units]]:
     """The terms of those that have any, in one order."""
     return {
         name: result._units.aligned(result.pointwise.to_numpy(), orders.get(name))
@@ -77,17 +111,8 @@ def _rank(
     values = pd.Series({name: result.value for name, result in results.items()})
     df = pd.Series({name: result.df for name, result in results.items()})
     delta = values - values.min()
-
-    def simplest(names: pd.Index) -> str:
-        # At a zero variance a larger model has the df of the smaller, so nesting decides first.
-        smallest = [name for name in names if not any(parameters[other] < parameters[name] for other in names)]
-        return min(
-            smallest, key=lambda name: (round(df[name], 6) if df.notna().all() else len(parameters[name]), values[name])
-        )
-
-    best = simplest(values.index[delta <= _TIE])
-    chosen = simplest(values.index[delta <= 2])
-    aligned = _aligned(results, orders)
+    best, chosen = choices(results, parameters)
+    aligned = aligned_terms(results, orders)
     terms, units = aligned.get(best, (None, Units()))
     compared = {} if terms is None else aligned
     errors = pd.Series(
@@ -112,7 +137,7 @@ def _rank(
             "method": pd.Series({name: result.method for name, result in results.items()}),
             "scale": pd.Series({name: result.scale for name, result in results.items()}),
             "stacking_weight": _stacking([own for own, _ in aligned.values()], units) if can_stack else np.nan,
-            "p_worse": special.ndtr((delta / errors).where(delta > _TIE, 0)).where(is_rival & errors.notna()),
+            "p_worse": special.ndtr((delta / errors).where(delta > SAME_VALUE, 0)).where(is_rival & errors.notna()),
             "diag_diff": np.where(is_rival & errors.notna(), cautions, ""),
             "tie": is_rival & (delta <= np.fmax(2, 2 * errors)),
         },

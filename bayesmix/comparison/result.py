@@ -1,15 +1,23 @@
 """The table that `compare` returns."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayesmix.comparison.contest import Contest
+from bayesmix.comparison.differences import Differences
+from bayesmix.comparison.mixture import mixed_predictions
 from bayesmix.core.solution import DEVIANCE
 from bayesmix.criteria.criterion import Criterion, label
 from bayesmix.results.fit import Fit
-from bayesmix.support.messages import wherever
+from bayesmix.support import arviz_adapter
+from bayesmix.support.arrays import Seed
+from bayesmix.support.messages import NotAvailable, check_choice, listing, suggests_keywords, warn, wherever
+from bayesmix.support.parallel import Run
 from bayesmix.support.reports import Report, Reported, number
 
 _TIE = "A tie is a delta of at most twice delta_se, or of at most 2."
@@ -38,6 +46,8 @@ class Comparison(Reported):
     results: dict[str, dict[str, Criterion]]
     fits: dict[str, Fit]
     posteriors: dict[str, object]
+    _contest: Contest = field(default_factory=lambda: Contest({}, "caic", None))
+    _seed: int | None = None
 
     @property
     def table(self) -> pd.DataFrame:
@@ -60,6 +70,105 @@ class Comparison(Reported):
         """Whether each criterion judges predictions for the same groups, for new ones, or for later times."""
         targets = {name: next(iter(row.values())).predicts for name, row in self.results.items() if row}
         return pd.Series(targets, name="predicts")
+
+    @suggests_keywords
+    def differences(self, criterion: str | None = None, by: Any = None) -> pd.DataFrame:
+        """Each row's or group's part of each model's ``delta``. A positive part speaks for the best model.
+
+        Parameters
+        ----------
+        criterion
+            By default ``"loo"``, or else the first that splits by row or by group. The mAIC and BIC do not.
+        by
+            Groups to sum over: a column, a grouping factor, a dimension of a graph, or an array with a label a row.
+        """
+        return self._differences(criterion, by).table
+
+    @suggests_keywords
+    def decisive(self, criterion: str | None = None, by: Any = None) -> pd.Series:
+        """The rows or groups of `differences` without any one of which another model would win, with that model.
+
+        The other terms are taken as they are. Nothing is fitted again.
+        """
+        return self._differences(criterion, by).decisive
+
+    @suggests_keywords
+    def predict(
+        self,
+        new_data: Any = None,
+        *,
+        criterion: str | None = None,
+        include_random: bool | Sequence[str] = True,
+        include_errors: bool = False,
+        random_seed: Seed = None,
+        n_jobs: int | None = None,
+        progressbar: bool = True,
+    ) -> Any:
+        """Draw new responses as `Model.predict` does, each from one model, in proportion to the stacking weights.
+
+        Parameters
+        ----------
+        criterion
+            Whose weights to take: by default those of ``"loo"``, or else of the first that has any. For new groups,
+            take ``"logo"``. A model that the comparison has not sampled is sampled now.
+
+        Returns
+        -------
+        DataTree or InferenceData
+            With the group ``predictions``, whose coordinate ``stacked_model`` names each draw's model.
+        """
+        criterion = self._chosen(criterion, "stacking_weight")
+        weights = self.details.loc[criterion, "stacking_weight"].dropna()
+        if weights.empty:
+            raise NotAvailable(f"{label(criterion)} gives no stacking weights here. Compare by 'loo' or 'logo'.")
+        options = {"include_random": include_random, "include_errors": include_errors}
+        run = Run(random_seed, n_jobs, progressbar)
+        found = mixed_predictions(self._contest, weights, self.posteriors, new_data, options, run)
+        return arviz_adapter.container({"predictions": found})
+
+    def to_arviz(self, criterion: str | None = None) -> pd.DataFrame:
+        """One criterion as the frame that `arviz.plot_compare` draws, on ArviZ's log scale: ``elpd = -value / 2``.
+
+        By default it is ``"loo"``, or else the first. ArviZ 0.x labels every criterion but WAIC ``elpd_loo``.
+        """
+        criterion = self._chosen(criterion, "delta")
+        ranked = self._ranked(criterion)
+        if left_out := [name for name in self.table.index if name not in ranked]:
+            warn(f"{label(criterion)} does not rank {listing(left_out)}, so the frame leaves that out. See the flags.")
+        if (scale := next(iter(ranked.values())).scale) != DEVIANCE:
+            warn(f"This {label(criterion)} is on the scale of the {scale}, and ArviZ will take it for a log-density.")
+        details = self.details.loc[criterion].loc[list(ranked)].sort_values(["best", "delta"], ascending=[False, True])
+        columns = {
+            "rank": np.arange(len(details)),
+            "elpd": -details["value"] / 2,
+            "p": details["df"],
+            "elpd_diff": -details["delta"] / 2,
+            "weight": details["stacking_weight"].fillna(details["weight"]),
+            "se": np.array([ranked[name].se for name in details.index], float) / 2,
+            "dse": details["delta_se"] / 2,
+            "p_worse": details["p_worse"],
+            "diag_diff": details["diag_diff"],
+            "warning": details["flags"] != "",
+        }
+        return arviz_adapter.comparison_frame(pd.DataFrame(columns).rename_axis(None), criterion)
+
+    def _chosen(self, criterion: str | None, needed: str) -> str:
+        """By default LOO, or else the first that has this column."""
+        if criterion is not None:
+            check_choice("criterion", criterion, self.results)
+            return criterion
+        return min(self.results, key=lambda name: (self.details.loc[name, needed].isna().all(), name != "loo"))
+
+    def _ranked(self, criterion: str) -> dict[str, Criterion]:
+        ranked = self.details.loc[criterion, "delta"].dropna().index
+        if ranked.empty:
+            raise NotAvailable(f"{label(criterion)} ranks none of these models. The table's flags say why.")
+        return {name: self.results[criterion][name] for name in ranked}
+
+    def _differences(self, criterion: str | None, by: Any) -> Differences:
+        criterion = self._chosen(criterion, "delta_se")
+        found = Differences.of(self._contest, self._ranked(criterion), self.best[criterion], by)
+        return found._replace(table=found.table.reindex(columns=self.table.index))
 
     def _winners(self, column: str) -> pd.Series:
         return pd.Series(dict(self.details.index[self.details[column]].tolist()), name=column)

@@ -33,10 +33,13 @@ class SharedLabels:
         for argument in _LABELS.get(criterion, ()):
             given: Any = options.get(argument)
             if isinstance(given, str) or np.ndim(given):
-                found[argument] = self._first(name, partial(labels_of, given=given, argument=argument), self._sources)
+                found[argument] = self.on_rows(name, given, argument)
         if criterion in ("logo", "mwaic") and options.get("group") is None:
             found["group"] = self._default_groups(name)
         return found
+
+    def on_rows(self, name: str, given: Any, argument: str) -> pd.Series:
+        return self._first(name, partial(labels_of, given=given, argument=argument), self._sources)
 
     def _default_groups(self, name: str) -> pd.Series:
         """A grouping factor comes before the series of any errors."""

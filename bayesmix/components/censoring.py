@@ -33,7 +33,7 @@ class Censored(Modified):
 
     def cdf(self, value: Tensor, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
         below = self.base.cdf(value, predictor, rows, self._own(parameters))
-        return pt.switch(value >= parameters["upper"], 1.0, below)
+        return pt.switch(value >= parameters["upper"], 1.0, below * (value >= parameters["lower"]))
 
     def expectation(self, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
         return self.base.expectation(predictor, rows, self._own(parameters))

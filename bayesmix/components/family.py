@@ -148,10 +148,13 @@ class Likelihood(NormalEffects, LinkedFamily[Problem]):
         def logp(value: Tensor, predictor: Tensor, *values: Tensor) -> Tensor:
             return rows.counts * self.logp(value, predictor, *given(values))
 
+        def logcdf(value: Tensor, predictor: Tensor, *values: Tensor) -> Tensor:
+            return pt.log(self.cdf(value, predictor, *given(values)))
+
         if (rows.counts == 1).all() and not self.has_own_density:
             self.distribution(name, **self.arguments(predictor, rows, parameters), observed=observed, dims=dim)
         else:
-            pm.CustomDist(name, predictor, *inputs, dist=random, logp=logp, observed=observed, dims=dim)
+            pm.CustomDist(name, predictor, *inputs, dist=random, logp=logp, logcdf=logcdf, observed=observed, dims=dim)
 
     def bound(self, design: Design) -> "Likelihood":
         """The family for these data, if they change it."""

@@ -100,7 +100,7 @@ class Cumulative(Named):
 
     def cdf(self, value: Tensor, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
         side, _, upper = self.interval(value, parameters.values())
-        return pt.switch(side > 0, 1.0, pt.sigmoid(log_odds(self.link, upper - predictor)))
+        return pt.switch(side > 0, 1.0, pt.sigmoid(log_odds(self.link, upper - predictor))) * (value >= self.scores[0])
 
     def _score(self, above: list[Tensor]) -> Tensor:
         return self.scores[0] + sum(step * share for step, share in zip(np.diff(self.scores), above, strict=True))

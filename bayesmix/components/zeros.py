@@ -73,7 +73,7 @@ class _WithZeros(Modified):
 
     def cdf(self, value: Tensor, predictor: Tensor, rows: Rows, parameters: Mapping[str, Tensor]) -> Tensor:
         below = self.base.cdf(value, predictor, rows, self._own(parameters))
-        return 1 - self._weight(predictor, parameters) * (1 - below)
+        return pt.switch(value < 0, 0.0, 1 - self._weight(predictor, parameters) * (1 - below))
 
 
 class ZeroInflated(_WithZeros):

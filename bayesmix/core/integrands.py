@@ -57,6 +57,9 @@ class Blocks(Protocol):
     def rows(self, positions: Floats) -> Floats:
         """The log-likelihood, as rows by particles by draws."""
 
+    def cdfs(self, positions: Floats) -> Floats:
+        """The chance of a lower response, and of one that is no higher, each laid out as `rows` is."""
+
     def prior(self, positions: Floats) -> Floats:
         """The rest of the log-density, as blocks by particles by draws."""
 

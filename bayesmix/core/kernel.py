@@ -52,6 +52,9 @@ class RowFit(NamedTuple):
     rows: Rows
     parameters: Floats
 
+    def with_response(self, response: Floats) -> "RowFit":
+        return self._replace(rows=self.rows._replace(response=response))
+
 
 class FamilyGraphs(Protocol):
     """The PyTensor graphs that a family states. `components/family.py` says what each is."""

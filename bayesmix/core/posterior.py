@@ -176,6 +176,10 @@ class LatentPosterior(Posterior):
     is_on_graph = True
 
     @abstractmethod
+    def log_prior(self, draws: xr.Dataset) -> xr.Dataset:
+        """That of each variable, and each potential, that does not concern the effects."""
+
+    @abstractmethod
     def blocking(self, draws: xr.Dataset, lines: Integers, *, is_whole: bool, is_normal: bool) -> Blocking:
         """The effects that are most worth integrating out, if each of these groups of rows is to be left out.
 

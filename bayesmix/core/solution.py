@@ -230,7 +230,7 @@ class Solution(ABC):
     @cached_property
     def pointwise_loglik(self) -> Floats:
         """Each row's log-density, given the effects."""
-        return self.problem.kernel.logp(*self.row_fit)
+        return self.logp_at(self.given_effects())
 
     @property
     def error_scales(self) -> Floats:
@@ -260,10 +260,23 @@ class Solution(ABC):
     def draw_predictor(self, rng: np.random.Generator, *, new_curves: bool = False) -> Floats:
         """The predictor with new random effects. A smooth is part of the mean, unless ``new_curves``."""
 
+    def given_effects(self, rng: np.random.Generator | None = None) -> RowFit:
+        """The rows given the predicted effects; or, with a generator, given new ones."""
+        return self.row_fit if rng is None else self.row_fit._replace(predictor=self.draw_predictor(rng))
+
+    def draw_at(self, fit: RowFit, rng: np.random.Generator) -> Floats:
+        """Draw a response. Here and in `logp_at`, the arrays may have a row for each of several."""
+        return self.problem.kernel.draw(*fit, rng)
+
+    def logp_at(self, fit: RowFit) -> Floats:
+        return self.problem.kernel.logp(*fit)
+
     def simulate(self, rng: np.random.Generator, *, new_effects: bool) -> Floats:
-        """Draw a response."""
-        predictor = self.draw_predictor(rng) if new_effects else self.state.predictor
-        return self.problem.kernel.draw(predictor, self.problem.rows, self.state.parameters, rng)
+        return self.draw_at(self.given_effects(rng if new_effects else None), rng)
+
+    @abstractmethod
+    def logliks_of(self, responses: Floats, n_nodes: int | None) -> Floats:
+        """The unrestricted `loglik` of each of some other responses, at these estimates."""
 
     # Criteria
 

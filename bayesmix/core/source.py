@@ -104,6 +104,7 @@ class Source(ABC):
     arguments: dict[str, Any] | None = None
     has_scaled_priors = False
     tunes_nuts = False
+    is_simulated = False
 
     # The model
 
@@ -117,6 +118,9 @@ class Source(ABC):
 
     @abstractmethod
     def report(self) -> Report: ...
+
+    def report_with_priors(self) -> Report:
+        return self.report()
 
     @property
     def factors(self) -> list[Groups]:
@@ -152,6 +156,14 @@ class Source(ABC):
     @abstractmethod
     def with_counts(self, counts: Floats) -> "Source":
         """The same model and priors, to sample with each row counted this many times."""
+
+    @abstractmethod
+    def with_response(self, response: Floats) -> "Source":
+        """The same model and priors, for a simulated response. Its ``data`` still have the real one."""
+
+    def check_data_are_its_own(self) -> None:
+        if self.is_simulated:
+            raise ValueError("This model's response is simulated, and is not in its data. Use its fit's residuals.")
 
     def with_components(self, changes: Mapping[str, Any]) -> "Source":
         """See `Model.replace`. It is for a model that has no ``arguments`` to be made from."""

@@ -8,6 +8,8 @@ import pandas as pd
 
 from bayesmix.core.solution import DEVIANCE
 from bayesmix.core.units import INDEPENDENT_ROWS, Units
+from bayesmix.inference.leave_out.calibration import Calibration
+from bayesmix.inference.leave_out.sets import Sets
 from bayesmix.inference.psis import reliable_k
 from bayesmix.support import arviz_adapter
 from bayesmix.support.arrays import Floats
@@ -84,6 +86,8 @@ class Criterion(Reported):
     _units: Units = INDEPENDENT_ROWS
     _is_plain: bool = False  # whether it reweights draws of the effects, which makes it optimistic
     _optimism: float = 0.0  # how much too low that may make the value
+    _sets: Sets | None = None  # of rows that it leaves out together
+    _calibration: Calibration | None = None
 
     @property
     def se(self) -> float | None:
@@ -98,6 +102,16 @@ class Criterion(Reported):
         return pd.Series(self._pareto_k, self.pointwise.index, name="pareto_k")
 
     @property
+    def pit(self) -> pd.Series | None:
+        """For a model's LOO and LFO, each row's chance of a lower response, as predicted without that row.
+
+        These values are uniform if the model is right. A discrete response takes a random place within its own step.
+        """
+        if self._calibration is None or self.pointwise is None:
+            return None
+        return pd.Series(self._calibration.values(), self.pointwise.index, name="pit")
+
+    @property
     def _is_broken(self) -> bool:
         return any(isinstance(flag, Broken) for flag in self.flags)
 
@@ -108,7 +122,7 @@ class Criterion(Reported):
         """An ``ELPDData`` for `arviz.compare`, on ArviZ's log scale: ``elpd = -value / 2``.
 
         ArviZ pairs the rows of two models by position, so fit them to rows in one order. ArviZ 0.x accepts only
-        the criteria that come from draws.
+        the criteria that come from draws. `Comparison.to_arviz` serves any.
         """
         terms = np.full(self.n_obs, self.value / self.n_obs) if self.pointwise is None else self.pointwise.to_numpy()
         se = (self.se or 0.0) / 2

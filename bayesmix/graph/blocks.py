@@ -111,6 +111,9 @@ class _Batch:
     def rows(self, positions: Floats) -> Floats:
         return self._by_particle(self._density.rows(self._points(positions)).T)
 
+    def cdfs(self, positions: Floats) -> Floats:
+        return np.array(np.split(self._by_particle(self._density.cdfs(self._points(positions)).T), 2))
+
     def prior(self, positions: Floats) -> Floats:
         return self._by_particle(self._by_block @ self._density.priors(self._points(positions)).T)
 

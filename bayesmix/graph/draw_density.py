@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from bayesmix.graph.marginal import effect_terms, parameter_terms
-from bayesmix.graph.response_density import response_logp
+from bayesmix.graph.response_density import response_cdfs, response_logp
 from bayesmix.graph.roles import Roles
 from bayesmix.graph.simulation import Simulation, Unknowns
 from bayesmix.graph.snapshot import Snapshot
@@ -101,6 +101,18 @@ class DrawDensity:
 
     def rows(self, points: Floats) -> Floats:
         return side_by_side(self._of_rows(points))
+
+    def cdfs(self, points: Floats) -> Floats:
+        return side_by_side(self._of_cdfs(points))
+
+    @cached_property
+    def _of_cdfs(self) -> Batched:
+        graph = self.roles.graph
+        with building():
+            distributions = graph.unbounded(
+                [graph.snapshot.observed[name].distribution for name in graph.snapshot.scored]
+            )
+            return Batched(self._example, response_cdfs(graph.snapshot, distributions))
 
     def priors(self, points: Floats) -> Floats:
         """All other terms that bear on the ``movable`` variables."""

@@ -127,7 +127,10 @@ class OnGraph(Estimator[Any]):
 
     @property
     def marginal(self) -> Marginal:
-        plain = self.engine.marginal(self.method)
+        return self.likelihood(self.method)
+
+    def likelihood(self, method: str) -> Marginal:
+        plain = self.engine.marginal(method)
         return ConcaveMarginal(plain) if self.avoids_modes else plain
 
     def gradient(self, peak: Peak) -> tuple[Floats, Floats]:

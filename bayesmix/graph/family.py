@@ -109,11 +109,11 @@ class GraphKernel:
         return self._marginal.located(self._inputs(predictor))
 
     def logp(self, predictor: Floats, rows: Rows, parameters: Floats | None) -> Floats:
-        def of_one(response: Floats) -> Floats:
+        def of_one(predictor: Floats, response: Floats) -> Floats:
             inputs = self._inputs(predictor, rows._replace(response=response), parameters)
             return by_entry(self._density.likelihood.values(inputs), self._shapes)
 
-        return np.apply_along_axis(of_one, -1, rows.response)
+        return np.vectorize(of_one, signature="(p),(n)->(n)")(predictor, rows.response)
 
     @cached_property
     def _sampler(self) -> Program:

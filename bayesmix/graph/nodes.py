@@ -4,13 +4,15 @@ Each other node is pinned by a noisy copy of its drawn value. That leaves it so 
 rows, and yet enough for a constraint, such as a zero sum, not to fix the one that is free.
 """
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import xarray as xr
 
 from bayesmix.core.integrands import Blocking, Blocks
 from bayesmix.graph.field import Field
+from bayesmix.graph.response_density import response_cdfs
 from bayesmix.numerics.derivatives.affine import AffineAt
 from bayesmix.numerics.derivatives.batched import Batched, side_by_side
 from bayesmix.numerics.derivatives.graph_tools import building
@@ -37,15 +39,29 @@ def nodes_of(field: Field) -> Blocking | None:
         example = dict(zip(density.likelihood.symbols, density.inputs(field.peak), strict=True))
         terms = Batched(example, density.likelihood.terms)
 
+    @functools.cache
+    def cdfs() -> Batched:
+        with building():
+            return Batched(example, response_cdfs(field.marginal.roles.graph.snapshot, density.distributions))
+
     def batches(draws: xr.Dataset, size: int) -> Iterator[Blocks]:
         rng = np.random.default_rng(0)
-        return (_Batch(field, terms, points, spread, rng) for points in field.draw_density.points(draws, size))
+        return (_Batch(field, terms, cdfs, points, spread, rng) for points in field.draw_density.points(draws, size))
 
     return Blocking(of_rows, np.ones((1, n_nodes), bool), values.mean(axis=0)[None], spread[None], 0, batches)
 
 
 class _Batch:
-    def __init__(self, field: Field, terms: Batched, points: Floats, spread: Floats, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        field: Field,
+        terms: Batched,
+        cdfs: Callable[[], Batched],
+        points: Floats,
+        spread: Floats,
+        rng: np.random.Generator,
+    ) -> None:
+        self._cdfs = cdfs
         self._field = field
         self._terms = terms
         self._steps = _STEP * spread[:, None, None]
@@ -77,10 +93,16 @@ class _Batch:
         return (self._field.nodes.T @ rows.reshape(len(rows), -1)).reshape(-1, *rows.shape[1:])
 
     def rows(self, positions: Floats) -> Floats:
+        return self._by_row(self._terms, positions)
+
+    def cdfs(self, positions: Floats) -> Floats:
+        return np.array(np.split(self._by_row(self._cdfs(), positions), 2))
+
+    def _by_row(self, graphs: Batched, positions: Floats) -> Floats:
         nodes = self._field.of_predictors
         inputs = np.repeat(self._inputs, positions.shape[2], axis=1)
         inputs[-len(nodes) :][nodes >= 0] += (positions[0] - self._values)[nodes[nodes >= 0]]
-        return side_by_side(self._terms(inputs.reshape(len(inputs), -1).T)).T.reshape(-1, *inputs.shape[1:])
+        return side_by_side(graphs(inputs.reshape(len(inputs), -1).T)).T.reshape(-1, *inputs.shape[1:])
 
     def prior(self, positions: Floats) -> Floats:
         return -((positions[0] - self._means) ** 2) / (2 * self._variances)

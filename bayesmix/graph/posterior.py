@@ -1,11 +1,13 @@
 """The posterior of any graph."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from bayesmix.core.integrands import NARROW, Blocking, NormalModel
@@ -24,7 +26,7 @@ from bayesmix.graph.simulation import Simulation, Unknowns
 from bayesmix.graph.snapshot import Snapshot
 from bayesmix.graph.whitening import GraphWhitening
 from bayesmix.numerics.derivatives.batched import side_by_side
-from bayesmix.numerics.derivatives.graph_tools import evaluated, joined
+from bayesmix.numerics.derivatives.graph_tools import building, evaluated, joined
 from bayesmix.support.arrays import Floats, Integers, Tensor
 from bayesmix.support.arviz_adapter import ArvizGroups
 from bayesmix.support.labels import sample_labels
@@ -70,11 +72,27 @@ class GraphPosterior(LatentPosterior):
         snapshot = self._snapshot
         check_sizes(draws, sizes_of(snapshot, snapshot.variables))
         terms = dict(zip(snapshot.scored, self._simulation(own_values(snapshot, draws)), strict=True))
-        layout = layout_of(snapshot)
-        # A vector's density has no axis for its entries.
-        terms = {name: _without_summed_axes(own, snapshot.observed[name].data.shape) for name, own in terms.items()}
-        layout = layout._replace(dims={name: layout.dims[name][: own.ndim - 1] for name, own in terms.items()})
-        return {"log_likelihood": layout.labelled(terms, sample_labels(draws))}
+        shapes = {name: snapshot.observed[name].data.shape for name in terms}
+        return {"log_likelihood": self._labelled(terms, shapes, draws)}
+
+    def log_prior(self, draws: xr.Dataset) -> xr.Dataset:
+        roles = self._engine.roles
+        snapshot = self._snapshot
+        variables = {name: own for name, own in snapshot.variables.items() if name not in roles.effects}
+        with building():
+            graphs = {name: pm.logp(own.prior, own.symbol, warn_rvs=False) for name, own in variables.items()}
+        graphs |= {name: term for name, term in snapshot.potentials.items() if name not in roles.effect_potentials}
+        values = own_values(snapshot, draws, roles.effects)
+        terms = dict(zip(graphs, Simulation(Unknowns(snapshot.examples), list(graphs.values()))(values), strict=True))
+        shapes = {name: variables[name].symbol.type.shape if name in variables else () for name in terms}
+        return self._labelled(terms, shapes, draws)
+
+    def _labelled(self, terms: Mapping[str, Floats], shapes: Mapping[str, Any], draws: xr.Dataset) -> xr.Dataset:
+        """Log-densities of variables with these shapes. That of a vector has no axis for its entries."""
+        terms = {name: _without_summed_axes(own, shapes[name]) for name, own in terms.items()}
+        layout = layout_of(self._snapshot)
+        dims = {name: layout.dims.get(name, ())[: own.ndim - 1] for name, own in terms.items()}
+        return layout._replace(dims=dims).labelled(terms, sample_labels(draws))
 
     def row_terms(self, draws: xr.Dataset) -> Iterator[list[Floats]]:
         return ([side_by_side(parts)] for parts in self._simulation.batches(own_values(self._snapshot, draws)))

@@ -219,6 +219,12 @@ class GraphSolution(Solution):
         engine = self.estimator.engine
         return engine.arguments(engine.graph.with_new_effects(self.values, rng)).predictor
 
+    def logliks_of(self, responses: Floats, n_nodes: int | None) -> Floats:
+        marginal = self.estimator.likelihood("ml")
+        parameters, effects = marginal.density.vectors(self.values)
+        each = (self.problem.with_response(response).rows for response in responses)
+        return np.array([marginal.loglik(marginal.peak(parameters, rows, effects)) for rows in each])
+
     @property
     def fixed_predictor(self) -> Floats:
         engine = self.estimator.engine

@@ -10,9 +10,11 @@ from bayesmix.core.solution import AnySolution, Solution
 from bayesmix.support.messages import FitError
 
 
-def refit(solution: AnySolution, problem: Observations, *, hold_zeros: bool = False) -> AnySolution:
-    """Solve the problem, starting from the solution."""
-    found = solution.estimator.solve(problem, solution, hold_zeros=hold_zeros)
+def refit(
+    solution: AnySolution, problem: Observations, *, hold_zeros: bool = False, is_cold: bool = False
+) -> AnySolution:
+    """Solve the problem in the same way, and unless ``is_cold`` from the solution."""
+    found = solution.estimator.solve(problem, None if is_cold else solution, hold_zeros=hold_zeros)
     if separated := found.separation():
         raise FitError(separated)
     found.check_converged()

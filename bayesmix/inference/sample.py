@@ -19,7 +19,7 @@ _LEAST_DRAWS = 64
 _WORK = 30_000_000  # entries of all states in one chain, which takes some seconds
 
 
-def sample(source: Source, request: Request) -> ArvizGroups:
+def sample(source: Source, request: Request, *, log_prior: bool) -> ArvizGroups:
     """See `Model.sample`."""
     posterior = source.posterior
     affordable = int(np.clip(_WORK // posterior.work, _LEAST_DRAWS, _DRAWS))
@@ -29,6 +29,8 @@ def sample(source: Source, request: Request) -> ArvizGroups:
     sampler = {"nuts": run_nuts, "integrated": _integrated, "laplace": _approximate}[request.method]
     groups = sampler(source, request, rng)
     groups["posterior"].attrs.setdefault("bayesmix_method", request.method)
+    if log_prior:
+        groups["log_prior"] = source.from_graph(source.graph_posterior.log_prior(source.to_graph(groups["posterior"])))
     return groups | log_likelihood(source, groups["posterior"]) if request.log_likelihood else groups
 
 

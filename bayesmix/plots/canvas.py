@@ -13,19 +13,24 @@ if TYPE_CHECKING:
 _PANELS_PER_ROW = 4
 _N_LABELLED = 3  # points. More labels would overlap
 _LABEL_WIDTH = 44  # characters
+_CAPTION_DENSITY = 14  # characters to the inch
 Size = tuple[float, float] | None
 
 
 def panels(
-    count: int, size: tuple[float, float] = (3.6, 3.0), figsize: Size = None, margin: float = 0
+    count: int, size: tuple[float, float] = (3.6, 3.0), figsize: Size = None, margin: float = 0, ax: Any = None
 ) -> tuple["Figure", list[Any]]:
-    """A figure with this many panels of a given size, in rows of at most four."""
-    import matplotlib.pyplot as plt  # slow to import, and most programs never plot
-
+    """A figure with this many panels of a given size, in rows of at most four. Or the user's axes, for one."""
+    if ax is not None:
+        if figsize is not None:
+            raise ValueError("figsize is for a new figure, so it cannot go with ax.")
+        if count > 1:
+            raise ValueError(f"This figure has {count} panels, so it cannot go on one ax.")
+        return ax.figure, [ax]
     n_rows = -(-count // _PANELS_PER_ROW)
     n_columns = -(-count // n_rows)
     figsize = figsize or (margin + size[0] * n_columns, size[1] * n_rows)
-    figure, grid = plt.subplots(n_rows, n_columns, figsize=figsize, squeeze=False, layout="constrained")
+    figure, grid = _subplots(n_rows, n_columns, figsize=figsize)
     for axes in grid.flat[count:]:
         axes.remove()
     for axes in grid.flat:
@@ -35,12 +40,27 @@ def panels(
 
 def one_panel(ax: Any, size: tuple[float, float], figsize: Size) -> tuple["Figure", Any]:
     """The user's axes, or those of a new figure."""
-    if ax is None:
-        figure, (ax,) = panels(1, size, figsize)
-        return figure, ax
-    if figsize is not None:
-        raise ValueError("figsize is for a new figure, so it cannot go with ax.")
-    return ax.figure, ax
+    figure, (ax,) = panels(1, size, figsize, ax=ax)
+    return figure, ax
+
+
+def table_of_panels(n_rows: int, widths: list[float], figsize: tuple[float, float]) -> tuple["Figure", Any]:
+    """The panels of a column share their horizontal axis, and those of a row their vertical one."""
+    figure, grid = _subplots(n_rows, len(widths), figsize=figsize, width_ratios=widths, sharex="col", sharey="row")
+    for axes in grid.flat:
+        axes.tick_params(labelbottom=True)
+    return figure, grid
+
+
+def _subplots(n_rows: int, n_columns: int, **options: Any) -> tuple["Figure", Any]:
+    import matplotlib.pyplot as plt  # slow to import, and most programs never plot
+
+    return plt.subplots(n_rows, n_columns, squeeze=False, layout="constrained", **options)
+
+
+def caption(figure: "Figure", text: str) -> None:
+    """Words beneath the figure."""
+    figure.supxlabel(plain(textwrap.fill(text, int(_CAPTION_DENSITY * figure.get_figwidth()))), fontsize=9)
 
 
 def row_labels(names: Iterable[object]) -> tuple[list[str], float, float]:

@@ -1,13 +1,12 @@
 """Draw a comparison."""
 
-import textwrap
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayesmix.comparison.result import Comparison
 from bayesmix.criteria.criterion import label
-from bayesmix.plots.canvas import Size, panels, row_labels, starts_row
+from bayesmix.plots.canvas import Size, caption, panels, row_labels, starts_row
 from bayesmix.support import arviz_adapter
 from bayesmix.support.messages import check_choice, suggests_keywords, wherever
 
@@ -80,5 +79,5 @@ def plot_compare(
         "Differences from the best." if differences else "Smaller is better.",
         *wherever({_BARS: has_bars, _CROSSES: has_flags}),
     ]
-    figure.supxlabel(textwrap.fill(" ".join(legend), int(14 * figure.get_figwidth())), fontsize=9)
+    caption(figure, " ".join(legend))
     return figure

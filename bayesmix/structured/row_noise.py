@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from bayesmix.core.kernel import RowFit
 from bayesmix.core.solution import Score
 from bayesmix.core.surface import Surface
 from bayesmix.structured.solution import MixedSolution
@@ -73,9 +74,16 @@ class NoisySolution(MixedSolution):
         weights = self.whole.curvature.rows
         return Curvature(weights / (1 + weights * self._variances))
 
-    @cached_property
-    def pointwise_loglik(self) -> Floats:
-        return self.problem.family.noisy_logp(self.row_fit, self._variances)
+    def draw_at(self, fit: RowFit, rng: np.random.Generator) -> Floats:
+        return super().draw_at(fit._replace(predictor=rng.normal(fit.predictor, np.sqrt(self._variances))), rng)
+
+    def logp_at(self, fit: RowFit) -> Floats:
+        predictors, responses = np.broadcast_arrays(fit.predictor, fit.rows.response)
+        places = np.arange(responses.size) % self.problem.n_rows
+        in_line = RowFit(predictors.ravel(), self.problem.rows.at(places), fit.parameters).with_response(
+            responses.ravel()
+        )
+        return self.problem.family.noisy_logp(in_line, self._variances[places]).reshape(responses.shape)
 
     @property
     def score(self) -> Score:

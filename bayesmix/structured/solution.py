@@ -230,6 +230,9 @@ class MixedSolution(Solution):
         effects = problem.lead.scale_new_effects(problem, effects, state.parameters, rng)
         return problem.predictor(state.fixed, effects)
 
+    def logliks_of(self, responses: Floats, n_nodes: int | None) -> Floats:
+        return self.problem.lead.integral(self.problem, self.state, n_nodes).logliks_of(responses, n_nodes)
+
     @cached_property
     def _likelihood_surface(self) -> Surface | None:
         """A robust estimator has no likelihood's Hessian. Its own covariance of beta stands for all of its error."""

@@ -90,8 +90,8 @@ def elpd_data(
         kind = {"logo": "loo", "lfo": "loo", "mwaic": "waic"}.get(kind, kind)
         if kind not in ("waic", "loo"):
             raise NotImplementedError(
-                f"ArviZ {az.__version__} compares only WAIC and LOO. Use bayesmix.compare and "
-                "bayesmix.plot_compare, or ArviZ 1, which needs Python 3.12."
+                f"ArviZ {az.__version__} compares only WAIC and LOO. Use bayesmix.compare and its "
+                "to_arviz, or ArviZ 1, which needs Python 3.12."
             )
         entries = {f"elpd_{kind}": elpd.sum(), "se": se, f"p_{kind}": df, **shared, f"{kind}_i": pointwise}
         entries |= (
@@ -104,6 +104,15 @@ def elpd_data(
     if "kind" in {field.name for field in dataclasses.fields(ELPDData)}:
         return ELPDData(kind=kind, **entries)
     return _elpd_class(kind)(**entries)
+
+
+def comparison_frame(frame: pd.DataFrame, kind: str) -> pd.DataFrame:
+    """From the columns that ArviZ 1 gives a comparison, to those of the installed one."""
+    if not IS_LEGACY:
+        return frame
+    kind = "waic" if kind in ("waic", "mwaic") else "loo"
+    frame = frame.assign(elpd_diff=frame["elpd_diff"].abs(), scale="log").drop(columns=["p_worse", "diag_diff"])
+    return frame.rename(columns={"elpd": f"elpd_{kind}", "p": f"p_{kind}"})
 
 
 def _by_label(values: pd.Series) -> xr.DataArray:

@@ -5,9 +5,11 @@ Q_SS^-1 g_S (Bürkner, Gabry and Vehtari, 2021). One Cholesky factor, from the l
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy import special
 
 from bayesmix.core.integrands import NormalModel, NormalRows
 from bayesmix.inference.leave_out.sets import RowTerms, Sets
@@ -20,6 +22,7 @@ _ENTRIES = 1_000_000  # of the columns of Q in a batch of draws. A long series w
 
 class ClosedForm:
     is_integrated = True
+    holds_effects = False
 
     def __init__(self, model: NormalModel, sets: Sets) -> None:
         self._model = model
@@ -35,26 +38,33 @@ class ClosedForm:
         self._batch_size = 1 + _ENTRIES // (n_columns * len(sets.lines))
 
     def batches(self, draws: xr.Dataset, *, is_posterior: bool = True) -> Iterator[RowTerms]:
-        return map(self._terms, self._model.batches(draws, self._batch_size))
+        for rows in self._model.batches(draws, self._batch_size):
+            yield RowTerms(*(_normal_logp(*own) for own in self._residuals(rows)))
 
-    def _terms(self, rows: NormalRows) -> RowTerms:
+    def cdfs(self, draws: xr.Dataset, *, is_posterior: bool = True) -> Iterator[Floats]:
+        for rows in self._model.batches(draws, self._batch_size):
+            standardized, _ = self._residuals(rows)[-1]
+            yield np.array([special.ndtr(standardized)] * 2)
+
+    def _residuals(self, rows: NormalRows) -> list[Any]:
+        """The standardised residuals and the inverse SDs of the sequential terms, and then of any forecasts."""
         colours = self._colours
         if colours is None:
-            precisions = rows.diagonal()
-            return RowTerms(_normal_logp(rows.pulls / np.sqrt(precisions), np.sqrt(precisions)))
+            inverse_sds = np.sqrt(rows.diagonal())
+            return [(rows.pulls / inverse_sds, inverse_sds)]
         # Rows of one colour are in different clusters, so one product gives a column of Q for each.
         columns = rows.times(1.0 * (colours[:, None] == np.arange(colours.max() + 1)))
-        sequential, forecasts = np.empty((2, *rows.pulls.shape))
+        sequential, forecasts = np.empty((2, 2, *rows.pulls.shape))
         for members, fronts in zip(self._members, self._fronts, strict=True):
             roots, residuals = _whitened(
                 columns[:, members[:, :, None], colours[members][:, None]], rows.pulls[:, members]
             )
-            sequential[:, members] = _normal_logp(residuals, np.einsum("...ii->...i", roots))
+            sequential[:, :, members] = residuals, np.einsum("...ii->...i", roots)
             if self._has_forecasts:
                 shares = np.linalg.inv(roots) * (np.arange(members.shape[1])[:, None] <= fronts[:, None])
                 sds = np.linalg.norm(shares, axis=-2)
-                forecasts[:, members] = _normal_logp(np.sum(shares * residuals[..., None], axis=-2) / sds, 1 / sds)
-        return RowTerms(sequential, forecasts if self._has_forecasts else None)
+                forecasts[:, :, members] = np.sum(shares * residuals[..., None], axis=-2) / sds, 1 / sds
+        return [sequential, forecasts] if self._has_forecasts else [sequential]
 
 
 def _whitened(precisions: Floats, pulls: Floats) -> tuple[Floats, Floats]:

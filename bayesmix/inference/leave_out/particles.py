@@ -75,6 +75,7 @@ class Particles:
         self._has_forecasts = sets.has_forecasts
         width, n_blocks = blocking.is_real.shape
         self.is_integrated = bool(n_blocks or not blocking.n_held)
+        self.holds_effects = blocking.n_held > 0
         n_rows = len(sets.lines)
         most = min(_ENOUGH.get(width, _SIZES[-1]), max(_AFFORDABLE // n_rows, _SIZES[0]))
         self._lattice = Lattice(max(width, 1), max(size for size in _SIZES if size <= most))
@@ -124,6 +125,32 @@ class Particles:
             sequential[:, order] += (np.where(self._pieces.is_first[:, None], 0, np.roll(own, 1, axis=0)) - own).T
             forecasts = at_mode / copies + (spared[0] - own[fronts])[np.argsort(order)].T if spared else None
             yield RowTerms(sequential, forecasts)
+
+    def cdfs(self, draws: xr.Dataset, *, is_posterior: bool = True) -> Iterator[Floats]:
+        rng = np.random.default_rng(0)
+        for blocks in self._blocking.batches(draws, self._batch_size):
+            with np.errstate(all="ignore"):
+                found = self._cdfs(blocks, blocks.own if is_posterior else None, rng)
+            yield found.mT
+
+    def _cdfs(self, blocks: Blocks, own: Floats | None, rng: np.random.Generator) -> Floats:
+        """Each row's, averaged over the particles as they are weighted without its set."""
+        if not self._is_real.size:
+            return blocks.cdfs(np.zeros((0, 0, 1, blocks.n_draws)))[:, :, 0]
+        modes = Modes(self._blocking, blocks)
+        cloud = self._cloud(blocks, modes, own, rng)
+        cuts = self._pieces.fronts[np.argsort(self._pieces.order)]
+
+        def averaged(normals: SmallNormals, by_cut: Floats) -> Floats:
+            cdfs = np.nan_to_num(blocks.cdfs(normals.positions(cloud.nodes)))
+            return np.sum(np.exp(_normalized(by_cut[cuts])) * cdfs, axis=2)
+
+        found = averaged(cloud.normals, cloud.log_weights[self._of_cuts] - self._cuts.sums(cloud.rows))
+        for layer, counts in self._layers:
+            normals = modes.fitted(cloud.normals.means, counts)
+            log_weights = self._weighted(blocks, modes, normals, cloud.nodes, cloud.at_mode, counts)[1]
+            found = np.where(np.isin(cuts, layer)[:, None], averaged(normals, log_weights[self._of_cuts]), found)
+        return found
 
     def _ratios(self, blocks: Blocks, own: Floats | None, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """The rows' terms at the mode. And the log of each set's inverse density, less what those terms would give."""

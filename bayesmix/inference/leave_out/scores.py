@@ -93,8 +93,11 @@ class Scores:
         errors = [batch_means_error(own) for own in (first, *others)]
         return None if None in errors else float(np.linalg.norm(np.array(errors)))
 
-    def refit(self, units: Integers, block: Floats, threshold: float) -> None:
-        """Take the terms of draws without the first unit's set. Later ones adopt them, until a k is too high."""
+    def refit(self, units: Integers, block: Floats, threshold: float) -> Integers:
+        """Take the terms of draws without the first unit's set. Later ones adopt them, until a k is too high.
+
+        Returns the units that did.
+        """
         found = estimates_of(block)
         terms = self.doubtful[units[0]][0]
         if np.allclose(terms[0], terms[-1]):
@@ -106,6 +109,7 @@ class Scores:
         self.influences.append(self.copies[taken] @ found.influence[is_taken])
         for unit in taken:
             del self.doubtful[unit]
+        return taken
 
     def _bridge(self, unit: int, with_set: Floats, without_set: Floats, found: Estimates) -> None:
         """Meng and Wong's (1996) optimal bridge between the draws with and without a set has less noise than either."""

@@ -135,7 +135,19 @@ class FormulaSource(Source):
             recounted._counts = counts
         return recounted
 
+    def with_response(self, response: Floats) -> Source:
+        other = copy.copy(self)
+        other.is_simulated = True
+        other.priors = self.priors
+        other.problem = self.problem.with_response(response)
+        other.subject = self.subject._replace(observations=other.problem)
+        other.terms = self.terms._replace(problem=other.problem)
+        for name in "_engine", "_variables":
+            vars(other).pop(name, None)
+        return other
+
     def submodels(self, settings: Callable[[], pd.Series]) -> Callable[[str], Source]:
+        self.check_data_are_its_own()
         design = self.design
         arguments: dict[str, Any] = self.arguments | {
             "data": self.data[design.used],

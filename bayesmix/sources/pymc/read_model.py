@@ -9,8 +9,11 @@ from bayesmix.core.groups import Groups
 from bayesmix.graph.engine import Engine
 from bayesmix.graph.roles import Roles
 from bayesmix.graph.snapshot import Snapshot
-from bayesmix.numerics.derivatives.graph_tools import building
+from bayesmix.numerics.derivatives.graph_tools import Layout, building
 from bayesmix.sources.pymc.linear_form import translate
+from bayesmix.support.arrays import Floats
+from bayesmix.support.pymc_adapter import own_copy
+from bayesmix.support.pymc_adapter.editing import observe
 
 
 class ReadModel(Engine):
@@ -28,6 +31,13 @@ class ReadModel(Engine):
         if self.form and self.form.places_all_rows and factors is None:
             factors = [Groups(own.name, own.codes) for own in self.form.first.design.groups if own.n_levels > 1]
         super().__init__(roles, named, factors)
+
+    def with_response(self, response: Floats) -> "ReadModel":
+        model = own_copy(self.snapshot.model)
+        layout = Layout({name: self.snapshot.observed[name].data.shape for name in self.snapshot.scored})
+        for name, values in zip(self.snapshot.scored, layout.split(response), strict=True):
+            observe(model, model[name], values)
+        return ReadModel(model, *self._arguments[1:])
 
     def __getstate__(self) -> bytes:
         return cloudpickle.dumps(self._arguments)

@@ -49,7 +49,7 @@ from bayesmix.support.arviz_adapter import ArvizGroups
 from bayesmix.support.bambi_adapter import BambiTerms, bambi_graph, built, centrings, is_bambi_model, is_graph
 from bayesmix.support.labels import Arrangement, flat, sample_labels
 from bayesmix.support.messages import NotAvailable, check_keywords, listing, warn, wherever
-from bayesmix.support.pymc_adapter import graph_of, kind_of, own_copy
+from bayesmix.support.pymc_adapter import graph_of, in_words, kind_of, own_copy
 from bayesmix.support.reports import Report
 
 
@@ -137,10 +137,10 @@ class PymcSource(Source):
         return self._priors() if self.subject.observations.fitted_as.is_likelihood else {}
 
     def _priors(self) -> dict[str, str]:
-        variables = self._engine.graph.variables
+        snapshot = self._swapped.engine.snapshot
         return {
-            rv.name: kind_of(variables[rv.name].prior if rv.name in variables else rv)
-            for rv in self._engine.snapshot.model.free_RVs
+            rv.name: kind_of(snapshot.variables[rv.name].prior if rv.name in snapshot.variables else rv)
+            for rv in snapshot.model.free_RVs
         }
 
     def report(self) -> Report:
@@ -163,6 +163,14 @@ class PymcSource(Source):
         known += wherever({f"Fitted by: {self._swapped.divergence!r}": self._swapped.divergence})
         table = pd.DataFrame(rows.values(), list(rows), ["Role", "Why"])
         return Report("Model from PyMC", [*known, f"Form: {solver}"], [("", table)])
+
+    def report_with_priors(self) -> Report:
+        report = self.report()
+        ((_, table),) = report.sections
+        model = self._engine.snapshot.model
+        responses = [f"{rv.name} ~ {in_words(rv, model)}" for rv in model.observed_RVs]
+        priors = table.assign(Prior=[in_words(model[name], model) for name in table.index])
+        return replace(report, facts=[*responses, *report.facts], sections=[("", priors)])
 
     @property
     def _by_factor(self) -> ReadModel:
@@ -208,6 +216,21 @@ class PymcSource(Source):
         recounted._counts = counts
         recounted._variables = self._variables
         return recounted
+
+    def with_response(self, response: Floats) -> Source:
+        other = copy.copy(self)
+        other.is_simulated = True
+        other.subject = self.subject._replace(observations=self.subject.observations.with_response(response))
+        other._terms = self._terms and self._terms._replace(problem=self._terms.problem.with_response(response))
+        other._variables = self._variables
+        other.layout = self.layout
+        del other._engine
+        return other
+
+    @cached_property
+    def _engine(self) -> ReadModel:
+        """For a simulated response the graph is read again, which is slow, and which a warm refit does not need."""
+        return self._swapped.engine.with_response(self.subject.observations.rows.response)
 
     @cached_property
     def _variables(self) -> GraphVariables | None:

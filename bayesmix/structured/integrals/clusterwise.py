@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesmix.core.kernel import RowFit
 from bayesmix.core.solution import Score
 from bayesmix.structured.information import Information
 from bayesmix.structured.integrals.integrated import Integral, Integrated
@@ -114,11 +115,6 @@ class MultivariateTSolution(MixedSolution):
     def row_weights(self) -> Floats:
         return self._clusters[0][self.problem.structure.factors[0].codes]
 
-    @cached_property
-    def pointwise_loglik(self) -> Floats:
-        rows = self.problem.rows._replace(precision=self.problem.rows.precision * self.row_weights)
-        return self.problem.kernel.logp(self.state.predictor, rows, self.state.parameters)
-
     @property
     def score(self) -> Score:
         # With the parameters known, a cluster of n rows with hat trace h has optimism h + (n + h) / (nu + n - 2).
@@ -143,13 +139,13 @@ class MultivariateTSolution(MixedSolution):
         curvature = Curvature(self.curvature.rows / self.row_weights * shares[codes], [shares])
         return Information(self.problem, self.state, curvature).system.fixed_covariance
 
-    def simulate(self, rng: np.random.Generator, *, new_effects: bool) -> Floats:
+    def given_effects(self, rng: np.random.Generator | None = None) -> RowFit:
         problem = self.problem
         state = self.state
         (precisions, _, nu) = self._clusters
         effects = state.effects
-        if new_effects:
+        if rng is not None:
             precisions = rng.gamma(nu / 2, 2 / nu, len(precisions))
             effects = problem.draw_effects(state.covariance, rng) / np.sqrt(problem.structure.spread([precisions]))
         rows = problem.rows._replace(precision=problem.rows.precision * precisions[problem.structure.factors[0].codes])
-        return problem.kernel.draw(problem.predictor(state.fixed, effects), rows, state.parameters, rng)
+        return RowFit(problem.predictor(state.fixed, effects), rows, state.parameters)

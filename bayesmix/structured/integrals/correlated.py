@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse.linalg import splu
 
+from bayesmix.core.kernel import RowFit
 from bayesmix.core.parameters import FreeParameters
 from bayesmix.core.solution import Score
 from bayesmix.numerics.linalg.system import System
@@ -164,10 +165,16 @@ class CorrelatedSolution(MixedSolution):
     def decorrelated(self, columns: Floats) -> Floats:
         return self._whitened.matrix @ columns
 
-    @cached_property
-    def pointwise_loglik(self) -> Floats:
-        problem, state = self.independent
-        return problem.derivatives(state, "")[0] + self._whitened.log_diagonal
+    def draw_at(self, fit: RowFit, rng: np.random.Generator) -> Floats:
+        white, state = self.independent
+        innovations = white.kernel.draw(0 * fit.predictor, white.rows, state.parameters, rng)
+        return fit.predictor + splu(self._whitened.matrix.tocsc()).solve(innovations.T).T
+
+    def logp_at(self, fit: RowFit) -> Floats:
+        white, state = self.independent
+        innovations = self.decorrelated((fit.rows.response - fit.predictor).T).T
+        rows = white.rows._replace(response=innovations)
+        return white.kernel.logp(0 * innovations, rows, state.parameters) + self._whitened.log_diagonal
 
     @property
     def score(self) -> Score:
@@ -180,9 +187,3 @@ class CorrelatedSolution(MixedSolution):
     @cached_property
     def information(self) -> Information:
         return Information(*self.independent, self.curvature)
-
-    def simulate(self, rng: np.random.Generator, *, new_effects: bool) -> Floats:
-        predictor = self.draw_predictor(rng) if new_effects else self.state.predictor
-        white, state = self.independent
-        innovations = white.kernel.draw(0 * predictor, white.rows, state.parameters, rng)
-        return predictor + splu(self._whitened.matrix.tocsc()).solve(innovations)

@@ -57,6 +57,16 @@ class GaussianIntegral(Laplace):
 
         return Evaluation(value, in_relative / variance, gradient, self._weights, state)
 
+    def logliks_of(self, responses: Floats, n_nodes: int | None) -> Floats:
+        """One factorisation serves them all."""
+        problem = self.problem
+        (sigma,) = self.first.parameters
+        residuals = (responses - problem.offset - problem.fixed @ self._origin).T
+        system = System(problem.structure, self._gram, self.first.covariance / sigma**2)
+        right = problem.structure.transposed @ (self._weights[:, None] * residuals)
+        squares = self._weights @ residuals**2 - np.sum(right * system.solve(right).effects, axis=0)
+        return -(system.logdet(joint=False) + squares / sigma**2 + self._constant) / 2 - self._count * np.log(sigma)
+
     def draw_effects(self, guess: State, rng: np.random.Generator) -> tuple[Floats, None]:
         """An exact draw: one from the prior, corrected by the fit to what it leaves of the perturbed residuals."""
         structure = self.problem.structure

@@ -60,6 +60,12 @@ class Integrated:
         """The same way to integrate, for the same rows whitened in another way."""
         return type(self)(problem, self.first)
 
+    def logliks_of(self, responses: Floats, n_nodes: int | None) -> Floats:
+        """That of each of some other responses, at the first guess."""
+        state = self.first
+        integrals = (self.problem.lead.integral(self.problem.with_response(own), state, n_nodes) for own in responses)
+        return np.array([own.at(state.covariance, state.fixed, state.parameters).loglik() for own in integrals])
+
     def start(self) -> Start:
         self._guess = self.first
         self._lowest = np.inf

@@ -78,6 +78,12 @@ def kind_of(variable: Tensor) -> str:
     return _ALIASES.get(name, name)
 
 
+def in_words(variable: Tensor, model: pm.Model) -> str:
+    """A variable's distribution with its arguments, as PyMC prints it."""
+    line = next((own for own in model.str_repr().splitlines() if own.lstrip().startswith(f"{variable.name} ~ ")), "")
+    return line.partition(f"{variable.name} ~ ")[2].strip() or kind_of(variable)
+
+
 def is_custom(variable: Tensor) -> bool:
     """Whether it is a `pymc.CustomDist`, whose kind is any name that the user chose."""
     return "Custom" in type(variable.owner.op).__mro__[1].__name__

@@ -3,7 +3,7 @@
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 
-from bayesmix.support.arrays import Tensor
+from bayesmix.support.arrays import Floats, Tensor
 from bayesmix.support.pymc_adapter import default_transform, initial_value_of, named_dims, value_of
 from bayesmix.support.pytensor_adapter import unnamed
 
@@ -33,6 +33,14 @@ def put_in_place(model: pm.Model, old: Tensor, new: Tensor, distribution: Tensor
         model.create_value_var(new, transform=default_transform(distribution), default_transform=None)
         model.set_initval(new, None)
     _put_parents_first(model)
+
+
+def observe(model: pm.Model, variable: Tensor, data: Floats) -> None:
+    """Give an observed variable other data of the same shape."""
+    old = value_of(model, variable)
+    _forget(model, variable)
+    value = old.type.make_constant(data.astype(old.dtype))
+    model.create_value_var(variable, value_var=value, transform=None, default_transform=None)
 
 
 def make_deterministic(model: pm.Model, old: Tensor, value: Tensor) -> None:

@@ -1,0 +1,1 @@
+"""Results as files: tables for a paper, and a report."""

@@ -1,0 +1,1 @@
+"""Simulation studies of the criteria, on a user's own design."""
