@@ -39,6 +39,7 @@ bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/posteriors.py
 	$(BIN)/python benchmarks/graph_posteriors.py
 	$(BIN)/python benchmarks/leave_out.py
+	$(BIN)/python benchmarks/study.py
 
 studies: $(VENV)/.installed
 	set -e; for study in $(filter-out %/common.py,$(wildcard benchmarks/studies/*.py)); do $(BIN)/python $$study; done

@@ -39,6 +39,17 @@ def _run(sample: Sample, setting: dict[str, Any], seed: list[int], number: int) 
         return [{**setting, "sample": number, **row} for row in sample(np.random.default_rng(seed), **setting)]
 
 
+def study(models: dict[str, Any], criteria: Any, truths: Any, run: argparse.Namespace, **others: Any) -> bmx.Study:
+    """`bayesmix.study`, as the command line asks for it."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bmx.BayesmixWarning)
+        return bmx.study(models, criteria, truths, run.samples, **{"random_seed": SEED, "n_jobs": run.jobs} | others)
+
+
+def with_errors(values: pd.DataFrame, errors: pd.DataFrame) -> pd.DataFrame:
+    return values.map("{:.1f}".format) + errors.map(" ({:.1f})".format)
+
+
 def mean_and_error(values: pd.Series, digits: int = 1) -> str:
     """The mean, with its standard error in brackets."""
     return f"{values.mean():.{digits}f} ({values.sem():.{digits}f})"

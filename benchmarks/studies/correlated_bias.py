@@ -1,11 +1,12 @@
 """Overholser's Table 2.2: the criteria under AR(1) errors, against the true conditional Akaike information (cAI)."""
 
-from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import arguments, mean_and_error, show, simulate
+from common import SEED, arguments, show, study, with_errors
+from scipy import stats
 
 import bayesmix as bmx
 
@@ -23,32 +24,20 @@ MODELS = {
 }
 
 
-def expected_deviance(truth: np.ndarray, assumed: np.ndarray, gaps: np.ndarray) -> float:
-    """For errors with the true covariance, under the assumed one and a mean that is off by the gaps."""
-    scatter = M * truth + gaps.T @ gaps
-    return M * np.linalg.slogdet(2 * np.pi * assumed)[1] + np.trace(np.linalg.solve(assumed, scatter))
-
-
-def sample(rng: np.random.Generator, rho: float) -> Iterator[dict[str, Any]]:
-    data = pd.DataFrame({"g": np.repeat(np.arange(M), N), "visit": np.tile(np.arange(1, N + 1), M)})
-    data = data.assign(x=rng.uniform(1.5, 3.5, M)[data.g], t=np.log(data.visit))
-    mean = 1 + data.x + data.t + rng.normal(0, 0.5, M)[data.g]
-    covariance = 0.05 * rho**LAGS
-    errors = rng.multivariate_normal(np.zeros(N), covariance, M)
-    luck = np.trace(np.linalg.solve(covariance, errors.T @ errors)) - M * N  # zero on average, and only noise
-    for name, (formula, structure) in MODELS.items():
-        fit = bmx.Model(formula, data.assign(y=mean + errors.ravel()), errors=structure).fit()
-        assumed = fit.sigma**2 * fit.error_parameters.get("ar1", 0.0) ** LAGS
-        truth = expected_deviance(covariance, assumed, (mean - fit.fitted).to_numpy().reshape(M, N))
-        for method in ("conventional", "small_sample", "analytic"):
-            value = bmx.caic(fit, method).value
-            yield {"model": name, "method": method, "cAI": truth, "value": value, "bias": value - truth - luck}
+def truth(data: pd.DataFrame, rho: float, rng: np.random.Generator) -> Any:
+    errors = stats.Covariance.from_cholesky(np.kron(np.eye(M), np.linalg.cholesky(0.05 * rho**LAGS)))
+    return stats.multivariate_normal(1 + data.x + data.t + rng.normal(0, 0.5, M)[data.g], errors)
 
 
 if __name__ == "__main__":
-    results = simulate(sample, [{"rho": rho} for rho in (0.1, 0.4, 0.7, 0.9)], arguments(__doc__, samples=100))
-    truths = results.query("method == 'analytic'").groupby(["rho", "model"])["cAI"].agg(mean_and_error)
-    show("True cAI", truths.unstack())
-    show("Bias", results.groupby(["rho", "method", "model"], sort=False)["bias"].agg(mean_and_error).unstack())
-    values = results.pivot(index=["rho", "method", "sample"], columns="model", values="value")
-    show("Times chosen", values.round(6).idxmin(axis=1).groupby(["rho", "method"]).value_counts().unstack(fill_value=0))
+    rng = np.random.default_rng(SEED)
+    data = pd.DataFrame({"g": np.repeat(np.arange(M), N), "visit": np.tile(np.arange(1, N + 1), M)})
+    data = data.assign(x=rng.uniform(1.5, 3.5, M)[data.g], t=np.log(data.visit))
+    data["y"] = truth(data, 0.4, rng).rvs(random_state=rng).ravel()
+    models = {name: bmx.Model(formula, data, errors=errors) for name, (formula, errors) in MODELS.items()}
+    truths = {rho: partial(truth, data, rho) for rho in (0.1, 0.4, 0.7, 0.9)}
+    criteria = ["caic_conventional", "caic_small_sample", "caic_analytic"]
+    found = study(models, criteria, truths, arguments(__doc__, samples=100))
+    show("True cAI, by the correlation", with_errors(found.errors, found.errors_se).loc["caic_analytic"])
+    show("Bias", with_errors(found.bias, found.bias_se))
+    show("Percent chosen", (100 * found.chosen).round())

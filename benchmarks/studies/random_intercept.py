@@ -1,35 +1,36 @@
 """Cederbaum's study 6.2: how often each criterion prefers a random intercept to none."""
 
-from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
-from common import arguments, show, simulate
+import pandas as pd
+from common import SEED, arguments, show, study
+from scipy import stats
 
 import bayesmix as bmx
 
 GROUPS = 10
+CRITERIA = ["maic", "caic_analytic", "caic_yu_yau", "caic_conventional"]
 
 
-def sample(rng: np.random.Generator, size: int, variance: float) -> Iterator[dict[str, Any]]:
-    groups = np.repeat(np.arange(GROUPS), size)
-    y = rng.normal(0, np.sqrt(variance), GROUPS)[groups] + rng.normal(size=len(groups))
-    models = [bmx.Model(formula, {"y": y, "g": groups}) for formula in ("y ~ 1", "y ~ 1 + (1 | g)")]
-    for method in ("ml", "reml"):
-        fits = [model.fit(method) for model in models]
-        values = {"mAIC": [bmx.maic(fit).value for fit in fits]}
-        values |= {name: [bmx.caic(fit, name).value for fit in fits] for name in ("analytic", "yu_yau")}
-        if method == "ml":
-            options = {"n": 100, "random_seed": rng, "progressbar": False}
-            values["covariance"] = [bmx.caic(fit, "covariance", **options).value for fit in fits]
-        values["conventional"] = [bmx.caic(fit, "conventional").value for fit in fits]
-        for criterion, (smaller, larger) in values.items():
-            yield {"fit": method, "criterion": criterion, "larger": 100 * (larger < smaller - 1e-6)}
+def truth(groups: np.ndarray, variance: float, rng: np.random.Generator) -> Any:
+    return stats.norm(rng.normal(0, np.sqrt(variance), GROUPS)[groups], 1)
 
 
 if __name__ == "__main__":
-    settings = [{"size": s, "variance": v} for s in (3, 6, 9, 12) for v in (0, 0.1, 0.2, 0.4, 0.8, 1.2, 1.6)]
-    results = simulate(sample, settings, arguments(__doc__, samples=250))
+    run = arguments(__doc__, samples=250)
+    shares = {}
+    for size in (3, 6, 9, 12):
+        groups = np.repeat(np.arange(GROUPS), size)
+        truths = {variance: partial(truth, groups, variance) for variance in (0, 0.1, 0.2, 0.4, 0.8, 1.2, 1.6)}
+        data = {"g": groups, "y": np.random.default_rng(SEED).normal(size=len(groups))}
+        models = {"none": bmx.Model("y ~ 1", data), "intercept": bmx.Model("y ~ 1 + (1 | g)", data)}
+        for method, simulated in ("ml", {"caic_covariance": {"n": 100}}), ("reml", {}):
+            options = {"fit": {"method": method}, **simulated}
+            found = study(models, [*CRITERIA, *simulated], truths, run, options=options, random_seed=SEED + size)
+            shares[method, size] = 100 * found.chosen["intercept"]
+    results = pd.concat(shares, names=["fit", "size"]).reset_index().rename(columns={"truth": "variance"})
     for columns in ("variance", "size"):
-        shares = results.pivot_table("larger", ["fit", "criterion"], columns, sort=False)
-        show(f"Percent of samples in which the random intercept wins, by {columns}", shares.round(1))
+        table = results.pivot_table("intercept", ["fit", "criterion"], columns, sort=False)
+        show(f"Percent of samples in which the random intercept wins, by {columns}", table.round(1))
