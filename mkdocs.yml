@@ -10,7 +10,7 @@ exclude_docs: |
   __pycache__
 nav:
   - Start here: index.md
-  - Guide: [choosing.md, models.md, families.md, results.md, robust.md, curves.md, companion.md]
+  - Guide: [choosing.md, explaining.md, models.md, families.md, results.md, robust.md, curves.md, companion.md]
   - Look up: [coming-from.md, limits.md, methods.md, validation.md, performance.md, architecture.md, reference.md]
 markdown_extensions:
   - md_in_html
