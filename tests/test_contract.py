@@ -109,6 +109,12 @@ def against_a_line(fit):
     return bmx.Model("y ~ x", data_of("count" if fit.sigma is None else "normal"), fit.model.family).fit()
 
 
+def differences_of(fit):
+    figure = bmx.plot_differences(bmx.compare({"fit": fit, "line": against_a_line(fit)}, "caic"), by="g")
+    plt.close(figure)
+    return figure
+
+
 # Each gives numbers that must agree to a thousandth.
 OF_A_FIT = {
     "loglik": lambda fit: [fit.loglik, fit.conditional_loglik, fit.n_obs, fit.singular, fit.sigma or 0],
@@ -141,6 +147,7 @@ OF_ITS_CURVATURE = {
     "coefficients": lambda fit: but_the_intercept(fit.coefficients[["se", "lower", "upper"]]),
     "interval": lambda fit: but_the_intercept(fit.interval(method="wald")),
     "interval of the mean": lambda fit: [fit.predict(interval="mean", include_random=own) for own in (True, False)],
+    "plot_differences": lambda fit: [bar.get_height() for bar in differences_of(fit).axes[0].patches],
     "bootstrap_difference": lambda fit: bmx.bootstrap_difference(fit, against_a_line(fit), 2, group="g", **QUIET).draws,
 }
 # These need covariates by name, which a hand-written graph lacks.
@@ -159,7 +166,7 @@ REFUSED = {
     "plot_smooth": bmx.plot_smooth,
     "plot_tuning": bmx.plot_tuning,
 }
-OF_DRAWS = ["waic", "loo", "logo", "lfo", "plot_compare"]
+OF_DRAWS = ["waic", "loo", "logo", "lfo", "plot_compare", "plot_calibration"]
 
 
 def first_factor(fit):
@@ -174,7 +181,7 @@ def assert_agrees(operation, statement, response, method, tolerance):
 
 def test_every_public_function_is_tried():
     functions = {name for name in bmx.__all__ if inspect.isfunction(getattr(bmx, name))}
-    tried = {*OF_A_FIT, *OF_ITS_CURVATURE, *BY_NAME, *REFUSED, *OF_DRAWS}
+    tried = {*OF_A_FIT, *OF_ITS_CURVATURE, *BY_NAME, *REFUSED, *OF_DRAWS, "study", "plot_study"}
     assert functions - tried == {"from_pymc", "load_data", "search"}  # the last edits a formula's text
 
 
@@ -197,6 +204,25 @@ def test_covariates_by_name(response, statement, method, operation):
     else:
         with pytest.raises(ValueError, match=r"no covariates by name|no pm\.Data"):
             BY_NAME[operation](fit_of(statement, response, method))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("statement", OTHERS)
+@pytest.mark.parametrize("response", RESPONSES)
+def test_a_study(response, statement):
+    found = bmx.study({own: model_of(own, response) for own in ("formula", statement)}, n=2, **QUIET)
+    for table in found.errors, found.bias:
+        assert_allclose(table[statement], table["formula"], atol=0.05)
+    assert np.isfinite(drawn_points(bmx.plot_study(found))).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("statement", OTHERS)
+@pytest.mark.parametrize("response", RESPONSES)
+def test_calibration(response, statement):
+    each = [bmx.loo(model_of(own, response), draws_of(own, response), **QUIET) for own in ("formula", statement)]
+    assert_allclose(each[1].pit, each[0].pit, atol=0.03)
+    assert len(drawn_points(bmx.plot_calibration(each[1])))
 
 
 @pytest.mark.parametrize("operation", REFUSED)

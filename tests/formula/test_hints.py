@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import bayesmix as bmx
-from bayesmix.comparison.compare import CRITERIA
+from bayesmix.comparison.contest import CRITERIA
 from bayesmix.components.family_names import FAMILIES
 from bayesmix.components.links import LINKS
 from bayesmix.support.messages import unknown
