@@ -16,7 +16,7 @@ DRAWS = {"method": "integrated", "log_prior": True, "random_seed": 1, "progressb
 
 def sensitivity(draws, name):
     if arviz_adapter.IS_LEGACY:
-        return float(az.psens(draws, var_names=name)[name].max())
+        return float(az.psens(draws, var_names=name).max())
     return float(az.psense_summary(draws, var_names=name)["prior"].max())
 
 
