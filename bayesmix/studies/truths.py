@@ -10,7 +10,7 @@ from bayesmix.core.kernel import RowFit
 from bayesmix.core.solution import Solution
 from bayesmix.support.arrays import Floats
 
-# Of each kind, for each sample. Their noise adds about 0.1 to a regret, and next to nothing to a bias.
+# Of each kind, for each sample. Their noise raises a regret a little, and averages out of a bias.
 N_FRESH = 10
 _WORLDS = np.array([0] * (1 + N_FRESH) + [*range(1, 1 + N_FRESH)])  # which draw of the effects each response has
 SAMPLE = 0
