@@ -25,7 +25,7 @@ from bayesmix.results.fit import Fit
 from bayesmix.support import arviz_adapter
 from bayesmix.support.arrays import Floats
 from bayesmix.support.bambi_adapter import formulas_of, is_bambi_model
-from bayesmix.support.messages import NotAvailable, listing, unknown
+from bayesmix.support.messages import NotAvailable, listing, unknown, wherever
 from bayesmix.support.parallel import Run
 
 Criteria = Sequence[str | OwnCriterion] | str
@@ -78,7 +78,7 @@ class Contest:
         return bool(set(self.criteria) - self.of_draws)
 
     def check_options(self, *, has_fitting: bool) -> None:
-        steps = [*self.criteria, *["fit"] * has_fitting, *["sample"] * bool(self.of_draws)]
+        steps = [*self.criteria, *wherever({"fit": has_fitting, "sample": self.of_draws})]
         for step in set(self.options) - set(steps):
             raise ValueError(unknown("step in options", step, steps))
 

@@ -4,7 +4,7 @@ import base64
 import html
 import io
 import platform
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 from importlib import metadata
@@ -67,10 +67,10 @@ def _comparison(result: Comparison, by: Any) -> Iterator[str]:
     yield from _section("Models", _models(result))
     seed = "No seed is on record." if result._seed is None else f"The comparison had random_seed={result._seed}."
     options = f" Its options were {dict(result._contest.options)}." if result._contest.options else ""
-    yield from _section("Method", iter([_text(paragraph(result)), _text(seed + options)]))
+    yield from _section("Method", [_text(paragraph(result)), _text(seed + options)])
 
 
-def _section(title: str, parts: Iterator[str]) -> list[str]:
+def _section(title: str, parts: Iterable[str]) -> list[str]:
     found = list(parts)
     return [f"<h2>{title}</h2>", *found] if found else []
 

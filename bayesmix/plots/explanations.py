@@ -47,9 +47,10 @@ def plot_differences(
     is_named = len(names) <= _MOST_NAMED
     n_rivals = found.rivals.shape[1]
     figure, grid = panels(n_rivals, (6.5, 4.0) if n_rivals == 1 else (4.0, 3.4), figsize, ax=ax)
+    is_decisive = found.is_decisive
     for axes, (rival, parts) in zip(grid, found.rivals.items(), strict=True):
         values = parts.to_numpy()
-        colours = np.where(found.is_decisive[rival], "C3", "C0")
+        colours = np.where(is_decisive[rival], "C3", "C0")
         axes.axhline(0, color="0.6", linewidth=0.8)
         if is_named:
             axes.bar(places, values, color=colours)
@@ -93,6 +94,7 @@ def plot_calibration(
     """
     found = _pits(result, criterion)
     figure, grid = panels(len(found), (3.6, 2.9), figsize, ax=ax)
+    bands = {n: _band(n) for n in {len(own) for own in found.values() if not isinstance(own, NotAvailable)}}
     for axes, (name, pits) in zip(grid, found.items(), strict=True):
         axes.set_title(titled(name, 40), fontsize=10)
         if isinstance(pits, NotAvailable):
@@ -101,7 +103,7 @@ def plot_calibration(
             continue
         gaps = np.searchsorted(np.sort(pits), _GRID) / len(pits) - _GRID
         gaps[-1] = 0  # a value that rounds to 1 is still below it
-        lower, upper = _band(len(pits)) / len(pits) - _GRID
+        lower, upper = bands[len(pits)] / len(pits) - _GRID
         is_outside = (gaps < lower - 1e-9) | (gaps > upper + 1e-9)
         axes.fill_between(_GRID, lower, upper, color="0.88", linewidth=0)
         axes.plot(_GRID, gaps, color="C0")

@@ -121,8 +121,7 @@ class Study(Reported):
 
     def _of_true_model(self, table: pd.DataFrame) -> pd.Series:
         """If the truths are the user's own, the model with the least true error stands in."""
-        best = self.errors.fillna(np.inf).idxmin(axis=1)
-        models = table.index.get_level_values("truth") if self.is_fitted else best
+        models = table.index.get_level_values("truth") if self.is_fitted else self.errors.fillna(np.inf).idxmin(axis=1)
         values = table.to_numpy()[np.arange(len(table)), table.columns.get_indexer(models)]
         return pd.Series(values, table.index, name="bias")
 
@@ -176,7 +175,9 @@ class Study(Reported):
 
     def _report(self) -> Report:
         short = self._short_names
-        shares = [_with_error(100 * self.chosen[name], 100 * self.chosen_se[name], 0) for name in short]
+        percents = 100 * self.chosen
+        errors = 100 * self.chosen_se
+        shares = [_with_error(percents[name], errors[name], 0) for name in short]
         bias = _with_error(self._of_true_model(self.bias), self._of_true_model(self.bias_se), 1)
         table = pd.concat([*shares, bias, _with_error(self.regret, self.regret_se, 1)], axis=1)
         table.columns = [*short.values(), "bias", "regret"]

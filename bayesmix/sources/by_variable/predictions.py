@@ -48,6 +48,7 @@ class GraphTarget(Target):
         self._has_effects = has_effects
         self._link = LINKS[engine.observations.family.link]
         self._plausible: Plausible | None = None
+        self._simulations: dict[Tensor, Simulation] = {}
         self.index = self.rows.index if new else pd.RangeIndex(engine.observations.n_rows)
         spread = float(np.std(engine.observations.rows.response)) or 1.0
         self.unit = abs(float(self._link.forward(np.array(spread)))) if self._link.has_units else 1.0
@@ -137,8 +138,10 @@ class GraphTarget(Target):
         """Those that new levels' effects give a graph, on some scale."""
         if not (self._has_effects and self.rows.unknowns.fresh):
             return np.zeros(())
+        if graph not in self._simulations:
+            self._simulations[graph] = Simulation(self.rows.unknowns, [graph])
         points = np.tile(joined(self._own_values(solution)), (DRAWS_FOR_A_MEAN, 1))
-        return scale(Simulation(self.rows.unknowns, [graph])(points, np.random.default_rng(0))[0]).var(axis=0)
+        return scale(self._simulations[graph](points, np.random.default_rng(0))[0]).var(axis=0)
 
     def unseen_variances(self, solution: GraphSolution) -> Floats:
         return np.broadcast_to(self._fresh_variances(solution, self._mean, self._link.forward), len(self.index))
