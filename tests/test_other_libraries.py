@@ -274,6 +274,19 @@ def test_a_read_only_install_with_no_home(tmp_path):
     assert done.stdout.startswith(str(tmp_path)), done.stderr
 
 
+def test_a_fit_and_its_caic_import_no_slow_library_that_pymc_does_not():
+    program = """
+import sys, pymc
+before = set(sys.modules)
+import bayesmix as bmx
+bmx.caic(bmx.Model("Reaction ~ Days + (Days | Subject)", bmx.load_data("sleepstudy")).fit())
+print(*set(sys.modules) - before)
+"""
+    loaded = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout.split()
+    assert "bayesmix" in loaded
+    assert not {"arviz", "matplotlib", "sklearn", "scipy.stats", "scipy.optimize", "scipy.interpolate"} & set(loaded)
+
+
 def test_a_loop_is_compiled_even_if_it_cannot_be_cached():
     assert compiled(eval("lambda x: 2 * x"))(2) == 4  # with no file, Numba finds no folder for it
 

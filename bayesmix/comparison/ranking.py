@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from bayesmix.core.solution import DEVIANCE
 from bayesmix.core.units import Units
@@ -159,5 +160,5 @@ def _stacking(pointwise: list[Floats], units: Units) -> Floats:
         return weights.sum() - np.log(mixed) @ shares, 1 - (densities / mixed) @ shares
 
     settings = {"jac": True, "bounds": [(1e-12, None)] * n_models, "options": {"ftol": 1e-15, "gtol": 1e-10}}
-    weights = optimize.minimize(loss, np.full(n_models, 1 / n_models), method="L-BFGS-B", **settings).x
+    weights = scipy.optimize.minimize(loss, np.full(n_models, 1 / n_models), method="L-BFGS-B", **settings).x
     return weights / weights.sum()

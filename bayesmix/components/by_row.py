@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from scipy import stats
+import scipy
 
 from bayesmix.components.censoring import LIMITS, Censored, limits_of
 from bayesmix.components.family import Likelihood
@@ -189,9 +189,10 @@ class ByRow(Modified):
         typical = self.typical_predictor(problem)
         if sides.all() or not sides.any() or not typical.std():
             return super().beyond_censoring(problem)
-        scores = stats.zscore(typical)
-        censored = stats.CensoredData(scores[sides == 0], left=scores[sides < 0], right=scores[sides > 0])
-        mean, sd = stats.norm.fit(censored, loc=sides.mean())  # its search cannot leave a start that is nearly zero
+        scores = scipy.stats.zscore(typical)
+        censored = scipy.stats.CensoredData(scores[sides == 0], left=scores[sides < 0], right=scores[sides > 0])
+        # Its search cannot leave a start that is nearly zero.
+        mean, sd = scipy.stats.norm.fit(censored, loc=sides.mean())
         return float(mean * typical.std()), max(float(sd), 1.0)
 
     def term_kinds(self, rows: Rows) -> Floats | None:

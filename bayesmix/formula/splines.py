@@ -1,7 +1,7 @@
 """Spline bases as mixed models: a polynomial in the fixed part, and columns whose coefficients are i.i.d."""
 
 import numpy as np
-from scipy.interpolate import BSpline
+import scipy
 from scipy.linalg import block_diag
 
 from bayesmix.formula.smooth_terms import SmoothTerm
@@ -51,7 +51,7 @@ class Spline:
             return np.maximum(at[:, None] - knots, 0) ** degree
         if self.term.basis == "radial":
             return np.abs(at[:, None] - knots) ** 3
-        return BSpline.design_matrix(at, self._extended_knots(), degree, extrapolate=True).toarray()
+        return scipy.interpolate.BSpline.design_matrix(at, self._extended_knots(), degree, extrapolate=True).toarray()
 
     def _extended_knots(self) -> Floats:
         knots = self._unit(self.knots)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.interpolate import BSpline
+import scipy
 
 from bayesmix.formula.groups import tidy
 from bayesmix.support.arrays import Floats
@@ -140,10 +140,10 @@ def _natural_splines(
         if (np.diff([ends[0], *inner, ends[1]]) <= 0).any():
             raise ValueError("the knots must be distinct, and inside the data's range. Lower df, or give knots=.")
         columns = np.eye(len(inner) + 4)[:, 0 if intercept else 1 :]
-        spline = BSpline(np.sort([*np.repeat(ends, 4), *inner]), columns, 3)
+        spline = scipy.interpolate.BSpline(np.sort([*np.repeat(ends, 4), *inner]), columns, 3)
         free = np.linalg.qr(spline(ends, 2).T, "complete")[0][:, 2:]
         _state.update(knots=spline.t, coefficients=columns @ free)
-    spline = BSpline(_state["knots"], _state["coefficients"], 3)
+    spline = scipy.interpolate.BSpline(_state["knots"], _state["coefficients"], 3)
     inside = np.clip(x, spline.t[0], spline.t[-1])
     return dict(enumerate((spline(inside) + (x - inside)[:, None] * spline(inside, 1)).T, 1))
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from bayesmix.numerics.differences import jacobians
 from bayesmix.numerics.minimizer import Function, attempt
@@ -95,7 +95,7 @@ class Profile:
             {"type": "ineq", "fun": lambda w: space.upper - space.inside - root @ w, "jac": lambda w: -root},
         ]
         for share in _STARTS:
-            found = optimize.minimize(
+            found = scipy.optimize.minimize(
                 lambda white: np.nan_to_num(-np.arcsinh((value(white) - origin) / unit), nan=_OUTSIDE),
                 share * direction / unit,
                 jac=lambda white: -slopes(white) / np.hypot(unit, value(white) - origin),

@@ -1,8 +1,8 @@
 """The studentized range, for Tukey's contrasts. SciPy's takes a tenth of a second for each quantile."""
 
 import numpy as np
+import scipy
 from scipy import special
-from scipy.interpolate import CubicSpline
 
 from bayesmix.support.arrays import Floats
 
@@ -26,7 +26,7 @@ class StudentizedRange:
             chance = -np.expm1((n_values - 1) * np.log1p(-np.exp(log_share)))
             terms = np.log(chance) + (n_values - 1) * log_below - largest**2 / 2
         log_tails = special.logsumexp(terms, axis=1)
-        self._log_tail = CubicSpline(_RANGES, log_tails - log_tails[0])
+        self._log_tail = scipy.interpolate.CubicSpline(_RANGES, log_tails - log_tails[0])
 
     def tail(self, q: Floats, df: Floats) -> Floats:
         q, df = np.broadcast_arrays(q[:, None], np.minimum(df, _AS_GOOD_AS_KNOWN)[:, None])

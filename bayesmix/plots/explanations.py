@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from bayesmix.comparison.result import Comparison
 from bayesmix.criteria.criterion import Criterion, label
@@ -139,6 +139,6 @@ def _pits(result: Comparison | Criterion, criterion: str | None) -> dict[str, Fl
 def _band(n: int) -> Floats:
     """The least and the most of ``n`` uniform values below each point of the grid, at one level for the whole line."""
     counts = np.random.default_rng(0).multinomial(n, np.diff(_GRID), _BAND_SAMPLES).cumsum(axis=1)[:, :-1]
-    below = stats.binom(n, _GRID[1:-1])
+    below = scipy.stats.binom(n, _GRID[1:-1])
     level = np.quantile(np.minimum(below.cdf(counts), below.sf(counts - 1)).min(axis=1), 1 - _COVERAGE)
     return np.array([[0, *limits, n] for limits in (below.ppf(level), below.isf(level))])

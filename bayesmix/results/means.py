@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from bayesmix.numerics.differences import central_difference
 from bayesmix.numerics.studentized_range import StudentizedRange
@@ -178,7 +178,7 @@ def _adjusted(table: pd.DataFrame, adjust: str, n_means: int, level: float) -> p
     df = table["df"].fillna(np.inf)
     if adjust == "bonferroni":
         p_values = (n_pairs * table["p_value"]).clip(upper=1)
-        reach = stats.t.isf(tails(level)[0] / n_pairs, df)
+        reach = scipy.stats.t.isf(tails(level)[0] / n_pairs, df)
     else:
         ranges = StudentizedRange(n_means)
         p_values = ranges.tail(np.sqrt(2) * table["statistic"].abs().to_numpy(), df.to_numpy())

@@ -6,7 +6,7 @@ from typing import cast
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from bayesmix.core.naming import Predicted, Target
 from bayesmix.core.parameters import Bounds
@@ -40,7 +40,7 @@ def mean_intervals(solution: Solution, uncertainty: Uncertainty, predicted: Pred
     if predicted.bounds is not None:
         return _table(predicted.index, shown(0.0), *_with_parameters(solution, uncertainty, predicted, tail))
     variances, df = uncertainty.of_predictions(lambda near: _finite(predicted.predictor(near)), predicted.unseen)
-    reach = stats.t.ppf(tail, df) * np.sqrt(variances)
+    reach = scipy.stats.t.ppf(tail, df) * np.sqrt(variances)
     se = np.abs(central_difference(shown, _STEP * predicted.unit)) * np.sqrt(variances)
     return _table(predicted.index, shown(0.0), se, np.array([shown(-reach), shown(reach)]))
 
@@ -74,7 +74,7 @@ def _with_parameters(
     carried = np.divide(covariance, own, out=np.zeros(len(own)), where=own > 0)
     rest = (of_parameters - carried * covariance).clip(0)
 
-    z = stats.norm.ppf(tail)
+    z = scipy.stats.norm.ppf(tail)
     here = along(0.0)
     curves: list[Callable[[float], Floats]] = [
         lambda n_sds: along(n_sds * np.sqrt(own)) + carried * n_sds * np.sqrt(own),
@@ -104,7 +104,7 @@ def response_intervals(
     if target.normal_variances(solution) is not None:
         variances, df = uncertainty.of_predictions(predictor, added)
         sds = np.sqrt(variances)
-        return _table(target.index, prediction, sds, prediction + stats.t.ppf(shares[:, None], df) * sds)
+        return _table(target.index, prediction, sds, prediction + scipy.stats.t.ppf(shares[:, None], df) * sds)
 
     sds = np.sqrt(uncertainty.of_predictions(predictor)[0])
     rng = np.random.default_rng(random_seed)

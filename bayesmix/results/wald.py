@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from bayesmix.core.parameters import Bounds, Parameter
 from bayesmix.support.arrays import Floats
@@ -19,9 +20,10 @@ def tails(level: float) -> list[float]:
 def t_table(estimate: pd.Series, se: Floats, df: Floats, level: float) -> pd.DataFrame:
     """Infinite df give the normal's test and limits."""
     statistic = estimate / se
-    reach = stats.t.ppf(tails(level)[1], df) * se
+    reach = scipy.stats.t.ppf(tails(level)[1], df) * se
     columns = {"estimate": estimate, "se": se, "df": df, "statistic": statistic}
-    tests = {"p_value": 2 * stats.t.sf(np.abs(statistic), df), "lower": estimate - reach, "upper": estimate + reach}
+    p_value = 2 * scipy.stats.t.sf(np.abs(statistic), df)
+    tests = {"p_value": p_value, "lower": estimate - reach, "upper": estimate + reach}
     return pd.DataFrame(columns | tests, dtype=float)
 
 

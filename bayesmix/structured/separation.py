@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from bayesmix.structured.problem import Problem
 from bayesmix.structured.state import State
@@ -31,7 +31,7 @@ def separation(problem: Problem, state: State | None = None, names: Sequence[str
     # Look for a direction that moves no row away from its extreme, and leaves the other rows alone.
     towards = (problem.fixed[counted] * sides[:, None])[sides != 0]
     others = problem.fixed[counted][sides == 0]
-    found = optimize.linprog(
+    found = scipy.optimize.linprog(
         -towards.sum(axis=0), -towards, np.zeros(len(towards)), others, np.zeros(len(others)), bounds=(-1, 1)
     )
     if not found.success or (towards @ found.x).max() < _NO_MOVE:

@@ -3,9 +3,9 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
+from importlib import metadata
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -15,19 +15,26 @@ from bayesmix.support.foreign_warnings import ignoring_warnings
 from bayesmix.support.labels import SAMPLE_DIMS, Arrangement, in_sample_order
 
 ArvizGroups = dict[str, xr.Dataset]  # a posterior's groups, by name
-IS_LEGACY = az.__version__.startswith("0.")
+IS_LEGACY = metadata.version("arviz").startswith("0.")
+
+
+def _arviz() -> Any:
+    """Importing it takes longer than importing PyMC, and a fit does not need it."""
+    import arviz
+
+    return arviz
 
 
 def container(groups: Mapping[str, xr.Dataset]) -> Any:
     """ArviZ's own object for these groups."""
-    return az.InferenceData(**groups) if IS_LEGACY else xr.DataTree.from_dict(groups)
+    return _arviz().InferenceData(**groups) if IS_LEGACY else xr.DataTree.from_dict(groups)
 
 
 def groups_of(posterior: Any) -> ArvizGroups | None:
     """The groups of an ArviZ object, or None if it is not one. All have their draws, and their rows, in one order."""
     if isinstance(posterior, xr.DataTree):
         groups = {name: child.to_dataset() for name, child in posterior.children.items()}
-    elif IS_LEGACY and isinstance(posterior, az.InferenceData):
+    elif IS_LEGACY and isinstance(posterior, _arviz().InferenceData):
         groups = {name: posterior[name] for name in posterior.groups()}
     else:
         return None
@@ -48,7 +55,7 @@ def relative_efficiency(draws: xr.Dataset | None) -> float:
     if draws is None or draws.sizes.get("chain", 1) == 1:
         return 1.0
     with ignoring_warnings():
-        found = az.ess(_anonymous(draws), method="mean")
+        found = _arviz().ess(_anonymous(draws), method="mean")
     sizes = np.concatenate([np.ravel(found[name]) for name in found.data_vars])
     sizes = sizes[np.isfinite(sizes)]
     return float(sizes.mean()) / (draws.sizes["chain"] * draws.sizes["draw"]) if len(sizes) else 1.0
@@ -66,7 +73,7 @@ def rhats(draws: xr.Dataset) -> pd.Series:
     if draws.sizes["chain"] < 2 or draws.sizes["draw"] < 4:
         return pd.Series(dtype=float)
     with ignoring_warnings():  # a constant has no R-hat
-        found = az.rhat(_anonymous(draws))
+        found = _arviz().rhat(_anonymous(draws))
         return pd.Series([float(found[name].max()) for name in found.data_vars], list(draws.data_vars), float)
 
 
@@ -90,14 +97,14 @@ def elpd_data(
         kind = {"logo": "loo", "lfo": "loo", "mwaic": "waic"}.get(kind, kind)
         if kind not in ("waic", "loo"):
             raise NotImplementedError(
-                f"ArviZ {az.__version__} compares only WAIC and LOO. Use bayesmix.compare and its "
+                f"ArviZ {_arviz().__version__} compares only WAIC and LOO. Use bayesmix.compare and its "
                 "to_arviz, or ArviZ 1, which needs Python 3.12."
             )
         entries = {f"elpd_{kind}": elpd.sum(), "se": se, f"p_{kind}": df, **shared, f"{kind}_i": pointwise}
         entries |= (
             {"pareto_k": diagnostics["pareto_k"], "scale": "log", "good_k": psis[1]} if psis else {"scale": "log"}
         )
-        return az.ELPDData(data=list(entries.values()), index=list(entries))
+        return _arviz().ELPDData(data=list(entries.values()), index=list(entries))
     from arviz_stats.utils import ELPDData
 
     entries = {"elpd": float(elpd.sum()), "p": df, "scale": "log", "elpd_i": pointwise, **shared, **diagnostics}
@@ -155,7 +162,7 @@ def draw_comparison(axes: Any, values: Floats, errors: Floats) -> None:
 
 def _draw_legacy(axes: Any, table: pd.DataFrame) -> None:
     style = {"color_ic": "C0", "marker_fc": "C0", "color_ls_min_ic": "0.6"}
-    az.plot_compare(
+    _arviz().plot_compare(
         table,
         ax=axes,
         order_by_rank=False,

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from bayesmix.inference.monte_carlo import batch_means_error, log_mean
 from bayesmix.inference.psis import leave_out, reliable_k
@@ -121,7 +122,9 @@ class Scores:
 
         both = np.concatenate([with_set, without_set[np.isfinite(without_set)]])
         limits = both.min() - 1, both.max() + 1
-        found.elpd[0] = optimize.brentq(lambda elpd: np.subtract(*map(special.logsumexp, overlaps(elpd))), *limits)
+        found.elpd[0] = scipy.optimize.brentq(
+            lambda elpd: np.subtract(*map(special.logsumexp, overlaps(elpd))), *limits
+        )
         logs = overlaps(found.elpd[0])
         without, within = (np.exp(own - log_mean(own)) for own in logs)
         if min(len(own) / np.mean(own**2) for own in (without, within)) >= _LEAST_OVERLAP:

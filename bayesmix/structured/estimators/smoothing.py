@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import optimize
+import scipy
 from scipy.linalg import block_diag
 
 from bayesmix.core.solution import Estimator
@@ -89,7 +89,7 @@ def best_smoothing(
         best = int(np.argmin([evaluate(block.span, point) for point in grid]))
         bracket = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
         with np.errstate(invalid="ignore"):
-            found = optimize.minimize_scalar(
+            found = scipy.optimize.minimize_scalar(
                 lambda x, span=block.span: evaluate(span, x), bounds=bracket, options={"xatol": _TOLERANCE}
             )
         evaluate(block.span, -np.inf if evaluate(block.span, -np.inf) <= found.fun else found.x)

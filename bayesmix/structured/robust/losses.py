@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from bayesmix.numerics.derivatives.graph_tools import BUILDING
 from bayesmix.numerics.derivatives.scalar_density import Density
@@ -119,9 +120,9 @@ def for_breakdown(name: str, breakdown: float, dimension: int = 1) -> Loss:
     reach = np.sqrt(special.chdtri(dimension, _REJECTION))
     # In few dimensions even the bisquare rejects sooner than Rocke asks, and the translation is then zero.
     if name == "translated_biweight" and excess(reach, 0) > 0 > excess(_LEAST_DESCENT, reach):
-        m = optimize.brentq(lambda m: excess(reach - m, m), 0, reach - _LEAST_DESCENT)
+        m = scipy.optimize.brentq(lambda m: excess(reach - m, m), 0, reach - _LEAST_DESCENT)
         return _with_mean(name, reach - m, m, dimension)
-    return _with_mean(name, optimize.brentq(excess, 0.1, 1e3, args=(0.0,)), 0.0, dimension)
+    return _with_mean(name, scipy.optimize.brentq(excess, 0.1, 1e3, args=(0.0,)), 0.0, dimension)
 
 
 def by_dimension(name: str, breakdown: float, dimensions: Floats) -> Loss:
@@ -149,4 +150,4 @@ def for_efficiency(name: str, efficiency: float) -> Loss:
         bend, spread = normal_moments(Loss(name, c, 0.0, np.nan))
         return bend**2 / spread - efficiency
 
-    return _with_mean(name, optimize.brentq(excess, 0.01, 100), 0.0, 1)
+    return _with_mean(name, scipy.optimize.brentq(excess, 0.01, 100), 0.0, 1)
