@@ -14,6 +14,7 @@ from scipy import sparse
 from bayesmix.components.errors import ErrorStructure
 from bayesmix.numerics.derivatives.graph_tools import BUILDING
 from bayesmix.numerics.derivatives.interpreter import Program
+from bayesmix.numerics.linalg.sparse import add_outer
 from bayesmix.structured.hooks import Whitener
 from bayesmix.support.arrays import Floats, Integers, Tensor
 
@@ -84,22 +85,20 @@ class Series:
         self._diagonal = self._sources[self._row_starts[1:] - 1]
 
     def _programs(self) -> tuple[Program, Program]:
-        """The covariances, and their derivative along a direction in the parameters."""
+        """The covariances, and the gradient in the parameters of a weighted sum of them."""
         largest = 2 ** int(self.features[-1] + 1).bit_length() if self.component.has_whole_times else np.inf
         if (key := (self.component.key, largest)) not in _PROGRAMS:
             with BUILDING:
-                features, parameters, direction, dummy = inputs = [pt.dvector() for _ in range(4)]
+                features, parameters, weights = inputs = [pt.dvector() for _ in range(3)]
                 values = self.component.covariance(features, parameters, largest)
-                along = pt.grad(pt.grad(values @ dummy, parameters) @ direction, dummy)
-                _PROGRAMS[key] = Program([features, parameters], [values]), Program(inputs, [along])
+                gradient = pt.grad(values @ weights, parameters)
+                _PROGRAMS[key] = Program([features, parameters], [values]), Program(inputs, [gradient])
         return _PROGRAMS[key]
 
     def is_identified(self, typical: Floats) -> bool:
-        """Whether the covariances that occur determine every parameter."""
-        dummy = 0 * self.features
-        slopes = [
-            self._programs()[1](self.features, typical, direction, dummy)[0] for direction in np.eye(len(typical))
-        ]
+        """Whether the covariances that occur determine every parameter. Random sums of them have the same rank."""
+        weights = np.random.default_rng(0).standard_normal((len(typical), len(self.features)))
+        slopes = [self._programs()[1](self.features, typical, own)[0] for own in weights]
         return bool(np.linalg.matrix_rank(np.array(slopes), tol=_NO_SLOPE) == len(typical))
 
     def variances(self, parameters: Floats) -> Floats:
@@ -138,25 +137,27 @@ class Series:
         matrix, diagonal = self._assemble(self._inverse_roots(parameters), precision)
         return Whitener(matrix, np.ravel(np.log(diagonal).reshape(-1, len(self.codes)) + np.log(precision) / 2))
 
-    def derivatives(self, parameters: Floats, precision: Floats) -> list[Whitener]:
-        """The derivative of `whitener` in each parameter."""
+    def gradient(self, parameters: Floats, precision: Floats, left: Floats, right: Floats, counts: Floats) -> Floats:
+        """One pass backwards through `whitener`, however many parameters there are."""
         parameters, precision = self._split(parameters, precision)
         roots = self._inverse_roots(parameters)
-        found = []
-        diagonal = np.concatenate([root.ravel() for root in roots])[self._diagonal]
-        for direction in np.eye(len(parameters)):
-            (slopes,) = self._programs()[1](self.features, parameters, direction, np.zeros(len(self.features)))
-            inner = [root @ slopes[shape] @ root.mT for root, shape in zip(roots, self._shapes, strict=True)]
-            changes = [
-                -(np.tril(part) - part * np.eye(part.shape[-1]) / 2) @ root
-                for part, root in zip(inner, roots, strict=True)
-            ]
-            matrix, change = self._assemble(changes, precision)
-            found.append(Whitener(matrix, change / diagonal))
-        if self.scale:
-            matrix = self._assemble(roots, precision)[0]
-            found += [Whitener(sparse.csr_array(matrix * -column), -column) for column in self.scale.columns.T[1:]]
-        return found
+        matrix, diagonal = self._assemble(roots, precision)
+        to_matrix = np.zeros(self.n_entries)
+        add_outer(left, right, matrix, to_matrix)
+        ends = np.cumsum([root.size for root in roots])
+        to_roots = np.bincount(self._sources, to_matrix * np.sqrt(precision)[self.columns], ends[-1])
+        to_roots -= np.bincount(self._diagonal, counts / diagonal, ends[-1])
+        to_values = np.zeros(len(self.features))
+        for root, to_root, shape in zip(roots, np.split(to_roots, ends[:-1]), self._shapes, strict=True):
+            # A change dS in a covariance moves its inverse root R by -half(R dS R') R.
+            half = np.tri(root.shape[-1]) - np.eye(root.shape[-1]) / 2
+            to_block = -root.mT @ (half * (to_root.reshape(root.shape) @ root.mT)) @ root
+            to_values += np.bincount(shape.ravel(), to_block.ravel(), len(self.features))
+        (gradient,) = self._programs()[1](self.features, parameters, to_values)
+        if not self.scale:
+            return gradient
+        to_log_sds = counts - np.bincount(self.columns, to_matrix * matrix.data)
+        return np.append(gradient, to_log_sds @ self.scale.columns[:, 1:])
 
     def graph(self, errors: Tensor, parameters: Tensor, precision: Floats) -> tuple[Tensor, Tensor]:
         """L times the errors, and the log of L's diagonal, in PyTensor."""

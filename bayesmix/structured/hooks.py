@@ -231,8 +231,8 @@ class ErrorSeries(Lead[AnyProblem]):
     def whitener(self, parameters: Floats, precision: Floats) -> Whitener: ...
 
     @abstractmethod
-    def derivatives(self, parameters: Floats, precision: Floats) -> list[Whitener]:
-        """The derivative of `whitener` in each parameter."""
+    def gradient(self, parameters: Floats, precision: Floats, left: Floats, right: Floats, counts: Floats) -> Floats:
+        """That of sum(left * (L @ right)) - counts @ log(diag(L)) in the parameters, where L is the `whitener`."""
 
     @abstractmethod
     def take(self, rows: Integers, draws: Integers | None) -> "ErrorSeries[AnyProblem]":

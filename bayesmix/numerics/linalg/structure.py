@@ -198,6 +198,24 @@ class Structure:
         """Return the diagonal of Z S Z', for a symmetric S given on the pattern."""
         return products.quadratic_forms(self.plan.stored, *self.by_row, panels, tail)
 
+    def row_products(self, panels: Floats, tail: Floats) -> Floats:
+        """Return Z S where Z has entries, laid out as in `at_rows`."""
+        found = products.row_products(self.plan.stored, *self.by_row, panels, tail)
+        if self.plan.columns is None:
+            return found
+        padded = np.zeros((len(found), self.size + 1))
+        np.put_along_axis(padded, self.plan.columns, found, 1)
+        return padded[:, :-1]
+
+    def at_rows(self, effects: Floats) -> Floats:
+        """Each row's own effects, which `by_factor` labels."""
+        return effects[self._index]
+
+    def by_factor(self, on_rows: Floats) -> list[Floats]:
+        """Cut numbers for each of Z's entries into arrays like the factors' values."""
+        parts = np.split(on_rows, np.cumsum([self.factors[f].size for f in self._order])[:-1], axis=1)
+        return [parts[self._order.index(f)] for f in range(len(self.factors))]
+
     def multiply(self, matrix: Floats, effects: Floats) -> Floats:
         """Multiply every level's effects by its factor's block of ``matrix``."""
         result = products.multiply_levels(self.planner.first, self.planner.corner, matrix, as_columns(effects))

@@ -8,6 +8,7 @@ from scipy.linalg import lapack
 
 from bayesmix.numerics.linalg.blocked import Blocked, SelectedInverse
 from bayesmix.numerics.linalg.iterative import IterativeTail
+from bayesmix.numerics.linalg.sparse import add_outer
 from bayesmix.numerics.linalg.structure import Gram, Structure
 from bayesmix.support.arrays import Floats
 
@@ -105,22 +106,16 @@ class System:
             variances += np.einsum("ij,ij->i", rest @ self.fixed_covariance, rest)
         return variances
 
-    def row_covariances(self, dense: Floats, other_values: list[Floats], other_dense: Floats) -> Floats:
-        """u' C v, for the inverse C, each row u of [Z X], and each row v of another such matrix."""
+    def row_solutions(self, dense: Floats) -> tuple[Floats, Floats]:
+        """The inverse times each row of [Z X]: at the row's own effects, and at the dense columns."""
         structure = self.structure
-        inverse = self._inverse
-        total = np.zeros(len(dense))
-        if structure.size:
-            for sign in (1, -1):
-                values = [
-                    factor.values + sign * other for factor, other in zip(structure.factors, other_values, strict=True)
-                ]
-                total += sign * structure.with_values(values).quadratic_forms(inverse.panels, inverse.tail) / 4
-        if dense.size:
-            rest = dense - structure.matrix @ self.absorbed[0]
-            other_rest = other_dense - structure.with_values(other_values).matrix @ self.absorbed[0]
-            total += np.sum(rest @ self.fixed_covariance * other_rest, axis=1)
-        return total
+        at_effects = structure.row_products(self._inverse.panels, self._inverse.tail)
+        if not dense.size:
+            return at_effects, dense
+        at_dense = (dense - structure.matrix @ self.absorbed[0]) @ self.fixed_covariance
+        through_dense = np.zeros(at_effects.size)
+        add_outer(at_dense, self.absorbed[0], structure.matrix, through_dense)
+        return at_effects - through_dense.reshape(at_effects.shape), at_dense
 
     def effect_covariances(self) -> list[Floats]:
         """For each factor, its levels' diagonal blocks of (Z'WZ + G^-1)^-1."""

@@ -54,25 +54,26 @@ class Whitened:
         parameters = np.append(white.parameters, self._parameters)
         return white._replace(fixed=fixed, parameters=parameters, predictor=self._raw.predictor(fixed, white.effects))
 
-    def gradients(self, white: State, *, restricted: bool) -> tuple[Floats, Floats]:
+    def gradient(self, slopes: list[Floats], columns: list[Floats]) -> Floats:
+        """That of minus a log-likelihood in the error parameters, from its slopes in these columns once whitened."""
+        rows = self._raw.rows
+        sides = np.column_stack(slopes), np.column_stack(columns)
+        return self._errors.gradient(self._parameters, rows.precision, *sides, rows.counts)
+
+    def normal_gradients(self, white: State, *, restricted: bool) -> tuple[Floats, Floats]:
         """Minus the normal log-likelihood's gradients in the error parameters, and in each row's offset."""
         raw = self._raw
         problem = self.problem
-        variance = white.parameters[0] ** 2
-        dense = problem.fixed if restricted else problem.fixed[:, :0]
-        system = System(problem.structure, problem.structure.gram(raw.rows.counts / variance, dense), white.covariance)
+        weights = raw.rows.counts / white.parameters[0] ** 2
+        n_integrated = restricted * raw.n_fixed
+        dense = problem.fixed[:, :n_integrated]
+        system = System(problem.structure, problem.structure.gram(weights, dense), white.covariance)
+        at_effects, at_dense = system.row_solutions(dense)
+        in_logdet = [weights[:, None] * own for own in (*problem.structure.by_factor(at_effects), at_dense)]
+        columns = [*(factor.values for factor in raw.structure.factors), raw.fixed[:, :n_integrated]]
+        in_residuals = weights * (problem.rows.response - white.predictor)
         residuals = raw.rows.response - self.raw_state(white).predictor
-        innovations = problem.rows.response - white.predictor
-        gradient = []
-        innovations = innovations * raw.rows.counts
-        counts = raw.rows.counts
-        for change, log_diagonal in self._errors.derivatives(self._parameters, raw.rows.precision):
-            moved = [change @ factor.values for factor in raw.structure.factors]
-            in_logdet = counts @ system.row_covariances(dense, moved, change @ raw.fixed[:, : dense.shape[1]])
-            gradient.append(
-                (in_logdet + innovations @ (change @ residuals)) / variance - log_diagonal @ raw.rows.counts
-            )
-        return np.array(gradient), -self.matrix.T @ innovations / variance
+        return self.gradient([*in_logdet, in_residuals], [*columns, residuals]), -(in_residuals @ self.matrix)
 
 
 class CorrelatedProfile:
@@ -105,7 +106,7 @@ class CorrelatedProfile:
         except RuntimeError as error:  # a correlation so near one that the whitened rows vanish
             raise np.linalg.LinAlgError(error) from error
         white = found.state()
-        gradient, offset = whitened.gradients(white, restricted=self._restricted)
+        gradient, offset = whitened.normal_gradients(white, restricted=self._restricted)
         value = found.value - whitened.log_diagonal @ self.problem.rows.counts
         weights = self.problem.rows.precision
         return Evaluation(
@@ -123,25 +124,19 @@ class Correlated(Integrated):
 
     def integrate(self, guess: State) -> Integral:
         problem = self.problem
-        errors = self.problem.errors
-        whitened = Whitened.at(self.problem, guess)
-        assert errors is not None
-        white = whitened.state(guess)
-        counts = problem.rows.counts
-        found = self._inner.on(whitened.problem).integrate(white)
+        whitened = Whitened.at(problem, guess)
+        found = self._inner.on(whitened.problem).integrate(whitened.state(guess))
+        assert found.in_values
         residuals = problem.rows.response - problem.offset - problem.fixed @ guess.fixed
-        gradient = []
-        own = guess.parameters[len(white.parameters) :]
-        for change, log_diagonal in errors.derivatives(own, problem.rows.precision):
-            columns = [change @ factor.values for factor in problem.structure.factors]
-            gradient.append(found.along(columns, change @ residuals).sum() - log_diagonal @ counts)
+        values = [factor.values for factor in problem.structure.factors]
+        gradient = whitened.gradient([*found.in_values(), -found.offset], [*values, residuals])
         mode = found.mode
         return found._replace(
-            value=found.value - whitened.log_diagonal @ counts,
+            value=found.value - whitened.log_diagonal @ problem.rows.counts,
             offset=whitened.matrix.T @ found.offset,
             parameters=np.append(found.parameters, gradient),
             state=whitened.raw_state(found.state),
-            in_columns=None,
+            in_values=None,
             mode=mode and (lambda: whitened.raw_state(mode())),
         )
 

@@ -15,8 +15,8 @@ from bayesmix.support.arrays import Floats
 class Integral(NamedTuple):
     """Minus the log-likelihood, with its gradients in G, in each row's offset and in the parameters.
 
-    ``in_columns`` gives each row's part of the derivative as the factors' values move in a direction. If the state's
-    effects are not at their mode, ``mode`` finds it.
+    ``in_values`` gives the gradient in each factor's values. If the state's effects are not at their mode, ``mode``
+    finds it.
     """
 
     value: float
@@ -25,14 +25,9 @@ class Integral(NamedTuple):
     parameters: Floats
     state: State
     weights: Floats
-    in_columns: Callable[[list[Floats]], Floats] | None = None
+    in_values: Callable[[], list[Floats]] | None = None
     mode: Callable[[], State] | None = None
     shortfall: Callable[[], float] = float
-
-    def along(self, columns: list[Floats], residuals: Floats) -> Floats:
-        """Each row's part of the derivative, as the factors' values and y - X beta move in these directions."""
-        assert self.in_columns is not None
-        return self.in_columns(columns) - self.offset * residuals
 
 
 class Integrated:

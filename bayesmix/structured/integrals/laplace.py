@@ -50,13 +50,14 @@ class Laplace(Integrated):
         ]
         offset = pull - mode.weights * shift - mode.slopes
 
-        def in_columns(directions: list[Floats]) -> Floats:
-            change = problem.structure.with_values(directions).matrix
-            none = problem.fixed[:, :0]
-            in_logdet = weights * determinant.row_covariances(none, directions, none)
-            return offset * (change @ state.effects) + mode.slopes * (change @ adjoint.effects) + in_logdet
+        def in_values() -> list[Floats]:
+            structure = problem.structure
+            total = weights[:, None] * determinant.row_solutions(problem.fixed[:, :0])[0]
+            total += offset[:, None] * structure.at_rows(state.effects)
+            total += mode.slopes[:, None] * structure.at_rows(adjoint.effects)
+            return structure.by_factor(total)
 
-        return Integral(value, covariance, offset, np.array(parameters), state, weights, in_columns)
+        return Integral(value, covariance, offset, np.array(parameters), state, weights, in_values)
 
     def _determinant(self, mode: Iterate, system: System) -> tuple[Floats, Floats | float, System]:
         """The rows' weights in the determinant, how fast those follow the true ones, and their system."""

@@ -162,10 +162,10 @@ class Quadrature(Integrated):
         value = np.log(steep).sum() - totals.sum()
         offset = -to_predictors.sum(axis=1) - to_mode
 
-        def in_columns(directions: list[Floats]) -> Floats:
-            return -np.vecdot(to_loadings @ levels.root, directions[0]) / np.sqrt(self._precisions[codes, 0])
+        def in_values() -> list[Floats]:
+            return [-to_loadings @ levels.root / np.sqrt(self._precisions[codes, :1])]
 
-        found = Integral(value, -to_covariance, offset, -to_parameters, state, weights, in_columns)
+        found = Integral(value, -to_covariance, offset, -to_parameters, state, weights, in_values)
         return found._replace(mode=partial(nearest_mode, problem, state)) if self._guide else found
 
     def draw_effects(self, guess: State, rng: np.random.Generator) -> tuple[Floats, Floats | None]:

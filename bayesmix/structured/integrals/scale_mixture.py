@@ -79,13 +79,15 @@ class ScaleMixture(Integrated):
 
     def _squares(self, normal: Problem, found: Integral) -> Floats:
         """Each site's expected squared length, times its precision, from the integral's slope in that precision."""
-        values = [factor.values for factor in normal.structure.factors]
+        assert found.in_values
+        pairs = zip(found.in_values(), normal.structure.factors, strict=True)
+        by_factor = [np.einsum("ij,ij->i", slopes, factor.values) for slopes, factor in pairs]
         parts = []
         if self._n_rows:
             residuals = normal.rows.response - normal.offset - normal.fixed @ found.state.fixed
-            parts.append(found.along(values, residuals) / np.where(normal.rows.counts > 0, normal.rows.counts, 1))
-        for position, factor in enumerate(self._factors):
-            by_row = found.along([own * (other == position) for other, own in enumerate(values)], 0 * found.offset)
+            by_row = sum(by_factor) - found.offset * residuals
+            parts.append(by_row / np.where(normal.rows.counts > 0, normal.rows.counts, 1))
+        for factor, by_row in zip(self._factors, by_factor, strict=False):
             parts.append(factor.size - np.bincount(factor.codes, by_row))
         return np.maximum(np.concatenate(parts), 0)
 
@@ -142,14 +144,15 @@ class ScaleMixture(Integrated):
         parameters = [*found.parameters, *(of_nu[name] for name in list(problem.parameters)[len(found.parameters) :])]
         state = by_kind.true_state(problem, found.state)._replace(parameters=guess.parameters)
 
-        def in_columns(directions: list[Floats]) -> Floats:
-            scaled = problem.structure.with_values(directions).rescaled([own**-0.5 for own in by_kind.levels])
-            return found.along([factor.values for factor in scaled.factors], 0 * found.offset)
+        def in_values() -> list[Floats]:
+            assert found.in_values
+            parts = zip(found.in_values(), problem.structure.factors, by_kind.levels, strict=True)
+            return [slopes / np.sqrt(own)[factor.codes, None] for slopes, factor, own in parts]
 
         return found._replace(
             parameters=np.array(parameters),
             state=state,
-            in_columns=in_columns,
+            in_values=in_values,
             mode=lambda: nearest_mode(problem, state),
             shortfall=lambda: self._shortfall(precisions, nu, found),
         )
