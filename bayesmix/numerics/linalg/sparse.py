@@ -48,7 +48,7 @@ def sampled_product(left: Matrix, right: Matrix, pattern: Matrix) -> Matrix:
     if n_left * n_right * (inner + _BLAS_ADVANTAGE) < _MERGE_COST * _BLAS_ADVANTAGE * sparse_cost:
         return with_values(pattern, (left.toarray() @ right.toarray().T)[rows_of(pattern), pattern.indices])
     left, right = (side if side.has_sorted_indices else side.sorted_indices() for side in (left, right))
-    return with_values(pattern, _row_products(*_arrays(left), *_arrays(right), *_arrays(pattern)[:2]))
+    return with_values(pattern, _row_products(*_arrays(left), *_arrays(right), *_arrays(pattern)[:2], inner))
 
 
 def add_outer(left: Floats, right: Floats, pattern: Matrix, total: Floats) -> None:
@@ -185,19 +185,26 @@ class Constrained:
 def _row_products(
     left_starts: Integers, left_columns: Integers, left: Floats,
     right_starts: Integers, right_columns: Integers, right: Floats,
-    starts: Integers, columns: Integers,
+    starts: Integers, columns: Integers, inner: int,
 ) -> Floats:  # fmt: skip
-    result = np.empty(len(columns))
+    """Each product runs over the shorter of its two rows. The left one is spread out, so it needs no search."""
+    result = np.zeros(len(columns))
+    spread = np.zeros(inner)
     for row in range(len(starts) - 1):
         a = left_starts[row]
         b = left_starts[row + 1]
+        for own in range(a, b):
+            spread[left_columns[own]] = left[own]
         for entry in range(starts[row], starts[row + 1]):
             c = right_starts[columns[entry]]
             d = right_starts[columns[entry] + 1]
-            if b - a <= d - c:
+            if b - a < d - c:
                 result[entry] = _dot(left_columns, left, a, b, right_columns, right, c, d)
             else:
-                result[entry] = _dot(right_columns, right, c, d, left_columns, left, a, b)
+                for other in range(c, d):
+                    result[entry] += right[other] * spread[right_columns[other]]
+        for own in range(a, b):
+            spread[left_columns[own]] = 0.0
     return result
 
 

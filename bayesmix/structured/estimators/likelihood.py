@@ -32,7 +32,9 @@ def probe_of(problem: Problem, found: Evaluation, gradient: Floats) -> Probe:
     """In a location family, raising a response is lowering its offset."""
     state = found.state()
     pull = found.offset_gradient
-    return Probe(gradient, state.predictor, problem.derivatives(state, "y")[0] if pull is None else pull)
+    if pull is None:
+        pull = (state.predictor - problem.rows.response) * found.weights / state.parameters[0] ** 2
+    return Probe(gradient, state.predictor, pull)
 
 
 def likelihood_surface(

@@ -14,7 +14,8 @@ class Evaluation(NamedTuple):
 
     ``weights`` are the rows' precisions in the units of G. The state is built only when it is asked for, and so is
     the ``shortfall``, by which an objective that is only a bound falls short of the log-likelihood. ``system`` has the
-    equations with all that is profiled out, if the objective has its own.
+    equations with all that is profiled out, if the objective has its own. Independent normal errors have no
+    ``offset_gradient``: it follows from the state, and their objectives never visit the rows.
     """
 
     value: float
