@@ -79,11 +79,12 @@ def coefficients_of(name: str, design: Design, centre: float) -> dict[str, Param
     """A further formula's coefficients. Their typical values make its predictor nearly constant, at ``centre``."""
     own = design.further[name]
     basis = design.further[name].fixed
-    typical = basis.transform @ (basis.values.T @ (centre - own.predictors.offset)) / len(own.index)
+    typical = basis.transform @ ((centre - own.predictors.offset) @ basis.values) / len(own.index)
     typical[np.abs(typical) < 1e-10 * np.linalg.norm(basis.transform, axis=1)] = 0
+    triangle = scipy.linalg.rq(basis.transform)[0]  # steps need one, and a factor of many levels has another order
     found = {
         f"{name}_{column}": Parameter(-np.inf, np.inf, typical=typical[j], is_coefficient=True, steps=tuple(steps[j:]))
-        for j, (column, steps) in enumerate(zip(own.fixed_names, basis.transform, strict=True))
+        for j, (column, steps) in enumerate(zip(own.fixed_names, triangle, strict=True))
     }
     if shared := sorted(set(found) & set(design.fixed_names)):
         raise ValueError(f"{listing(shared)} names both a term and a coefficient of {name}. Rename the column.")

@@ -119,7 +119,7 @@ class Cumulative(Named):
         return np.full(len(rows.response), -self._marginal_cutpoints(rows)[0])
 
     def start(self, problem: Problem) -> State:
-        fixed = problem.fixed.T @ self.typical_predictor(problem) / problem.n_rows
+        fixed = self.typical_predictor(problem) @ problem.fixed / problem.n_rows
         return no_effects(problem, fixed, np.diff(self._marginal_cutpoints(problem.rows)))
 
     def extremes(self, rows: Rows) -> Floats:

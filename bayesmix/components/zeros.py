@@ -145,7 +145,7 @@ class Hurdle(_WithZeros):
         )
 
     def check(self, problem: Problem) -> None:
-        if np.linalg.matrix_rank(problem.fixed[problem.rows.response > 0], 1e-7) < problem.n_fixed:
+        if np.linalg.matrix_rank(problem.fixed.dense[problem.rows.response > 0], 1e-7) < problem.n_fixed:
             raise ValueError(
                 "The positive responses do not determine every fixed effect, as when a level has only zeros. "
                 "Move that term to the formula of psi."

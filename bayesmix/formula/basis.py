@@ -3,32 +3,49 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
+from bayesmix.formula.level_columns import MANY_LEVELS, Layers, find_layers
+from bayesmix.numerics.linalg.model_matrix import ModelMatrix, as_dense
+from bayesmix.numerics.linalg.sparse import Matrix
 from bayesmix.support.arrays import Booleans, Floats
 
 # Far above rounding error, and low enough to keep the cube of a calendar year.
 _DEPENDENT = 1e-10
+_INVOLVED = 1e-5  # a column's part in a relation. Rounding error has less, even among columns that are barely kept
 _LARGE = 100_000  # entries
+_MOST_FILLED = 0.5  # the share of entries that are not zero, beyond which a search for levels would be wasted
 
 
 class Basis(NamedTuple):
-    """``values = matrix[:, kept] @ transform``, with orthogonal columns of mean square one."""
+    """``values = matrix[:, kept] @ transform``, with orthogonal columns of mean square one.
 
-    values: Floats
+    The transform is triangular in some order of the columns, so its diagonal gives its determinant.
+    """
+
+    values: ModelMatrix
     transform: Floats
     kept: list[int]
 
 
-def orthonormalize(matrix: Floats) -> Basis:
+def orthonormalize(matrix: Floats | Matrix) -> Basis:
     """Drop each column that the earlier ones already span, and rotate the rest."""
+    is_wide = matrix.shape[1] >= MANY_LEVELS
+    is_sparse = is_wide and (sparse.issparse(matrix) or np.count_nonzero(matrix) < _MOST_FILLED * matrix.size)
+    if is_sparse and (basis := _by_levels(Matrix(matrix))):
+        return basis
+    matrix = as_dense(matrix)
     if matrix.size > _LARGE and (basis := _by_cholesky(matrix)):
         return basis
+    return _by_qr(matrix, np.linalg.norm(matrix, axis=0))
+
+
+def _by_qr(matrix: Floats, norms: Floats) -> Basis:
+    """A column is dependent if what is new in it is nothing beside its norm."""
     n_rows = len(matrix)
-    norms = np.linalg.norm(matrix, axis=0)
-    kept = [int(column) for column in np.flatnonzero(norms)]
+    kept = [int(column) for column in np.flatnonzero(np.linalg.norm(matrix, axis=0) > _DEPENDENT * norms)]
     if not kept:
-        return Basis(np.zeros((n_rows, 0)), np.zeros((0, 0)), [])
+        return Basis(ModelMatrix.empty(n_rows), np.zeros((0, 0)), [])
     values, triangle = linalg.qr(matrix[:, kept], mode="economic", check_finite=False)
     rotation = np.eye(len(triangle))
     while True:
@@ -41,7 +58,7 @@ def orthonormalize(matrix: Floats) -> Basis:
         turn, triangle = np.linalg.qr(np.delete(triangle, dependent[0], axis=1))
         rotation = rotation @ turn
     signs = np.sign(triangle.diagonal()) * np.sqrt(n_rows)
-    return Basis(values @ (rotation * signs), linalg.solve_triangular(triangle, np.diag(signs)), kept)
+    return Basis(ModelMatrix(values @ (rotation * signs)), linalg.solve_triangular(triangle, np.diag(signs)), kept)
 
 
 def _by_cholesky(matrix: Floats) -> Basis | None:
@@ -54,7 +71,52 @@ def _by_cholesky(matrix: Floats) -> Basis | None:
     if not spectrum[0] > 1e-4 * spectrum[-1]:
         return None
     transform = linalg.solve_triangular(np.linalg.cholesky(products).T, np.eye(len(products)))
-    return Basis(matrix @ transform, transform, list(range(len(products))))
+    return Basis(ModelMatrix(matrix @ transform), transform, list(range(len(products))))
+
+
+def _by_levels(matrix: Matrix) -> Basis | None:
+    """With the levels' own columns taken first, they stay sparse. None unless a factor has many levels."""
+    norms = sparse.linalg.norm(matrix, axis=0)
+    kept = np.flatnonzero(norms)
+    while layers := find_layers(own := matrix[:, kept]):
+        basis = _levels_first(own, norms[kept], layers)
+        # Of the columns in any linear relation, it is the last in the user's order that has to go.
+        dropped = np.setdiff1d(np.arange(len(kept)), basis.kept)
+        relations = basis.transform @ (own[:, dropped].T @ basis.values).T / matrix.shape[0]
+        is_involved = np.abs(relations) * norms[kept[basis.kept], None] > _INVOLVED * norms[kept[dropped]]
+        lasts = np.maximum(dropped, (is_involved * np.array(basis.kept)[:, None]).max(axis=0))
+        if np.array_equal(lasts, dropped):
+            return basis._replace(kept=kept[basis.kept].tolist())
+        kept = np.delete(kept, lasts)
+    return None
+
+
+def _levels_first(matrix: Matrix, norms: Floats, layers: Layers) -> Basis:
+    """Gram and Schmidt's method, a layer at a time. The transform's columns ride along below the matrix's."""
+    n_rows, width = matrix.shape
+    stacked = sparse.vstack([matrix, sparse.eye_array(width)], format="csc")
+    found = stacked[:, :0]
+    places = np.zeros(0, int)
+
+    def new_part(columns: Matrix | Floats) -> Matrix | Floats:
+        for _ in range(2):  # the second time removes the first's rounding error
+            columns = columns - found @ (found[:n_rows].T @ columns[:n_rows]) / n_rows
+        return columns
+
+    for layer in layers.columns:
+        columns = new_part(stacked[:, layer])
+        sizes = sparse.linalg.norm(columns[:n_rows], axis=0)
+        is_new = sizes > _DEPENDENT * norms[layer]
+        found = sparse.hstack([found, columns[:, is_new] * (np.sqrt(n_rows) / sizes[is_new])], format="csc")
+        places = np.append(places, layer[is_new])
+    others = np.setdiff1d(np.arange(width), np.concatenate(layers.columns))
+    columns = new_part(stacked[:, others].toarray())
+    rest = _by_qr(columns[:n_rows], norms[others])
+    order = np.append(places, others[rest.kept])
+    kept = np.sort(order)
+    transform = sparse.hstack([found[n_rows:], Matrix(columns[n_rows:, rest.kept] @ rest.transform)], format="csr")
+    levels = layers.level_columns(found[:n_rows], np.searchsorted(kept, places))
+    return Basis(ModelMatrix(rest.values.rest, levels), transform[kept][:, np.argsort(order)].toarray(), kept.tolist())
 
 
 def outside_row_space(matrix: Floats, basis: Basis, new: Floats) -> tuple[Booleans, Booleans]:
@@ -63,7 +125,7 @@ def outside_row_space(matrix: Floats, basis: Basis, new: Floats) -> tuple[Boolea
     involved = np.zeros(matrix.shape[1], bool)
     if not len(dropped):
         return np.zeros(len(new), bool), involved
-    coordinates = basis.values.T @ matrix[:, dropped] / len(matrix)
+    coordinates = (matrix[:, dropped].T @ basis.values).T / len(matrix)
     relations = basis.transform @ coordinates
     kept = new[:, basis.kept]
     # Allow for rounding, and for how closely the relation held in the fitted rows.

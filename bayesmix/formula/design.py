@@ -204,8 +204,9 @@ def _terms(
     formula: Formula, recipe: Recipe, predictors: Predictors, labels: dict[str, pd.Series]
 ) -> tuple[Basis, tuple[Grouping, ...]]:
     """The fixed columns and the factors, without whatever cannot be estimated."""
-    fixed = orthonormalize(predictors.fixed)
-    dropped = [name for column, name in enumerate(_column_names(recipe, predictors)) if column not in fixed.kept]
+    fixed = orthonormalize(predictors.stored)
+    kept = set(fixed.kept)
+    dropped = [name for column, name in enumerate(_column_names(recipe, predictors)) if column not in kept]
     dropped += [name for name, columns in recipe.fixed.columns_by_term.items() if not columns]
     groupings = _group_terms(formula, recipe, predictors, labels, dropped)
     for curve in predictors.curves:
@@ -291,7 +292,7 @@ def _group_terms(
                 f"{name!r} has the random effect {listing(sorted(repeated))} twice. "
                 "A term includes an intercept unless it is written as (0 + x | g)."
             )
-        values = np.hstack([b.values for b in bases])
+        values = np.hstack([b.values.dense for b in bases])
         transform = block_diag(*(b.transform for b in bases))
         groupings.append(Grouping(name, columns, codes, levels, effect_names, sources, blocks, values, transform))
     return tuple(sorted(groupings, key=lambda grouping: -grouping.n_levels))

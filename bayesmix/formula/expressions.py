@@ -13,11 +13,14 @@ import numpy as np
 import pandas as pd
 
 from bayesmix.formula.brackets import QUOTED, FormulaError
+from bayesmix.formula.level_columns import MANY_LEVELS
 from bayesmix.formula.missing_columns import unknown_column
 from bayesmix.formula.sizes import check_size
 from bayesmix.formula.transforms import FUNCTIONS, UnknownLevels, check_levels
+from bayesmix.numerics.linalg.model_matrix import as_dense
+from bayesmix.numerics.linalg.sparse import Matrix
 from bayesmix.support.arrays import Booleans, Floats
-from bayesmix.support.formulaic_adapter import StructuredFormula, evaluate, fitted_levels
+from bayesmix.support.formulaic_adapter import StructuredFormula, evaluate, fitted_levels, plain_values
 from bayesmix.support.messages import BayesmixWarning, silenced, unknown
 
 _TOKEN = re.compile(rf"{QUOTED.pattern}|\d[\w.]*|[^\W\d][\w.]*|[()^]")
@@ -160,23 +163,25 @@ class TermMatrix:
             return None
         return names if "0" in parts else ["Intercept", *names]
 
-    def evaluate(self, frame: pd.DataFrame) -> Floats:
+    def evaluate(self, frame: pd.DataFrame) -> Floats | Matrix:
+        """The first is sparse if a term has many levels, and no factor has a gap."""
         if self._spec is None and self._plain is None:
             self._plain = self._as_plain(frame)
         if self._plain is not None:
             columns = [np.ones(len(frame)) if name == "Intercept" else frame[name].to_numpy() for name in self._plain]
             return np.array(columns).reshape(len(columns), len(frame)).T
-        if self._spec is None:
-            self._check_size(frame)
+        is_wide = self._spec is None and self._checked_width(frame) >= MANY_LEVELS
         with _explained(self.text):
-            values, gaps = self._again(frame) if self._spec else (self._first(frame), self._factor_gaps(frame))
+            values, gaps = self._again(frame) if self._spec else (self._first(frame, is_wide), self._factor_gaps(frame))
+        if gaps:
+            values = as_dense(values)
         for term, own in self._spec.term_indices.items():
             for missing in [gaps[factor.expr] for factor in term.factors if factor.expr in gaps]:
                 values[np.ix_(missing, own)] = np.nan
         return values
 
-    def _check_size(self, frame: pd.DataFrame) -> None:
-        """A term has at most a column for each combination of its factors' levels."""
+    def _checked_width(self, frame: pd.DataFrame) -> int:
+        """That of the widest term. A term has at most a column for each combination of its factors' levels."""
         with _explained(self.text), silenced():
             terms = self._formula
             levels = {factor.expr: _n_levels(factor.expr, frame) for term in terms for factor in term.factors}
@@ -184,6 +189,7 @@ class TermMatrix:
         widest = max(widths, key=widths.__getitem__, default="")
         advice = "If a column only names the rows or their groups, leave it out, or make it random, as in (1 | id)."
         check_size(f"The term {_readable(widest)!r}, with any others,", len(frame), sum(widths.values()), advice)
+        return widths.get(widest, 0)
 
     @cached_property
     def _formula(self) -> Any:
@@ -192,9 +198,12 @@ class TermMatrix:
             raise ValueError("a random term must stand alone, as in 'x + (1 | g)'.")
         return formula
 
-    def _first(self, frame: pd.DataFrame) -> Floats:
-        matrix = self._formula.get_model_matrix(frame, context=_context(frame), na_action="ignore", output="numpy")
+    def _first(self, frame: pd.DataFrame, is_wide: bool) -> Floats | Matrix:
+        output = "sparse" if is_wide else "numpy"
+        matrix = self._formula.get_model_matrix(frame, context=_context(frame), na_action="ignore", output=output)
         self._spec = matrix.model_spec
+        if is_wide:
+            return Matrix(plain_values(matrix), dtype=float)
         return np.asarray(matrix, float).reshape(len(frame), len(self.names))
 
     def _again(self, frame: pd.DataFrame) -> tuple[Floats, dict[str, Booleans]]:
@@ -203,7 +212,7 @@ class TermMatrix:
         complete = ~np.any([np.zeros(len(frame), bool), *gaps.values()], axis=0)
         if complete.any() and self.names:
             rows = frame if complete.all() else frame[complete].reset_index(drop=True)
-            values[complete] = self._spec.get_model_matrix(rows, context=_context(rows))
+            values[complete] = as_dense(plain_values(self._spec.get_model_matrix(rows, context=_context(rows))))
         return values, gaps
 
     def _factor_gaps(self, frame: pd.DataFrame) -> dict[str, Booleans]:

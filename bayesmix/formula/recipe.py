@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from bayesmix.formula.columns import check_finite, distinct, pick, plain, uncategorized
 from bayesmix.formula.expressions import Expression, TermMatrix, resolve
@@ -13,16 +14,22 @@ from bayesmix.formula.smooth_terms import SmoothTerm
 from bayesmix.formula.smooths import Curve, Smooth
 from bayesmix.formula.text_dates import date_advice
 from bayesmix.formula.text_numbers import number_advice
+from bayesmix.numerics.linalg.model_matrix import as_dense
+from bayesmix.numerics.linalg.sparse import Matrix
 from bayesmix.support.arrays import Booleans, Floats
 
 
 class Predictors(NamedTuple):
-    """The right side of the formula, with a matrix for each random term."""
+    """The right side of the formula, with a matrix for each random term. X is ``stored`` sparsely if it is wide."""
 
     offset: Floats
-    fixed: Floats
+    stored: Floats | Matrix
     random: list[Floats]
     curves: list[Curve]
+
+    @property
+    def fixed(self) -> Floats:
+        return as_dense(self.stored)
 
 
 class Recipe:
@@ -72,17 +79,18 @@ class Recipe:
         ]
         matrices = []
         for terms in [self.fixed, *(self.random if random else [])]:
-            matrices.append(terms.evaluate(frame))
-            if not np.isfinite(matrices[-1]).all():
+            matrices.append(matrix := terms.evaluate(frame))
+            if not np.isfinite(matrix.data if sparse.issparse(matrix) else matrix).all():
                 for name, columns in terms.columns_by_term.items():
-                    note_gaps(gaps, name, matrices[-1][:, columns].sum(axis=1))
+                    note_gaps(gaps, name, matrix[:, columns].sum(axis=1))
         curves = []
         for smooth, x in zip(self.smooths, covariates, strict=True):
             for expression, values in zip(smooth.covariates, x, strict=True):
                 note_gaps(gaps, expression.text, values)
             curves += smooth.curves(frame, x) if np.isfinite(x).all() else []
-        fixed = np.hstack([matrices[0], *(curve.powers for curve in curves)]) if curves else matrices[0]
-        return Predictors(offset, fixed, matrices[1:], curves), gaps
+        stack = sparse.hstack if sparse.issparse(matrices[0]) else np.hstack
+        fixed = stack([matrices[0], *(curve.powers for curve in curves)]) if curves else matrices[0]
+        return Predictors(offset, fixed, [as_dense(matrix) for matrix in matrices[1:]], curves), gaps
 
 
 def fixed_part(formula: Formula, data: pd.DataFrame) -> str:

@@ -3,10 +3,12 @@
 import numpy as np
 from scipy import sparse
 
+from bayesmix.numerics.linalg.model_matrix import ModelMatrix
 from bayesmix.numerics.linalg.propagation import are_few, covering, selected_blocks, solved_blocks
 from bayesmix.numerics.linalg.sparse import Factorizer, Matrix
 from bayesmix.numerics.linalg.structure import Factor, Structure
 from bayesmix.numerics.linalg.system import Coefficients, System
+from bayesmix.numerics.linalg.wide import system_of
 from bayesmix.structured.problem import Problem
 from bayesmix.structured.state import Curvature, State
 from bayesmix.support.arrays import Floats
@@ -21,7 +23,7 @@ class Information:
         self._n_rows = problem.n_rows
         self._blocks = problem.blocks
         self.structure = problem.structure
-        self.dense = problem.fixed
+        self.fixed = problem.fixed
         self.weights = curvature.rows
         self._roots = np.ones(problem.structure.n_effects)
         if curvature.level_weights is not None:
@@ -56,16 +58,16 @@ class Information:
         ]
         self.weights = np.concatenate([self.weights, *(-bend for bend in bends)])
         self.structure = Structure(extended, len(self.weights))
-        self.dense = np.pad(self.dense, [(0, len(self.weights) - self._n_rows), (0, 0)])
+        self.fixed = ModelMatrix(np.pad(self.fixed.dense, [(0, len(self.weights) - self._n_rows), (0, 0)]))
 
     def _factor(self, covariance: Floats) -> System:
-        system = System(self.structure, self.structure.gram(self.weights, self.dense), covariance)
+        system = system_of(self.structure, self.weights, self.fixed, covariance)
         system.logdet(joint=True)  # raises unless beta's block is positive definite too
         return system
 
     def leverages(self, *, joint: bool = True) -> Floats:
         """The diagonal of the hat matrix; unless ``joint``, with beta held fixed."""
-        return (self.weights * self.system.predictor_variances(self.dense, joint=joint))[: self._n_rows]
+        return (self.weights * self.system.predictor_variances(self.fixed, joint=joint))[: self._n_rows]
 
     def df_by_block(self) -> list[float]:
         """Each covariance block's part of the hat matrix's trace. The fixed effects have the rest, one each."""

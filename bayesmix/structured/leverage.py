@@ -25,7 +25,7 @@ _SAME_COLUMN = 1e-4  # in robust SDs
 
 def covariates(problem: Problem) -> Floats:
     """The fixed effects' columns as the user gave them."""
-    return np.linalg.solve(problem.fixed_transform.T, problem.fixed.T).T
+    return np.linalg.solve(problem.fixed_transform.T, problem.fixed.dense.T).T
 
 
 def _robust_scores(problem: Problem) -> list[Floats]:

@@ -12,6 +12,7 @@ from bayesmix.core.groups import Groups, Resample
 from bayesmix.core.observations import FixedSpan, Observations
 from bayesmix.core.parameters import Parameter
 from bayesmix.formula.design import Design
+from bayesmix.numerics.linalg.model_matrix import ModelMatrix
 from bayesmix.numerics.linalg.structure import Factor, Structure
 from bayesmix.structured.hooks import ErrorSeries, Lead, LinkedFamily
 from bayesmix.structured.state import Block, State
@@ -25,7 +26,7 @@ class Problem(Observations):
 
     family: LinkedFamily["Problem"]
     offset: Floats
-    fixed: Floats
+    fixed: ModelMatrix
     fixed_transform: Floats
     structure: Structure
     effect_transform: Floats
@@ -88,7 +89,7 @@ class Problem(Observations):
 
     @property
     def fixed_span(self) -> FixedSpan:
-        return FixedSpan(self.fixed, float(np.log(np.abs(self.fixed_transform.diagonal())).sum()))
+        return FixedSpan(self.fixed.dense, float(np.log(np.abs(self.fixed_transform.diagonal())).sum()))
 
     @cached_property
     def pairs(self) -> list[list[tuple[int, int]]]:
@@ -119,10 +120,10 @@ class Problem(Observations):
 
     @property
     def n_fixed(self) -> int:
-        return self.fixed.shape[1]
+        return self.fixed.width
 
     def predictor(self, fixed: Floats, effects: Floats) -> Floats:
-        predictor = self.fixed.dot(fixed)
+        predictor = self.fixed @ fixed
         predictor += self.offset
         return self.structure.add_effects(effects, predictor)
 
@@ -163,8 +164,7 @@ class Problem(Observations):
 
     def with_counts(self, multipliers: Floats) -> "Problem":
         """Count each row this many times. Zero leaves it out, and keeps the structure."""
-        weighted = self.fixed * np.sqrt(multipliers / self.n_rows)[:, None]
-        if self.n_fixed and np.linalg.eigvalsh(weighted.T @ weighted)[0] < 1e-10:
+        if self.n_fixed and np.linalg.eigvalsh(self.fixed.products(multipliers / self.n_rows))[0] < 1e-10:
             raise FitError("The resampled rows do not determine every fixed effect.")
         return super().with_counts(multipliers)
 
@@ -177,7 +177,7 @@ class Problem(Observations):
             if block.factor == position
         )
         structure = Structure([self.structure.factors[position]], self.n_rows)
-        return replace(self, offset=offset, fixed=self.fixed[:, :0], structure=structure, blocks=blocks)
+        return replace(self, offset=offset, fixed=ModelMatrix.empty(self.n_rows), structure=structure, blocks=blocks)
 
     def take(self, rows: Integers, codes: list[Integers] | None = None, draws: Integers | None = None) -> "Problem":
         """The same model on other rows, by default in their old groups. ``draws`` tell copies of a series apart."""
@@ -191,7 +191,7 @@ class Problem(Observations):
             rows=self.rows.at(rows),
             is_resampled=True,
             offset=self.offset[rows],
-            fixed=self.fixed[rows],
+            fixed=self.fixed.take(rows),
             structure=self.structure.like(factors, len(rows)),
             errors=self.errors and self.errors.take(rows, draws),
         )

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
+from bayesmix.numerics.linalg.sparse import Matrix
 from bayesmix.structured.problem import Problem
 from bayesmix.structured.state import State
 from bayesmix.support.messages import listing
@@ -29,10 +30,11 @@ def separation(problem: Problem, state: State | None = None, names: Sequence[str
         if np.abs(slopes[sides != 0]).min() > _STILL_PULLS:
             return None
     # Look for a direction that moves no row away from its extreme, and leaves the other rows alone.
-    towards = (problem.fixed[counted] * sides[:, None])[sides != 0]
-    others = problem.fixed[counted][sides == 0]
+    fixed = problem.fixed.as_sparse()[counted]
+    towards = Matrix(fixed * sides[:, None])[sides != 0]
+    others = fixed[sides == 0]
     found = scipy.optimize.linprog(
-        -towards.sum(axis=0), -towards, np.zeros(len(towards)), others, np.zeros(len(others)), bounds=(-1, 1)
+        -towards.sum(axis=0), -towards, np.zeros(towards.shape[0]), others, np.zeros(others.shape[0]), bounds=(-1, 1)
     )
     if not found.success or (towards @ found.x).max() < _NO_MOVE:
         return None

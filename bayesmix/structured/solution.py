@@ -13,7 +13,8 @@ from bayesmix.core.sampling_error import InnerError, InnerSlopes, Neighbours
 from bayesmix.core.solution import HeldOut, Quantities, Solution
 from bayesmix.core.surface import Probe, Surface
 from bayesmix.numerics.flat_tops import BY_QUADRATURE, ROUGHLY
-from bayesmix.numerics.linalg.system import Noise, System
+from bayesmix.numerics.linalg.system import Noise
+from bayesmix.numerics.linalg.wide import factored
 from bayesmix.structured.information import Information
 from bayesmix.structured.inner_errors import is_population_mean, neighbouring_states, slopes_of, variances_of
 from bayesmix.structured.integrals.quadrature import nodes_past_modes
@@ -199,13 +200,13 @@ class MixedSolution(Solution):
         coordinates = TangentCoordinates(problem.blocks, self.state.covariance, self.ranks, resolutions)
         # The right sides for which the working model's solution is the fit's own, less its fixed part.
         weighted = weights * (structure.matrix @ working.effects)
-        right_sides = structure.transposed @ weighted + working.dual, working.dense.T @ weighted
+        right_sides = structure.transposed @ weighted + working.dual, weighted @ working.fixed
 
         def probe(shift: Floats) -> Probe:
-            system = System(structure, working.system.gram, coordinates.covariance(shift))
+            system = factored(structure, working.system.gram, coordinates.covariance(shift))
             found = system.solve(*right_sides)
             slope = (system.logdet_gradient(joint=False) - structure.outer(found.dual, found.dual)) / 2
-            predictor = working.dense @ found.fixed + structure.matrix @ found.effects
+            predictor = working.fixed @ found.fixed + structure.matrix @ found.effects
             return Probe(coordinates.gradient(shift, slope), predictor[:n_rows], (weights * predictor)[:n_rows])
 
         return working.leverages(), Surface(probe, coordinates.dimension, is_closed_form=not structure.probes)

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 from bayesmix.numerics.linalg.batch import Batch, grams
+from bayesmix.numerics.linalg.model_matrix import ModelMatrix
 from bayesmix.numerics.linalg.structure import Factor, Probes, Structure
 from bayesmix.numerics.linalg.system import System
 
@@ -35,7 +36,11 @@ def assert_same(one, other, x, tolerance=1e-8):
         assert_allclose(ours, theirs, atol=1e-8)
     assert_allclose(one.logdet(joint=True), other.logdet(joint=True), atol=tolerance)
     assert_allclose(one.logdet_gradient(joint=True), other.logdet_gradient(joint=True), atol=1000 * tolerance)
-    assert_allclose(one.predictor_variances(x, joint=True), other.predictor_variances(x, joint=True), atol=tolerance)
+    assert_allclose(
+        one.predictor_variances(ModelMatrix(x), joint=True),
+        other.predictor_variances(ModelMatrix(x), joint=True),
+        atol=tolerance,
+    )
     for ours, theirs in zip(one.effect_covariances(), other.effect_covariances(), strict=True):
         assert_allclose(ours, theirs, atol=tolerance)
 
@@ -54,7 +59,7 @@ def test_a_banded_tail_is_factored_sparsely(rank_lost, monkeypatch):
     batch = Batch(sparse, *grams(sparse, weights[None]), covariance[None])
     right = np.sin(np.arange(sparse.n_effects))
     assert_allclose(batch.solve(right[None])[0][0], found.solve(right).effects, atol=1e-9)
-    assert_allclose(batch.variances(sparse)[0], found.predictor_variances(x, joint=False), atol=1e-9)
+    assert_allclose(batch.variances(sparse)[0], found.predictor_variances(ModelMatrix(x), joint=False), atol=1e-9)
 
 
 @pytest.mark.parametrize("groups", [None, ROW // 10, ROW % 7])
@@ -93,7 +98,7 @@ def test_the_estimated_inverse_is_the_derivative_of_the_estimated_determinant(la
     assert np.vdot(found.logdet_gradient(joint=False), change) == pytest.approx(
         (logdet(step) - logdet(-step)) / (2 * step), abs=1e-3
     )
-    assert found.predictor_variances(x, joint=False) @ tilt == pytest.approx(
+    assert found.predictor_variances(ModelMatrix(x), joint=False) @ tilt == pytest.approx(
         (logdet(0, step) - logdet(0, -step)) / (2 * step), abs=1e-4
     )
 

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 from bayesmix.numerics.linalg.least_squares import by_system, least_squares
+from bayesmix.numerics.linalg.model_matrix import ModelMatrix
 from bayesmix.numerics.linalg.structure import Factor, Structure
 from bayesmix.numerics.linalg.system import System
 
@@ -51,7 +52,7 @@ def test_system_matches_dense_algebra(layout, rank_lost):
     assert_allclose(system.logdet(joint=True), logdet - np.linalg.slogdet(fixed_covariance)[1])
 
     for joint, inverse in [(False, v_inverse), (True, projection)]:
-        leverages = weights * system.predictor_variances(x, joint=joint)
+        leverages = weights * system.predictor_variances(ModelMatrix(x), joint=joint)
         assert_allclose(leverages, 1 - np.diag(inverse) / weights, atol=1e-10)
         for factor, span, block in zip(factors, structure.spans, structure.blocks, strict=True):
             expected = _level_blocks((z.T @ inverse @ z)[span, span], factor).sum(axis=0)

@@ -8,6 +8,7 @@ import numpy as np
 from bayesmix.numerics.linalg.structure import Gram, Structure
 from bayesmix.numerics.linalg.sweeps import invert_block
 from bayesmix.numerics.linalg.system import System
+from bayesmix.numerics.linalg.wide import factored
 from bayesmix.support.arrays import Floats, compiled, inlined
 
 _MOST_LOOPED_COLUMNS = 24  # beyond this, BLAS is faster
@@ -29,10 +30,10 @@ class LeastSquares(NamedTuple):
 
 
 def least_squares(
-    structure: Structure, gram: Gram, covariance: Floats, *, joint: bool, factor: Callable[..., System] = System
+    structure: Structure, gram: Gram, covariance: Floats, *, joint: bool, factor: Callable[..., System] = factored
 ) -> LeastSquares:
     """The log-determinant is `System.logdet`'s, so if ``joint`` it has the sum of squares as a factor."""
-    if len(structure.factors) != 1 or len(gram.dense) > _MOST_LOOPED_COLUMNS:
+    if len(structure.factors) != 1 or gram.width > _MOST_LOOPED_COLUMNS:
         return by_system(factor(structure, gram, covariance), joint=joint)
     found = LeastSquares(*_by_level(gram.panels, gram.cross, gram.dense, covariance, joint))
     if not found.logdet < np.inf:
@@ -42,8 +43,8 @@ def least_squares(
 
 def by_system(system: System, *, joint: bool) -> LeastSquares:
     """For any structure."""
-    last = system.fixed_covariance[-1]
-    dual = system.absorbed[1] @ (last / last[-1])
+    last, _, dual = system.solve_fixed(np.append(np.zeros(system.gram.width - 1), 1.0))
+    dual = dual / -last[-1]
     logdet = system.logdet(joint=joint)
     gradient = system.logdet_gradient(joint=joint)
     return LeastSquares(1 / last[-1], -system.structure.outer(dual, dual), logdet, gradient, last / last[-1], dual)

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -39,13 +40,22 @@ class Factor(NamedTuple):
         return bool(np.array_equal(parent[self.codes], other.codes))
 
 
-class Gram(NamedTuple):
+@dataclass(eq=False)
+class Gram:
     """The cross-products Z'WZ, Z'WX and X'WX."""
 
     panels: Floats
     tail: Floats
     cross: Floats
     dense: Floats
+
+    @property
+    def width(self) -> int:
+        return len(self.dense)
+
+    def crossed(self, effects: Floats) -> Floats:
+        """X'WZ times columns of effects."""
+        return self.cross.T @ effects
 
 
 class Probes(NamedTuple):
@@ -164,13 +174,15 @@ class Structure:
         """Repeat each level's number for all of its effects."""
         return np.concatenate([np.zeros(0), *(np.repeat(by_level[f], self.factors[f].size) for f in self._order)])
 
-    def gram(self, weights: Floats, dense: Floats) -> Gram:
+    def gram(self, weights: Floats, dense: Floats | None = None) -> Gram:
         """Form the weighted cross-products of Z and the ``dense`` columns."""
         pattern = self.plan.stored
         n_dense = self.plan.n_dense
         panels = np.zeros(pattern.panel_start[-1])
         tail = np.zeros((n_dense, n_dense))
         products.accumulate(pattern, *self.by_row, weights, panels, tail)
+        if dense is None:
+            return Gram(panels, tail, np.zeros((self.n_effects, 0)), np.zeros((0, 0)))
         dense = as_columns(dense)
         weighted = np.empty(dense.shape)
         cross = np.zeros((self.n_effects, dense.shape[1]))

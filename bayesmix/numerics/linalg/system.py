@@ -8,6 +8,7 @@ from scipy.linalg import lapack
 
 from bayesmix.numerics.linalg.blocked import Blocked, SelectedInverse
 from bayesmix.numerics.linalg.iterative import IterativeTail
+from bayesmix.numerics.linalg.model_matrix import ModelMatrix
 from bayesmix.numerics.linalg.sparse import add_outer
 from bayesmix.numerics.linalg.structure import Gram, Structure
 from bayesmix.support.arrays import Floats
@@ -72,9 +73,14 @@ class System:
         """Solve the whole system, or without ``right_fixed`` the effects' block with a zero fixed part."""
         effects, dual = self._effects.solve(right_effects)
         if right_fixed is None:
-            return Coefficients(np.zeros((len(self.gram.dense), *effects.shape[1:])), effects, dual)
-        fixed = self.fixed_covariance @ (right_fixed - self.gram.cross.T @ effects)
+            return Coefficients(np.zeros((self.gram.width, *effects.shape[1:])), effects, dual)
+        fixed = self.fixed_covariance @ (right_fixed - self.gram.crossed(effects))
         return Coefficients(fixed, effects - self.absorbed[0] @ fixed, dual - self.absorbed[1] @ fixed)
+
+    def solve_fixed(self, right_fixed: Floats) -> Coefficients:
+        """Solve the whole system for a right side that is zero at the effects."""
+        fixed = self.fixed_covariance @ right_fixed
+        return Coefficients(fixed, self.absorbed[0] @ -fixed, self.absorbed[1] @ -fixed)
 
     def logdet(self, *, joint: bool) -> float:
         """log det(I + G Z'WZ), plus log det(X'V^-1 X) if joint."""
@@ -98,11 +104,11 @@ class System:
         by_probe = np.array([here.logdets, (grown.logdets - here.logdets) / _GROWTH])
         return Noise(*(by_probe.std(axis=1, ddof=1) / np.sqrt(by_probe.shape[1])).tolist())
 
-    def predictor_variances(self, dense: Floats, *, joint: bool) -> Floats:
+    def predictor_variances(self, fixed: ModelMatrix, *, joint: bool) -> Floats:
         """The inverse's quadratic form in each row of [Z X]. Times the weights, these are the leverages."""
         variances = self.structure.quadratic_forms(self._inverse.panels, self._inverse.tail)
         if joint:
-            rest = dense - self.structure.matrix @ self.absorbed[0]
+            rest = fixed.dense - self.structure.matrix @ self.absorbed[0]
             variances += np.einsum("ij,ij->i", rest @ self.fixed_covariance, rest)
         return variances
 

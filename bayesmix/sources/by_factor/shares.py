@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesmix.components.family import average
 from bayesmix.core.naming import Shares
+from bayesmix.numerics.linalg.model_matrix import ModelMatrix
 from bayesmix.sources.by_factor.predictions import MAIN, Point, Predictions
 from bayesmix.sources.by_factor.terms import ModelTerms
 from bayesmix.structured.estimators.likelihood import MaximumLikelihood
@@ -38,5 +39,5 @@ def shares_of(terms: ModelTerms, point: Point) -> Shares:
 
 def _intercept_alone(problem: Problem) -> Floats:
     """The predictor of the model that has the same groups and no fixed terms."""
-    null = replace(problem, fixed=np.ones((problem.n_rows, 1)), fixed_transform=np.eye(1))
+    null = replace(problem, fixed=ModelMatrix(np.ones((problem.n_rows, 1))), fixed_transform=np.eye(1))
     return MaximumLikelihood("ml").solve(null).fixed_predictor

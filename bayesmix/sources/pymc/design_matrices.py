@@ -249,7 +249,7 @@ def groupings(
                     raise OtherForm
                 spans.append(slice(len(sources), len(sources) + own.shape[1]))
                 sources += [(position, column) for column in range(size)[block]]
-                values.append(basis.values if basis else own)
+                values.append(basis.values.dense if basis else own)
                 transforms.append(basis.transform if basis else np.eye(1))
         index = pd.RangeIndex(1) if first.axis is None else reading.graph.snapshot.levels(first.name, first.axis)
         dim = index.name

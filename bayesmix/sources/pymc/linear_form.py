@@ -59,7 +59,7 @@ class Linearized(NamedTuple):
         columns = self.design.predictors.fixed
         if columns.shape[1] == self.problem.n_fixed:
             return np.eye(self.problem.n_fixed)
-        return self.problem.fixed_transform @ self.problem.fixed.T @ columns / self.problem.n_rows
+        return self.problem.fixed_transform @ (columns.T @ self.problem.fixed).T / self.problem.n_rows
 
 
 def translate(roles: Roles) -> tuple["LinearForm | None", NamedFamily | None]:

@@ -102,7 +102,7 @@ def _best_on_path(inner: MixedSolution, columns: Floats, current: Floats, cost: 
     weights = inner.curvature.rows
     response = problem.rows.response - problem.offset - problem.fixed @ state.fixed + columns @ current
     # Truncated powers are nearly collinear, so only an orthonormal basis goes through the cross-products.
-    on_used, triangle = np.linalg.qr(np.column_stack([problem.fixed, columns, response])[weights > 0])
+    on_used, triangle = np.linalg.qr(np.column_stack([problem.fixed.dense, columns, response])[weights > 0])
     basis = np.zeros((n_rows, on_used.shape[1]))
     basis[weights > 0] = on_used
     system = System(problem.structure, problem.structure.gram(weights, basis), state.covariance)

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 from bayesmix.core.solution import Estimator
 from bayesmix.core.surface import Surface
-from bayesmix.numerics.linalg.system import System
+from bayesmix.numerics.linalg.wide import factored, gram_of
 from bayesmix.numerics.minimizer import Infeasible
 from bayesmix.structured.estimators.likelihood import MaximumLikelihood, surface_at
 from bayesmix.structured.problem import Problem
@@ -63,13 +63,13 @@ def best_smoothing(
     """
     structure = problem.structure
     covariance = state.covariance.copy()
-    gram = structure.gram(weights, problem.fixed)
-    right_sides = structure.transposed @ (weights * working), problem.fixed.T @ (weights * working)
+    gram = gram_of(structure, weights, problem.fixed)
+    right_sides = structure.transposed @ (weights * working), (weights * working) @ problem.fixed
 
     def evaluate(span: slice, log_variance: float) -> float:
         covariance[span, span] = np.exp(log_variance) * np.eye(span.stop - span.start)
         try:
-            system = System(structure, gram, covariance)
+            system = factored(structure, gram, covariance)
             found = system.solve(*right_sides)
         except np.linalg.LinAlgError:
             return np.inf
@@ -81,7 +81,7 @@ def best_smoothing(
 
     for block in (block for block in problem.blocks if block.is_smooth):
         columns = structure.factors[block.factor].values
-        rest = np.sqrt(np.abs(weights))[:, None] * np.column_stack([problem.fixed, columns])
+        rest = np.sqrt(np.abs(weights))[:, None] * np.column_stack([problem.fixed.dense, columns])
         sizes = np.linalg.svd(np.linalg.qr(rest, mode="r")[problem.n_fixed :, problem.n_fixed :], compute_uv=False) ** 2
         # From no wiggle at all to hardly any shrinkage.
         smallest = max(sizes[-1], _SINGULAR * sizes[0])

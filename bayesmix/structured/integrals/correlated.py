@@ -9,7 +9,9 @@ from scipy.sparse.linalg import splu
 from bayesmix.core.kernel import RowFit
 from bayesmix.core.parameters import FreeParameters
 from bayesmix.core.solution import Score
+from bayesmix.numerics.linalg.model_matrix import ModelMatrix
 from bayesmix.numerics.linalg.system import System
+from bayesmix.numerics.linalg.wide import regression
 from bayesmix.structured.information import Information
 from bayesmix.structured.integrals.gaussian_profile import GaussianProfile
 from bayesmix.structured.integrals.integrated import Integral, Integrated
@@ -35,7 +37,7 @@ class Whitened:
             raw,
             rows=raw.rows._replace(response=response, precision=np.ones(raw.n_rows)),
             offset=np.zeros(raw.n_rows),
-            fixed=self.matrix @ raw.fixed,
+            fixed=ModelMatrix(self.matrix @ raw.fixed),
             structure=raw.structure.with_values([self.matrix @ factor.values for factor in raw.structure.factors]),
             errors=None,
         )
@@ -66,11 +68,11 @@ class Whitened:
         problem = self.problem
         weights = raw.rows.counts / white.parameters[0] ** 2
         n_integrated = restricted * raw.n_fixed
-        dense = problem.fixed[:, :n_integrated]
+        dense = problem.fixed.dense[:, :n_integrated]
         system = System(problem.structure, problem.structure.gram(weights, dense), white.covariance)
         at_effects, at_dense = system.row_solutions(dense)
         in_logdet = [weights[:, None] * own for own in (*problem.structure.by_factor(at_effects), at_dense)]
-        columns = [*(factor.values for factor in raw.structure.factors), raw.fixed[:, :n_integrated]]
+        columns = [*(factor.values for factor in raw.structure.factors), raw.fixed.dense[:, :n_integrated]]
         in_residuals = weights * (problem.rows.response - white.predictor)
         residuals = raw.rows.response - self.raw_state(white).predictor
         return self.gradient([*in_logdet, in_residuals], [*columns, residuals]), -(in_residuals @ self.matrix)
@@ -88,7 +90,7 @@ class CorrelatedProfile:
         self._restricted = restricted
         self._ranges = problem.errors.parameters.values()
         self._coordinates = FreeParameters(self._ranges)
-        self._origin = np.linalg.lstsq(problem.fixed, problem.rows.response - problem.offset)[0]
+        self._origin = regression(problem.fixed, np.ones(problem.n_rows), problem.rows.response - problem.offset)
         self._variance = GaussianProfile(problem, restricted=restricted).typical_variance  # it refuses an exact fit
 
     def start(self) -> Start:

@@ -5,7 +5,9 @@ import math
 import numpy as np
 
 from bayesmix.numerics.linalg.least_squares import least_squares
+from bayesmix.numerics.linalg.structure import Gram
 from bayesmix.numerics.linalg.system import System
+from bayesmix.numerics.linalg.wide import gram_of
 from bayesmix.structured.integrals.laplace import Laplace
 from bayesmix.structured.problem import Problem
 from bayesmix.structured.search.objective import Evaluation
@@ -24,7 +26,7 @@ class GaussianIntegral(Laplace):
         self._count = rows.counts.sum()
         # Measuring beta from the guess keeps a large mean from drowning the residuals in rounding error.
         residuals = (rows.response - problem.offset - problem.fixed @ self._origin) * (rows.counts > 0)
-        self._gram = problem.structure.gram(self._weights, np.column_stack([problem.fixed, residuals]))
+        self._gram = gram_of(problem.structure, self._weights, problem.fixed.beside(residuals))
         self._constant = self._count * math.log(2 * math.pi) - rows.counts @ np.log(rows.precision)
 
     def on(self, problem: Problem) -> Laplace:
@@ -41,9 +43,8 @@ class GaussianIntegral(Laplace):
         combination = self._residual_combination(fixed)
         relative = covariance / variance
         products = gram.dense.dot(combination)
-        of_residuals = gram._replace(
-            cross=gram.cross.dot(combination)[:, None], dense=np.array([[products.dot(combination)]])
-        )
+        squares = np.array([[products.dot(combination)]])
+        of_residuals = Gram(gram.panels, gram.tail, gram.cross.dot(combination)[:, None], squares)
         found = least_squares(problem.structure, of_residuals, relative, joint=False)
         effects = problem.structure.multiply(relative, found.dual)
         value = (found.logdet + found.squares / variance + self._constant) / 2 + self._count * np.log(sigma)

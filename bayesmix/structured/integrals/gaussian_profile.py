@@ -11,6 +11,7 @@ from bayesmix.numerics.linalg.least_squares import least_squares
 from bayesmix.numerics.linalg.structure import Gram, Structure
 from bayesmix.numerics.linalg.system import System
 from bayesmix.numerics.linalg.tail import WORTH_CHOLESKY
+from bayesmix.numerics.linalg.wide import factored, gram_of, regression
 from bayesmix.numerics.minimizer import Infeasible
 from bayesmix.structured.problem import Problem
 from bayesmix.structured.search.objective import Evaluation, Start
@@ -33,21 +34,22 @@ class CrossProducts(NamedTuple):
     weights: Floats
     pilot: Floats
     scale: float
+    squares: float  # the last column's weighted sum of them
 
 
 def cross_products(problem: Problem) -> CrossProducts:
     rows = problem.rows
     # Working on least-squares residuals keeps a large mean from drowning them in rounding error.
     response = rows.response - problem.offset
-    counted = problem.fixed.T * rows.counts  # a row that is left out may be a gross outlier
-    pilot = np.linalg.solve(counted.dot(problem.fixed), counted.dot(response))
-    residuals = (response - problem.fixed.dot(pilot)) * (rows.counts > 0)
+    pilot = regression(problem.fixed, rows.counts, response)  # a row that is left out may be a gross outlier
+    residuals = (response - problem.fixed @ pilot) * (rows.counts > 0)
     scale = math.sqrt(residuals.dot(residuals) / problem.n_rows)
     if scale <= _NO_RESIDUALS * np.abs(rows.response * rows.counts).max():
         raise FitError(EXACT_FIT)
     weights = rows.precision * rows.counts
-    columns = np.concatenate([problem.fixed, residuals[:, None] / scale], axis=1)
-    return CrossProducts(problem.structure.gram(weights, columns), weights, pilot, scale)
+    residuals /= scale
+    gram = gram_of(problem.structure, weights, problem.fixed.beside(residuals))
+    return CrossProducts(gram, weights, pilot, scale, float(weights.dot(residuals**2)))
 
 
 # A penalty needs its fit's cross-products again. Those with a long tail are large, and cheap beside a solve.
@@ -67,7 +69,7 @@ class GaussianProfile:
         rows = problem.rows
         if problem.structure.n_tail < WORTH_CHOLESKY:
             _KEPT[problem] = products
-        self._gram, self._weights, self._pilot, self._scale = products
+        self._gram, self._weights, self._pilot, self._scale, self._squares = products
         self._freedom = float(rows.counts.sum()) - restricted * problem.n_fixed
         self._constant = self._freedom * (1 + np.log(2 * math.pi * self._scale**2 / self._freedom))
         self._constant -= rows.counts.dot(np.log(rows.precision))
@@ -103,13 +105,13 @@ class GaussianProfile:
         """The last one is kept, since the search often wants its curvature next."""
         if self._last is None or self._last.covariance is not covariance:
             self._last = None  # its memory is needed
-            self._last = System(structure, gram, covariance)
+            self._last = factored(structure, gram, covariance)
         return self._last
 
     def __call__(self, covariance: Floats, others: Floats) -> Evaluation:
         problem = self.problem
         found = least_squares(problem.structure, self._gram, covariance, joint=self._restricted, factor=self._factor)
-        if found.squares < _NO_SQUARES * self._gram.dense[-1, -1]:
+        if found.squares < _NO_SQUARES * self._squares:
             raise Infeasible(EXACT_FIT)
         # The joint determinant has the sum of squares as a factor, which REML's does not.
         power = self._freedom - self._restricted
@@ -138,7 +140,5 @@ def is_exact_fit(problem: Problem, state: State) -> bool:
     if state.parameters[0] > _NO_SIGMA * most_spread:
         return False
     is_used = problem.rows.counts > 0
-    response = response[is_used]
-    fixed = problem.fixed[is_used]
-    residuals = response - fixed @ np.linalg.solve(fixed.T @ fixed, response @ fixed)
+    residuals = (response - problem.fixed @ regression(problem.fixed, 1.0 * is_used, response))[is_used]
     return bool(state.parameters[0] < _NO_SIGMA * np.sqrt(np.mean(residuals**2 * precision[is_used])))

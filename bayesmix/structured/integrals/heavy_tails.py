@@ -63,7 +63,7 @@ class Corrected(Integrated):
         self._near = State(near.fixed[:0], near.effects[own], near.dual[own], near.covariance[span, span], *near[4:])
         guide = precisions._replace(levels=[precisions.levels[position]])
         self._parts = Quadrature(alone, self._near, n_nodes, guide=guide), ScaleMixture(alone, self._near)
-        self._basis = np.linalg.qr(problem.fixed)[0]
+        self._basis = np.linalg.qr(problem.fixed.dense)[0]
 
     def on(self, problem: Problem) -> ScaleMixture:
         """The held effects belong to these rows, so others get the bound alone."""

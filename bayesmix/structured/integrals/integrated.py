@@ -83,6 +83,6 @@ class Integrated:
         if found.value < self._lowest:  # a wild trial point would be a poor start for the next mode
             self._guess = found.state
             self._lowest = found.value
-        gradient = np.concatenate([found.offset @ self.problem.fixed[:, : self._n_outer], found.parameters])
+        gradient = np.append(found.offset @ self.problem.fixed if self._n_outer else [], found.parameters)
         state = found.mode or (lambda: found.state)
         return Evaluation(found.value, found.covariance, gradient, found.weights, state, found.offset, found.shortfall)

@@ -5,6 +5,7 @@ import numpy as np
 from bayesmix.core.kernel import letter
 from bayesmix.numerics.flat_tops import FLAT_TOP, MOST_WIDENING, without_convexity
 from bayesmix.numerics.linalg.system import System
+from bayesmix.numerics.linalg.wide import system_of
 from bayesmix.numerics.minimizer import Infeasible
 from bayesmix.structured.integrals.integrated import Integral, Integrated
 from bayesmix.structured.integrals.mode import Iterate, ModeFinder
@@ -52,7 +53,7 @@ class Laplace(Integrated):
 
         def in_values() -> list[Floats]:
             structure = problem.structure
-            total = weights[:, None] * determinant.row_solutions(problem.fixed[:, :0])[0]
+            total = weights[:, None] * determinant.row_solutions(np.zeros((problem.n_rows, 0)))[0]
             total += offset[:, None] * structure.at_rows(state.effects)
             total += mode.slopes[:, None] * structure.at_rows(adjoint.effects)
             return structure.by_factor(total)
@@ -65,8 +66,7 @@ class Laplace(Integrated):
         if problem.avoids_modes and not problem.lead.has_rival_modes:
             weights, rates = without_convexity(mode.weights * problem.spread**2)
             weights = weights / problem.spread**2
-            gram = problem.structure.gram(weights, self._finder.dense)
-            return weights, rates, System(problem.structure, gram, system.covariance)
+            return weights, rates, system_of(problem.structure, weights, self._finder.free_columns, system.covariance)
         if problem.groups and mode.weights.min() < 0 and not problem.lead.has_rival_modes:
             before = problem.factor_variances(system.covariance, range(len(problem.structure.factors)))
             if (system.predictor_variances(problem.fixed, joint=False) > MOST_WIDENING * before + _NO_VARIANCE).any():
@@ -79,7 +79,7 @@ class Laplace(Integrated):
         (mode, system) = self._finder.find(guess)
         weights = np.maximum(mode.weights, 0)
         if (mode.weights < 0).any():
-            system = System(structure, structure.gram(weights, self._finder.dense), guess.covariance)
+            system = system_of(structure, weights, self._finder.free_columns, guess.covariance)
         prior = self.problem.draw_effects(guess.covariance, rng)
         noise = np.sqrt(weights) * rng.standard_normal(len(weights)) - weights * (structure.matrix @ prior)
         return mode.state.effects + prior + self._finder.solve(system, noise)[0].effects, None

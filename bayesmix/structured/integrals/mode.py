@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesmix.numerics.linalg.model_matrix import ModelMatrix
 from bayesmix.numerics.linalg.system import Coefficients, System
+from bayesmix.numerics.linalg.wide import system_of
 from bayesmix.numerics.minimizer import Infeasible
 from bayesmix.numerics.newton import STANDARD, Step, climb
 from bayesmix.structured.problem import Problem
@@ -30,24 +32,24 @@ class ModeFinder:
     def __init__(self, problem: Problem, *, free_fixed: bool) -> None:
         self.problem = problem
         self.free_fixed = free_fixed
-        self.dense = problem.fixed if free_fixed else problem.fixed[:, :0]
+        self.free_columns = problem.fixed if free_fixed else ModelMatrix.empty(problem.n_rows)
         self._held: Floats | None = None
 
     def find(self, guess: State) -> tuple[Iterate, System]:
         """Find the mode for the guess's covariance and parameters, starting near its predictor."""
-        self._held = None if self.free_fixed else self.problem.offset + self.problem.fixed.dot(guess.fixed)
+        self._held = None if self.free_fixed else self.problem.offset + self.problem.fixed @ guess.fixed
         mode, step = climb(self._first_point(guess), self._step)
         return mode, step.details
 
     def solve(self, system: System, per_row: Floats) -> tuple[Coefficients, Floats]:
         """Solve for the right side [Z X]' per_row. Also return the solution's part of the predictor."""
         structure = self.problem.structure
-        found = system.solve(structure.transposed @ per_row, self.dense.T @ per_row if self.free_fixed else None)
-        return found, structure.matrix @ found.effects + self.dense @ found.fixed
+        found = system.solve(structure.transposed @ per_row, per_row @ self.free_columns if self.free_fixed else None)
+        return found, structure.matrix @ found.effects + self.free_columns @ found.fixed
 
     def _fixed_part(self, fixed: Floats) -> Floats:
         """The offset and X beta, which is found only once if beta is held."""
-        return self.problem.offset + self.problem.fixed.dot(fixed) if self._held is None else self._held.copy()
+        return self.problem.offset + self.problem.fixed @ fixed if self._held is None else self._held.copy()
 
     def _evaluate(self, state: State) -> Iterate:
         logp, slopes, curvatures = self.problem.derivatives(state, "", "e", "ee")
@@ -82,7 +84,7 @@ class ModeFinder:
         """The maximum of the quadratic model: its effects, its change in beta, and its change in the predictor."""
         problem = self.problem
         state = point.state
-        system = System(problem.structure, problem.structure.gram(weights, self.dense), state.covariance)
+        system = system_of(problem.structure, weights, self.free_columns, state.covariance)
         random_part = state.predictor - self._fixed_part(state.fixed)
         target, reached = self.solve(system, weights * random_part + point.slopes)
         return system, target, reached - random_part

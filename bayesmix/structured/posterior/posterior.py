@@ -60,7 +60,7 @@ class StructuredPosterior(Posterior):
         for drawn, span, block in zip(found.effects, structure.spans, structure.blocks, strict=True):
             if drawn is not None:
                 effects[:, span] = (drawn[draws] @ self._to_effects[block, block].T).reshape(len(draws), -1)
-        base = problem.offset + self._variables.fixed(values) @ problem.fixed.T
+        base = problem.offset + self._variables.fixed(values) @ problem.fixed.dense.T
         roots = self._to_effects @ self._variables.root(values)
         precisions = [by_level[draws] for by_level in found.precisions]
         return Drawn(

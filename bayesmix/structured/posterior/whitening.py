@@ -57,7 +57,7 @@ class LinearWhitening(Whitening):
         self._to_effects = density.to_effects
         n_fixed = problem.n_fixed
         self._origin = frame.origin
-        fixed = Factor("fixed", np.zeros(problem.n_rows, np.int64), problem.fixed, 1)
+        fixed = Factor("fixed", np.zeros(problem.n_rows, np.int64), problem.fixed.dense, 1)
         self.structure = Structure([*problem.structure.factors, fixed][: None if n_fixed else -1], problem.n_rows)
         self._fixed = self.structure.spans[-1] if n_fixed else slice(0)
         self._base = problem.offset + problem.fixed @ mode.fixed

@@ -77,7 +77,7 @@ class PowerSolution(MixedSolution):
         problem = self.problem
         power = self.problem.family.settings["alpha"]
         objective = Clusterwise(problem, self.state)
-        scores = objective.sums(objective.marginals(self.state).scaled[:, None] * problem.fixed)
+        scores = objective.sums(objective.marginals(self.state).scaled[:, None] * problem.fixed.dense)
         weighted = Curvature(self.curvature.rows * self.row_weights, self.level_weights or None)
         # The expected curvature: the powered density keeps 1 / (1 + alpha) of the weighted information.
         bread = Information(problem, self.state, weighted).system.fixed_covariance * (1 + power)

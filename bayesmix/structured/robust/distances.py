@@ -40,7 +40,7 @@ def with_needed_rows(problem: Problem, weights: Floats, distances: Distances) ->
     """
     weights = weights * problem.rows.counts
     for _ in range(problem.n_fixed):
-        sizes, axes = np.linalg.eigh(problem.fixed.T * weights @ problem.fixed / problem.n_rows)
+        sizes, axes = np.linalg.eigh(problem.fixed.products(weights) / problem.n_rows)
         says = np.sum((problem.fixed @ axes[:, sizes < NO_INFORMATION]) ** 2, axis=1) * problem.rows.counts
         needed = np.flatnonzero(says > NO_INFORMATION * problem.n_rows)
         if not len(needed):

@@ -65,7 +65,7 @@ class Divergence:
         problem = self.problem
         structure = self.problem.structure
         weights = -self.base.tempered(self.row_fit(state), self.power, "ee")[0]
-        system = System(structure, structure.gram(weights, problem.fixed[:, :0]), state.covariance)
+        system = System(structure, structure.gram(weights), state.covariance)
         value = -system.logdet(joint=False) / 2
         gradient = -system.logdet_gradient(joint=False) / 2
         for factor, span, power in zip(structure.factors, structure.blocks, self.level_powers, strict=True):

@@ -111,7 +111,7 @@ class RobustRegression(LossEstimator):
         weights = solution.curvature.rows
         covariance = solution.information.system.fixed_covariance
         standardized = solution.first_residuals
-        movement = -problem.fixed @ (covariance @ (problem.fixed.T @ (weights * residuals)))
+        movement = problem.fixed @ -(covariance @ ((weights * residuals) @ problem.fixed))
         if first:
             (slopes,) = first(standardized, "r")
             pull = slopes / (slopes @ standardized) * np.sqrt(problem.rows.precision) / sigma

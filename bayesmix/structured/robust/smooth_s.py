@@ -105,7 +105,7 @@ class Iteration:
         (in_response,) = jacobians(by_response, problem.n_rows, nudge, is_central=False)
         moves = np.linalg.solve(np.eye(len(point)) - in_point.T, in_response.T) * self.unit
         fixed, effects = np.split(moves, self._cuts[:2])[:2]
-        return np.vecdot(problem.fixed, fixed.T) + problem.structure.matrix.multiply(effects.T).sum(axis=1)
+        return np.vecdot(problem.fixed.dense, fixed.T) + problem.structure.matrix.multiply(effects.T).sum(axis=1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -126,13 +126,13 @@ def sandwich(bread: Floats, scores: Floats) -> Floats:
 def cluster_sandwich(solution: MixedSolution) -> Floats:
     """The `sandwich` of a solution's own information and slopes."""
     problem = solution.problem
-    scores = LevelSums(problem.clusters().codes)(solution.slopes[:, None] * problem.fixed)
+    scores = LevelSums(problem.clusters().codes)(solution.slopes[:, None] * problem.fixed.dense)
     return sandwich(solution.information.system.fixed_covariance, scores)
 
 
 def _normal_system(problem: Problem, state: State) -> tuple[System, Floats]:
     weights = problem.rows.precision / state.parameters[0] ** 2
-    return System(problem.structure, problem.structure.gram(weights, problem.fixed[:, :0]), state.covariance), weights
+    return System(problem.structure, problem.structure.gram(weights), state.covariance), weights
 
 
 def normal_logdet(problem: Problem, state: State) -> float:
@@ -155,7 +155,7 @@ def regression_arrays(problem: Problem) -> tuple[Floats, Floats, Floats]:
     roots = np.sqrt(problem.rows.precision)
     origin = problem.family.typical_predictor(problem) @ problem.fixed / problem.n_rows
     return (
-        problem.fixed * roots[:, None],
+        problem.fixed.dense * roots[:, None],
         (problem.rows.response - problem.offset - problem.fixed @ origin) * roots,
         origin,
     )

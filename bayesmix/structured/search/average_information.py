@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from bayesmix.numerics.linalg.system import System
 from bayesmix.numerics.linalg.tail import WORTH_CHOLESKY
+from bayesmix.numerics.linalg.wide import system_of
 from bayesmix.structured.search.objective import Evaluation, Objective
 from bayesmix.support.arrays import Floats
 
@@ -33,7 +33,7 @@ def average_information(
     variance = state.parameters[0] ** 2 if objective.profiles_scale else 1.0
     columns = [structure.multiply(change, state.dual) for change in directions]
     moves = np.reshape(columns, (len(columns), structure.n_effects)).T
-    system = found.system() if found.system else System(structure, structure.gram(weights, problem.fixed), covariance)
-    pulled = system.solve(structure.gram_times(weights, moves), system.gram.cross.T @ moves).dual
+    system = found.system() if found.system else system_of(structure, weights, problem.fixed, covariance)
+    pulled = system.solve(structure.gram_times(weights, moves), system.gram.crossed(moves)).dual
     information = variance / 2 * moves.T @ pulled
     return information, np.zeros((0, 0)) if objective.profiles_fixed else np.linalg.inv(system.fixed_covariance)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayesmix.numerics.linalg.system import System
+from bayesmix.numerics.linalg.wide import system_of
 from bayesmix.numerics.robust_scale import robust_scale
 from bayesmix.structured.information import LEAST_LEVEL_WEIGHT
 from bayesmix.structured.problem import Problem
@@ -34,8 +34,8 @@ def weighted_fit(
         scales = [np.maximum(own, LEAST_LEVEL_WEIGHT) ** -0.5 for own in level_weights]
         structure, roots = structure.rescaled(scales), structure.spread(scales)
     weighted = slopes + weights * (state.predictor - problem.offset - problem.fixed @ state.fixed)
-    system = System(structure, structure.gram(weights, problem.fixed), state.covariance)
-    found = system.solve(structure.transposed @ weighted, problem.fixed.T @ weighted if joint else None)
+    system = system_of(structure, weights, problem.fixed, state.covariance)
+    found = system.solve(structure.transposed @ weighted, weighted @ problem.fixed if joint else None)
     fixed = state.fixed + found.fixed
     effects = found.effects * roots
     return state._replace(
@@ -70,7 +70,7 @@ def robust_state(problem: Problem) -> State:
     structure = problem.structure
     zeros = np.zeros(problem.structure.n_effects)
     family = problem.family
-    fixed = problem.fixed.T @ family.typical_predictor(problem) / problem.n_rows
+    fixed = family.typical_predictor(problem) @ problem.fixed / problem.n_rows
     predictor = problem.predictor(fixed, zeros)
     spread = problem.spread
     problem = problem.with_response(family.linked_response(problem.rows))

@@ -21,7 +21,7 @@ def regression_start(problem: Problem) -> State:
     zeros = np.zeros(problem.structure.n_effects)
     # Under some links a line can leave the family's range, and so can an offset. One of the extremes then clears it.
     for target in (typical, typical.mean(), typical.max(), typical.min()):
-        fixed = problem.fixed.T @ np.broadcast_to(target, typical.shape) / problem.n_rows
+        fixed = np.broadcast_to(target, typical.shape) @ problem.fixed / problem.n_rows
         state = no_effects(problem, fixed, _scan(problem, problem.predictor(fixed, zeros)))
         (logp,) = problem.derivatives(state, "")
         if np.isfinite(logp).all():
