@@ -26,6 +26,7 @@ from bayesmix.formula.groups import find_levels
 from bayesmix.formula.new_rows import columns_of
 from bayesmix.formula.recipe import numbers
 from bayesmix.formula.time_steps import whole_times
+from bayesmix.numerics.linalg.model_matrix import as_dense
 from bayesmix.structured.hooks import ErrorSeries, NewErrors
 from bayesmix.structured.integrals.correlated import Correlated, CorrelatedProfile, CorrelatedSolution
 from bayesmix.structured.integrals.given_all_rows import given_all_rows, normal_given_all_rows
@@ -120,7 +121,7 @@ class SeriesErrors(Series, NormalEffects, ErrorSeries[Problem]):
         if not self.scale:
             return sds
         columns = columns_of(design.further["sigma"], new_data, ())
-        centred = np.column_stack([columns.offset, columns.fixed[:, 1:]]) - self.scale.means
+        centred = np.column_stack([columns.offset, as_dense(columns.fixed)[:, 1:]]) - self.scale.means
         return sds * np.exp(centred[:, 0] + parameters[..., parameters.shape[-1] - self.n_slopes :] @ centred[:, 1:].T)
 
     def new_errors(self, design: Design, new_data: pd.DataFrame | None) -> NewErrors:

@@ -119,12 +119,13 @@ def _levels_first(matrix: Matrix, norms: Floats, layers: Layers) -> Basis:
     return Basis(ModelMatrix(rest.values.rest, levels), transform[kept][:, np.argsort(order)].toarray(), kept.tolist())
 
 
-def outside_row_space(matrix: Floats, basis: Basis, new: Floats) -> tuple[Booleans, Booleans]:
+def outside_row_space(matrix: Floats | Matrix, basis: Basis, new: Floats) -> tuple[Booleans, Booleans]:
     """Which new rows break a linear relation among the matrix's columns, and which columns those relations tie."""
     dropped = np.setdiff1d(np.arange(matrix.shape[1]), basis.kept)
     involved = np.zeros(matrix.shape[1], bool)
     if not len(dropped):
         return np.zeros(len(new), bool), involved
+    matrix = as_dense(matrix)
     coordinates = (matrix[:, dropped].T @ basis.values).T / len(matrix)
     relations = basis.transform @ coordinates
     kept = new[:, basis.kept]

@@ -18,6 +18,8 @@ from bayesmix.formula.recipe import Predictors, Recipe, keep_rows, merge, note_g
 from bayesmix.formula.response import Response, code_categories, code_censoring, code_response
 from bayesmix.formula.sizes import check_correlated
 from bayesmix.formula.smooths import Curve
+from bayesmix.numerics.linalg.model_matrix import as_dense
+from bayesmix.numerics.linalg.sparse import Matrix
 from bayesmix.support.arrays import Booleans, Floats, Integers
 from bayesmix.support.messages import listing, warn
 
@@ -104,7 +106,12 @@ class Design:
     @property
     def fixed_values(self) -> Floats:
         """X, in the user's units."""
-        return self.predictors.fixed[:, self.fixed.kept]
+        return as_dense(self.stored_values)
+
+    @property
+    def stored_values(self) -> Floats | Matrix:
+        """The same, which is sparse if it is wide."""
+        return self.predictors.stored[:, self.fixed.kept]
 
     @property
     def columns_by_term(self) -> dict[str, list[int]]:

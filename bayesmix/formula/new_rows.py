@@ -12,6 +12,7 @@ from bayesmix.formula.columns import as_frame, pick
 from bayesmix.formula.design import Design, Grouping
 from bayesmix.formula.groups import Levels, find_levels
 from bayesmix.formula.recipe import Predictors, keep_rows, merge, note_gaps, read
+from bayesmix.numerics.linalg.sparse import Matrix
 from bayesmix.support.arrays import Booleans, Floats, Integers
 from bayesmix.support.messages import listing, warn
 
@@ -32,7 +33,7 @@ class Columns(NamedTuple):
 
     index: pd.Index
     offset: Floats
-    fixed: Floats
+    fixed: Floats | Matrix
     terms: list[FactorColumns]
 
     def predictor(self, fixed: Floats, effects: list[Floats]) -> Floats:
@@ -57,7 +58,7 @@ def columns_of(design: Design, new_data: Any, chosen: Collection[str], *, draws_
         terms.append(
             FactorColumns(values * (is_chosen or draws_effects), grouping.codes, np.full(len(values), is_chosen))
         )
-    return Columns(design.index, design.predictors.offset, design.fixed_values, terms)
+    return Columns(design.index, design.predictors.offset, design.stored_values, terms)
 
 
 def _is_chosen(grouping: Grouping, chosen: Collection[str]) -> bool:
@@ -157,7 +158,7 @@ def codes_among(levels: Levels, columns: list[pd.Series]) -> Integers:
 
 def warn_of_undetermined(design: Design, new: Floats, index: pd.Index) -> None:
     """Warn about rows outside the row space of X: their predictions depend on which columns were dropped."""
-    rows, columns = outside_row_space(design.predictors.fixed, design.fixed, new)
+    rows, columns = outside_row_space(design.predictors.stored, design.fixed, new)
     if rows.any():
         terms = [name for name, own in design.columns_by_term.items() if columns[own].any() and name != "Intercept"]
         warn(

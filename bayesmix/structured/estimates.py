@@ -55,7 +55,7 @@ class Unknowns(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, state: State) -> "Unknowns":
-        return cls(problem.fixed_transform @ state.fixed, covariances(problem, state), state.parameters)
+        return cls(problem.coefficients(state.fixed), covariances(problem, state), state.parameters)
 
 
 class Listing(NamedTuple):

@@ -13,6 +13,7 @@ from bayesmix.core.observations import FixedSpan, Observations
 from bayesmix.core.parameters import Parameter
 from bayesmix.formula.design import Design
 from bayesmix.numerics.linalg.model_matrix import ModelMatrix
+from bayesmix.numerics.linalg.sparse import Matrix
 from bayesmix.numerics.linalg.structure import Factor, Structure
 from bayesmix.structured.hooks import ErrorSeries, Lead, LinkedFamily
 from bayesmix.structured.state import Block, State
@@ -108,6 +109,15 @@ class Problem(Observations):
             span = self.structure.blocks[factor]
             variances += np.vecdot(values @ covariance[span, span], values)
         return variances.clip(0)
+
+    def coefficients(self, fixed: Floats) -> Floats:
+        """Beta, in the user's units."""
+        return self._to_coefficients @ fixed
+
+    @cached_property
+    def _to_coefficients(self) -> Floats | Matrix:
+        """Standard errors need a product for each coefficient, and with many levels it is nearly all zeros."""
+        return Matrix(self.fixed_transform) if self.fixed.levels else self.fixed_transform
 
     def in_users_units(self, by_factor: Sequence[Floats]) -> list[Floats]:
         """Each factor's effects, which have their terms along the last axis."""

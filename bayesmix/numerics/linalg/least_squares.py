@@ -47,7 +47,7 @@ def by_system(system: System, *, joint: bool) -> LeastSquares:
     dual = dual / -last[-1]
     logdet = system.logdet(joint=joint)
     gradient = system.logdet_gradient(joint=joint)
-    return LeastSquares(1 / last[-1], -system.structure.outer(dual, dual), logdet, gradient, last / last[-1], dual)
+    return LeastSquares(1 / last[-1], system.structure.outer(-dual, dual), logdet, gradient, last / last[-1], dual)
 
 
 @compiled

@@ -226,14 +226,25 @@ class Planner:
         pattern = _pattern(sizes, self.corner[nodes], heights, rows, False)
         order = _ranges(self.first[nodes], sizes)
 
-        index = np.argsort(order).astype(np.int32)[self._index]
-        if self._is_present is not None:
-            index[~np.repeat(self._is_present, self._widths, axis=1)] = -1
-        columns = np.argsort(index, axis=1)[:, -int((index >= 0).sum(axis=1).max()) :]
-        index = np.take_along_axis(index, columns, 1)
+        columns = self._present_columns()
+        index = np.argsort(order).astype(np.int32)[np.take_along_axis(self._index, columns, 1)]
+        index[columns < 0] = -1
+        rising = np.argsort(index, axis=1)
+        index = np.take_along_axis(index, rising, 1)
+        columns = np.take_along_axis(columns, rising, 1)
         least = np.where(index < 0, index[:, -1:], index).min(axis=1, keepdims=True).clip(0)
-        index, columns = np.where(index < 0, least, index), np.where(index < 0, -1, columns)
-        return Plan(pattern, pattern, int(sizes.max()), index, None, order, columns)
+        return Plan(pattern, pattern, int(sizes.max()), np.where(index < 0, least, index), None, order, columns)
+
+    def _present_columns(self) -> Integers:
+        """For each row, the columns of ``index`` that are present in it, padded with -1."""
+        if self._is_present is None:
+            return np.broadcast_to(np.arange(self._index.shape[1]), self._index.shape)
+        counts = self._is_present @ self._widths
+        factors = np.nonzero(self._is_present)[1]
+        columns = np.full((len(counts), counts.max()), -1)
+        is_filled = np.arange(counts.max()) < counts[:, None]
+        columns[is_filled] = _ranges(_starts(self._widths)[factors], self._widths[factors])
+        return columns
 
 
 def _pattern(sizes: Integers, corner: Integers, heights: Integers, rows: Integers, is_one_factor: bool) -> Pattern:

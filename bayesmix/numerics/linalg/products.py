@@ -31,26 +31,26 @@ def accumulate(pattern: Pattern, index: Integers, value: Floats, weights: Floats
 
 @compiled
 def accumulate_cross(
-    index: Integers, value: Floats, weights: Floats, dense: Floats, weighted: Floats, cross: Floats
+    starts: Integers, columns: Integers, values: Floats, weights: Floats, dense: Floats, weighted: Floats, cross: Floats
 ) -> None:
-    """Write WX to ``weighted``, and add Z'WX to ``cross``."""
+    """Write WX to ``weighted``, and add Z'WX to ``cross``. Z is in compressed rows."""
     for i in range(dense.shape[0]):
         for c in range(dense.shape[1]):
             weighted[i, c] = weights[i] * dense[i, c]
-        for a in range(index.shape[1]):
-            row = index[i, a]
-            entry = value[i, a]
-            for c in range(dense.shape[1] if entry else 0):
-                cross[row, c] += entry * weighted[i, c]
+        for entry in range(unsigned(starts[i]), unsigned(starts[i + 1])):
+            row = unsigned(columns[entry])
+            value = values[entry]
+            for c in range(dense.shape[1]):
+                cross[row, c] += value * weighted[i, c]
 
 
 @compiled_sums
-def add_product(index: Integers, value: Floats, effects: Floats, total: Floats) -> None:
-    """Add Z times the effects to ``total``."""
-    for i in range(index.shape[0]):
+def add_product(starts: Integers, columns: Integers, values: Floats, effects: Floats, total: Floats) -> None:
+    """Add Z times the effects to ``total``. Z is in compressed rows."""
+    for i in range(len(total)):
         own = total[i]
-        for a in range(index.shape[1]):
-            own += value[i, a] * effects[unsigned(index[i, a])]
+        for entry in range(unsigned(starts[i]), unsigned(starts[i + 1])):
+            own += values[entry] * effects[unsigned(columns[entry])]
         total[i] = own
 
 

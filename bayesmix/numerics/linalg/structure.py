@@ -97,14 +97,17 @@ class Structure:
             for j in range(factors[f].size):
                 self._index[:, column] = self.spans[f].start + factors[f].codes * factors[f].size + j
                 column += 1
-        self._value = self._stacked(self.factors)
+        is_present = self._presence()
+        self._is_entry = None
         row_starts = np.arange(n_rows + 1, dtype=np.int32) * self.size
-        self.matrix = sparse.csr_array(
-            (self._value.ravel(), self._index.ravel(), row_starts), shape=(n_rows, self.n_effects)
-        )
+        if is_present is not None:
+            self._is_entry = np.repeat(is_present, [factors[f].size for f in order], axis=1)
+            row_starts[1:] = np.cumsum(np.count_nonzero(self._is_entry, axis=1))
+        entries = self._entries(self._stacked(self.factors)), self._entries(self._index), row_starts
+        self.matrix = sparse.csr_array(entries, shape=(n_rows, self.n_effects))
         self.transposed = self.matrix.T
         shapes = np.array([(factors[f].size, factors[f].n_levels, corners[f]) for f in order], np.int64).reshape(-1, 3)
-        self.planner = Planner(self._index, shapes[:, 0], shapes[:, 1], shapes[:, 2], len(chain), self._presence())
+        self.planner = Planner(self._index, shapes[:, 0], shapes[:, 1], shapes[:, 2], len(chain), is_present)
 
     def _presence(self) -> Booleans | None:
         ordered = [self.factors[f] for f in self._order]
@@ -112,6 +115,10 @@ class Structure:
             return None
         is_present = np.column_stack([factor.values.any(axis=1) | (factor.n_levels > 1) for factor in ordered])
         return None if is_present.all() else is_present
+
+    def _entries(self, by_row: Floats) -> Floats:
+        """Those that `matrix` stores."""
+        return by_row.ravel() if self._is_entry is None else by_row[self._is_entry]
 
     def like(self, factors: Sequence[Factor], n_rows: int) -> "Structure":
         """Other factors, solved in the same way."""
@@ -151,18 +158,18 @@ class Structure:
         """Each row's effects, as the plan numbers them, and its values in them."""
         index = self.plan.index
         columns = self.plan.columns
-        return index, self._value if columns is None else np.take_along_axis(self._value, columns, 1) * (columns >= 0)
+        value = self.matrix.data.reshape(self._index.shape) if self._is_entry is None else self._stacked(self.factors)
+        return index, value if columns is None else np.take_along_axis(value, columns, 1) * (columns >= 0)
 
     def with_values(self, values: Sequence[Floats]) -> "Structure":
         """The same pattern with other entries."""
         changed = copy.copy(self)
         changed.factors = tuple(factor._replace(values=new) for factor, new in zip(self.factors, values, strict=True))
-        changed._value = self._stacked(changed.factors)
         vars(changed).pop("by_row", None)
         # Copies skip SciPy's checks of the pattern, which cost more than a small solve.
         changed.matrix = copy.copy(self.matrix)
         changed.transposed = copy.copy(self.transposed)
-        changed.matrix.data = changed.transposed.data = changed._value.ravel()
+        changed.matrix.data = changed.transposed.data = self._entries(self._stacked(changed.factors))
         return changed
 
     def rescaled(self, by_level: Sequence[Floats]) -> "Structure":
@@ -186,24 +193,20 @@ class Structure:
         dense = as_columns(dense)
         weighted = np.empty(dense.shape)
         cross = np.zeros((self.n_effects, dense.shape[1]))
-        products.accumulate_cross(self._index, self._value, weights, dense, weighted, cross)
+        products.accumulate_cross(*self._compressed, weights, dense, weighted, cross)
         if dense.shape[1] < _WIDE or weights.min() < 0:
             return Gram(panels, tail, cross, dense.T.dot(weighted))
         np.multiply(dense, np.sqrt(weights)[:, None], out=weighted)
         return Gram(panels, tail, cross, weighted.T.dot(weighted))
 
-    def gram_times(self, weights: Floats, effects: Floats) -> Floats:
-        """Z'WZ times columns of effects."""
-        (index, value) = self.by_row
-        plan = self.plan
-        row_starts = np.arange(len(index) + 1, dtype=np.int32) * index.shape[1]
-        matrix = sparse.csr_array((value.ravel(), index.ravel(), row_starts), self.matrix.shape)
-        return plan.restored(matrix.T @ (weights[:, None] * (matrix @ plan.ordered(effects))))
+    @property
+    def _compressed(self) -> tuple[Integers, Integers, Floats]:
+        return self.matrix.indptr, self.matrix.indices, self.matrix.data
 
     def add_effects(self, effects: Floats, total: Floats) -> Floats:
         """Add Z times the effects to ``total``, in place."""
         assert (effects.shape, total.shape) == ((self.n_effects,), (len(self._index),))  # the loop checks no bounds
-        products.add_product(self._index, self._value, np.ascontiguousarray(effects), total)
+        products.add_product(*self._compressed, np.ascontiguousarray(effects), total)
         return total
 
     def quadratic_forms(self, panels: Floats, tail: Floats) -> Floats:

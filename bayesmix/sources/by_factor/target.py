@@ -124,4 +124,4 @@ class FactorTarget(Target):
         design = self._terms.design
         assert self._predictions.new is not None
         undropped = self._predictions.new.undropped()
-        return outside_row_space(design.predictors.fixed, design.fixed, combine(undropped))[0]
+        return outside_row_space(design.predictors.stored, design.fixed, combine(undropped))[0]

@@ -121,7 +121,7 @@ class GaussianProfile:
         def state() -> State:
             variance = found.squares / self._freedom * self._scale**2
             fixed = self._pilot - self._scale * found.combination[:-1]
-            effects = problem.structure.multiply(self._scale * covariance, found.dual)
+            effects = problem.structure.multiply(covariance, self._scale * found.dual)
             dual = found.dual * (self._scale / variance)
             predictor = problem.predictor(fixed, effects)
             return State(fixed, effects, dual, covariance * variance, np.sqrt([variance]), predictor)

@@ -1,11 +1,10 @@
 """A likelihood's curvature from one solve, where differencing its gradient would take an evaluation a parameter."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from bayesmix.numerics.linalg.tail import WORTH_CHOLESKY
 from bayesmix.numerics.linalg.wide import system_of
+from bayesmix.structured.search.free_matrices import FreeMatrices
 from bayesmix.structured.search.objective import Evaluation, Objective
 from bayesmix.support.arrays import Floats
 
@@ -19,21 +18,21 @@ def is_worth_information(objective: Objective, dimension: int) -> bool:
 
 
 def average_information(
-    objective: Objective, covariance: Floats, found: Evaluation, directions: Iterable[Floats]
+    objective: Objective, covariance: Floats, found: Evaluation, directions: Floats
 ) -> tuple[Floats, Floats]:
-    """The working linear model's, along these changes of G (Gilmour, Thompson and Cullis, 1995); and that of beta.
+    """The working linear model's, along these changes of the free matrices; and that of beta.
 
-    It is the mean of the observed and the expected information, in which the traces cancel. Beta's is empty if the
-    objective profiles it out.
+    It is the mean of the observed and the expected information, in which the traces cancel (Gilmour, Thompson and
+    Cullis, 1995). Beta's is empty if the objective profiles it out.
     """
     problem = objective.problem
     state = found.state()
     weights = np.abs(found.weights)
     structure = problem.structure
     variance = state.parameters[0] ** 2 if objective.profiles_scale else 1.0
-    columns = [structure.multiply(change, state.dual) for change in directions]
-    moves = np.reshape(columns, (len(columns), structure.n_effects)).T
+    moves = FreeMatrices(problem.blocks).times(directions, structure, state.dual)
     system = found.system() if found.system else system_of(structure, weights, problem.fixed, covariance)
-    pulled = system.solve(structure.gram_times(weights, moves), system.gram.crossed(moves)).dual
+    on_effects = structure.transposed @ (weights[:, None] * (structure.matrix @ moves))
+    pulled = system.solve(on_effects, system.gram.crossed(moves)).dual
     information = variance / 2 * moves.T @ pulled
     return information, np.zeros((0, 0)) if objective.profiles_fixed else np.linalg.inv(system.fixed_covariance)

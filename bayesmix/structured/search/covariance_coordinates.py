@@ -8,6 +8,7 @@ from scipy.linalg import block_diag, lapack
 
 from bayesmix.numerics.minimizer import Trial
 from bayesmix.structured.search.average_information import average_information
+from bayesmix.structured.search.free_matrices import FreeMatrices
 from bayesmix.structured.search.objective import Objective
 from bayesmix.structured.state import Block
 from bayesmix.support.arrays import Floats
@@ -27,37 +28,6 @@ class Spectrum(NamedTuple):
     def of(cls, matrix: Floats, rank: int) -> "Spectrum":
         variances, axes, _ = lapack.dsyev(matrix)  # NumPy's checks would cost more than this
         return cls(axes[:, ::-1], np.maximum(variances[::-1][:rank], 0))
-
-
-class FreeMatrices:
-    """The blocks' free matrices on one diagonal. With smooths that is far smaller than G, which repeats them."""
-
-    def __init__(self, blocks: Sequence[Block]) -> None:
-        self.size = 0
-        self._whole = blocks[-1].span.stop if blocks else 0
-        self.spans = []
-        for block in blocks:
-            self.spans.append(slice(self.size, self.size + block.size))
-            self.size += block.size
-        if self.size < self._whole:
-            cells = np.arange(self.size**2).reshape(self.size, -1)
-            pairs = list(zip(blocks, self.spans, strict=True))
-            self._sources = np.concatenate([np.tile(cells[own, own].ravel(), b.repeats) for b, own in pairs])
-            places = [np.add(np.nonzero(b.expand(np.ones((b.size, b.size)))), b.span.start) for b in blocks]
-            self._cells = np.ravel_multi_index(tuple(np.hstack(places)), (self._whole, self._whole))
-
-    def expand(self, matrix: Floats) -> Floats:
-        if self.size == self._whole:
-            return matrix
-        whole = np.zeros((self._whole, self._whole))
-        whole.put(self._cells, matrix.take(self._sources))
-        return whole
-
-    def slope(self, gradient: Floats) -> Floats:
-        """From the gradient in G."""
-        if self.size == self._whole:
-            return gradient
-        return np.bincount(self._sources, gradient.take(self._cells), self.size**2).reshape(self.size, -1)
 
 
 class RootCoordinates:
@@ -117,7 +87,7 @@ class RootCoordinates:
         root = self._root(point)
         (rows, columns) = np.divmod(self._cells, max(self._free.size, 1))
         halves = (self._axes[:, rows] * self._scales).T[:, :, None] * root[:, columns].T[:, None, :]
-        directions = map(self._free.expand, halves + halves.mT)
+        directions = halves + halves.mT
         in_covariance, in_beta = average_information(objective, self.covariance(point), trial.details, directions)
         slope = self._axes.T @ self._free.slope(trial.details.covariance_gradient) @ self._axes
         bend = 2 * slope[np.ix_(rows, rows)] * np.equal.outer(columns, columns) * np.outer(self._scales, self._scales)

@@ -9,7 +9,8 @@ from bayesmix.numerics.minimizer import Infeasible
 from bayesmix.structured.problem import Problem
 from bayesmix.structured.search.average_information import average_information, is_worth_information
 from bayesmix.structured.search.boundary import Position
-from bayesmix.structured.search.covariance_coordinates import FreeMatrices, Spectrum
+from bayesmix.structured.search.covariance_coordinates import Spectrum
+from bayesmix.structured.search.free_matrices import FreeMatrices
 from bayesmix.structured.search.objective import Objective
 from bayesmix.structured.state import Block
 from bayesmix.support.arrays import Floats
@@ -64,9 +65,7 @@ def flat_unknowns(objective: Objective, position: Position) -> tuple[list[int], 
             is_flat = np.ones(len(directions), bool)
             if is_screened := len(problem.parameters) == first and is_worth_information(objective, len(directions)):
                 # Whatever leaves the responses' covariance alone has no average information either.
-                is_flat = involved(
-                    average_information(objective, covariance, found, map(free.expand, changes))[0], _FLAT
-                )
+                is_flat = involved(average_information(objective, covariance, found, changes)[0], _FLAT)
             if is_flat.any() and not (is_screened and problem.structure.probes):  # whose noise would hide flatness
                 (here,) = slopes(np.zeros(len(directions)))
                 (hessian,) = jacobians(slopes, len(directions), _STEP, is_central=False)

@@ -99,7 +99,7 @@ def _lines(objective: Objective, best: Optimum) -> Iterator[Ray]:
 
     is_costly = problem.structure.n_tail >= WORTH_CHOLESKY or (has_others and problem.n_rows > _MOST_ROWS)
     if blocks and (is_costly or sum(block.size for block in problem.blocks) > _MOST_AXES):
-        floor = sum(embedded(block, np.eye(block.size) * resolution / 10) for block, resolution in blocks)
+        floor = np.diag(np.repeat(best.position.resolutions / 10, [b.size * b.repeats for b in problem.blocks]))
         yield Ray(0 * covariance, covariance + floor, _JOINT, 1.0)
         return
     steps = _COARSE if has_others or problem.n_rows > _MOST_ROWS else _FINE
