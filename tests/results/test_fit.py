@@ -181,6 +181,8 @@ with numba.core.event.install_recorder("numba:compiler_lock") as recorder:
     for terms in ["(1 | BROOD)", "(1 | LOCATION/BROOD)", "(1 | YEAR) + (1 | LOCATION)", "s(HEIGHT)"]:
         for family in ["gaussian", "poisson"]:
             bmx.caic(bmx.Model(f"TICKS ~ {terms}", data[::-1], family).fit())
+    bmx.Model("TICKS ~ (1 | BROOD)", data, errors=bmx.AR()).fit("reml")
+    bmx.Model("TICKS ~ C(BROOD) + (1 | YEAR)", data).fit("reml")
 print(len(recorder.buffer))
 """
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout == "0\n"
