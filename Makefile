@@ -34,6 +34,7 @@ notebooks: $(VENV)/.installed-docs
 bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/scale.py
+	$(BIN)/python benchmarks/levels.py
 	$(BIN)/python benchmarks/graphs.py
 	$(BIN)/python benchmarks/families.py
 	$(BIN)/python benchmarks/posteriors.py

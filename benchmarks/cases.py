@@ -44,12 +44,18 @@ CASES = {
     "AIDS, 21 gammas": Case("aids", AIDS, "gamma", {"lme4": "fit"}, 1 / 20),
     "60,000 pupils by 12,000 teachers": Case("pupils", CROSSED, "analytic", {"lme4": "fit", "GPBoost": "fit"}, 3),
     "10,000 users by 10,000 items": Case("ratings", CROSSED, "analytic", {"GPBoost": "fit"}, 1),
+    "12,000 users by 9,000 items": Case("unequal ratings", CROSSED, "analytic", {"GPBoost": "fit"}, 1),
     "5,000 users by 3,000 items": Case("fewer ratings", CROSSED, "analytic", {"GPBoost": "fit"}, 1),
     "5,000 by 3,000, binary": Case("binary ratings", CROSSED, "yu_yau", {"GPBoost": "fit"}, 1, "bernoulli"),
     "72 covariance parameters": Case(
         "maximal", "y ~ a*b*c + (a*b*c | s) + (a*b*c | i)", "analytic", {"lme4": "fit"}, 10
     ),
     "300 fixed effects, Poisson": Case("wide", "y ~ f + (1 | g)", "yu_yau", {"glmmTMB": "fit"}, 2, "poisson"),
+    "3,000 fixed levels": Case("many levels", "y ~ x + f + (1 | g)", "analytic", {"glmmTMB": "fit"}, 2),
+    "300 subjects by 8 visits": Case("trial", "y ~ arm * visit", "unstructured", {"glmmTMB": "unstructured"}, 3),
+    "1,000 subjects by 10 visits": Case(
+        "larger trial", "y ~ arm * visit", "unstructured", {"glmmTMB": "unstructured"}, 3
+    ),
     "40 smooths": Case("curves", "y ~ s(x, by=f)", "analytic", {"bam": "fit"}, 1),
 }
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pymc as pm
-from graphs import LOGLIK_GAP, launch, show, verdict
+from graphs import LOGLIK_GAP, launch, show, speed_verdict
 from threadpoolctl import threadpool_limits
 
 import bayesmix as bmx
@@ -54,7 +54,7 @@ def main() -> None:
         "r_call": f"clmm({SOUP}, data = d)",
         "factors": ["SURENESS", "RESP", "PROD"],
     }
-    show("data", "family", "seconds", "the peer's", "times the peer's", "target")
+    show("data", "family", "seconds", "the peer's", "speed-up", "target")
     show(*["---"] * 6)
     for name, family, change in CASES:
         case = published[name]
@@ -69,7 +69,7 @@ def main() -> None:
             continue
         if not abs(loglik - theirs.loglik) <= LOGLIK_GAP:
             sys.exit(f"The answers disagree for {name}: {loglik} and {theirs.loglik}")
-        show(*cells, f"{theirs.fit:.2g}", f"{seconds / theirs.fit:.2f}", verdict(seconds / theirs.fit, 1))
+        show(*cells, f"{theirs.fit:.2g}", f"{theirs.fit / seconds:.2g}", speed_verdict(theirs.fit / seconds, 1))
 
 
 if __name__ == "__main__":

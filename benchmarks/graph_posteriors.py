@@ -14,7 +14,7 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
-from graphs import ONE_THREAD, show, verdict
+from graphs import ONE_THREAD, show, speed_verdict, verdict
 from scale import timed
 from scipy.special import expit
 from threadpoolctl import threadpool_limits
@@ -96,12 +96,12 @@ def report_beside_nutpie() -> None:
     if not importlib.util.find_spec("nutpie"):
         print("Skipped: nutpie is not installed.")
         return
-    show("graph", "run", "our seconds", "nutpie's", "times as fast", "target", "our effective draws", "nutpie's")
+    show("graph", "run", "our seconds", "nutpie's", "speed-up", "target", "our effective draws", "nutpie's")
     show(*["---"] * 8)
     for name, (_, target) in GRAPHS.items():
         (cold, warm, size), (their_cold, their_warm, their_size) = (measure(name, s) for s in ("integrated", "nutpie"))
         ratio = their_warm / warm
-        met = f"{target}: {'met' if ratio >= target else 'missed'}"
+        met = speed_verdict(ratio, target)
         show(name, "warm", f"{warm:.2f}", f"{their_warm:.2f}", f"{ratio:.1f}", met, f"{size:.0f}", f"{their_size:.0f}")
         show("", "cold", f"{cold:.1f}", f"{their_cold:.1f}", f"{their_cold / cold:.1f}", "", "", "")
 

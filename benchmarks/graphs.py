@@ -21,8 +21,8 @@ NOT_INSTALLED = 3  # the exit status of glmmtmb.R without glmmTMB
 # The most that each may be.
 MEGABYTES = 2048
 GROWTH = 15
-TIMES_PEER = 3
 LOGLIK_GAP = 0.01
+LEAST_SPEED_UP = 1 / 3
 
 
 class Timing(NamedTuple):
@@ -141,6 +141,10 @@ def verdict(value: float, limit: float) -> str:
     return f"{limit:g}: {'met' if value <= limit else 'missed'}"
 
 
+def speed_verdict(speed_up: float, least: float) -> str:
+    return f"{least:.3g}: {'met' if speed_up >= least else 'missed'}"
+
+
 def show(*cells: str) -> None:
     print(f"| {' | '.join(cells)} |", flush=True)
 
@@ -163,7 +167,7 @@ def report_large() -> None:
 
 
 def report_beside_peer() -> None:
-    show("case", "program", "fit, seconds", "with cAIC", "peak MB", "times glmmTMB's", "target", "log-likelihood gap")
+    show("case", "program", "fit, seconds", "with cAIC", "peak MB", "speed-up", "target", "log-likelihood gap")
     show(*["---"] * 8)
     disagreements = []
     for rows, groups in GROUPS.items():
@@ -175,9 +179,9 @@ def report_beside_peer() -> None:
             show(*cells)
             show("", "glmmTMB", "skipped: not installed")
             continue
-        ratio = ours.fit / theirs.fit
+        ratio = theirs.fit / ours.fit
         gap = ours.loglik - theirs.loglik
-        show(*cells, f"{ratio:.3g}", verdict(ratio, TIMES_PEER), f"{gap:.1g}")
+        show(*cells, f"{ratio:.3g}", speed_verdict(ratio, LEAST_SPEED_UP), f"{gap:.1g}")
         show("", "glmmTMB", f"{theirs.fit:.3g}", "", f"{theirs.megabytes:.0f}", "", "", "")
         if not abs(gap) <= LOGLIK_GAP:  # NaN disagrees too
             disagreements.append(label)

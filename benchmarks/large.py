@@ -47,21 +47,48 @@ def wide() -> pd.DataFrame:
     return pd.DataFrame({"y": rng.poisson(np.exp(log_mean)), "f": np.char.add("f", level.astype(str)), "g": group})
 
 
-def curves() -> pd.DataFrame:
-    """Forty sine waves of 50 rows, each with its own phase."""
+def many_levels() -> pd.DataFrame:
+    """40,000 rows, with a factor of 3,000 levels crossed with one of 200."""
     rng = np.random.default_rng(0)
-    level = np.arange(40).repeat(50)
+    group = rng.integers(200, size=40_000)
+    level = rng.integers(3000, size=40_000)
+    x = rng.normal(size=40_000)
+    y = rng.normal(x + rng.normal(size=3000)[level] + rng.normal(size=200)[group])
+    return pd.DataFrame({"y": y, "x": x, "f": np.char.add("f", level.astype(str)), "g": group})
+
+
+def trial(n_subjects: int, n_visits: int) -> pd.DataFrame:
+    """Two arms, whose errors grow and lose their correlation from visit to visit. 15% of the visits are missed."""
+    rng = np.random.default_rng(0)
+    visits = np.arange(n_visits)
+    sds = np.linspace(1, 2, n_visits)
+    covariance = (0.3 + 0.7 * 0.6 ** np.abs(np.subtract.outer(visits, visits))) * np.outer(sds, sds)
+    y = rng.multivariate_normal(0 * sds, covariance, n_subjects, method="cholesky")
+    data = pd.DataFrame({"y": y.ravel(), "arm": rng.choice(["a", "b"], n_subjects).repeat(n_visits)})
+    data["subject"] = np.char.add("s", np.arange(n_subjects).astype(str)).repeat(n_visits)
+    data["visit"] = np.tile(np.char.add("v", visits.astype(str)), n_subjects)
+    return data[rng.random(len(data)) > 0.15]
+
+
+def curves(n_levels: int = 40) -> pd.DataFrame:
+    """Sine waves of 50 rows, each with its own phase."""
+    rng = np.random.default_rng(0)
+    level = np.arange(n_levels).repeat(50)
     x = rng.random(len(level))
-    y = rng.normal(np.sin(6 * x + rng.normal(size=40)[level]), 0.3)
+    y = rng.normal(np.sin(6 * x + rng.normal(size=n_levels)[level]), 0.3)
     return pd.DataFrame({"y": y, "x": x, "f": np.char.add("f", level.astype(str))})
 
 
 DESIGNS = {
     "pupils": pupils,
     "ratings": lambda: ratings(200_000, 10_000, 10_000),
+    "unequal ratings": lambda: ratings(200_000, 12_000, 9000),
     "fewer ratings": lambda: ratings(100_000, 5000, 3000),
     "binary ratings": lambda: ratings(100_000, 5000, 3000, is_binary=True),
     "maximal": maximal,
     "wide": wide,
+    "many levels": many_levels,
+    "trial": lambda: trial(300, 8),
+    "larger trial": lambda: trial(1000, 10),
     "curves": curves,
 }

@@ -18,6 +18,12 @@ by_glmmtmb <- function() {
   c(-fit$fit$objective, NA)
 }
 
+by_unstructured <- function() {  # with its standard errors, but no Satterthwaite's df
+  fit <- glmmTMB(update(model, . ~ . + us(0 + visit | subject)), data, dispformula = ~0, REML = TRUE)
+  summary(fit)
+  c(-fit$fit$objective, NA)
+}
+
 by_bam <- function() {  # its basis is another, and so is its likelihood
   bam(update(model, . ~ . + f), data = data, discrete = TRUE)
   c(NA, NA)
@@ -35,6 +41,7 @@ by_lme4 <- function() {
 }
 
 run <- switch(program, lme4 = by_lme4, glmmTMB = by_glmmtmb, bam = by_bam)
+if (arguments[4] == "unstructured") run <- by_unstructured
 # Load what the first fit would.
 invisible(if (program == "lme4") lmer(Reaction ~ Days + (1 | Subject), sleepstudy) else suppressWarnings(run()))
 seconds <- c()

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from cases import CROSSED, SLEEP, clustered
+from graphs import verdict
 from large import ratings
 from threadpoolctl import threadpool_limits
 
@@ -29,12 +30,15 @@ MODELS: dict[str, tuple[int, str, dict[str, Any]]] = {
     "nested": (20_000, "nested ~ x + (1 | g/half)", {}),
 }
 FIRST_CAIC = f"""
-import time, pymc
+import time
 start = time.perf_counter()
+import pymc
+imported = time.perf_counter()
 import bayesmix as bmx
 bmx.caic(bmx.Model({SLEEP!r}, bmx.load_data("sleepstudy")).fit())
-print(time.perf_counter() - start)
+print(imported - start, time.perf_counter() - imported)
 """
+MOST_START_UP = 1.2  # times the import of PyMC
 
 
 def timed(function: Callable[[], Any]) -> tuple[float, Any]:
@@ -101,9 +105,12 @@ def probes() -> None:
 def start_up() -> None:
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
-        for state in ("cold", "warm"):
-            done = subprocess.run([sys.executable, "-c", FIRST_CAIC], env=environment, capture_output=True, check=True)
-            print(f"First cAIC beyond importing PyMC, {state} cache: {float(done.stdout):.1f} s")
+        environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
+        command = [sys.executable, "-c", FIRST_CAIC]
+        cold, *warm = (np.array(subprocess.check_output(command, env=environment).split(), float) for _ in range(10))
+    pymc, rest = np.median(warm, axis=0)
+    print(f"First cAIC beyond importing PyMC: {cold[1]:.1f} s with a cold cache, and {rest:.2f} s with a warm one,")
+    print(f"which is {rest / pymc:.2f} times that import (target {verdict(rest / pymc, MOST_START_UP)}).")
 
 
 def workers() -> None:

@@ -33,6 +33,10 @@ def task(program: str, case: Case, data: pd.DataFrame) -> Callable[[], tuple[flo
             if case.task == "gamma":
                 bmx.Model(case.formula, data, bmx.GammaDivergence(grid=np.arange(21) / 100)).fit()
                 return np.nan, np.nan
+            if case.task == "unstructured":
+                fit = bmx.Model(case.formula, data, errors=bmx.Unstructured(time="visit", group="subject")).fit("reml")
+                assert fit.coefficients["df"].notna().all()
+                return fit.loglik, np.nan
             fit = bmx.Model(case.formula, data, case.family).fit()
             return fit.loglik, bmx.caic(fit, case.task, random_seed=0, progressbar=False).df
 
@@ -86,17 +90,17 @@ def measure(program: str, name: str, path: Path) -> list[float] | str:
 
 
 def measure_in_turns(programs: list[str], name: str, path: Path) -> dict[str, Any]:
-    """The medians over several rounds, in which the programs take turns, so that a slow spell hits them all."""
+    """A row for each of several rounds, in which the programs take turns, so that a slow spell hits them all."""
     rounds = [[measure(program, name, path) for program in programs] for _ in range(ROUNDS)]
     return {
-        program: next((result for result in results if isinstance(result, str)), None) or np.median(results, axis=0)
+        program: next((result for result in results if isinstance(result, str)), None) or np.array(results)
         for program, results in zip(programs, zip(*rounds, strict=True), strict=True)
     }
 
 
 def main() -> None:
-    print("| case | program | seconds | peak MB | times bayesmix's | target | log-likelihood gap | df gap |")
-    print("| --- " * 8 + "|")
+    print("| case | program | seconds | peak MB | speed-up | in the worst round | target | loglik gap | df gap |")
+    print("| --- " * 9 + "|")
     disagreements = []
     for name, case in CASES.items():
         if (data := load(case.data)) is None:
@@ -104,27 +108,28 @@ def main() -> None:
             continue
         with tempfile.TemporaryDirectory() as folder:
             data.to_csv(path := Path(folder, "data.csv"), index=False)
-            results = measure_in_turns(["bayesmix", *case.peers], name, path)
-            if isinstance(ours := results["bayesmix"], str):
-                sys.exit(f"bayesmix failed on {name}: {ours}")
-            print(f"| {name} | bayesmix | {ours[0]:.3g} | {ours[1]:.0f} | | | | |", flush=True)
-            for position, (program, job) in enumerate(case.peers.items()):
-                if isinstance(theirs := results[program], str):
-                    print(f"| | {program} | {theirs} |", flush=True)
-                    continue
-                ratio = theirs[0] / ours[0]
-                gaps = np.subtract(ours[2:], theirs[2:])
-                target = f"{case.target:g}: {'met' if ratio >= case.target else 'missed'}" * (position == 0)
-                shown = " | ".join("" if np.isnan(gap) else f"{gap:.1g}" for gap in gaps)
-                print(
-                    f"| | {program}, {job} | {theirs[0]:.3g} | {theirs[1]:.0f} | {ratio:.3g} | {target} | {shown} |",
-                    flush=True,
-                )
-                # cAIC4's analytic df has a known small error. Its bootstrap is random, and so is GPBoost's determinant.
-                if abs(gaps[0]) > (3 if program == "GPBoost" else 0.01) or abs(gaps[1]) > (
-                    0.6 if job == "bootstrap" else 0.2
-                ):
-                    disagreements.append(f"{name}, {program}")
+            rounds = measure_in_turns(["bayesmix", *case.peers], name, path)
+        if isinstance(rounds["bayesmix"], str):
+            sys.exit(f"bayesmix failed on {name}: {rounds['bayesmix']}")
+        ours = np.median(rounds["bayesmix"], axis=0)
+        print(f"| {name} | bayesmix | {ours[0]:.3g} | {ours[1]:.0f} | | | | | |", flush=True)
+        for position, (program, job) in enumerate(case.peers.items()):
+            if isinstance(rounds[program], str):
+                print(f"| | {program} | {rounds[program]} |", flush=True)
+                continue
+            theirs = np.median(rounds[program], axis=0)
+            ratio = theirs[0] / ours[0]
+            worst = np.min(rounds[program][:, 0] / rounds["bayesmix"][:, 0])
+            gaps = ours[2:] - theirs[2:]
+            target = f"{case.target:g}: {'met' if ratio >= case.target else 'missed'}" * (position == 0)
+            cells = [f"{program}, {job}", f"{theirs[0]:.3g}", f"{theirs[1]:.0f}"]
+            cells += [f"{ratio:.3g}", f"{worst:.3g}", target]
+            cells += ["" if np.isnan(gap) else f"{gap:.1g}" for gap in gaps]
+            print(f"| | {' | '.join(cells)} |", flush=True)
+            # cAIC4's analytic df has a known small error. Its bootstrap is random, and so is GPBoost's determinant.
+            allowed = (3 if program == "GPBoost" else 0.01), (0.6 if job == "bootstrap" else 0.2)
+            if (np.abs(gaps) > allowed).any():
+                disagreements.append(f"{name}, {program}")
     if disagreements:
         sys.exit(f"The answers disagree: {'; '.join(disagreements)}")
 

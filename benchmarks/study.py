@@ -22,7 +22,7 @@ def main() -> None:
     found = bmx.study(models, n=SAMPLES, random_seed=1, progressbar=False)
     ours = time.process_time() - start
     shares = [f"{found.chosen.loc[key, key[1]]:.2f}" for key in found.chosen.index]
-    print("| program | seconds | times bayesmix's | target | true model chosen by the mAIC, then the cAIC |")
+    print("| program | seconds | speed-up | target | true model chosen by the mAIC, then the cAIC |")
     print("| --- " * 5 + "|")
     print(f"| bayesmix, with the true errors | {ours:.2f} | | | {' '.join(shares)} |")
     if not shutil.which("Rscript"):
