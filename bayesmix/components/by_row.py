@@ -81,7 +81,8 @@ def coefficients_of(name: str, design: Design, centre: float) -> dict[str, Param
     basis = design.further[name].fixed
     typical = basis.transform @ ((centre - own.predictors.offset) @ basis.values) / len(own.index)
     typical[np.abs(typical) < 1e-10 * np.linalg.norm(basis.transform, axis=1)] = 0
-    triangle = scipy.linalg.rq(basis.transform)[0]  # steps need one, and a factor of many levels has another order
+    # The steps must be an upper triangle, which the transform of a factor of many levels is not.
+    triangle = scipy.linalg.rq(basis.transform)[0]
     found = {
         f"{name}_{column}": Parameter(-np.inf, np.inf, typical=typical[j], is_coefficient=True, steps=tuple(steps[j:]))
         for j, (column, steps) in enumerate(zip(own.fixed_names, triangle, strict=True))

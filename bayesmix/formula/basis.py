@@ -8,11 +8,11 @@ from scipy import linalg, sparse
 from bayesmix.formula.level_columns import MANY_LEVELS, Layers, find_layers
 from bayesmix.numerics.linalg.model_matrix import ModelMatrix, as_dense
 from bayesmix.numerics.linalg.sparse import Matrix
-from bayesmix.support.arrays import Booleans, Floats
+from bayesmix.support.arrays import Booleans, Floats, Integers
 
 # Far above rounding error, and low enough to keep the cube of a calendar year.
 _DEPENDENT = 1e-10
-_INVOLVED = 1e-5  # a column's part in a relation. Rounding error has less, even among columns that are barely kept
+_CANCELLED = 1e-13  # of the terms of a sum, which is about what rounding leaves of them
 _LARGE = 100_000  # entries
 _MOST_FILLED = 0.5  # the share of entries that are not zero, beyond which a search for levels would be wasted
 
@@ -41,7 +41,7 @@ def orthonormalize(matrix: Floats | Matrix) -> Basis:
 
 
 def _by_qr(matrix: Floats, norms: Floats) -> Basis:
-    """A column is dependent if what is new in it is nothing beside its norm."""
+    """The columns may be what is left of others, which had these norms."""
     n_rows = len(matrix)
     kept = [int(column) for column in np.flatnonzero(np.linalg.norm(matrix, axis=0) > _DEPENDENT * norms)]
     if not kept:
@@ -49,16 +49,26 @@ def _by_qr(matrix: Floats, norms: Floats) -> Basis:
     values, triangle = linalg.qr(matrix[:, kept], mode="economic", check_finite=False)
     rotation = np.eye(len(triangle))
     while True:
-        pivots = np.zeros(len(kept))
-        pivots[: len(triangle)] = np.abs(triangle.diagonal())
-        dependent = np.flatnonzero(pivots < _DEPENDENT * norms[kept])
-        if not len(dependent):
+        inverse = _leading_inverse(triangle, norms[kept])
+        if len(inverse) == len(kept):
             break
-        del kept[dependent[0]]
-        turn, triangle = np.linalg.qr(np.delete(triangle, dependent[0], axis=1))
+        del kept[len(inverse)]
+        turn, triangle = np.linalg.qr(np.delete(triangle, len(inverse), axis=1))
         rotation = rotation @ turn
     signs = np.sign(triangle.diagonal()) * np.sqrt(n_rows)
-    return Basis(ModelMatrix(values @ (rotation * signs)), linalg.solve_triangular(triangle, np.diag(signs)), kept)
+    return Basis(ModelMatrix(values @ (rotation * signs)), inverse * signs, kept)
+
+
+def _leading_inverse(triangle: Floats, norms: Floats) -> Floats:
+    """That of the columns before the first dependent one.
+
+    What is new in such a column is nothing beside its own norm, or beside the terms that cancel to give it: a level's
+    indicator can be the small difference of a date and the intercept.
+    """
+    size = np.logical_and.accumulate(np.abs(triangle.diagonal()) >= _DEPENDENT * norms[: len(triangle)]).sum()
+    inverse = linalg.solve_triangular(triangle[:size, :size], np.eye(size), check_finite=False)
+    size = np.logical_and.accumulate(_CANCELLED * norms[:size] @ np.abs(inverse) < 1).sum()
+    return inverse[:size, :size]
 
 
 def _by_cholesky(matrix: Floats) -> Basis | None:
@@ -80,15 +90,22 @@ def _by_levels(matrix: Matrix) -> Basis | None:
     kept = np.flatnonzero(norms)
     while layers := find_layers(own := matrix[:, kept]):
         basis = _levels_first(own, norms[kept], layers)
-        # Of the columns in any linear relation, it is the last in the user's order that has to go.
         dropped = np.setdiff1d(np.arange(len(kept)), basis.kept)
-        relations = basis.transform @ (own[:, dropped].T @ basis.values).T / matrix.shape[0]
-        is_involved = np.abs(relations) * norms[kept[basis.kept], None] > _INVOLVED * norms[kept[dropped]]
-        lasts = np.maximum(dropped, (is_involved * np.array(basis.kept)[:, None]).max(axis=0))
+        lasts = _last_in_relations(own, norms[kept], basis, dropped) if len(dropped) else dropped
         if np.array_equal(lasts, dropped):
             return basis._replace(kept=kept[basis.kept].tolist())
         kept = np.delete(kept, lasts)
     return None
+
+
+def _last_in_relations(matrix: Matrix, norms: Floats, basis: Basis, dropped: Integers) -> Integers:
+    """Each dropped column is a sum of others. Of all those, it is the last in the user's order that has to go."""
+    n_rows = matrix.shape[0]
+    multiples = np.abs(basis.transform @ (matrix[:, dropped].T @ basis.values).T) / n_rows
+    distances = np.sqrt(n_rows) / np.linalg.norm(basis.transform, axis=1)  # of each kept column from the others' span
+    least = np.maximum(_DEPENDENT * norms[dropped], _CANCELLED * norms[basis.kept] @ multiples)
+    is_involved = multiples * distances[:, None] > least
+    return np.maximum(dropped, (is_involved * np.array(basis.kept)[:, None]).max(axis=0))
 
 
 def _levels_first(matrix: Matrix, norms: Floats, layers: Layers) -> Basis:

@@ -164,7 +164,7 @@ class TermMatrix:
         return names if "0" in parts else ["Intercept", *names]
 
     def evaluate(self, frame: pd.DataFrame) -> Floats | Matrix:
-        """The first is sparse if a term has many levels, and no factor has a gap."""
+        """Sparse at the first call, if a term has many levels and no factor has a gap."""
         if self._spec is None and self._plain is None:
             self._plain = self._as_plain(frame)
         if self._plain is not None:

@@ -1,4 +1,4 @@
-"""Find a factor of many levels in a matrix, from where its zeros are. So it makes no odds who built the matrix."""
+"""Find a factor of many levels in a matrix, from where its zeros are. So it may be a formula's, or a graph's."""
 
 from typing import NamedTuple
 

@@ -1,6 +1,7 @@
 """A fixed factor of many levels stays sparse, and gives what the dense matrix gives."""
 
 import pickle
+import re
 import tracemalloc
 import warnings
 
@@ -69,6 +70,18 @@ def test_the_basis_is_orthonormal_and_drops_the_columns_that_earlier_ones_span(s
     assert_allclose(found.values.as_sparse().toarray(), values)
 
 
+@pytest.mark.parametrize("n_levels", [31, 130])
+@pytest.mark.parametrize(("terms", "n_dropped"), [("date", 1), ("year + I(year**2)", 2)])
+def test_a_level_that_is_a_small_difference_of_large_covariates_is_dropped(n_levels, terms, n_dropped):
+    data = many_levels(n_levels)
+    level = data.f.str[1:].astype(int)
+    data = data.assign(date=20_240_101 + level % 28, year=2000 + level % 7)
+    last = ", ".join(f"'f[T.f{k:04}]'" for k in range(n_levels - n_dropped, n_levels))
+    with pytest.warns(bmx.BayesmixWarning, match=re.escape(f"Dropped {last}:")):
+        fit = bmx.Model(f"y ~ {terms} + f + (1 | g)", data).fit()
+    assert fit.loglik == pytest.approx(bmx.Model("y ~ f + (1 | g)", data).fit().loglik, abs=1e-5)
+
+
 @pytest.mark.parametrize("factors", [[], ["g"], ["g", "h"], ["above"]])
 @pytest.mark.parametrize("scale", [1e-40, 1, 1e40])
 def test_levels_of_infinite_variance_solve_the_dense_equations(factors, scale):
@@ -107,6 +120,7 @@ def test_a_level_with_no_weight_is_not_hidden_by_its_variance():
         ("y ~ of_level + C(above) + f + (1 | g)", {}, "reml"),
         ("y ~ 0 + f", {}, "ml"),
         ("y ~ f + s(x) + (1 | g)", {}, "reml"),
+        ("y ~ f + s(x, by=h) + (1 | g)", {}, "reml"),
         ("count ~ x + f + (1 | g)", {"family": "poisson"}, "ml"),
         ("count ~ x + f + (1 | g)", {"family": "poisson"}, "reml"),
         pytest.param("y ~ x + f + (1 | g)", {"errors": bmx.AR()}, "reml", marks=pytest.mark.slow),

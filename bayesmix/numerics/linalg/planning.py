@@ -113,9 +113,10 @@ class Planner:
 
     @cached_property
     def _is_sparse(self) -> bool:
-        if self._n_tail < _LEAST_SPARSE:
-            return self._is_present is not None and not self._n_tail
-        return self._sparse_cost < self._n_tail**3
+        if self._n_tail >= _LEAST_SPARSE:
+            return self._sparse_cost < self._n_tail**3
+        # A dense plan also fills in what each row lacks, which may cost more than a small tail gains.
+        return self._is_present is not None and self._n_tail <= np.mean(~self._is_present @ self._widths)
 
     @property
     def can_be_exact(self) -> bool:

@@ -42,7 +42,7 @@ def regression(fixed: ModelMatrix, weights: Floats, response: Floats) -> Floats:
 
 
 class WideGram(Gram):
-    """X's dense products are formed only if they are asked for. `WideSystem` needs the `joint` ones instead."""
+    """X's dense products are formed only if they are asked for. `WideSystem` needs `joined_gram` instead."""
 
     def __init__(self, structure: Structure, weights: Floats, fixed: ModelMatrix) -> None:
         assert fixed.levels
@@ -73,10 +73,10 @@ class WideGram(Gram):
     def suits_joining(self) -> bool:
         """Z's tail is then factored twice, which must cost less than the levels would."""
         structure = self._structure
-        return not structure.probes and structure.n_tail <= self.width and self.joined.planner.can_be_exact
+        return not structure.probes and structure.n_tail <= self.width and self.joined_structure.planner.can_be_exact
 
     @cached_property
-    def joined(self) -> Structure:
+    def joined_structure(self) -> Structure:
         """Z, with the levels as its last factor. The plan for that pattern is kept."""
         structure = self._structure
         factors = [*structure.factors, self.levels.factor]
@@ -88,7 +88,7 @@ class WideGram(Gram):
         return known if is_same else known.with_values([factor.values for factor in factors])
 
     @cached_property
-    def joint(self) -> tuple[Gram, float]:
+    def joined_gram(self) -> tuple[Gram, float]:
         """The products of the joined structure and the rest of X, and a variance that is infinite beside them."""
         factor = self.levels.factor
         blocks = np.zeros((factor.n_effects, factor.size))
@@ -98,7 +98,7 @@ class WideGram(Gram):
         blocks[unused, unused % factor.size] = 1
         # Any finite variance would hide that the rows do not determine a level. This raises instead.
         np.linalg.cholesky(blocks.reshape(factor.n_levels, factor.size, factor.size))
-        return self.joined.gram(self._weights, self.fixed.rest), infinite
+        return self.joined_structure.gram(self._weights, self.fixed.rest), infinite
 
 
 class WideSystem(System):
@@ -107,15 +107,15 @@ class WideSystem(System):
     gram: WideGram
 
     @cached_property
-    def _joint(self) -> System:
-        gram, infinite = self.gram.joint
+    def _joined_system(self) -> System:
+        gram, infinite = self.gram.joined_gram
         covariance = block_diag(self.covariance, infinite * np.eye(self.gram.levels.factor.size))
-        return System(self.gram.joined, gram, covariance)
+        return System(self.gram.joined_structure, gram, covariance)
 
     def solve(self, right_effects: Floats, right_fixed: Floats | None = None) -> Coefficients:
         if right_fixed is None:
             return super().solve(right_effects)
-        joined = self.gram.joined
+        joined = self.gram.joined_structure
         levels = self.gram.levels
         is_rest = self.gram.fixed.is_rest
         of_levels = joined.spans[-1].start + levels.cells
@@ -125,7 +125,7 @@ class WideSystem(System):
         right = np.zeros((joined.n_effects, *right_fixed.shape[1:]))
         right[of_effects] = right_effects
         right[of_levels] = right_fixed[levels.places]
-        found = self._joint.solve(right, right_fixed[is_rest])
+        found = self._joined_system.solve(right, right_fixed[is_rest])
         fixed = np.empty(right_fixed.shape)
         fixed[levels.places] = found.effects[of_levels]
         fixed[is_rest] = found.fixed
@@ -137,14 +137,14 @@ class WideSystem(System):
     def logdet(self, *, joint: bool) -> float:
         if not joint:
             return super().logdet(joint=False)
-        return self._joint.logdet(joint=True) - len(self.gram.levels.cells) * np.log(self.gram.joint[1])
+        return self._joined_system.logdet(joint=True) - len(self.gram.levels.cells) * np.log(self.gram.joined_gram[1])
 
     def logdet_gradient(self, *, joint: bool) -> Floats:
         if not joint:
             return super().logdet_gradient(joint=False)
-        return self._joint.logdet_gradient(joint=True)[: self.structure.size, : self.structure.size]
+        return self._joined_system.logdet_gradient(joint=True)[: self.structure.size, : self.structure.size]
 
     def predictor_variances(self, fixed: ModelMatrix, *, joint: bool) -> Floats:
         if not joint:
             return super().predictor_variances(fixed, joint=False)
-        return self._joint.predictor_variances(ModelMatrix(fixed.rest), joint=True)
+        return self._joined_system.predictor_variances(ModelMatrix(fixed.rest), joint=True)

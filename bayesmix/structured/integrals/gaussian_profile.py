@@ -34,7 +34,7 @@ class CrossProducts(NamedTuple):
     weights: Floats
     pilot: Floats
     scale: float
-    squares: float  # the last column's weighted sum of them
+    squares: float  # the weighted sum of squares of the last column
 
 
 def cross_products(problem: Problem) -> CrossProducts:
