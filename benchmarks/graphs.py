@@ -110,8 +110,13 @@ def measure_here(name: str, size: int) -> None:
         gc.collect()  # or earlier graphs, which hold cycles, would count in the peak
         runs.append(run(build(size)))
     fit, total, loglik, df = np.median(runs, axis=0)
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    megabytes = peak_megabytes()
     print(*Timing(fit, megabytes, loglik, total, df))
+
+
+def peak_megabytes() -> float:
+    """Of this process. macOS counts bytes, and Linux kilobytes."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def launch(*command: object) -> Timing | None:

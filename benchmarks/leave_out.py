@@ -1,7 +1,6 @@
 """Leave-future-out beside a NUTS refit for each visit, and the memory that WAIC and LOO take. All on one core."""
 
 import logging
-import resource
 import subprocess
 import sys
 import warnings
@@ -9,6 +8,7 @@ from importlib.util import find_spec
 
 import numpy as np
 import pandas as pd
+from graphs import peak_megabytes
 from scale import timed
 from scipy.special import expit
 from threadpoolctl import threadpool_limits
@@ -55,7 +55,7 @@ def memory(n_rows: int, draws: int) -> None:
     model = bmx.Model("y ~ x + (1 | g)", data.assign(y=rng.normal(data.x + rng.normal(size=1000)[data.g])))
     options = {"sample": {"draws": draws // 4}}
     seconds = timed(lambda: bmx.compare([model], ["waic", "loo"], options=options, **QUIET))[0]
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    megabytes = peak_megabytes()
     size = 8 * n_rows * draws / 2**20
     print(f"WAIC and LOO of {n_rows:,} rows and {draws} draws take {megabytes:.0f} MB and {seconds:.0f} s.")
     print(f"Their terms alone would take {size:.0f} MB", flush=True)

@@ -1,12 +1,11 @@
 """What many levels cost: a fixed factor beside a random one, and a curve for each level. Each has its own process."""
 
-import resource
 import sys
 import timeit
 import warnings
 
 import numpy as np
-from graphs import Timing, launch, show, verdict
+from graphs import Timing, launch, peak_megabytes, show, verdict
 from large import curves, many_levels
 
 import bayesmix as bmx
@@ -36,7 +35,7 @@ def measure_here(name: str) -> None:
 
     loglik = run()
     seconds = np.median(timeit.repeat(run, number=1, repeat=3))
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    megabytes = peak_megabytes()
     print(*Timing(seconds, megabytes, loglik))
 
 

@@ -3,7 +3,6 @@
 import importlib.util
 import logging
 import os
-import resource
 import subprocess
 import sys
 import warnings
@@ -16,6 +15,7 @@ import arviz as az
 import numpy as np
 import pandas as pd
 from cases import SLEEP
+from graphs import peak_megabytes
 from scale import timed
 from threadpoolctl import threadpool_limits
 
@@ -83,7 +83,7 @@ def large_loo() -> None:
     bmx.loo(bmx.Model(INSTEVAL, data.sample(300, random_state=0)), random_seed=0)  # load the compiled loops
     fit = np.median([timed(lambda: bmx.Model(INSTEVAL, data).fit())[0] for _ in range(3)])
     seconds, found = timed(lambda: bmx.loo(bmx.Model(INSTEVAL, data), random_seed=1))
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    megabytes = peak_megabytes()
     print(
         f"InstEval's LOO is {found.value:.1f} ({found.mc_se:.1f}), with {len(found.flags)} flags, in {seconds:.0f} s:"
     )

@@ -1,7 +1,6 @@
 """Growth with the number of rows, the iterative solver's errors, start-up time, and a second worker."""
 
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -15,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from cases import CROSSED, SLEEP, clustered
-from graphs import verdict
+from graphs import peak_megabytes, verdict
 from large import ratings
 from threadpoolctl import threadpool_limits
 
@@ -76,7 +75,7 @@ def crossed() -> None:
 
     small = np.median([run(ratings(200_000, 10_000, 10_000))[0] for _ in range(3)])
     seconds, result = run(ratings(2_000_000, 100_000, 100_000))
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    megabytes = peak_megabytes()
     print(
         f"2,000,000 ratings of 100,000 by 100,000: {seconds:.1f} s, {seconds / small:.1f} times that of a tenth, "
         f"in {megabytes:.0f} MB. The cAIC's Monte Carlo s.e. is {result.mc_se:.2f}"

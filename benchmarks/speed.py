@@ -2,7 +2,6 @@
 
 import importlib.util
 import os
-import resource
 import shutil
 import subprocess
 import sys
@@ -16,6 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from cases import CASES, Case, load
+from graphs import peak_megabytes
 
 import bayesmix as bmx
 
@@ -70,7 +70,7 @@ def measure_here(program: str, case: Case, path: str) -> None:
         start = time.perf_counter()
         answer = run()
         seconds.append(time.perf_counter() - start)
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    megabytes = peak_megabytes()
     print(np.median(seconds), megabytes, *answer)
 
 

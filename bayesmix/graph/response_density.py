@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy import sparse
 
 from bayesmix.graph.snapshot import Snapshot
 from bayesmix.numerics.derivatives.graph_tools import evaluated
+from bayesmix.numerics.linalg.model_matrix import as_dense
 from bayesmix.support.arrays import Floats, Tensor
 from bayesmix.support.messages import NotAvailable
 from bayesmix.support.pymc_adapter import arguments_of, event_ndim, is_custom, kind_of
@@ -57,4 +57,4 @@ def _cdf(distribution: Tensor, value: Floats) -> Tensor:
 
 def _adjacency(graph: Tensor) -> Floats:
     matrix = evaluated(graph, {})
-    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix, float).reshape(matrix.shape[-2:])
+    return np.asarray(as_dense(matrix), float).reshape(matrix.shape[-2:])

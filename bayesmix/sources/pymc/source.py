@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
-from scipy import sparse
 
 from bayesmix.core.groups import Groups
 from bayesmix.core.naming import Covariates, Naming
@@ -28,6 +27,7 @@ from bayesmix.graph.posterior import GraphPosterior, sizes_of
 from bayesmix.graph.response_density import lacks_constant
 from bayesmix.graph.row_labels import row_labels, seen_entries
 from bayesmix.numerics.derivatives.graph_tools import building
+from bayesmix.numerics.linalg.model_matrix import as_dense
 from bayesmix.sources.by_factor.naming import ByFactor
 from bayesmix.sources.by_factor.predictions import Predictions, chosen_factors, effects_at
 from bayesmix.sources.by_factor.terms import ModelTerms
@@ -335,5 +335,5 @@ class PymcSource(Source):
 
 
 def _is_same(one: Any, other: Any) -> bool:
-    one, other = (values.toarray() if sparse.issparse(values) else values for values in (one, other))
+    one, other = map(as_dense, (one, other))
     return np.array_equal(one, other, equal_nan=True)
