@@ -61,6 +61,9 @@ class Place(NamedTuple):
         variances[self.is_moving] = np.inf if self.inverse_hessian is None else self.inverse_hessian.diagonal()
         return variances
 
+    def long_step(self, axis: int) -> Floats:
+        return self.units * (np.arange(len(self.point)) == axis)
+
     def shifted(self, shift: Floats, where: Booleans) -> Floats:
         point = self.point.copy()
         point[where] += shift * self.units[where]
@@ -85,8 +88,13 @@ def search(landscape: Landscape, place: Place, can_be_infinite: Booleans) -> tup
     tolerance = _LOOSE
     is_scanned = np.zeros(len(place.point), bool)
     for _ in range(_ROUNDS):
+        start = place.point
         place, minimum = descend(landscape, place, tolerance)
         record = record.then(minimum.record)
+        if tolerance == _TIGHT and (lost := _lost_in_noise(landscape, place, minimum.trial.value, start)):
+            place = _scanned_from(landscape, place, start, lost, can_be_infinite)
+            tolerance, is_scanned = _LOOSE, np.zeros_like(is_scanned)
+            continue
         before = place
         units = landscape.units(place.point)
         is_flat = place.variances * place.units**2 > units**2
@@ -106,7 +114,7 @@ def search(landscape: Landscape, place: Place, can_be_infinite: Booleans) -> tup
 
 
 def beyond_ridges(landscape: Landscape, place: Place, height: float, is_scale: Booleans) -> Iterator[Place]:
-    """Starts in other basins. The scales move together, as the variances do in `survey`, and the rest follow."""
+    """Starts in other basins. The scales move together, and the rest follow."""
     origin = np.array([place.held.get(axis, value) for axis, value in enumerate(place.point)])
     is_free = place.is_moving & ~is_scale
     inverse = place.inverse_hessian
@@ -123,9 +131,35 @@ def beyond_ridges(landscape: Landscape, place: Place, height: float, is_scale: B
             except (Infeasible, np.linalg.LinAlgError):
                 break
             if minimum.trial.value < last - _GAIN_TO_MOVE:
-                yield Place(here.point, place.units, {})
+                jitter = _jitter(landscape, here.point, place.units * is_scale, minimum.trial.value)
+                if last - minimum.trial.value > _SIGNAL * jitter:
+                    yield Place(here.point, place.units, {})
                 break
             last = minimum.trial.value
+
+
+def _jitter(landscape: Landscape, point: Floats, long_step: Floats, height: float) -> float:
+    """The rounding error of the objective, whose value at the point is ``height``."""
+    return max(abs(landscape.value(point + nudge * long_step) - height) for nudge in (_NUDGE, -_NUDGE))
+
+
+def _lost_in_noise(landscape: Landscape, place: Place, height: float, start: Floats) -> list[int]:
+    """The coordinates that a descent took so far across a plateau that rounding error passes for an optimum."""
+    moving = np.flatnonzero(place.is_moving).tolist()
+    far = [axis for axis in moving if abs(place.point[axis] - start[axis]) > place.units[axis]]
+    return [axis for axis in far if _jitter(landscape, place.point, place.long_step(axis), height) > _NOISE]
+
+
+def _scanned_from(
+    landscape: Landscape, place: Place, start: Floats, axes: list[int], can_be_infinite: Booleans
+) -> Place:
+    """Take these coordinates back to their start, and cross the plateau by a scan, which stops short of the noise."""
+    point = place.point.copy()
+    point[axes] = start[axes]
+    place = Place(point, place.units, place.held)
+    for axis in axes:
+        place = _scan(landscape, place, axis, can_be_infinite[axis])
+    return place
 
 
 def _scan(landscape: Landscape, place: Place, axis: int, can_be_infinite: bool) -> Place:
@@ -145,10 +179,7 @@ def _scan(landscape: Landscape, place: Place, axis: int, can_be_infinite: bool) 
             # Far out on a plateau, a centred effect's rounding error can pass for a slope. It is not smooth.
             last = heights[step - 1] if step else here
             if _NOISE < abs(change := heights[step] - last) < np.inf and (step or axis not in place.held):
-                jitter = max(
-                    abs(landscape.value(at(value + nudge * place.units[axis])) - heights[step])
-                    for nudge in (_NUDGE, -_NUDGE)
-                )
+                jitter = _jitter(landscape, at(value), place.long_step(axis), heights[step])
                 if jitter > abs(change) / _SIGNAL:
                     heights[step:] = last
                     break

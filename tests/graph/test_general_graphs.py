@@ -102,11 +102,12 @@ def test_a_zero_sum_effect_has_a_closed_form():
     assert model.fit().loglik == pytest.approx(-optimize.minimize(deviance, np.ones(4)).fun, abs=1e-5)
 
 
-def noisy_walk(n_steps=30, step=3):
+def noisy_walk(n_steps=30, step=3, blur=0):
     rng = np.random.default_rng(2)
+    y = rng.normal(rng.normal(0, step, n_steps).cumsum(), 3) * rng.normal(1, blur, n_steps)
     with pm.Model() as graph:
         walk = pm.GaussianRandomWalk("walk", sigma=pm.HalfNormal("sd"), init_dist=pm.Normal.dist(0, 3), shape=n_steps)
-        pm.Normal("y", walk, pm.HalfNormal("sigma"), observed=rng.normal(rng.normal(0, step, n_steps).cumsum(), 3))
+        pm.Normal("y", walk, pm.HalfNormal("sigma"), observed=y)
     return bmx.from_pymc(graph)
 
 
@@ -118,6 +119,19 @@ def test_a_walks_df_is_the_derivative(method, step):
     found = bmx.caic(fit)
     assert found.df == pytest.approx(bmx.caic(fit, "numeric", n_jobs=1).df, abs=2e-3)
     assert bmx.caic(pickle.loads(pickle.dumps(fit))).value == pytest.approx(found.value)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("digits", range(2, 14))
+def test_rounding_error_is_not_taken_for_an_optimum(digits):
+    """The optimum is at an SD of zero, where a centred walk loses its precision. The last digits decide the path."""
+    fit = noisy_walk(step=5, blur=10.0**-digits).fit()
+    y = fit.model.pymc.rvs_to_values[fit.model.pymc["y"]].data
+    without_steps = optimize.minimize_scalar(
+        lambda sigma: -stats.multivariate_normal(cov=9 + sigma**2 * np.eye(len(y))).logpdf(y), bounds=(1, 20)
+    )
+    assert fit.singular
+    assert fit.loglik == pytest.approx(-without_steps.fun, abs=1e-5)
 
 
 @pytest.mark.slow
