@@ -17,6 +17,7 @@ from bayesmix.support.arrays import Floats, Integers
 from bayesmix.support.messages import NotAvailable, wherever
 
 SAME_VALUE = 1e-6  # a difference that is only the optimiser's error
+TWO = 2 + SAME_VALUE  # the AIC's price for one parameter, which is all the delta of a model with an idle one
 _COLUMNS = ["value", "df", "delta", "delta_se", "weight", "mc_se", "best", "rule_of_two", "method", "scale"]
 _COLUMNS += ["flags", "stacking_weight", "p_worse", "diag_diff", "tie"]
 _VERDICTS = ["delta", "delta_se", "weight", "best", "rule_of_two", "stacking_weight", "p_worse", "tie"]
@@ -69,7 +70,7 @@ def choices(results: Mapping[str, Criterion], parameters: Mapping[str, frozenset
         # At a zero variance a larger model has the df of the smaller, so nesting decides first.
         return min((n for n in names if not any(parameters[other] < parameters[n] for other in names)), key=size)
 
-    return simplest(SAME_VALUE), simplest(2)
+    return simplest(SAME_VALUE), simplest(TWO)
 
 
 def rank(
@@ -140,7 +141,7 @@ def _rank(
             "stacking_weight": _stacking([own for own, _ in aligned.values()], units) if can_stack else np.nan,
             "p_worse": special.ndtr((delta / errors).where(delta > SAME_VALUE, 0)).where(is_rival & errors.notna()),
             "diag_diff": np.where(is_rival & errors.notna(), cautions, ""),
-            "tie": is_rival & (delta <= np.fmax(2, 2 * errors)),
+            "tie": is_rival & (delta <= np.fmax(TWO, 2 * errors)),
         },
         index=values.index,
     )

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import special
 
 from bayesmix.comparison.criteria_by_name import MARGINAL, OF_FITS, compute
+from bayesmix.comparison.ranking import SAME_VALUE, TWO
 from bayesmix.comparison.submodels import Choice, Submodels
 from bayesmix.core.source import Source
 from bayesmix.criteria.criterion import label
@@ -96,8 +97,8 @@ def search(
     """Search over a model's fixed terms, random terms, correlations, and smooths against their lines.
 
     The model is the largest candidate. Every candidate has its rows, intercept, offsets, weights, family and errors,
-    and its further formulas.
-    An interaction needs its main effects, and a random slope needs its fixed effect and its random intercept.
+    and its further formulas. A gamma that comes from the data is chosen once, for the largest. An interaction needs its
+    main effects, and a random slope needs its fixed effect and its random intercept.
 
     Parameters
     ----------
@@ -171,7 +172,7 @@ def _step(submodels: Submodels, strategy: str, values: Callable[[list[Choice]], 
         current, *others = values([here, *nearby])
         best = int(np.argmin(others))
         # A tie, as at a zero variance, goes to the smaller model.
-        if not others[best] < current + (1e-6 if nearby[best] < here else -1e-6):
+        if not others[best] < current + (SAME_VALUE if nearby[best] < here else -SAME_VALUE):
             return
         here = nearby[best]
 
@@ -217,7 +218,8 @@ def _result(
     table = pd.DataFrame([found[choice] for choice in ranked])
     delta = table["value"] - table["value"].min()
     table = table.assign(formula=list(map(submodels.formula, ranked)), delta=delta, weight=special.softmax(-delta / 2))
-    near = [choice for choice, gap in zip(ranked, delta, strict=True) if gap <= (2 if rule == "rule_of_two" else 1e-6)]
+    within = TWO if rule == "rule_of_two" else SAME_VALUE
+    near = [choice for choice, gap in zip(ranked, delta, strict=True) if gap <= within]
     simplest = [choice for choice in near if not any(other < choice for other in near)]
     winner = min(
         simplest, key=lambda choice: round(found[choice].df, 6) if np.isfinite(found[choice].df) else len(choice)

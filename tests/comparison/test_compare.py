@@ -1,5 +1,7 @@
 """The comparison table, its refusals, its picture and its way into ArviZ."""
 
+import dataclasses
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
@@ -53,6 +55,17 @@ def test_rule_of_two_prefers_the_simpler_model(sleep):
 def test_a_tie_at_the_boundary_goes_to_the_smaller_model():
     model = bmx.Model("Yield ~ 1 + (1 | Batch)", bmx.load_data("dyestuff2"))
     assert bmx.compare({"mixed": model, "plain": model.replace("Yield ~ 1")}).best["caic"] == "plain"
+
+
+@pytest.mark.parametrize(("excess", "is_tie"), [(-1e-8, True), (1e-8, True), (1e-3, False)])
+def test_rounding_error_does_not_decide_a_tie_at_two(excess, is_tie):
+    model = bmx.Model("Yield ~ 1 + (1 | Batch)", bmx.load_data("dyestuff2"))
+
+    def nudged(fit):
+        own = bmx.maic(fit)
+        return dataclasses.replace(own, value=own.value + excess * fit.singular)
+
+    assert bmx.compare([model, model.replace("Yield ~ 1")], [nudged]).details["tie"].iloc[0] == is_tie
 
 
 def test_shuffled_rows_are_matched_by_their_index(models, sleep):
