@@ -10,6 +10,7 @@ from bayesmix.comparison.checks import align
 from bayesmix.core.groups import Groups
 from bayesmix.core.observations import Observations
 from bayesmix.core.solution import Solution
+from bayesmix.criteria.calibrated import default_penalty
 from bayesmix.criteria.conditional import WITHOUT_REFITS
 from bayesmix.inference.groups import clusters_to_resample
 from bayesmix.inference.refits import refit, refit_resampled
@@ -79,7 +80,13 @@ def bootstrap_difference(
 
 
 def _caic(solution: Solution, method: str | None) -> float:
-    return 2 * (WITHOUT_REFITS[method or solution.default_penalty](solution).df - float(solution.score.pointwise.sum()))
+    """The value that `caic` gives."""
+    if method is None:
+        solution = solution.for_new_rows()
+        penalty = default_penalty(solution)[1]
+    else:
+        penalty = WITHOUT_REFITS[method](solution)
+    return 2 * (penalty.df - float(solution.score.pointwise.sum()))
 
 
 def _difference(refits: Sequence[Solution], method: str | None) -> Floats:

@@ -139,6 +139,13 @@ def test_bootstrap_of_a_difference(sleep):
     assert_allclose(same.draws, 0, atol=1e-4)
 
 
+def test_a_difference_integrates_out_an_effect_for_each_row_as_caic_does(cbpp):
+    plain = bmx.Model(HERDS, cbpp, "binomial").fit()
+    noisy = bmx.Model(f"{HERDS} + (1 | row)", cbpp.assign(row=cbpp.index), "binomial").fit()
+    estimate = bmx.bootstrap_difference(noisy, plain, 2, random_seed=0).estimate["difference"]
+    assert estimate == pytest.approx(bmx.caic(noisy).value - bmx.caic(plain).value)
+
+
 @pytest.mark.slow
 def test_workers_do_not_change_the_result(cbpp):
     fit = bmx.Model(HERDS, cbpp, "binomial").fit()
