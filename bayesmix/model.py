@@ -276,7 +276,7 @@ class Model(Reported):
         draws = self._source.own_draws(posterior)
         rng = np.random.default_rng(random_seed)
         predictions = self._source.predictions(draws, new_data, include_random, include_errors, rng)
-        return arviz_adapter.container((arviz_adapter.groups_of(posterior) or {}) | {"predictions": predictions})
+        return arviz_adapter.container(arviz_adapter.groups_of(posterior) | {"predictions": predictions})
 
     def _report(self) -> Report:
         return self._source.report()

@@ -125,7 +125,7 @@ def align_posteriors(
     axes = next((_axes(subject) for subject in subjects.values()), None)
     found = {}
     for name, posterior in posteriors.items():
-        observed: Any = (arviz_adapter.groups_of(posterior) or {}).get("observed_data", xr.Dataset()).data_vars
+        observed: Any = arviz_adapter.groups_of(posterior).get("observed_data", xr.Dataset()).data_vars
         own = subjects[name].responses if name in subjects else ()
         observed = {key: observed[key] for key in own} if own and all(key in observed for key in own) else observed
         if len(observed) != (len(own) or 1):
@@ -161,7 +161,7 @@ def _order_by_label(observed: xr.DataArray, axes: Mapping[Any, Any]) -> Integers
 def checked_posterior(name: str, model: Model, posterior: Any) -> Any:
     """Draws from elsewhere, once they are seen to be this model's."""
     groups = arviz_adapter.groups_of(posterior)
-    if not groups or "posterior" not in groups or not model.priors:
+    if "posterior" not in groups or not model.priors:
         return posterior
     layout = model._source.layout
     arranged = {key: layout.arrange(group) for key, group in groups.items()}
@@ -183,7 +183,7 @@ def _checked(name: str, model: Model, groups: ArvizGroups) -> Any:
 
 def with_log_likelihood(model: Model, posterior: Any) -> Any:
     """The posterior, with each row's log-likelihood added to a copy if it lacks them."""
-    groups = arviz_adapter.groups_of(posterior) or {}
+    groups = arviz_adapter.groups_of(posterior)
     if "log_likelihood" in groups or "posterior" not in groups:
         return posterior
     return arviz_adapter.container(groups | log_likelihood(model._source, groups["posterior"]))
@@ -191,7 +191,7 @@ def with_log_likelihood(model: Model, posterior: Any) -> Any:
 
 def as_one_response(posterior: Any, names: Sequence[str]) -> Any:
     """The posterior with the log-likelihood of these observed variables alone, one after another."""
-    groups = arviz_adapter.groups_of(posterior) or {}
+    groups = arviz_adapter.groups_of(posterior)
     stored = groups.get("log_likelihood")
     if stored is None or len(stored) == 1 or not names or not all(name in stored for name in names):
         return posterior

@@ -10,7 +10,7 @@ from bayesmix.comparison.cautions import cautioned
 from bayesmix.comparison.checks import align_posteriors, check_restricted, checked_posterior, with_log_likelihood
 from bayesmix.comparison.contest import Contest, Criteria, Options, by_name, concerning
 from bayesmix.comparison.criteria_by_name import MARGINAL
-from bayesmix.comparison.drawing import draw, stopping_at_interrupt
+from bayesmix.comparison.drawing import draw
 from bayesmix.comparison.ranking import rank
 from bayesmix.comparison.result import Comparison
 from bayesmix.criteria.bayesian import plain_loo, waic
@@ -107,7 +107,7 @@ def compare(
         return result
 
     bar = progress_bar("", len(to_fit) + len(to_sample) + len(contest.criteria) * len(named), progressbar)
-    with silenced(), stopping_at_interrupt(), bar as update:  # the warnings all become flags in the table
+    with silenced(), bar as update:  # the warnings all become flags in the table
         fitting = contest.options.get("fit", {})
         fits |= {name: carry_out("fitting", name, sources[name].fit, **fitting) for name in to_fit}
         if set(contest.criteria) & set(MARGINAL):

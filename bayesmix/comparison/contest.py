@@ -87,7 +87,7 @@ class Contest:
         return for_criteria(run, self.options.get("sample", {}))
 
     def options_for(self, criterion: str, name: str) -> dict[str, Any]:
-        own = self.labels.in_options(self.criteria[criterion], name, dict(self.options.get(criterion, {})))
+        own = self.labels.in_options(self.criteria[criterion], name, self.options.get(criterion, {}))
         if criterion == "cv":  # all on one scale
             own.setdefault("robust", not all(s.observations.fitted_as.is_likelihood for s in self.subjects.values()))
         return own
@@ -151,7 +151,7 @@ def concerning(name: str, function: Callable[..., Any], /, *arguments: Any, **ke
 
 def by_name(models: Any, caller: str) -> dict[str, Any]:
     """Models, fits and bare posteriors."""
-    is_named = isinstance(models, Mapping) and arviz_adapter.groups_of(models) is None
+    is_named = isinstance(models, Mapping) and not arviz_adapter.is_container(models)
     items = list(models.values()) if is_named else models
     if not isinstance(items, list | tuple) or not items:
         raise TypeError(f"{caller} takes a dict or a list of at least one model or fit.")

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmix.comparison.checks import checked_posterior
-from bayesmix.comparison.drawing import draw, for_criteria, stopping_at_interrupt
+from bayesmix.comparison.drawing import draw, for_criteria
 from bayesmix.core.units import Units
 from bayesmix.criteria.bayesian import Scored
 from bayesmix.criteria.criterion import Criterion, label
@@ -39,10 +39,9 @@ class Sampled(NamedTuple):
 
     @property
     def groups(self) -> ArvizGroups:
-        groups = arviz_adapter.groups_of(self.posterior)
-        if groups is None:
+        if not arviz_adapter.is_container(self.posterior):
             raise TypeError(f"posterior must be what sample() returns, not {type(self.posterior).__name__}.")
-        return groups
+        return arviz_adapter.groups_of(self.posterior)
 
 
 def model_with_posterior(given: Any, caller: str) -> Model:
@@ -67,13 +66,12 @@ def with_draws(
 ) -> Criterion:
     """Score the user's draws, or else new ones."""
     sampling = for_criteria(run, sample or {})
-    with stopping_at_interrupt():
-        if posterior is None:
-            posterior = draw(model, sampling | {"log_likelihood": False})
-        else:
-            posterior = checked_posterior("posterior", model, posterior)
-        with when_slow("Leaving out", run.progressbar):
-            return score(Sampled(model, posterior, sampling))
+    if posterior is None:
+        posterior = draw(model, sampling | {"log_likelihood": False})
+    else:
+        posterior = checked_posterior("posterior", model, posterior)
+    with when_slow("Leaving out", run.progressbar):
+        return score(Sampled(model, posterior, sampling))
 
 
 class LeftOut:
@@ -114,7 +112,7 @@ class LeftOut:
         while scores.doubtful:
             units = np.array(sorted(scores.doubtful, key=lambda unit: (lines[unit], steps[unit])))
             reduced = self._model._source.with_counts(sets.counts_without(units[0])[self._of_entries])
-            draws = Sampled(self._model, draw(Model._of(reduced), keywords), keywords).groups["posterior"]
+            draws = arviz_adapter.groups_of(draw(Model._of(reduced), keywords))["posterior"]
             peers = units[lines[units] == lines[units[0]]]
             self._refits.append((draws, scores.refit(peers, self.terms.refitted(draws, peers), threshold)))
 

@@ -40,7 +40,7 @@ def mixed_predictions(
         if posterior is None:
             posterior = draw(model, contest.sampling(run._replace(random_seed=rng)) | {"log_likelihood": False})
         found = model.predict(posterior, new_data, random_seed=rng, **options)
-        return (arviz_adapter.groups_of(found) or {})["predictions"]
+        return arviz_adapter.groups_of(found)["predictions"]
 
     each = {name: concerning(name, predicted, name) for name in dict.fromkeys([leader, *weights.index])}
     template = each[leader]

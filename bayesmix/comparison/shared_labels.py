@@ -27,7 +27,7 @@ class SharedLabels:
         self._sources = sources
         self._orders = orders
 
-    def in_options(self, criterion: object, name: str, options: dict[str, Any]) -> dict[str, Any]:
+    def in_options(self, criterion: object, name: str, options: Mapping[str, Any]) -> dict[str, Any]:
         """A criterion's options, with any labels among them on the named model's rows."""
         found = dict(options)
         for argument in _LABELS.get(criterion, ()):

@@ -116,6 +116,8 @@ def stored_terms(
     posterior: Any, var_name: str | None, caller: str, copies: Floats | None = None
 ) -> tuple[Scored, Floats]:
     """The terms are draws by points. ``copies`` are the model's, for draws that do not record them."""
+    if not arviz_adapter.is_container(posterior):
+        raise TypeError(f"{caller} takes a posterior, such as model.sample() returns, not {type(posterior).__name__}.")
     groups = arviz_adapter.groups_of(posterior)
     if groups is None:
         raise TypeError(f"{caller} takes a posterior, such as model.sample() returns, not {type(posterior).__name__}.")

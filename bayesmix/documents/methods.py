@@ -73,7 +73,7 @@ def _fitted(fit: Fit) -> str:
 
 
 def _drawn(posterior: object) -> str:
-    draws = (arviz_adapter.groups_of(posterior) or {}).get("posterior")
+    draws = arviz_adapter.groups_of(posterior).get("posterior")
     if draws is None:
         return "The draws were given"
     sampler = _SAMPLERS.get(draws.attrs.get("bayesmix_method", ""))

@@ -14,8 +14,8 @@ _NUTPIE = (0, 16, 10)  # the oldest that PyMC 6 takes
 _NO_DRAWS = "Not enough samples"  # what PyMC says if no chain got beyond its tuning
 
 
-class _Interrupted(BaseException):
-    """PyMC lets this one through."""
+class Interrupted(BaseException):
+    """PyMC lets this one through, where it would catch a KeyboardInterrupt and go on."""
 
 
 def has_nutpie() -> bool:
@@ -34,19 +34,18 @@ def run_pymc(**options: Any) -> ArvizGroups:
     def watch(trace: Any, draw: Any) -> None:
         kept[draw.chain] += not draw.tuning
         if draw.chain and kept[draw.chain - 1] < options["draws"]:
-            raise _Interrupted
+            raise Interrupted
 
     if is_watched and sampler == "pymc" and options.get("cores") == 1:
         options["callback"] = watch
     try:
         groups = arviz_adapter.groups_of(pm.sample(**options))
-    except _Interrupted:
+    except Interrupted:
         raise KeyboardInterrupt from None
     except ValueError as error:
         if is_watched and str(error).startswith(_NO_DRAWS):
             raise KeyboardInterrupt from None
         raise
-    assert groups is not None
     sizes = groups["posterior"].sizes
     if is_watched and (sizes["chain"] < options["chains"] or sizes["draw"] < options["draws"]):
         raise KeyboardInterrupt

@@ -133,7 +133,7 @@ class Trial:
         kind = truths.SAME_GROUPS if result.predicts == SAME_GROUPS else truths.NEW_GROUPS
         fresh = contest.to_own(name, simulated.responses[kind])
         if criterion in contest.of_draws:
-            draws = (arviz_adapter.groups_of(refitted.draws) or {})["posterior"]
+            draws = arviz_adapter.groups_of(refitted.draws)["posterior"]
             errors = true_errors.of_draws(result, refitted.model._source, draws, fresh)
         else:
             errors = true_errors.of_fit(result, refitted.fit, fresh, contest.options_for(criterion, name))

@@ -12,7 +12,7 @@ import xarray as xr
 
 from bayesmix.support.arrays import Floats
 from bayesmix.support.foreign_warnings import ignoring_warnings
-from bayesmix.support.labels import SAMPLE_DIMS, Arrangement, in_sample_order
+from bayesmix.support.labels import SAMPLE_DIMS, Arrangement, in_sample_order, n_draws_of
 
 ArvizGroups = dict[str, xr.Dataset]  # a posterior's groups, by name
 IS_LEGACY = metadata.version("arviz").startswith("0.")
@@ -30,14 +30,18 @@ def container(groups: Mapping[str, xr.Dataset]) -> Any:
     return _arviz().InferenceData(**groups) if IS_LEGACY else xr.DataTree.from_dict(groups)
 
 
-def groups_of(posterior: Any) -> ArvizGroups | None:
-    """The groups of an ArviZ object, or None if it is not one. All have their draws, and their rows, in one order."""
+def is_container(item: Any) -> bool:
+    return isinstance(item, xr.DataTree) or (IS_LEGACY and isinstance(item, _arviz().InferenceData))
+
+
+def groups_of(posterior: Any) -> ArvizGroups:
+    """Those of an ArviZ object, with their draws, and their rows, in one order. Anything else has none."""
+    if not is_container(posterior):
+        return {}
     if isinstance(posterior, xr.DataTree):
         groups = {name: child.to_dataset() for name, child in posterior.children.items()}
-    elif IS_LEGACY and isinstance(posterior, _arviz().InferenceData):
-        groups = {name: posterior[name] for name in posterior.groups()}
     else:
-        return None
+        groups = {name: posterior[name] for name in posterior.groups()}
     rows = Arrangement.of(groups.get("observed_data", xr.Dataset()))
     return {
         name: in_sample_order(rows.arrange(group) if name.startswith("log_likelihood") else group)
@@ -58,7 +62,7 @@ def relative_efficiency(draws: xr.Dataset | None) -> float:
         found = _arviz().ess(_anonymous(draws), method="mean")
     sizes = np.concatenate([np.ravel(found[name]) for name in found.data_vars])
     sizes = sizes[np.isfinite(sizes)]
-    return float(sizes.mean()) / (draws.sizes["chain"] * draws.sizes["draw"]) if len(sizes) else 1.0
+    return float(sizes.mean()) / n_draws_of(draws) if len(sizes) else 1.0
 
 
 def _anonymous(draws: xr.Dataset) -> xr.Dataset:

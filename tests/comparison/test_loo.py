@@ -246,6 +246,21 @@ def test_an_interrupt_stops_compare(sleep, monkeypatch, options):
 
 
 @pytest.mark.xdist_group("nuts")
+def test_a_callback_may_end_the_chains_of_a_criterion_early(sleep):
+    def enough(trace, draw):
+        if draw.draw_idx == 79:
+            raise KeyboardInterrupt  # PyMC's way to stop a chain and keep its draws
+
+    options = {"callback": enough, "tune": 30, "draws": 100, "chains": 1, "nuts_sampler": "pymc"}
+    model = bmx.Model("Reaction ~ Days", sleep)
+    try:
+        result = bmx.compare({"line": model}, "waic", options={"sample": options}, n_jobs=1, **QUIET)
+    except KeyboardInterrupt:
+        pytest.fail("The callback was taken for Ctrl-C.")
+    assert result.posteriors["line"].posterior.sizes["draw"] == 50
+
+
+@pytest.mark.xdist_group("nuts")
 def test_a_graph_is_refitted_without_a_row():
     y = np.r_[np.random.default_rng(0).normal(size=9), 5]
     with pm.Model() as graph:
