@@ -9,11 +9,17 @@ import xarray as xr
 
 from bayesmix.core.source import Subject
 from bayesmix.inference.sample import log_likelihood
+from bayesmix.inference.sampled_density import is_of_another_density
 from bayesmix.model import Model
 from bayesmix.support import arviz_adapter
 from bayesmix.support.arrays import Floats, Integers
 from bayesmix.support.arviz_adapter import ArvizGroups
 from bayesmix.support.labels import SAMPLE_DIMS, Arrangement, row_labels
+
+_OTHER_DENSITY = (
+    "These draws seem to be of another model: the log-density that their sampler recorded is not this one's. "
+    "Leave them out, to have this model sampled."
+)
 
 
 def align(subjects: Mapping[str, Subject]) -> dict[str, Integers]:
@@ -178,7 +184,19 @@ def checked_posterior(name: str, model: Model, posterior: Any) -> Any:
 def _checked(name: str, model: Model, groups: ArvizGroups) -> Any:
     if "observed_data" in groups:
         align_posteriors({name: arviz_adapter.container(groups)}, {name: model._source.subject}, {})
-    return arviz_adapter.container(model._source.checked_draws(groups))
+    checked = model._source.checked_draws(groups)
+    if _is_of_another_model(model, checked):
+        checked["posterior"] = checked["posterior"].assign_attrs(bayesmix_flag=_OTHER_DENSITY)
+    return arviz_adapter.container(checked)
+
+
+def _is_of_another_model(model: Model, groups: ArvizGroups) -> bool:
+    """One with the same variables and data, as a swap makes. Our own samplers record other densities, or none."""
+    draws = groups["posterior"]
+    if "sample_stats" not in groups or "bayesmix_method" in draws.attrs:
+        return False
+    source = model._source
+    return is_of_another_density(source.graph_to_sample(None), source.to_graph(draws), groups["sample_stats"])
 
 
 def with_log_likelihood(model: Model, posterior: Any) -> Any:

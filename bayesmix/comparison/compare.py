@@ -54,7 +54,9 @@ def compare(
         times, ``"lfo"``, which needs its ``time`` in ``options``. Also ``"cv"`` and ``"robust_aic"``, and any
         function of your own from a `Fit` to a `Criterion`.
     posteriors
-        Draws that you already have, by the name of their model.
+        Draws that you already have, by the name of their model. They are refused if their data, their variables'
+        sizes or their stored log-likelihood are not the model's. They are flagged if the log-density that their
+        sampler recorded is not.
     options
         Keywords for the steps on the way: for `Model.fit` under ``"fit"``, for `Model.sample` under
         ``"sample"``, and for a criterion under its name, as in ``{"caic_covariance": {"n": 2000}}``.
