@@ -72,6 +72,9 @@ def test_pymc():
     assert adapter.default_transform(gamma).name == "log", "_default_transform has changed"
     assert adapter.default_transform(pm.Normal.dist()) is None, "_default_transform has changed"
     assert adapter.describe(pm.Normal.dist(0, 2)) == "Normal(0, 2)", "str_for_dist has changed"
+    rates = [pm.Exponential.dist(0.5), pm.Gamma.dist(2, 0.2), pm.InverseGamma.dist(2, 3, shape=(2, 2))]
+    shown = ["Exponential(scale=2)", "Gamma(2, scale=5)", "InverseGamma(2, 3)"]
+    assert list(map(adapter.describe, rates)) == shown, "PyMC holds other arguments"
     assert value(adapter.support_point(gamma)) == 1.5, "support_point has changed"
     assert value(adapter.mean_of(gamma)) == 1.5, "moments.means.mean has changed"
     assert adapter.change_dist_size(gamma, (4,)).type.shape == (4,), "change_dist_size has changed"

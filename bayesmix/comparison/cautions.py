@@ -13,7 +13,7 @@ from bayesmix.support.messages import Broken, listing, wherever
 _SAME_FIT = 1e-3  # in a log-likelihood, which two optimisers reach from the same model
 _GIVEN_THE_EFFECTS = ("caic", "waic", "cv")
 _ERRORS = (
-    "The models differ in how their errors are correlated, and {} then scores a different prediction for each. "
+    "The models differ in how their errors are correlated, and {} can then prefer the worse one. "
     "Use 'loo', 'lfo' or 'logo', or else 'maic'."
 )
 _PLAIN = Broken(

@@ -16,7 +16,7 @@ from bayesmix.inference.term_store import in_blocks
 from bayesmix.support import arviz_adapter
 from bayesmix.support.arrays import Floats
 from bayesmix.support.arviz_adapter import ArvizGroups
-from bayesmix.support.labels import SAMPLE_DIMS, n_draws_of
+from bayesmix.support.labels import SAMPLE_DIMS, flat, n_draws_of
 from bayesmix.support.messages import NotAvailable, check_choice, listing, suggests_keywords, warn, wherever
 
 DEPENDENT = {
@@ -47,7 +47,8 @@ class Scored(NamedTuple):
     def flags(self, values: Floats, limit: float, fault: str) -> tuple[str, ...]:
         """Name the units whose value is above the limit, the worst first."""
         worst = np.argsort(-values, kind="stable")[: np.sum(values > limit)]
-        return wherever({f"{len(worst)} {self.kind} have {fault}: {listing(self.index[worst])}.": len(worst)})
+        kind, verb = (self.kind.removesuffix("s"), "has") if len(worst) == 1 else (self.kind, "have")
+        return wherever({f"{len(worst)} {kind} {verb} {fault}: {kind} {listing(self.index[worst])}.": len(worst)})
 
 
 @suggests_keywords
@@ -102,8 +103,9 @@ def plain_loo(posterior: Any, var_name: str | None = None, copies: Floats | None
 
 def of_scores(name: str, scored: Scored, scores: Scores, *, is_plain: bool, **rest: Any) -> Criterion:
     """``is_plain`` says that the effects were reweighted, and not integrated out."""
-    fault = f"a Pareto k above {scores.good_k:.2f}, so their terms are unreliable"
-    flags = scored.flags(scores.pareto_k, scores.good_k, fault)
+    fault = f"a Pareto k above {scores.good_k:.2f}, which makes a term unreliable"
+    remedy = "Give the model as well as its draws, with refit=True." if is_plain else "Try refit=True."
+    flags = tuple(f"{flag} {remedy}" for flag in scored.flags(scores.pareto_k, scores.good_k, fault))
     rest |= {"mc_se": scores.mc_se, "_n_draws": scores.n_draws, "_pareto_k": scores.pareto_k}
     if is_plain:
         # Where its weights have a heavy tail, plain PSIS can miss as much again as the penalty that it finds.
@@ -119,8 +121,6 @@ def stored_terms(
     if not arviz_adapter.is_container(posterior):
         raise TypeError(f"{caller} takes a posterior, such as model.sample() returns, not {type(posterior).__name__}.")
     groups = arviz_adapter.groups_of(posterior)
-    if groups is None:
-        raise TypeError(f"{caller} takes a posterior, such as model.sample() returns, not {type(posterior).__name__}.")
     if "posterior" in groups and groups["posterior"].attrs.get("bayesmix_method") == BOOTSTRAP:
         raise NotAvailable(
             f"These are bootstrap estimates, not posterior draws, so they give no {caller}. Use caic or cv."
@@ -134,7 +134,7 @@ def stored_terms(
     check_choice("observed variable", name, names)
     stored = groups[SEQUENTIAL if caller == "waic" and SEQUENTIAL in groups else "log_likelihood"]
     array = stored[name].transpose(*SAMPLE_DIMS, ...)
-    values = array.to_numpy().reshape(n_draws_of(stored), -1)
+    values = flat(stored, name)
     if len(values) < 2 or not np.isfinite(values.sum()):
         raise ValueError(_NO_TERMS.format(caller))
     if array.ndim == len(SAMPLE_DIMS):

@@ -90,7 +90,8 @@ class LevelReader(Reader):
         if not self._is_symmetric(array, axis, size, names):
             raise ValueError(
                 f"{beyond}. Its levels differ by more than chance, as with a covariate of theirs, an outer group or a "
-                "neighbour, and the model does not know that of a new one. Give the new level a place in the model."
+                "neighbour, and the model does not know that of a new one. Give each row its level's covariate or "
+                "outer group as a pm.Data, and index the effects alone, as in z[index] + slope * covariate."
             )
         return names
 

@@ -70,7 +70,10 @@ class NewRows:
         row_counts = [shape[:1] for shape in self.shapes.values()]
         for name, shape in resized.items():
             if name not in roles.effects or shape[:1] not in row_counts:
-                warn(f"{name!r} has another shape in the new data, so it is all drawn afresh from its prior.")
+                warn(
+                    f"{name!r} has another shape in the new data, so it is all drawn afresh from its prior, and the "
+                    "fitted levels lose their values. To keep them, give a new level only an index beyond the last."
+                )
 
     def _renew_variables(self, model: pm.Model, unknown: Collection[str]) -> dict[str, tuple[int, ...]]:
         """Make fresh those that must be, and return the shapes that have changed."""

@@ -12,6 +12,7 @@ from bayesmix.core.source import Source
 from bayesmix.formula.groups import find_levels
 from bayesmix.formula.recipe import numbers
 from bayesmix.support.arrays import Integers
+from bayesmix.support.arviz_adapter import is_container
 
 CHOOSE = "Choose the groups with group=."
 
@@ -32,6 +33,8 @@ def labels_of(source: Source, given: Any, argument: str) -> pd.Series:
 
 def _of_array(source: Source, given: Any, argument: str) -> pd.Series:
     subject = source.subject
+    if is_container(given):
+        raise TypeError(f"{argument} takes labels, and these are draws. Pass them as posterior=.")
     if not np.ndim(given):
         raise TypeError(f"{argument} must be a name, or an array with a label for each row, not {given!r}.")
     labels = pd.Series(np.ravel(given) if np.ndim(given) > 1 else given)

@@ -1,5 +1,6 @@
 """One column answers one question, or says that it does not."""
 
+import re
 import tracemalloc
 
 import numpy as np
@@ -176,7 +177,8 @@ def test_flags_name_what_is_behind_them(sleep):
     posteriors = {"m": arviz_adapter.container(groups | {"posterior": apart})}
     flags = bmx.compare({"m": model}, ["waic", "loo", "logo"], posteriors=posteriors).details["flags"].droplevel(1)
     assert flags.str.contains("R-hat reaches .*, for 'stray'").all()
-    assert [": 'row 40'" in flags["waic"], ": 'row 40'" in flags["loo"], ": 331" in flags["logo"]] == [True] * 3
+    assert flags[["waic", "loo"]].str.contains(r": \w+ 'row 40'").all()
+    assert re.search(r": groups? 331.*Try refit=True", flags["logo"])
 
 
 @pytest.mark.slow

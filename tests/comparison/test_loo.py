@@ -165,7 +165,7 @@ def test_a_graph_gets_its_formulas_terms(family):
 def test_refit_settles_an_outlier():
     data = simulated(3).assign(y=lambda frame: frame.y + 14 * (frame.index == 7))
     model = bmx.Model("y ~ 0 + (1 | g)", data, priors=SD_PRIOR | {"sigma": pm.LogNormal.dist(0, 1)})
-    with pytest.warns(bmx.BayesmixWarning, match="1 rows have a Pareto k"):
+    with pytest.warns(bmx.BayesmixWarning, match="1 row has a Pareto k"):
         bmx.loo(model, **QUIET)
     found = bmx.loo(model, refit=True, **QUIET)
     g = data.g.to_numpy()

@@ -106,6 +106,19 @@ def test_a_level_that_the_model_cannot_place_is_refused(levels, cause):
         fit.predict({"g": [18], "x": [0.0]})
 
 
+@pytest.mark.filterwarnings("ignore:.*new levels")
+def test_a_levels_covariate_that_is_given_by_row_places_a_new_one():
+    with pm.Model() as graph:
+        effects = pm.HalfNormal("sd", 50) * pm.Normal("z", shape=18)
+        mean = pm.Normal("mean", 250, 50) + effects[pm.Data("g", CODES)] + pm.Normal("c") * pm.Data("w", CODES / 18)
+        pm.Normal("y", mean, pm.HalfNormal("sigma", 50), observed=bmx.load_data("sleepstudy").Reaction)
+    fit = bmx.from_pymc(graph).fit()
+    found = fit.predict({"g": [0, 18], "w": [0.0, 2.0]})
+    assert found.tolist() == pytest.approx([fit.fitted[0], fit.fixed["mean"] + 2 * fit.fixed["c"]])
+    with pytest.raises(ValueError, match="give its index, and not its label"):
+        fit.predict({"g": ["308"], "w": [0.0]})
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*new levels")
 @pytest.mark.parametrize(("interval", "tolerance"), [("mean", 0.03), ("response", 0.05)])
@@ -160,7 +173,7 @@ def test_new_data_of_the_wrong_kind():
     fit = sleep_graph(centred).fit()
     with pytest.raises(ValueError, match="need 'g' too"):
         fit.predict({"x": [1.0]})
-    with pytest.raises(ValueError, match="'g' is an array of numbers"):
+    with pytest.raises(ValueError, match="'g' holds numbers in the model"):
         fit.predict({"g": ["a"], "x": [1.0]})
     with pytest.raises(TypeError, match="dict or a frame"):
         fit.predict([1, 2])

@@ -10,9 +10,11 @@ from bayesmix.core.source import Source
 from bayesmix.inference.leave_out.sets import Sets
 from bayesmix.inference.leave_out.terms import Terms
 from bayesmix.support.arrays import Floats, Integers
+from bayesmix.support.labels import spaced
 from bayesmix.support.messages import NotAvailable
 from bayesmix.support.progress import when_slow
 
+_DRAWS = 600  # that are averaged. A distribution function is slow, and varies little with the effects integrated out
 _OWN_STREAM = 1  # of random numbers, lest they be those that made the user's simulated data
 
 
@@ -38,9 +40,9 @@ class Calibration:
             raise NotAvailable("A response that is a vector has no PIT.")
         with when_slow("Calibration", True):
             terms = Terms(self._source, self._sets, self._draws, needs_cdfs=True)
-            steps = terms.cdfs(self._draws)
+            steps = terms.cdfs(spaced(self._draws, _DRAWS))
             for draws, units in self._refits:
-                steps[:, units] = terms.cdfs(draws, units[0])[:, units]
+                steps[:, units] = terms.cdfs(spaced(draws, _DRAWS), units[0])[:, units]
         return steps.clip(0, 1)
 
     def values(self, *, by_copy: bool = False) -> Floats:

@@ -53,10 +53,10 @@ def _with_data(model: pm.Model, new_data: Any) -> pm.Model:
                 raise ValueError(f"The new data have {listing(given)}, and need {name!r} too.")
             given[name] = np.resize(old, (lengths[len(old)], *old.shape[1:]))
     for name, values in given.items():
-        if values.dtype.kind not in "biuf" or values.ndim != known[name].ndim:
-            raise ValueError(
-                f"{name!r} is an array of numbers with {known[name].ndim} axes, and the new values are not."
-            )
+        if values.dtype.kind not in "biuf":
+            raise ValueError(f"{name!r} holds numbers in the model. For a group, give its index, and not its label.")
+        if values.ndim != known[name].ndim:
+            raise ValueError(f"{name!r} has ndim={known[name].ndim} in the model, and the new values {values.ndim}.")
         if known[name].dtype.startswith("int") and not np.array_equal(values, values.astype(int)):
             raise ValueError(f"{name!r} holds whole numbers in the model, and the new values are not.")
     coords = {

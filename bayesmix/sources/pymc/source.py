@@ -49,7 +49,7 @@ from bayesmix.support.arviz_adapter import ArvizGroups
 from bayesmix.support.bambi_adapter import BambiTerms, bambi_graph, built, centrings, is_bambi_model, is_graph
 from bayesmix.support.labels import Arrangement, flat, sample_labels
 from bayesmix.support.messages import NotAvailable, check_keywords, listing, warn, wherever
-from bayesmix.support.pymc_adapter import graph_of, in_words, kind_of, own_copy
+from bayesmix.support.pymc_adapter import describe, graph_of, kind_of, own_copy
 from bayesmix.support.reports import Report
 
 
@@ -168,8 +168,8 @@ class PymcSource(Source):
         report = self.report()
         ((_, table),) = report.sections
         model = self._engine.snapshot.model
-        responses = [f"{rv.name} ~ {in_words(rv, model)}" for rv in model.observed_RVs]
-        priors = table.assign(Prior=[in_words(model[name], model) for name in table.index])
+        responses = [f"{rv.name} ~ {describe(rv)}" for rv in model.observed_RVs]
+        priors = table.assign(Prior=[describe(model[name]) for name in table.index])
         return replace(report, facts=[*responses, *report.facts], sections=[("", priors)])
 
     @property

@@ -15,7 +15,10 @@ from pymc.logprob.utils import ParameterValueError
 from pymc.printing import str_for_dist
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 from pymc.util import is_transformed_name
-from pytensor.graph.basic import Apply
+from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.elemwise import DimShuffle
 
 from bayesmix.support.arrays import Floats, Tensor
 from bayesmix.support.foreign_warnings import ignoring_warnings
@@ -76,12 +79,6 @@ def kind_of(variable: Tensor) -> str:
     op = variable.owner.op
     name = str(getattr(op, "name", None) or type(op).__name__).lower().removesuffix("rv")
     return _ALIASES.get(name, name)
-
-
-def in_words(variable: Tensor, model: pm.Model) -> str:
-    """A variable's distribution with its arguments, as PyMC prints it."""
-    line = next((own for own in model.str_repr().splitlines() if own.lstrip().startswith(f"{variable.name} ~ ")), "")
-    return line.partition(f"{variable.name} ~ ")[2].strip() or kind_of(variable)
 
 
 def is_custom(variable: Tensor) -> bool:
@@ -160,7 +157,22 @@ def default_transform(distribution: Tensor) -> Any:
 
 
 def describe(distribution: Tensor) -> str:
-    return str(str_for_dist(distribution)).rpartition(" ~ ")[2]
+    """As PyMC prints it, but with numbers for constants, and a name for the scale where users give a rate."""
+    text = str(str_for_dist(_with_numbers(distribution))).rpartition(" ~ ")[2]
+    return re.sub(r"\b(Exponential\(|Gamma\([^,()]*, )", r"\1scale=", text)
+
+
+def _with_numbers(variable: Tensor) -> Tensor:
+    def folded(own: Tensor) -> Tensor:
+        if own.name or not own.owner or not is_array(own):
+            return own
+        if is_random(own) or isinstance(own.owner.op, DimShuffle):  # PyMC prints what is inside those
+            return _with_numbers(own)
+        is_constant = all(isinstance(root, Constant) for root in graph_inputs([own]))
+        return pt.as_tensor(own.eval(mode=Mode(linker="py", optimizer=None))) if is_constant else own
+
+    node = variable.owner
+    return node.clone_with_new_inputs(list(map(folded, node.inputs)), strict=False).outputs[variable.index]
 
 
 def value_of(model: pm.Model, variable: Tensor) -> Tensor:

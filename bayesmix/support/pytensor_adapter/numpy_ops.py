@@ -15,6 +15,7 @@ from pytensor.tensor.random.type import RandomType
 from scipy import special
 from scipy.linalg import blas
 
+from bayesmix.support.foreign_warnings import ignoring_warnings
 from bayesmix.support.pytensor_adapter.operations import has_inner_graph, op_name
 from bayesmix.support.pytensor_adapter.variables import is_dense
 
@@ -72,7 +73,8 @@ def _linked(op: Any, *types: Any) -> Callable[..., Any]:
     """A fit runs a scan thousands of times, so it is compiled. One that draws stays in Python, for NumPy's streams."""
     inputs = [kind() for kind in types]
     mode = "FAST_COMPILE" if any(isinstance(kind, RandomType) for kind in types) else None
-    function = pytensor.function(inputs, op(*inputs), mode=mode, on_unused_input="ignore")
+    with ignoring_warnings("PyTensor could not link to a BLAS"):  # the user asked for no compiling
+        function = pytensor.function(inputs, op(*inputs), mode=mode, on_unused_input="ignore")
     lock = threading.Lock()  # a compiled function keeps its arguments in itself
 
     def one_at_a_time(*arguments: Any) -> Any:
