@@ -12,7 +12,6 @@ from bayesmix.core.solution import Quantities
 from bayesmix.support.arrays import Booleans, Floats
 from bayesmix.support.messages import NotAvailable
 
-NO_COVARIATES = "A hand-written PyMC model has no covariates by name. Use predict, with values for its pm.Data."
 _GROSS = 1.5  # times the limit of an outlying covariate
 
 
@@ -140,21 +139,21 @@ class Target(ABC):
     def draw(self, solution: Any, n: int, rng: np.random.Generator, sds: Floats | None = None) -> Floats:
         """Responses, a row a draw. With ``sds`` the predictors are uncertain too, and the responses are per trial."""
 
+    @abstractmethod
     def linked(self, solution: Any) -> Floats:
         """The rows on the scale on which their marginal means are taken."""
-        return self.predict(solution, "link").to_numpy()
 
     @abstractmethod
     def unlinked(self, values: Floats) -> Floats:
         """The means that such values stand for."""
 
+    @abstractmethod
     def unseen_variances(self, solution: Any) -> Floats:
         """What the levels that have no fitted effect add to each predictor."""
-        return np.zeros(len(self.index))
 
+    @abstractmethod
     def normal_variances(self, solution: Any) -> Floats | None:
         """Those of new responses around their predictors, if they are normal."""
-        return None
 
     def given_errors(self, include_errors: bool) -> "Target":
         """See `Fit.predict`. Errors that are independent say nothing of each other."""
@@ -234,8 +233,8 @@ class Naming(ABC):
     @abstractmethod
     def random_covariances(self, solution: Any) -> dict[str, Floats]: ...
 
-    def level_weights(self, solution: Any) -> list[Floats]:
-        return [np.ones(len(effects)) for effects in self.random(solution).values()]
+    @abstractmethod
+    def level_weights(self, solution: Any) -> list[Floats]: ...
 
     @abstractmethod
     def df_by_term(self, solution: Any) -> dict[str, float]:

@@ -135,9 +135,9 @@ class Posterior(ABC):
     is_on_graph = False
 
     @property
+    @abstractmethod
     def work(self) -> int:
         """The size of the arrays that one state of the integrated sampler needs."""
-        return 1
 
     @property
     def is_collapsible(self) -> bool:

@@ -212,9 +212,9 @@ class Solution(ABC):
         """The scores behind a constant that was chosen from the data."""
         return None
 
+    @abstractmethod
     def separation(self, names: Sequence[str] = ()) -> str | None:
         """Say so if the estimate of a fixed effect is infinite."""
-        return None
 
     # The rows
 
@@ -245,16 +245,16 @@ class Solution(ABC):
         return self.problem.family.row_weights(self.independent_rows)
 
     @property
+    @abstractmethod
     def has_cavities(self) -> bool:
         """Whether it has `with_parabolas`, and a likelihood that those do not already describe."""
-        return False
 
+    @abstractmethod
     def with_parabolas(self, slopes: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """Each independent row's predictor given the parameters, if its log-density gained this slope and precision.
 
         Returns how far it would move, and its variance.
         """
-        raise NotImplementedError
 
     @abstractmethod
     def draw_predictor(self, rng: np.random.Generator, *, new_curves: bool = False) -> Floats:
@@ -300,9 +300,9 @@ class Solution(ABC):
         return self.loglik, DEVIANCE
 
     @property
+    @abstractmethod
     def marginal_notes(self) -> tuple[str, ...]:
         """What a marginal criterion should say of `marginal`."""
-        return ()
 
     def robust_score(self, kind: str, sigma: float | None) -> RobustScore:
         """See `robust_aic`."""
@@ -335,9 +335,9 @@ class Solution(ABC):
         return self.leverages(joint=surface.profiles_fixed), surface
 
     @property
+    @abstractmethod
     def n_group_effects(self) -> int:
         """How many rows the effects of groups could fit exactly."""
-        return 0
 
     @property
     def has_dispersion(self) -> bool:

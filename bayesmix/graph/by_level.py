@@ -47,7 +47,7 @@ def effects_by_level(engine: Engine) -> list[ByLevel]:
     graph = engine.graph
     predictors = density.prior.symbols[len(density.parameters.spans) + len(density.data_symbols) :]
     spans = Layout({density.uncut[symbol]: symbol.type.shape for symbol in predictors}).spans
-    tied = engine.snapshot.names_in([engine.snapshot.potentials[name] for name in engine.roles.effect_potentials])
+    tied = engine.snapshot.names_in(list(engine.roles.effect_potentials.values()))
     left = [name for name in engine.roles.effects if graph.is_normal(name) and name not in tied]
     found = []
     for factor in engine.factors():

@@ -24,7 +24,7 @@ def effects_within(roles: Roles, reach: Mapping[str, Matrix], clusters: Groups) 
     """The effects each of whose entries belongs to one cluster. All copies share the others, as they do a smooth."""
     graph = roles.graph
     snapshot = graph.snapshot
-    elsewhere = [snapshot.potentials[name] for name in roles.effect_potentials]
+    elsewhere = list(roles.effect_potentials.values())
     elsewhere += [snapshot.observed[name].distribution for name in roles.unscored]
     tied_elsewhere = snapshot.names_in(elsewhere)
     within: list[str] = []

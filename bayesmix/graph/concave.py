@@ -28,7 +28,7 @@ def has_convex_counts(marginal: Marginal, rows: Rows) -> bool:
     if not (marginal.roles.effects and all("int" in own.dtype for own in density.distributions)):
         return False
     likelihood = density.likelihood
-    centre = density.laplace.affine.at(density.start)(density.guess)[: likelihood.size]
+    centre = density.predictors(density.start, density.guess)
     inputs = (likelihood.inputs(density.start, data_of(rows), centre + shift) for shift in TRIAL_EFFECTS)
     return any((likelihood.curvature(own)(np.ones(likelihood.size)) < -CONVEX).any() for own in inputs)
 

@@ -48,7 +48,8 @@ class JointDensity:
         self.parameters, self.effects = (
             Layout({name: graph.start[name].shape for name in part}) for part in (parameters, integrated)
         )
-        outer, inner = ({graph.free[name]: graph.start[name] for name in part} for part in (parameters, integrated))
+        outer = graph.examples(parameters)
+        inner = graph.examples(integrated)
         held = {free: pt.as_tensor(graph.start[name]) for name, free in graph.free.items() if free not in outer | inner}
         observed = [graph.snapshot.observed[name] for name in scored]
         responses = {symbol_like(own.data): own.data for own in observed}
@@ -102,6 +103,10 @@ class JointDensity:
     def vectors(self, values: Values) -> tuple[Floats, Floats]:
         """The parameters and the effects: the inverse of `values`."""
         return joined(map(values.get, self.parameters.spans)), joined(map(values.get, self.effects.spans))
+
+    def predictors(self, parameters: Floats, effects: Floats) -> Floats:
+        """Those of the likelihood."""
+        return self.laplace.affine.at(parameters)(effects)[: self.likelihood.size]
 
     def inputs(self, peak: Peak) -> list[Floats]:
         """Those of the likelihood."""

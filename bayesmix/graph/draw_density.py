@@ -73,12 +73,12 @@ class DrawDensity:
         names = [*graph.others, *graph.effects]
         self.layout = Layout({name: graph.start[name].shape for name in names})
         self.movable = [name for name in vectors if "flat" not in kind_of(graph.variables[name].prior)] + graph.effects
-        self._example = {graph.free[name]: graph.start[name] for name in names}
+        self._example = graph.examples(names)
         self._to_points = Simulation(Unknowns(graph.snapshot.examples), [graph.inverses[name] for name in names])
         with building():
             rows = Folded(graph.unbounded(likelihood), self._example).outputs
             self._rows = list(map(unsummed, rows)) if is_by_entry else rows
-            priors = effect_terms(roles, graph)
+            priors = effect_terms(roles)
             if self.movable != graph.effects:
                 priors += parameter_terms(roles)
             priors = Folded(substituted(priors, {}), self._example).outputs

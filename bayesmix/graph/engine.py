@@ -20,7 +20,7 @@ from bayesmix.graph.laplace import Peak
 from bayesmix.graph.marginal import Marginal
 from bayesmix.graph.roles import Roles
 from bayesmix.graph.unbounded import Values
-from bayesmix.numerics.derivatives.graph_tools import building, joined
+from bayesmix.numerics.derivatives.graph_tools import building
 from bayesmix.numerics.linalg.sparse import Matrix
 from bayesmix.support.arrays import Floats
 
@@ -91,8 +91,7 @@ class Engine:
         """With a named family, if the likelihood is one, and otherwise the graph's own."""
         if self.named:
             return GraphRows(self.named.family, self.named.rows, self.factors, bool(self.roles.effects))
-        response = joined(self.snapshot.observed[name].data for name in self.snapshot.scored)
-        return GraphRows(self._own_family, single_rows(response), self.factors, bool(self.roles.effects))
+        return GraphRows(self._own_family, single_rows(self.snapshot.response), self.factors, bool(self.roles.effects))
 
     def arguments(self, values: Values) -> Arguments:
         """Those of that family's kernel."""

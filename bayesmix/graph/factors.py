@@ -24,7 +24,7 @@ _NUDGE = 1e-3  # It only has to show which terms move
 def reach_of(marginal: Marginal) -> dict[str, Matrix]:
     """For each effect, a pattern with a row for each row of the data, and a column for each of its entries."""
     density = marginal.density
-    shapes = _shapes(marginal.roles.graph.snapshot)
+    shapes = marginal.roles.graph.snapshot.scored_shapes
     rng = np.random.default_rng(0)
     # Beside the start, since a coefficient of zero there could hide an effect.
     parameters = density.start + rng.uniform(0.5, 1, len(density.start)) * _NUDGE
@@ -66,12 +66,12 @@ def places_read(snapshot: Snapshot, name: str, places: Integers) -> Integers:
     nudges = _NUDGE * np.where(start, np.abs(start), 1) * np.random.default_rng(0).uniform(0.5, 1, len(start))
     start += nudges  # a coefficient of zero could hide the variable
     span = layout.spans[name]
-    here = by_entry(program(*layout.split(start)), _shapes(snapshot))
+    here = by_entry(program(*layout.split(start)), snapshot.scored_shapes)
 
     def moves(is_changed: Booleans, changes: Floats | float) -> Booleans:
         point = start.copy()
         point[span] += np.where(is_changed, changes, 0)
-        return by_entry(program(*layout.split(point)), _shapes(snapshot)) != here
+        return by_entry(program(*layout.split(point)), snapshot.scored_shapes) != here
 
     def decoded(changes: Floats | float) -> Integers:
         """One binary digit at a time. A row must move with the places that have it, or with the others."""
@@ -90,24 +90,28 @@ def places_read(snapshot: Snapshot, name: str, places: Integers) -> Integers:
     return found
 
 
-def _shapes(snapshot: Snapshot) -> list[tuple[int, ...]]:
-    return [snapshot.observed[name].data.shape for name in snapshot.scored]
+def connected_parts(pattern: Matrix) -> tuple[Integers, Integers]:
+    """A label for each column and each row, shared by all that a chain of entries joins. An empty row has -1."""
+    n_columns = pattern.shape[1]
+    labels = connected_rows(Matrix(sparse.vstack([sparse.eye_array(n_columns), pattern])))
+    of_columns, of_rows = np.split(labels, [n_columns])
+    # The columns come first, so theirs are the lowest labels.
+    return of_columns, np.where(of_rows <= of_columns.max(initial=-1), of_rows, -1)
 
 
 def _levels(snapshot: Snapshot, name: str, pattern: Matrix) -> Integers:
     """Each row's, in the order of the effect's own entries, or -1."""
-    n_entries = pattern.shape[1]
-    labels = connected_rows(Matrix(sparse.vstack([sparse.eye_array(n_entries), pattern])))
-    of_entries, of_rows = np.split(labels, [n_entries])
-    is_moved = of_rows <= of_entries.max()
-    if is_moved.all() or n_entries != math.prod(snapshot.variables[name].symbol.type.shape):
-        return np.where(is_moved, of_rows, -1)
+    of_entries, of_rows = connected_parts(pattern)
+    is_moved = of_rows >= 0
+    if is_moved.all() or len(of_entries) != math.prod(snapshot.variables[name].symbol.type.shape):
+        return of_rows
     return np.where(is_moved, of_rows, places_read(snapshot, name, of_entries))
 
 
 def _lines(snapshot: Snapshot) -> Integers:
     """For each entry of a response that is a matrix, its row. The entries of any other stand alone."""
-    lengths = np.concatenate([np.full(shape[:1] or 1, math.prod(shape[1:])) for shape in _shapes(snapshot)])
+    shapes = snapshot.scored_shapes.values()
+    lengths = np.concatenate([np.full(shape[:1] or 1, math.prod(shape[1:])) for shape in shapes])
     return np.repeat(np.arange(len(lengths)), lengths)
 
 

@@ -40,7 +40,7 @@ class GraphFamily(ResponseFamily):
         self._is_discrete = all("int" in distribution.dtype for distribution in distributions)
         self.name = ", ".join(dict.fromkeys(self._kinds))
         self.is_location = roles.is_location
-        is_positive = all(snapshot.observed[name].data.min(initial=0) >= 0 for name in snapshot.scored)
+        is_positive = snapshot.response.min(initial=0) >= 0
         if set(self._kinds) <= {"bernoulli", "beta"}:
             self.link = "logit"
         else:
@@ -90,14 +90,11 @@ class GraphKernel:
         self._marginal = marginal
         self._density = marginal.density
         self._is_dispersion = marginal.mask(marginal.roles.dispersion)
-        self._shapes = [
-            marginal.roles.graph.snapshot.observed[name].data.shape for name in marginal.roles.graph.snapshot.scored
-        ]
+        self._shapes = marginal.roles.graph.snapshot.scored_shapes
 
     def state(self, values: Values) -> Arguments:
-        density = self._density
-        parameters, effects = density.vectors(values)
-        predictors = density.laplace.affine.at(parameters)(effects)[: density.likelihood.size]
+        parameters, effects = self._density.vectors(values)
+        predictors = self._density.predictors(parameters, effects)
         return Arguments(np.concatenate([parameters, predictors]), parameters)
 
     def _inputs(self, predictor: Floats, rows: Rows | None = None, parameters: Floats | None = None) -> list[Floats]:
@@ -163,12 +160,12 @@ class GraphKernel:
         return None
 
     def _flat(self, arrays: Sequence[Floats]) -> Floats:
-        return joined(map(np.broadcast_to, arrays, self._shapes))
+        return joined(map(np.broadcast_to, arrays, self._shapes.values()))
 
 
-def by_entry(terms: Sequence[Floats] | None, shapes: Sequence[tuple[int, ...]]) -> Floats:
+def by_entry(terms: Sequence[Floats] | None, shapes: Mapping[str, tuple[int, ...]]) -> Floats:
     """A multivariate term is shared equally among its entries."""
     if terms is None:
-        return np.full(sum(map(math.prod, shapes)), -np.inf)
-    counts = [math.prod(shape) // np.size(term) for term, shape in zip(terms, shapes, strict=True)]
+        return np.full(sum(map(math.prod, shapes.values())), -np.inf)
+    counts = [math.prod(shape) // np.size(term) for term, shape in zip(terms, shapes.values(), strict=True)]
     return joined(np.repeat(term, count) / count for term, count in zip(terms, counts, strict=True))

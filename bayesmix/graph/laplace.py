@@ -63,7 +63,7 @@ class Peak(NamedTuple):
     parameters
         The parameters at which the mode was found, as one vector.
     responses
-        The responses for which it was found, as one vector.
+        The data for which it was found: each row's response, and then each row's count.
     effects
         The mode, u.
     value

@@ -12,7 +12,6 @@ from bayesmix.graph.density import JointDensity, data_of
 from bayesmix.graph.laplace import Peak
 from bayesmix.graph.response_density import lacks_constant, response_logp
 from bayesmix.graph.roles import Roles
-from bayesmix.graph.unbounded import UnboundedGraph
 from bayesmix.numerics.derivatives.graph_tools import Folded, building, joined, stabilized, substituted
 from bayesmix.numerics.derivatives.interpreter import Program
 from bayesmix.numerics.derivatives.log_density_terms import LogDensityTerms
@@ -48,20 +47,20 @@ class Marginal:
             )
         self.is_location = roles.is_location
         priors = [graph.log_densities(name) for name in roles.effects]
-        potentials = graph.unbounded([snapshot.potentials[name] for name in roles.effect_potentials])
-        self._given = effect_terms(roles, graph)
+        potentials = list(roles.effect_potentials.values())
+        self._given = effect_terms(roles)
         self.density = JointDensity(
             graph, self._outer, roles.effects + flat, snapshot.scored, self._given, is_location=self.is_location
         )
         self._check_curvature(np.cumsum([0, *map(len, priors)])[:-1])
 
-        tied = snapshot.names_in([snapshot.potentials[name] for name in roles.effect_potentials])
+        tied = snapshot.names_in(potentials)
         self.unnormalized = [n for n in roles.effects if n in tied or lacks_constant(graph.variables[n].prior)]
         self._mass: JointDensity | None = None
         self._constant = 0.0
         # Laplace's method misses a little of a prior that is not normal. Spare copies must not add that up.
         if normalized := self.unnormalized + [name for name in roles.spare if not graph.is_normal(name)]:
-            terms = [term for name in normalized for term in graph.log_densities(name)] + potentials
+            terms = [term for name in normalized for term in graph.log_densities(name)] + graph.unbounded(potentials)
             self._normalize(JointDensity(graph, self._outer, normalized, [], terms))
 
     def _check_curvature(self, first_terms: Integers) -> None:
@@ -158,9 +157,8 @@ class Marginal:
     @cached_property
     def _priors(self) -> LogDensityTerms:
         graph = self.roles.graph
-        snapshot = self.roles.graph.snapshot
-        potentials = [term for name, term in snapshot.potentials.items() if name not in self.roles.effect_potentials]
-        outer = {graph.free[name]: graph.start[name] for name in self._outer}
+        potentials = list(self.roles.parameter_potentials.values())
+        outer = graph.examples(self._outer)
         with building():
             terms = [*map(graph.log_prior, self._outer), *graph.unbounded(potentials)]
             held = {graph.free[name]: pt.as_tensor(graph.start[name]) for name in graph.effects}
@@ -175,14 +173,14 @@ class Marginal:
     @cached_property
     def location_graphs(self) -> tuple[list[Tensor], Program]:
         """For normal or Student-t responses: the graphs of their means, and a program for the means and scales."""
-        snapshot = self.roles.graph.snapshot
+        shapes = self.roles.graph.snapshot.scored_shapes.values()
         means = []
         scales = []
         with building():
-            for distribution, name in zip(self.density.distributions, snapshot.scored, strict=True):
+            for distribution, shape in zip(self.density.distributions, shapes, strict=True):
                 *_, mean, scale = arguments_of(distribution)
-                means.append(pt.broadcast_to(mean, snapshot.observed[name].data.shape))
-                scales.append(pt.broadcast_to(scale, snapshot.observed[name].data.shape))
+                means.append(pt.broadcast_to(mean, shape))
+                scales.append(pt.broadcast_to(scale, shape))
         return means, Program(self.density.likelihood.symbols, means + scales)
 
     def located(self, inputs: list[Floats]) -> Located:
@@ -190,10 +188,11 @@ class Marginal:
         return Located(*np.split(joined(self.location_graphs[1](*inputs)), 2))
 
 
-def effect_terms(roles: Roles, graph: UnboundedGraph) -> list[Tensor]:
+def effect_terms(roles: Roles) -> list[Tensor]:
     """All that bears on the effects but the scored variables: their priors, then potentials, then other data."""
+    graph = roles.graph
     terms = [term for name in roles.effects for term in graph.log_densities(name)]
-    terms += graph.unbounded([graph.snapshot.potentials[name] for name in roles.effect_potentials])
+    terms += graph.unbounded(list(roles.effect_potentials.values()))
     for distribution, data in (graph.snapshot.observed[name] for name in roles.unscored):
         terms.append(response_logp(graph.unbounded([distribution])[0], data))
     return terms
@@ -202,7 +201,7 @@ def effect_terms(roles: Roles, graph: UnboundedGraph) -> list[Tensor]:
 def parameter_terms(roles: Roles) -> list[Tensor]:
     """The rest of the posterior's log-density: the priors of the other variables' unbounded values."""
     graph = roles.graph
-    potentials = [term for name, term in graph.snapshot.potentials.items() if name not in roles.effect_potentials]
+    potentials = list(roles.parameter_potentials.values())
     return [term for name in graph.others for term in graph.log_densities(name)] + graph.unbounded(potentials)
 
 

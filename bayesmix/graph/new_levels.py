@@ -110,7 +110,7 @@ class LevelReader(Reader):
             return evaluated(wanted, self.unknowns.examples | given)
 
         terms = [pm.logp(graph.variables[name].prior, graph.variables[name].symbol, warn_rvs=False) for name in names]
-        terms += map(self._snapshot.potentials.get, self._roles.effect_potentials)
+        terms += self._roles.effect_potentials.values()
         (density,) = Folded(substituted([sum(map(pt.sum, terms))], {}), self.unknowns.examples).outputs
         is_alike = np.allclose(at(moved, array), np.take(at(own, array), order, axis))
         return is_alike and np.allclose(at(moved, density), at(own, density), rtol=1e-10)

@@ -30,8 +30,9 @@ def nodes_of(field: Field) -> Blocking | None:
     n_nodes = len(field.leaders)
     if n_nodes > _MOST_NODES * len(field.trial):
         return None
-    affine = density.laplace.affine
-    values = np.array([affine.at(parameters)(effects)[field.leaders] for parameters, effects in field.reference])
+    values = np.array(
+        [density.predictors(parameters, effects)[field.leaders] for parameters, effects in field.reference]
+    )
     spread = np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), 1)
     of_rows = np.full(density.n_rows, -1)
     of_rows[rows_of(field.nodes)] = field.nodes.indices

@@ -26,7 +26,7 @@ from bayesmix.graph.simulation import Simulation, Unknowns
 from bayesmix.graph.snapshot import Snapshot
 from bayesmix.graph.whitening import GraphWhitening
 from bayesmix.numerics.derivatives.batched import side_by_side
-from bayesmix.numerics.derivatives.graph_tools import building, evaluated, joined
+from bayesmix.numerics.derivatives.graph_tools import building, evaluated
 from bayesmix.support.arrays import Floats, Integers, Tensor
 from bayesmix.support.arviz_adapter import ArvizGroups
 from bayesmix.support.labels import sample_labels
@@ -42,9 +42,9 @@ class GraphPosterior(LatentPosterior):
 
     def __init__(self, engine: Engine, counts: Floats | None = None, *, is_by_entry: bool = False) -> None:
         self._engine = engine
-        self._snapshot = snapshot = engine.snapshot
+        self._snapshot = engine.snapshot
         self._is_by_entry = is_by_entry
-        rows = single_rows(joined(snapshot.observed[name].data for name in snapshot.scored))
+        rows = single_rows(engine.snapshot.response)
         self._rows = rows if counts is None else rows._replace(counts=counts)
 
     @property
@@ -72,8 +72,7 @@ class GraphPosterior(LatentPosterior):
         snapshot = self._snapshot
         check_sizes(draws, sizes_of(snapshot, snapshot.variables))
         terms = dict(zip(snapshot.scored, self._simulation(own_values(snapshot, draws)), strict=True))
-        shapes = {name: snapshot.observed[name].data.shape for name in terms}
-        return {"log_likelihood": self._labelled(terms, shapes, draws)}
+        return {"log_likelihood": self._labelled(terms, snapshot.scored_shapes, draws)}
 
     def log_prior(self, draws: xr.Dataset) -> xr.Dataset:
         roles = self._engine.roles
@@ -81,7 +80,7 @@ class GraphPosterior(LatentPosterior):
         variables = {name: own for name, own in snapshot.variables.items() if name not in roles.effects}
         with building():
             graphs = {name: pm.logp(own.prior, own.symbol, warn_rvs=False) for name, own in variables.items()}
-        graphs |= {name: term for name, term in snapshot.potentials.items() if name not in roles.effect_potentials}
+        graphs |= roles.parameter_potentials
         values = own_values(snapshot, draws, roles.effects)
         terms = dict(zip(graphs, Simulation(Unknowns(snapshot.examples), list(graphs.values()))(values), strict=True))
         shapes = {name: variables[name].symbol.type.shape if name in variables else () for name in terms}

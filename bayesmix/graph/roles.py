@@ -30,9 +30,11 @@ class Roles:
         self.fixed = list[str]()
         self.covariance = list[str]()
         self.dispersion = list[str]()
-        self.effect_potentials = [
-            name for name, term in snapshot.potentials.items() if set(snapshot.names_in([term])) & set(self.effects)
-        ]
+        self.effect_potentials: dict[str, Tensor] = {}
+        self.parameter_potentials: dict[str, Tensor] = {}
+        for name, term in snapshot.potentials.items():
+            reads_effects = set(snapshot.names_in([term])) & set(self.effects)
+            (self.effect_potentials if reads_effects else self.parameter_potentials)[name] = term
         self.unscored = [name for name in snapshot.observed if name not in snapshot.scored]
         self.spare: list[str] = []  # further copies of effects, for clusters that a bootstrap draws again
         self.doubts: list[str] = []
@@ -70,7 +72,7 @@ class Roles:
         has_effects = np.any([np.zeros(len(arguments), bool), *reach], axis=0)
         is_main = is_mean | has_effects | (~is_dispersion & probes.vary_by_row(snapshot))
         self.has_own_dispersion = not (is_dispersion & has_effects).any()
-        in_priors = snapshot.names_in(_prior_arguments(graph, self.effect_potentials, self.unscored))
+        in_priors = snapshot.names_in(_prior_arguments(graph, self.effect_potentials.values(), self.unscored))
         for name in graph.others:
             alone = probes.moved(name, self.effects)
             with_effects = probes.moved(name, [])
@@ -122,12 +124,12 @@ def _is_matrix(graph: UnboundedGraph, name: str) -> bool:
     return any(word in kind_of(graph.variables[name].prior) for word in ("lkj", "wishart"))
 
 
-def _prior_arguments(graph: UnboundedGraph, potentials: Iterable[str], unscored: Iterable[str]) -> list[Tensor]:
+def _prior_arguments(graph: UnboundedGraph, potentials: Iterable[Tensor], unscored: Iterable[str]) -> list[Tensor]:
     """What the effects' own density reads."""
     snapshot = graph.snapshot
     distributions = [graph.standard.get(name, graph.variables[name].prior) for name in graph.effects]
     distributions += [snapshot.observed[name].distribution for name in unscored]
-    return [*(leaf for one in distributions for leaf in leaves_of(one)), *map(snapshot.potentials.get, potentials)]
+    return [*(leaf for one in distributions for leaf in leaves_of(one)), *potentials]
 
 
 class _Probes:

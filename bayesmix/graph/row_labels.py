@@ -22,8 +22,7 @@ def seen_entries(snapshot: Snapshot) -> dict[str, Booleans]:
     """Each scored response as the user named and shaped it, with False where it is missing."""
     model = snapshot.model
     found = {}
-    for name in snapshot.scored:
-        shape = snapshot.observed[name].data.shape
+    for name, shape in snapshot.scored_shapes.items():
         whole = name.removesuffix(_SUFFIX)
         if whole == name or f"{whole}_unobserved" not in model.named_vars:
             found[name] = np.ones(shape, bool)

@@ -13,7 +13,7 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph.traversal import ancestors
 
 from bayesmix.graph.reader import Reader
-from bayesmix.numerics.derivatives.graph_tools import evaluated, symbol_like
+from bayesmix.numerics.derivatives.graph_tools import evaluated, joined, symbol_like
 from bayesmix.support.arrays import Floats, Tensor
 from bayesmix.support.messages import check_choice
 from bayesmix.support.pymc_adapter import apply_transform, initial_value_of, named_dims, support_point, transform_of
@@ -107,6 +107,15 @@ class Snapshot:
         """A possible value for each variable's symbol."""
         return {variable.symbol: self._examples[variable.symbol] for variable in self.variables.values()}
 
+    @property
+    def scored_shapes(self) -> dict[str, tuple[int, ...]]:
+        return {name: self.observed[name].data.shape for name in self.scored}
+
+    @property
+    def response(self) -> Floats:
+        """The entries of the scored variables, one variable after another."""
+        return joined(self.observed[name].data for name in self.scored)
+
     def introduce(self, reader: Reader, model: pm.Model) -> None:
         """Let it read further graphs of this model, or of a copy, in these variables' symbols."""
         for name, (symbol, example) in zip(self.variables, self.examples.items(), strict=True):
@@ -122,6 +131,9 @@ class Snapshot:
         axes = range(self.variables[name].symbol.ndim) if axes is None else axes
         entries = itertools.product(*(self.levels(name, axis) for axis in axes))
         return [f"{name}[{', '.join(map(str, entry))}]" for entry in entries] if axes else [name]
+
+    def all_labels(self, names: Sequence[str]) -> list[str]:
+        return [label for name in names for label in self.labels(name)]
 
     def levels(self, name: str, axis: int) -> pd.Index:
         """The coords of a variable's axis, or else positions."""

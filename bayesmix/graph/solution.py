@@ -23,7 +23,7 @@ from bayesmix.graph.influence import Influence
 from bayesmix.graph.kinks import kink_in
 from bayesmix.graph.marginal import Marginal
 from bayesmix.graph.unbounded import Values
-from bayesmix.numerics.derivatives.graph_tools import joined
+from bayesmix.numerics.derivatives.graph_tools import Layout, joined
 from bayesmix.numerics.derivatives.log_density_terms import sparse_matrix
 from bayesmix.numerics.differences import central_difference, involved, jacobians
 from bayesmix.numerics.edges import Place
@@ -110,8 +110,7 @@ class GraphSolution(Solution):
 
     @cached_property
     def pointwise_loglik(self) -> Floats:
-        snapshot = self.estimator.engine.snapshot
-        return by_entry(self.influence.terms, [snapshot.observed[name].data.shape for name in snapshot.scored])
+        return by_entry(self.influence.terms, self.estimator.engine.snapshot.scored_shapes)
 
     @property
     def score(self) -> Score:
@@ -313,7 +312,7 @@ class GraphSolution(Solution):
     def _check_whole_terms(self, labels: Floats) -> None:
         """Raise unless the entries of each multivariate term have one label."""
         snapshot = self.estimator.engine.snapshot
-        by_variable = np.split(labels, np.cumsum([snapshot.observed[name].data.size for name in snapshot.scored])[:-1])
+        by_variable = Layout(snapshot.scored_shapes).split(labels)
         for name, terms, own in zip(snapshot.scored, self.influence.terms, by_variable, strict=True):
             if np.ptp(own.reshape(np.size(terms), -1), axis=1).any():
                 raise NotAvailable(f"Entries of {name!r} that are drawn together cannot be parted. Use loo or maic.")

@@ -4,7 +4,7 @@ An effect with a location and a scale becomes location + scale * u. So centred a
 scale can be exactly zero.
 """
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -70,6 +70,10 @@ class UnboundedGraph:
     def unbounded(self, graphs: Sequence[Tensor]) -> list[Tensor]:
         """The snapshot's graphs, as graphs of ``free``."""
         return substituted(graphs, self._values)
+
+    def examples(self, names: Iterable[str]) -> dict[Tensor, Floats]:
+        """These variables' ``free`` symbols, each with its start."""
+        return {self.free[name]: self.start[name] for name in names}
 
     def program(self, graphs: Sequence[Tensor]) -> Callable[[Values], list[Floats]]:
         """The snapshot's graphs, as a function."""

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 import pytensor.tensor as pt
-from scipy import sparse
 
 from bayesmix.core.kernel import Rows
 from bayesmix.core.posterior import Unsuited
 from bayesmix.graph.density import data_of
+from bayesmix.graph.factors import connected_parts
 from bayesmix.graph.marginal import Marginal, parameter_terms
 from bayesmix.numerics.derivatives.batched import Batched, side_by_side
 from bayesmix.numerics.derivatives.graph_tools import (
@@ -24,7 +24,6 @@ from bayesmix.numerics.derivatives.graph_tools import (
 )
 from bayesmix.numerics.derivatives.interpreter import Derivative
 from bayesmix.numerics.derivatives.sparse_jacobian import pattern_of_changes
-from bayesmix.numerics.linalg.sparse import Matrix, connected_rows
 from bayesmix.support.arrays import Floats, Integers
 
 _NUDGE = 1e-2  # in the effects. It only has to show which terms move
@@ -37,7 +36,7 @@ class WholeDensity:
         density = marginal.density
         roles = marginal.roles
         graph = roles.graph
-        example = {graph.free[name]: graph.start[name] for name in [*graph.others, *graph.effects]}
+        example = graph.examples([*graph.others, *graph.effects])
         self._layout = Layout({symbol: start.shape for symbol, start in example.items()})
         self._n_parameters = len(density.start)
         self._guess = density.guess
@@ -85,13 +84,12 @@ class WholeDensity:
 
     def clusters(self, points: Floats) -> tuple[Integers, Integers]:
         """A cluster for each effect, and for each term. It has all that moves together near any of a few points."""
-        n_effects = len(self._guess)
         before = self._n_parameters, 0
-        pattern = pattern_of_changes(lambda shift: self.terms(points + _NUDGE * np.pad(shift, before)), n_effects)
-        labels = connected_rows(Matrix(sparse.vstack([sparse.eye_array(n_effects), pattern])))
-        of_effects, of_terms = np.split(labels, [n_effects])
-        # The effects come first, so theirs are the lowest labels. A term with no effects may go with any.
-        return of_effects, np.where(of_terms <= of_effects.max(initial=0), of_terms, 0)
+        pattern = pattern_of_changes(
+            lambda shift: self.terms(points + _NUDGE * np.pad(shift, before)), len(self._guess)
+        )
+        of_effects, of_terms = connected_parts(pattern)
+        return of_effects, np.maximum(of_terms, 0)  # a term with no effects may go with any
 
 
 def _one_by_one_if_needed(function: Callable[[Floats], Floats], points: Floats) -> Floats:

@@ -33,8 +33,7 @@ class RowArguments:
 
     def __init__(self, marginal: Marginal, base: Base, link: Callable[[Tensor], Tensor], precision: Floats) -> None:
         density = marginal.density
-        snapshot = marginal.roles.graph.snapshot
-        shapes = [snapshot.observed[name].data.shape for name in snapshot.scored]
+        shapes = marginal.roles.graph.snapshot.scored_shapes.values()
         observations = [read_observation(own) for own in density.distributions]
 
         def by_row(parts: list[Tensor]) -> Tensor:

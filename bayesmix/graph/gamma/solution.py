@@ -30,8 +30,7 @@ class GraphGammaSolution(GammaFit, GraphSolution):
 
     @cached_property
     def base_fit(self) -> RowFit:
-        density = self._marginal.density
-        predictors = density.laplace.affine.at(self.position.point)(self.effects)[: density.likelihood.size]
+        predictors = self._marginal.density.predictors(self.position.point, self.effects)
         return self.estimator.graphs.rows.fit(self.position.point, data_of(self.problem.rows), predictors)
 
     @property

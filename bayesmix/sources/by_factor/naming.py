@@ -173,8 +173,5 @@ class GraphByFactor(ByFactor):
     def flags(self, solution: Solution) -> tuple[str, ...]:
         return solution.flags
 
-    def level_weights(self, solution: Solution) -> list[Floats]:
-        return Naming.level_weights(self, solution)
-
     def knots(self, solution: Solution) -> dict[str, Floats]:
         return {grouping.name: grouping.curve.knots.copy() for grouping in self.terms.factors if grouping.curve}

@@ -54,7 +54,7 @@ class Point(NamedTuple):
 
 def chosen_factors(design: Design, include_random: Any) -> set[str]:
     """The factors whose own effects a prediction has."""
-    names = {grouping.name for own in [design, *design.further.values()] for grouping in own.groups}
+    names = {grouping.name for own in design.by_prefix.values() for grouping in own.groups}
     if isinstance(include_random, bool | np.bool_ | int):
         return names if include_random else set()
     if not isinstance(include_random, list | tuple | set):

@@ -30,15 +30,12 @@ class ByVariable(Naming):
         self._inputs = inputs
         self.index = pd.RangeIndex(engine.observations.n_rows)
 
-    def _labels(self, names: Sequence[str]) -> list[str]:
-        return [label for name in names for label in self._engine.snapshot.labels(name)]
-
     def _by_label(self, names: Sequence[str], solution: GraphSolution) -> dict[str, float]:
-        return dict(zip(self._labels(names), _own_values(names, solution), strict=True))
+        return dict(zip(self._engine.snapshot.all_labels(names), _own_values(names, solution), strict=True))
 
     @property
     def names(self) -> pd.Index:
-        return pd.Index(self._labels(self._engine.roles.estimated))
+        return pd.Index(self._engine.snapshot.all_labels(self._engine.roles.estimated))
 
     @property
     def values(self) -> Quantities:
@@ -46,7 +43,7 @@ class ByVariable(Naming):
 
     def ranges(self) -> dict[str, Parameter]:
         names = [name for name in self._engine.roles.estimated if self._engine.graph.variables[name].transform == "log"]
-        return dict.fromkeys(self._labels(names), Parameter(0.0, np.inf))
+        return dict.fromkeys(self._engine.snapshot.all_labels(names), Parameter(0.0, np.inf))
 
     def facts(self) -> list[str]:
         engine = self._engine

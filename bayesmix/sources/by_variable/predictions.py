@@ -165,8 +165,7 @@ class GraphTarget(Target):
     def _constrain(self) -> Batched:
         graph = self._engine.graph
         with building():
-            example = {free: graph.start[name] for name, free in graph.free.items()}
-            return Batched(example, graph.unbounded(list(graph.snapshot.examples)))
+            return Batched(graph.examples(graph.free), graph.unbounded(list(graph.snapshot.examples)))
 
     def draw(self, solution: GraphSolution, n: int, rng: np.random.Generator, sds: Floats | None = None) -> Floats:
         graph = self._engine.graph

@@ -61,6 +61,9 @@ class FormulaOnGraph(GraphByFactor):
             grouping.name: root @ spherical[names.z] @ root.T for (grouping, names), root in pairs if not grouping.curve
         }
 
+    def level_weights(self, solution: GraphSolution) -> list[Floats]:
+        return [np.ones(len(effects)) for effects in self.random(solution).values()]
+
     def df_by_term(self, solution: GraphSolution) -> dict[str, float]:
         renamed = {names.z: grouping.name for grouping, names in self._factors}
         return {renamed.get(term, term): df for term, df in self._own.df_by_term(solution).items()}

@@ -93,7 +93,7 @@ class Priors:
 
     def factors(self, design: Design) -> list[tuple[Grouping, GroupNames]]:
         """Those of every predictor."""
-        groupings = [grouping for own in [design, *design.further.values()] for grouping in own.groupings]
+        groupings = [grouping for own in design.by_prefix.values() for grouping in own.groupings]
         return list(zip(groupings, itertools.chain(self.groups, *self.further.values()), strict=True))
 
     def _add_covariance(self, grouping: Grouping, names: GroupNames, spread: float) -> None:

@@ -125,11 +125,9 @@ class FormulaSource(Source):
         return solve_linear(self.problem, self.design.lassos, options, mode), ByFactor(self.terms)
 
     def with_counts(self, counts: Floats) -> Source:
-        recounted = copy.copy(self)
+        recounted = copy.copy(self)  # which leaves out the graphs, as pickling does
         recounted.priors = self.priors  # which the left-out rows have helped to scale
         recounted.problem = self.problem.for_posterior_with(counts)
-        for name in "pymc", "_engine":
-            vars(recounted).pop(name, None)
         if self._needs_graph:  # a graph's terms are read from draws, which the counts do not change
             recounted._engine = self._engine
             recounted._counts = counts

@@ -65,6 +65,11 @@ class Predictor:
         shape = self.reading.shapes[name]
         return np.column_stack([self.along(point, name, unit.reshape(shape)) for unit in np.eye(int(np.prod(shape)))])
 
+    def fixed_columns(self, point: OwnValues) -> Floats:
+        """X, which has those of every fixed effect."""
+        columns = (self.columns(point, name) for name in self.reading.fixed)
+        return np.hstack([np.zeros((self.reading.response.size, 0)), *columns])
+
     def loadings(self, point: OwnValues, layout: Indexing, by_level: Floats | None = None) -> Floats:
         """Each row's derivatives in the effects of its own level, times that level's number if any are given."""
         if layout.axis is None:
@@ -226,7 +231,7 @@ def free_blocks(
 
 def groupings(
     reading: ObservedMean, layouts: list[Indexing], loadings: list[Floats], blocks: list[list[slice]] | None
-) -> tuple[list[Grouping], list[list[int]]]:
+) -> tuple[list[Grouping], list[list[Indexing]]]:
     """Merge the variables that share their levels, and say which went where. Without blocks, nothing is rotated."""
     members = sharing_levels(layouts)
     found: list[Grouping] = []
@@ -259,4 +264,4 @@ def groupings(
         found.append(
             Grouping(name, (name,), codes, levels, names, sources, spans, np.hstack(values), block_diag(*transforms))
         )
-    return found, members
+    return found, [[layouts[position] for position in group] for group in members]

@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from bayesmix.graph.draw_density import own_values
 from bayesmix.graph.engine import Engine
 from bayesmix.graph.new_rows import NewData, NewRows
 from bayesmix.graph.simulation import Simulation, Unknowns
@@ -10,17 +11,14 @@ from bayesmix.graph.unbounded import centre_of
 from bayesmix.numerics.derivatives.graph_tools import building, substituted
 from bayesmix.sources.by_variable.predictions import NO_MEAN, mean_graph
 from bayesmix.support.arrays import Floats
-from bayesmix.support.labels import Arrangement, flat, sample_labels
+from bayesmix.support.labels import Arrangement, sample_labels
 from bayesmix.support.messages import NotAvailable
 from bayesmix.support.pymc_adapter import named_dims
 
 
 def _points(engine: Engine, draws: xr.Dataset) -> Floats:
     """The snapshot's variables side by side. One that has no draws is fresh, and its place is not read."""
-    n_draws = draws.sizes["chain"] * draws.sizes["draw"]
-    pairs = zip(engine.snapshot.variables, engine.snapshot.examples.values(), strict=True)
-    parts = [flat(draws, name) if name in draws else np.tile(own.ravel(), (n_draws, 1)) for name, own in pairs]
-    return np.hstack(parts, dtype=float)
+    return own_values(engine.snapshot, draws, optional=list(engine.snapshot.variables))
 
 
 def drawn_responses(engine: Engine, new: NewData, draws: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:

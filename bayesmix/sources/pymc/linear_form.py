@@ -47,11 +47,11 @@ class GraphDesign(Design):
 
 
 class Linearized(NamedTuple):
-    """``members`` has, for each grouping, the positions of its variables among the layouts."""
+    """``members`` has, for each grouping, the layouts of its variables."""
 
     design: GraphDesign
     problem: Problem
-    members: list[list[int]]
+    members: list[list[Indexing]]
 
     @property
     def to_kept(self) -> Floats:
@@ -113,7 +113,7 @@ class LinearForm:
     @property
     def places_all_rows(self) -> bool:
         """A row that a factor does not move is in any of its levels. A fit cannot feel that, but a user's groups do."""
-        counts = (sum(self.layouts[position].is_reached for position in own) for own in self.first.members)
+        counts = (sum(layout.is_reached for layout in own) for own in self.first.members)
         return all(map(np.all, counts))
 
     def linearize(self, point: OwnValues) -> Linearized:
@@ -121,8 +121,8 @@ class LinearForm:
         reading = self.reading
         predictor = self.predictor
         n_rows = self.reading.response.size
-        names = [label for name in reading.fixed for label in reading.graph.snapshot.labels(name)]
-        x = np.hstack([np.zeros((n_rows, 0)), *(predictor.columns(point, name) for name in reading.fixed)])
+        names = reading.graph.snapshot.all_labels(reading.fixed)
+        x = predictor.fixed_columns(point)
         loadings = predictor.covariates(point, self.layouts)
         offset = predictor(point) - x @ self.coefficients(point)
         for layout in self.layouts:
@@ -145,8 +145,7 @@ class LinearForm:
     def by_factor(self, point: OwnValues, linearized: Linearized) -> list[tuple[Floats, Floats]]:
         """For each grouping factor: its levels' standard normals, and the root that turns those into effects."""
         found = []
-        for grouping, members in zip(linearized.design.groupings, linearized.members, strict=True):
-            layouts = [self.layouts[position] for position in members]
+        for grouping, layouts in zip(linearized.design.groupings, linearized.members, strict=True):
             used = grouping.levels.combinations[:, 0]
             spherical = np.hstack([self.effects(point, layout)[used] for layout in layouts])
             found.append((spherical, self.predictor.root(point, layouts)))

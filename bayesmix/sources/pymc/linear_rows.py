@@ -52,8 +52,7 @@ class _Derived(NewColumns):
         self._reading, self._origins = form.reading.on(rows)
         self._predictor = Predictor(self._reading, form.predictor.link)
         self._origin = form.origin | self._reading.zeros(list(self._origins))
-        columns = (self._predictor.columns(self._origin, name) for name in self._reading.fixed)
-        self._fixed = np.hstack([np.zeros((len(rows.index), 0)), *columns])
+        self._fixed = self._predictor.fixed_columns(self._origin)
 
     @cached_property
     def frame(self) -> pd.DataFrame:  # type: ignore[override]
@@ -62,7 +61,7 @@ class _Derived(NewColumns):
         columns = {name: own for name, own in given.items() if np.shape(own) == (len(self._index),)}
         first = self._form.first
         for grouping, members in zip(first.design.groupings, first.members, strict=True):
-            codes = self._factor(grouping, [self._form.layouts[position] for position in members])[1]
+            codes = self._factor(grouping, members)[1]
             labels = grouping.levels.named(grouping.name)
             columns[grouping.name] = [labels[code] if code < len(labels) else f"new {code}" for code in codes]
         return as_frame(columns)
@@ -76,7 +75,7 @@ class _Derived(NewColumns):
         warn_of_undetermined(design, self._fixed, self._index)
         terms = []
         for grouping, members in zip(design.groupings, form.first.members, strict=True):
-            values, codes = self._factor(grouping, [form.layouts[position] for position in members])
+            values, codes = self._factor(grouping, members)
             is_chosen = grouping.name in chosen
             if is_chosen and not draws_effects and (values[codes >= grouping.n_levels] != 0).any():
                 warn(NEW_LEVELS)

@@ -8,7 +8,7 @@ import pandas as pd
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 
-from bayesmix.core.naming import NO_COVARIATES, Covariates
+from bayesmix.core.naming import Covariates
 from bayesmix.graph.new_rows import NewData
 from bayesmix.graph.snapshot import Snapshot
 from bayesmix.numerics.derivatives.graph_tools import Layout
@@ -18,12 +18,14 @@ from bayesmix.support.messages import NotAvailable, check_choice, listing
 from bayesmix.support.pymc_adapter import named_dims, own_copy, value_of
 from bayesmix.support.pytensor_adapter import constant_of, has_named_dims
 
+_NO_COVARIATES = "A hand-written PyMC model has no covariates by name. Use predict, with values for its pm.Data."
+
 
 class DataInputs:
     """New data are new values for the model's `pymc.Data`."""
 
     def covariates(self) -> Covariates:
-        raise NotAvailable(NO_COVARIATES)
+        raise NotAvailable(_NO_COVARIATES)
 
     def read(self, model: pm.Model, new_data: Any, *, needs_groups: bool, needs_trials: bool) -> NewData:
         if not (isinstance(new_data, Mapping) or hasattr(new_data, "columns")):
@@ -75,7 +77,7 @@ def _with_data(model: pm.Model, new_data: Any) -> pm.Model:
 def recounted(snapshot: Snapshot, counts: Floats) -> pm.Model:
     """A copy of the model in which each scored row counts this many times."""
     model = own_copy(snapshot.model)
-    layout = Layout({name: snapshot.observed[name].data.shape for name in snapshot.scored})
+    layout = Layout(snapshot.scored_shapes)
     for name, own in zip(snapshot.scored, layout.split(counts), strict=True):
         terms = pm.logp(model[name], value_of(model, model[name]), warn_rvs=False)
         if terms.ndim != own.ndim or has_named_dims(terms):

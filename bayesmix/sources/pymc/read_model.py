@@ -34,7 +34,7 @@ class ReadModel(Engine):
 
     def with_response(self, response: Floats) -> "ReadModel":
         model = own_copy(self.snapshot.model)
-        layout = Layout({name: self.snapshot.observed[name].data.shape for name in self.snapshot.scored})
+        layout = Layout(self.snapshot.scored_shapes)
         for name, values in zip(self.snapshot.scored, layout.split(response), strict=True):
             observe(model, model[name], values)
         return ReadModel(model, *self._arguments[1:])

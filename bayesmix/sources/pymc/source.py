@@ -106,7 +106,7 @@ class PymcSource(Source):
         n_rows = engine.observations.n_rows
         self._terms = None
         observations: Observations = replace(engine.observations, stand_in=found.divergence)
-        names = [label for name in engine.roles.estimated for label in engine.snapshot.labels(name)]
+        names = engine.snapshot.all_labels(engine.roles.estimated)
         if found.linear:
             linear, design, observations, _ = found.linear
             self._terms = ModelTerms(design, observations, LinearRows(linear, self._inputs))

@@ -105,7 +105,7 @@ class LinearGraph(GraphByFactor):
     def level_weights(self, solution: Any) -> list[Floats]:
         found = []
         for grouping, members in zip(self._linearized.design.groupings, self._linearized.members, strict=True):
-            layout = self._form.layouts[members[0]]
+            layout = members[0]
             by_level = self._form.predictor.folded(layout, solution.effect_weights(layout.name))
             found.append(by_level[grouping.levels.combinations[:, 0]].mean(axis=1))
         return found

@@ -33,7 +33,7 @@ from bayesmix.structured.posterior.variables import Draws, Frame, Variables
 from bayesmix.structured.problem import Problem
 from bayesmix.structured.state import State
 from bayesmix.support.arrays import Floats, Integers, Tensor
-from bayesmix.support.labels import Arrangement, flat, sample_labels
+from bayesmix.support.labels import Arrangement, flat, n_draws_of, sample_labels
 
 _ELEMENTWISE = (None, "log", "logodds", "interval")  # the transforms that leave each entry free within its range
 _BATCH = 1_000_000  # rows times draws
@@ -114,9 +114,7 @@ class GraphVariables(Variables):
             for grouping, members, span in zip(
                 form.first.design.groupings, form.first.members, structure.blocks, strict=True
             ):
-                loadings = [
-                    one for position in members for one in form.predictor.loading_graphs(form.layouts[position])
-                ]
+                loadings = [one for layout in members for one in form.predictor.loading_graphs(layout)]
                 to_effects = grouping.transform @ np.linalg.pinv(grouping.standardized)
                 root = root[span, span].set(pt.dot(to_effects, pt.stack(loadings, axis=1)))
             parameters = form.known.parameters_among(reading.dispersion_graphs)
@@ -178,7 +176,7 @@ class GraphVariables(Variables):
             return Batched(example, Folded(substituted(graphs, {}), example).outputs)
 
     def read(self, draws: xr.Dataset) -> Draws:
-        n_draws = draws.sizes["chain"] * draws.sizes["draw"]
+        n_draws = n_draws_of(draws)
         own = [
             flat(draws, name)
             if name in draws or name in self._roles.estimated
@@ -189,7 +187,7 @@ class GraphVariables(Variables):
         values = np.hstack(
             [np.zeros((n_draws, 0)), *(inputs[name].reshape(n_draws, -1) for name in self._vector.spans)]
         )
-        roots = np.concatenate([self.root(batch) for batch in self._batches(values)])
+        roots = self._roots(values)
         effects: list[Floats | None] = []
         for used, layouts, span in self._factors():
             spherical = np.concatenate([_by_level(inputs[layout.name], layout)[:, used] for layout in layouts], axis=-1)
@@ -197,9 +195,10 @@ class GraphVariables(Variables):
             effects.append(spherical @ roots[:, span, span].mT if is_drawn else None)
         return Draws(values, effects, [])
 
-    def _batches(self, draws: Floats) -> list[Floats]:
-        """The graphs have arrays of rows within them."""
-        return np.array_split(draws, min(len(draws), 1 + len(draws) * self._form.first.problem.n_rows // _BATCH))
+    def _roots(self, draws: Floats) -> Floats:
+        """A batch at a time, since the graphs have arrays of rows within them."""
+        n_batches = min(len(draws), 1 + len(draws) * self._form.first.problem.n_rows // _BATCH)
+        return np.concatenate([self.root(batch) for batch in np.array_split(draws, n_batches)])
 
     def _factors(self) -> Iterator[tuple[Integers, list[Indexing], slice]]:
         """Each one's levels that have rows, its variables, and its block of the root."""
@@ -207,7 +206,7 @@ class GraphVariables(Variables):
         for grouping, members, span in zip(
             first.design.groupings, first.members, first.problem.structure.blocks, strict=True
         ):
-            yield grouping.levels.combinations[:, 0], [self._form.layouts[position] for position in members], span
+            yield grouping.levels.combinations[:, 0], members, span
 
     @cached_property
     def _to_own(self) -> Batched:
@@ -222,7 +221,7 @@ class GraphVariables(Variables):
 
     def labelled(self, draws: Draws, chains: int, rng: np.random.Generator) -> xr.Dataset:
         n_draws = len(draws.values)
-        roots = np.concatenate([self.root(batch) for batch in self._batches(draws.values)])
+        roots = self._roots(draws.values)
         # A level that has no rows keeps a draw from its prior.
         normals = {name: rng.standard_normal((n_draws, *self._start[name].shape)) for name in self._roles.effects}
         for (used, layouts, span), effects in zip(self._factors(), draws.effects, strict=True):
@@ -241,7 +240,7 @@ class GraphVariables(Variables):
     def points(self, draws: xr.Dataset) -> Point:
         found = self.read(draws)
         problem = self._form.first.problem
-        roots = np.concatenate([self.root(batch) for batch in self._batches(found.values)])
+        roots = self._roots(found.values)
         if any(effects is None for effects in found.effects):
             raise ValueError("The posterior has no draws of the effects.")
         return Point(
