@@ -134,6 +134,8 @@ class Model(Reported):
 
         A model from PyMC takes ``family``, ``effects``, ``errors`` and ``priors``, and its `pymc` is rewritten to suit.
         A response keeps its mean. ``family`` and ``effects`` may be dicts by the graph's variables, as ``priors`` is.
+        The criteria of a gamma-divergence score only the responses that have it. A matrix of t effects with its levels
+        along the last axis becomes the transpose of a new variable, such as ``z_by_level``.
         """
         self._source.check_data_are_its_own()
         if (arguments := self._source.arguments) is None:

@@ -206,7 +206,7 @@ def test_operations_that_are_known_by_name_still_exist():
 
     known = {*operations._LINEAR_IN_ALL, *operations._LINEAR_IN_EACH, *operations._LINEAR_IN_ONE}
     known |= {*operations._INCOMPLETE_FUNCTIONS, *operations._SHAPES}
-    known |= {*entrywise._UNCHANGED, *entrywise._REARRANGING, *numpy_ops._REDUCTIONS, *numpy_ops._WITHOUT_UFUNC}
+    known |= {*operations.UNCHANGED, *entrywise._REARRANGING, *numpy_ops._REDUCTIONS, *numpy_ops._WITHOUT_UFUNC}
     in_one_generation = {"AdvancedSubtensor1", "AdvancedIncSubtensor1"}
     assert not known - in_one_generation - names(Op), "PyTensor has renamed these"
 

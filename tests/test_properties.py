@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -51,7 +52,7 @@ COMPONENTS = {
 @given(st.one_of(st.text(max_size=30), FORMULAS, FORMULAS.map("y ~ {}".format)))
 def test_the_parser_fails_only_with_its_own_error(text):
     try:
-        formula = parse(text)
+        formula = parse(text, pd.DataFrame())
     except FormulaError as error:
         message = str(error)
     else:

@@ -45,9 +45,11 @@ def lfo(
     ----------
     model
         A `Model`, a `Fit`, or a PyMC or Bambi model.
-    time, group
-        Each is a column, a dimension of the graph, or an array with a label for each row. The levels of ``group``
-        are the series. Without it, all rows are one series. Rows of a series that share a time count as one step.
+    time
+        A column, a dimension of the graph, or an array with a label for each row. Rows of a series that share a time
+        count as one step.
+    group
+        Given in the same way. Its levels are the series. Without it, all rows are one series.
     ahead
         How many steps ahead to forecast. A row is given those that lie this many steps before it, or more.
     history

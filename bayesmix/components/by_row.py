@@ -78,7 +78,7 @@ def check_parameters(family: Likelihood, design: Design) -> None:
 def coefficients_of(name: str, design: Design, centre: float) -> dict[str, Parameter]:
     """A further formula's coefficients. Their typical values make its predictor nearly constant, at ``centre``."""
     own = design.further[name]
-    basis = design.further[name].fixed
+    basis = own.fixed
     typical = basis.transform @ ((centre - own.predictors.offset) @ basis.values) / len(own.index)
     typical[np.abs(typical) < 1e-10 * np.linalg.norm(basis.transform, axis=1)] = 0
     # The steps must be an upper triangle, which the transform of a factor of many levels is not.

@@ -278,7 +278,7 @@ class Unstructured(ErrorStructure):
 
     def covariance(self, features: Tensor, parameters: Tensor, largest: float) -> Tensor:
         size = self._n_visits
-        (earlier, later) = np.transpose(self._pairs)
+        earlier, later = np.transpose(self._pairs)
         # The root of `correlation_root`, by whole matrices, which keeps the graph small.
         partials = pt.zeros((size, size))[later, earlier].set(parameters[size - 1 :])
         remaining = pt.exp(pt.log1p(-(partials**2)) @ np.triu(np.ones((size, size)), 1) / 2)

@@ -105,8 +105,10 @@ class SEstimator(LossBased):
     loss
         ``"translated_biweight"``, which for single rows is the ``"bisquare"``, or ``"quadratic"`` for maximum
         likelihood.
-    n_starts, random_seed
-        The number of random starts in the search, and their seed.
+    n_starts
+        The number of random starts in the search.
+    random_seed
+        Their seed.
     reweight
         False gives the S-estimate itself, with its smooth weights. It is less efficient, and outliers inflate its
         scales. A regression's estimates are never reweighted.

@@ -13,13 +13,12 @@ from bayesmix.formula.columns import pick
 from bayesmix.formula.design import Design
 from bayesmix.formula.groups import find_levels
 from bayesmix.formula.recipe import numbers
-from bayesmix.formula.time_steps import whole_times
+from bayesmix.formula.time_steps import NEARLY_WHOLE, whole_times
 from bayesmix.numerics.linalg.sparse import ranks_within
 from bayesmix.structured.hooks import NewErrors
 from bayesmix.support.arrays import Floats, Integers
 
 _BATCH = 1_000_000  # entries of the whitening matrices that are solved at a time
-_NEARLY_WHOLE = 1e-6  # allows for rounding error in a time
 
 
 class JoinedSeries(NewErrors):
@@ -85,14 +84,20 @@ def places_of(fitted: Series, design: Design, new_data: pd.DataFrame) -> tuple[I
         lasts = np.full(max(codes.max(), fitted.codes.max()) + 1, -1.0)
         np.maximum.at(lasts, fitted.codes, fitted.positions)
         return codes, lasts[codes] + 1 + ranks_within(codes)
-    old = design.extra_columns[component.time]
     new = _complete(new_data, component.time)
     if component.has_visits:
-        visits = find_levels([old])[1].locate([new])
-        if (visits < 0).any():
-            raise ValueError(f"{component.time!r} has a level with no fitted variance.")
-        return codes, 1.0 * visits
-    return codes, _whole_steps(fitted, old, new, codes) if component.has_whole_times else numbers(new, "The time")
+        return codes, 1.0 * strata_of(design, component.time, new)
+    if component.has_whole_times:
+        return codes, _whole_steps(fitted, design.extra_columns[component.time], new, codes)
+    return codes, numbers(new, "The time")
+
+
+def strata_of(design: Design, name: str, labels: pd.Series) -> Integers:
+    """Each label's number among the fitted levels of a column that has a variance for each."""
+    codes = find_levels([design.extra_columns[name]])[1].locate([labels])
+    if (codes < 0).any():
+        raise ValueError(f"{name!r} has a level with no fitted variance.")
+    return codes
 
 
 def _complete(new_data: pd.DataFrame, name: str) -> pd.Series:
@@ -127,6 +132,6 @@ def _whole_steps(fitted: Series, old: pd.Series, new: pd.Series, codes: Integers
     n_old = len(old)
     positions = origins + since * np.abs(fitted.positions - origins[:n_old]).sum() / np.abs(since[:n_old]).sum()
     wanted = np.append(fitted.positions, np.round(positions[n_old:]))
-    if not np.allclose(positions, wanted, rtol=0, atol=_NEARLY_WHOLE):
+    if not np.allclose(positions, wanted, rtol=0, atol=NEARLY_WHOLE):
         raise ValueError(f"The new values of {new.name!r} must lie a whole number of steps from the fitted ones.")
     return wanted[n_old:]

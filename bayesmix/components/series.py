@@ -14,7 +14,7 @@ from bayesmix.components.by_row import coefficients_of
 from bayesmix.components.errors import ErrorStructure
 from bayesmix.components.family import Likelihood, require
 from bayesmix.components.leads import LinearNormal, NormalEffects
-from bayesmix.components.new_errors import JoinedSeries, places_of
+from bayesmix.components.new_errors import JoinedSeries, places_of, strata_of
 from bayesmix.components.whitening import Scale, Series, steps_of
 from bayesmix.core.component import Use
 from bayesmix.core.family import NEEDS_INDEPENDENT_NORMAL
@@ -25,7 +25,7 @@ from bayesmix.formula.design import Design
 from bayesmix.formula.groups import find_levels
 from bayesmix.formula.new_rows import columns_of
 from bayesmix.formula.recipe import numbers
-from bayesmix.formula.time_steps import whole_times
+from bayesmix.formula.time_steps import NEARLY_WHOLE, whole_times
 from bayesmix.numerics.linalg.model_matrix import as_dense
 from bayesmix.structured.hooks import ErrorSeries, NewErrors
 from bayesmix.structured.integrals.correlated import Correlated, CorrelatedProfile, CorrelatedSolution
@@ -38,7 +38,6 @@ from bayesmix.support.arrays import Floats, Integers, Tensor
 from bayesmix.support.messages import listing, warn
 
 _NEAR = 2  # steps; if no rows are this near, the times probably lie on no grid
-_NEARLY_WHOLE = 1e-6  # allows for rounding error in a time
 _REFUSALS: dict[Use, str] = {
     "bootstrap penalty": "A bootstrap penalty needs independent errors.",
     "numeric dispersion": NEEDS_INDEPENDENT_NORMAL,
@@ -63,8 +62,8 @@ class SeriesErrors(Series, NormalEffects, ErrorSeries[Problem]):
         codes: Integers,
         positions: Floats,
         parameters: Mapping[str, Parameter],
-        step: str = "",
-        scale: Scale | None = None,
+        step: str,
+        scale: Scale | None,
     ) -> None:
         super().__init__(component, codes, positions, scale)
         self.parameters = parameters
@@ -113,10 +112,7 @@ class SeriesErrors(Series, NormalEffects, ErrorSeries[Problem]):
         sds = np.ones(1)
         name = self.component.stratum or (self.component.time if self.component.has_visits else None)
         if name is not None:
-            levels = find_levels([design.extra_columns[name]])[1]
-            codes = levels.locate([design.extra_columns[name] if new_data is None else pick(new_data, name)])
-            if (codes < 0).any():
-                raise ValueError(f"{name!r} has a level with no fitted variance.")
+            codes = strata_of(design, name, design.extra_columns[name] if new_data is None else pick(new_data, name))
             sds = np.insert(parameters, 0, 1.0, axis=-1)[..., codes]
         if not self.scale:
             return sds
@@ -237,7 +233,7 @@ def bind_errors(component: ErrorStructure, design: Design, family: Likelihood) -
             positions, unit = whole_times(columns[component.time], codes)
             since = positions - positions.min()
             wanted = "whole steps for an ARMA structure (ExponentialDecay takes any times)"
-            require(component.time, positions, np.abs(since - np.round(since)) < _NEARLY_WHOLE, wanted)
+            require(component.time, positions, np.abs(since - np.round(since)) < NEARLY_WHOLE, wanted)
             positions = np.round(since)
     order = np.lexsort((positions, codes))
     steps = steps_of(codes[order], positions[order])

@@ -92,7 +92,7 @@ def caic(
     whole = assessed.solution
     chosen = whole.default_penalty if method is None else method
     check_choice("method", chosen, METHODS)
-    check_keywords(options, [*options_of(chosen), "method", *Run._fields])
+    check_keywords(options, [*_options_of(chosen), "method", *Run._fields])
     solution = whole.for_new_rows() if method is None else whole
     score = solution.score
     with explained("penalty"), when_slow("Conditional AIC", progressbar and method not in WITH_REFITS):
@@ -141,7 +141,7 @@ def _is_impossible(solution: Solution, method: str, penalty: Penalty) -> bool:
     return method != "small_sample" and not penalty.mc_se and not -1e-6 <= penalty.df <= most
 
 
-def options_of(method: str) -> list[str]:
+def _options_of(method: str) -> list[str]:
     """The keywords that a method takes."""
     return list(inspect.signature(WITH_REFITS[method]).parameters)[2:] if method in WITH_REFITS else []
 

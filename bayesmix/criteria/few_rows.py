@@ -17,7 +17,7 @@ _FLAG = "There are few rows for each random effect, so differences in this cAIC 
 
 
 def few_rows_flags(solution: Solution) -> tuple[str, ...]:
-    (blurs, skews) = solution.blurs()
+    blurs, skews = solution.blurs()
     n_rows = solution.problem.rows.counts.sum()
     bias = _OF_ANY * np.sum(blurs)
     if solution.has_dispersion:

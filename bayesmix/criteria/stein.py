@@ -31,7 +31,7 @@ def _step(solution: Solution) -> tuple[Floats, Floats] | None:
 def _penalty(solution: Solution, run: Run) -> Penalty:
     step = _step(solution)
     assert step is not None
-    (moved, factors) = step
+    moved, factors = step
     problem = solution.problem
     state = solution.state
     rows = np.flatnonzero(factors)

@@ -14,8 +14,9 @@ def gamma_score(values: Floats, counts: Floats, power: float) -> tuple[float, Fl
         return float(counts @ values), counts
     total = counts.sum()
     top = values.max(where=counts > 0, initial=-np.inf)
-    excess = special.expm1(np.minimum(power * (values - top), 0))  # which stays exact as the power vanishes
-    weights = counts * np.exp(np.minimum(power * (values - top), 0))
+    exponents = np.minimum(power * (values - top), 0)
+    excess = special.expm1(exponents)  # which stays exact as the power vanishes
+    weights = counts * np.exp(exponents)
     return float(total * (top + np.log1p(counts @ excess / total) / power)), weights * total / weights.sum()
 
 

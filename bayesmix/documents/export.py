@@ -26,6 +26,9 @@ def export(
 ) -> str:
     """Write a table for a paper, or a report, and return its text.
 
+    Names and labels are escaped for each format. In a CSV, text that a spreadsheet would run as a formula gets an
+    apostrophe before it.
+
     Parameters
     ----------
     table

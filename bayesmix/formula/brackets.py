@@ -48,6 +48,11 @@ def signed_terms(text: str) -> list[tuple[str, str]]:
     return terms
 
 
+def joined(terms: list[tuple[str, str]]) -> str:
+    """The inverse of `signed_terms`."""
+    return " ".join(f"{sign} {term}" for sign, term in terms).removeprefix("+ ")
+
+
 def arguments_of(text: str, function: str) -> list[str] | None:
     """The arguments, if the text is one call to this function."""
     call = re.fullmatch(rf"{function}\s*\((_*)\)", top_level(text))

@@ -136,9 +136,9 @@ def build_design(
     further: Mapping[str, Formula],
     data: pd.DataFrame,
     weights: Any,
-    extra_columns: Sequence[str] = (),
+    extra_columns: Sequence[str],
     *,
-    is_ordinal: bool = False,
+    is_ordinal: bool,
 ) -> Design:
     """Evaluate the formulas on the complete rows, and check the result. The extra columns must be complete too."""
     formulas = [formula, *further.values()]

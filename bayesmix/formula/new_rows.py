@@ -107,8 +107,8 @@ def _new_columns(design: Design, new_data: Any, chosen: Collection[str], *, draw
     is_missing = np.isnan(offset + fixed.sum(axis=1) + sum(term.values.sum(axis=1) for term in terms))
     if gaps:
         warn(f"{is_missing.sum()} predictions are NaN, because of missing values in {listing(gaps)}.")
+    offset[is_missing] = np.nan
     for matrix in (fixed, *(term.values for term in terms)):
-        offset[is_missing] = np.nan
         matrix[is_missing] = 0
     return Columns(data.index, offset, fixed, terms)
 

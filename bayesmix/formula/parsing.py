@@ -9,6 +9,7 @@ from bayesmix.formula.brackets import (
     FormulaError,
     arguments_of,
     group_column,
+    joined,
     signed_terms,
     split,
     top_level,
@@ -40,14 +41,13 @@ class Formula(NamedTuple):
     status: str | None = None  # of a censored response
 
 
-def parse(text: str, data: pd.DataFrame | None = None) -> Formula:
+def parse(text: str, data: pd.DataFrame) -> Formula:
     """Split a formula into its response, fixed part, offsets and random terms. A dot stands for the data's columns."""
     if not isinstance(text, str):
         raise TypeError(f"The formula must be text such as 'y ~ x + (1 | g)', not {type(text).__name__}.")
     sides = split(re.sub(r"\s*[\r\n]\s*", " ", text), "~")
     if len(sides) != 2 or not all(sides):
         raise FormulaError(f"A formula has one '~', with the response before it and terms after: {text!r}.")
-    data = pd.DataFrame() if data is None else data
     right = spelt_out(sides[0], sides[1], data)
     fixed = []
     offsets = []
@@ -74,18 +74,17 @@ def parse(text: str, data: pd.DataFrame | None = None) -> Formula:
         elif bar:
             random += bar
         else:
-            fixed.append(f"{sign} {term}")
+            fixed.append((sign, term))
     for part in included:  # unless the formula has it already
         if part.subject not in [other.subject for other in smooths]:
             smooths.append(part)
     random += [RandomTerm(f"center({s.covariate})", (s.group,), False, True) for s in smooths if s.group]
-    fixed_part = " ".join(fixed).removeprefix("+ ") or "1"
     response, trials, status = _response(sides[0])
     return Formula(
         text,
         response,
         trials,
-        fixed_part,
+        joined(fixed) or "1",
         tuple(offsets),
         tuple(random),
         tuple(sorted(smooths, key=lambda term: (term.penalty == "l1", len(term.partners)))),

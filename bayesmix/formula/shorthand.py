@@ -5,7 +5,16 @@ from typing import Any
 
 import pandas as pd
 
-from bayesmix.formula.brackets import QUOTED, FormulaError, arguments_of, signed_terms, split, top_level, unbracketed
+from bayesmix.formula.brackets import (
+    QUOTED,
+    FormulaError,
+    arguments_of,
+    joined,
+    signed_terms,
+    split,
+    top_level,
+    unbracketed,
+)
 
 _DOT = re.compile(rf"{QUOTED.pattern}|(?<![\w.`)\]])\.(?![\w.])")
 _NAME = re.compile(rf"{QUOTED.pattern}|[\w.]+")
@@ -24,7 +33,7 @@ def spelt_out(response: str, right: str, data: pd.DataFrame) -> str:
         if not (columns := [f"`{name}`" for name in data.columns if str(name) not in left_out]):
             raise FormulaError("A dot stands for the data's other columns, and there are none.")
         terms = [(sign, _with_dot(term, f"({' + '.join(columns)})")) for sign, term in terms]
-    return _joined(terms)
+    return joined(terms)
 
 
 def as_text(formulas: Any) -> Any:
@@ -56,14 +65,14 @@ def _updated(old: str, new: str) -> str:
     if not _is_update(new):
         return new
     sides = split(new, "~")
-    (response, right) = split(" ".join(old.splitlines()), "~")
+    response, right = split(" ".join(old.splitlines()), "~")
     terms = []
     before = signed_terms(f"({right})" if "|" in top_level(right) else right)
     for sign, term in signed_terms(sides[1]):
         if (sign, term) == ("+", "."):
             terms += before
         elif _has_dot(term):
-            fixed = _joined([pair for pair in before if _is_fixed(pair[1])]) or "1"
+            fixed = joined([pair for pair in before if _is_fixed(pair[1])]) or "1"
             terms += [(sign, _with_dot(term, f"({fixed})"))]
             terms += [pair for pair in before if not _is_fixed(pair[1]) and pair not in terms]
         elif sign == "+":
@@ -77,7 +86,7 @@ def _updated(old: str, new: str) -> str:
                 kept == terms or term == "1" or any(re.search(r"[*^/(]|^\.$", t) for _, t in kept if _is_fixed(t))
             )
             terms = [*kept, (sign, term)] if is_hidden and _is_fixed(term) else kept
-    return f"{_with_dot(sides[0] or '.', response)} ~ {_joined(terms) or '1'}"
+    return f"{_with_dot(sides[0] or '.', response)} ~ {joined(terms) or '1'}"
 
 
 def _membership_or_nesting(match: re.Match[str]) -> str:
@@ -110,7 +119,3 @@ def _has_dot(text: str) -> bool:
 
 def _with_dot(text: str, meaning: str) -> str:
     return _DOT.sub(lambda match: meaning if match[0] == "." else match[0], text)
-
-
-def _joined(terms: list[tuple[str, str]]) -> str:
-    return " ".join(f"{sign} {term}" for sign, term in terms).removeprefix("+ ")

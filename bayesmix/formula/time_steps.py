@@ -7,6 +7,8 @@ from bayesmix.formula.columns import is_dates, uncategorized
 from bayesmix.formula.recipe import numbers
 from bayesmix.support.arrays import Floats, Integers
 
+NEARLY_WHOLE = 1e-6  # allows for rounding error in a time
+
 
 def whole_times(column: pd.Series, series: Integers) -> tuple[Floats, str]:
     """The times in the longest unit that is regular within every series, and its name. Numbers stay as they are."""

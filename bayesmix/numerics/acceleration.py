@@ -8,7 +8,6 @@ import numpy as np
 from bayesmix.numerics.minimizer import Record
 from bayesmix.support.arrays import Floats
 
-_TOLERANCE = 1e-10  # on one plain step's relative change in each coordinate
 _GROWTH = 4.0  # the limit on a leap's length grows by this factor when a leap reaches it, and shrinks when one fails
 _LEAST_LIMIT = 2  # a length of 1 is just two plain steps
 _ROUNDING = 1e-14  # the objective's relative error
@@ -24,9 +23,12 @@ class Ascent(NamedTuple):
 
 
 def ascend(
-    step: Callable[[Floats], tuple[float, Floats]], point: Floats, tolerance: float = _TOLERANCE, cycles: int = 1000
+    step: Callable[[Floats], tuple[float, Floats]], point: Floats, tolerance: float, cycles: int = 1000
 ) -> Ascent:
-    """``step`` returns the objective at a point and the next point, in coordinates of unit scale."""
+    """``step`` returns the objective at a point and the next point, in coordinates of unit scale.
+
+    ``tolerance`` is on one plain step's relative change in each coordinate.
+    """
     longest = _GROWTH
     evaluations = 1
     value, once = step(point)

@@ -206,8 +206,8 @@ def _inverse_curvature(
 ) -> Floats:
     """Difference the gradient, except in a first block that is known, and make every curvature positive.
 
-    The differences are one-sided, unlike those of `differences.jacobians`: a guess is worth only one evaluation an
-    axis, and beside an edge only one side has a value. An axis with neither keeps a curvature of 1.
+    A guess is worth only one evaluation an axis. Unlike `differences.jacobians` it takes either side, since beside an
+    edge only one has a value. An axis with neither keeps a curvature of 1.
     """
     hessian = np.eye(len(point))
     n_known = 0 if known is None else len(known)

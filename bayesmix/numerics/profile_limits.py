@@ -104,7 +104,7 @@ class Profile:
                 options={"ftol": 1e-9, "maxiter": 200},
             )
             end = point(found.x)
-            slack = self._slack(point(found.x))[0]
+            slack = self._slack(end)[0]
             gaps = np.minimum(end - space.lower, space.upper - end)
             if found.success and slack > -1e-4 and (slack < 1e-3 or gaps.min() < 1e-5):
                 ends_open = (gaps < 1e-5) & space.is_open

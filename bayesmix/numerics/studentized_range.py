@@ -4,6 +4,7 @@ import numpy as np
 import scipy
 from scipy import special
 
+from bayesmix.numerics.bisection import bisect
 from bayesmix.support.arrays import Floats
 
 _RANGES = np.linspace(0, 56, 1121)  # the normal range's tail underflows beyond the last
@@ -41,9 +42,4 @@ class StudentizedRange:
 
     def quantile(self, level: float, df: Floats) -> Floats:
         lower, upper = np.multiply.outer(_BRACKET, np.ones(len(df)))
-        for _ in range(_HALVINGS):
-            middle = (lower + upper) / 2
-            is_low = self.tail(np.exp(middle), df) > 1 - level
-            lower = np.where(is_low, middle, lower)
-            upper = np.where(is_low, upper, middle)
-        return np.exp(upper)
+        return np.exp(bisect(lambda logs: self.tail(np.exp(logs), df) > 1 - level, lower, upper, _HALVINGS))

@@ -1,4 +1,4 @@
-"""Compile all of Numba's loops at the first fit, so that no later formula or data set has to wait for one."""
+"""Compile the solver's loops at the first fit, so that no later formula or data set has to wait for one."""
 
 import functools
 

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+GUIDE = {"color": "0.6", "linestyle": "--", "linewidth": 1}  # the style of a line of reference
 _PANELS_PER_ROW = 4
 _N_LABELLED = 3  # points. More labels would overlap
 _LABEL_WIDTH = 44  # characters

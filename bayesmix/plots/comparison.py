@@ -50,7 +50,7 @@ def plot_compare(
         check_choice("criterion to sort by", by := table.columns[0] if sort is True else sort, table.columns)
         table = table.sort_values(by)
     rows = -np.arange(len(table))
-    (names, width, height) = row_labels(table.index)
+    names, width, height = row_labels(table.index)
     figure, grid = panels(table.shape[1], (2.6, 1.4 + max(height, 0.4) * len(table)), figsize, margin=width)
     for axes, criterion in zip(grid, table.columns, strict=True):
         details = result.details.loc[criterion].loc[table.index]

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from bayesmix.formula.columns import pick
-from bayesmix.plots.canvas import Size, label_points, one_panel, panels, plain, titled
+from bayesmix.plots.canvas import GUIDE, Size, label_points, one_panel, panels, plain, titled
 from bayesmix.results.fit import Fit, checked_fit
 from bayesmix.support.arrays import Seed
 from bayesmix.support.messages import check_choice, suggests_keywords
@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _USUAL = 3  # the size of a standardised residual
-_GUIDE = {"color": "0.6", "linestyle": "--", "linewidth": 1}
 
 
 @suggests_keywords
@@ -33,7 +32,7 @@ def plot_weights(fit: Fit, *, figsize: Size = None) -> "Figure":
     figure, grid = panels(len(weights), (4.5, 3.0), figsize)
     for axes, (title, values) in zip(grid, weights.items(), strict=True):
         positions = np.arange(len(values))
-        axes.axhline(1, **_GUIDE)
+        axes.axhline(1, **GUIDE)
         axes.plot(positions, values, "o", markersize=_marker_size(len(values)))
         label_points(axes, values.index, positions, values.to_numpy(), np.where(values < 0.5, -values, -np.inf))
         axes.set(title=titled(title), xlabel="position", ylabel="weight", ylim=(-0.05, None))
@@ -59,7 +58,7 @@ def plot_leverage(fit: Fit, *, ax: Any = None, figsize: Size = None) -> "Figure"
     residuals = fit.pearson_residuals.to_numpy()
     figure, axes = one_panel(ax, (4.5, 3.5), figsize)
     axes.axhspan(-_USUAL, _USUAL, color="0.93")
-    axes.axvline(limit, **_GUIDE)
+    axes.axvline(limit, **GUIDE)
     axes.plot(distances, residuals, "o", markersize=_marker_size(len(distances)))
     extremes = np.maximum(distances / limit, np.abs(residuals) / _USUAL)
     label_points(axes, fit._naming.index, distances, residuals, np.where(extremes > 1, extremes, -np.inf))
@@ -94,7 +93,7 @@ def plot_qq(fit: Fit, *, figsize: Size = None) -> "Figure":
 def _draw_qq(axes: Any, values: pd.Series, centre: float, slope: float) -> None:
     values = values.sort_values()
     quantiles = special.ndtri((np.arange(len(values)) + 0.5) / len(values))
-    axes.axline((0, centre), slope=slope, **_GUIDE)
+    axes.axline((0, centre), slope=slope, **GUIDE)
     axes.plot(quantiles, values, "o", markersize=_marker_size(len(values)))
     distances = np.abs(values.to_numpy() - centre)
     label_points(
@@ -134,7 +133,7 @@ def plot_residuals(
     heights = residuals.to_numpy()
     is_number = across.dtype.kind in "iuf"
     places, levels = (across.to_numpy(float), None) if is_number else pd.factorize(across, sort=True)
-    left.axhline(0, **_GUIDE)
+    left.axhline(0, **GUIDE)
     left.plot(places, heights, "o", markersize=_marker_size(len(places)), alpha=0.6, markeredgewidth=0)
     bins = pd.Series(places).rank(pct=True).mul(min(10, 1 + len(places) // 15)).pipe(np.ceil) if is_number else places
     trend = pd.DataFrame({"x": places, "y": heights}).groupby(bins).mean()

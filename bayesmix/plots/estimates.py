@@ -10,7 +10,7 @@ from scipy import special
 from bayesmix.core.source import Source
 from bayesmix.formula.columns import is_dates
 from bayesmix.model import Model, model_of
-from bayesmix.plots.canvas import Size, one_panel, panels, row_labels, show_dates, starts_row, titled
+from bayesmix.plots.canvas import GUIDE, Size, one_panel, panels, row_labels, show_dates, starts_row, titled
 from bayesmix.results.fit import Fit, checked_fit
 from bayesmix.results.reference_grid import grid_of, levels_of
 from bayesmix.results.wald import tails
@@ -190,7 +190,7 @@ def plot_random(
     for axes, (name, term, (centre, lower, upper)) in zip(grid, shown, strict=True):
         order = np.argsort(tables[name][0].iloc[:, 0].to_numpy())
         rows = np.arange(len(centre))
-        axes.axvline(0, color="0.6", linestyle="--", linewidth=1)
+        axes.axvline(0, **GUIDE)
         axes.hlines(
             rows, lower.iloc[order], upper.iloc[order], color="C0", alpha=0.6, linewidth=min(1.5, 150 / len(rows))
         )

@@ -82,8 +82,10 @@ def plot_calibration(
 
     Parameters
     ----------
-    result, criterion
-        A comparison, with ``"loo"`` or ``"lfo"``. Or what `loo` or `lfo` returned for one model.
+    result
+        A comparison, or what `loo` or `lfo` returned for one model.
+    criterion
+        For a comparison, ``"loo"`` or ``"lfo"``.
     ax
         For a single model.
 

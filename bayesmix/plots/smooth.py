@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesmix.formula.columns import is_dates
 from bayesmix.numerics.differences import central_difference
-from bayesmix.plots.canvas import Size, one_panel, panels, plain, show_dates, titled
+from bayesmix.plots.canvas import Size, panels, plain, show_dates, titled
 from bayesmix.results.fit import Fit, checked_fit
 from bayesmix.results.smooth_curve import smooth_curve
 from bayesmix.support.arrays import Floats
@@ -32,11 +32,7 @@ def plot_smooth(
     tables = [smooth_curve(fit, smooth.name, **options) for smooth in smooths]
     if ax is not None and len(smooths) > 1:
         raise ValueError("ax takes one smooth. Name it.")
-    if ax is None:
-        figure, grid = panels(len(smooths), (5.0, 3.4) if len(smooths) < 3 else (3.6, 3.0), figsize)
-    else:
-        figure = one_panel(ax, (0, 0), figsize)[0]
-        grid = [ax]
+    figure, grid = panels(len(smooths), (5.0, 3.4) if len(smooths) < 3 else (3.6, 3.0), figsize, ax=ax)
     link = solution.problem.family.link
     response = fit.model._source.subject.responses[0] if link == "identity" else f"{link} of the mean"
     working = _working_residuals(fit)

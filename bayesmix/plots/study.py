@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmix.criteria.criterion import label
-from bayesmix.plots.canvas import Size, caption, plain, row_labels, table_of_panels
+from bayesmix.plots.canvas import GUIDE, Size, caption, plain, row_labels, table_of_panels
 from bayesmix.studies.result import Study
 from bayesmix.support.messages import suggests_keywords
 
@@ -64,9 +64,8 @@ def _draw_shares(axes: Any, shares: pd.DataFrame) -> None:
 
 
 def _draw_estimates(axes: Any, title: str, values: pd.Series, errors: pd.Series) -> None:
-    axes.axvline(0, color="0.6", linestyle="--", linewidth=1)
+    axes.axvline(0, **GUIDE)
     axes.errorbar(values.to_numpy(), np.arange(len(values)), xerr=2 * errors.to_numpy(), fmt="o", markersize=4)
     axes.set_title(title, fontsize=10)
-    axes.tick_params(left=False, labelsize=9)
-    axes.tick_params(labelleft=False)
+    axes.tick_params(left=False, labelleft=False, labelsize=9)
     axes.spines[["top", "right", "left"]].set_visible(False)

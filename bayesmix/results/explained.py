@@ -9,6 +9,10 @@ from bayesmix.support.messages import check_choice
 def icc(fit: Fit, group: str | None = None) -> float:
     """The intraclass correlation: the groups' share of the variance that the fixed effects leave.
 
+    For a family that is not normal, this and `r2` are on the scale of the link. The residual variance is then the
+    latent one for binary and ordinal responses. For the others it is taken at the intercept of the same model with no
+    fixed terms. An effect for each row counts as residual, and so does what a beta-binomial or extra zeros add.
+
     Parameters
     ----------
     group

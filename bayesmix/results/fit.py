@@ -216,7 +216,11 @@ class Fit(Reported, Generic[AnyModel]):
 
     @property
     def covariances(self) -> dict[str, pd.DataFrame]:
-        """The covariance of each grouping factor's effects."""
+        """The covariance of each grouping factor's effects.
+
+        In a graph, a constant that multiplies an effect after its SD counts as part of its covariate. If the levels
+        have different SDs, this and `random` are at an average of them, though the likelihood and the df are exact.
+        """
         return {name: spread.covariance for name, spread in self._naming.spreads(self._solution).items()}
 
     @property

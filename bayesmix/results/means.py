@@ -92,8 +92,10 @@ def means(
 
     Parameters
     ----------
-    term, by
-        Columns of the fixed terms. There is a row for each combination of their levels.
+    term
+        One or more columns of the fixed terms.
+    by
+        Further such columns. There is a row for each combination of all their levels.
     at
         Values to use for some columns, as in ``{"age": [20, 40]}``.
     scale

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayesmix.formula.expressions import Expression, resolve
 from bayesmix.formula.recipe import read
+from bayesmix.numerics.bisection import bisect
 from bayesmix.support.arrays import Floats
 
 _FACTORS = np.logspace(-40, 40, 161)  # of the data's own size, at which the inverse is bracketed
@@ -44,12 +45,8 @@ class ResponseScale:
         place = np.searchsorted(self._heights, wanted).clip(1, len(self._grid) - 1)
         low = self._grid[place - 1]
         high = self._grid[place]
-        for _ in range(_HALVINGS):
-            middle = (low + high) / 2
-            is_low = self._sign * self._forward(middle) < wanted
-            low = np.where(is_low, middle, low)
-            high = np.where(is_low, high, middle)
-        return np.where(np.isnan(values), np.nan, high)
+        found = bisect(lambda at: self._sign * self._forward(at) < wanted, low, high, _HALVINGS)
+        return np.where(np.isnan(values), np.nan, found)
 
 
 def response_scale(text: str, data: pd.DataFrame, response: Floats) -> ResponseScale | None:

@@ -119,6 +119,11 @@ class Problem(Observations):
         """Standard errors need a product for each coefficient, and with many levels it is nearly all zeros."""
         return Matrix(self.fixed_transform) if self.fixed.levels else self.fixed_transform
 
+    @cached_property
+    def to_effects(self) -> Floats:
+        """The inverse of ``effect_transform``."""
+        return np.linalg.inv(self.effect_transform)
+
     def in_users_units(self, by_factor: Sequence[Floats]) -> list[Floats]:
         """Each factor's effects, which have their terms along the last axis."""
         pairs = zip(by_factor, self.structure.blocks, strict=True)
@@ -178,16 +183,18 @@ class Problem(Observations):
             raise FitError("The resampled rows do not determine every fixed effect.")
         return super().with_counts(multipliers)
 
-    def with_factor_alone(self, position: int, offset: Floats) -> "Problem":
-        """The model with this factor's effects and no others, not even fixed ones."""
-        start = self.structure.blocks[position].start
-        blocks = tuple(
-            block._replace(factor=0, span=slice(block.span.start - start, block.span.stop - start))
-            for block in self.blocks
-            if block.factor == position
-        )
-        structure = Structure([self.structure.factors[position]], self.n_rows)
-        return replace(self, offset=offset, fixed=ModelMatrix.empty(self.n_rows), structure=structure, blocks=blocks)
+    def with_factors(self, kept: Sequence[int]) -> "Problem":
+        """The model with only these factors' effects. Their positions are in rising order."""
+        structure = self.structure.like([self.structure.factors[position] for position in kept], self.n_rows)
+        blocks = []
+        for block in self.blocks:
+            if block.factor in kept:
+                position = kept.index(block.factor)
+                start = structure.blocks[position].start
+                span = slice(start + block.columns.start, start + block.columns.stop)
+                blocks.append(block._replace(factor=position, span=span))
+        transform = self.structure.part_of(self.effect_transform, kept)
+        return replace(self, structure=structure, blocks=tuple(blocks), effect_transform=transform)
 
     def take(self, rows: Integers, codes: list[Integers] | None = None, draws: Integers | None = None) -> "Problem":
         """The same model on other rows, by default in their old groups. ``draws`` tell copies of a series apart."""

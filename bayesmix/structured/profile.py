@@ -25,7 +25,7 @@ class _Spreads:
         pairs = problem.pairs
         self._spans = problem.structure.blocks
         self._pairs = pairs
-        self._to_effects = np.linalg.inv(problem.effect_transform)
+        self._to_effects = problem.to_effects
         self._scales = [problem.spread * np.linalg.norm(problem.effect_transform[span], axis=1) for span in self._spans]
         parts = [np.zeros(0)]
         is_sd = []

@@ -1,6 +1,6 @@
 """An effect for each row is shared by no new row, so it is part of the noise, and criteria integrate it out."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -15,30 +15,18 @@ from bayesmix.support.arrays import Floats
 
 def with_row_noise(solution: MixedSolution) -> "NoisySolution":
     """The solution, with any normal effects that have a level for each row as part of its family."""
-    problem = solution.problem
+    whole = solution.problem
     state = solution.state
-    noisy = solution.problem.family.noise_factors(solution.problem)
-    kept = [factor for factor in range(len(problem.structure.factors)) if factor not in noisy]
-    structure = problem.structure.like([problem.structure.factors[factor] for factor in kept], problem.n_rows)
-    blocks = []
-    ranks = []
-    for block, rank in zip(problem.blocks, solution.ranks, strict=True):
-        if block.factor in kept:
-            start = structure.blocks[kept.index(block.factor)].start
-            span = slice(start + block.columns.start, start + block.columns.stop)
-            blocks.append(block._replace(factor=kept.index(block.factor), span=span))
-            ranks.append(rank)
-    (effects, dual) = np.zeros((2, structure.n_effects))
-    columns = np.zeros(problem.structure.size, bool)
-    for factor, span in zip(kept, structure.spans, strict=True):
-        effects[span], dual[span] = (own[problem.structure.spans[factor]] for own in (state.effects, state.dual))
-        columns[problem.structure.blocks[factor]] = True
-    square = np.ix_(columns, columns)
-    problem = replace(
-        problem, structure=structure, blocks=tuple(blocks), effect_transform=problem.effect_transform[square]
-    )
+    noisy = whole.family.noise_factors(whole)
+    kept = [factor for factor in range(len(whole.structure.factors)) if factor not in noisy]
+    problem = whole.with_factors(kept)
+    ranks = [rank for block, rank in zip(whole.blocks, solution.ranks, strict=True) if block.factor in kept]
+    effects, dual = np.zeros((2, problem.structure.n_effects))
+    for factor, span in zip(kept, problem.structure.spans, strict=True):
+        effects[span], dual[span] = (own[whole.structure.spans[factor]] for own in (state.effects, state.dual))
+    covariance = whole.structure.part_of(state.covariance, kept)
     predictor = problem.predictor(state.fixed, effects)
-    state = state._replace(effects=effects, dual=dual, covariance=state.covariance[square], predictor=predictor)
+    state = state._replace(effects=effects, dual=dual, covariance=covariance, predictor=predictor)
     shared = solution.estimator, state, solution.loglik, ranks, solution.record, None
     return NoisySolution(problem, *shared, smoothed_by=solution.smoothed_by, whole=solution)
 

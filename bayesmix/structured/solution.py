@@ -49,7 +49,7 @@ class MixedSolution(Solution):
     @property
     def n_parameters(self) -> int:
         """As in lme4, every parameter counts one. A lasso has its coefficients in place of an SD."""
-        covariances = sum(block.size * (block.size + 1) // 2 for block in self.problem.blocks)
+        covariances = sum(block.n_free(block.size) for block in self.problem.blocks)
         knots = sum(len(kept) - 1 for kept in self.kept_knots.values())
         return self.problem.n_fixed + covariances + len(self.problem.parameters) + knots
 
@@ -174,7 +174,7 @@ class MixedSolution(Solution):
 
     @cached_property
     def information(self) -> Information:
-        return Information(self.problem, self.state, self.curvature)
+        return Information(*self.independent, self.curvature)
 
     @property
     def has_cavities(self) -> bool:

@@ -41,9 +41,12 @@ def study(
 
     Parameters
     ----------
-    models, criteria, options
-        As in `compare`. A `Fit` is refitted by its own method. A criterion from draws samples every model for every
-        response, so give it a small ``n``.
+    models
+        As in `compare`. A `Fit` is refitted by its own method.
+    criteria
+        As in `compare`. A criterion from draws samples every model for every response, so give it a small ``n``.
+    options
+        As in `compare`.
     truth
         The names of the models to simulate from; by default all. Or truths of your own, in a dict by name. Each is a
         function of a NumPy generator that draws any effects, and returns the SciPy distribution of the response given

@@ -29,7 +29,7 @@ _SYNONYMS = {
 }
 # Terms in their own right, which are a letter or two from one of ours.
 _OTHER_THINGS = {"log", "log2", "log1p", "loglog", "aic", "bic", "aicc", "caicc", "cbic", "mbic", "wbic", "robustbic"}
-_MOST_GUESSES = 3  # guesses. More than this are no help
+_MOST_GUESSES = 3  # more are no help
 
 
 def nearest(name: str, options: list[str], *, is_own_name: bool = False) -> list[str]:

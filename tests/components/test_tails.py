@@ -101,7 +101,7 @@ def test_densities(name, e, shape, psi):
 def test_ordinal_densities(link, latent, e, width):
     y = np.array([1.0, 2, 3])
     data = bmx.formula.columns.as_frame({"y": y})
-    family = bmx.Cumulative(link).bound(build_design(*parse_all("y ~ 1", data), data, None, is_ordinal=True))
+    family = bmx.Cumulative(link).bound(build_design(*parse_all("y ~ 1", data), data, None, (), is_ordinal=True))
 
     def function(e, width):
         larger, smaller = latent.logsf([-e, width - e]) if e < 0 else latent.logcdf([width - e, -e])

@@ -10,7 +10,7 @@ from support import REFERENCE, SLOPE, data_set, gradient, simulated, trace_by_re
 
 import bayesmix as bmx
 from bayesmix.structured.robust.losses import for_breakdown, for_efficiency
-from bayesmix.structured.robust.regression import losses_of
+from bayesmix.structured.robust.s_stage import losses_of
 
 M = bmx.MEstimator
 S = bmx.SEstimator

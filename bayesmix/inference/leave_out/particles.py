@@ -146,9 +146,7 @@ class Particles:
             return np.sum(np.exp(_normalized(by_cut[cuts])) * cdfs, axis=2)
 
         found = averaged(cloud.normals, cloud.log_weights[self._of_cuts] - self._cuts.sums(cloud.rows))
-        for layer, counts in self._layers:
-            normals = modes.fitted(cloud.normals.means, counts)
-            log_weights = self._weighted(blocks, modes, normals, cloud.nodes, cloud.at_mode, counts)[1]
+        for layer, normals, log_weights in self._carried(blocks, modes, cloud):
             found = np.where(np.isin(cuts, layer)[:, None], averaged(normals, log_weights[self._of_cuts]), found)
         return found
 
@@ -160,9 +158,7 @@ class Particles:
         cloud = self._cloud(blocks, modes, own, rng)
         totals = _log_sum(cloud.log_weights)
         ratios = _log_sum(cloud.log_weights[self._of_cuts] - self._cuts.sums(cloud.rows))
-        for layer, counts in self._layers:
-            normals = modes.fitted(cloud.normals.means, counts)
-            log_weights = self._weighted(blocks, modes, normals, cloud.nodes, cloud.at_mode, counts)[1]
+        for layer, _, log_weights in self._carried(blocks, modes, cloud):
             ratios[layer] = _log_sum(log_weights)[self._of_cuts[layer]]
         return cloud.at_mode[:, 0].T, (ratios - totals[self._of_cuts]) * (self._of_cuts >= 0)[:, None]
 
@@ -178,6 +174,12 @@ class Particles:
         nodes *= self._is_real
         at_mode = blocks.rows(normals.means)
         return _Cloud(normals, nodes, at_mode, *self._weighted(blocks, modes, normals, nodes, at_mode, counts))
+
+    def _carried(self, blocks: Blocks, modes: Modes, cloud: _Cloud) -> Iterator[tuple[Integers, SmallNormals, Floats]]:
+        """Each layer of far sets, the modes without them, and the log-weights of the particles around those."""
+        for layer, counts in self._layers:
+            normals = modes.fitted(cloud.normals.means, counts)
+            yield layer, normals, self._weighted(blocks, modes, normals, cloud.nodes, cloud.at_mode, counts)[1]
 
     def _weighted(
         self, blocks: Blocks, modes: Modes, normals: SmallNormals, nodes: Floats, at_mode: Floats, counts: Floats

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesmix.numerics.linalg.factorization import INDEFINITE
 from bayesmix.numerics.linalg.structure import Gram, Structure
 from bayesmix.numerics.linalg.sweeps import invert_block
 from bayesmix.numerics.linalg.system import System
@@ -37,7 +38,7 @@ def least_squares(
         return by_system(factor(structure, gram, covariance), joint=joint)
     found = LeastSquares(*_by_level(gram.panels, gram.cross, gram.dense, covariance, joint))
     if not found.logdet < np.inf:
-        raise np.linalg.LinAlgError("The precision is not positive definite.")
+        raise np.linalg.LinAlgError(INDEFINITE)
     return found
 
 

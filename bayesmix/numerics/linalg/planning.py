@@ -92,18 +92,18 @@ class Plan:
 class Planner:
     """Makes each plan once. The factors are in elimination order, and the first ``n_chain`` are the chain.
 
-    ``index`` has each row's effects. Where ``is_present`` is false, a factor's values are zero in that row.
+    ``index`` has each row's effects. Where ``is_entry`` is false, all of that factor's values are zero in that row.
     """
 
     def __init__(
         self, index: Integers, sizes: Integers, levels: Integers, corners: Integers, n_chain: int,
-        is_present: Booleans | None,
+        is_entry: Booleans | None,
     ) -> None:  # fmt: skip
         self._index = index
         self._widths = sizes
         self._levels = levels
         self._n_chain = n_chain
-        self._is_present = is_present
+        self._is_entry = is_entry
         self._sizes = np.repeat(sizes, levels)
         self.first = _starts(self._sizes)
         self.corner = np.repeat(corners, levels)
@@ -116,7 +116,7 @@ class Planner:
         if self._n_tail >= _LEAST_SPARSE:
             return self._sparse_cost < self._n_tail**3
         # A dense plan also fills in what each row lacks, which may cost more than a small tail gains.
-        return self._is_present is not None and self._n_tail <= np.mean(~self._is_present @ self._widths)
+        return self._is_entry is not None and self._n_tail <= float(np.mean(np.sum(~self._is_entry, axis=1)))
 
     @property
     def can_be_exact(self) -> bool:
@@ -184,8 +184,9 @@ class Planner:
     def _graph(self) -> sparse.csr_array:
         """Which nodes share a row. Each meets itself."""
         node_of = np.repeat(np.arange(len(self._sizes), dtype=np.int32), self._sizes)
-        nodes = node_of[self._index[:, _starts(self._widths)[:-1]]]
-        is_present = np.ones(nodes.shape, bool) if self._is_present is None else self._is_present
+        firsts = _starts(self._widths)[:-1]
+        nodes = node_of[self._index[:, firsts]]
+        is_present = np.ones(nodes.shape, bool) if self._is_entry is None else self._is_entry[:, firsts]
         entries = np.ones(np.count_nonzero(is_present), bool), nodes[is_present], _starts(is_present.sum(axis=1))
         incidence = sparse.csr_array(entries, (len(nodes), len(self._sizes)))
         return sparse.csr_array(incidence.T @ incidence + sparse.eye_array(len(self._sizes), dtype=bool))
@@ -238,13 +239,12 @@ class Planner:
 
     def _present_columns(self) -> Integers:
         """For each row, the columns of ``index`` that are present in it, padded with -1."""
-        if self._is_present is None:
+        if self._is_entry is None:
             return np.broadcast_to(np.arange(self._index.shape[1]), self._index.shape)
-        counts = self._is_present @ self._widths
-        factors = np.nonzero(self._is_present)[1]
+        counts = np.count_nonzero(self._is_entry, axis=1)
         columns = np.full((len(counts), counts.max()), -1)
         is_filled = np.arange(counts.max()) < counts[:, None]
-        columns[is_filled] = _ranges(_starts(self._widths)[factors], self._widths[factors])
+        columns[is_filled] = np.nonzero(self._is_entry)[1]
         return columns
 
 

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.linalg import lapack, qr
 from scipy.sparse import csgraph
 
-from bayesmix.numerics.linalg.factorization import Factorization
+from bayesmix.numerics.linalg.factorization import INDEFINITE, Factorization
 from bayesmix.numerics.linalg.structure import as_columns
 from bayesmix.support.arrays import Floats, Integers, compiled, compiled_sums, inlined
 
@@ -105,7 +105,7 @@ class _Dense:
         self._root = np.linalg.cholesky(matrix.toarray())
         self.logdet = 2 * float(np.log(self._root.diagonal()).sum())
         if np.isnan(self.logdet):  # LAPACK may let a NaN through
-            raise np.linalg.LinAlgError("The effects' precision is not positive definite.")
+            raise np.linalg.LinAlgError(INDEFINITE)
 
     def solve(self, right: Floats) -> Floats:
         return lapack.dpotrs(self._root, right, lower=True)[0] if right.size else right
@@ -124,7 +124,7 @@ class _Sparse:
         self, pattern: Matrix, lower: sparse.csc_matrix, pivots: Floats, order: Integers, sources: Integers
     ) -> None:
         if not (pivots > 0).all():
-            raise np.linalg.LinAlgError("The effects' precision is not positive definite.")
+            raise np.linalg.LinAlgError(INDEFINITE)
         self._pattern = pattern
         self._factor = (*_arrays(lower), pivots)
         self._order = order
@@ -167,7 +167,7 @@ class Constrained:
         scales = np.append(np.sqrt(capacitance.diagonal()[:n_sums]), np.ones(len(raised)))
         values = np.linalg.eigvalsh(capacitance / np.outer(scales, scales))
         if np.count_nonzero(values < -_ROUNDING) != len(raised):
-            raise np.linalg.LinAlgError("The effects' precision is not positive definite.")
+            raise np.linalg.LinAlgError(INDEFINITE)
         self._weighted = np.linalg.solve(capacitance, self._solved.T).T
         self.logdet = self._inner.logdet + float(np.log(np.abs(values) * scales**2).sum())
         self.half_logdet_gradient = self._weighted[:n_effects, :n_sums].T  # in R

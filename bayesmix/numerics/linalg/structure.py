@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import block_diag
 
 from bayesmix.numerics.linalg import products
 from bayesmix.numerics.linalg.planning import Plan, Planner
@@ -97,24 +98,23 @@ class Structure:
             for j in range(factors[f].size):
                 self._index[:, column] = self.spans[f].start + factors[f].codes * factors[f].size + j
                 column += 1
-        is_present = self._presence()
-        self._is_entry = None
+        self._is_entry = self._find_entries()
         row_starts = np.arange(n_rows + 1, dtype=np.int32) * self.size
-        if is_present is not None:
-            self._is_entry = np.repeat(is_present, [factors[f].size for f in order], axis=1)
+        if self._is_entry is not None:
             row_starts[1:] = np.cumsum(np.count_nonzero(self._is_entry, axis=1))
         entries = self._entries(self._stacked(self.factors)), self._entries(self._index), row_starts
         self.matrix = sparse.csr_array(entries, shape=(n_rows, self.n_effects))
         self.transposed = self.matrix.T
         shapes = np.array([(factors[f].size, factors[f].n_levels, corners[f]) for f in order], np.int64).reshape(-1, 3)
-        self.planner = Planner(self._index, shapes[:, 0], shapes[:, 1], shapes[:, 2], len(chain), is_present)
+        self.planner = Planner(self._index, shapes[:, 0], shapes[:, 1], shapes[:, 2], len(chain), self._is_entry)
 
-    def _presence(self) -> Booleans | None:
+    def _find_entries(self) -> Booleans | None:
+        """Which cells of each row are stored, or None if all are."""
         ordered = [self.factors[f] for f in self._order]
         if not self._keeps_zeros or sum(factor.n_levels == 1 for factor in ordered) < 2:
             return None
         is_present = np.column_stack([factor.values.any(axis=1) | (factor.n_levels > 1) for factor in ordered])
-        return None if is_present.all() else is_present
+        return None if is_present.all() else np.repeat(is_present, [factor.size for factor in ordered], axis=1)
 
     def _entries(self, by_row: Floats) -> Floats:
         """Those that `matrix` stores."""
@@ -240,6 +240,10 @@ class Structure:
         """What `multiply` applies, as a sparse matrix."""
         own = [(self.factors[f].n_levels, matrix[self.blocks[f], self.blocks[f]]) for f in self._order]
         return sparse.csr_array(sparse.block_diag([sparse.kron(sparse.eye_array(n), block) for n, block in own]))
+
+    def part_of(self, matrix: Floats, kept: Sequence[int]) -> Floats:
+        """The blocks of ``matrix`` that belong to these factors."""
+        return block_diag(np.zeros((0, 0)), *(matrix[self.blocks[f], self.blocks[f]] for f in kept))
 
     def outer(self, left: Floats, right: Floats) -> Floats:
         """Sum left @ right.T over each factor's levels: the derivative of left' G right in G."""

@@ -6,7 +6,6 @@ import numpy as np
 
 from bayesmix.core.solution import Estimator
 from bayesmix.core.surface import Surface
-from bayesmix.numerics.linalg.structure import Structure
 from bayesmix.numerics.linalg.system import System
 from bayesmix.structured.estimators.likelihood import MaximumLikelihood
 from bayesmix.structured.estimators.smoothing import cost_per_df
@@ -35,7 +34,7 @@ class Lasso(Estimator[MixedSolution]):
     def solve(self, problem: Problem, warm: MixedSolution | None = None, *, hold_zeros: bool = False) -> MixedSolution:
         columns = np.hstack([problem.structure.factors[f].values for f in self.factors])
         likelihood = MaximumLikelihood("ml")
-        rest = self._without_knots(problem)
+        rest = problem.with_factors(range(self.factors[0]))  # these smooths are the last factors
         cost = cost_per_df(self.criterion, problem)
         # The ridge fit's curve starts the covariance off free of the signal.
         ridge = problem.structure.split(likelihood.solve(problem).state.effects)
@@ -51,15 +50,6 @@ class Lasso(Estimator[MixedSolution]):
                 rounds = rounds[repeats[-1] + 1 :]
                 break
         return self._as_solution(problem, *min(rounds, key=lambda found: found[0])[1:])
-
-    def _without_knots(self, problem: Problem) -> Problem:
-        """These smooths are the last factors, so the others keep their places."""
-        structure = Structure(problem.structure.factors[: self.factors[0]], problem.n_rows)
-        blocks = tuple(block for block in problem.blocks if block.factor < self.factors[0])
-        size = structure.size
-        return replace(
-            problem, structure=structure, blocks=blocks, effect_transform=problem.effect_transform[:size, :size]
-        )
 
     def _as_solution(
         self, problem: Problem, inner: MixedSolution, coefficients: Floats, weight: float

@@ -60,6 +60,13 @@ def surface_of(objective: Objective, tangent: TangentCoordinates, others: Floats
     return surface._replace(is_closed_form=objective.profiles_scale and not objective.problem.structure.probes)
 
 
+def surface_at(objective: Objective, position: Position, ranks: list[int]) -> Surface:
+    """The same around the place where a search ended."""
+    covariance, others = position.unknowns
+    tangent = TangentCoordinates(objective.problem.blocks, covariance, ranks, position.resolutions)
+    return surface_of(objective, tangent, others, position.coordinates.units)
+
+
 def may_avoid_modes(problem: Problem, *, is_warm: bool = False) -> bool:
     """Whether a failure may be that of Laplace's method, on effects that have several modes."""
     if problem.avoids_modes or problem.lead.has_rival_modes:
@@ -82,13 +89,6 @@ def past_modes(solve: Callable[[Problem], Found], problem: Problem, has_converge
         if has_converged(found) or not may_avoid_modes(problem):
             return found
     return solve(replace(problem, avoids_modes=True))
-
-
-def surface_at(objective: Objective, position: Position, ranks: list[int]) -> Surface:
-    """The same around the place where a search ended."""
-    covariance, others = position.unknowns
-    tangent = TangentCoordinates(objective.problem.blocks, covariance, ranks, position.resolutions)
-    return surface_of(objective, tangent, others, position.coordinates.units)
 
 
 @dataclass(frozen=True)

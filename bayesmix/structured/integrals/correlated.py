@@ -12,7 +12,6 @@ from bayesmix.core.solution import Score
 from bayesmix.numerics.linalg.model_matrix import ModelMatrix
 from bayesmix.numerics.linalg.system import System
 from bayesmix.numerics.linalg.wide import regression
-from bayesmix.structured.information import Information
 from bayesmix.structured.integrals.gaussian_profile import GaussianProfile
 from bayesmix.structured.integrals.integrated import Integral, Integrated
 from bayesmix.structured.problem import Problem
@@ -180,7 +179,3 @@ class CorrelatedSolution(MixedSolution):
     @cached_property
     def curvature(self) -> Curvature:
         return self.problem.family.curvature(*self.independent)
-
-    @cached_property
-    def information(self) -> Information:
-        return Information(*self.independent, self.curvature)

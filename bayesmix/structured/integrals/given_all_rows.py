@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse, special
 
 from bayesmix.core.kernel import Kernel, Rows
+from bayesmix.numerics.linalg.sparse import indicators
 from bayesmix.support.arrays import Floats
 
 _QUANTILES = np.tan(np.pi * ((np.arange(24) + 0.5) / 24 - 0.5))  # of a standard Cauchy
@@ -43,7 +44,7 @@ def given_all_rows(kernel: Kernel, matrix: sparse.csr_array, innovations: Floats
     # Veach's power heuristic leaves each peak to the nodes that are dense there.
     weights = drawn_from**2 / np.sum(densities**3, axis=1) / len(_QUANTILES)
 
-    summing = sparse.csr_array((np.ones(entries.nnz), (entries.col, np.arange(entries.nnz))))
+    summing = indicators(entries.col, n_rows)
 
     def joint(shift: Floats) -> Floats:
         moved = innovations[entries.row] + entries.data * shift[entries.col]

@@ -4,8 +4,11 @@ A level with few rows can have rival modes, or a flat top. Laplace's method then
 errors add up over the levels, so such data get an integral that needs no mode.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
+from bayesmix.numerics.linalg.model_matrix import ModelMatrix
 from bayesmix.structured.integrals.integrated import Integral, Integrated
 from bayesmix.structured.integrals.laplace import Laplace
 from bayesmix.structured.integrals.quadrature import MAX_EVALUATIONS, NODES, Quadrature
@@ -55,10 +58,11 @@ class Corrected(Integrated):
         normal = precisions.problem(problem)
         start = start._replace(parameters=start.parameters[: len(normal.parameters)])
         near = precisions.true_state(problem, Laplace(normal, start, joint=True).integrate(start).state)
-        effects = near.effects.copy()
-        effects[problem.structure.spans[position]] = 0
-        alone = problem.with_factor_alone(position, problem.predictor(near.fixed, effects))
         own = problem.structure.spans[position]
+        effects = near.effects.copy()
+        effects[own] = 0
+        held = problem.predictor(near.fixed, effects)
+        alone = replace(problem.with_factors([position]), offset=held, fixed=ModelMatrix.empty(problem.n_rows))
         span = problem.structure.blocks[position]
         self._near = State(near.fixed[:0], near.effects[own], near.dual[own], near.covariance[span, span], *near[4:])
         guide = precisions._replace(levels=[precisions.levels[position]])

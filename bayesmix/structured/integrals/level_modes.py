@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
+from bayesmix.numerics.linalg.sparse import indicators
 from bayesmix.numerics.minimizer import Infeasible
 from bayesmix.numerics.newton import OVERSHOOTING, Step, climb
 from bayesmix.structured.problem import Problem
@@ -22,7 +22,7 @@ class LevelSums:
 
     def __init__(self, codes: Integers) -> None:
         self.codes = codes
-        self._members = sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
+        self._members = indicators(codes, codes.max() + 1)
 
     def __call__(self, per_row: Floats) -> Floats:
         total = self._members @ per_row.reshape(len(per_row), -1)
@@ -54,7 +54,7 @@ class Modes(NamedTuple):
     """Spherical effects, each level's log-density at them with its derivatives, and the rows' derivatives."""
 
     centres: Floats
-    values: Floats
+    value: Floats
     gradients: Floats
     information: Floats
     predictor: Floats
@@ -62,14 +62,9 @@ class Modes(NamedTuple):
     weights: Floats
 
     @property
-    def value(self) -> Floats:
-        """The values, under the name by which `climb` reads them."""
-        return self.values
-
-    @property
     def masses(self) -> Floats:
         """Laplace's log-integral around each mode, up to a constant."""
-        return self.values - np.log(floored(np.linalg.eigvalsh(self.information))).sum(axis=1) / 2
+        return self.value - np.log(floored(np.linalg.eigvalsh(self.information))).sum(axis=1) / 2
 
 
 class LevelDensities:
@@ -120,8 +115,8 @@ class LevelDensities:
         gram = self._sums.gram(weights, self.loadings) + np.eye(len(self.root)) / 100
         start = times(np.linalg.inv(gram), self._sums((weights * excess)[:, None] * self.loadings))
         first = self.at(start)
-        if not np.isfinite(first.values).all():
-            first = self.at(start * np.isfinite(first.values)[:, None])
+        if not np.isfinite(first.value).all():
+            first = self.at(start * np.isfinite(first.value)[:, None])
         best = self._climb(first)
         if self._has_rival_modes:
             other = self._climb(self.at(np.zeros_like(start)))
@@ -129,7 +124,7 @@ class LevelDensities:
         return best
 
     def _climb(self, start: Modes) -> Modes:
-        if not np.isfinite(start.values).all():
+        if not np.isfinite(start.value).all():
             raise Infeasible("The likelihood is zero at these parameters.")
         return climb(start, self._step, OVERSHOOTING)[0]
 

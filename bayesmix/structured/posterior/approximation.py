@@ -65,7 +65,7 @@ class LinearApproximation(Approximation):
 
     def _draw_effects(self, values: Floats, rng: np.random.Generator) -> tuple[Floats, Floats | None]:
         variables = self._variables
-        root = self._density.to_effects @ variables.root(values)
+        root = self._problem.to_effects @ variables.root(values)
         guess = self._mode._replace(
             fixed=variables.fixed(values), covariance=root @ root.T, parameters=variables.parameters(values)
         )

@@ -30,7 +30,6 @@ class PosteriorDensity:
             self._best.state if self._best and problem.lead.starts_at_maximum else problem.family.start(problem)
         )
         self.likelihood: Integrated = problem.lead.integral(problem, self._guess, n_nodes)
-        self.to_effects = np.linalg.inv(problem.effect_transform)
 
     def first_frame(self) -> Frame:
         return self.variables.first_frame(self.problem, self._guess)
@@ -40,10 +39,10 @@ class PosteriorDensity:
         n_fixed = self.problem.n_fixed
         free = frame.free(point)
         values, slopes = variables.bounds.constrain(free)
-        root = self.to_effects.dot(variables.root(values))
+        root = self.problem.to_effects.dot(variables.root(values))
         found = self.likelihood.at(root @ root.T, variables.fixed(values), variables.parameters(values))
 
-        in_root = 2 * self.to_effects.T.dot(found.covariance_gradient).dot(root)
+        in_root = 2 * self.problem.to_effects.T.dot(found.covariance_gradient).dot(root)
         gradient = variables.pull_back(values, in_root, found.gradient[n_fixed:])
         gradient[:n_fixed] += found.gradient[:n_fixed] @ variables.to_fixed
         log_prior, prior_slope = variables.logp(values)

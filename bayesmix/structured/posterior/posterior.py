@@ -29,7 +29,6 @@ class StructuredPosterior(Posterior):
     def __init__(self, problem: Problem, variables: Variables) -> None:
         self._problem = problem
         self._variables = variables
-        self._to_effects = np.linalg.inv(problem.effect_transform)
 
     @property
     def work(self) -> int:
@@ -59,9 +58,9 @@ class StructuredPosterior(Posterior):
         effects = np.zeros((len(draws), structure.n_effects))
         for drawn, span, block in zip(found.effects, structure.spans, structure.blocks, strict=True):
             if drawn is not None:
-                effects[:, span] = (drawn[draws] @ self._to_effects[block, block].T).reshape(len(draws), -1)
+                effects[:, span] = (drawn[draws] @ problem.to_effects[block, block].T).reshape(len(draws), -1)
         base = problem.offset + self._variables.fixed(values) @ problem.fixed.dense.T
-        roots = self._to_effects @ self._variables.root(values)
+        roots = problem.to_effects @ self._variables.root(values)
         precisions = [by_level[draws] for by_level in found.precisions]
         return Drawn(
             base,

@@ -54,7 +54,6 @@ class LinearWhitening(Whitening):
         """The unbounded values have their mode at the frame's origin, and about this covariance."""
         self._problem = problem = density.problem
         self._variables = variables = density.variables
-        self._to_effects = density.to_effects
         n_fixed = problem.n_fixed
         self._origin = frame.origin
         fixed = Factor("fixed", np.zeros(problem.n_rows, np.int64), problem.fixed.dense, 1)
@@ -107,9 +106,9 @@ class LinearWhitening(Whitening):
         is_lost = (variables.is_logarithmic & (np.abs(free - self._origin) > _FARTHEST)).any(axis=1)
         free[is_lost] = self._origin
         values, slopes = variables.bounds.constrain(free)
-        roots = np.tile(block_diag(0 * self._to_effects, self._prior_root), (len(outer), 1, 1))
+        roots = np.tile(block_diag(0 * self._problem.to_effects, self._prior_root), (len(outer), 1, 1))
         size = self._problem.structure.size
-        roots[:, :size, :size] = self._to_effects @ variables.root(values)
+        roots[:, :size, :size] = self._problem.to_effects @ variables.root(values)
         parameters = np.array(variables.parameters(values))
         scale = self._information(parameters) / self._unit
         is_lost |= ~((scale > 0) & (scale < np.inf))

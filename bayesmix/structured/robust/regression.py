@@ -59,7 +59,7 @@ class RegressionSolution(ScaleSolution):
         return cluster_sandwich(self)
 
     def robust_score(self, kind: str, sigma: float | None) -> RobustScore:
-        return robust_score(self, losses_of(self.family), self.first_residuals, kind, sigma)
+        return robust_score(self, self.first_residuals, kind, sigma)
 
     @property
     def first_residuals(self) -> Floats:
@@ -87,7 +87,7 @@ class RobustRegression(LossEstimator):
                     fixed = origin + moved
                     converged = converged and settled
             else:
-                scale = scale_function(problem, None, family.loss == "quadratic")
+                scale = scale_function(problem, family)
                 moved, sigma, converged = descend(
                     x, y, np.linalg.lstsq(x, y)[0] if start is None else start - origin, last, scale
                 )

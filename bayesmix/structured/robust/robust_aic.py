@@ -5,16 +5,15 @@ import numpy as np
 from bayesmix.core.solution import RobustScore
 from bayesmix.structured.robust.fast_s import descend
 from bayesmix.structured.robust.losses import Loss
+from bayesmix.structured.robust.s_stage import losses_of
 from bayesmix.structured.robust.solution import ScaleSolution, regression_arrays
 from bayesmix.support.arrays import Floats
 from bayesmix.support.messages import NotAvailable, check_number
 
 
-def robust_score(
-    solution: ScaleSolution, stages: tuple[Loss | None, Loss], first_residuals: Floats, kind: str, sigma: float | None
-) -> RobustScore:
-    """For a regression. ``stages`` are the S stage's loss and the final one, and ``first_residuals`` the S stage's."""
-    first, loss = stages
+def robust_score(solution: ScaleSolution, first_residuals: Floats, kind: str, sigma: float | None) -> RobustScore:
+    """For a regression. ``first_residuals`` are the S stage's."""
+    first, loss = losses_of(solution.family)
     is_by_loss = kind.endswith("loss")
     flags: tuple[str, ...] = ()
     if sigma is not None and not is_by_loss:

@@ -31,17 +31,18 @@ def losses_of(family: LossSettings) -> tuple[Loss | None, Loss]:
     return first, last
 
 
-def scale_function(problem: Problem, loss: Loss | None, is_quadratic: bool) -> Scale:
+def scale_function(problem: Problem, family: LossSettings) -> Scale:
     """The S stage's scale, with n - p terms as in robustbase; without one, the median's."""
+    loss = losses_of(family)[0]
     floor = _NO_SCALE * problem.spread * np.sqrt(problem.rows.precision.min())
 
     def scale(residuals: Floats, guess: float | None) -> float:
-        if is_quadratic:
+        if family.loss == "quadratic":
             found = np.sqrt(np.mean(residuals**2))
+        elif loss:
+            found = loss.scale(residuals, problem.n_fixed, guess and np.array(guess))
         else:
-            found = (
-                loss.scale(residuals, problem.n_fixed, guess and np.array(guess)) if loss else robust_scale(residuals)
-            )
+            found = robust_scale(residuals)
         if not found > floor:
             raise FitError(HALF_EXACT)
         return float(found)
@@ -56,7 +57,7 @@ def s_regression(
     (x, y, origin) = regression_arrays(problem)
     loss = losses_of(family)[0]
     assert loss is not None
-    scale = scale_function(problem, loss, family.loss == "quadratic")
+    scale = scale_function(problem, family)
     if start is None:
         candidates = s_candidates(x, y, loss, family.n_starts, family.random_seed) if problem.n_fixed else origin[None]
         rough = []
@@ -70,7 +71,7 @@ def s_regression(
     return origin + coefficients, sigma, converged
 
 
-def held_scale(solution: ScaleSolution, tolerance: float = TOLERANCE) -> float:
+def held_scale(solution: ScaleSolution, tolerance: float) -> float:
     """The scale of an S-regression in which a fit's curves are held. With straight ones it is the plain regression's.
 
     Curves that were free to minimise it would run through half the rows.

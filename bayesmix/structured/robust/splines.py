@@ -59,7 +59,7 @@ class RobustSpline(LossEstimator):
             if first and family.efficiency:
                 start = steady_state(problem, family)
                 return self._iterate(problem, start, last, lambda *_: start.parameters[0])
-            scale = scale_function(problem, first, family.loss == "quadratic")
+            scale = scale_function(problem, family)
             states = [warm.state] if warm and hold_zeros else starts(problem, family)
             fits = [self._iterate(problem, state, last, scale) for state in states]
             return min(

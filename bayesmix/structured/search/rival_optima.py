@@ -164,9 +164,7 @@ def _turned(objective: Objective, best: Optimum) -> Iterator[Position]:
     (covariance, others) = best.position.unknowns
     rng = np.random.default_rng(0)
     counts = [
-        (problem.structure.factors[b.factor].n_levels, b.size * (b.size + 1) / 2)
-        for b in problem.blocks
-        if not b.is_smooth
+        (problem.structure.factors[b.factor].n_levels, b.n_free(b.size)) for b in problem.blocks if not b.is_smooth
     ]
     is_doubtful = best.position.coordinates.ranks != [block.size for block in problem.blocks]
     is_doubtful |= any(n_levels < _FEW_LEVELS * n_parameters for n_levels, n_parameters in counts)

@@ -15,13 +15,12 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from scipy import sparse
 
 from bayesmix.support.pytensor_adapter.numpy_ops import numpy_op, solve_triangular
-from bayesmix.support.pytensor_adapter.operations import indices_of, op_name
+from bayesmix.support.pytensor_adapter.operations import UNCHANGED, indices_of, op_name
 from bayesmix.support.pytensor_adapter.variables import constant_of, has_entries, is_dense
 
 Function = Callable[..., Any]
 _REDUCTIONS = {"Sum": np.add, "Prod": np.multiply, "Max": np.maximum, "Min": np.minimum, "All": np.logical_and}
 _REDUCTIONS |= {"Any": np.logical_or}
-_UNCHANGED = ("SpecifyShape", "ViewOp", "DeepCopyOp", "ScalarFromTensor", "TensorFromScalar")
 # These count axes from the first, and leave any further one alone.
 _FROM_THE_FIRST = ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "IncSubtensor", "Join", "Split")
 _ALONG_AN_AXIS = ("CumOp", "Softmax", "LogSoftmax", "SoftmaxGrad")
@@ -46,7 +45,7 @@ def batch_op(node: Apply, single: Function) -> Function:
         return lambda x: x.transpose(order)[places]
     if name in _REDUCTIONS:
         return functools.partial(_REDUCTIONS[name].reduce, axis=tuple(range(ndim)) if op.axis is None else op.axis)
-    if name in _UNCHANGED:
+    if name in UNCHANGED:
         return lambda x, *_: x
     if name == "MakeVector":
         return lambda *entries: np.stack(_aligned(entries))

@@ -8,7 +8,8 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 
-_UNCHANGED = ("ScalarFromTensor", "TensorFromScalar", "SpecifyShape", "ViewOp", "DeepCopyOp")
+from bayesmix.support.pytensor_adapter.operations import UNCHANGED
+
 # These only move entries about, so they can be run on the entries' positions.
 _REARRANGING = ("Subtensor", "Reshape", "Alloc")
 
@@ -28,7 +29,7 @@ def apply_entrywise(node: Any, parts: list[Any]) -> Any:
         moved = np.moveaxis(parts[0], axes, range(len(axes)))
         slices = moved.reshape(-1, *moved.shape[len(axes) :])
         return functools.reduce(functools.partial(_each, combine), (slices[i, ...] for i in range(len(slices))))
-    if kind in _UNCHANGED:
+    if kind in UNCHANGED:
         return parts[0]
     if kind == "MakeVector":
         return np.stack(parts)

@@ -15,6 +15,7 @@ from pytensor.tensor.type_other import NoneTypeT
 
 from bayesmix.support.arrays import Tensor
 
+UNCHANGED = ("SpecifyShape", "ViewOp", "DeepCopyOp", "ScalarFromTensor", "TensorFromScalar")  # they keep the values
 _LINEAR_IN_ALL = {
     *("Add", "Sub", "Neg", "Identity", "Cast", "Second", "Switch", "Sum", "ViewOp", "DeepCopyOp", "SpecifyShape"),
     *("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "ExtractDiag", "DimShuffle", "Reshape", "Alloc"),
