@@ -3,10 +3,13 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -n 2 --dist loadgroup
 
-.PHONY: demo test test-slow test-all lint docs examples notebooks bench studies
+.PHONY: demo lessons test test-slow test-all lint docs examples notebooks bench studies
 
 demo: $(VENV)/.installed
 	$(BIN)/python -m bayesmix
+
+lessons: $(VENV)/.installed-lessons
+	PATH="$(abspath $(BIN)):$$PATH" jupyter lab --ip=127.0.0.1 $(LAB_OPTIONS) $(firstword $(sort $(wildcard notebooks/*.ipynb))) --ServerApp.root_dir=.
 
 test: $(VENV)/.installed-test
 	$(PYTEST) -m "not slow"
@@ -28,7 +31,7 @@ docs: $(VENV)/.installed-docs
 examples: $(VENV)/.installed
 	$(BIN)/python tests/examples.py
 
-notebooks: $(VENV)/.installed-docs
+notebooks: $(VENV)/.installed-lessons
 	PATH="$(abspath $(BIN)):$$PATH" python notebooks/run.py
 
 bench: $(VENV)/.installed-bench
