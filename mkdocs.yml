@@ -3,6 +3,9 @@ theme:
   name: material
   font: false
   features: [content.code.copy, navigation.footer, navigation.sections, toc.integrate]
+use_directory_urls: false  # so that the site opens from disk
+extra:
+  polyfills: [search/from_disk.js]
 extra_css: [site.css]
 hooks: [docs/hooks.py]
 exclude_docs: |
@@ -10,8 +13,9 @@ exclude_docs: |
   __pycache__
 nav:
   - Start here: index.md
-  - Guide: [choosing.md, explaining.md, models.md, families.md, results.md, robust.md, curves.md, companion.md]
-  - Look up: [coming-from.md, limits.md, methods.md, validation.md, performance.md, architecture.md, reference.md]
+  - Guide: [choosing.md, explaining.md, models.md, companion.md, families.md, robust.md, curves.md, results.md]
+  - Methods: [methods.md, robust-methods.md]
+  - Look up: [coming-from.md, limits.md, validation.md, performance.md, architecture.md, reference.md]
 markdown_extensions:
   - md_in_html
   - pymdownx.arithmatex: {generic: true}

@@ -1,4 +1,4 @@
-"""The README's comparison, sampling beside Bambi, and the LOO of a large model, all on one core."""
+"""The demonstration's comparison, sampling beside Bambi, and the LOO of a large model, all on one core."""
 
 import importlib.util
 import logging
@@ -48,7 +48,7 @@ def comparison() -> None:
 
     run(False, 0)
     ours, nuts = (np.median([timed(partial(run, by_nuts, seed))[0] for seed in (1, 2, 3)]) for by_nuts in (False, True))
-    print(f"The README's comparison: {ours:.2f} s, and {nuts / ours:.1f} times that with NUTS (target 10)")
+    print(f"The demonstration's comparison: {ours:.2f} s, and {nuts / ours:.1f} times that with NUTS (target 10)")
 
 
 def sampling(title: str, formula: str, data: pd.DataFrame, family: str, target: int) -> None:

@@ -1,4 +1,4 @@
-"""Time a study of the README's three models beside the same loop with lme4 and cAIC4, each on one thread."""
+"""Time a study of the demonstration's three models beside the same loop with lme4 and cAIC4, each on one thread."""
 
 import os
 import shutil

@@ -1,16 +1,24 @@
-"""What the site needs beyond plain Markdown: the lessons as pages, typeset maths, and pipes in tables."""
+"""What the site needs beyond plain Markdown: the lessons as pages, typeset maths, and a search from disk."""
 
 import html
+import json
 import re
 from pathlib import Path
 from typing import Any
 
 from latex2mathml.converter import convert
+from mkdocs.plugins import event_priority
 from mkdocs.structure.files import File, Files
 from nbconvert import MarkdownExporter
 
 LESSONS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 _MATHS = re.compile(r'<(span|div) class="arithmatex">\\[([](.*?)\\[])]</\1>', re.DOTALL)
+# A page on disk may start no worker from a file, but it may from text.
+_WORKER_FROM_TEXT = """if (location.protocol === "file:") {
+    const source = URL.createObjectURL(new Blob([%s]));
+    window.Worker = class extends Worker { constructor() { super(source); } };
+}
+"""
 
 
 def on_config(config: Any) -> None:
@@ -40,6 +48,16 @@ def on_page_content(content: str, **_: Any) -> str:
     content = re.sub(r"<td>.*?</td>", lambda cell: cell[0].replace(r"\|", "|"), content)
     # Browsers draw MathML themselves, so the site needs no script from elsewhere.
     return _MATHS.sub(_typeset, content)
+
+
+@event_priority(-100)  # after the search has written its index
+def on_post_build(config: Any) -> None:
+    """A page on disk can load scripts and nothing else, so the search's index and worker become scripts."""
+    site = Path(config.site_dir)
+    index = (site / "search/search_index.json").read_text("utf-8")
+    (site / "search/search_index.js").write_text(f"var __index = {index}", "utf-8")
+    (worker,) = site.glob("assets/javascripts/workers/search*.js")
+    (site / "search/from_disk.js").write_text(_WORKER_FROM_TEXT % json.dumps(worker.read_text("utf-8")), "utf-8")
 
 
 def _typeset(maths: re.Match[str]) -> str:

@@ -27,6 +27,9 @@ EXAMPLE = re.compile(
     re.S,
 )
 NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?")
+# On another machine, rounding error can turn a few of a seeded sampler's steps the other way.
+SEEDED_SHARE = 0.02
+SEEDED_MOST = 0.2  # a tenth of the 2 that decides a choice
 
 
 @contextlib.contextmanager
@@ -60,13 +63,14 @@ def run(code, namespace):
 
 
 def agree(shown, found, code):
-    """The words must be equal, and the numbers to their last digit or so. Simulated ones vary between machines."""
+    """The words and whole numbers must be equal, and the other numbers to their last digit."""
     if NUMBER.sub("#", shown).split() != NUMBER.sub("#", found).split():
         return False
     for old, new in zip(NUMBER.findall(shown), NUMBER.findall(found), strict=True):
-        digits, _, power = old.partition("e")
-        unit = 10.0 ** (int(power or 0) - len(digits.partition(".")[2])) if "." in digits else 0
-        slack = 2 * unit + ("random_seed" in code) * (min(0.1 + 0.05 * abs(float(old)), 1.5) if unit else 2)
+        _, point, decimals = old.partition("e")[0].partition(".")
+        slack = 1.5 * 10.0 ** (int(old.partition("e")[2] or 0) - len(decimals)) if point else 0
+        if point and "random_seed" in code:
+            slack += min(SEEDED_SHARE * abs(float(old)), SEEDED_MOST)
         if abs(float(old) - float(new)) > slack:
             return False
     return True

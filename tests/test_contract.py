@@ -5,6 +5,7 @@ By ML all three reach the structured solver. By MAP the two graphs reach the gen
 
 import functools
 import inspect
+import re
 import sys
 
 import matplotlib.pyplot as plt
@@ -12,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from examples import ROOT
 from numpy.testing import assert_allclose
 
 import bayesmix as bmx
@@ -223,6 +225,42 @@ def test_calibration(response, statement):
     each = [bmx.loo(model_of(own, response), draws_of(own, response), **QUIET) for own in ("formula", statement)]
     assert_allclose(each[1].pit, each[0].pit, atol=0.03)
     assert len(drawn_points(bmx.plot_calibration(each[1])))
+
+
+def fitted_by(family, fit):
+    """The robust estimators refuse priors, which this formula names."""
+    return fit.model.replace(family=family, priors=None).fit()
+
+
+# By the first name in each row of the manual's table.
+IN_THE_MANUAL = {
+    "fit": lambda fit: [fit.model.fit("reml"), fit.model.fit("map"), fit.model.sample(10, method="laplace", **QUIET)],
+    "compare": lambda fit: bmx.export(bmx.compare([fit], ["maic", "caic"]), format="html"),
+    "coefficients": lambda fit: [fit.coefficients, fit.interval(method="wald"), fit.predict(), fit.residuals],
+    "StudentT": lambda fit: [fitted_by(bmx.StudentT(4), fit), fitted_by(bmx.GammaDivergence(0.1), fit)],
+    "SEstimator": lambda fit: fitted_by(bmx.SEstimator(n_starts=5), fit),
+    "icc": lambda fit: [bmx.icc(fit), bmx.r2(fit)],
+    "means": BY_NAME["means"],
+    "search": lambda fit: bmx.search(fit.model, "maic", keep=["x", "f", "1 | g"], progressbar=False),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("statement", ["formula", *OTHERS])
+def test_the_manuals_table_of_the_three_kinds(statement):
+    text = (ROOT / "docs/companion.md").read_text("utf-8").partition("## Formula, PyMC or Bambi")[2].partition("\n#")[0]
+    rows = re.findall(r"^\| `(\w+)`.*?\| (.*) \|$", text, re.M)
+    column = ["formula", "graph", "bambi"].index(statement)
+    documented = {name: cells.split(" | ")[column] != "no" for name, cells in rows}
+
+    def works(operation):
+        try:
+            operation(fit_of(statement, "normal", "ml"))
+        except (ValueError, TypeError):
+            return False
+        return True
+
+    assert {name: works(operation) for name, operation in IN_THE_MANUAL.items()} == documented
 
 
 @pytest.mark.parametrize("operation", REFUSED)

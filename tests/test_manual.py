@@ -16,6 +16,9 @@ import bayesmix as bmx
 MIXED = "y ~ x + (1 | g)"
 COUNTS = "count ~ x + (1 | g)"
 SMOOTH = "y ~ s(x, knots=3) + (1 | g)"
+PENALTIES = ["conventional", "analytic", "yu_yau", "numeric", "covariance", "cluster_bootstrap"]
+IN_THE_TABLE = ["maic", *PENALTIES, "loo", "logo", "cv"]
+ONLY_FOR = {"stein": "Poisson, Bernoulli", "robust_aic": "M, S, MM regression"}
 COMPONENTS = {
     "Gaussian": (MIXED, {}),
     "Poisson, Bernoulli": (COUNTS, {"family": "poisson"}),
@@ -72,8 +75,16 @@ def test_each_plot_has_its_picture():
 def test_a_stale_output_is_noticed():
     assert agree("cAIC: 1711.69", "cAIC:  1711.70", "")
     assert not agree("cAIC: 1711.69", "cAIC: 1711.75", "")
-    assert not agree("LOO: 1711.7", "LOO: 1714.0", "random_seed=1")
+    assert agree("LOO: 1711.69", "LOO: 1711.75", "random_seed=1")
+    assert not agree("LOO: 1711.7", "LOO: 1712.2", "random_seed=1")
+    assert not agree("mc_se 0.05", "mc_se 0.07", "random_seed=1")
+    assert not agree("rows 56, 59", "rows 57, 59", "random_seed=1")
     assert not agree("best: slope", "best: intercept", "")
+
+
+def test_the_manual_stays_short():
+    """To add to it, cut something. An argument's details belong in its docstring."""
+    assert sum(len(page.read_text("utf-8").split()) for page in ROOT.glob("docs/*.md")) <= 19_600
 
 
 def test_reference_lists_the_public_names():
@@ -84,10 +95,11 @@ def test_reference_lists_the_public_names():
 
 def documented_support():
     text = (ROOT / "docs/choosing.md").read_text("utf-8").partition("## What works with what")[2].partition("\n## ")[0]
-    header, _, *rows = (
-        [cell.strip(" `") for cell in line.split("|")[1:-1]] for line in text.splitlines() if line.startswith("|")
-    )
-    return {row[0]: dict(zip(header[1:], (cell == "yes" for cell in row[1:]), strict=True)) for row in rows}
+    table = {}
+    for component, cell in re.findall(r"^\| (.*) \| (.*) \|$", text, re.M)[2:]:
+        table[component] = {name: f"`{name}`" not in cell for name in IN_THE_TABLE}
+        table[component] |= {name: component == only for name, only in ONLY_FOR.items()}
+    return table
 
 
 @pytest.mark.slow
