@@ -3,7 +3,7 @@
 import math
 import statistics
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,8 +16,10 @@ from bayesmix.criteria.criterion import Criterion
 from bayesmix.support.arrays import Floats, Integers
 from bayesmix.support.messages import NotAvailable, wherever
 
+Key = TypeVar("Key")
+
 SAME_VALUE = 1e-6  # a difference that is only the optimiser's error
-TWO = 2 + SAME_VALUE  # the AIC's price for one parameter, which is all the delta of a model with an idle one
+_TWO = 2 + SAME_VALUE  # the AIC's price for one parameter, which is all the delta of a model with an idle one
 _COLUMNS = ["value", "df", "delta", "delta_se", "weight", "mc_se", "best", "rule_of_two", "method", "scale"]
 _COLUMNS += ["flags", "stacking_weight", "p_worse", "diag_diff", "tie"]
 _VERDICTS = ["delta", "delta_se", "weight", "best", "rule_of_two", "stacking_weight", "p_worse", "tie"]
@@ -57,20 +59,28 @@ class Standing(NamedTuple):
         return len(self.ranked) == 1 and bool(self.reasons)
 
 
-def choices(results: Mapping[str, Criterion], parameters: Mapping[str, frozenset[str]]) -> tuple[str, str]:
+class Scored(Protocol):
+    @property
+    def value(self) -> float: ...
+
+    @property
+    def df(self) -> float: ...
+
+
+def choices(results: Mapping[Key, Scored], parameters: Mapping[Key, frozenset[str]]) -> tuple[Key, Key]:
     """The best model, and that of the rule of two. ``parameters`` has each one's names, which show the nesting."""
     least = min(result.value for result in results.values())
     has_df = not any(math.isnan(result.df) for result in results.values())
 
-    def size(name: str) -> tuple[float, float]:
-        return round(results[name].df, 6) if has_df else len(parameters[name]), results[name].value
+    def size(name: Key) -> tuple[float, float]:
+        return round(results[name].df, 6) if has_df else len(parameters[name]), round(results[name].value, 6)
 
-    def simplest(within: float) -> str:
+    def simplest(within: float) -> Key:
         names = [name for name, result in results.items() if result.value - least <= within]
         # At a zero variance a larger model has the df of the smaller, so nesting decides first.
         return min((n for n in names if not any(parameters[other] < parameters[n] for other in names)), key=size)
 
-    return simplest(SAME_VALUE), simplest(TWO)
+    return simplest(SAME_VALUE), simplest(_TWO)
 
 
 def rank(
@@ -141,7 +151,7 @@ def _rank(
             "stacking_weight": _stacking([own for own, _ in aligned.values()], units) if can_stack else np.nan,
             "p_worse": special.ndtr((delta / errors).where(delta > SAME_VALUE, 0)).where(is_rival & errors.notna()),
             "diag_diff": np.where(is_rival & errors.notna(), cautions, ""),
-            "tie": is_rival & (delta <= np.fmax(TWO, 2 * errors)),
+            "tie": is_rival & (delta <= np.fmax(_TWO, 2 * errors)),
         },
         index=values.index,
     )

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 from bayesmix.comparison.criteria_by_name import MARGINAL, OF_FITS, compute
-from bayesmix.comparison.ranking import SAME_VALUE, TWO
+from bayesmix.comparison.ranking import SAME_VALUE, choices
 from bayesmix.comparison.submodels import Choice, Submodels
 from bayesmix.core.source import Source
 from bayesmix.criteria.criterion import label
@@ -218,12 +218,8 @@ def _result(
     table = pd.DataFrame([found[choice] for choice in ranked])
     delta = table["value"] - table["value"].min()
     table = table.assign(formula=list(map(submodels.formula, ranked)), delta=delta, weight=special.softmax(-delta / 2))
-    within = TWO if rule == "rule_of_two" else SAME_VALUE
-    near = [choice for choice, gap in zip(ranked, delta, strict=True) if gap <= within]
-    simplest = [choice for choice in near if not any(other < choice for other in near)]
-    winner = min(
-        simplest, key=lambda choice: round(found[choice].df, 6) if np.isfinite(found[choice].df) else len(choice)
-    )
+    best, by_rule_of_two = choices({choice: found[choice] for choice in ranked}, {choice: choice for choice in ranked})
+    winner = by_rule_of_two if rule == "rule_of_two" else best
     importances = pd.Series(
         {name: table["weight"][[name in c for c in ranked]].sum() for name in submodels.terms},
         dtype=float,
