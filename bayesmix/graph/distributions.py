@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
@@ -28,13 +29,21 @@ _READERS: dict[str, Callable[..., Observation]] = {
     "negative_binomial": lambda n, p: Observation(n * (1 - p) / p, {"alpha": n}),
     "gamma": lambda shape, scale: Observation(shape * scale, {"shape": shape}),
     "beta": lambda a, b: Observation(a / (a + b), {"nu": a + b}),
+    "lognormal": lambda mu, sigma: Observation(pt.exp(mu), {"sigma": sigma}),
+    "weibull": lambda alpha, beta: Observation(beta * pt.exp(pt.gammaln(1 + 1 / alpha)), {"alpha": alpha}),
+    "beta_binomial": lambda n, a, b: Observation(a / (a + b), {"nu": a + b}, n),
 }
-_OTHER_DISPERSIONS = {"lognormal": ("sigma", 1), "weibull": ("alpha", 0)}  # the name, and the place in PyMC
+_FITTED_AS_WRITTEN = {"lognormal", "weibull", "beta_binomial"}  # the fast solver takes no such graph
+
+
+def is_readable(variable: Tensor) -> bool:
+    """Whether its distribution has a named family. A user's own may have any name."""
+    return kind_of(variable) in _READERS and not is_custom(variable)
 
 
 def is_known(variable: Tensor) -> bool:
-    """Whether its distribution has a named family. A user's own may have any name."""
-    return kind_of(variable) in _READERS and not is_custom(variable)
+    """Whether a fit reads it as its named family."""
+    return is_readable(variable) and kind_of(variable) not in _FITTED_AS_WRITTEN
 
 
 def read_observation(variable: Tensor) -> Observation:
@@ -44,10 +53,7 @@ def read_observation(variable: Tensor) -> Observation:
 def parameters_of(variable: Tensor) -> dict[str, Tensor]:
     """The graphs of those parameters that the named families have too, under any censoring or extra zeros."""
     base, psi = inflated_parts(censored_parts(variable)[0])
-    found = read_observation(base).dispersion if is_known(base) else {}
-    if kind_of(base) in _OTHER_DISPERSIONS and not is_custom(base):
-        name, position = _OTHER_DISPERSIONS[kind_of(base)]
-        found = {name: arguments_of(base)[position]}
+    found = read_observation(base).dispersion if is_readable(base) else {}
     return found if psi is None else found | {"psi": psi}
 
 

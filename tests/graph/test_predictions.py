@@ -286,3 +286,25 @@ def test_a_weighted_bambi_model_refuses_a_new_frame():
     model = bmx.from_pymc(bambi.Model("weighted(y, t) ~ x + (1 | g)", data))
     with pytest.raises(ValueError, match=r"cannot rebuild the distribution of .* for other rows"):
         model.predict(model.sample(50, **QUIET), data[:2])
+
+
+@pytest.mark.parametrize(
+    ("family", "parameter", "observe"),
+    [
+        ("lognormal", "sigma", lambda eta, own, y: pm.LogNormal("y", eta, own, observed=y)),
+        ("weibull", "alpha", lambda eta, own, y: pm.Weibull("y", own, pt.exp(eta), observed=y)),
+        (
+            "beta_binomial",
+            "nu",
+            lambda eta, own, y: pm.BetaBinomial("y", own * pt.sigmoid(eta), own * pt.sigmoid(-eta), 40, observed=y),
+        ),
+    ],
+)
+def test_the_dispersion_of_a_family_that_is_fitted_as_written(family, parameter, observe):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"y": rng.binomial(40, rng.beta(6, 4, 60)), "n": 40})
+    with pm.Model() as graph:
+        observe(pm.Normal("eta"), pm.HalfNormal("own", 5), data.y)
+    response = "p(y, n)" if family == "beta_binomial" else "y"
+    expected = bmx.Model(f"{response} ~ 1", data, family).fit().predict(parameter=parameter)
+    assert_allclose(bmx.from_pymc(graph).fit().predict(parameter=parameter), expected, rtol=1e-4)

@@ -1,7 +1,5 @@
 """Give an observed variable another family. It keeps its mean, and any dispersion that both families have."""
 
-from collections.abc import Callable
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -13,21 +11,15 @@ from bayesmix.components.family_names import FAMILIES
 from bayesmix.components.student_t import StudentT
 from bayesmix.core.kernel import Rows
 from bayesmix.formula.response import Response
-from bayesmix.graph.distributions import Observation, is_known, read_observation
+from bayesmix.graph.distributions import Observation, is_readable, read_observation
 from bayesmix.numerics.derivatives.graph_tools import evaluated
 from bayesmix.sources.pymc.swaps.draft import Draft
 from bayesmix.support.arrays import Tensor
 from bayesmix.support.messages import listing
-from bayesmix.support.pymc_adapter import arguments_of, censored_parts, inflated_parts, is_custom, kind_of, with_size_of
+from bayesmix.support.pymc_adapter import arguments_of, censored_parts, inflated_parts, kind_of, with_size_of
 from bayesmix.support.pytensor_adapter import rewired, with_dims_of
 
 _FAMILY_OF_KIND = {"normal": "gaussian", "t": "gaussian", "negative_binomial": "negativebinomial"}
-# Those that `read_observation` leaves out, since the fast solver takes no such graph.
-_FURTHER_READERS: dict[str, Callable[..., Observation]] = {
-    "lognormal": lambda mu, sigma: Observation(pt.exp(mu), {"sigma": sigma}),
-    "weibull": lambda alpha, beta: Observation(beta * pt.exp(pt.gammaln(1 + 1 / alpha)), {"alpha": alpha}),
-    "beta_binomial": lambda n, a, b: Observation(a / (a + b), {"nu": a + b}, n),
-}
 
 
 def family_name_of(distribution: Tensor) -> str:
@@ -56,7 +48,7 @@ def _read(name: str, distribution: Tensor, family: Likelihood) -> Observation:
     """A distribution by its mean, once it is seen to have the family's support."""
     base, psi = inflated_parts(distribution)
     kind = kind_of(base)
-    if is_custom(base) or not (is_known(base) or kind in _FURTHER_READERS):
+    if not is_readable(base):
         raise ValueError(
             f"The distribution of {name!r}, {kind}, is none of the named families, so it has no mean to keep. Write "
             "the other model in PyMC."
@@ -68,7 +60,7 @@ def _read(name: str, distribution: Tensor, family: Likelihood) -> Observation:
         raise ValueError(
             f"{name!r} holds {support}, and {family.name} is for {family.support}. It takes {', '.join(suitable)}."
         )
-    observation = read_observation(base) if is_known(base) else _FURTHER_READERS[kind](*arguments_of(base))
+    observation = read_observation(base)
     return observation if psi is None else observation._replace(dispersion=observation.dispersion | {"psi": psi})
 
 
